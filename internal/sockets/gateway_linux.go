@@ -54,10 +54,12 @@ func New(mtu int, dial Dialer) (*Gateway, error) {
 
 	// The buffers have to hold a long, fast link's window.
 	const least, usual, most = 4 << 10, 1 << 20, 32 << 20
-	sack, recovery := tcpip.TCPSACKEnabled(true), tcpip.TCPRecovery(0)
+	// After a burst of losses netstack's RACK can stall for seconds, and its Reno's slow start causes one.
+	sack, withoutRACK, cubic := tcpip.TCPSACKEnabled(true), tcpip.TCPRecovery(0), tcpip.CongestionControlOption("cubic")
 	for _, stackErr := range []tcpip.Error{
 		g.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &sack),
-		g.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &recovery),
+		g.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &withoutRACK),
+		g.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &cubic),
 		g.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &tcpip.TCPSendBufferSizeRangeOption{Min: least, Default: usual, Max: most}),
 		g.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &tcpip.TCPReceiveBufferSizeRangeOption{Min: least, Default: usual, Max: most}),
 		g.stack.CreateNIC(nic, g.endpoint),

@@ -33,6 +33,7 @@ type link struct {
 	splitter    packet.Splitter
 	reassembler *packet.Reassembler
 	datagram    *packet.Packet
+	dupAcks     *dupAcks
 }
 
 // endpoint takes super-packets up to the size that IP allows.
@@ -48,6 +49,7 @@ func newLink(mtu int, ping func(*packet.Packet)) (*link, error) {
 	l := &link{
 		endpoint: &endpoint{channel.New(queueLen, uint32(mtu), "")}, mtu: mtu, ping: ping, bell: bell,
 		start: time.Now(), splitter: packet.Splitter{Pool: packet.NewPool(mtu)}, datagram: packet.New(packet.MaxLen),
+		dupAcks: newDupAcks(),
 	}
 	l.reassembler = packet.NewReassembler(packet.ReassemblyLimits{Timeout: 30 * time.Second, Bytes: 4 << 20}, l.splitter.Pool, new(packet.Drops))
 	l.endpoint.LinkEPCapabilities = stack.CapabilityRXChecksumOffload // Write checks them
@@ -113,6 +115,9 @@ func (l *link) Write(p *packet.Packet) error {
 			l.inject(datagram)
 			datagram.Release()
 		})
+	case p.Proto() == packet.TCP:
+		l.dupAcks.holdWindow(p)
+		l.inject(p)
 	default:
 		l.inject(p)
 	}
