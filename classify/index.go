@@ -112,7 +112,7 @@ func newAxis(rules []Rule, accepted func(*Rule) []span.Range) axis {
 	}
 	a := axis{spans: span.Cut(slices.Concat(ranges...))}
 	words := (len(rules) + 63) / 64
-	a.sets = slices.Collect(slices.Chunk(make([]uint64, words*len(a.spans)), words))
+	a.sets = slices.Collect(slices.Chunk(make([]uint64, words*a.spans.Len()), words))
 	for rule := range rules {
 		for _, r := range ranges[rule] {
 			for i := range a.spans.Within(r) {

@@ -40,7 +40,9 @@ type contact struct {
 	wanPort, proto uint16
 }
 
-func (e *Entry) contact() contact { return contact{[4]byte(e.key.remote[12:]), e.wanPort, e.key.proto} }
+func (e *Entry) contact() contact {
+	return contact{e.key.remote.Addr().As4(), e.wanPort, uint16(e.proto())}
+}
 
 func (t *Table) noteContact(e *Entry) {
 	if t.cfg.Filtering == AddressDependent && !e.inContacts && e.wanPort != 0 && !e.stray {
@@ -50,7 +52,8 @@ func (t *Table) noteContact(e *Entry) {
 }
 
 func (t *Table) forgetContact(e *Entry) {
-	if c := e.contact(); e.inContacts {
+	if e.inContacts {
+		c := e.contact()
 		if t.contacts[c]--; t.contacts[c] == 0 {
 			delete(t.contacts, c)
 		}

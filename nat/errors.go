@@ -19,7 +19,7 @@ func (t *Table) passError(p *packet.Packet, d packet.Direction) (*Entry, packet.
 	if translated && d == packet.Download && !t.untranslate(&flow) {
 		return nil, packet.Unsolicited
 	}
-	e := t.flows.find(keyOf(flow))
+	e := t.flows.find(&flow)
 	if e == nil || translated && d == packet.Download && e.wanPort != quote.Flow.LAN.Port() {
 		return nil, t.unlessUnguarded(p, packet.Unsolicited)
 	}

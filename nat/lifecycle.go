@@ -13,7 +13,7 @@ func (t *Table) open(p *packet.Packet, d packet.Direction, wanPort uint16) (*Ent
 	if p.Proto() == packet.TCP && p.TCP().Flags().Contains(header.TCPFlagRst) {
 		return nil, packet.Unsolicited // it ends nothing, and begins nothing
 	}
-	k := keyOf(p.Flow)
+	k := keyOf(&p.Flow)
 	if cause := t.usage.roomForFlow(k.lan, d); cause != packet.Accepted {
 		return nil, cause
 	}

@@ -1,6 +1,9 @@
 package nat
 
-import "qrouter/packet"
+import (
+	"qrouter/internal/span"
+	"qrouter/packet"
+)
 
 // Limits bound the table. At a limit new flows are refused, and no flow makes
 // way for another (RFC 5508, section 6).
@@ -29,12 +32,12 @@ type hostLoad struct {
 type usage struct {
 	limits Limits
 	all    load
-	hosts  map[[16]byte]hostLoad
+	hosts  map[span.Number]hostLoad
 }
 
-func newUsage(limits Limits) usage { return usage{limits: limits, hosts: map[[16]byte]hostLoad{}} }
+func newUsage(limits Limits) usage { return usage{limits: limits, hosts: map[span.Number]hostLoad{}} }
 
-func (u *usage) roomForFlow(host [16]byte, d packet.Direction) packet.Cause {
+func (u *usage) roomForFlow(host span.Number, d packet.Direction) packet.Cause {
 	switch {
 	case u.all.full(u.limits.Flows, d):
 		return packet.TableFull
@@ -44,7 +47,7 @@ func (u *usage) roomForFlow(host [16]byte, d packet.Direction) packet.Cause {
 	return packet.Accepted
 }
 
-func (u *usage) roomForPort(host [16]byte, proto packet.Proto) bool {
+func (u *usage) roomForPort(host span.Number, proto packet.Proto) bool {
 	return u.hosts[host].ports[spaceOf(proto)] < u.limits.HostPorts
 }
 

@@ -3,7 +3,6 @@ package nat
 import (
 	"cmp"
 	"math"
-	"net/netip"
 	"reflect"
 	"slices"
 	"time"
@@ -39,13 +38,6 @@ type Record struct {
 	DSCP  packet.DSCP
 	Class packet.Class
 	Bytes [packet.NumDirections]uint64
-}
-
-func (e *Entry) flow() packet.Flow {
-	endpoint := func(addr [16]byte, port uint16) netip.AddrPort {
-		return netip.AddrPortFrom(netip.AddrFrom16(addr).Unmap(), port)
-	}
-	return packet.Flow{LAN: endpoint(e.key.lan, e.key.lanPort), Remote: endpoint(e.key.remote, e.key.remotePort), Proto: e.proto()}
 }
 
 func (e *Entry) record(now time.Duration) Record {
@@ -91,10 +83,10 @@ func (t *Table) Restore(records []Record, now time.Duration) (restored int) {
 	for _, r := range records {
 		translated := t.cfg.Address.IsValid() && r.LAN.Addr().Is4()
 		fits := translated == (r.WANPort != 0) && (!translated || translatable(r.Proto) && r.Remote.Addr().Is4())
-		if r.Left <= 0 || !fits || t.usage.all.flows >= t.cfg.Limits.Flows || t.flows.find(keyOf(r.Flow)) != nil {
+		if r.Left <= 0 || !fits || t.usage.all.flows >= t.cfg.Limits.Flows || t.flows.find(&r.Flow) != nil {
 			continue
 		}
-		e := t.flows.add(keyOf(r.Flow))
+		e := t.flows.add(keyOf(&r.Flow))
 		e.wanPort, e.openedBy, e.dscp, e.bytes = r.WANPort, r.OpenedBy, r.DSCP, r.Bytes
 		e.opened = seconds(now - r.Age)
 		e.seen[packet.Upload].class = r.Class

@@ -1,22 +1,29 @@
 package nat
 
 import (
-	"hash/maphash"
 	"math/bits"
+	"math/rand/v2"
+	"net/netip"
 	"time"
 
+	"qrouter/internal/span"
 	"qrouter/packet"
 )
 
-// key is a packet.Flow without pointers or padding: the garbage collector need
-// not scan it, and it hashes as plain memory.
+// key is a packet.Flow in whole words and without pointers, so that it is quick
+// to hash and compare, and the garbage collector need not scan it.
 type key struct {
-	lan, remote                [16]byte
-	lanPort, remotePort, proto uint16
+	lan, remote span.Number
+	rest        uint64 // the protocol, the LAN port and the remote port
 }
 
-func keyOf(f packet.Flow) key {
-	return key{f.LAN.Addr().As16(), f.Remote.Addr().As16(), f.LAN.Port(), f.Remote.Port(), uint16(f.Proto)}
+func keyOf(f *packet.Flow) key {
+	return key{span.OfAddr(f.LAN.Addr()), span.OfAddr(f.Remote.Addr()), uint64(f.Proto)<<32 | uint64(f.LAN.Port())<<16 | uint64(f.Remote.Port())}
+}
+
+func (e *Entry) flow() packet.Flow {
+	k := &e.key
+	return packet.Flow{LAN: netip.AddrPortFrom(k.lan.Addr(), uint16(k.rest>>16)), Remote: netip.AddrPortFrom(k.remote.Addr(), uint16(k.rest)), Proto: e.proto()}
 }
 
 // ref is an entry's place in the store. 0 is none.
@@ -25,7 +32,6 @@ type ref uint32
 // Entry is a flow's state. A pointer to one holds until the table's next packet.
 type Entry struct {
 	key          key
-	wanPort      uint16 // 0 if not translated
 	expires      time.Duration
 	bytes        [packet.NumDirections]uint64
 	opened       int32 // in seconds
@@ -33,6 +39,7 @@ type Entry struct {
 	older, newer ref
 	seen         [packet.NumDirections]sighting
 	tcp          tcpState
+	wanPort      uint16 // 0 if not translated
 	timer        timer
 	dscp         packet.DSCP
 	openedBy     packet.Direction
@@ -40,7 +47,7 @@ type Entry struct {
 	inContacts   bool
 }
 
-func (e *Entry) proto() packet.Proto { return packet.Proto(e.key.proto) }
+func (e *Entry) proto() packet.Proto { return packet.Proto(e.key.rest >> 32) }
 
 func seconds(d time.Duration) int32 { return int32(d / time.Second) }
 
@@ -58,7 +65,7 @@ const pageSize = 1024
 // store is a chained hash table. Unlike a map it keeps each key once and never
 // moves an entry, so entries can link to each other and growth causes no pause.
 type store struct {
-	seed    maphash.Seed // secret, or a sender could aim at one chain
+	seeds   [6]uint64 // secret, or a sender could aim at one chain
 	buckets []ref
 	pages   []*[pageSize]Entry
 	used    ref // the highest ever handed out
@@ -66,19 +73,31 @@ type store struct {
 }
 
 func newStore(limit int) store {
-	return store{seed: maphash.MakeSeed(), buckets: make([]ref, 1<<bits.Len(uint(limit)))}
+	s := store{buckets: make([]ref, 1<<bits.Len(uint(limit)))}
+	for i := range s.seeds {
+		s.seeds[i] = rand.Uint64()
+	}
+	return s
 }
 
 func (s *store) at(r ref) *Entry { return &s.pages[r/pageSize][r%pageSize] }
 
-func (s *store) bucket(k key) *ref {
-	return &s.buckets[maphash.Comparable(s.seed, k)&uint64(len(s.buckets)-1)]
+// bucket hashes as Go's maps do where the processor has no AES: by folding
+// products. For a key of this size, maphash takes four times as long.
+func (s *store) bucket(k *key) *ref {
+	mix := func(a, b uint64) uint64 {
+		high, low := bits.Mul64(a, b)
+		return high ^ low
+	}
+	lan, remote := mix(k.lan.High^s.seeds[0], k.lan.Low^s.seeds[1]), mix(k.remote.High^s.seeds[2], k.remote.Low^s.seeds[3])
+	return &s.buckets[mix(lan^k.rest^s.seeds[4], remote^s.seeds[5])&uint64(len(s.buckets)-1)]
 }
 
-func (s *store) find(k key) *Entry {
-	for r := *s.bucket(k); r != 0; {
+func (s *store) find(f *packet.Flow) *Entry {
+	k := keyOf(f)
+	for r := *s.bucket(&k); r != 0; {
 		e := s.at(r)
-		if e.key == k {
+		if e.key.rest == k.rest && e.key.lan == k.lan && e.key.remote == k.remote {
 			return e
 		}
 		r = e.chain
@@ -96,14 +115,14 @@ func (s *store) add(k key) *Entry {
 			s.pages = append(s.pages, new([pageSize]Entry))
 		}
 	}
-	bucket, e := s.bucket(k), s.at(r)
+	bucket, e := s.bucket(&k), s.at(r)
 	*e = Entry{key: k, self: r, chain: *bucket}
 	*bucket = r
 	return e
 }
 
 func (s *store) remove(e *Entry) {
-	link := s.bucket(e.key)
+	link := s.bucket(&e.key)
 	for *link != e.self {
 		link = &s.at(*link).chain
 	}

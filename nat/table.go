@@ -102,7 +102,7 @@ func (t *Table) Outbound(p *packet.Packet, now time.Duration) (*Entry, packet.Ca
 	if translated && (!translatable(p.Proto()) || p.Proto() == packet.ICMP && !p.IsQuery()) {
 		return nil, packet.Unsupported
 	}
-	e := t.flows.find(keyOf(p.Flow))
+	e := t.flows.find(&p.Flow)
 	if e == nil {
 		var cause packet.Cause
 		if e, cause = t.open(p, packet.Upload, 0); e == nil {
@@ -131,7 +131,7 @@ func (t *Table) Inbound(p *packet.Packet, now time.Duration) (*Entry, packet.Cau
 			return nil, packet.Unsolicited
 		}
 	}
-	e := t.flows.find(keyOf(p.Flow))
+	e := t.flows.find(&p.Flow)
 	if e == nil || e.wanPort != wanPort {
 		if t.Guards(p) && !t.admits(p.Flow, wanPort) {
 			return nil, packet.Unsolicited

@@ -2,58 +2,57 @@ package packet
 
 import (
 	"encoding/binary"
+	"math/bits"
 
 	"gvisor.dev/gvisor/pkg/tcpip/checksum"
 )
 
 // change is the one's-complement difference between the new and the old
-// contents of some 16-bit words (RFC 1624, equation 3).
-type change uint16
+// contents of some 16-bit words (RFC 1624, equation 3). Changes add up with +.
+type change uint64
 
-// replace overwrites field, of even length, and returns the difference.
-func replace(field, with []byte) change {
-	var sum uint32
-	for i := 0; i+1 < len(field); i += 2 {
-		sum += uint32(^binary.BigEndian.Uint16(field[i:])) + uint32(binary.BigEndian.Uint16(with[i:]))
-	}
-	copy(field, with)
-	return change(checksum.Combine(uint16(sum), uint16(sum>>16)))
+// replace16 overwrites the start of field, and returns the difference.
+func replace16(field []byte, with uint16) change {
+	old := binary.BigEndian.Uint16(field)
+	binary.BigEndian.PutUint16(field, with)
+	return change(^old) + change(with)
 }
 
-// replaceWord is replace for a field of two bytes, or of none.
-func replaceWord(field []byte, with uint16) change {
-	var word [2]byte
-	binary.BigEndian.PutUint16(word[:], with)
-	return replace(field, word[:])
+func replace32(field []byte, with uint32) change {
+	old := binary.BigEndian.Uint32(field)
+	binary.BigEndian.PutUint32(field, with)
+	return change(^old) + change(with)
 }
 
-func (c change) plus(other change) change {
-	return change(checksum.Combine(uint16(c), uint16(other)))
+// fold adds up the four words of a sum, with their carries.
+func fold(sum uint64) uint16 {
+	half := uint32((sum + bits.RotateLeft64(sum, 32)) >> 32)
+	return uint16((half + bits.RotateLeft32(half, 16)) >> 16)
 }
 
 // applyTo corrects a finished checksum.
 func (c change) applyTo(field []byte) {
-	checksum.Put(field, ^checksum.Combine(^binary.BigEndian.Uint16(field), uint16(c)))
+	binary.BigEndian.PutUint16(field, ^fold(uint64(^binary.BigEndian.Uint16(field))+uint64(c)))
 }
 
 // adjustTransportChecksum follows a change to the pseudo-header and one to the
 // transport header.
 func (p *Packet) adjustTransportChecksum(pseudoHeader, transport change) {
 	at := p.checksumAt()
-	if at == 0 || len(p.transport()) < at+checksum.Size { // a quote may end before it
+	if at == 0 || p.transportAt+at+checksum.Size > len(p.data) { // a quote may end before it
 		return
 	}
-	field := p.transport()[at:]
+	field := p.data[p.transportAt+at:][:checksum.Size]
 	sum := binary.BigEndian.Uint16(field)
 	switch {
 	case p.partial:
-		checksum.Put(field, checksum.Combine(sum, uint16(pseudoHeader)))
+		checksum.Put(field, fold(uint64(sum)+uint64(pseudoHeader)))
 	case p.proto == ICMP:
 		transport.applyTo(field)
 	case p.proto == TCP:
-		pseudoHeader.plus(transport).applyTo(field)
+		(pseudoHeader + transport).applyTo(field)
 	case sum != 0: // RFC 768: a UDP checksum of zero means none
-		pseudoHeader.plus(transport).applyTo(field)
+		(pseudoHeader + transport).applyTo(field)
 		avoidZero(field)
 	}
 }

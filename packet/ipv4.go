@@ -16,6 +16,8 @@ const (
 	ipv4AddressesAt = 12
 )
 
+func ipv4AddressAt(e end) int { return ipv4AddressesAt + int(e)*header.IPv4AddressSize }
+
 func (p *Packet) ipv4() header.IPv4 { return p.data }
 
 // parseIPv4 makes the checks of RFC 1812, section 5.2.2.
@@ -28,12 +30,28 @@ func (p *Packet) parseIPv4() Cause {
 		return Malformed
 	}
 	p.transportAt = int(ip.HeaderLength())
-	if p.transportAt < header.IPv4MinimumSize || p.transportAt > len(ip) || !ip.IsChecksumValid() {
+	if p.transportAt < header.IPv4MinimumSize || p.transportAt > len(ip) || !intactHeader(ip[:p.transportAt]) {
 		return Malformed
 	}
 	p.proto = Proto(ip.Protocol())
 	p.fragment = ip.FragmentOffset() != 0 || ip.More() && !p.quoted
+	if p.HasOptions() {
+		return p.checkOptions()
+	}
+	return Accepted
+}
 
+// intactHeader takes a quarter of the time of a sum over any length.
+func intactHeader(ip []byte) bool {
+	word := func(at int) uint64 { return uint64(binary.NativeEndian.Uint32(ip[at:])) }
+	sum := word(16) + word(12) + word(8) + word(4) + word(0)
+	for at := header.IPv4MinimumSize; at < len(ip); at += 4 {
+		sum += word(at)
+	}
+	return fold(sum) == 0xffff
+}
+
+func (p *Packet) checkOptions() Cause {
 	cause := Accepted
 	wellFormed := p.eachOption(func(option []byte) {
 		if kind := option[0]; kind == looseSourceRoute || kind == strictSourceRoute {
@@ -52,11 +70,9 @@ func (p *Packet) recomputeIPv4Checksum() {
 	ip.SetChecksum(^ip.CalculateChecksum())
 }
 
-func (p *Packet) setIPv4Byte(at int, v uint8) {
-	field := p.data[at&^1:][:2]
-	word := [2]byte(field)
-	word[at&1] = v
-	replace(field, word[:]).applyTo(p.data[ipv4ChecksumAt:])
+func (p *Packet) setIPv4Word(at int, first, second uint8) {
+	fixed := p.data[:header.IPv4MinimumSize]
+	replace16(fixed[at:], uint16(first)<<8|uint16(second)).applyTo(fixed[ipv4ChecksumAt:])
 }
 
 // SetID replaces the identification of an IPv4 packet.

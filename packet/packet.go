@@ -70,8 +70,9 @@ type layout struct {
 	isIPv6      bool
 	quoted      bool // a view into an ICMP error
 	fragment    bool
-	fragmentAt  int // of the IPv6 fragment header, or 0
-	fragmentLen int // of the largest fragment that the packet was assembled from, or 0
+	hasPorts    bool // TCP or UDP, and no fragment
+	fragmentAt  int  // of the IPv6 fragment header, or 0
+	fragmentLen int  // of the largest fragment that the packet was assembled from, or 0
 	transportAt int
 	payloadAt   int
 	segments    int
@@ -150,19 +151,22 @@ func (p *Packet) addressField(e end) []byte {
 	if p.isIPv6 {
 		return p.data[ipv6AddressesAt+int(e)*header.IPv6AddressSize:][:header.IPv6AddressSize]
 	}
-	return p.data[ipv4AddressesAt+int(e)*header.IPv4AddressSize:][:header.IPv4AddressSize]
+	return p.data[ipv4AddressAt(e):][:header.IPv4AddressSize]
 }
 
-// portField returns nil where that end has no port.
-func (p *Packet) portField(e end) []byte {
-	switch {
-	case p.fragment:
-	case p.proto == TCP || p.proto == UDP:
-		return p.transport()[2*e:][:2]
-	case e == source && p.IsQuery(), e == destination && p.IsReply():
-		return p.transport()[icmpIdentAt:][:2]
+// portAt returns where that end's port is, or 0 if it has none.
+func (p *Packet) portAt(e end) int {
+	if p.hasPorts {
+		return p.transportAt + 2*int(e)
 	}
-	return nil
+	return p.identifierAt(e)
+}
+
+func (p *Packet) identifierAt(e end) int {
+	if e == source && p.IsQuery() || e == destination && p.IsReply() {
+		return p.transportAt + icmpIdentAt
+	}
+	return 0
 }
 
 // checksumAt returns where the transport header keeps its checksum, or 0.
@@ -181,8 +185,8 @@ func (p *Packet) checksumAt() int {
 
 func (p *Packet) endpoint(e end) netip.AddrPort {
 	var port uint16
-	if field := p.portField(e); field != nil {
-		port = binary.BigEndian.Uint16(field)
+	if at := p.portAt(e); at != 0 {
+		port = binary.BigEndian.Uint16(p.data[at : at+2])
 	}
 	return netip.AddrPortFrom(p.address(e), port)
 }

@@ -31,11 +31,14 @@ func (p *Packet) Parse(n int, o Offload) Cause {
 	return Accepted
 }
 
-func (p *Packet) parseNetwork() Cause {
+func (p *Packet) parseNetwork() (cause Cause) {
 	if p.isIPv6 = header.IPVersion(p.data) == header.IPv6Version; p.isIPv6 {
-		return p.parseIPv6()
+		cause = p.parseIPv6()
+	} else {
+		cause = p.parseIPv4()
 	}
-	return p.parseIPv4()
+	p.hasPorts = !p.fragment && (p.proto == TCP || p.proto == UDP)
+	return cause
 }
 
 // trim cuts the packet to the length that its header states. Only a quote may be shorter.

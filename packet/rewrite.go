@@ -16,9 +16,13 @@ func (p *Packet) SetDst(to netip.AddrPort) { p.setEndpoint(destination, to) }
 
 func (p *Packet) setEndpoint(e end, to netip.AddrPort) {
 	address := to.Addr().As4()
-	addresses := replace(p.addressField(e), address[:])
+	addresses := replace32(p.data[ipv4AddressAt(e):], binary.BigEndian.Uint32(address[:]))
 	addresses.applyTo(p.data[ipv4ChecksumAt:])
-	p.adjustTransportChecksum(addresses, replaceWord(p.portField(e), to.Port()))
+	var ports change
+	if at := p.portAt(e); at != 0 {
+		ports = replace16(p.data[at:], to.Port())
+	}
+	p.adjustTransportChecksum(addresses, ports)
 }
 
 // SetTTL sets the number of hops that the packet has left.
@@ -26,7 +30,7 @@ func (p *Packet) SetTTL(ttl uint8) {
 	if p.isIPv6 {
 		p.ipv6().SetHopLimit(ttl)
 	} else {
-		p.setIPv4Byte(ipv4TTLAt, ttl)
+		p.setIPv4Word(ipv4TTLAt, ttl, p.data[ipv4TTLAt+1])
 	}
 }
 
@@ -44,7 +48,7 @@ func (p *Packet) setTrafficClass(v uint8) {
 		_, flowLabel := p.ipv6().TOS()
 		p.ipv6().SetTOS(v, flowLabel)
 	default:
-		p.setIPv4Byte(ipv4TOSAt, v)
+		p.setIPv4Word(ipv4TOSAt-1, p.data[ipv4TOSAt-1], v)
 	}
 }
 
@@ -75,9 +79,9 @@ func (p *Packet) ClampMSS(mtu int) {
 		}
 		isMSS := options[at] == header.TCPOptionMSS && options[at+1] == header.TCPOptionMSSLength
 		if field := options[at+2:][:2]; isMSS && int(binary.BigEndian.Uint16(field)) > most {
-			diff := replaceWord(field, uint16(most))
+			diff := replace16(field, uint16(most))
 			if at%2 == 1 { // the field straddles two of the checksum's words
-				diff = change(bits.ReverseBytes16(uint16(diff)))
+				diff = change(bits.ReverseBytes16(fold(uint64(diff))))
 			}
 			p.adjustTransportChecksum(0, diff)
 		}

@@ -87,5 +87,5 @@ func (p *Packet) resized() {
 	if p.proto == UDP {
 		header.UDP(p.transport()).SetLength(after)
 	}
-	p.adjustTransportChecksum(change(^before).plus(change(after)), 0)
+	p.adjustTransportChecksum(change(^before)+change(after), 0)
 }

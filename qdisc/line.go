@@ -34,10 +34,6 @@ type Line struct {
 // average, and Start/(Start + End) of all packets fall into one.
 type Burst struct{ Start, End, Loss float64 }
 
-func (l *Line) perfect() bool {
-	return l.Delay == 0 && l.Loss+l.Burst.Start+l.Reorder+l.Duplicate+l.Corrupt == 0
-}
-
 // maxUnshapedInFlight bounds the line where no rate does.
 const maxUnshapedInFlight = 1 << 19
 
@@ -45,6 +41,7 @@ const maxUnshapedInFlight = 1 << 19
 type line struct {
 	Line
 	rand    *rand.Rand
+	perfect bool // it neither delays nor harms a packet
 	inBurst bool
 	// Packets with the same extra delay keep their order, so a list for each will do.
 	strands []strand
@@ -63,6 +60,7 @@ func (l *line) configure(cfg Line, rng *rand.Rand) {
 	if l.Line, l.rand, l.inBurst = cfg, rng, false; cfg.Seed != 0 {
 		l.rand = rand.New(rand.NewPCG(cfg.Seed, 0))
 	}
+	l.perfect = l.Delay == 0 && l.Loss+l.Burst.Start+l.Reorder+l.Duplicate+l.Corrupt == 0
 }
 
 func (l *line) happens(chance float64) bool { return chance > 0 && l.rand.Float64() < chance }

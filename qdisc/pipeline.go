@@ -58,11 +58,13 @@ func (pl *Pipeline) configure(cfg Config) {
 	}
 }
 
-// Transparent reports whether p would come straight out again. Only then may a
-// super-packet be enqueued whole: elsewhere its segments could differ in colour,
-// fate or time of leaving.
-func (pl *Pipeline) Transparent(p *packet.Packet) bool {
-	return !pl.pacer.Shaped() && len(pl.markers[p.Class]) == 0 && pl.line.perfect() && p.ExtraDelay == 0 && pl.line.packets == 0
+// Transparent reports whether p, unless it is dropped, would come straight out
+// again, so that it need not be copied. That is never so for a super-packet whose
+// segments could differ in colour, fate or time of leaving.
+func (pl *Pipeline) Transparent(p *packet.Packet, now time.Duration) bool {
+	idle := pl.ledger.waiting == 0 && pl.line.packets == 0 && pl.pacer.free <= now
+	return idle && pl.line.perfect && p.ExtraDelay == 0 && pl.pacer.Trace == nil &&
+		(p.Segments() == 1 || pl.pacer.Rate == 0 && len(pl.markers[p.Class]) == 0)
 }
 
 // Enqueue takes over a packet that is classified. Unless it is Transparent, it
@@ -137,6 +139,9 @@ func (pl *Pipeline) serve(now time.Duration) {
 func (pl *Pipeline) transmit(p *packet.Packet, at time.Duration) {
 	l := &pl.line
 	switch {
+	case l.perfect && l.packets < maxUnshapedInFlight:
+		l.put(p, at)
+		return
 	case l.loses():
 		pl.ledger.lost(p, packet.LinkLoss)
 		return

@@ -42,31 +42,44 @@ func newCrowdedFixture(b *testing.B, flows, rules int, rate qdisc.Rate, dscp pac
 }
 
 // BenchmarkPerPacket sends 64-byte datagrams of flows in random order from read
-// to write, through a shaper that keeps up. The time includes a copy of each.
+// to write, at the shaper's very rate. The time includes a copy of each.
 func BenchmarkPerPacket(b *testing.B) {
+	const rate, target = 8 * smallLen * qdisc.Mbit, 150 * time.Nanosecond
 	for _, c := range []struct {
-		name         string
-		flows, rules int
-		rate         qdisc.Rate
-		dscp         packet.DSCP
+		name                  string
+		flows, rules, backlog int
+		dscp                  packet.DSCP
+		from                  hop
+		target                time.Duration
 	}{
-		{"unshaped", 1, 0, 0, 0},
-		{"shaped", 1, 0, qdisc.Gbit, 0},
-		{"shaped-and-marked", 1, 0, qdisc.Gbit, 10},
-		{"shaped-100000-flows", 100_000, 0, qdisc.Gbit, 0},
-		{"shaped-1000-rules", 1, 1000, qdisc.Gbit, 0},
+		{name: "upload", flows: 1, from: lan0, target: target},
+		{name: "download", flows: 1, from: wan, target: target},
+		{name: "marked", flows: 1, dscp: 10, from: lan0, target: target},
+		{name: "backlogged", flows: 1, backlog: 20, from: lan0, target: target},
+		{name: "100000-flows", flows: 100_000, from: lan0, target: 2 * target},
+		{name: "1000-rules", flows: 1, rules: 1000, from: lan0, target: 2 * target},
 	} {
 		b.Run(c.name, func(b *testing.B) {
-			f, packets := newCrowdedFixture(b, c.flows, c.rules, c.rate, c.dscp)
+			f, packets := newCrowdedFixture(b, c.flows, c.rules, rate, c.dscp)
+			if c.from == wan {
+				packets = testpacket.Spec{Src: "203.0.113.0:443", Dst: "198.51.100.1:2000", Len: smallLen}.Raw()
+			}
+			for range c.backlog {
+				f.inject(c.from, packets, packet.Offload{})
+			}
 			b.ReportAllocs()
 			for at := 0; b.Loop(); at += smallLen {
 				if f.now += time.Microsecond; at == len(packets) {
 					at = 0
 				}
-				f.inject(lan0, packets[at:at+smallLen], packet.Offload{})
+				f.inject(c.from, packets[at:at+smallLen], packet.Offload{})
 			}
+			f.runDry()
 			if s := f.collectStats(f.now); s.Sent.Packets != s.Received.Packets || s.Flows != c.flows {
 				b.Errorf("%d of %d packets came out, in %d flows", s.Sent.Packets, s.Received.Packets, s.Flows)
+			}
+			if each := b.Elapsed() / time.Duration(b.N); each > c.target {
+				b.Errorf("MISSED: %v; the target is at most %v", each, c.target)
 			}
 		})
 	}

@@ -150,7 +150,7 @@ func (r *Router) admit(p *packet.Packet, entry *nat.Entry, d packet.Direction, c
 	r.classifier.Classify(p, claimed)
 	r.table.Note(entry, d, p.Class, now)
 	r.lanes[d.Reverse()].pipeline.Overhear(p, now)
-	if uniform && lane.pipeline.Transparent(p) && !p.LeavesInFragments(mtu) {
+	if uniform && lane.pipeline.Transparent(p, now) && !p.LeavesInFragments(mtu) {
 		lane.pipeline.Enqueue(p, now)
 		lane.resting = 0 // p is only on loan
 		r.drain(lane, now)

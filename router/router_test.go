@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+
 	"qrouter/classify"
 	"qrouter/internal/testpacket"
 	"qrouter/packet"
@@ -230,5 +232,23 @@ func TestForwardingAllocatesNothing(t *testing.T) {
 		if allocations := testing.AllocsPerRun(5000, round); allocations != 0 {
 			t.Errorf("%s: %v allocations a round", name, allocations)
 		}
+	}
+}
+
+func TestPacketsQueueSafelyWhileAShaperIsBeingRemoved(t *testing.T) {
+	f := newFixture(t, shapedTo(qdisc.Mbit))
+	send := func(id uint16) { f.inject(lan0, testpacket.Spec{ID: id, Len: 1000}.Raw(), packet.Offload{}) }
+	send(1)
+	send(2)
+	f.reconfigure(prepare(testConfig()), f.now) // the first still has the link
+	send(3)
+	send(4)
+	f.runDry()
+	var ids []uint16
+	for _, out := range f.outputs {
+		ids = append(ids, header.IPv4(out.Bytes()).ID())
+	}
+	if !slices.Equal(ids, []uint16{1, 2, 3, 4}) {
+		t.Errorf("packets %v came out", ids)
 	}
 }

@@ -76,7 +76,7 @@ func newRouteTable(sides []Side) routeTable {
 		ranges = append(ranges, r.Range)
 	}
 	t := routeTable{spans: span.Cut(ranges)}
-	t.hops = make([]hop, len(t.spans))
+	t.hops = make([]hop, t.spans.Len())
 
 	slices.SortStableFunc(routes, func(a, b route) int { return b.hostBits - a.hostBits })
 	for _, r := range routes { // longer prefixes paint over shorter ones

@@ -9,30 +9,39 @@ import (
 	"math"
 	"net/netip"
 	"slices"
+	"sort"
 )
 
 // Number has 128 bits.
-type Number struct{ high, low uint64 }
+type Number struct{ High, Low uint64 }
 
 // Of returns a small number.
-func Of[T ~uint8 | ~uint16](n T) Number { return Number{low: uint64(n)} }
+func Of[T ~uint8 | ~uint16](n T) Number { return Number{Low: uint64(n)} }
 
 // OfAddr takes either version. IPv4 lies in ::ffff:0:0/96.
 func OfAddr(a netip.Addr) Number {
 	if a.Is4() {
 		b := a.As4()
-		return Number{low: 0xffff<<32 | uint64(binary.BigEndian.Uint32(b[:]))}
+		return Number{Low: 0xffff<<32 | uint64(binary.BigEndian.Uint32(b[:]))}
 	}
 	b := a.As16()
 	return Number{binary.BigEndian.Uint64(b[:8]), binary.BigEndian.Uint64(b[8:])}
 }
 
-func (n Number) less(m Number) bool { return n.high < m.high || n.high == m.high && n.low < m.low }
+// Addr undoes OfAddr.
+func (n Number) Addr() netip.Addr {
+	var b [16]byte
+	binary.BigEndian.PutUint64(b[:8], n.High)
+	binary.BigEndian.PutUint64(b[8:], n.Low)
+	return netip.AddrFrom16(b).Unmap()
+}
+
+func (n Number) less(m Number) bool { return n.High < m.High || n.High == m.High && n.Low < m.Low }
 
 // next wraps around to 0.
 func (n Number) next() Number {
-	if n.low++; n.low == 0 {
-		n.high++
+	if n.Low++; n.Low == 0 {
+		n.High++
 	}
 	return n
 }
@@ -51,39 +60,52 @@ func Only(n Number) Range { return Range{n, n} }
 // OfPrefix returns the addresses of a network.
 func OfPrefix(p netip.Prefix) Range {
 	first, hostBits := OfAddr(p.Masked().Addr()), p.Addr().BitLen()-p.Bits()
-	return Range{first, Number{first.high | ones>>(128-hostBits), first.low | ones>>max(64-hostBits, 0)}}
+	return Range{first, Number{first.High | ones>>(128-hostBits), first.Low | ones>>max(64-hostBits, 0)}}
 }
 
-// Spans has the start of each span, in order from 0.
-type Spans []Number
+// Spans holds the start of each span, in order from 0.
+type Spans struct {
+	all   []Number
+	small []uint64 // those below 2⁶⁴ once more: all but IPv6 is found among them
+}
 
 // Cut returns the fewest spans of which none is only partly in one of the ranges.
 func Cut(ranges []Range) Spans {
-	s := Spans{{}}
+	starts := []Number{{}}
 	for _, r := range ranges {
-		s = append(s, r.First, r.Last.next())
+		starts = append(starts, r.First, r.Last.next())
 	}
-	slices.SortFunc(s, func(a, b Number) int { return cmp.Or(cmp.Compare(a.high, b.high), cmp.Compare(a.low, b.low)) })
-	return slices.Compact(s)
-}
-
-// Find returns the index of the span that holds n.
-func (s Spans) Find(n Number) int {
-	low, high := 0, len(s)
-	for high-low > 1 {
-		if middle := int(uint(low+high) / 2); n.less(s[middle]) {
-			high = middle
-		} else {
-			low = middle
+	slices.SortFunc(starts, func(a, b Number) int { return cmp.Or(cmp.Compare(a.High, b.High), cmp.Compare(a.Low, b.Low)) })
+	s := Spans{all: slices.Compact(starts)}
+	for _, start := range s.all {
+		if start.High == 0 {
+			s.small = append(s.small, start.Low)
 		}
 	}
-	return low
+	return s
+}
+
+// Len returns the number of spans.
+func (s *Spans) Len() int { return len(s.all) }
+
+// Find returns the index of the span that holds n.
+func (s *Spans) Find(n Number) int {
+	if n.High != 0 {
+		return sort.Search(len(s.all), func(i int) bool { return n.less(s.all[i]) }) - 1
+	}
+	found := 0
+	for left := len(s.small); left > 1; left -= left >> 1 {
+		if middle := found + left>>1; s.small[middle] <= n.Low {
+			found = middle
+		}
+	}
+	return found
 }
 
 // Within yields the indexes of the spans that make up a range that was given to Cut.
-func (s Spans) Within(r Range) iter.Seq[int] {
+func (s *Spans) Within(r Range) iter.Seq[int] {
 	return func(yield func(int) bool) {
-		for i := s.Find(r.First); i < len(s) && !r.Last.less(s[i]) && yield(i); {
+		for i := s.Find(r.First); i < len(s.all) && !r.Last.less(s.all[i]) && yield(i); {
 			i++
 		}
 	}

@@ -3,6 +3,7 @@ package sched
 
 import (
 	"math"
+	"math/bits"
 
 	"qrouter/packet"
 	"qrouter/qdisc"
@@ -27,10 +28,8 @@ const maxCredit = 1500
 
 func (r *deficitRounds) Next(waiting qdisc.ClassSet) packet.Class {
 	next, rounds := packet.EF, math.MaxInt
-	for class := range packet.NumClasses {
-		if !waiting.Has(class) {
-			continue
-		}
+	for rest := uint8(waiting); rest != 0; rest &= rest - 1 {
+		class := packet.Class(bits.TrailingZeros8(rest))
 		if r.credit[class] >= 0 {
 			return class
 		}
@@ -39,8 +38,8 @@ func (r *deficitRounds) Next(waiting qdisc.ClassSet) packet.Class {
 			next, rounds = class, needed
 		}
 	}
-	for class, weight := range r.weights {
-		r.credit[class] = min(r.credit[class]+rounds*weight, maxCredit)
+	for class := range r.credit {
+		r.credit[class] = min(r.credit[class]+rounds*r.weights[class], maxCredit)
 	}
 	return next
 }
