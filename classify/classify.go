@@ -49,7 +49,7 @@ func New(rules []Rule) *Classifier {
 func (c *Classifier) Classify(p *packet.Packet, claimed packet.DSCP) {
 	dscp := claimed
 	p.Treatment = packet.Treatment{}
-	if i := c.match(&p.Flow, claimed, p.SegmentLen()); i >= 0 {
+	if i := c.Match(&p.Flow, claimed, p.SegmentLen()); i >= 0 {
 		rule := &c.rules[i]
 		if p.Treatment = rule.Treatment; !rule.KeepDSCP {
 			dscp = rule.DSCP
@@ -66,15 +66,11 @@ func (c *Classifier) Uniform(p *packet.Packet, claimed packet.DSCP) bool {
 		return true
 	}
 	lastLen := p.Size() - (p.Segments()-1)*p.SegmentLen()
-	return c.match(&p.Flow, claimed, p.SegmentLen()) == c.match(&p.Flow, claimed, lastLen)
+	return c.Match(&p.Flow, claimed, p.SegmentLen()) == c.Match(&p.Flow, claimed, lastLen)
 }
 
 // Match returns the index of the rule that a packet of the flow would get, or −1.
-func (c *Classifier) Match(flow packet.Flow, claimed packet.DSCP, length int) int {
-	return c.match(&flow, claimed, length)
-}
-
-func (c *Classifier) match(flow *packet.Flow, claimed packet.DSCP, length int) int {
+func (c *Classifier) Match(flow *packet.Flow, claimed packet.DSCP, length int) int {
 	for n, x := range c.indexes {
 		if i := x.first(flow, claimed, length); i >= 0 {
 			return n*indexedAtOnce + i

@@ -67,7 +67,7 @@ func TestTheIndexAgreesWithTryingEachRule(t *testing.T) {
 			version, claimed, length := rng.IntN(2), dscp(), int(number())
 			f := packet.Flow{Proto: proto(), LAN: netip.AddrPortFrom(address(version), number()), Remote: netip.AddrPortFrom(address(version), number())}
 			want := slices.IndexFunc(rules, func(r Rule) bool { return matches(r, f, claimed, length) })
-			if got := classifier.Match(f, claimed, length); got != want {
+			if got := classifier.Match(&f, claimed, length); got != want {
 				t.Fatalf("%v, DSCP %d, %d bytes: rule %d of %d, want %d", f, claimed, length, got, count, want)
 			}
 			outcomes[(want+indexedAtOnce)/indexedAtOnce]++

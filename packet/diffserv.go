@@ -59,7 +59,24 @@ func (d DSCP) isAF() bool {
 // Class returns the class that serves the code point. Class selectors keep
 // their order (RFC 2474, section 4.2.2.2), but for CS1, which marks background
 // traffic in practice. Unknown code points are best effort.
-func (d DSCP) Class() Class {
+func (d DSCP) Class() Class { return meanings[d&MaxDSCP].class }
+
+type meaning struct {
+	class  Class
+	colour Colour
+}
+
+var meanings = func() (all [MaxDSCP + 1]meaning) {
+	for d := range MaxDSCP + 1 {
+		if all[d].class = d.findClass(); d.isAF() {
+			_, rest := d.fields()
+			all[d].colour = Colour(rest/2 - 1)
+		}
+	}
+	return all
+}()
+
+func (d DSCP) findClass() Class {
 	precedence, rest := d.fields()
 	switch {
 	case d == dscpEF, d == dscpVoiceAdmit, rest == 0 && precedence >= 5:
@@ -91,16 +108,14 @@ const ecnBits = 3
 func (p *Packet) DSCP() DSCP { return DSCP(p.trafficClass() >> 2) }
 
 // SetDSCP writes the code point and keeps the ECN bits.
-func (p *Packet) SetDSCP(d DSCP) { p.setTrafficClass(uint8(d)<<2 | p.trafficClass()&ecnBits) }
+func (p *Packet) SetDSCP(d DSCP) {
+	if old := p.trafficClass(); DSCP(old>>2) != d {
+		p.setTrafficClass(uint8(d)<<2 | old&ecnBits)
+	}
+}
 
 // Colour returns the colour in the DSCP. All but AFx2 and AFx3 are green.
-func (p *Packet) Colour() Colour {
-	if d := p.DSCP(); d.isAF() {
-		_, rest := d.fields()
-		return Colour(rest/2 - 1)
-	}
-	return Green
-}
+func (p *Packet) Colour() Colour { return meanings[p.DSCP()].colour }
 
 // SetColour writes the code point of p.Class in that colour, if it is an AF class.
 func (p *Packet) SetColour(c Colour) {

@@ -184,16 +184,19 @@ func (p *Packet) checksumAt() int {
 }
 
 func (p *Packet) endpoint(e end) netip.AddrPort {
-	var port uint16
-	if at := p.portAt(e); at != 0 {
-		port = binary.BigEndian.Uint16(p.data[at : at+2])
+	if p.isIPv6 || !p.hasPorts {
+		return p.anyEndpoint(e)
 	}
-	return netip.AddrPortFrom(p.address(e), port)
+	address, port := ipv4AddressAt(e), p.transportAt+2*int(e)
+	return netip.AddrPortFrom(netip.AddrFrom4([4]byte(p.data[address:address+4])), binary.BigEndian.Uint16(p.data[port:port+2]))
 }
 
-func (p *Packet) address(e end) netip.Addr {
-	if p.isIPv6 {
-		return netip.AddrFrom16([16]byte(p.addressField(e)))
+// anyEndpoint is kept apart so that the usual case stays short.
+func (p *Packet) anyEndpoint(e end) netip.AddrPort {
+	var port uint16
+	if at := p.portAt(e); at != 0 {
+		port = binary.BigEndian.Uint16(p.data[at:])
 	}
-	return netip.AddrFrom4([4]byte(p.addressField(e)))
+	address, _ := netip.AddrFromSlice(p.addressField(e))
+	return netip.AddrPortFrom(address, port)
 }

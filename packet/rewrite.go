@@ -42,12 +42,10 @@ func (p *Packet) trafficClass() uint8 {
 }
 
 func (p *Packet) setTrafficClass(v uint8) {
-	switch {
-	case v == p.trafficClass():
-	case p.isIPv6:
+	if p.isIPv6 {
 		_, flowLabel := p.ipv6().TOS()
 		p.ipv6().SetTOS(v, flowLabel)
-	default:
+	} else {
 		p.setIPv4Word(ipv4TOSAt-1, p.data[ipv4TOSAt-1], v)
 	}
 }

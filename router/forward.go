@@ -88,7 +88,7 @@ func (r *Router) download(p *packet.Packet, now time.Duration) packet.Cause {
 	if cause != packet.Accepted {
 		return cause
 	}
-	if cause := r.checkHop(p, wan, r.routes.lookup(p.Dst().Addr())); cause != packet.Accepted {
+	if cause := r.checkHop(p, wan, r.routes.lookup(p.Flow.LAN.Addr())); cause != packet.Accepted {
 		return cause
 	}
 	r.takeHop(p, wan, now)

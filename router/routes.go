@@ -67,6 +67,13 @@ func routesOf(sides []Side) []route {
 type routeTable struct {
 	spans span.Spans
 	hops  []hop
+	// recent spares most packets the search. An address's last byte picks its place.
+	recent *[256]recentRoute
+}
+
+type recentRoute struct {
+	to  span.Number
+	hop hop
 }
 
 func newRouteTable(sides []Side) routeTable {
@@ -75,7 +82,7 @@ func newRouteTable(sides []Side) routeTable {
 	for _, r := range routes {
 		ranges = append(ranges, r.Range)
 	}
-	t := routeTable{spans: span.Cut(ranges)}
+	t := routeTable{spans: span.Cut(ranges), recent: new([256]recentRoute)}
 	t.hops = make([]hop, t.spans.Len())
 
 	slices.SortStableFunc(routes, func(a, b route) int { return b.hostBits - a.hostBits })
@@ -84,6 +91,7 @@ func newRouteTable(sides []Side) routeTable {
 			t.hops[i] = r.hop
 		}
 	}
+	t.recent[0].hop = t.hops[0] // the only place in which the empty entry can match
 	return t
 }
 
@@ -91,5 +99,10 @@ func (t *routeTable) lookup(a netip.Addr) hop {
 	if a.Is4In6() {
 		return nowhere // or an IPv6 packet could pass for IPv4
 	}
-	return t.hops[t.spans.Find(span.OfAddr(a))]
+	to := span.OfAddr(a)
+	recent := &t.recent[uint8(to.Low)]
+	if recent.to != to {
+		*recent = recentRoute{to, t.hops[t.spans.Find(to)]}
+	}
+	return recent.hop
 }

@@ -162,7 +162,7 @@ func (e *explanation) classify(d packet.Direction, flow packet.Flow) {
 	if d == packet.Download && !e.net.TrustDownloadDSCP {
 		dscp = 0
 	}
-	if i := classify.New(e.net.Rules).Match(flow, dscp, e.length); i < 0 {
+	if i := classify.New(e.net.Rules).Match(&flow, dscp, e.length); i < 0 {
 		e.say("rule", "none matches")
 	} else {
 		e.say("rule", "%d: %s", i+1, strings.Join(e.Lines(fmt.Sprintf("rule[%d]", i+1)), ", "))

@@ -54,15 +54,14 @@ func (m *afm) Mark(p *packet.Packet, now time.Duration) {
 // meter is Clark and Fang's time sliding window. Every colour's window moves
 // with every packet, or a colour that stopped would keep its rate.
 func (m *afm) meter(colour packet.Colour, size int, elapsed time.Duration) {
-	perSpan := 1 / (m.Window + elapsed).Seconds()
-	kept := m.Window.Seconds() * perSpan
-	for c, rate := range m.rates {
-		if rate < 1e-3 {
-			rate = 0 // arithmetic on what decays into denormals is slow
+	perSpan := 1 / float64(m.Window+elapsed)
+	kept := float64(m.Window) * perSpan
+	for c := range m.rates {
+		if m.rates[c] *= kept; m.rates[c] < 1e-3 {
+			m.rates[c] = 0 // arithmetic on what decays into denormals is slow
 		}
-		m.rates[c] = rate * kept
 	}
-	m.rates[colour] += 8 * float64(size) * perSpan
+	m.rates[colour] += 8 * float64(size) * float64(time.Second) * perSpan
 }
 
 func (m *afm) demoting() bool { return float64(m.Contract) <= m.rates[packet.Green] }

@@ -39,7 +39,8 @@ type odds interface {
 
 // recolour applies the odds, and has the bucket pay for what is then green.
 func (b *bucket) recolour(p *packet.Packet, o odds, env *qdisc.Env) {
-	colour := p.Colour()
+	before := p.Colour()
+	colour := before
 	switch {
 	case colour == packet.Green && env.Rand.Float64() < o.demotion():
 		colour = packet.Yellow
@@ -49,7 +50,6 @@ func (b *bucket) recolour(p *packet.Packet, o odds, env *qdisc.Env) {
 	if colour == packet.Green && !pay(&b.tokens, p.Size()) {
 		colour = packet.Yellow
 	}
-	before := p.Colour()
 	if p.SetColour(colour); colour != before {
 		env.Recorder.Recoloured(p)
 	}
