@@ -8,6 +8,7 @@ package e2e
 import (
 	"errors"
 	"fmt"
+	"log"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -23,6 +24,9 @@ const binaryVariable = "QROUTER_E2E_BINARY"
 var binary = os.Getenv(binaryVariable)
 
 func TestMain(m *testing.M) {
+	if len(os.Args) == 4 && os.Args[1] == relayArgument {
+		log.Fatal(relay(os.Args[2], os.Args[3]))
+	}
 	if binary == "" {
 		os.Exit(buildAndEnterSandbox())
 	}

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"os"
 	"path/filepath"
@@ -102,15 +103,16 @@ func (p path) pinger() func() time.Duration {
 }
 
 // addIdleRoundTrips takes the paths in turn for each datagram, which finds all asleep.
+// The order changes, since one path leaves the caches warmer for the next than another.
 func (s *scores) addIdleRoundTrips(paths []path) {
 	pingers, times := make([]func() time.Duration, len(paths)), make([][]time.Duration, len(paths))
 	for i, p := range paths {
 		pingers[i] = p.pinger()
 	}
-	for range 101 {
-		for i, ping := range pingers {
+	for range 201 {
+		for _, i := range rand.Perm(len(paths)) {
 			time.Sleep(2 * time.Millisecond)
-			times[i] = append(times[i], ping())
+			times[i] = append(times[i], pingers[i]())
 		}
 	}
 	for i, p := range paths {

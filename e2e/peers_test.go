@@ -2,13 +2,8 @@ package e2e
 
 import (
 	"fmt"
-	"net/netip"
 	"testing"
 
-	"golang.org/x/sys/unix"
-
-	"qrouter/internal/tundev"
-	"qrouter/packet"
 	"qrouter/qdisc"
 )
 
@@ -51,37 +46,6 @@ func kernelPath(t testing.TB, rate qdisc.Rate) path {
 	}
 	h.wantSeenAs(serverIP, publicIP)
 	return path{"kernel", h.client, h.server, serverIP, nil}
-}
-
-// relayPath is the ceiling for anything on TUN devices: a thread for each
-// direction reads and writes whole super-packets, and never looks at them.
-func relayPath(t testing.TB) path {
-	client, server := newHost(t), newHost(t)
-	var fds []int
-	for h, address := range map[*host]string{client: clientIP, server: serverIP} {
-		device, err := tundev.Open(tundev.Config{
-			Name: "relay0", MTU: 1500, Offload: true, Namespace: h.name,
-			Peers: []netip.Prefix{netip.MustParsePrefix(address + "/24")}, Routes: []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")},
-		})
-		must(t, err)
-		must(t, unix.SetNonblock(device.Fd(), false))
-		t.Cleanup(device.Close)
-		fds = append(fds, device.Fd())
-	}
-	for i, h := range []*host{client, server} {
-		go func() {
-			buf := make([]byte, packet.Headroom+packet.MaxLen)
-			for {
-				if n, err := unix.Read(fds[i], buf); err == nil {
-					_, _ = unix.Write(fds[1-i], buf[:n]) // a loss like any other
-				} else if err != unix.EINTR {
-					return
-				}
-			}
-		}()
-		t.Cleanup(func() { h.run("ip link delete relay0") }) // ends a thread
-	}
-	return path{"relay", client, server, serverIP, nil}
 }
 
 // The other userspace NATs run on a machine, and reach the server by its sockets.
