@@ -1,11 +1,11 @@
 package e2e
 
 import (
-	"errors"
 	"fmt"
 	"net/netip"
 	"os"
 	"testing"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -22,7 +22,8 @@ func relayPath(t testing.TB) path {
 	client, server := newHost(t), newHost(t)
 	self, err := os.Executable()
 	must(t, err)
-	start(t, self, relayArgument, client.name, server.name).await("relaying")
+	// Its threads sleep where Go's scheduler does not see it, which makes it as quick as one in C.
+	start(t, "env", "GOMAXPROCS=4", "GOGC=off", "GODEBUG=asyncpreemptoff=1", self, relayArgument, client.name, server.name).await("relaying")
 	return path{"relay", client, server, serverIP, nil}
 }
 
@@ -47,10 +48,11 @@ func relay(client, server string) error {
 		go func() {
 			buf := make([]byte, packet.Headroom+packet.MaxLen)
 			for {
-				if n, err := unix.Read(fds[i], buf); err == nil {
-					_, _ = unix.Write(fds[1-i], buf[:n]) // a loss like any other
-				} else if !errors.Is(err, unix.EINTR) {
-					failed <- err
+				n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(fds[i]), uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)))
+				if errno == 0 {
+					_, _, _ = unix.RawSyscall(unix.SYS_WRITE, uintptr(fds[1-i]), uintptr(unsafe.Pointer(&buf[0])), n) // a failure is a loss like any other
+				} else if errno != unix.EINTR {
+					failed <- errno
 				}
 			}
 		}()
