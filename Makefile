@@ -2,6 +2,8 @@ VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo deve
 PREFIX ?= /usr/local
 DIST ?= dist
 BUILD := go build -ldflags '-s -w -X main.version=$(VERSION)'
+# Every build of the command is guided by it.
+PROFILE := cmd/qrouter/default.pgo
 SOAK_MINUTES ?= 30
 ARCHES ?= amd64 arm64 armv7
 
@@ -12,7 +14,7 @@ export GOFLAGS += -trimpath
 GOLANGCI_VERSION := v2.15.0
 GOLANGCI := bin/golangci-lint-$(GOLANGCI_VERSION)
 
-.PHONY: build test lint bench soak tools install dist lab
+.PHONY: build test lint bench profile soak tools install dist lab
 
 build:
 	$(BUILD) -o bin/qrouter ./cmd/qrouter
@@ -29,8 +31,14 @@ lint: $(GOLANGCI)
 	$(GOLANGCI) run
 
 bench: tools
-	go test -p 1 -run '^$$' -bench . ./router ./nat
-	go test -run '^$$' -bench . -benchtime 1x -timeout 60m ./e2e
+	status=0; \
+	go test -pgo $(PROFILE) -p 1 -run '^$$' -bench . ./router ./nat || status=$$?; \
+	go test -run '^$$' -bench . -benchtime 1x -timeout 60m ./e2e && exit $$status
+
+# Without a profile the benchmark misses its targets, which does not matter here.
+profile:
+	-go test -run '^$$' -bench PerPacket -benchtime 3s -cpuprofile $(PROFILE) ./router
+	rm router.test
 
 soak: tools
 	go test -count=1 -v -timeout $$(($(SOAK_MINUTES) + 10))m ./e2e -run TestSoak -soak $(SOAK_MINUTES)m

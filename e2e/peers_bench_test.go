@@ -61,6 +61,7 @@ func (s *scores) print(paths []path) {
 func (s *scores) wantRatio(b *testing.B, measure, peer string, least float64) {
 	b.Helper()
 	ratio := s.median(measure, "qrouter") / s.median(measure, peer)
+	fmt.Printf("%s: %.2f × %s\n", measure, ratio, peer) // a benchmark that fails prints no metrics
 	report(b, ratio, strings.ReplaceAll(measure, " ", "-")+"-x-"+peer, ratio >= least, fmt.Sprint("at least ", least))
 }
 
@@ -179,12 +180,12 @@ func BenchmarkBesidePeers(b *testing.B) {
 	}
 	s.print(paths)
 
-	for _, measure := range []string{"upload 1 Gbit/s", "download 1 Gbit/s"} {
+	for _, measure := range []string{"upload 1 Gbit/s", "download 1 Gbit/s", "upload 32 Gbit/s", "download 32 Gbit/s"} {
 		for peer, least := range map[string]float64{"relay": 0.9, "kernel": 0.6, "slirp": 5, "pasta-65520": 1} {
 			s.wantRatio(b, measure, peer, least)
 		}
 	}
-	for peer, least := range map[string]float64{"relay": 0.9, "slirp": 1, "pasta-1500": 1} {
+	for peer, least := range map[string]float64{"relay": 0.9, "slirp": 1, "pasta-1500": 1, "pasta-65520": 1} {
 		s.wantRatio(b, "UDP kpps", peer, least)
 	}
 	added := func(name string) float64 {
