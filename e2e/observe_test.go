@@ -164,6 +164,8 @@ func TestTsharkReadsACapture(t *testing.T) {
 	wantContains(t, read(path), "lan0\t10.0.0.2\t198.51.100.2\t0\t\n", "wan0\t198.51.100.1\t198.51.100.2\t46\t\n",
 		"dropped: link_loss, on the way to lan0", "dropped: unsolicited, from wan0")
 	must(t, os.WriteFile(path, []byte(dropped), 0o600))
+	wantContains(t, l.router.ask("capture", "-w", path, "--count", "-1").failure(), "--count") // and the file stays
+	wantContains(t, l.router.ask("capture", "-w", path+"/below").failure(), "not a directory")
 	if got := read(path); strings.Count(got, "\n") != 1 || !strings.HasPrefix(got, "dropped\t") {
 		t.Error(got)
 	}

@@ -175,8 +175,14 @@ func TestSoak(t *testing.T) {
 	if s.Flows > soakFlowLimit || s.Drops["table_full"]+s.Drops["host_limit"] == 0 || sumOf(be[0].Drops) < be[0].SentPackets || sumOf(be[1].Drops) < be[1].SentPackets {
 		t.Errorf("the table and both queues must have been at their limits: %+v", s)
 	}
-	if log := h.router.output(); !strings.Contains(log, "refusing offloaded writes") || strings.Contains(log, `"level":"error"`) {
-		t.Error(log)
+	log := h.router.output()
+	if !strings.Contains(log, "refusing offloaded writes") {
+		t.Error("no write was refused")
+	}
+	for line := range strings.Lines(log) {
+		if strings.Contains(line, `"level":"error"`) {
+			t.Error(line)
+		}
 	}
 
 	// Without its own device it can only stop and say why. The next one carries on.

@@ -93,22 +93,28 @@ func captureCommand() *cobra.Command {
 		Example: "  qrouter capture -w trouble.pcapng\n  qrouter capture | wireshark -k -i -",
 	}
 	var o control.CaptureOptions
-	file := cmd.Flags().StringP("write", "w", "-", "the `FILE` to write, or - for standard output")
+	path := cmd.Flags().StringP("write", "w", "-", "the `FILE` to write, or - for standard output")
 	cmd.Flags().IntVarP(&o.SnapLen, "snaplen", "s", 2048, "how many `BYTES` of each packet to keep")
 	cmd.Flags().IntVarP(&o.Count, "count", "n", 0, "stop after `N` packets")
 	cmd.Flags().BoolVar(&o.DropsOnly, "dropped", false, "record only dropped packets")
-	return clientCommand(cmd, func(ctx context.Context, client *control.Client, out io.Writer) (err error) {
-		if *file != "-" {
-			f, openErr := os.OpenFile(*file, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-			if openErr != nil {
-				return openErr
-			}
-			defer func() { err = errors.Join(err, f.Close()) }()
-			out = f
-		} else if isTerminal(os.Stdout) {
+	return clientCommand(cmd, func(ctx context.Context, client *control.Client, out io.Writer) error {
+		if *path == "-" && isTerminal(os.Stdout) {
 			return errors.New("pcapng is not for a terminal: give -w FILE, or pipe it into `wireshark -k -i -`")
 		}
-		missed, err := client.Capture(ctx, o, out, func() { fmt.Fprintln(os.Stderr, "capturing") })
+		var file *os.File
+		missed, err := client.Capture(ctx, o, func() (_ io.Writer, err error) {
+			if *path != "-" { // only now, so that a refusal leaves an older capture whole
+				if file, err = os.OpenFile(*path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600); err != nil {
+					return nil, err
+				}
+				out = file
+			}
+			fmt.Fprintln(os.Stderr, "capturing")
+			return out, nil
+		})
+		if file != nil {
+			err = errors.Join(err, file.Close())
+		}
 		if missed > 0 {
 			fmt.Fprintf(os.Stderr, "%d packets are not in the capture: they came too fast, or it was read too slowly\n", missed)
 		}

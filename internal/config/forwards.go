@@ -82,8 +82,8 @@ func readForward(t *table, sides []*side, earlier []nat.Forward) (forwards []nat
 	return forwards
 }
 
-// readOpening returns one opening for each protocol and range of ports.
-func readOpening(t *table, sides []*side) (openings []nat.Pinhole) {
+// readPinholes reads an [[allow]], which makes one for each protocol and range of ports.
+func readPinholes(t *table, sides []*side) (pinholes []nat.Pinhole) {
 	protos := requiredProtos(t, ParseProto)
 	ports := condition(t, "port", parsePorts)
 	to, hasTo := required(t, "to", ParseNetwork, "fd00::2")
@@ -99,10 +99,10 @@ func readOpening(t *table, sides []*side) (openings []nat.Pinhole) {
 			t.complain("port", `is missing: add a line such as port = 22, or port = "1-65535" for all`)
 		}
 		for _, r := range ranges {
-			openings = append(openings, nat.Pinhole{Proto: proto, Ports: r, To: to, From: from})
+			pinholes = append(pinholes, nat.Pinhole{Proto: proto, Ports: r, To: to, From: from})
 		}
 	}
-	return openings
+	return pinholes
 }
 
 func readSources(t *table, f family) nat.Sources {

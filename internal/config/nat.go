@@ -48,7 +48,7 @@ func readNAT(root *table, sides []*side) nat.Config {
 		cfg.Forwards = append(cfg.Forwards, readForward(forward, sides, cfg.Forwards)...)
 	}
 	for _, allow := range root.tables("allow") {
-		cfg.Pinholes = append(cfg.Pinholes, readOpening(allow, sides)...)
+		cfg.Pinholes = append(cfg.Pinholes, readPinholes(allow, sides)...)
 	}
 	return cfg
 }

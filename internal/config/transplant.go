@@ -7,8 +7,8 @@ import (
 )
 
 // ParseOn is Parse for a file that is to run on another network than its own.
-// The file's sides, but for the WAN's MTU, its routes, forwards and openings
-// give way to those of the setting, a config of ours. The setting's rules come
+// The file's sides, but for the WAN's MTU, its routes, forwards, pinholes, control
+// and state give way to those of the setting, a config of ours. The setting's rules come
 // before the file's, and its other keys apply where the file has none.
 func ParseOn(setting, name string, raw []byte) (*Config, error) {
 	root, err := transplant(name, raw, setting)

@@ -41,8 +41,12 @@ func captureHandler(r Router) http.HandlerFunc {
 		o.SnapLen, _ = strconv.Atoi(request.URL.Query().Get("snaplen")) // 0 is the whole packet
 		o.Count, _ = strconv.Atoi(request.URL.Query().Get("count"))
 		defer running.Add(-1)
-		if running.Add(1) > maxCaptures || o.SnapLen < 0 || o.Count < 0 {
-			http.Error(w, fmt.Sprint("there can be ", maxCaptures, " captures at once, and no number may be negative"), http.StatusBadRequest)
+		if running.Add(1) > maxCaptures {
+			http.Error(w, fmt.Sprint(maxCaptures, " captures are running, and there can be no more"), http.StatusBadRequest)
+			return
+		}
+		if o.SnapLen < 0 || o.Count < 0 {
+			http.Error(w, "--snaplen and --count cannot be negative", http.StatusBadRequest)
 			return
 		}
 		ctx, stop := context.WithCancel(request.Context())
@@ -76,7 +80,7 @@ func capture(ctx context.Context, r Router, o CaptureOptions, w io.Writer, flush
 		case <-ctx.Done():
 		case <-time.After(takeEvery):
 		}
-		last := ctx.Err() != nil
+		last := ctx.Err() != nil // asked first, so that the last Take has all that came before the end
 		var sightings []router.Sighting
 		sightings, missed = tap.Take()
 		for _, s := range sightings[:min(len(sightings), left)] {

@@ -75,7 +75,8 @@ func (c *Client) Flows(ctx context.Context, filters map[string]string, asJSON bo
 }
 
 // Capture copies pcapng until ctx is done, and returns how many packets it lacks.
-func (c *Client) Capture(ctx context.Context, o CaptureOptions, out io.Writer, begun func()) (missed uint64, err error) {
+// It calls open only once the router has begun.
+func (c *Client) Capture(ctx context.Context, o CaptureOptions, open func() (io.Writer, error)) (missed uint64, err error) {
 	// The end of the request tells the router to finish the file, so that it is never cut off.
 	body, stop := io.Pipe()
 	patient, giveUp := context.WithCancel(context.WithoutCancel(ctx))
@@ -88,8 +89,11 @@ func (c *Client) Capture(ctx context.Context, o CaptureOptions, out io.Writer, b
 
 	query := url.Values{"snaplen": {strconv.Itoa(o.SnapLen)}, "count": {strconv.Itoa(o.Count)}, "dropped": {strconv.FormatBool(o.DropsOnly)}}
 	err = c.ask(patient, http.MethodPost, "/capture", query, body, func(r *http.Response) error {
-		begun()
-		_, err := io.Copy(out, r.Body)
+		out, err := open()
+		if err != nil {
+			return err
+		}
+		_, err = io.Copy(out, r.Body)
 		missed, _ = strconv.ParseUint(r.Trailer.Get(missedTrailer), 10, 64) // 0 if it was cut off
 		return err
 	})

@@ -6,13 +6,9 @@ import (
 	"fmt"
 	"net/http"
 	"net/netip"
-	"net/url"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
-	"qrouter/internal/config"
 	"qrouter/nat"
 	"qrouter/packet"
 )
@@ -41,54 +37,6 @@ func flowOf(r nat.Record, wan netip.Addr) flow {
 		f.Public = netip.AddrPortFrom(wan, r.WANPort)
 	}
 	return f
-}
-
-// FlowFilters describes the conditions that a listing takes, by name.
-var FlowFilters = map[string]string{
-	"proto": "only this `PROTOCOL`",
-	"host":  "only flows with an end in this `ADDRESS` or network",
-	"port":  "only flows with this `PORT` at either end or on the WAN",
-	"class": "only this `CLASS`: ef, af4, af3, af2, af1 or be",
-	"state": "only this `STATE`: open, opening, established, lan-closed, remote-closed or closed",
-}
-
-type condition func(*nat.Record) bool
-
-func parseCondition(name, text string) (condition, error) {
-	switch text = strings.ToLower(text); name {
-	case "proto":
-		proto, err := config.ParseProto(text)
-		return func(r *nat.Record) bool { return r.Proto == proto }, err
-	case "host":
-		network, err := config.ParseNetwork(text)
-		return func(r *nat.Record) bool { return network.Contains(r.LAN.Addr()) || network.Contains(r.Remote.Addr()) }, err
-	case "port":
-		port, err := strconv.ParseUint(text, 10, 16)
-		if err != nil || port == 0 {
-			return nil, fmt.Errorf("%q is not a port", text)
-		}
-		return func(r *nat.Record) bool {
-			return slices.Contains([]uint16{r.LAN.Port(), r.Remote.Port(), r.WANPort}, uint16(port))
-		}, nil
-	}
-	_, choices, _ := strings.Cut(FlowFilters[name], ": ")
-	if !slices.Contains(strings.Split(strings.Replace(choices, " or ", ", ", 1), ", "), text) {
-		return nil, fmt.Errorf("%q is none of %s", text, choices)
-	}
-	return func(r *nat.Record) bool { return r.Class.String() == text || string(r.State) == text }, nil
-}
-
-func parseConditions(query url.Values) (conditions []condition, err error) {
-	for name := range FlowFilters {
-		if query.Has(name) {
-			c, err := parseCondition(name, query.Get(name))
-			if err != nil {
-				return nil, fmt.Errorf("--%s: %w", name, err)
-			}
-			conditions = append(conditions, c)
-		}
-	}
-	return conditions, nil
 }
 
 // The columns have fixed widths, so that no row has to wait for the rest.

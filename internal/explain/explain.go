@@ -9,6 +9,7 @@ import (
 
 	"qrouter/classify"
 	"qrouter/internal/config"
+	"qrouter/internal/host"
 	"qrouter/nat"
 	"qrouter/packet"
 	"qrouter/router"
@@ -37,7 +38,9 @@ func ParsePacket(proto, src, dst, dscp string, length int) (p Packet, err error)
 	if p.src.Addr().Is4() != p.dst.Addr().Is4() {
 		return p, fmt.Errorf("%s and %s are of different IP versions", src, dst)
 	}
-	p.length = length
+	if p.length = length; length < 1 || length > packet.MaxLen {
+		return p, fmt.Errorf("no packet has a length of %d bytes", length)
+	}
 	p.dscp, err = config.ParseDSCP(dscp)
 	return p, err
 }
@@ -90,7 +93,7 @@ func (e *explanation) guessAddresses() {
 	if wan.Kernel {
 		wan.Address, wan.Address6 = netip.PrefixFrom(e.net.NAT.Address, 32), netip.MustParsePrefix("100::/128")
 		if !wan.Address.IsValid() {
-			wan.Address = netip.MustParsePrefix("192.0.0.8/32")
+			wan.Address = netip.PrefixFrom(host.Placeholder, 32)
 		}
 	}
 	for i := range e.net.Sides[1:] {

@@ -44,3 +44,14 @@ func TestExplain(t *testing.T) {
 		}
 	}
 }
+
+func TestABadPacketIsRefusedByName(t *testing.T) {
+	for want, c := range map[string]struct {
+		dst    string
+		length int
+	}{"nowhere": {"nowhere", 100}, "IP versions": {"fd00::2", 100}, "length of -1": {"203.0.113.9", -1}} {
+		if _, err := ParsePacket("udp", "10.0.0.2", c.dst, "0", c.length); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%+v: %v", c, err)
+		}
+	}
+}

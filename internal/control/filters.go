@@ -1,0 +1,77 @@
+package control
+
+import (
+	"fmt"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+
+	"qrouter/internal/config"
+	"qrouter/nat"
+)
+
+var (
+	classNames = []string{"ef", "af4", "af3", "af2", "af1", "be"}
+	states     = []nat.State{nat.Open, nat.Opening, nat.Established, nat.LANClosed, nat.RemoteClosed, nat.Closed}
+)
+
+func either[T ~string](choices []T) (text string) {
+	for _, choice := range choices[:len(choices)-1] {
+		text += string(choice) + ", "
+	}
+	return strings.TrimSuffix(text, ", ") + " or " + string(choices[len(choices)-1])
+}
+
+func checkChoice[T ~string](text string, choices []T) error {
+	if !slices.Contains(choices, T(text)) {
+		return fmt.Errorf("%q is none of %s", text, either(choices))
+	}
+	return nil
+}
+
+// FlowFilters describes the conditions that a listing takes, by name.
+var FlowFilters = map[string]string{
+	"proto": "only this `PROTOCOL`",
+	"host":  "only flows with an end in this `ADDRESS` or network",
+	"port":  "only flows with this `PORT` at either end or on the WAN",
+	"class": "only this `CLASS`: " + either(classNames),
+	"state": "only this `STATE`: " + either(states),
+}
+
+type condition func(*nat.Record) bool
+
+func parseCondition(name, text string) (condition, error) {
+	switch text = strings.ToLower(text); name {
+	case "proto":
+		proto, err := config.ParseProto(text)
+		return func(r *nat.Record) bool { return r.Proto == proto }, err
+	case "host":
+		network, err := config.ParseNetwork(text)
+		return func(r *nat.Record) bool { return network.Contains(r.LAN.Addr()) || network.Contains(r.Remote.Addr()) }, err
+	case "port":
+		port, err := strconv.ParseUint(text, 10, 16)
+		if err != nil || port == 0 {
+			return nil, fmt.Errorf("%q is not a port", text)
+		}
+		return func(r *nat.Record) bool {
+			return slices.Contains([]uint16{r.LAN.Port(), r.Remote.Port(), r.WANPort}, uint16(port))
+		}, nil
+	case "class":
+		return func(r *nat.Record) bool { return r.Class.String() == text }, checkChoice(text, classNames)
+	}
+	return func(r *nat.Record) bool { return string(r.State) == text }, checkChoice(text, states)
+}
+
+func parseConditions(query url.Values) (conditions []condition, err error) {
+	for name := range FlowFilters {
+		if query.Has(name) {
+			c, err := parseCondition(name, query.Get(name))
+			if err != nil {
+				return nil, fmt.Errorf("--%s: %w", name, err)
+			}
+			conditions = append(conditions, c)
+		}
+	}
+	return conditions, nil
+}
