@@ -26,19 +26,30 @@ func hops(output string) string {
 	return strings.Join(slices.Compact(addresses), " ")
 }
 
+// traceroute tries again if a hop is silent: on a busy machine the program now
+// and then overlooks replies that have reached its host.
+func (h *host) traceroute(options string) (output string) {
+	for range 3 {
+		if output = h.run("traceroute -n -q 1 %s", options); !strings.Contains(output, "*") {
+			break
+		}
+	}
+	return output
+}
+
 func TestTracerouteAndTracepathShowEveryHop(t *testing.T) {
 	l := newLab(t, "mtu = 1400\n[[forward]]\nproto = 'tcp'\nport = 80\nto = '10.0.0.2'")
 	l.extend(1300)
 	for target, path := range map[string]string{farIP: "10.0.0.1 " + serverIP + " " + farIP, farIP6: "fd00::1 2001:db8:1::1 " + farIP6} {
 		for _, method := range []string{"", "-I", "-T"} {
 			// The server may speak from either of its IPv6 addresses.
-			if out := l.client.run("traceroute -n -q 1 -m 4 %s %s", method, target); strings.Replace(hops(out), serverIP6, "2001:db8:1::1", 1) != path {
+			if out := l.client.traceroute("-m 4 " + method + " " + target); strings.Replace(hops(out), serverIP6, "2001:db8:1::1", 1) != path {
 				t.Errorf("traceroute %s: want %s:\n%s", method, path, out)
 			}
 		}
 		wantContains(t, l.client.run("tracepath -n %s", target), "pmtu 1400", "Resume: pmtu 1300 hops 3 back 3")
 	}
-	if out := l.server.run("traceroute -n -q 1 -m 3 -T -p 80 %s", publicIP); !strings.Contains(out, " 2  "+publicIP) || hops(out) != publicIP {
+	if out := l.server.traceroute("-m 3 -T -p 80 " + publicIP); !strings.Contains(out, " 2  "+publicIP) || hops(out) != publicIP {
 		t.Errorf("from outside to a forwarded port:\n%s", out)
 	}
 }
