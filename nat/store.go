@@ -83,7 +83,7 @@ func newStore(limit int) store {
 func (s *store) at(r ref) *Entry { return &s.pages[r/pageSize][r%pageSize] }
 
 // bucket hashes as Go's maps do where the processor has no AES: by folding
-// products. For a key of this size, maphash takes four times as long.
+// products. For a key of this size, that is a third of maphash's work.
 func (s *store) bucket(k *key) *ref {
 	mix := func(a, b uint64) uint64 {
 		high, low := bits.Mul64(a, b)

@@ -41,7 +41,7 @@ func (p *Packet) parseIPv4() Cause {
 	return Accepted
 }
 
-// intactHeader takes a quarter of the time of a sum over any length.
+// intactHeader does a quarter of the work of gVisor's sum, which is made for long data.
 func intactHeader(ip []byte) bool {
 	word := func(at int) uint64 { return uint64(binary.NativeEndian.Uint32(ip[at:])) }
 	sum := word(16) + word(12) + word(8) + word(4) + word(0)
