@@ -76,7 +76,7 @@ func (s *Splitter) fragments(p *Packet, mtu int, each func(*Packet)) {
 		out := s.Pool.Get(p.fragmentHeaderLen() + end - offset)
 		out.copyFrom(p, p.fragmentHeaderLen())
 		out.data = append(out.data, payload[offset:end]...)
-		out.fragment, out.hasPorts, out.fragmentLen = true, false, 0
+		out.fragment, out.fragmentLen = true, 0
 		if offset > 0 && !p.isIPv6 {
 			out.eachOption(blankUnlessCopied)
 		}

@@ -70,9 +70,8 @@ type layout struct {
 	isIPv6      bool
 	quoted      bool // a view into an ICMP error
 	fragment    bool
-	hasPorts    bool // TCP or UDP, and no fragment
-	fragmentAt  int  // of the IPv6 fragment header, or 0
-	fragmentLen int  // of the largest fragment that the packet was assembled from, or 0
+	fragmentAt  int // of the IPv6 fragment header, or 0
+	fragmentLen int // of the largest fragment that the packet was assembled from, or 0
 	transportAt int
 	payloadAt   int
 	segments    int
@@ -154,9 +153,11 @@ func (p *Packet) addressField(e end) []byte {
 	return p.data[ipv4AddressAt(e):][:header.IPv4AddressSize]
 }
 
+func (p *Packet) hasPorts() bool { return (p.proto == TCP || p.proto == UDP) && !p.fragment }
+
 // portAt returns where that end's port is, or 0 if it has none.
 func (p *Packet) portAt(e end) int {
-	if p.hasPorts {
+	if p.hasPorts() {
 		return p.transportAt + 2*int(e)
 	}
 	return p.identifierAt(e)
@@ -184,7 +185,7 @@ func (p *Packet) checksumAt() int {
 }
 
 func (p *Packet) endpoint(e end) netip.AddrPort {
-	if p.isIPv6 || !p.hasPorts {
+	if p.isIPv6 || !p.hasPorts() {
 		return p.anyEndpoint(e)
 	}
 	address, port := ipv4AddressAt(e), p.transportAt+2*int(e)

@@ -31,14 +31,11 @@ func (p *Packet) Parse(n int, o Offload) Cause {
 	return Accepted
 }
 
-func (p *Packet) parseNetwork() (cause Cause) {
+func (p *Packet) parseNetwork() Cause {
 	if p.isIPv6 = header.IPVersion(p.data) == header.IPv6Version; p.isIPv6 {
-		cause = p.parseIPv6()
-	} else {
-		cause = p.parseIPv4()
+		return p.parseIPv6()
 	}
-	p.hasPorts = !p.fragment && (p.proto == TCP || p.proto == UDP)
-	return cause
+	return p.parseIPv4()
 }
 
 // trim cuts the packet to the length that its header states. Only a quote may be shorter.

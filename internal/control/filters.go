@@ -9,12 +9,17 @@ import (
 
 	"qrouter/internal/config"
 	"qrouter/nat"
+	"qrouter/packet"
 )
 
-var (
-	classNames = []string{"ef", "af4", "af3", "af2", "af1", "be"}
-	states     = []nat.State{nat.Open, nat.Opening, nat.Established, nat.LANClosed, nat.RemoteClosed, nat.Closed}
-)
+var states = []nat.State{nat.Open, nat.Opening, nat.Established, nat.LANClosed, nat.RemoteClosed, nat.Closed}
+
+func classNames() (names []string) {
+	for class := range packet.NumClasses {
+		names = append(names, class.String())
+	}
+	return names
+}
 
 func either[T ~string](choices []T) (text string) {
 	for _, choice := range choices[:len(choices)-1] {
@@ -35,7 +40,7 @@ var FlowFilters = map[string]string{
 	"proto": "only this `PROTOCOL`",
 	"host":  "only flows with an end in this `ADDRESS` or network",
 	"port":  "only flows with this `PORT` at either end or on the WAN",
-	"class": "only this `CLASS`: " + either(classNames),
+	"class": "only this `CLASS`: " + either(classNames()),
 	"state": "only this `STATE`: " + either(states),
 }
 
@@ -58,7 +63,7 @@ func parseCondition(name, text string) (condition, error) {
 			return slices.Contains([]uint16{r.LAN.Port(), r.Remote.Port(), r.WANPort}, uint16(port))
 		}, nil
 	case "class":
-		return func(r *nat.Record) bool { return r.Class.String() == text }, checkChoice(text, classNames)
+		return func(r *nat.Record) bool { return r.Class.String() == text }, checkChoice(text, classNames())
 	}
 	return func(r *nat.Record) bool { return string(r.State) == text }, checkChoice(text, states)
 }

@@ -1,11 +1,11 @@
 package queue
 
 import (
-	"encoding/binary"
 	"math/bits"
 	"net/netip"
 	"time"
 
+	"qrouter/internal/span"
 	"qrouter/packet"
 	"qrouter/qdisc"
 )
@@ -61,10 +61,10 @@ type flowQueue struct {
 }
 
 func (q *fqCoDel) hash(f *packet.Flow) uint64 {
-	lan, remote := f.LAN.Addr().As16(), f.Remote.Addr().As16()
+	lan, remote := span.OfAddr(f.LAN.Addr()), span.OfAddr(f.Remote.Addr())
 	h := q.seed
 	for _, word := range [...]uint64{
-		binary.BigEndian.Uint64(lan[:]), binary.BigEndian.Uint64(lan[8:]), binary.BigEndian.Uint64(remote[:]), binary.BigEndian.Uint64(remote[8:]),
+		lan.High, lan.Low, remote.High, remote.Low,
 		uint64(f.LAN.Port())<<24 | uint64(f.Remote.Port())<<8 | uint64(f.Proto),
 	} {
 		high, low := bits.Mul64(h^word, 0x9e3779b97f4a7c15)
