@@ -24,8 +24,10 @@ type Rule struct {
 	// DSCP is written into the packet and decides its class, unless KeepDSCP is set.
 	DSCP     packet.DSCP
 	KeepDSCP bool
-	// Treatment is given to the packet, but for its class.
+	// Treatment is given to the packet. Its class counts only with SetClass.
 	Treatment packet.Treatment
+	// SetClass takes the class from Treatment, whatever the DSCP. Markers then leave the DSCP alone.
+	SetClass bool
 }
 
 // Classifier holds rules of which the first that matches wins.
@@ -48,15 +50,25 @@ func New(rules []Rule) *Classifier {
 // the DSCP that the rules see, and that stands if none matches.
 func (c *Classifier) Classify(p *packet.Packet, claimed packet.DSCP) {
 	dscp := claimed
-	p.Treatment = packet.Treatment{}
 	if i := c.Match(&p.Flow, claimed, p.SegmentLen()); i >= 0 {
-		rule := &c.rules[i]
-		if p.Treatment = rule.Treatment; !rule.KeepDSCP {
-			dscp = rule.DSCP
-		}
+		p.Treatment, dscp = c.rules[i].Apply(claimed)
+	} else {
+		p.Treatment = packet.Treatment{Class: dscp.Class()}
 	}
-	p.Class = dscp.Class()
 	p.SetDSCP(dscp)
+}
+
+// Apply returns what the rule gives a packet that it matches.
+func (r *Rule) Apply(claimed packet.DSCP) (packet.Treatment, packet.DSCP) {
+	treatment, dscp := r.Treatment, r.DSCP
+	if r.KeepDSCP {
+		dscp = claimed
+	}
+	if !r.SetClass {
+		treatment.Class = dscp.Class()
+	}
+	treatment.Granted, treatment.KeepDSCP = r.SetClass || !r.KeepDSCP, r.SetClass
+	return treatment, dscp
 }
 
 // Uniform reports whether the same rule matches every segment of p. The last

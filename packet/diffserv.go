@@ -115,11 +115,21 @@ func (p *Packet) SetDSCP(d DSCP) {
 }
 
 // Colour returns the colour in the DSCP. All but AFx2 and AFx3 are green.
-func (p *Packet) Colour() Colour { return meanings[p.DSCP()].colour }
+// With KeepDSCP, it is green until SetColour.
+func (p *Packet) Colour() Colour {
+	if p.KeepDSCP {
+		return p.colour
+	}
+	return meanings[p.DSCP()].colour
+}
 
 // SetColour writes the code point of p.Class in that colour, if it is an AF class.
 func (p *Packet) SetColour(c Colour) {
-	if p.Class.IsAF() {
+	switch {
+	case !p.Class.IsAF():
+	case p.KeepDSCP:
+		p.colour = c
+	default:
 		p.SetDSCP(DSCP(BestEffort-p.Class)<<3 | DSCP(c+1)<<1)
 	}
 }

@@ -44,12 +44,20 @@ type Packet struct {
 // Treatment is the classifier's verdict.
 type Treatment struct {
 	Class Class
+	// Granted is set if a rule gave the class. Any other is the LAN host's own claim.
+	Granted bool
+	// KeepDSCP keeps the packet's colour out of its DSCP.
+	KeepDSCP bool
+	colour   Colour // if KeepDSCP is set
 	// TargetLoss, unless 0, replaces the loss ratio that an FQA queue aims at.
 	TargetLoss float64
 	// ExtraDelay adds to the link's.
 	ExtraDelay time.Duration
 	Layer      Layer
 }
+
+// Claimed reports whether the LAN host's own mark has chosen a class other than best effort.
+func (t Treatment) Claimed() bool { return t.Class != BestEffort && !t.Granted }
 
 // MaxLayers is how many layers a video can have.
 const MaxLayers = 8

@@ -4,10 +4,12 @@ import (
 	"math"
 	"net/netip"
 	"time"
+
+	"qrouter/internal/fair"
 )
 
 const (
-	// maxDatagrams is how many later datagrams may begin before an unfinished one is given up.
+	// maxDatagrams is how many can be unfinished at once.
 	maxDatagrams = 1024
 	// maxFragments allows the largest datagram over links of 280 bytes and up.
 	maxFragments = 256
@@ -21,15 +23,16 @@ type ReassemblyLimits struct {
 }
 
 // Reassembler collects fragments that arrive in any order. At a limit it gives
-// up the oldest datagram, so that fragments which never complete delay no others.
+// up the oldest datagram, of the sender that holds more than half if there is
+// one, so that fragments which never complete stop no others.
 type Reassembler struct {
 	limits ReassemblyLimits
 	pool   *Pool
 	drops  *Drops
 
 	index          map[datagramKey]*datagram
-	ring           []datagram // in order of beginning; finished ones are empty
-	oldest, begun  uint64
+	order          fair.Order[datagram]
+	spares         fair.Spares[datagram]
 	held, absorbed uint64
 }
 
@@ -45,11 +48,12 @@ type datagram struct {
 	fragments, bytes int
 	length           int // of the whole payload; 0 until the last fragment has come
 	expires          time.Duration
+	place            fair.Place[datagram]
 }
 
 // NewReassembler keeps fragments in the pool's packets, and counts in drops those that it gives up.
 func NewReassembler(limits ReassemblyLimits, pool *Pool, drops *Drops) *Reassembler {
-	return &Reassembler{limits: limits, pool: pool, drops: drops}
+	return &Reassembler{limits: limits, pool: pool, drops: drops, index: map[datagramKey]*datagram{}}
 }
 
 // SetLimits applies to the fragments to come.
@@ -74,7 +78,7 @@ func (r *Reassembler) Add(p *Packet, now time.Duration) bool {
 		return false
 	}
 	for r.held > 0 && int(r.held+1)*r.pool.size > r.limits.Bytes {
-		r.retireOldest()
+		r.giveUp(r.order.Victim())
 	}
 
 	d := r.datagramOf(p, now)
@@ -88,7 +92,9 @@ func (r *Reassembler) Add(p *Packet, now time.Duration) bool {
 	kept := r.pool.Get(len(p.data))
 	kept.copyFrom(p, len(p.data))
 	kept.next, *link = *link, kept
-	d.fragments++
+	if d.fragments++; d.fragments > 1 {
+		r.order.Grow(&d.place)
+	}
 	r.held++
 	if d.bytes += size; !more {
 		d.length = offset + size
@@ -108,19 +114,16 @@ func (r *Reassembler) Add(p *Packet, now time.Duration) bool {
 
 // Expire gives up the datagrams whose time is up, and returns when the next one's will be.
 func (r *Reassembler) Expire(now time.Duration) (next time.Duration) {
-	for r.held > 0 {
-		if d := &r.ring[r.oldest%maxDatagrams]; d.first != nil && d.expires > now {
+	for d := r.order.Oldest(); d != nil; d = r.order.Oldest() {
+		if d.expires > now {
 			return d.expires
 		}
-		r.retireOldest()
+		r.giveUp(d)
 	}
 	return math.MaxInt64
 }
 
-func (r *Reassembler) retireOldest() {
-	r.drops[Reassembly] += r.clear(&r.ring[r.oldest%maxDatagrams])
-	r.oldest++
-}
+func (r *Reassembler) giveUp(d *datagram) { r.drops[Reassembly] += r.clear(d) }
 
 func (r *Reassembler) datagramOf(p *Packet, now time.Duration) *datagram {
 	key := datagramKey{src: p.Src().Addr(), dst: p.Dst().Addr()}
@@ -132,20 +135,17 @@ func (r *Reassembler) datagramOf(p *Packet, now time.Duration) *datagram {
 	if d := r.index[key]; d != nil {
 		return d
 	}
-	if r.ring == nil { // most sides never see a fragment
-		r.ring, r.index = make([]datagram, maxDatagrams), map[datagramKey]*datagram{}
+	if len(r.index) == maxDatagrams {
+		r.giveUp(r.order.Victim())
 	}
-	if r.begun-r.oldest == maxDatagrams {
-		r.retireOldest()
-	}
-	d := &r.ring[r.begun%maxDatagrams]
-	r.begun++
+	d := r.spares.Get()
 	*d = datagram{key: key, expires: now + r.limits.Timeout}
+	r.order.Add(&d.place, d, key.src)
 	r.index[key] = d
 	return d
 }
 
-// clear empties a datagram and returns how many fragments it had.
+// clear ends a datagram and returns how many fragments it had.
 func (r *Reassembler) clear(d *datagram) uint64 {
 	n := uint64(d.fragments)
 	for d.first != nil {
@@ -154,7 +154,8 @@ func (r *Reassembler) clear(d *datagram) uint64 {
 		p.Release()
 	}
 	delete(r.index, d.key)
-	*d = datagram{}
+	r.order.Remove(&d.place)
+	r.spares.Put(d)
 	r.held -= n
 	return n
 }

@@ -132,6 +132,26 @@ func TestAFloodOfFragmentsStopsNoOthers(t *testing.T) {
 	}
 }
 
+func TestASlowDatagramOutlastsAnotherSendersFlood(t *testing.T) {
+	for name, bytes := range map[string]int{"memory": 50 * 1500, "datagrams": 1 << 30} {
+		a, complete := newAssembly(t), false
+		a.SetLimits(packet.ReassemblyLimits{Timeout: time.Minute, Bytes: bytes})
+		add := func(fragment []byte) bool {
+			testpacket.Load(a.p, fragment, packet.Offload{})
+			return a.Add(a.p, 0)
+		}
+		for i, fragment := range (testpacket.Spec{Len: 4000}).Fragments(1480) {
+			for id := range uint16(3000) {
+				add(testpacket.Spec{Src: "10.0.0.66:1", ID: 3000*uint16(i) + id, Len: 100}.Fragments(48)[1])
+			}
+			complete = add(fragment)
+		}
+		if held, _ := a.Counts(); !complete || held > 1024 {
+			t.Errorf("at the limit of %s: complete: %v, with %d fragments held", name, complete, held)
+		}
+	}
+}
+
 // FuzzReassembly reads its input as a script of five bytes for each fragment.
 func FuzzReassembly(f *testing.F) {
 	f.Add([]byte{0, 1, 9, 0, 0, 0, 1, 9, 2, 0, 0, 1, 9, 1, 0})

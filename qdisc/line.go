@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"qrouter/internal/fair"
 	"qrouter/packet"
 )
 
@@ -47,6 +48,8 @@ type line struct {
 	strands []strand
 	next    time.Duration // the earliest Stamp
 	packets int
+	// byHost counts the packets by the last byte of their LAN host's address.
+	byHost [256]int32
 }
 
 type strand struct {
@@ -61,6 +64,12 @@ func (l *line) configure(cfg Line, rng *rand.Rand) {
 		l.rand = rand.New(rand.NewPCG(cfg.Seed, 0))
 	}
 	l.perfect = l.Delay == 0 && l.Loss+l.Burst.Start+l.Reorder+l.Duplicate+l.Corrupt == 0
+}
+
+func (l *line) countOf(p *packet.Packet) *int32 { return &l.byHost[p.Flow.LAN.Addr().As16()[15]] }
+
+func (l *line) hasRoom(p *packet.Packet) bool {
+	return l.packets < maxUnshapedInFlight/2 || fair.MayTake(int(*l.countOf(p)), maxUnshapedInFlight-l.packets)
 }
 
 func (l *line) happens(chance float64) bool { return chance > 0 && l.rand.Float64() < chance }
@@ -96,6 +105,7 @@ func (l *line) put(p *packet.Packet, at time.Duration) {
 	s.list.Push(p)
 	l.next = min(l.next, p.Stamp)
 	l.packets++
+	*l.countOf(p)++
 }
 
 // take returns the earliest packet if its time has come, else nil.
@@ -115,5 +125,6 @@ func (l *line) take(now time.Duration) (p *packet.Packet) {
 		}
 	}
 	l.packets--
+	*l.countOf(p)--
 	return p
 }

@@ -2,6 +2,7 @@ package qdisc
 
 import (
 	"math/rand/v2"
+	"net/netip"
 	"time"
 
 	"qrouter/packet"
@@ -16,6 +17,8 @@ type Pipeline struct {
 	pacer     pacer
 	line      line
 	ledger    ledger
+	claims    claims
+	usage     usage
 
 	rand  *rand.Rand
 	flows func(packet.Class) FlowCounter
@@ -24,6 +27,7 @@ type Pipeline struct {
 // New builds a pipeline. flows gives each class its view of the flow table.
 func New(cfg Config, rng *rand.Rand, flows func(packet.Class) FlowCounter) *Pipeline {
 	pl := &Pipeline{rand: rng, flows: flows, line: line{next: never}}
+	pl.ledger.pacer = &pl.pacer
 	pl.configure(cfg)
 	return pl
 }
@@ -46,7 +50,7 @@ func (pl *Pipeline) configure(cfg Config) {
 	pl.scheduler, pl.pacer, pl.listeners = cfg.Scheduler.NewScheduler(), newPacer(cfg.Shaper), nil
 	pl.line.configure(cfg.Line, pl.rand)
 	for class := range packet.NumClasses {
-		env := Env{Rand: pl.rand, Flows: pl.flows(class), Recorder: &pl.ledger}
+		env := Env{Rand: pl.rand, Flows: pl.flows(class), Recorder: &pl.ledger, Capacity: capacity{pl, class}, Isolate: cfg.Classes[class].Isolate}
 		pl.markers[class] = nil
 		for _, marker := range cfg.Classes[class].Markers {
 			pl.markers[class] = append(pl.markers[class], marker.NewMarker(env))
@@ -56,6 +60,8 @@ func (pl *Pipeline) configure(cfg Config) {
 			pl.listeners = append(pl.listeners, listener)
 		}
 	}
+	pl.claims = newClaims(cfg.HostShare, &pl.queues)
+	pl.usage.next = 0
 }
 
 // Transparent reports whether p, unless it is dropped, would come straight out
@@ -73,6 +79,9 @@ func (pl *Pipeline) Enqueue(p *packet.Packet, now time.Duration) {
 	pl.serve(now)
 	pl.scheduler.Advance(&pl.queues, now)
 	if pl.ledger.waiting == 0 {
+		if pl.pacer.free < now-maxOwed {
+			pl.pacer.owed = 0 // the idle time has paid for it
+		}
 		pl.pacer.idleUntil(now)
 	}
 	for _, marker := range pl.markers[p.Class] {
@@ -124,28 +133,43 @@ func (pl *Pipeline) serve(now time.Duration) {
 		}
 		at := pl.pacer.free
 		pl.scheduler.Advance(&pl.queues, at)
-		class := pl.scheduler.Next(pl.ledger.waiting)
-		p := pl.queues[class].Dequeue(at)
+		p, scheduled := pl.next(at)
 		if p == nil {
 			continue // the queue dropped what it had
 		}
 		pl.ledger.dequeued(p, at)
 		bytes := pl.pacer.wireBytes(p)
-		pl.scheduler.Charge(class, bytes)
+		if scheduled {
+			pl.scheduler.Charge(p.Class, bytes)
+		}
+		pl.claims.served(p, bytes, pl.ledger.waiting)
+		pl.usage.served(p, bytes)
 		pl.transmit(p, pl.pacer.send(bytes))
+		pl.pacer.repay(bytes)
 	}
+}
+
+// next takes a packet from the class that the scheduler picks, unless a host is past its share.
+func (pl *Pipeline) next(at time.Duration) (p *packet.Packet, scheduled bool) {
+	if class, owed := pl.claims.owedTurn(pl.ledger.waiting); owed {
+		pl.claims.queues[class].Defer(pl.claims.leader)
+		p = pl.queues[class].Dequeue(at)
+		pl.claims.queues[class].Defer(netip.Addr{})
+		return p, false
+	}
+	return pl.queues[pl.scheduler.Next(pl.ledger.waiting)].Dequeue(at), true
 }
 
 func (pl *Pipeline) transmit(p *packet.Packet, at time.Duration) {
 	l := &pl.line
 	switch {
-	case l.perfect && l.packets < maxUnshapedInFlight:
+	case l.perfect && l.hasRoom(p):
 		l.put(p, at)
 		return
 	case l.loses():
 		pl.ledger.lost(p, packet.LinkLoss)
 		return
-	case l.packets >= maxUnshapedInFlight && !pl.pacer.Shaped():
+	case !pl.pacer.Shaped() && !l.hasRoom(p):
 		pl.ledger.lost(p, packet.LinkFull)
 		return
 	case l.happens(l.Duplicate):
@@ -166,6 +190,7 @@ func (pl *Pipeline) Stats(now time.Duration) Stats {
 	stats := pl.ledger.stats
 	for class := range packet.NumClasses {
 		stats[class].Weight = pl.scheduler.Weight(class)
+		stats[class].Available = capacity{pl, class}.Available(now)
 	}
 	return stats
 }

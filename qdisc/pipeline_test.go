@@ -6,6 +6,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -50,12 +51,16 @@ func drainUntil(pl *qdisc.Pipeline, end time.Duration, sent func(p *packet.Packe
 var dscpOf = [packet.NumClasses]packet.DSCP{46, 34, 26, 18, 10, 0}
 
 func TestEveryPacketIsAccountedForAndFlowsKeepTheirOrder(t *testing.T) {
-	for seed, queue := range []string{"fifo", "red", "rio", "mfred", "fqa", "fred", "blue", "orange", "layered", "fq_codel"} {
+	for seed, queue := range []string{"fifo", "red", "rio", "mfred", "fqa", "fred", "blue", "orange", "layered", "fq_codel", "codel",
+		"fifo hosts", "red flows", "rio hosts", "mfred hosts", "fqa hosts", "codel flows"} {
 		t.Run(queue, func(t *testing.T) {
 			rng := rand.New(rand.NewPCG(uint64(seed), 0))
 			settings := `rate = "5mbit"`
 			for class := range packet.NumClasses {
-				settings += fmt.Sprintf("\nclass.%v.queue = %q", class, queue)
+				name, isolation, isolated := strings.Cut(queue, " ")
+				if settings += fmt.Sprintf("\nclass.%v.queue = %q", class, name); isolated {
+					settings += fmt.Sprintf("\nclass.%v.isolate = %q", class, isolation)
+				}
 			}
 			pl := newPipeline(t, settings+"\nscheduler.type = "+[]string{"'fuzzy'", "'wrr'"}[seed%2], rng)
 

@@ -10,6 +10,7 @@ package qdisc
 
 import (
 	"math/rand/v2"
+	"net/netip"
 	"time"
 
 	"qrouter/packet"
@@ -34,6 +35,34 @@ type Queue interface {
 type Listener interface {
 	Overhear(p *packet.Packet, now time.Duration)
 }
+
+// A HostAware Queue lets the pipeline hold a host to its Config.HostShare.
+type HostAware interface {
+	// HoldsOthers reports whether any packet is not that LAN host's.
+	HoldsOthers(host netip.Addr) bool
+	// Defer has Dequeue pass over the host, as far as the queue's order allows,
+	// until it is called with the zero address.
+	Defer(host netip.Addr)
+}
+
+// Isolation says who takes turns in a queue. It is no part of the papers.
+//
+// A queue does two jobs: it decides how much to drop, and it stores packets.
+// Isolated, it decides as before, but keeps the arrival and takes the drop from
+// the head of the longest flow of the longest host. Those who send little then
+// neither wait behind those who send much, nor pay for them.
+//
+// The zero value leaves each queue as its authors made it.
+type Isolation uint8
+
+// The kinds of isolation.
+const (
+	NoIsolation Isolation = iota + 1 // first in, first out
+	ByFlows                          // flows take turns
+	ByHosts                          // LAN hosts take turns, and then each host's flows
+)
+
+func (i Isolation) String() string { return [...]string{"", "none", "flows", "hosts"}[i] }
 
 // A Scheduler shares the link among the classes.
 type Scheduler interface {
@@ -74,11 +103,18 @@ type FlowCounter interface {
 	ActiveFlows(now time.Duration) (tcp, other int)
 }
 
+// A Capacity knows the rate that one class can get now. It is 0 on an unshaped link.
+type Capacity interface {
+	Available(now time.Duration) Rate
+}
+
 // Env is what a class's markers and queue get from their surroundings.
 type Env struct {
 	Rand     *rand.Rand
 	Flows    FlowCounter
 	Recorder Recorder
+	Capacity Capacity
+	Isolate  Isolation
 }
 
 // The settings of each algorithm are one of these: they can build it.
@@ -95,6 +131,7 @@ type (
 type ClassConfig struct {
 	Markers []MarkerConfig
 	Queue   QueueConfig
+	Isolate Isolation
 }
 
 // Config describes a pipeline.
@@ -103,4 +140,7 @@ type Config struct {
 	Scheduler SchedulerConfig
 	Shaper    Shaper
 	Line      Line
+	// HostShare is the most of the link that a LAN host's own marks get it while
+	// another host waits. It is above a half and below 1, or 0 for no limit.
+	HostShare float64
 }

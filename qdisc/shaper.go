@@ -27,10 +27,21 @@ type Shaper struct {
 	// Overhead is the bytes that the link adds to each IP packet.
 	Overhead int
 	Framing  Framing
+	// CountDrops is for a link that follows the real bottleneck, as a download's
+	// does: what a queue drops has used that, and so takes time here as well.
+	CountDrops bool
 }
 
 // Shaped reports whether packets take time on the link.
 func (s *Shaper) Shaped() bool { return s.Rate != 0 || s.Trace != nil }
+
+// MeanRate returns the rate or the trace's, or 0 if the link is unshaped.
+func (s *Shaper) MeanRate() Rate {
+	if s.Trace != nil {
+		return s.Trace.MeanRate()
+	}
+	return s.Rate
+}
 
 // wireBytes returns what the link has to carry for p.
 func (s *Shaper) wireBytes(p *packet.Packet) int {
@@ -64,6 +75,9 @@ type pacer struct {
 	Shaper
 	free time.Duration // when the next packet can begin
 
+	// owed is the dropped bytes that have not had their time yet.
+	owed int
+
 	// The place in a trace: the start of this repetition, a chance in it, and its bytes used.
 	round        time.Duration
 	chance, used int
@@ -86,6 +100,25 @@ func (p *pacer) idleUntil(t time.Duration) {
 		p.round = t - 1 - (t-1)%p.Trace.period()
 		p.chance, _ = slices.BinarySearch(p.Trace, t-p.round)
 		p.free, p.used = p.round+p.Trace[p.chance], 0
+	}
+}
+
+// maxOwed is the link time that drops can run up. It bounds how long a flood
+// slows the link after its end.
+const maxOwed = 20 * time.Millisecond
+
+func (p *pacer) dropped(pkt *packet.Packet) {
+	if p.CountDrops {
+		p.owed = min(p.owed+p.wireBytes(pkt), int(min(max(p.MeanRate().Bytes(maxOwed), 4*bytesPerChance), 1<<30)))
+	}
+}
+
+// repay follows a send of that many bytes. It takes at most half as long again,
+// so no flood can slow the link to less than two thirds.
+func (p *pacer) repay(sent int) {
+	if part := min(p.owed, sent/2); part > 0 {
+		p.owed -= part
+		p.send(part)
 	}
 }
 

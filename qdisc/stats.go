@@ -36,6 +36,8 @@ type ClassStats struct {
 	Waits Histogram
 	// Weight is the scheduler's now, or 0 if it has none.
 	Weight int
+	// Available is the rate that the class can get now, or 0 on an unshaped link.
+	Available Rate
 }
 
 // Stats holds the counters of each class.
@@ -46,6 +48,7 @@ type ledger struct {
 	stats   Stats
 	waiting ClassSet
 	watcher func(*packet.Packet, packet.Cause)
+	pacer   *pacer
 }
 
 func (l *ledger) offered(p *packet.Packet) {
@@ -89,6 +92,7 @@ func (l *ledger) lost(p *packet.Packet, cause packet.Cause) {
 
 func (l *ledger) Dropped(p *packet.Packet, cause packet.Cause) {
 	l.leftQueue(p)
+	l.pacer.dropped(p)
 	l.discard(p, cause)
 }
 

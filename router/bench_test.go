@@ -30,6 +30,12 @@ const smallLen = 64
 func newCrowdedFixture(b *testing.B, flows, rules int, rate qdisc.Rate, dscp packet.DSCP) (f *fixture, packets []byte) {
 	f = newFixture(b, shapedTo(rate), func(cfg *Config) {
 		cfg.Rules, cfg.NAT.Limits = unmatchedRules(rules), nat.Limits{Flows: 1 << 18, HostFlows: 1 << 17, HostPorts: 1 << 15}
+		for d := range cfg.Pipelines {
+			cfg.Pipelines[d].HostShare = 0.55
+			for class := range packet.NumClasses {
+				cfg.Pipelines[d].Classes[class].Isolate = qdisc.ByHosts
+			}
+		}
 	})
 	f.discard = true
 	for _, i := range rand.New(rand.NewPCG(1, 1)).Perm(flows) {
@@ -56,6 +62,7 @@ func BenchmarkPerPacket(b *testing.B) {
 		{name: "download", flows: 1, from: wan, target: target},
 		{name: "marked", flows: 1, dscp: 10, from: lan0, target: target},
 		{name: "backlogged", flows: 1, backlog: 20, from: lan0, target: target},
+		{name: "backlogged-8000-flows", flows: 8000, backlog: 90, from: lan0, target: 4 * target},
 		{name: "100000-flows", flows: 100_000, from: lan0, target: 2 * target},
 		{name: "1000-rules", flows: 1, rules: 1000, from: lan0, target: 2 * target},
 	} {

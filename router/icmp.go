@@ -26,7 +26,11 @@ func (r *Router) originate(p *packet.Packet, to hop, now time.Duration) {
 		return
 	}
 	p.Orient(packet.Upload)
-	r.admit(p, nil, packet.Upload, p.DSCP(), now)
+	claimed := p.DSCP() // which the stranger chose
+	if !r.cfg.TrustDownloadDSCP {
+		claimed = 0
+	}
+	r.admit(p, nil, packet.Upload, claimed, now)
 }
 
 // complaintFor picks the error for a drop. The WAN side hears only of packets
@@ -55,7 +59,7 @@ func complaintFor(p *packet.Packet, cause packet.Cause, from hop) (complaint pac
 // complain tells the sender of a dropped packet, which came with src and dst, where that is due.
 func (r *Router) complain(p *packet.Packet, cause packet.Cause, from hop, src, dst netip.AddrPort, now time.Duration) {
 	complaint, ok := complaintFor(p, cause, from)
-	if !ok || !r.cfg.Sides[from].own(p).IsValid() || !r.errorBudgets[from].of(complaint).spend(r.cfg.ErrorRate, now) {
+	if !ok || !r.cfg.Sides[from].own(p).IsValid() || !r.errorBudgets[from].of(complaint).spend(src.Addr(), r.cfg.ErrorRate, now) {
 		return
 	}
 	if p.Src() != src || p.Dst() != dst { // translated before it was dropped
@@ -73,26 +77,4 @@ func (r *Router) complain(p *packet.Packet, cause packet.Cause, from hop, src, d
 	r.complaint.Complain(complaint, p, sender, mtu, side.MTU)
 	r.stats.Created++
 	r.originate(r.complaint, from, now)
-}
-
-// errorBudgets limits the errors sent to one side (RFC 1812, section 4.3.2.8).
-// Path MTU discovery has its own, so that no flood of other errors can break it.
-type errorBudgets struct{ pathMTU, others budget }
-
-func (b *errorBudgets) of(complaint packet.Complaint) *budget {
-	if complaint == packet.FragmentationNeeded {
-		return &b.pathMTU
-	}
-	return &b.others
-}
-
-// budget is a token bucket half a second deep, kept as the time at which it is full again.
-type budget time.Duration
-
-func (b *budget) spend(perSecond int, now time.Duration) bool {
-	if perSecond == 0 || time.Duration(*b)-now >= time.Second/2 {
-		return false
-	}
-	*b = budget(max(time.Duration(*b), now) + time.Second/time.Duration(perSecond))
-	return true
 }

@@ -87,3 +87,38 @@ func TestErrorsAreRateLimited(t *testing.T) {
 		}
 	}
 }
+
+func TestOneHostCannotUseUpASidesErrors(t *testing.T) {
+	for name, spec := range map[string]testpacket.Spec{"too big": {Dst: inner, DF: true, Len: 1500}, "time exceeded": {TTL: 1}} {
+		f, quiet := newFixture(t), spec
+		quiet.Src = "10.0.0.3:1"
+		for ; f.now < 10*time.Second; f.now += time.Millisecond {
+			if f.inject(lan0, spec.Raw(), packet.Offload{}); f.now%(100*time.Millisecond) == 0 {
+				f.inject(lan0, quiet.Raw(), packet.Offload{})
+			}
+		}
+		told := 0
+		for _, out := range f.outputs {
+			if out.Dst().Addr().String() == "10.0.0.3" {
+				told++
+			}
+		}
+		if told != 100 || len(f.outputs) > 100+1000 {
+			t.Errorf("%s: the quiet host got %d of its 100 errors, and the side %d in 10 s", name, told, len(f.outputs))
+		}
+	}
+}
+
+func TestAStrangerChoosesTheClassOfAnAnswerOnlyIfTrusted(t *testing.T) {
+	for trusted, want := range map[bool]packet.DSCP{false: 0, true: 46} {
+		for name, spec := range map[string]testpacket.Spec{
+			"ping":  {Proto: packet.ICMP, Src: server, Dst: public, DSCP: 46},
+			"error": {Src: server, Dst: forwarded, DSCP: 46, TTL: 1},
+		} {
+			f := newFixture(t, func(c *Config) { c.TrustDownloadDSCP = trusted })
+			if out := f.forwarded(wan, spec); out.DSCP() != want || f.collectStats(f.now).Pipelines[packet.Upload][want.Class()].Sent.Packets != 1 {
+				t.Errorf("%s, trusted: %v: answered with %v", name, trusted, out.DSCP())
+			}
+		}
+	}
+}

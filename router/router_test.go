@@ -252,3 +252,18 @@ func TestPacketsQueueSafelyWhileAShaperIsBeingRemoved(t *testing.T) {
 		t.Errorf("packets %v came out", ids)
 	}
 }
+
+func TestARuleCanGiveAClassAndLeaveTheDSCP(t *testing.T) {
+	const cs1 = 8
+	f := newFixture(t, func(c *Config) {
+		c.Rules = []classify.Rule{{KeepDSCP: true, SetClass: true, Treatment: packet.Treatment{Class: packet.AF1}}}
+	})
+	for range 10 { // past the contract, so the markers have colours to give
+		if out := f.forwarded(lan0, testpacket.Spec{DSCP: cs1, Len: 1000}); out.DSCP() != cs1 {
+			t.Fatalf("it leaves as %v", out.DSCP())
+		}
+	}
+	if af1 := f.collectStats(f.now).Pipelines[packet.Upload][packet.AF1]; af1.Sent.Packets != 10 || af1.Colours[packet.Red] == 0 {
+		t.Errorf("AF1 has sent %d, in the colours %v", af1.Sent.Packets, af1.Colours)
+	}
+}

@@ -60,14 +60,41 @@ func TestDefaultsAreTheFivePapers(t *testing.T) {
 	if weights := up.Scheduler.(sched.Fuzzy).Base; weights != (sched.Weights{10, 4, 4, 4, 4, 3}) {
 		t.Errorf("weights %v", weights)
 	}
-	if contract := up.Classes[packet.AF1].Markers[1].(mark.AFM).Contract; contract != 4*qdisc.Mbit {
+	if contract := up.Classes[packet.AF1].Markers[1].(mark.AFM).Contract; contract != mark.Auto {
 		t.Errorf("contract %v", contract)
+	}
+}
+
+func TestNamingAQueueOrASchedulerKeepsThemPlain(t *testing.T) {
+	type outcome struct {
+		isolate        qdisc.Isolation
+		class, user    qdisc.Rate
+		tolerant, held bool
+	}
+	for settings, want := range map[string]outcome{
+		"":                           {qdisc.ByHosts, mark.Auto, mark.Auto, true, true},
+		"class.af1.isolate = 'none'": {qdisc.NoIsolation, mark.Auto, mark.Auto, true, true},
+		"class.af1.contract = '10%'": {qdisc.ByHosts, 2900 * qdisc.Kbit, mark.Auto, true, true},
+		"class.af1.queue = 'rio'\nclass.af4.queue = 'fqa'": {qdisc.NoIsolation, 4 * qdisc.Mbit, 2 * qdisc.Mbit, false, true},
+		"class.af1 = {queue = 'rio', isolate = 'flows'}":   {qdisc.ByFlows, mark.Auto, mark.Auto, true, true},
+		"[scheduler]":                  {qdisc.ByHosts, mark.Auto, mark.Auto, true, false},
+		"scheduler.host_share = '60%'": {qdisc.ByHosts, mark.Auto, mark.Auto, true, true},
+	} {
+		up := mustParse(t, "upload.rate = '29mbit'\n"+settings+"\n"+twoSides).Router.Pipelines[packet.Upload]
+		af1 := up.Classes[packet.AF1]
+		got := outcome{af1.Isolate, af1.Markers[1].(mark.AFM).Contract, af1.Markers[0].(mark.UFTCM).Contract, up.Classes[packet.AF4].Queue.(queue.FQA).TolerantForced, up.HostShare > 0}
+		if got != want {
+			t.Errorf("%q: %+v", settings, got)
+		}
 	}
 }
 
 func TestThePrintedConfigReadsBackTheSame(t *testing.T) {
 	texts := []string{example(t), twoSides + "[class.af1]\nmin = '20p'\ncontract = '7%'\n[[route]]\nto = '10.9.0.0/16'\nvia = '10.0.0.9'",
 		twoSides + "address6 = 'fd00::1/64'\nnetns = 'x'\n[[forward]]\nproto = 'tcp,udp'\nport = '80-82'\nto = '10.0.0.2:90'\nfrom = '192.0.2.0/24'"}
+	for _, class := range []string{"", "user_contract = '10%'", "contract = '30%'", "queue = 'rio'", "queue = 'rio'\ncontract = 'auto'", "min = '5p'\nreserve = '3p'", "markers = 'tb, redp'"} {
+		texts = append(texts, twoSides+"[[rule]]\nclass = 'af2'\n[download]\nrate = '3mbit'\ncount_drops = true\n[download.class.af1]\n"+class)
+	}
 	for _, rate := range []string{"1kbit", "333kbit", "7.7mbit", "1000gbit"} {
 		for name := range queues {
 			for _, limit := range []string{"", "limit = '1p'", "limit = '50p'", "limit = '64kb'"} {
@@ -174,6 +201,14 @@ func TestErrorsGiveLineKeyAndFix(t *testing.T) {
 		"[class.af1]\ncontract = '1%'\nbalanced = '90p'":                              `:9: class.af1.balanced: thresholds are out of order`,
 		"[class.be]\nlimit = 100":                                                     `:8: class.be.limit: "100" is not a size with a unit`,
 		"[class.ef]\nmin = '5p'":                                                      `:8: class.ef.min: has no effect`,
+		"[class.be]\nqueue = 'blue'\nisolate = 'hosts'":                               `:9: class.be.isolate: has no effect`,
+		"[class.be]\nisolate = 'none'\nreserve = '5ms'":                               `:9: class.be.reserve: has no effect`,
+		"[class.be]\nisolate = 'host'":                                                `did you mean "hosts"?`,
+		"[class.af1]\ncontract = 'atuo'":                                              `write "auto", a rate`,
+		"[scheduler]\nhost_share = '50%'":                                             `:8: scheduler.host_share: 50% is too low`,
+		"[download]\ncount_drops = true":                                              `:8: download.count_drops: has no effect without a rate`,
+		"[download]\ningress = true":                                                  `did you mean "count_drops"?`,
+		"[[rule]]\nclass = 'af11'":                                                    `did you mean "af1"?`,
 		"[class.be]\nqueue = 'mfrd'":                                                  `did you mean "mfred"?`,
 		"[class.be]\nmarkers = 'afm'":                                                 `only the AF classes have colours`,
 		"[scheduler]\nlow = 0.7":                                                      `:8: scheduler.low: low (0.7) must be below high (0.6)`,

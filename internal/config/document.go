@@ -136,7 +136,7 @@ func (d *document) finish() error {
 var synonyms = map[string]string{
 	"src": "lan", "source": "lan", "dst": "remote", "destination": "remote",
 	"sport": "lan_port", "src_port": "lan_port", "dport": "remote_port", "dst_port": "remote_port",
-	"bandwidth": "rate", "protocol": "proto", "class": "dscp", "namespace": "netns", "gateway": "via",
+	"bandwidth": "rate", "protocol": "proto", "ingress": "count_drops", "namespace": "netns", "gateway": "via",
 }
 
 func (d *document) explainStray(s *source, key string) string {

@@ -58,6 +58,11 @@ func readLink(t *table, d packet.Direction, mtu int, cfg *qdisc.Config) link {
 	}
 	cfg.Shaper.Overhead = get(t, "overhead", intIn(0, 256), 0)
 	cfg.Shaper.Framing = get(t, "framing", oneOf(qdisc.Plain, qdisc.ATM, qdisc.PTM), qdisc.Plain)
+	if d == packet.Download {
+		if cfg.Shaper.CountDrops = get(t, "count_drops", parseBool, false); cfg.Shaper.CountDrops && !cfg.Shaper.Shaped() {
+			t.complain("count_drops", "has no effect without a rate: give the download one, or remove this key")
+		}
+	}
 	cfg.Line = readLine(t, d)
 	return l
 }

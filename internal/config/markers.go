@@ -8,8 +8,7 @@ import (
 	"qrouter/qdisc/mark"
 )
 
-// A marker's reader gets the link at the rate of the class's contract.
-var markers = map[string]func(*table, link) qdisc.MarkerConfig{
+var markers = map[string]func(*table, contract) qdisc.MarkerConfig{
 	"uftcm": readUFTCM,
 	"afm":   readAFM,
 	"tb":    readTokenBucket,
@@ -17,9 +16,10 @@ var markers = map[string]func(*table, link) qdisc.MarkerConfig{
 }
 
 // readMarkers reads a class's markers. share is what its weight gives it of a busy link.
-func readMarkers(t *table, class packet.Class, l link, share qdisc.Rate, byDefault bool) []qdisc.MarkerConfig {
+func readMarkers(t *table, class packet.Class, l link, share qdisc.Rate, auto, byDefault bool) []qdisc.MarkerConfig {
 	readAll := func(t *table, names []string) (configs []qdisc.MarkerConfig) {
-		contract := l.at(get(t, "contract", shareOf(l.rate), share))
+		contract := contract{rate: l.rate, link: l}.readShare(t, "contract", share, auto)
+		contract.autoUsers = auto || contract.rate == mark.Auto
 		for _, name := range names {
 			configs = append(configs, markers[name](t, contract))
 		}
@@ -43,32 +43,40 @@ func readMarkers(t *table, class packet.Class, l link, share qdisc.Rate, byDefau
 	return readAll(t, names)
 }
 
-func readTokenBucket(t *table, class link) qdisc.MarkerConfig {
-	// With half, one greedy host leaves the others their green.
-	user := class.at(get(t, "user_contract", shareOf(class.rate), max(class.rate/2, minRate)))
-	return mark.TokenBucket{
-		Contract: user.rate,
-		PerFlow:  get(t, "user", oneOf("host", "flow"), "host") == "flow",
-		Depth:    readDepth(t, "user_depth", user, float64(user.mtu)),
-		MaxUsers: maxTracked,
-	}
+func readTokenBucket(t *table, class contract) qdisc.MarkerConfig {
+	b, _ := readUserBucket(t, class)
+	return b
 }
 
-func readUFTCM(t *table, class link) qdisc.MarkerConfig {
-	b := readTokenBucket(t, class).(mark.TokenBucket)
-	user := class.at(b.Contract)
+func readUserBucket(t *table, class contract) (mark.TokenBucket, link) {
+	// With half, one greedy host leaves the others their green.
+	user := class.readShare(t, "user_contract", class.link.rate/2, class.autoUsers)
+	b := mark.TokenBucket{
+		Contract: user.rate,
+		PerFlow:  get(t, "user", oneOf("host", "flow"), "host") == "flow",
+		Depth:    readDepth(t, "user_depth", user.link, float64(user.link.mtu)),
+		MaxUsers: maxTracked,
+	}
+	if user.rate == mark.Auto {
+		b.Auto = mark.AutoShare{Of: class.rate, Part: user.part}
+	}
+	return b, user.link
+}
+
+func readUFTCM(t *table, class contract) qdisc.MarkerConfig {
+	b, user := readUserBucket(t, class)
 	lost := readTokens(t, "lost_tokens", user, user.atLeast(60, 100*time.Millisecond))
-	return mark.UFTCM{Contract: b.Contract, Depth: b.Depth, PerFlow: b.PerFlow, MaxUsers: b.MaxUsers, MaxLost: lost}
+	return mark.UFTCM{Contract: b.Contract, Auto: b.Auto, Depth: b.Depth, PerFlow: b.PerFlow, MaxUsers: b.MaxUsers, MaxLost: lost}
 }
 
 func readClassDepth(t *table, class link) int {
 	return readDepth(t, "depth", class, class.atLeast(60, 25*time.Millisecond))
 }
 
-func readREDP(t *table, class link) qdisc.MarkerConfig {
-	m := mark.REDP{Contract: class.rate, Depth: readClassDepth(t, class)}
-	m.Low = readTokens(t, "demote_below", class, float64(m.Depth)/4)
-	m.High = readTokens(t, "promote_above", class, float64(m.Depth)*3/4)
+func readREDP(t *table, class contract) qdisc.MarkerConfig {
+	m := mark.REDP{Contract: class.rate, Depth: readClassDepth(t, class.link)}
+	m.Low = readTokens(t, "demote_below", class.link, float64(m.Depth)/4)
+	m.High = readTokens(t, "promote_above", class.link, float64(m.Depth)*3/4)
 	m.MaxP = get(t, "recolour_p", parseRatio, 0.5)
 	if m.Low == 0 || m.Low > m.High || m.High >= m.Depth {
 		t.blame([]string{"demote_below", "promote_above", "depth"},
@@ -77,9 +85,9 @@ func readREDP(t *table, class link) qdisc.MarkerConfig {
 	return m
 }
 
-func readAFM(t *table, class link) qdisc.MarkerConfig {
-	m := mark.AFM{Contract: class.rate, Depth: readClassDepth(t, class)}
-	m.Balanced = readTokens(t, "balanced", class, float64(m.Depth)/6)
+func readAFM(t *table, class contract) qdisc.MarkerConfig {
+	m := mark.AFM{Contract: class.rate, Depth: readClassDepth(t, class.link)}
+	m.Balanced = readTokens(t, "balanced", class.link, float64(m.Depth)/6)
 	m.Window = get(t, "window", parseDuration, time.Second)
 	if m.Balanced >= m.Depth {
 		t.blame([]string{"balanced", "depth"}, "thresholds are out of order: balanced (%db) must be below depth (%db)", m.Balanced, m.Depth)

@@ -1,8 +1,12 @@
 package config
 
 import (
+	"slices"
+
 	"qrouter/packet"
 	"qrouter/qdisc"
+	"qrouter/qdisc/mark"
+	"qrouter/qdisc/queue"
 	"qrouter/qdisc/sched"
 )
 
@@ -18,6 +22,8 @@ var classDefaults = [packet.NumClasses]struct {
 	packet.AF1:        {"rio", 4, true},
 	packet.BestEffort: {"mfred", 3, false},
 }
+
+var allClasses = []packet.Class{packet.EF, packet.AF4, packet.AF3, packet.AF2, packet.AF1, packet.BestEffort}
 
 const maxWeight = 1000
 
@@ -35,11 +41,26 @@ func readClasses(t, root *table, l link, cfg *qdisc.Config) {
 		totalWeight += weights[class]
 	}
 	cfg.Scheduler = readScheduler(scheduler, weights, least)
+	cfg.HostShare = readHostShare(scheduler, t.has("scheduler") || root.has("scheduler"))
 
 	for class := range packet.NumClasses {
 		t := tables[class]
-		cfg.Classes[class].Queue = readQueue(t, l, classDefaults[class].queue)
-		share := max(l.rate*qdisc.Rate(weights[class])/qdisc.Rate(totalWeight), minRate)
-		cfg.Classes[class].Markers = readMarkers(t, class, l, share, cfg.Shaper.Shaped() && classDefaults[class].marked)
+		cfg.Classes[class].Queue, cfg.Classes[class].Isolate = readQueue(t, l, classDefaults[class].queue)
+		share := l.rate * qdisc.Rate(weights[class]) / qdisc.Rate(totalWeight)
+		// A class that only names its queue asks for its paper's, with fixed contracts.
+		auto := cfg.Shaper.Shaped() && (!t.has("queue") || t.has("isolate"))
+		cfg.Classes[class].Markers = readMarkers(t, class, l, share, auto, cfg.Shaper.Shaped() && classDefaults[class].marked)
+		if rio, ok := cfg.Classes[class].Queue.(queue.RIO); ok {
+			rio.FairColours = hasFairColours(cfg.Classes[class])
+			cfg.Classes[class].Queue = rio
+		}
 	}
+}
+
+// hasFairColours reports whether those who take turns in the queue are the users, each with its fair share as its contract.
+func hasFairColours(class qdisc.ClassConfig) bool {
+	return slices.ContainsFunc(class.Markers, func(marker qdisc.MarkerConfig) bool {
+		m, ok := marker.(mark.UFTCM)
+		return ok && m.Contract == mark.Auto && m.Auto == mark.AutoShare{Of: mark.Auto} && m.PerFlow == (class.Isolate == qdisc.ByFlows)
+	})
 }

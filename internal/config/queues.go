@@ -19,16 +19,38 @@ var queues = map[string]func(*table, link) qdisc.QueueConfig{
 	"orange":   readORANGE,
 	"layered":  readLayered,
 	"fq_codel": readFQCoDel,
+	"codel":    readFQCoDel,
+}
+
+// isolations has the queues that can be isolated, and how each is when a class names it.
+var isolations = map[string]qdisc.Isolation{
+	"fifo": qdisc.NoIsolation, "red": qdisc.NoIsolation, "rio": qdisc.NoIsolation, "mfred": qdisc.NoIsolation,
+	"fqa": qdisc.NoIsolation, "codel": qdisc.NoIsolation, "fq_codel": qdisc.ByHosts,
 }
 
 // maxTracked bounds each per-user and per-flow table of a marker or queue.
 const maxTracked = 16384
 
-func readQueue(t *table, l link, fallback string) qdisc.QueueConfig {
+func readQueue(t *table, l link, fallback string) (qdisc.QueueConfig, qdisc.Isolation) {
 	for _, read := range queues {
 		t.rehearse(func(t *table) { read(t, l) })
 	}
-	return queues[get(t, "queue", keyOf(queues), fallback)](t, l)
+	t.rehearse(func(t *table) { readIsolation(t, fallback) })
+	name := get(t, "queue", keyOf(queues), fallback)
+	return queues[name](t, l), readIsolation(t, name)
+}
+
+var parseIsolation = oneOf(qdisc.ByHosts, qdisc.ByFlows, qdisc.NoIsolation)
+
+func readIsolation(t *table, queue string) qdisc.Isolation {
+	usual, can := isolations[queue]
+	if !can {
+		return 0
+	}
+	if !t.has("queue") {
+		usual = qdisc.ByHosts
+	}
+	return get(t, "isolate", parseIsolation, usual)
 }
 
 func readFIFO(t *table, l link) qdisc.QueueConfig {
@@ -37,7 +59,7 @@ func readFIFO(t *table, l link) qdisc.QueueConfig {
 
 func readRED(t *table, l link) qdisc.QueueConfig {
 	s := newScale(t, l, threshold{"min", 1}, threshold{"max", 3})
-	return queue.RED{Ramp: s.ramp("", 0.1), Managed: s.managed()}
+	return queue.RED{Ramp: s.ramp("", 0.1), Managed: s.withReserve()}
 }
 
 func readMFRED(t *table, l link) qdisc.QueueConfig {
@@ -47,7 +69,7 @@ func readMFRED(t *table, l link) qdisc.QueueConfig {
 // readRIO keeps the proportions of the paper's 20, 40, 45 and 60 packets.
 func readRIO(t *table, l link) qdisc.QueueConfig {
 	s := newScale(t, l, threshold{"min", 1}, threshold{"max", 2}, threshold{"green_min", 2.25}, threshold{"green_max", 3})
-	return queue.RIO{Out: s.ramp("", 0.2), In: s.ramp("green_", 0.02), Managed: s.managed()}
+	return queue.RIO{Out: s.ramp("", 0.2), In: s.ramp("green_", 0.02), Managed: s.withReserve()}
 }
 
 func readFQA(t *table, l link) qdisc.QueueConfig {
@@ -56,7 +78,12 @@ func readFQA(t *table, l link) qdisc.QueueConfig {
 	q.Min, q.Max = s.bounds("")
 	q.TargetLoss = get(t, "target_loss", parseRatio, 0.001)
 	q.DriftPeriod = get(t, "drift_period", parseDuration, 10*time.Millisecond)
-	q.FairForced = get(t, "forced_drops", oneOf("arriving", "fair"), "arriving") == "fair"
+	forced := "tolerant"
+	if t.has("queue") {
+		forced = "arriving"
+	}
+	forced = get(t, "forced_drops", oneOf("arriving", "fair", "tolerant"), forced)
+	q.FairForced, q.TolerantForced = forced == "fair", forced == "tolerant"
 	q.Managed = s.managed()
 	return q
 }

@@ -23,10 +23,11 @@ func readRule(t *table, sessions map[string]uint16) classify.Rule {
 	var hasDSCP bool
 	r.DSCP, hasDSCP = optional(t, "dscp", ParseDSCP)
 	r.KeepDSCP = !hasDSCP
+	r.Treatment.Class, r.SetClass = optional(t, "class", oneOf(allClasses...))
 	r.Treatment.TargetLoss, _ = optional(t, "target_loss", parseRatio)
 	r.Treatment.ExtraDelay, _ = optional(t, "delay", parseDelay)
 	r.Treatment.Layer = readLayer(t, sessions)
-	if !slices.ContainsFunc([]string{"dscp", "delay", "target_loss", "session"}, t.has) {
+	if !slices.ContainsFunc([]string{"dscp", "class", "delay", "target_loss", "session"}, t.has) {
 		t.complain("dscp", `is missing, so the rule does nothing: add a line such as dscp = "EF" or delay = "10ms"`)
 	}
 

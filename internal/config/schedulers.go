@@ -6,7 +6,6 @@ import (
 	"strconv"
 	"time"
 
-	"qrouter/packet"
 	"qrouter/qdisc"
 	"qrouter/qdisc/sched"
 )
@@ -24,12 +23,26 @@ func readScheduler(t *table, weights, least sched.Weights) qdisc.SchedulerConfig
 	return schedulers[get(t, "type", keyOf(schedulers), "fuzzy")](t, weights, least)
 }
 
+// readHostShare sets no limit where the owner has said how the link is to be shared.
+func readHostShare(t *table, hasTable bool) float64 {
+	share := percent(0.55)
+	if hasTable {
+		share = 1
+	}
+	switch share = get(t, "host_share", parsePercent, share); {
+	case share <= 0.5:
+		t.complain("host_share", `%v is too low, since two hosts must be able to fill the link: give more than "50%%", or "100%%" for no limit`, share)
+	case share == 1:
+		return 0
+	}
+	return float64(share)
+}
+
 func readPriority(t *table, _, _ sched.Weights) qdisc.SchedulerConfig {
 	var s sched.Priority
-	all := []packet.Class{packet.EF, packet.AF4, packet.AF3, packet.AF2, packet.AF1, packet.BestEffort}
-	order := list(t, "order", oneOf(all...), all...)
-	if copy(s.Order[:], order); !slices.Equal(slices.Sorted(slices.Values(order)), all) {
-		t.complain("order", "must name each class once, as in %s", listLiteral(all))
+	order := list(t, "order", oneOf(allClasses...), allClasses...)
+	if copy(s.Order[:], order); !slices.Equal(slices.Sorted(slices.Values(order)), allClasses) {
+		t.complain("order", "must name each class once, as in %s", listLiteral(allClasses))
 	}
 	return s
 }

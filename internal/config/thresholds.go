@@ -4,6 +4,7 @@ import (
 	"strconv"
 	"time"
 
+	"qrouter/qdisc"
 	"qrouter/qdisc/queue"
 )
 
@@ -25,6 +26,8 @@ type scale struct {
 	standing   float64 // bytes
 	inPackets  bool
 	multiples  map[string]float64
+	derived    bool // the file gives neither a threshold nor a limit
+	leastLimit float64
 	highest    size
 	highestKey string
 }
@@ -46,6 +49,7 @@ func newScale(t *table, l link, thresholds ...threshold) *scale {
 			s.standing, anchored = l.bytes(given)/th.multiple, true
 		}
 	}
+	s.derived = !anchored && !t.has("limit")
 	return s
 }
 
@@ -92,7 +96,7 @@ func (s *scale) unaveraged() queue.Managed {
 		m.Unit = queue.Packets
 	}
 	highest := s.link.bytes(s.highest)
-	m.Limit = readLimit(s.t, s.link, s.link.size(min(highest*8/3, max(highest, maxSize/2)), s.inPackets))
+	m.Limit = readLimit(s.t, s.link, s.link.size(max(min(highest*8/3, max(highest, maxSize/2)), s.leastLimit), s.inPackets))
 	if limit, ok := peek(s.t, "limit", s.link.parseSize); ok && s.link.size(s.link.bytes(limit), s.inPackets).amount < s.highest.amount {
 		s.t.complain("limit", "thresholds are out of order: limit (%v) must be at least %s (%v)", limit, s.highestKey, s.highest)
 	}
@@ -107,5 +111,24 @@ func (s *scale) managed() queue.Managed {
 	weight := min(float64(m.PacketTime)/float64(averagingTime), 0.1)
 	weight, _ = strconv.ParseFloat(strconv.FormatFloat(weight, 'e', 1, 64), 64) // two digits
 	m.Weight = get(s.t, "avg_weight", parseRatio, weight)
+	return m
+}
+
+// loneQueue is the standing queue with which one CUBIC flow keeps 95% of a path
+// of 100 ms. On a real WAN the router does not know the round trip.
+const loneQueue = 30 * time.Millisecond
+
+// withReserve is managed for a queue that TCP fills. It is read after the thresholds.
+func (s *scale) withReserve() queue.Managed {
+	if isolation, given := peek(s.t, "isolate", parseIsolation); isolation == qdisc.NoIsolation || !given && s.t.has("queue") {
+		return s.managed()
+	}
+	usual := 0.0
+	if s.derived {
+		usual = max(s.link.atLeast(0, loneQueue)-s.standing, 0)
+		s.leastLimit = s.link.atLeast(128, 0) // a few packets for each of a web page's flows
+	}
+	m := s.managed()
+	m.Reserve = s.link.size(s.link.bytes(get(s.t, "reserve", s.link.parseSize, s.link.size(usual, false))), s.inPackets).amount
 	return m
 }

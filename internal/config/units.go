@@ -57,17 +57,6 @@ func parseRate(text string) (qdisc.Rate, error) {
 	return qdisc.Rate(math.Round(bits)), nil
 }
 
-// shareOf parses a rate, or a percentage of whole.
-func shareOf(whole qdisc.Rate) parser[qdisc.Rate] {
-	return func(text string) (qdisc.Rate, error) {
-		if !strings.HasSuffix(text, "%") {
-			return parseRate(text)
-		}
-		share, err := parseRatio(text)
-		return max(qdisc.Rate(share*float64(whole)), minRate), err
-	}
-}
-
 // parseRatio parses a probability above 0.
 func parseRatio(text string) (float64, error) {
 	amount, unit, ok := quantity(text)

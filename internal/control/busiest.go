@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"qrouter/internal/fair"
 	"qrouter/packet"
 	"qrouter/qdisc"
 )
@@ -34,14 +35,22 @@ const (
 	busiestWatched = 20_000
 )
 
-// findBusiest compares two listings of the flows, a second apart.
-func findBusiest(r Router) busiest {
-	before, start := map[packet.Flow][packet.NumDirections]uint64{}, time.Now()
+// watch notes the bytes of the active flows, as far as there is room for each host's.
+func watch(r Router) map[packet.Flow][packet.NumDirections]uint64 {
+	watched, byHost := map[packet.Flow][packet.NumDirections]uint64{}, map[netip.Addr]int{}
 	for record := range r.Flows() {
-		if record.Idle < 5*time.Second && len(before) < busiestWatched {
-			before[record.Flow] = record.Bytes
+		if host := record.LAN.Addr(); record.Idle < 5*time.Second && fair.MayTake(byHost[host], busiestWatched-len(watched)) {
+			watched[record.Flow] = record.Bytes
+			byHost[host]++
 		}
 	}
+	return watched
+}
+
+// findBusiest compares two listings of the flows, a second apart.
+func findBusiest(r Router) busiest {
+	start := time.Now()
+	before := watch(r)
 	time.Sleep(time.Second)
 	seconds := time.Since(start).Seconds()
 	var flows []*talker

@@ -15,14 +15,11 @@ import (
 	"syscall"
 	"time"
 
-	"golang.org/x/net/netutil"
 	"golang.org/x/sys/unix"
 )
 
 //go:embed dashboard
 var files embed.FS
-
-const maxHTTPConnections = 64
 
 // ListenHTTP ties the listener to the interface that has the address. Linux
 // would otherwise take connections to a LAN address from the WAN too.
@@ -85,7 +82,7 @@ func ServeHTTP(ctx context.Context, listener net.Listener, r Router, hosts []str
 		mux.ServeHTTP(w, request)
 	})
 	server := &http.Server{Handler: guarded, ReadTimeout: 10 * time.Second, WriteTimeout: 20 * time.Second, IdleTimeout: 30 * time.Second}
-	return serve(ctx, server, netutil.LimitListener(listener, maxHTTPConnections))
+	return serve(ctx, server, limitConnections(listener))
 }
 
 // knownHost keeps a web page from reading the router through a name that it has pointed here.

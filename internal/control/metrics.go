@@ -83,7 +83,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}
 	for d := range packet.NumDirections {
 		direction := all.with("direction", d.String())
-		direction.gauge("limit_bytes_per_second", "The shaped rate, or 0.", float64(limitOf(cfg.Router.Pipelines[d].Shaper))/8)
+		direction.gauge("limit_bytes_per_second", "The shaped rate, or 0.", float64(cfg.Router.Pipelines[d].Shaper.MeanRate())/8)
 		for class := range packet.NumClasses {
 			collectClass(direction.with("class", class.String()), class, &stats.Pipelines[d][class])
 		}

@@ -48,7 +48,9 @@ type Direction struct {
 	// LimitBits is 0 if it is unshaped, and a trace's mean.
 	LimitBits qdisc.Rate `json:"limit_bits_per_second"`
 	Scheduler string     `json:"scheduler"`
-	Classes   []Class    `json:"classes"`
+	// HostShare is the most that a host's own marks get it while another waits; 0 is no limit.
+	HostShare float64 `json:"host_share"`
+	Classes   []Class `json:"classes"`
 }
 
 // Class is one class in one direction.
@@ -56,6 +58,12 @@ type Class struct {
 	Class   string `json:"class"`
 	Markers string `json:"markers"`
 	Queue   string `json:"queue"`
+	// These are as in the config, and empty where the class has no such key.
+	Isolate      string `json:"isolate"`
+	Contract     string `json:"contract"`
+	UserContract string `json:"user_contract"`
+	// AvailableBits is what the class can get now, and so its contract if that is auto.
+	AvailableBits qdisc.Rate `json:"available_bits_per_second"`
 
 	Bits       qdisc.Rate `json:"bits_per_second"`
 	Weight     int        `json:"weight"`
@@ -100,13 +108,6 @@ func byCause(drops *packet.Drops) map[string]uint64 {
 	return named
 }
 
-func limitOf(s qdisc.Shaper) qdisc.Rate {
-	if s.Trace != nil {
-		return s.Trace.MeanRate()
-	}
-	return s.Rate
-}
-
 func statusOf(r Router, before, now *router.Stats) *Status {
 	cfg, names, sides := r.Config()
 	s := &Status{
@@ -119,7 +120,8 @@ func statusOf(r Router, before, now *router.Stats) *Status {
 	}
 	for i, out := range []*Direction{&s.Upload, &s.Download} {
 		d := packet.Direction(i)
-		out.LimitBits, out.Scheduler = limitOf(cfg.Router.Pipelines[d].Shaper), cfg.Words(d.String()+".scheduler", "type")
+		out.LimitBits, out.Scheduler = cfg.Router.Pipelines[d].Shaper.MeanRate(), cfg.Words(d.String()+".scheduler", "type")
+		out.HostShare = cfg.Router.Pipelines[d].HostShare
 		for class := range packet.NumClasses {
 			out.Classes = append(out.Classes, classOf(cfg, d, class, &before.Pipelines[d][class], &now.Pipelines[d][class], s.WindowSeconds))
 		}
@@ -131,7 +133,9 @@ func classOf(cfg *config.Config, d packet.Direction, class packet.Class, before,
 	section := fmt.Sprintf("%v.class.%v", d, class)
 	c := Class{
 		Class: class.String(), Markers: cfg.Words(section, "markers"), Queue: cfg.Words(section, "queue"),
-		Bits: qdisc.Rate(8 * float64(now.Sent.Bytes-before.Sent.Bytes) / seconds), Weight: now.Weight,
+		Isolate: cfg.Words(section, "isolate"), Contract: cfg.Words(section, "contract"), UserContract: cfg.Words(section, "user_contract"),
+		AvailableBits: now.Available,
+		Bits:          qdisc.Rate(8 * float64(now.Sent.Bytes-before.Sent.Bytes) / seconds), Weight: now.Weight,
 		Delay: delayOf(now.Waits.Since(&before.Waits)), TotalDelay: delayOf(now.Waits),
 		OfferedPackets: now.Offered.Packets, SentPackets: now.Sent.Packets, SentBytes: now.Sent.Bytes,
 		QueuedPackets: now.Queued, QueuedBytes: now.QueuedBytes, InFlightPackets: now.InFlight,

@@ -42,6 +42,9 @@ func (d *Direction) write(b *strings.Builder, name string) {
 		if len(c.Colours) > 0 {
 			colours, changes = fmt.Sprintf("%d/%d/%d", c.Colours["green"], c.Colours["yellow"], c.Colours["red"]), fmt.Sprintf("%d/%d", c.Promotions, c.Demotions)
 		}
+		if c.Isolate == qdisc.ByHosts.String() || c.Isolate == qdisc.ByFlows.String() {
+			c.Queue += "/" + c.Isolate
+		}
 		lines += fmt.Sprintf("%s\t%s\t%d\t%.2f\t%d\t%.1f/%.1f/%.1f\t%d\t%d\t%s\t%s\t%s\n", c.Class, c.Queue, c.Weight, float64(c.Bits)/float64(qdisc.Mbit),
 			c.QueuedPackets, c.Delay.P50, c.Delay.P90, c.Delay.P99, c.SentPackets, c.ECNMarks, colours, changes, listCounts(c.Drops))
 	}

@@ -165,16 +165,18 @@ func (e *explanation) classify(d packet.Direction, flow packet.Flow) {
 	if d == packet.Download && !e.net.TrustDownloadDSCP {
 		dscp = 0
 	}
+	treatment := packet.Treatment{Class: dscp.Class()}
 	if i := classify.New(e.net.Rules).Match(&flow, dscp, e.length); i < 0 {
 		e.say("rule", "none matches")
 	} else {
 		e.say("rule", "%d: %s", i+1, strings.Join(e.Lines(fmt.Sprintf("rule[%d]", i+1)), ", "))
-		if !e.net.Rules[i].KeepDSCP {
-			dscp = e.net.Rules[i].DSCP
-		}
+		treatment, dscp = e.net.Rules[i].Apply(dscp)
 	}
-	section := fmt.Sprintf("%v.class.%v", d, dscp.Class())
-	e.say("class", "%v, with DSCP %v and weight %s", dscp.Class(), dscp, e.Words(section, "weight"))
+	section := fmt.Sprintf("%v.class.%v", d, treatment.Class)
+	e.say("class", "%v, with DSCP %v and weight %s", treatment.Class, dscp, e.Words(section, "weight"))
+	if pipeline := &e.net.Pipelines[d]; pipeline.HostShare > 0 && pipeline.Shaper.Shaped() && treatment.Claimed() {
+		e.say("limit", "no rule gave this class, so the host gets at most %s of the link while another waits", e.Words(d.String()+".scheduler", "host_share"))
+	}
 
 	// The class's keys are recorded in the order: weights, queue, markers.
 	lines := e.Lines(section)
@@ -191,6 +193,9 @@ func (e *explanation) classify(d packet.Direction, flow packet.Flow) {
 	link := "unshaped"
 	if shaper := e.net.Pipelines[d].Shaper; shaper.Shaped() {
 		link = e.Words(d.String(), "rate") + e.Words(d.String(), "trace")
+		if shaper.CountDrops {
+			link += " with drops counted"
+		}
 	}
 	e.say("link", "%s, %s scheduler, delay %s, loss %s", link, e.Words(d.String()+".scheduler", "type"), e.Words(d.String(), "delay"), e.Words(d.String(), "loss"))
 }

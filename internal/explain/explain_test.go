@@ -11,7 +11,7 @@ func TestExplain(t *testing.T) {
 	const rest = `
 		upload.rate = "20mbit"
 		forward = [{proto = "tcp", port = 8080, to = "10.0.0.2:80"}]
-		rule = [{port = 5060, dscp = "EF"}, {lan_port = 80, dscp = "AF21"}]`
+		rule = [{port = 5060, dscp = "EF"}, {lan_port = 80, dscp = "AF21"}, {port = 873, class = "af1"}]`
 	const devices = `lan = [{tun = "lan0", address = "10.0.0.1/24"}, {tun = "lan1", address = "10.0.1.1/24"}]
 		wan = {tun = "wan0", address = "198.51.100.1/24"}`
 	const interfaces = `lan = [{interface = "eth1"}]
@@ -19,7 +19,9 @@ func TestExplain(t *testing.T) {
 	for _, c := range []struct{ sides, packet, want string }{
 		{devices, "udp 10.0.0.2:1 203.0.113.9:5060", "lan0 → wan0, upload|becomes 198.51.100.1|rule      1: port|class     ef|markers   none|queue     fifo: limit|20mbit, fuzzy"},
 		{devices, "tcp 10.0.0.2:80 203.0.113.9", "rule      2:|af2|uftcm, afm: contract|rio: min"},
-		{devices, "icmp 10.0.0.2 203.0.113.9", "none matches|class     be|mfred"},
+		{devices, "icmp 10.0.0.2 203.0.113.9", `none matches|class     be|mfred|isolate = "hosts"`},
+		{devices, "tcp 10.0.0.2 203.0.113.9:873 CS1", "class     af1, with DSCP CS1 and weight 4\nmarkers|" + `user_contract = "auto"`},
+		{devices, "udp 10.0.0.2 203.0.113.9 EF", "class     ef|at most 55% of the link"},
 		{devices, "tcp 203.0.113.9:1 198.51.100.1:8080", "forwarded to 10.0.0.2:80|af2|unshaped"},
 		{devices, "tcp 203.0.113.9:1 198.51.100.1:81", "only as a reply"},
 		{devices, "tcp 10.0.1.2:1 198.51.100.1:8080", "hairpinned"},
@@ -32,8 +34,8 @@ func TestExplain(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		words := strings.Fields(c.packet)
-		p, err := ParsePacket(words[0], words[1], words[2], "0", 100)
+		words := strings.Fields(c.packet + " 0")
+		p, err := ParsePacket(words[0], words[1], words[2], words[3], 100)
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -20,6 +20,7 @@ import (
 // The ratio is red/total where that exceeds 0.01, else yellow/total. Whatever
 // leaves green pays tokens, and turns yellow if it cannot. Red stays red.
 type AFM struct {
+	// Contract may be Auto.
 	Contract qdisc.Rate
 	// Depth is 60 packets in the paper: the green burst that the queue should absorb.
 	Depth int
@@ -31,13 +32,14 @@ type AFM struct {
 
 // NewMarker implements qdisc.MarkerConfig.
 func (c AFM) NewMarker(env qdisc.Env) qdisc.Marker {
-	return &afm{AFM: c, env: env, bucket: bucket{tokens: float64(c.Depth)}}
+	return &afm{AFM: c, given: c.Contract, env: env, bucket: bucket{tokens: float64(c.Depth)}}
 }
 
 type afm struct {
 	AFM
 	bucket
 	env   qdisc.Env
+	given qdisc.Rate                 // Contract is what this comes to now
 	rates [packet.NumColours]float64 // in bits per second
 }
 
@@ -47,6 +49,7 @@ const overProvisioned = 0.01
 
 func (m *afm) Mark(p *packet.Packet, now time.Duration) {
 	m.meter(p.Colour(), p.Size(), now-m.filled)
+	m.Contract = resolveGreen(m.given, &m.env, now)
 	m.fill(m.Contract, m.Depth, now)
 	m.recolour(p, m, &m.env)
 }

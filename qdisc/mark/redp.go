@@ -16,6 +16,7 @@ import (
 // Whatever leaves green pays tokens, and turns yellow if it cannot. Park et al.
 // use 15, 45 and 60 packets, and 0.5.
 type REDP struct {
+	// Contract may be Auto.
 	Contract         qdisc.Rate
 	Low, High, Depth int
 	MaxP             float64
@@ -33,7 +34,7 @@ type redp struct {
 }
 
 func (m *redp) Mark(p *packet.Packet, now time.Duration) {
-	m.fill(m.Contract, m.Depth, now)
+	m.fill(resolveGreen(m.Contract, &m.env, now), m.Depth, now)
 	m.recolour(p, m, &m.env)
 }
 

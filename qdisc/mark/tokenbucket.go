@@ -9,9 +9,10 @@ type TokenBucket struct {
 	Depth    int
 	PerFlow  bool
 	MaxUsers int
+	Auto     AutoShare
 }
 
 // NewMarker implements qdisc.MarkerConfig. With no lost tokens, nothing is yellow.
 func (c TokenBucket) NewMarker(env qdisc.Env) qdisc.Marker {
-	return UFTCM{Contract: c.Contract, Depth: c.Depth, PerFlow: c.PerFlow, MaxUsers: c.MaxUsers}.NewMarker(env)
+	return UFTCM{Contract: c.Contract, Depth: c.Depth, PerFlow: c.PerFlow, MaxUsers: c.MaxUsers, Auto: c.Auto}.NewMarker(env)
 }

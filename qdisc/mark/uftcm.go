@@ -22,6 +22,7 @@ import (
 //
 // whatever colour it came with.
 type UFTCM struct {
+	// Contract may be Auto.
 	Contract qdisc.Rate
 	// Depth is one packet in the paper. A longer packet is never green.
 	Depth int
@@ -33,21 +34,26 @@ type UFTCM struct {
 	// MaxUsers bounds the table. The user silent longest is forgotten first,
 	// and starts again as after a long silence.
 	MaxUsers int
+	// Auto says what a Contract of Auto follows.
+	Auto AutoShare
 }
 
 // NewMarker implements qdisc.MarkerConfig.
-func (c UFTCM) NewMarker(qdisc.Env) qdisc.Marker {
-	return &uftcm{UFTCM: c, users: lru.New[packet.Flow, account](c.MaxUsers)}
+func (c UFTCM) NewMarker(env qdisc.Env) qdisc.Marker {
+	return &uftcm{UFTCM: c, env: env, users: lru.New[packet.Flow, account](c.MaxUsers)}
 }
 
 type uftcm struct {
 	UFTCM
 	users *lru.Table[packet.Flow, account]
+	env   qdisc.Env
+	level level
 }
 
 type account struct {
 	bucket
-	lost float64
+	lost   float64
+	demand demand
 }
 
 func (m *uftcm) Mark(p *packet.Packet, now time.Duration) {
@@ -55,11 +61,11 @@ func (m *uftcm) Mark(p *packet.Packet, now time.Duration) {
 	if !m.PerFlow {
 		user = packet.Flow{LAN: netip.AddrPortFrom(user.LAN.Addr(), 0)}
 	}
-	a, fresh := m.users.Use(user)
+	a, fresh := m.users.Use(user, user.LAN.Addr())
 	if fresh {
 		*a = account{bucket: bucket{tokens: float64(m.Depth), filled: now}, lost: float64(m.MaxLost)}
 	}
-	a.lost = min(a.lost+a.fill(m.Contract, m.Depth, now), float64(m.MaxLost))
+	a.lost = min(a.lost+a.fill(m.contractOf(a, p, now), m.Depth, now), float64(m.MaxLost))
 	switch {
 	case pay(&a.tokens, p.Size()):
 		p.SetColour(packet.Green)
@@ -68,4 +74,15 @@ func (m *uftcm) Mark(p *packet.Packet, now time.Duration) {
 	default:
 		p.SetColour(packet.Red)
 	}
+}
+
+func (m *uftcm) contractOf(a *account, p *packet.Packet, now time.Duration) qdisc.Rate {
+	if m.Contract != Auto {
+		return m.Contract
+	}
+	whole := resolve(m.Auto.Of, &m.env, now)
+	if m.Auto.Part > 0 {
+		return qdisc.Rate(m.Auto.Part * float64(whole))
+	}
+	return m.level.share(&a.demand, p.Size(), whole, now)
 }

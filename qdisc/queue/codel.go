@@ -15,11 +15,13 @@ type codel struct {
 	signalling       bool
 }
 
+func (c *codel) calm() { c.tolerateUntil, c.signalling = 0, false }
+
 // signals is asked for each packet that leaves, and reports whether to drop or mark it.
 func (c *codel) signals(late bool, interval, now time.Duration) bool {
 	switch {
 	case !late:
-		c.tolerateUntil, c.signalling = 0, false
+		c.calm()
 		return false
 	case c.tolerateUntil == 0:
 		c.tolerateUntil = now + interval

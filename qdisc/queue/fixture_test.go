@@ -1,8 +1,10 @@
 package queue
 
 import (
+	"cmp"
 	"math"
 	"math/rand/v2"
+	"net/netip"
 	"testing"
 	"time"
 
@@ -22,15 +24,23 @@ type fixture struct {
 	sources            map[packet.Flow]*source
 }
 
-func newFixture(cfg qdisc.QueueConfig) *fixture {
+func newFixture(cfg qdisc.QueueConfig) *fixture { return newIsolated(cfg, 0) }
+
+func newIsolated(cfg qdisc.QueueConfig, isolation qdisc.Isolation) *fixture {
 	f := &fixture{sources: map[packet.Flow]*source{}}
-	f.Queue = cfg.NewQueue(qdisc.Env{Rand: rand.New(rand.NewPCG(1, 1)), Flows: f, Recorder: f})
+	f.Queue = cfg.NewQueue(qdisc.Env{Rand: rand.New(rand.NewPCG(1, 1)), Flows: f, Recorder: f, Isolate: isolation})
 	return f
 }
 
+func (f *fixture) sourceOf(p *packet.Packet) *source {
+	return cmp.Or(f.sources[p.Flow], f.sources[packet.Flow{LAN: netip.AddrPortFrom(p.Flow.LAN.Addr(), 0)}], &source{})
+}
+
 func (f *fixture) Dropped(p *packet.Packet, cause packet.Cause) {
-	if f.last = cause; f.sources[p.Flow] != nil {
-		f.sources[p.Flow].drops[cause]++
+	s := f.sourceOf(p)
+	f.last = cause
+	if s.drops[cause]++; p.Colour() == packet.Green {
+		s.greenDrops++
 	}
 }
 
@@ -89,10 +99,17 @@ type source struct {
 	spec       testpacket.Spec
 	rate       qdisc.Rate
 	targetLoss float64
+	// flows, unless 0, spreads the packets over that many ports. Only a host's one source may.
+	flows int
+	// yellow is the share of the packets that are.
+	yellow float64
 
-	next    time.Duration
-	offered int
-	drops   packet.Drops
+	next       time.Duration
+	offered    int
+	drops      packet.Drops
+	greenDrops int
+	sent       int
+	waited     time.Duration
 }
 
 func (s *source) lost(cause packet.Cause) float64 {
@@ -103,6 +120,8 @@ func (s *source) delivered() float64 {
 	return float64(s.rate) * (1 - float64(s.drops.Total())/float64(s.offered))
 }
 
+func (s *source) meanWait() time.Duration { return s.waited / time.Duration(s.sent) }
+
 // simulate puts the sources through the queue and a link, in virtual time.
 func (f *fixture) simulate(link qdisc.Rate, duration time.Duration, sources ...*source) {
 	rng := rand.New(rand.NewPCG(7, 7))
@@ -111,7 +130,9 @@ func (f *fixture) simulate(link qdisc.Rate, duration time.Duration, sources ...*
 	for _, s := range sources {
 		templates[s] = s.spec.Packet()
 		templates[s].TargetLoss = s.targetLoss
-		f.sources[templates[s].Flow] = s
+		if f.sources[templates[s].Flow] = s; s.flows > 0 {
+			f.sources[packet.Flow{LAN: netip.AddrPortFrom(templates[s].Flow.LAN.Addr(), 0)}] = s
+		}
 	}
 	for now, free := time.Duration(0), time.Duration(0); now < duration; {
 		s := sources[0]
@@ -126,11 +147,18 @@ func (f *fixture) simulate(link qdisc.Rate, duration time.Duration, sources ...*
 				free = now
 				break
 			}
+			from := f.sourceOf(p)
+			from.sent, from.waited = from.sent+1, from.waited+free-p.Stamp
 			free += link.Time(p.Size())
 			p.Release()
 		}
 		p := splitter.Segment(templates[s], 0)
-		p.Stamp = now
+		if p.Stamp = now; s.flows > 0 {
+			p.Flow.LAN = netip.AddrPortFrom(p.Flow.LAN.Addr(), uint16(s.offered%s.flows))
+		}
+		if s.yellow > 0 && rng.Float64() < s.yellow {
+			p.SetColour(packet.Yellow)
+		}
 		f.Enqueue(p, now)
 		s.offered++
 		s.next += time.Duration(rng.ExpFloat64() * float64(s.rate.Time(s.spec.Len)))

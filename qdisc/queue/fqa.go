@@ -22,6 +22,8 @@ import (
 //	Max ≤ avg        forced   random, or accept while count ≤ 0
 //
 // No queue holds a loss target under lasting overload: forced drops come on top.
+//
+// Isolation changes who bears those. Early ones stay with the arrival's flow.
 type FQA struct {
 	Managed
 	// Min and Max are 25 and 70 packets in the paper, with a limit of 100.
@@ -34,6 +36,10 @@ type FQA struct {
 	// flow whose loss is lowest in proportion to its target, so strict flows
 	// keep theirs for as long as the lenient ones have packets to give.
 	FairForced bool
+	// TolerantForced does too, and wins over FairForced. A drop that is forced is
+	// taken from the flows with the loosest target, and the room from Max to the
+	// limit is kept for the others.
+	TolerantForced bool
 	// MaxFlows bounds the table. The flow silent longest is forgotten first.
 	MaxFlows int
 }
@@ -44,14 +50,17 @@ const flowMemory = 30 * time.Second
 
 // NewQueue implements qdisc.QueueConfig.
 func (c FQA) NewQueue(env qdisc.Env) qdisc.Queue {
-	return &fqa{managed: newManaged(c.Managed, env), FQA: c, flows: lru.New[packet.Flow, fqaFlow](c.MaxFlows)}
+	q := &fqa{managed: newManaged(c.Managed, env), FQA: c, flows: lru.New[packet.Flow, fqaFlow](c.MaxFlows)}
+	q.isolate()
+	return q
 }
 
 type fqa struct {
 	managed
 	FQA
-	flows *lru.Table[packet.Flow, fqaFlow]
-	avg   float64
+	flows              *lru.Table[packet.Flow, fqaFlow]
+	avg                float64
+	strictest, loosest recentTarget
 
 	drift, lastAvg, lastChange float64
 	nextSample                 time.Duration
@@ -64,22 +73,22 @@ type fqaFlow struct {
 	allowed, dropped float64
 }
 
-const (
-	// recentDrops is the allowance at which a flow's past counts half.
-	recentDrops = 100
-	// victimSearch is how far into the queue a forced drop looks for its victim.
-	victimSearch = 128
-)
+// recentDrops is the allowance at which a flow's past counts half.
+const recentDrops = 100
 
 // burden is the flow's loss over its target, if it lost one more packet.
 func (f *fqaFlow) burden() float64 { return (f.dropped + 1) / f.allowed }
 
-func (q *fqa) Enqueue(p *packet.Packet, now time.Duration) {
-	target := q.TargetLoss
+func (q *fqa) targetOf(p *packet.Packet) float64 {
 	if p.TargetLoss > 0 {
-		target = p.TargetLoss
+		return p.TargetLoss
 	}
-	flow, _ := q.flows.Use(p.Flow)
+	return q.TargetLoss
+}
+
+func (q *fqa) Enqueue(p *packet.Packet, now time.Duration) {
+	target := q.targetOf(p)
+	flow, _ := q.flows.Use(p.Flow, p.Flow.LAN.Addr())
 	if now-flow.seen > flowMemory {
 		*flow = fqaFlow{}
 	}
@@ -99,40 +108,18 @@ func (q *fqa) Enqueue(p *packet.Packet, now time.Duration) {
 		verdict = packet.Early
 		flow.count -= 1 / target
 	}
-	if verdict == packet.Accepted && !q.hasRoom(p) {
-		verdict = packet.Overflow
+	if q.TolerantForced {
+		verdict = q.tolerate(verdict, target, now)
 	}
-	if q.FairForced && (verdict == packet.Forced || verdict == packet.Overflow) && q.pushOut(flow, verdict, now) {
-		verdict = packet.Accepted
+	if q.store == nil {
+		q.admitInOrder(p, flow, verdict, now)
+	} else {
+		q.admitIsolated(p, flow, verdict, now)
 	}
-	if !q.settle(p, verdict) {
-		flow.dropped++
-	}
-}
-
-// pushOut drops a queued packet of the least burdened flow, unless that is the arrival's.
-func (q *fqa) pushOut(arriving *fqaFlow, cause packet.Cause, now time.Duration) bool {
-	var victim *packet.Packet
-	least, searched := arriving, 0
-	for p := range q.list.All() {
-		if flow := q.flows.Peek(p.Flow); flow != nil && flow.burden() < least.burden() {
-			victim, least = p, flow
-		}
-		if searched++; searched == victimSearch {
-			break
-		}
-	}
-	if victim != nil {
-		least.dropped++
-		q.list.Remove(victim)
-		q.held.remove(victim, now)
-		q.Recorder.Dropped(victim, cause)
-	}
-	return victim != nil
 }
 
 func (q *fqa) Dequeue(now time.Duration) *packet.Packet {
-	p := q.fifo.Dequeue(now)
+	p := q.buffer.Dequeue(now)
 	if p == nil {
 		return nil
 	}

@@ -2,6 +2,7 @@ package queue
 
 import (
 	"fmt"
+	"net/netip"
 	"testing"
 	"time"
 
@@ -21,7 +22,7 @@ func fqaAt(length int, drift float64) (*fixture, *fqa) {
 	f := newFixture(cfg)
 	q := f.Queue.(*fqa)
 	for range length {
-		q.store(udpPacket.Packet())
+		q.append(udpPacket.Packet())
 	}
 	q.drift, q.nextSample = drift, time.Hour
 	return f, q
@@ -78,7 +79,7 @@ func TestFQAForgetsOnlyALongSilentFlow(t *testing.T) {
 	count := func(now time.Duration) float64 {
 		f.offer(udpPacket, now)
 		f.Dequeue(now)
-		flow, _ := q.flows.Use(udpPacket.Packet().Flow)
+		flow, _ := q.flows.Use(udpPacket.Packet().Flow, netip.Addr{})
 		return flow.count
 	}
 	if a, b, c := count(0), count(flowMemory), count(2*flowMemory+1); a != 1 || b != 2 || c != 1 {

@@ -73,7 +73,7 @@ func (q *fred) judge(flow fredFlow) packet.Cause {
 }
 
 func (q *fred) Dequeue(now time.Duration) *packet.Packet {
-	p := q.fifo.Dequeue(now)
+	p := q.buffer.Dequeue(now)
 	if p == nil {
 		return nil
 	}

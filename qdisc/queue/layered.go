@@ -29,13 +29,13 @@ type Layered struct {
 // NewQueue implements qdisc.QueueConfig.
 func (c Layered) NewQueue(env qdisc.Env) qdisc.Queue {
 	return &layered{
-		fifo: fifo{Env: env, limit: c.Limit}, Layered: c,
+		buffer: buffer{Env: env, limit: c.Limit}, Layered: c,
 		sessions: map[uint16]*session{}, streams: lru.New[streamKey, stream](maxStreams),
 	}
 }
 
 type layered struct {
-	fifo // for its limit and its counts; the packets are in layers
+	buffer // for its limit and its counts; the packets are in layers
 	Layered
 	layers   [packet.MaxLayers]packet.List
 	arrivals time.Duration // stands in for the time in packets that come at the same instant
@@ -85,7 +85,7 @@ func (q *layered) Enqueue(p *packet.Packet, now time.Duration) {
 			return
 		}
 		if victim := q.layers[top].Pop(); victim != nil {
-			q.held.remove(victim, now)
+			q.left(victim, now)
 			q.drop(victim, packet.Overflow)
 		} else {
 			top--
@@ -94,7 +94,7 @@ func (q *layered) Enqueue(p *packet.Packet, now time.Duration) {
 	q.arrivals = max(q.arrivals+1, now)
 	p.Stamp = q.arrivals
 	q.layers[p.Layer.Index].Push(p)
-	q.held.add(p)
+	q.entered(p)
 }
 
 func (q *layered) drop(p *packet.Packet, cause packet.Cause) {
@@ -115,6 +115,6 @@ func (q *layered) Dequeue(now time.Duration) *packet.Packet {
 		return nil
 	}
 	p := oldest.Pop()
-	q.held.remove(p, now)
+	q.left(p, now)
 	return p
 }

@@ -52,7 +52,7 @@ func (q *layered) noteMedia(p *packet.Packet, dropped bool) {
 		return
 	}
 	seq := binary.BigEndian.Uint16(rtp[2:])
-	s, fresh := q.streams.Use(streamKey{binary.BigEndian.Uint32(rtp[8:]), p.Flow.LAN.Addr(), p.Flow.Remote.Addr()})
+	s, fresh := q.streams.Use(streamKey{binary.BigEndian.Uint32(rtp[8:]), p.Flow.LAN.Addr(), p.Flow.Remote.Addr()}, p.Flow.LAN.Addr())
 	if s.layer = p.Layer; fresh {
 		s.reportedSeq = seq - 1
 	}

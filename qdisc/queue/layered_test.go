@@ -1,6 +1,7 @@
 package queue
 
 import (
+	"encoding/binary"
 	"slices"
 	"testing"
 	"time"
@@ -124,5 +125,20 @@ func TestLayeredTakesALossThatIsSetByHand(t *testing.T) {
 	v := newVideo(t, 10)
 	if v.send(packet.Layer{Session: 1, Index: 1, Loss: 0.1}) != packet.Shed || v.play() != 1 || v.send(packet.Layer{Session: 2, Index: 1}) != packet.Accepted {
 		t.Error("it did not shed that layer and those above it, in that session alone")
+	}
+}
+
+func TestLayeredStillHearsAReportAfterAnotherHostsManyStreams(t *testing.T) {
+	v := newVideo(t, 10)
+	v.play()
+	for ssrc := range uint32(4 * maxStreams) {
+		rtp := binary.BigEndian.AppendUint32([]byte{rtpVersion << 6, 96, 0, 0, 0, 0, 0, 0}, ssrc)
+		p := testpacket.Spec{Src: "10.0.0.66:1", Payload: rtp}.Packet()
+		p.Layer.Session = 2
+		v.Enqueue(p, v.now)
+		v.Dequeue(v.now)
+	}
+	if v.report(receiver, 0, 0, 0.5); v.play() != 2 {
+		t.Error("the top layer is not shed")
 	}
 }

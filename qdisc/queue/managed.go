@@ -29,16 +29,23 @@ type Managed struct {
 	PacketTime time.Duration
 	// ECN turns early drops into marks for senders that understand them.
 	ECN bool
+	// Reserve raises the thresholds of an isolated RED, MFRED or RIO while one flow
+	// fills it; n equal flows get an nth of it. A lone TCP flow needs a longer queue
+	// than several do (Appenzeller et al., "Sizing Router Buffers"), and only it waits there.
+	Reserve float64
+	// FairColours tells an isolated RIO that green is an equal share for each who takes
+	// turns. A short flow is then within its share whatever its colours, and is spared.
+	FairColours bool
 }
 
-// managed is a fifo with the means to drop early.
+// managed is a buffer with the means to drop early.
 type managed struct {
-	fifo
+	buffer
 	cfg Managed
 }
 
 func newManaged(cfg Managed, env qdisc.Env) managed {
-	return managed{fifo: fifo{Env: env, limit: cfg.Limit}, cfg: cfg}
+	return managed{buffer: buffer{Env: env, limit: cfg.Limit}, cfg: cfg}
 }
 
 func (q *managed) length(b *backlog) float64 {
@@ -62,17 +69,18 @@ func (q *managed) average(avg float64, b *backlog, idle time.Duration) float64 {
 
 // fillUpTo is Fill for a queue that drops every arrival from that threshold on.
 func (q *managed) fillUpTo(threshold float64) float64 {
-	return max(q.length(&q.held)/threshold, q.Fill())
+	return max((q.length(&q.held)-q.reserved())/threshold, q.Fill())
 }
 
-// settle carries out a verdict on an arrival, and reports whether it was queued.
+// settle carries out a verdict on an arrival at a queue that is not isolated,
+// and reports whether it was queued.
 func (q *managed) settle(p *packet.Packet, verdict packet.Cause) bool {
 	marked := verdict == packet.Early && q.cfg.ECN && p.MarkCongestion()
 	if verdict != packet.Accepted && !marked {
 		q.Recorder.Dropped(p, verdict)
 		return false
 	}
-	stored := q.store(p)
+	stored := q.append(p)
 	if stored && marked {
 		q.Recorder.Congested(p)
 	}

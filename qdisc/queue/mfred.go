@@ -18,6 +18,8 @@ import (
 //
 // The paper knows two protocols. Here all that is not TCP counts as UDP, since
 // none of it is known to slow down.
+//
+// Isolated, it judges the packet that it would lose in place of the arrival.
 type MFRED struct {
 	Managed
 	Ramp Ramp
@@ -35,7 +37,10 @@ const longestBackOff = 2 * time.Minute
 
 // NewQueue implements qdisc.QueueConfig.
 func (c MFRED) NewQueue(env qdisc.Env) qdisc.Queue {
-	return &mfred{managed: newManaged(c.Managed, env), dropper: dropper{Ramp: c.Ramp}}
+	q := &mfred{managed: newManaged(c.Managed, env), dropper: dropper{Ramp: c.Ramp}}
+	q.kindOf = func(p *packet.Packet) *backlog { return &q.shareOf(p).backlog }
+	q.isolate()
+	return q
 }
 
 type mfred struct {
@@ -77,16 +82,22 @@ func (q *mfred) Enqueue(p *packet.Packet, now time.Duration) {
 	idle := q.held.takeIdle(now)
 	q.tcp.avg = q.average(q.tcp.avg, &q.tcp.backlog, idle)
 	q.udp.avg = q.average(q.udp.avg, &q.udp.backlog, idle)
-	if q.settle(p, q.judge(p)) {
-		own.add(p)
+	if q.store == nil {
+		q.settle(p, q.judge(p))
+		return
 	}
+	q.push(p, 0)
+	if f := q.suspect(q.dropper.Min, true); f != nil {
+		q.sentence(f, q.judge(f.expendable().first.Packet), now)
+	}
+	q.trim(now)
 }
 
 func (q *mfred) judge(p *packet.Packet) packet.Cause {
 	sum := q.tcp.avg + q.udp.avg
-	scale := 1.0
+	length, scale := sum-q.reserved(), 1.0
 	switch {
-	case sum < q.dropper.Min || sum >= q.dropper.Max:
+	case length < q.dropper.Min || length >= q.dropper.Max:
 	case p.Flow.Proto != packet.TCP:
 		// With no TCP flow both sides are equal at most, and nothing is dropped.
 		if q.udp.avg*float64(q.udp.flows+q.tcp.flows) > float64(q.udp.flows)*sum {
@@ -95,15 +106,7 @@ func (q *mfred) judge(p *packet.Packet) packet.Cause {
 	case p.SegmentLen()*q.tcp.packets < q.tcp.bytes:
 		scale = fragileFactor
 	}
-	return q.dropper.judge(sum, scale, q.Rand)
-}
-
-func (q *mfred) Dequeue(now time.Duration) *packet.Packet {
-	p := q.fifo.Dequeue(now)
-	if p != nil {
-		q.shareOf(p).remove(p, now)
-	}
-	return p
+	return q.dropper.judge(length, scale, q.Rand)
 }
 
 func (q *mfred) Fill() float64 { return q.fillUpTo(q.dropper.Max) }

@@ -61,7 +61,9 @@ type RED struct {
 
 // NewQueue implements qdisc.QueueConfig.
 func (c RED) NewQueue(env qdisc.Env) qdisc.Queue {
-	return &red{managed: newManaged(c.Managed, env), dropper: dropper{Ramp: c.Ramp}}
+	q := &red{managed: newManaged(c.Managed, env), dropper: dropper{Ramp: c.Ramp}}
+	q.isolate()
+	return q
 }
 
 type red struct {
@@ -72,7 +74,15 @@ type red struct {
 
 func (q *red) Enqueue(p *packet.Packet, now time.Duration) {
 	q.avg = q.average(q.avg, &q.held, q.held.takeIdle(now))
-	q.settle(p, q.dropper.judge(q.avg, 1, q.Rand))
+	if q.store == nil {
+		q.settle(p, q.dropper.judge(q.avg, 1, q.Rand))
+		return
+	}
+	q.push(p, 0)
+	if f := q.suspect(q.dropper.Min, true); f != nil {
+		q.sentence(f, q.dropper.judge(q.avg-q.reserved(), 1, q.Rand), now)
+	}
+	q.trim(now)
 }
 
 func (q *red) Fill() float64 { return q.fillUpTo(q.dropper.Max) }

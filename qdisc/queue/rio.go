@@ -14,6 +14,8 @@ import (
 // In applies to the average of the green packets alone, Out to the average of
 // all. With Out.Max below In.Min, no green packet is dropped early before every
 // other is. Park et al. use 45, 60, 0.02 and 20, 40, 0.2, in packets.
+//
+// Isolated, it takes every drop from the packets that are out while it holds any.
 type RIO struct {
 	Managed
 	In, Out Ramp
@@ -21,8 +23,20 @@ type RIO struct {
 
 // NewQueue implements qdisc.QueueConfig.
 func (c RIO) NewQueue(env qdisc.Env) qdisc.Queue {
-	return &rio{managed: newManaged(c.Managed, env), in: dropper{Ramp: c.In}, out: dropper{Ramp: c.Out}}
+	q := &rio{managed: newManaged(c.Managed, env), in: dropper{Ramp: c.In}, out: dropper{Ramp: c.Out}}
+	q.kindOf = func(p *packet.Packet) *backlog {
+		if p.Colour() == packet.Green {
+			return &q.green
+		}
+		return nil
+	}
+	if q.isolate(); q.store != nil && c.FairColours {
+		q.store.unrankedUpTo = sparePackets
+	}
+	return q
 }
+
+const outOfProfile rank = 1
 
 type rio struct {
 	managed
@@ -33,22 +47,20 @@ type rio struct {
 
 func (q *rio) Enqueue(p *packet.Packet, now time.Duration) {
 	q.allAvg = q.average(q.allAvg, &q.held, q.held.takeIdle(now))
-	if p.Colour() != packet.Green {
-		q.settle(p, q.out.judge(q.allAvg, 1, q.Rand))
+	judge, avg, r := &q.out, q.allAvg, outOfProfile
+	if p.Colour() == packet.Green {
+		q.greenAvg = q.average(q.greenAvg, &q.green, q.green.takeIdle(now))
+		judge, avg, r = &q.in, q.greenAvg, 0
+	}
+	if q.store == nil {
+		q.settle(p, judge.judge(avg, 1, q.Rand))
 		return
 	}
-	q.greenAvg = q.average(q.greenAvg, &q.green, q.green.takeIdle(now))
-	if q.settle(p, q.in.judge(q.greenAvg, 1, q.Rand)) {
-		q.green.add(p)
+	q.push(p, r)
+	if f := q.suspect(judge.Min, q.cfg.FairColours || q.green.packets == q.held.packets); f != nil {
+		q.sentence(f, judge.judge(avg-q.reserved(), 1, q.Rand), now)
 	}
-}
-
-func (q *rio) Dequeue(now time.Duration) *packet.Packet {
-	p := q.fifo.Dequeue(now)
-	if p != nil && p.Colour() == packet.Green {
-		q.green.remove(p, now)
-	}
-	return p
+	q.trim(now)
 }
 
 func (q *rio) Fill() float64 { return q.fillUpTo(max(q.in.Max, q.out.Max)) }

@@ -30,7 +30,7 @@ function showBar(bar, classes, share, label) {
 }
 
 function showPipeline(status) {
-  const { classes, scheduler, limit_bits_per_second: limit } = status[direction];
+  const { classes, scheduler, host_share: hostShare, limit_bits_per_second: limit } = status[direction];
   const [wan, ...lans] = status.sides.map((side) => side.name);
   const ends = [lans.join(", "), wan];
   [byId("from").textContent, byId("to").textContent] = direction === "upload" ? ends : ends.reverse();
@@ -39,7 +39,7 @@ function showPipeline(status) {
 
   const weights = sum(classes.map((c) => c.weight));
   const used = sum(classes.map((c) => c.bits_per_second));
-  byId("scheduler").textContent = `schedule: ${scheduler}`;
+  byId("scheduler").textContent = `schedule: ${scheduler}` + (hostShare ? `, own marks up to ${Math.round(100 * hostShare)}%` : "");
   byId("link").textContent = `link: ${rate(used)} ${limit ? "of " + rate(limit) : "unshaped"}`;
   showBar(byId("weights"), classes, (c) => c.weight / (weights || 1), (c) => c.weight);
   showBar(byId("usage"), classes, (c) => c.bits_per_second / Math.max(limit, used, 1), () => "");
@@ -52,7 +52,12 @@ function showClass(index) {
     byId("classes").appendChild(tinted(byId("class").content.firstElementChild.cloneNode(true), now.class));
   section.dataset.class = now.class;
   section.querySelector("b").textContent = now.class;
-  section.querySelector("small").textContent = [...now.markers.split(", "), now.queue].filter(Boolean).join(" → ");
+  const isolated = ["hosts", "flows"].includes(now.isolate) && `by ${now.isolate}`;
+  const contract = now.contract === "auto" && now.available_bits_per_second ? `auto ${rate(now.available_bits_per_second)}` : now.contract;
+  const [stages, terms] = section.querySelectorAll("small");
+  stages.textContent = [...now.markers.split(", "), now.queue].filter(Boolean).join(" → ");
+  terms.textContent = [isolated, contract].filter(Boolean).join(", ");
+  terms.title = contract && `The class's contract is ${now.contract}, and each user's ${now.user_contract || "not set"}.`;
 
   const level = (pick) => samples.map(pick);
   const perSecond = (pick) => samples.slice(1).map((c, i) =>

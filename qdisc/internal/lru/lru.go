@@ -2,66 +2,65 @@
 // nothing once it has grown.
 package lru
 
-// Table maps keys to values. When full, it forgets the key used longest ago.
+import (
+	"net/netip"
+
+	"qrouter/internal/fair"
+)
+
+// Table maps keys to values. When full, it forgets the key used longest ago:
+// that of a host with more than half of the keys, or else anyone's.
 type Table[K comparable, V any] struct {
-	limit   int
-	index   map[K]int32
-	entries []entry[K, V] // a ring in order of use; entries[0] is its anchor
+	limit  int
+	index  map[K]*entry[K, V]
+	order  fair.Order[entry[K, V]]
+	newest *entry[K, V]
 }
 
 type entry[K comparable, V any] struct {
-	key          K
-	value        V
-	older, newer int32
+	key   K
+	value V
+	place fair.Place[entry[K, V]]
 }
 
 // New returns a table for at most limit keys.
 func New[K comparable, V any](limit int) *Table[K, V] {
-	return &Table[K, V]{limit: limit, index: map[K]int32{}, entries: make([]entry[K, V], 1)}
+	return &Table[K, V]{limit: max(limit, 1), index: map[K]*entry[K, V]{}}
 }
 
-// Use returns the key's value, which is zero if the key is fresh. The pointer
-// holds until the next Use.
-func (t *Table[K, V]) Use(key K) (value *V, fresh bool) {
-	if newest := t.entries[0].older; newest != 0 && t.entries[newest].key == key {
-		return &t.entries[newest].value, false
+// Use returns the value of one of the host's keys, which is zero if the key is
+// fresh. The pointer holds until the next Use.
+func (t *Table[K, V]) Use(key K, host netip.Addr) (value *V, fresh bool) {
+	if t.newest != nil && t.newest.key == key {
+		return &t.newest.value, false
 	}
-	i, known := t.index[key]
+	e, known := t.index[key]
 	if known {
-		t.unlink(i)
+		t.order.Renew(&e.place)
 	} else {
-		i = t.vacancy()
-		t.entries[i] = entry[K, V]{key: key}
-		t.index[key] = i
+		e = t.vacancy()
+		*e = entry[K, V]{key: key}
+		t.index[key] = e
+		t.order.Add(&e.place, e, host)
 	}
-	anchor, e := &t.entries[0], &t.entries[i]
-	e.older, e.newer = anchor.older, 0
-	t.entries[anchor.older].newer = i
-	anchor.older = i
+	t.newest = e
 	return &e.value, !known
 }
 
 // Peek returns the key's value or nil, and does not count as a use.
 func (t *Table[K, V]) Peek(key K) *V {
-	if i, known := t.index[key]; known {
-		return &t.entries[i].value
+	if e, known := t.index[key]; known {
+		return &e.value
 	}
 	return nil
 }
 
-func (t *Table[K, V]) vacancy() int32 {
+func (t *Table[K, V]) vacancy() *entry[K, V] {
 	if len(t.index) < t.limit {
-		t.entries = append(t.entries, entry[K, V]{})
-		return int32(len(t.entries) - 1)
+		return new(entry[K, V])
 	}
-	oldest := t.entries[0].newer
-	t.unlink(oldest)
-	delete(t.index, t.entries[oldest].key)
-	return oldest
-}
-
-func (t *Table[K, V]) unlink(i int32) {
-	e := &t.entries[i]
-	t.entries[e.older].newer = e.newer
-	t.entries[e.newer].older = e.older
+	e := t.order.Victim()
+	t.order.Remove(&e.place)
+	delete(t.index, e.key)
+	return e
 }

@@ -2,6 +2,7 @@ package lru
 
 import (
 	"math/rand/v2"
+	"net/netip"
 	"slices"
 	"testing"
 )
@@ -18,12 +19,30 @@ func TestAgreesWithAListInOrderOfUse(t *testing.T) {
 				delete(uses, order[0])
 				order = order[1:]
 			}
-			value, fresh := table.Use(key)
+			value, fresh := table.Use(key, netip.Addr{})
 			if *value != uses[key] || fresh != (uses[key] == 0) {
 				t.Fatalf("limit %d, key %d: value %d, fresh %v; want %d", limit, key, *value, fresh, uses[key])
 			}
 			*value++
 			uses[key]++
 		}
+	}
+}
+
+func TestAHostWithManyKeysPushesOutOnlyItsOwn(t *testing.T) {
+	table, quiet, greedy := New[int, int](100), netip.MustParseAddr("10.0.0.2"), netip.MustParseAddr("10.0.0.3")
+	for key := range 10_000 {
+		if key%1000 == 0 {
+			table.Use(-1-key/1000, quiet)
+		}
+		table.Use(key, greedy)
+	}
+	for key := -10; key < 0; key++ {
+		if table.Peek(key) == nil {
+			t.Errorf("the quiet host's key %d is forgotten", key)
+		}
+	}
+	if len(table.index) != 100 {
+		t.Errorf("%d keys", len(table.index))
 	}
 }

@@ -1,0 +1,119 @@
+package mark
+
+import (
+	"time"
+
+	"qrouter/qdisc"
+)
+
+// Auto is a contract that follows the traffic, and no part of the papers. For a
+// class it is the rate that the class can get now.
+const Auto qdisc.Rate = -1
+
+// AutoShare describes a user's contract of Auto.
+type AutoShare struct {
+	// Of is the class's contract, which may be Auto too.
+	Of qdisc.Rate
+	// Part is each user's fraction of that. With 0 it is the max-min fair share
+	// among the users that send now.
+	Part float64
+}
+
+// unlimited stands for the rate of an unshaped link.
+const unlimited = 1000 * qdisc.Gbit
+
+func resolve(contract qdisc.Rate, env *qdisc.Env, now time.Duration) qdisc.Rate {
+	if contract != Auto {
+		return contract
+	}
+	if env.Capacity != nil {
+		if rate := env.Capacity.Available(now); rate > 0 {
+			return rate
+		}
+	}
+	return unlimited
+}
+
+// resolveGreen is resolve for an aggregate marker. Green at the very rate of its
+// service would fill the queue, where no drop of yellow could shorten it, and the
+// scheduler would lend the class weight that EF needs.
+func resolveGreen(contract qdisc.Rate, env *qdisc.Env, now time.Duration) qdisc.Rate {
+	rate := resolve(contract, env, now)
+	if contract == Auto {
+		rate -= rate / 16
+	}
+	return rate
+}
+
+// level finds the max-min fair share: the L at which Σ min(demand, L) is the
+// class's contract. It takes one step of Newton's method in each round, from sums
+// that grow packet by packet, so no user is ever visited but the one that sends.
+type level struct {
+	rate  float64 // L, in bits per second; 0 while there is enough for all
+	round uint32
+	began time.Duration
+
+	packets, users, hungry int
+	// modest is the sum of the demands below L, and highest the largest of all.
+	modest, highest float64
+	// span is how long the round before this one took.
+	span time.Duration
+}
+
+// A round needs enough packets to tell the users' rates by.
+const (
+	shortestRound, longestRound = 100 * time.Millisecond, time.Second
+	packetsPerRound             = 256
+)
+
+// demand is what a user would send: its recent peak, since TCP that has just
+// backed off wants no less than before.
+type demand struct {
+	round uint32
+	bytes int64   // in that round
+	rate  float64 // as the round has counted it
+}
+
+// keptPeak is the part of a peak that outlasts a round.
+const keptPeak = 0.95
+
+func (l *level) share(d *demand, size int, whole qdisc.Rate, now time.Duration) qdisc.Rate {
+	if age := now - l.began; l.round == 0 || age >= longestRound || age >= shortestRound && l.packets >= packetsPerRound {
+		l.step(float64(whole), now)
+	}
+	if d.round != l.round {
+		l.count(d)
+	}
+	d.bytes += int64(size)
+	l.packets++
+	if l.rate == 0 {
+		return whole
+	}
+	return min(qdisc.Rate(l.rate), whole)
+}
+
+// count takes a user's demand from the round before, at its first packet in this one.
+func (l *level) count(d *demand) {
+	rate := 0.0
+	if d.round != 0 && d.round == l.round-1 {
+		rate = max(8*float64(d.bytes)/l.span.Seconds(), keptPeak*d.rate)
+	}
+	*d = demand{round: l.round, rate: rate}
+	l.users++
+	if l.highest = max(l.highest, rate); l.rate > 0 && rate >= l.rate {
+		l.hungry++
+	} else {
+		l.modest += rate
+	}
+}
+
+func (l *level) step(whole float64, now time.Duration) {
+	if l.hungry == 0 { // L would first bind the one that wants most
+		l.hungry, l.modest = 1, l.modest-l.highest
+	}
+	rate := max((whole-l.modest)/float64(l.hungry), whole/float64(max(l.users, 1)))
+	if l.users < 2 {
+		rate = 0
+	}
+	*l = level{rate: rate, round: l.round + 1, began: now, span: now - l.began}
+}

@@ -1,0 +1,119 @@
+package queue
+
+import (
+	"net/netip"
+	"time"
+
+	"qrouter/packet"
+	"qrouter/qdisc"
+)
+
+// Limit bounds a queue in two ways; the first that is reached counts. An empty
+// queue has room for any one packet.
+type Limit struct{ Packets, Bytes int }
+
+// buffer is what every queue stands on: its packets, in a list or in a store, and their counts.
+type buffer struct {
+	qdisc.Env
+	limit Limit
+	list  packet.List
+	store *store // nil unless the queue is isolated
+	held  backlog
+	// kindOf, unless nil, returns a second count that a packet is part of, or nil.
+	kindOf func(*packet.Packet) *backlog
+
+	// The latest inARow packets are all lastHost's.
+	lastHost, deferred netip.Addr
+	inARow             int
+}
+
+func (q *buffer) hasRoom(p *packet.Packet) bool {
+	return q.held.packets == 0 || q.held.packets+p.Segments() <= q.limit.Packets && q.held.bytes+p.Size() <= q.limit.Bytes
+}
+
+// append puts p into the list if there is room, and reports whether there was.
+func (q *buffer) append(p *packet.Packet) bool {
+	if !q.hasRoom(p) {
+		q.Recorder.Dropped(p, packet.Overflow)
+		return false
+	}
+	q.list.Push(p)
+	q.entered(p)
+	return true
+}
+
+// push puts p into the store, whether or not there is room.
+func (q *buffer) push(p *packet.Packet, r rank) {
+	q.store.push(p, r)
+	q.entered(p)
+}
+
+func (q *buffer) entered(p *packet.Packet) {
+	if host := p.Flow.LAN.Addr(); host != q.lastHost {
+		q.lastHost, q.inARow = host, 0
+	}
+	q.held.add(p)
+	q.inARow = min(q.inARow+p.Segments(), q.held.packets)
+	if kind := q.kind(p); kind != nil {
+		kind.add(p)
+	}
+}
+
+func (q *buffer) left(p *packet.Packet, now time.Duration) {
+	q.held.remove(p, now)
+	if kind := q.kind(p); kind != nil {
+		kind.remove(p, now)
+	}
+}
+
+func (q *buffer) kind(p *packet.Packet) *backlog {
+	if q.kindOf == nil {
+		return nil
+	}
+	return q.kindOf(p)
+}
+
+func (q *buffer) Dequeue(now time.Duration) (p *packet.Packet) {
+	if q.store == nil {
+		p = q.list.Pop()
+	} else {
+		var f *flowQueue
+		p, f = q.store.next(q.deferred)
+		q.store.charge(f, p)
+	}
+	if p != nil {
+		q.left(p, now)
+	}
+	return p
+}
+
+func (q *buffer) Fill() float64 {
+	return max(float64(q.held.packets)/float64(q.limit.Packets), float64(q.held.bytes)/float64(q.limit.Bytes))
+}
+
+// backlog measures the packets in a queue, or those of one kind.
+type backlog struct {
+	packets, bytes int
+	emptySince     time.Duration
+}
+
+func (b *backlog) add(p *packet.Packet) {
+	b.packets += p.Segments()
+	b.bytes += p.Size()
+}
+
+func (b *backlog) remove(p *packet.Packet, now time.Duration) {
+	b.packets -= p.Segments()
+	b.bytes -= p.Size()
+	b.emptySince = now
+}
+
+// takeIdle returns the time spent empty that no earlier call has returned.
+func (b *backlog) takeIdle(now time.Duration) time.Duration {
+	if b.packets > 0 {
+		return 0
+	}
+	idle := now - b.emptySince
+	b.emptySince = now
+	return idle
+}

@@ -1,0 +1,86 @@
+package queue
+
+import (
+	"math/rand/v2"
+	"net/netip"
+	"time"
+
+	"qrouter/packet"
+	"qrouter/qdisc"
+)
+
+// usualQuantum is the bytes of one turn: a full-sized packet on most links.
+const usualQuantum = 1500
+
+func (q *buffer) isolate() {
+	if q.Isolate == qdisc.ByFlows || q.Isolate == qdisc.ByHosts {
+		q.store = newStore(q.Isolate, q.limit, usualQuantum, rand.Uint64())
+	}
+}
+
+// HoldsOthers implements qdisc.HostAware.
+func (q *buffer) HoldsOthers(host netip.Addr) bool {
+	if q.store != nil && q.store.isolation == qdisc.ByHosts {
+		return q.store.holdsOthers(host)
+	}
+	return q.held.packets > 0 && (q.lastHost != host || q.inARow < q.held.packets)
+}
+
+// Defer implements qdisc.HostAware.
+func (q *buffer) Defer(host netip.Addr) { q.deferred = host }
+
+// reserved returns the part of the length that does not count now.
+func (q *managed) reserved() float64 {
+	if q.store == nil || q.store.load == 0 {
+		return 0
+	}
+	return q.cfg.Reserve * float64(q.store.victim().standing.load) / float64(q.store.load)
+}
+
+// sparePackets is what a short flow holds at most. TCP cannot slow down to less without
+// timeouts, and behind a real line their resends waste it.
+const sparePackets = 3
+
+// suspect returns the flow that a verdict would fall on, or nil if none should
+// be passed. An average lags, so it goes on calling for drops when the length is
+// under the threshold again and only the innocent are left.
+func (q *managed) suspect(threshold float64, spareShort bool) *flowQueue {
+	if q.store.packets < 2 || q.length(&q.held)-q.reserved() <= threshold {
+		return nil
+	}
+	if f := q.store.victim(); !spareShort || f.packets > sparePackets {
+		return f
+	}
+	return nil
+}
+
+// sentence carries out a verdict on a flow in the store.
+func (q *managed) sentence(f *flowQueue, verdict packet.Cause, now time.Duration) {
+	switch head := f.expendable().first; {
+	case verdict == packet.Accepted:
+	case verdict == packet.Early && q.cfg.ECN && head.MarkCongestion():
+		if !head.marked {
+			q.Recorder.Congested(head.Packet)
+		}
+		head.marked = true
+	default:
+		q.dropFrom(f, verdict, now)
+	}
+}
+
+func (q *buffer) dropFrom(f *flowQueue, cause packet.Cause, now time.Duration) {
+	p := q.store.pop(f, f.expendable())
+	q.left(p, now)
+	q.Recorder.Dropped(p, cause)
+}
+
+// trim brings an isolated queue back within its limit.
+func (q *buffer) trim(now time.Duration) {
+	for q.overfull() {
+		q.dropFrom(q.store.victim(), packet.Overflow, now)
+	}
+}
+
+func (q *buffer) overfull() bool {
+	return (q.held.packets > q.limit.Packets || q.held.bytes > q.limit.Bytes) && q.store.packets > 1
+}

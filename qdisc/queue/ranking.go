@@ -1,0 +1,55 @@
+package queue
+
+// ranking is a heap whose top is the member to lose a packet. container/heap
+// would make an indirect call for each comparison, twice for every packet.
+type ranking[T any] []*standing[T]
+
+// standing is a member's place in a ranking.
+type standing[T any] struct {
+	member *T
+	rank   rank
+	load   int64
+	place  int // one more than its index; 0 while it holds nothing
+}
+
+func (s *standing[T]) above(other *standing[T]) bool {
+	return s.rank > other.rank || s.rank == other.rank && s.load > other.load
+}
+
+// update follows a change of rank or load. Only members with a load are ranked.
+func (r *ranking[T]) update(s *standing[T]) {
+	switch {
+	case s.load == 0:
+		last := len(*r) - 1
+		moved := (*r)[last]
+		*r = (*r)[:last]
+		moved.place, s.place = s.place, 0
+		if s = moved; s.place == 0 {
+			return
+		}
+	case s.place == 0:
+		*r = append(*r, s)
+		s.place = len(*r)
+	case len(*r) == 1:
+		return
+	}
+	r.settle(s)
+}
+
+func (r ranking[T]) settle(s *standing[T]) {
+	at := s.place
+	swap := func(to int) { r[at-1], r[to-1].place, at = r[to-1], at, to }
+	for at > 1 && s.above(r[at/2-1]) {
+		swap(at / 2)
+	}
+	for child := 2 * at; child <= len(r); child = 2 * at {
+		if child < len(r) && r[child].above(r[child-1]) {
+			child++
+		}
+		if !r[child-1].above(s) {
+			break
+		}
+		swap(child)
+	}
+	r[at-1], s.place = s, at
+}
