@@ -27,7 +27,7 @@ func runExperiment(t *testing.T, args ...string) (dir string, found []results.Re
 
 func TestShortExperimentsShowThePapersOrderings(t *testing.T) {
 	dir, found := runExperiment(t, "all")
-	if len(found) != 5 {
+	if len(found) != 6 {
 		t.Fatalf("%d experiments", len(found))
 	}
 	for _, result := range found {

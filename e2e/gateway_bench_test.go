@@ -2,28 +2,16 @@ package e2e
 
 import (
 	"math"
-	"os"
-	"strings"
 	"testing"
 	"time"
 
 	"qrouter/qdisc"
 )
 
-// startExampleHome runs deploy/gateway.toml on 20 Mbit/s with a round trip of 20 ms.
-func startExampleHome(b *testing.B) *home {
-	example, err := os.ReadFile("../deploy/gateway.toml")
-	must(b, err)
-	h := newHome(b, "")
-	h.config = writeConfig(b, strings.NewReplacer("/var/lib/qrouter", b.TempDir(), "100mbit", "20mbit").Replace(string(example))+"[link]\ndelay = '10ms'")
-	h.start()
-	return h
-}
-
 func BenchmarkGatewayDelayUnderLoad(b *testing.B) {
 	for _, d := range directions {
 		b.Run(d.name, func(b *testing.B) {
-			h := startExampleHome(b)
+			h := startExampleHome(b, "20mbit", homeDelay)
 			idle := median(h.client.ping("-i 0.03 -c 50 " + serverIP))
 			transfer := h.client.iperf(h.server, serverIP, "-C cubic -P 8 -t 12 "+d.option)
 			time.Sleep(2 * time.Second)
@@ -40,7 +28,7 @@ func BenchmarkGatewayDelayUnderLoad(b *testing.B) {
 func BenchmarkGatewayHostFairness(b *testing.B) {
 	for _, d := range directions {
 		b.Run(d.name, func(b *testing.B) {
-			h := startExampleHome(b)
+			h := startExampleHome(b, "20mbit", homeDelay)
 			h.client.run("ip address add 192.168.1.3/24 dev eth0")
 			options := "-C cubic -O 2 -t 12 " + d.option
 			one, many := h.client.iperf(h.server, serverIP, options+" -B "+homeIP), h.client.iperf(h.server, serverIP, options+" -P 16 -B 192.168.1.3")

@@ -289,11 +289,7 @@ func TestOnlyOneSideNeedsToBeReal(t *testing.T) {
 }
 
 func TestADHCPClientGetsALeaseAndReachesAServerByName(t *testing.T) {
-	example, err := os.ReadFile("../deploy/gateway.toml")
-	must(t, err)
-	h := newHome(t, "")
-	h.config = writeConfig(t, strings.Replace(string(example), "/var/lib/qrouter", t.TempDir(), 1))
-	h.start()
+	h := startExampleHome(t, "100mbit", "")
 	const dnsmasq = "dnsmasq --keep-in-foreground --pid-file= --user=root --group= --no-resolv --no-hosts"
 	h.server.start(dnsmasq+" --conf-file=/dev/null --host-record=server.test,%s", serverIP)
 	h.gateway.start(dnsmasq+" --conf-file=../deploy/dnsmasq.conf --leasefile-ro --no-ping --server=%s", serverIP)

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"os"
 	"strings"
 	"testing"
 )
@@ -67,6 +68,36 @@ func startHome(t testing.TB, settings string) *home {
 	h := newHome(t, settings)
 	h.start()
 	return h
+}
+
+const homeDelay = "[link]\ndelay = '10ms'\n"
+
+// startExampleHome runs deploy/gateway.toml with that download rate.
+func startExampleHome(t testing.TB, download, settings string) *home {
+	example, err := os.ReadFile("../deploy/gateway.toml")
+	must(t, err)
+	h := newHome(t, "")
+	h.config = writeConfig(t, strings.NewReplacer("/var/lib/qrouter", t.TempDir(), "100mbit", download).Replace(string(example))+settings)
+	h.start()
+	return h
+}
+
+// neighbourIP is a second address of the client's, which the router takes for a second host.
+const neighbourIP = "192.168.1.3"
+
+// startTwoRates runs the README's shortest config.
+func startTwoRates(t testing.TB, up, down, settings string) *home {
+	h := startHome(t, fmt.Sprintf("[upload]\nrate = %q\n[download]\nrate = %q\n%s", up, down, settings))
+	h.client.run("ip address add %s/24 dev eth0", neighbourIP)
+	return h
+}
+
+// behindALine returns a host beyond the server, whose downloads pass a TBF of that rate there.
+// On the sender itself, a TBF would hold its sockets back in place of queueing.
+func (h *home) behindALine(rate string) (far *host) {
+	far = (&lab{server: h.server}).extend(1500)
+	h.server.run("tc qdisc add dev eth0 root tbf rate %s burst 4k latency 300ms", rate)
+	return far
 }
 
 // setup lists all that the router may change on the gateway.

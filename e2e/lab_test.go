@@ -200,8 +200,8 @@ func (l *lab) extend(mtu int) (far *host) {
 func (h *host) wire(far *host, mtu int) {
 	h.sysctl("net.ipv6.conf.default.accept_dad", "0")
 	far.sysctl("net.ipv6.conf.default.accept_dad", "0")
-	h.run("ip link add eth0 mtu %d type veth peer name eth0 mtu %[1]d netns %s", mtu, far.name)
-	h.bringUp("eth0", "203.0.113.1/24", "2001:db8:1::1/64")
+	h.run("ip link add far0 mtu %d type veth peer name eth0 mtu %[1]d netns %s", mtu, far.name)
+	h.bringUp("far0", "203.0.113.1/24", "2001:db8:1::1/64")
 	far.bringUp("eth0", farIP+"/24", farIP6+"/64")
 }
 

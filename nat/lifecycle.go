@@ -10,11 +10,11 @@ import (
 
 // open adds the flow of p. A translated inbound packet brings its WAN port.
 func (t *Table) open(p *packet.Packet, d packet.Direction, wanPort uint16) (*Entry, packet.Cause) {
-	if p.Proto() == packet.TCP && p.TCP().Flags().Contains(header.TCPFlagRst) {
+	if isReset(p) {
 		return nil, packet.Unsolicited // it ends nothing, and begins nothing
 	}
 	k := keyOf(&p.Flow)
-	if cause := t.usage.roomForFlow(k.lan, d); cause != packet.Accepted {
+	if cause := t.usage.roomForFlow(&k, d); cause != packet.Accepted {
 		return nil, cause
 	}
 	if t.Translates(p) && d == packet.Upload {
@@ -46,6 +46,16 @@ func (t *Table) refresh(e *Entry, p *packet.Packet, d packet.Direction, now time
 	if p.Proto() != packet.TCP || e.tcp.follow(p.TCP(), d) || isNew {
 		t.timers.restart(e, e.timerByProto(), now)
 	}
+}
+
+// refuses reports whether the host's first answer to a stranger is a reset. There
+// never was a connection then, and nothing can follow that the flow should wait for.
+func (e *Entry) refuses(p *packet.Packet) bool {
+	return e.openedBy == packet.Download && e.bytes[packet.Upload] == 0 && isReset(p)
+}
+
+func isReset(p *packet.Packet) bool {
+	return p.Proto() == packet.TCP && p.TCP().Flags().Contains(header.TCPFlagRst)
 }
 
 func (e *Entry) timerByProto() timer {

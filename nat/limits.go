@@ -1,6 +1,7 @@
 package nat
 
 import (
+	"qrouter/internal/fair"
 	"qrouter/internal/span"
 	"qrouter/packet"
 )
@@ -9,7 +10,8 @@ import (
 // way for another (RFC 5508, section 6).
 //
 // Flows that were opened from outside may fill half of either limit on flows,
-// so that nobody out there can shut a LAN host in.
+// so that nobody out there can shut a LAN host in. One stranger may have three
+// quarters of that, and one port of a host seven eighths, so the rest stay open.
 type Limits struct {
 	Flows     int
 	HostFlows int
@@ -23,6 +25,9 @@ func (l load) full(limit int, d packet.Direction) bool {
 	return l.flows >= limit || d == packet.Download && 2*l.fromOutside >= limit
 }
 
+// freeForOutside returns how many more flows may be opened from outside.
+func (l load) freeForOutside(limit int) int { return (limit+1)/2 - l.fromOutside }
+
 type hostLoad struct {
 	load
 	ports [numSpaces]int
@@ -33,15 +38,51 @@ type usage struct {
 	limits Limits
 	all    load
 	hosts  map[span.Number]hostLoad
+	// These two count the flows that were opened from outside.
+	strangers tally[span.Number]
+	services  tally[service]
 }
 
-func newUsage(limits Limits) usage { return usage{limits: limits, hosts: map[span.Number]hostLoad{}} }
+// service is a LAN host's protocol and port.
+type service struct {
+	host span.Number
+	rest uint64
+}
 
-func (u *usage) roomForFlow(host span.Number, d packet.Direction) packet.Cause {
+func (k *key) service() service { return service{k.lan, k.rest >> 16} }
+
+// stranger returns the remote address, or in IPv6 its /64, all of which one machine can use.
+func (k *key) stranger() span.Number {
+	if k.remote.High != 0 {
+		return span.Number{High: k.remote.High}
+	}
+	return k.remote
+}
+
+type tally[K comparable] map[K]int
+
+func (t tally[K]) add(k K, n int) {
+	if t[k] += n; t[k] == 0 {
+		delete(t, k)
+	}
+}
+
+func newUsage(limits Limits) usage {
+	return usage{limits: limits, hosts: map[span.Number]hostLoad{}, strangers: tally[span.Number]{}, services: tally[service]{}}
+}
+
+func (u *usage) roomForFlow(k *key, d packet.Direction) packet.Cause {
+	host := u.hosts[k.lan]
 	switch {
 	case u.all.full(u.limits.Flows, d):
 		return packet.TableFull
-	case u.hosts[host].full(u.limits.HostFlows, d):
+	case host.full(u.limits.HostFlows, d):
+		return packet.HostLimit
+	case d == packet.Upload:
+		return packet.Accepted
+	}
+	free := min(u.all.freeForOutside(u.limits.Flows), host.freeForOutside(u.limits.HostFlows))
+	if !fair.MayTake(u.strangers[k.stranger()], free) || u.services[k.service()] >= 7*free {
 		return packet.HostLimit
 	}
 	return packet.Accepted
@@ -59,6 +100,8 @@ func (u *usage) count(e *Entry, n int, withPort bool) {
 	if e.openedBy == packet.Download {
 		host.fromOutside += n
 		u.all.fromOutside += n
+		u.strangers.add(e.key.stranger(), n)
+		u.services.add(e.key.service(), n)
 	}
 	if withPort {
 		host.ports[spaceOf(e.proto())] += n

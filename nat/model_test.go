@@ -62,6 +62,17 @@ func (m *model) room(host netip.Addr, fromOutside bool) packet.Cause {
 	return packet.Accepted
 }
 
+// hasItsShare is for a flow from outside.
+func (m *model) hasItsShare(flow packet.Flow) bool {
+	outside := func(match func(modelFlow) bool) int {
+		return m.count(func(f modelFlow) bool { return f.fromOutside && match(f) })
+	}
+	free := min(m.Limits.Flows/2-outside(func(modelFlow) bool { return true }),
+		m.Limits.HostFlows/2-outside(func(f modelFlow) bool { return f.LAN.Addr() == flow.LAN.Addr() }))
+	return outside(func(f modelFlow) bool { return f.Remote.Addr() == flow.Remote.Addr() }) >= 3*free ||
+		outside(func(f modelFlow) bool { return f.LAN == flow.LAN && f.Proto == flow.Proto }) >= 7*free
+}
+
 // outbound is told which port the table chose, and returns it if that was a lawful choice.
 // creators holds, for each port, the flow for which it was first lent.
 func (m *model) outbound(flow packet.Flow, chosen uint16, creators map[[2]int]packet.Flow, now time.Duration) (uint16, packet.Cause) {
@@ -121,6 +132,9 @@ func (m *model) inbound(proto packet.Proto, remote netip.AddrPort, port uint16, 
 	if cause := m.room(flow.LAN.Addr(), true); cause != packet.Accepted {
 		return netip.AddrPort{}, cause
 	}
+	if m.hasItsShare(flow) {
+		return netip.AddrPort{}, packet.HostLimit
+	}
 	m.flows = append(m.flows, modelFlow{flow, port, now + m.timeout(proto), true, false})
 	return flow.LAN, packet.Accepted
 }
@@ -160,7 +174,7 @@ func TestAgreesWithANaiveModel(t *testing.T) {
 				t.Fatalf("seed %d, step %d, %+v: %s with %d flows, want %s with %d", seed, step, spec, got, f.Len(f.now), want, len(m.flows))
 			}
 		}
-		if f.Len(f.now+time.Hour)+len(f.contacts)+len(f.usage.hosts)+len(f.mappings.spaces[udpSpace].byKey) != 0 {
+		if f.Len(f.now+time.Hour)+len(f.contacts)+len(f.usage.hosts)+len(f.usage.strangers)+len(f.usage.services)+len(f.mappings.spaces[udpSpace].byKey) != 0 {
 			t.Errorf("seed %d: state is left after the last flow", seed)
 		}
 	}

@@ -109,10 +109,14 @@ func (t *Table) Outbound(p *packet.Packet, now time.Duration) (*Entry, packet.Ca
 			return nil, t.unlessUnguarded(p, cause)
 		}
 	}
-	t.refresh(e, p, packet.Upload, now)
 	if translated {
 		p.SetSrc(netip.AddrPortFrom(t.cfg.Address, e.wanPort))
 	}
+	if e.refuses(p) {
+		t.close(e)
+		return nil, packet.Accepted
+	}
+	t.refresh(e, p, packet.Upload, now)
 	return e, packet.Accepted
 }
 

@@ -159,7 +159,7 @@ func TestOutsidersCannotShutAHostIn(t *testing.T) {
 	public := f.out(testpacket.Spec{Src: hostA, Dst: server})
 	for port := range 20 {
 		want := map[bool]string{true: hostA, false: "host_limit"}[port < 5]
-		f.want(fmt.Sprint("outsider ", port), f.in(testpacket.Spec{Src: fmt.Sprint("192.0.2.1:", 1+port), Dst: public}), want)
+		f.want(fmt.Sprint("outsider ", port), f.in(testpacket.Spec{Src: fmt.Sprintf("192.0.2.%d:1", 1+port), Dst: public}), want)
 	}
 	f.out(testpacket.Spec{Src: hostA, Dst: "203.0.113.9:81"})
 }

@@ -24,9 +24,10 @@ func experimentCommand() *cobra.Command {
 		Use:   "experiment " + strings.Join(names, "|"),
 		Short: "Run a paper's set-up, and compare the figures with the paper's",
 		Long: "Run a paper's set-up, and compare the figures with the paper's.\n\n" +
-			"afm and mfred send the kernel's TCP through private network namespaces; they need no\n" +
-			"root where user namespaces are allowed. The others run in virtual time. In full, afm\n" +
-			"takes four and a half minutes on two cores, and the others a minute or less each.",
+			"home is from no paper: it sets the default config beside a FIFO and fq_codel.\n\n" +
+			"afm, mfred and home send the kernel's TCP through private network namespaces; they need\n" +
+			"no root where user namespaces are allowed. The others run in virtual time. In full, on\n" +
+			"two cores, home takes ten minutes, afm six, and the others a minute or so each.",
 		ValidArgs: names,
 		Args:      cobra.MatchAll(cobra.ExactArgs(1), cobra.OnlyValidArgs),
 	}

@@ -37,13 +37,17 @@ depth = "60p"
 `
 
 // afmScheme is a user's marker and an aggregate one, each with its keys.
-type afmScheme struct{ name, user, userKeys, aggregate, aggregateKeys string }
+type afmScheme struct {
+	name, user, userKeys, aggregate, aggregateKeys string
+	// auto puts contracts that follow the traffic in the place of the case's.
+	auto bool
+}
 
 // The paper leaves these two open. One pair serves all cases; docs/results.md says how it was chosen.
 const afmLost, afmWindow = "10p", "1s"
 
 func afmWith(balanced int) afmScheme {
-	return afmScheme{"AFM + uf-TCM", "uftcm", fmt.Sprintf("lost_tokens = %q", afmLost), "afm", fmt.Sprintf("balanced = '%dp'\nwindow = %q", balanced, afmWindow)}
+	return afmScheme{"AFM + uf-TCM", "uftcm", fmt.Sprintf("lost_tokens = %q", afmLost), "afm", fmt.Sprintf("balanced = '%dp'\nwindow = %q", balanced, afmWindow), false}
 }
 
 // afmCase is a provisioning. A second domain, unless its rate is 0, follows the first.
@@ -70,48 +74,64 @@ var afmTables = [...]struct {
 }
 
 func (c afmCase) routers(r *runner, s afmScheme) []lab.Router {
+	contract, userContract := "100%", afmScaled(c.perFlow).String()
+	if s.auto {
+		contract, userContract = "auto", "auto"
+	}
 	edge := func(rate qdisc.Rate, markers, keys string) lab.Router {
 		return lab.Router{
 			MTU: afmMTU, Setting: fmt.Sprintf("[upload]\nrate = %q\n", afmScaled(rate)),
-			Config: fmt.Appendf(nil, "%scontract = '100%%'\nmarkers = %q\n%s\n%s", afmQueue, markers, s.aggregateKeys, keys),
+			Config: fmt.Appendf(nil, "%scontract = %q\nmarkers = %q\n%s\n%s", afmQueue, contract, markers, s.aggregateKeys, keys),
 		}
 	}
-	routers := []lab.Router{edge(afmLink, s.user+","+s.aggregate, fmt.Sprintf("%s\nuser = 'flow'\nuser_contract = %q", s.userKeys, afmScaled(c.perFlow)))}
+	routers := []lab.Router{edge(afmLink, s.user+","+s.aggregate, fmt.Sprintf("%s\nuser = 'flow'\nuser_contract = %q", s.userKeys, userContract))}
 	shortest := 20 * time.Millisecond
 	if c.second != 0 {
 		routers, shortest = append(routers, edge(c.second, s.aggregate, "")), 30*time.Millisecond
 	}
-	for i := range afmFlows {
-		roundTrip := shortest + time.Duration(i)*6*time.Millisecond
-		routers[0].Setting += fmt.Sprintf("[[rule]]\nremote_port = %d\ndscp = 'AF11'\ndelay = %q\n", firstPort+i, roundTrip/2)
-	}
+	routers[0].Setting += assuredRules(shortest)
 	if r.hasCustom() {
 		routers[0].Name, routers[0].Config = r.ConfigPath, r.custom
 	}
 	return routers
 }
 
-// judge returns Jain's index, and the percentage of the narrower link that carried new data.
-func (c afmCase) judge(results []traffic.Result) (jain, utilised float64) {
-	var sum, squares float64
-	for _, result := range results {
-		sum, squares = sum+float64(result.Rate), squares+math.Pow(float64(result.Rate), 2)
+// assuredRules puts the flows into AF1, each with a round trip 6 ms longer than the one before.
+func assuredRules(shortest time.Duration) (rules string) {
+	for i := range afmFlows {
+		roundTrip := shortest + time.Duration(i)*6*time.Millisecond
+		rules += fmt.Sprintf("[[rule]]\nremote_port = %d\ndscp = 'AF11'\ndelay = %q\n", firstPort+i, roundTrip/2)
 	}
+	return rules
+}
+
+// jain returns Jain's fairness index of the rates, and their sum.
+func jain(results []traffic.Result) (index float64, sum qdisc.Rate) {
+	var squares float64
+	for _, result := range results {
+		sum, squares = sum+result.Rate, squares+math.Pow(float64(result.Rate), 2)
+	}
+	return math.Pow(float64(sum), 2) / max(float64(len(results))*squares, 1), sum
+}
+
+// judge returns Jain's index, and the percentage of the narrower link that carried new data.
+func (c afmCase) judge(results []traffic.Result) (index, utilised float64) {
+	index, sum := jain(results)
 	link := afmLink
 	if c.second != 0 {
 		link = min(link, c.second)
 	}
-	return sum * sum / max(afmFlows*squares, 1), 100 * sum * afmMTU / afmPayload / float64(afmScaled(link))
+	return index, 100 * float64(sum) * afmMTU / afmPayload / float64(afmScaled(link))
 }
 
 func runAFM(r *runner, result *report.Result) error {
 	schedule := pick(r, traffic.Schedule{WarmUp: 4 * time.Second, Measure: 16 * time.Second}, traffic.Schedule{WarmUp: 3 * time.Second, Measure: 6 * time.Second})
 	result.Setup = fmt.Sprintf("Ten flows of the kernel's Reno, with round trips of 20 to 74 ms (30 to 84 through two routers), share 4 Mbit/s in class AF1, "+
 		"measured for %v. Packets have 140 bytes, and all rates are scaled to the paper's packets a second. Provisioning is the aggregate contract over the sum of the flows'. "+
-		"Lost tokens are capped at %s, and the rate meters' window is %s.", schedule.Measure, afmLost, afmWindow)
+		"Lost tokens are capped at %s, and the rate meters' window is %s. The column named auto is not the paper's: it has the same markers, with contracts that follow the traffic.", schedule.Measure, afmLost, afmWindow)
 	var sources []traffic.Source
 	for i := range afmFlows {
-		sources = append(sources, traffic.TCP{Port: uint16(firstPort + i), Connections: 1, Reno: true})
+		sources = append(sources, traffic.TCP{Port: uint16(firstPort + i), Connections: 1, Congestion: traffic.Reno})
 	}
 	measure := func(c afmCase, s afmScheme, jain, utilised *report.Table, row, column string) {
 		r.send(schedule, sources, c.routers(r, s), func(results []traffic.Result) {
@@ -125,8 +145,9 @@ func runAFM(r *runner, result *report.Result) error {
 			result.Add(report.Table{ID: id + "-utilisation", Title: title + ": utilisation", RowsAre: rowsAre, Unit: "%", Format: "%.1f", Plot: plot})
 	}
 
-	schemes := []afmScheme{{name: "REDP", user: "tb", aggregate: "redp"}, afmWith(10), afmWith(10)}
+	schemes := []afmScheme{{name: "REDP", user: "tb", aggregate: "redp"}, afmWith(10), afmWith(10), afmWith(10)}
 	schemes[1].name, schemes[1].aggregate, schemes[1].aggregateKeys = "REDP + uf-TCM", "redp", ""
+	schemes[3].name, schemes[3].auto = "auto", true
 	var jain, utilised [len(afmTables)]*report.Table
 	for t, table := range afmTables {
 		jain[t], utilised[t] = pair(fmt.Sprint("table", t+1), "Table "+table.name, "provisioning", report.Bars)
@@ -135,7 +156,7 @@ func runAFM(r *runner, result *report.Result) error {
 			break
 		}
 		for _, c := range pick(r, table.cases[:], table.cases[1:2]) {
-			for _, s := range pick(r, schemes, []afmScheme{schemes[0], schemes[2]}) {
+			for _, s := range pick(r, schemes, []afmScheme{schemes[0], schemes[2], schemes[3]}) {
 				measure(c, s, jain[t], utilised[t], c.name, s.name)
 			}
 		}
@@ -147,12 +168,12 @@ func runAFM(r *runner, result *report.Result) error {
 			measure(afmTables[1].cases[2], afmWith(balanced), sweptJain, sweptUtilised, fmt.Sprint(balanced), "two domains, 75%")
 		}
 	}
-	if err := r.finishLive(schedule.Total()); err != nil || r.hasCustom() {
+	if err := r.finishLive(schedule.Total(), 3); err != nil || r.hasCustom() {
 		return err
 	}
 
 	for t, table := range afmTables {
-		for s, scheme := range schemes {
+		for s, scheme := range schemes[:len(table.jain)] {
 			for i, c := range table.cases {
 				jain[t].Cite(c.name, scheme.name, table.jain[s][i])
 				utilised[t].Cite(c.name, scheme.name, table.utilised[s][i])
@@ -160,6 +181,14 @@ func runAFM(r *runner, result *report.Result) error {
 		}
 	}
 	claimAFM(claims{result}, jain[:], utilised[:], schemes[0].name, schemes[2].name)
+	var ours []string
+	lowest := 1.0
+	for _, t := range jain {
+		for _, row := range t.Rows {
+			lowest, ours = min(lowest, t.Mean(row, "auto")), append(ours, fmt.Sprintf("%.3f", t.Mean(row, "auto")))
+		}
+	}
+	claims{result}.state("With auto contracts the index is at least 0.98 in every case.", lowest >= 0.98, strings.Join(ours, ", "))
 	if !r.Short {
 		claimBalanced(claims{result}, sweptJain, sweptUtilised)
 	}

@@ -1,4 +1,4 @@
-// Package experiment runs the set-ups of the five papers on the code that
+// Package experiment runs the set-ups of the five papers, and a home's, on the code that
 // forwards packets. Traffic that does not react to loss runs seeded in virtual
 // time (virtual.go). TCP is the kernel's, through real routers in namespaces.
 package experiment
@@ -35,6 +35,7 @@ var All = []Experiment{
 	{"fqa", false, `Kang, Choi and Rhee, "QoS Adaptive Flow based Active Queue Management Algorithm and Performance Analysis"`, runFQA},
 	{"fuzzy-wrr", false, `Chung, Park, Kim and Chon, "Modified Fuzzy-based WRR Algorithm for QoS Guarantee in DiffServ Networks"`, runFuzzy},
 	{"layered", false, `Hwang, Ku and Kim, "An Efficient Distribution Algorithm Using Shared Bandwidth Fairness"`, runLayered},
+	{"home", true, "The default config on a home line, beside a FIFO and fq_codel. This one is from no paper.", runHome},
 }
 
 // Options say how thoroughly to run, and on what.
@@ -121,11 +122,9 @@ func (r *runner) send(schedule traffic.Schedule, sources []traffic.Source, route
 	}
 }
 
-// labsPerProcessor leaves the processors half idle, so that timing stays true.
-const labsPerProcessor = 3
-
-// finishLive runs the planned jobs, which each take that long.
-func (r *runner) finishLive(each time.Duration) error {
+// finishLive runs the planned jobs, which each take that long. labsPerProcessor
+// should leave the processors half idle, so that timing stays true.
+func (r *runner) finishLive(each time.Duration, labsPerProcessor int) error {
 	atOnce, start := labsPerProcessor*runtime.GOMAXPROCS(0), time.Now()
 	rounds := (len(r.jobs) + atOnce - 1) / atOnce
 	return r.finish(atOnce, func(int) float64 { return time.Since(start).Seconds() / each.Seconds() / float64(rounds) })

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"time"
 
 	"qrouter/internal/config"
@@ -60,6 +61,7 @@ func fqaFigures(r *runner) []fqaFigure {
 	fred := variant{"FRED", fqaAveraged + "queue = 'fred'\nmax_p = 0.02\nmin_flow_packets = 4\n"}
 	orange := variant{"ORANGE", fqaThresholds + "queue = 'orange'\n"}
 	fqa := variant{"FQA", fqaAveraged + "queue = 'fqa'\ntarget_loss = 0.005\n"}
+	const tolerant = "forced_drops = 'tolerant'\n"
 	figures := []fqaFigure{
 		{"10", red, byRate(0, 0, 0, 0)},
 		{"11", fred, byRate(0, 0, 0, 0)},
@@ -67,6 +69,8 @@ func fqaFigures(r *runner) []fqaFigure {
 		{"13", fqa, byRate(1e-3, 1e-3, 1e-3, 1e-3)},
 		{"14", fqa, byRate(1e-4, 1e-3, 1e-2, 1e-2)},
 		{"14-fair", variant{"FQA with fair forced drops", fqa.config + "forced_drops = 'fair'\n"}, byRate(1e-4, 1e-3, 1e-2, 1e-2)},
+		{"14-tolerant", variant{"FQA with tolerant forced drops", fqa.config + tolerant}, byRate(1e-4, 1e-3, 1e-2, 1e-2)},
+		{"14-isolated", variant{"the same, isolated", fqa.config + tolerant + "isolate = 'hosts'\n"}, byRate(1e-4, 1e-3, 1e-2, 1e-2)},
 		{"15", red, byClass(0, 0)},
 		{"16", fred, byClass(0, 0)},
 		{"17", orange, byClass(0, 0)},
@@ -153,7 +157,7 @@ func claimFQA(c claims, figures []fqaFigure, early, total map[string]*report.Tab
 		for _, f := range figures {
 			for i, g := range f.groups {
 				for _, load := range tables[f.id].Rows {
-					if g.target > 0 && f.id != "14-fair" {
+					if g.target > 0 && !strings.HasPrefix(f.id, "14-") {
 						ratio = max(ratio, tables[f.id].Mean(load, tables[f.id].Columns[i])/g.target)
 					}
 				}
@@ -171,6 +175,8 @@ func claimFQA(c claims, figures []fqaFigure, early, total map[string]*report.Tab
 		fmt.Sprintf("up to %.0f times the target. Above a load of 1 the excess has to go, and the paper leaves those drops out", worst(total)))
 	paper, fair := at(total["14"], heavy, 0), at(total["14-fair"], heavy, 0)
 	c.order("With fair forced drops, the strictest flows lose less under overload.", fair < paper, versus(fair, paper))
+	plain, isolated := at(total["14-tolerant"], heavy, 0), at(total["14-isolated"], heavy, 0)
+	c.order("With tolerant forced drops, they lose at most 1.5e-4 in all at a load of 1.1.", max(plain, isolated) <= 1.5e-4, fmt.Sprintf("%.1e, and %.1e isolated", plain, isolated))
 	for _, id := range []string{"10", "12"} {
 		before, after := at(early[id], light, 0), at(early[id], heavy, 0)
 		name := figures[slices.IndexFunc(figures, func(f fqaFigure) bool { return f.id == id })].name

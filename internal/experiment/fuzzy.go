@@ -19,7 +19,9 @@ class.af2 = {queue = "red", limit = "50p", markers = []}
 class.af3 = {queue = "red", limit = "50p", markers = []}
 class.af4 = {queue = "red", limit = "50p"}
 class.be = {queue = "fifo", limit = "50p"}
+class.ef.queue = "fifo"
 class.ef.limit = "50p"
+scheduler.host_share = "100%"
 `
 	withoutRecall = "scheduler.recall = false\n"
 )
@@ -43,11 +45,13 @@ var table41 = map[string][len(fuzzyClasses)]float64{
 type countedQueue struct {
 	qdisc.QueueConfig
 	qdisc.Queue
+	qdisc.HostAware
 	looks int
 }
 
 func (q *countedQueue) NewQueue(env qdisc.Env) qdisc.Queue {
 	q.Queue = q.QueueConfig.NewQueue(env)
+	q.HostAware = q.Queue.(qdisc.HostAware)
 	return q
 }
 
@@ -64,7 +68,7 @@ func runFuzzy(r *runner, result *report.Result) error {
 		"In the row named fuzzy an AF class keeps a weight of 3; in those named AF min 1 it may lend all but 1.", duration)
 	wrr := fuzzyQueues + "scheduler.type = 'wrr'\nclass.ef.weight = "
 	variants := r.variants(
-		variant{"PQ", fuzzyQueues + "scheduler = {type = 'priority', order = 'ef, af1, af2, af3, af4, be'}"},
+		variant{"PQ", fuzzyQueues + "scheduler.type = 'priority'\nscheduler.order = 'ef, af1, af2, af3, af4, be'"},
 		variant{"WRR", wrr + "10"}, variant{"WRR_11", wrr + "11"}, variant{"WRR_12", wrr + "12"},
 		variant{"fuzzy", papersFuzzy}, variant{"AF min 1", fuzzyQueues + withoutRecall},
 		variant{"AF min 1, recall", fuzzyQueues}, variant{"default config", ""},
@@ -141,6 +145,8 @@ func claimFuzzy(c claims, cases [2]*report.Table, periods, work *report.Table) {
 		c.state(fmt.Sprintf("Case 2, %s: EF loses at most 4%%, AF4 at most 5%%, and best effort at most 80%%.", name),
 			ef <= 4 && af4 <= 5 && de <= 80, fmt.Sprintf("%.1f%%, %.1f%% and %.1f%%", ef, af4, de))
 	}
+	ef := cases[1].Mean("default config", "EF")
+	c.order("The default config keeps EF at or under 2%.", ef <= 2, fmt.Sprintf("%.1f%%", ef))
 	de := cases[1].Mean("fuzzy", "DE")
 	c.state("Best effort loses no more than the 38% of Table 4.1.", de <= 38,
 		fmt.Sprintf("%.1f%%. Under these loads the paper's row would carry 25.9 Mbit/s, so some class must pay more", de))

@@ -29,7 +29,7 @@ func runMFRED(r *runner, result *report.Result) error {
 		routers := []lab.Router{{Setting: mfredSetting, Name: r.ConfigPath, Config: []byte(v.config)}}
 		share := func(row string) func([]traffic.Result) {
 			return func(results []traffic.Result) {
-				shares.Record(row, "TCP", 100*float64(results[0].Rate)*1500/1448/float64(mfredLink))
+				shares.Record(row, "TCP", ofPossible(results[0].Rate, mfredLink))
 				shares.Record(row, "UDP", 100*float64(results[1].Rate)/float64(mfredLink))
 			}
 		}
@@ -42,7 +42,7 @@ func runMFRED(r *runner, result *report.Result) error {
 			losses.Record(v.name, "full packets", 100*results[0].Loss)
 		})
 	}
-	if err := r.finishLive(schedule.Total()); err != nil {
+	if err := r.finishLive(schedule.Total(), 3); err != nil {
 		return err
 	}
 

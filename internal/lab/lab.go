@@ -10,6 +10,7 @@ import (
 	"os"
 
 	"github.com/rs/zerolog"
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sync/errgroup"
 
 	"qrouter/internal/config"
@@ -73,6 +74,11 @@ func With(ctx context.Context, routers []Router, use func(context.Context, traff
 		defer func() { err = errors.Join(err, daemons[i].Close()) }()
 	}
 
+	path := traffic.Path{From: spaces[0], To: spaces[len(routers)], Receiver: netip.AddrFrom4([4]byte{10, byte(len(routers) - 1), 1, 2})}
+	if err := spaces[0].Do(func() error { return addHosts(&path) }); err != nil {
+		return err
+	}
+
 	ctx, finish := context.WithCancel(ctx)
 	group, ctx := errgroup.WithContext(ctx)
 	for _, d := range daemons {
@@ -80,10 +86,23 @@ func With(ctx context.Context, routers []Router, use func(context.Context, traff
 	}
 	group.Go(func() error {
 		defer finish()
-		receiver := netip.AddrFrom4([4]byte{10, byte(len(routers) - 1), 1, 2})
-		return use(ctx, traffic.Path{From: spaces[0], To: spaces[len(routers)], Receiver: receiver}, daemons)
+		return use(ctx, path, daemons)
 	})
 	return group.Wait()
+}
+
+// hosts is how many addresses the sender has, which the routers take for as many hosts.
+const hosts = 10
+
+func addHosts(path *traffic.Path) error {
+	device, err := netlink.LinkByName("lan")
+	for i := byte(0); i < hosts && err == nil; i++ {
+		path.Hosts = append(path.Hosts, netip.AddrFrom4([4]byte{10, 0, 0, 2 + i}))
+		if i > 0 { // the first is the router's peer
+			err = netlink.AddrAdd(device, &netlink.Addr{IPNet: netlink.NewIPNet(path.Hosts[i].AsSlice())})
+		}
+	}
+	return err
 }
 
 func enableForwarding() error { return os.WriteFile("/proc/sys/net/ipv4/ip_forward", []byte("1"), 0) }

@@ -1,6 +1,7 @@
 package traffic
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,7 +9,6 @@ import (
 	"net"
 	"net/netip"
 	"sync"
-	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -18,10 +18,35 @@ import (
 type TCP struct {
 	Port        uint16
 	Connections int
-	// Reno is used in place of CUBIC.
-	Reno bool
+	Via
+	// Congestion is CUBIC unless given. The machine's own default may be any.
+	Congestion Congestion
 	// Keystrokes, unless 0, is the interval at which to send one tiny segment, and no more.
 	Keystrokes time.Duration
+}
+
+// Congestion is the kernel's name of a congestion control.
+type Congestion string
+
+// The congestion controls. Reno is always there, and stands in for a missing CUBIC.
+const (
+	Cubic Congestion = "cubic"
+	Reno  Congestion = "reno"
+	BBR   Congestion = "bbr"
+)
+
+func (c Congestion) set(fd uintptr) error {
+	return unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, string(c))
+}
+
+// Usable reports whether the kernel lets this process use it.
+func (c Congestion) Usable() bool {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return false
+	}
+	defer func() { _ = unix.Close(fd) }() // holds no data to lose
+	return c.set(uintptr(fd)) == nil
 }
 
 const sampleEvery = 100 * time.Millisecond
@@ -37,6 +62,9 @@ func (t TCP) run(ctx context.Context, path Path, c clock) (Result, error) {
 	}()
 	if err != nil {
 		return Result{}, err
+	}
+	if t.Download {
+		senders, receivers = receivers, senders
 	}
 	for i := range senders {
 		// Both end, with an error, when their connection is closed.
@@ -67,8 +95,11 @@ func (t TCP) run(ctx context.Context, path Path, c clock) (Result, error) {
 func (t TCP) connect(ctx context.Context, path Path) (senders, receivers []*net.TCPConn, err error) {
 	target := netip.AddrPortFrom(path.Receiver, t.Port)
 	var listener *net.TCPListener
-	if err := path.To.Do(func() (err error) {
-		listener, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(target))
+	if err := path.To.Do(func() error {
+		config := net.ListenConfig{Control: control(t.configure)} // accepted connections take after it
+		config.SetMultipathTCP(false)
+		l, err := config.Listen(ctx, "tcp4", target.String())
+		listener, _ = l.(*net.TCPListener)
 		return err
 	}); err != nil {
 		return nil, nil, err
@@ -76,10 +107,10 @@ func (t TCP) connect(ctx context.Context, path Path) (senders, receivers []*net.
 	defer func() { _ = listener.Close() }() // holds no data to lose
 
 	const patience = 20 * time.Second
-	dialer := net.Dialer{Timeout: patience, Control: t.configure}
+	dialer := net.Dialer{Timeout: patience, Control: control(t.configure)}
 	err = path.From.Do(func() error {
 		for range t.Connections {
-			sender, err := dialer.DialTCP(ctx, "tcp", netip.AddrPort{}, target)
+			sender, err := dialer.DialTCP(ctx, "tcp", t.local(path), target)
 			if err != nil {
 				return err
 			}
@@ -101,17 +132,15 @@ func (t TCP) connect(ctx context.Context, path Path) (senders, receivers []*net.
 // smallestMSS is the least that Linux takes.
 const smallestMSS = 88
 
-// configure avoids BBR, which mostly ignores drops. Reno is always there.
-func (t TCP) configure(_, _ string, raw syscall.RawConn) (err error) {
-	controlErr := raw.Control(func(fd uintptr) {
-		if t.Reno || unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, "cubic") != nil {
-			err = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, "reno")
-		}
-		if t.Keystrokes > 0 { // or they would be joined into large segments after each loss
-			err = errors.Join(err, unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_MAXSEG, smallestMSS))
-		}
-	})
-	return errors.Join(controlErr, err)
+func (t TCP) configure(fd uintptr) error {
+	err := cmp.Or(t.Congestion, Cubic).set(fd)
+	if err != nil && t.Congestion != BBR {
+		err = Reno.set(fd)
+	}
+	if t.Keystrokes > 0 { // or they would be joined into large segments after each loss
+		err = errors.Join(err, unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_MAXSEG, smallestMSS))
+	}
+	return errors.Join(err, t.mark(fd))
 }
 
 // zeros gives all that is asked for, or with a pause one byte after each.

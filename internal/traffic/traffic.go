@@ -4,13 +4,17 @@ package traffic
 
 import (
 	"context"
+	"errors"
 	"net/netip"
 	"slices"
+	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 
 	"qrouter/internal/namespace"
+	"qrouter/packet"
 	"qrouter/qdisc"
 )
 
@@ -19,6 +23,30 @@ type Path struct {
 	From, To *namespace.Net
 	// Receiver is an address in To.
 	Receiver netip.Addr
+	// Hosts are addresses in From.
+	Hosts []netip.Addr
+}
+
+// Via says whose traffic a source is. The zero one is the first host's, unmarked, from From to To.
+type Via struct {
+	Host int
+	DSCP packet.DSCP
+	// Download has the host ask for the traffic.
+	Download bool
+}
+
+func (v Via) local(path Path) netip.AddrPort { return netip.AddrPortFrom(path.Hosts[v.Host], 0) }
+
+func (v Via) mark(fd uintptr) error {
+	return unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_TOS, int(v.DSCP)<<2)
+}
+
+// control returns f as a net.Dialer takes it.
+func control(f func(fd uintptr) error) func(string, string, syscall.RawConn) error {
+	return func(_, _ string, raw syscall.RawConn) (err error) {
+		controlErr := raw.Control(func(fd uintptr) { err = f(fd) })
+		return errors.Join(controlErr, err)
+	}
 }
 
 // Schedule is when traffic runs. Only what is sent after the warm-up is measured.
@@ -37,7 +65,7 @@ type Result struct {
 	Rate qdisc.Rate
 	// Loss is the share of packets lost, or for TCP of segments sent again.
 	Loss float64
-	// Delay is the median one-way delay, or for TCP the median round trip.
+	// Delay is the median one-way delay, or for TCP and an Echo the median round trip.
 	Delay time.Duration
 }
 
@@ -73,9 +101,11 @@ func (c clock) lastSend() time.Duration { return c.WarmUp + c.Measure }
 func (c clock) measures(at time.Duration) bool { return c.WarmUp <= at && at < c.lastSend() }
 
 func (c clock) sleepUntil(ctx context.Context, at time.Duration) error {
-	select {
-	case <-ctx.Done():
-	case <-time.After(at - c.now()):
+	if wait := at - c.now(); wait > 0 {
+		select {
+		case <-ctx.Done():
+		case <-time.After(wait):
+		}
 	}
 	return ctx.Err()
 }

@@ -21,6 +21,9 @@ type UDP struct {
 	// Poisson draws the gaps at random. Even ones can fall into step with the
 	// link, and take every place that frees up in a full queue.
 	Poisson bool
+	// Echo has each packet sent back, as a ping is.
+	Echo bool
+	Via  // but for Download
 }
 
 const udpHeaders = 28
@@ -31,25 +34,44 @@ func (u UDP) run(ctx context.Context, path Path, c clock) (Result, error) {
 	if err := path.To.Do(func() (err error) { in, err = net.ListenUDP("udp", target); return err }); err != nil {
 		return Result{}, err
 	}
-	received := make(chan []time.Duration, 1)
-	go func() { received <- u.receive(in, c) }()
-
-	sent := 0
-	err := path.From.Do(func() (err error) { out, err = net.DialUDP("udp", nil, target); return err })
-	if err == nil {
-		sent, err = u.send(ctx, out, c)
-		_ = out.Close() // holds no data to lose
+	defer func() { _ = in.Close() }() // holds no data to lose
+	if err := path.From.Do(func() (err error) {
+		out, err = (&net.Dialer{Control: control(u.mark)}).DialUDP(ctx, "udp", u.local(path), target.AddrPort())
+		return err
+	}); err != nil {
+		return Result{}, err
 	}
+	defer func() { _ = out.Close() }() // likewise
+	last := in
+	if u.Echo {
+		last = out
+		go echo(in)
+	}
+	received := make(chan []time.Duration, 1)
+	go func() { received <- u.receive(last, c) }()
+
+	sent, err := u.send(ctx, out, c)
 	if err == nil {
 		err = c.sleepUntil(ctx, c.Total())
 	}
-	_ = in.Close() // ends receive
+	_ = last.Close() // ends receive
 	delays := <-received
 	return Result{
 		Rate:  c.rate(int64(len(delays)) * int64(u.Size)),
 		Loss:  1 - float64(len(delays))/float64(max(sent, 1)),
 		Delay: median(delays),
 	}, err
+}
+
+// echo ends when conn is closed.
+func echo(conn *net.UDPConn) {
+	for payload := make([]byte, 1<<16); ; {
+		n, from, err := conn.ReadFromUDPAddrPort(payload)
+		if err != nil {
+			return
+		}
+		_, _ = conn.WriteToUDPAddrPort(payload[:n], from) // a failure counts as a loss
+	}
 }
 
 // send stamps each packet with the time, and returns how many are to be measured.
@@ -109,6 +131,37 @@ func (u IdleUDP) run(ctx context.Context, path Path, c clock) (Result, error) {
 			return Result{}, err
 		}
 		if _, err := conn.WriteToUDPAddrPort(nil, netip.AddrPortFrom(path.Receiver, u.FirstPort+uint16(i))); err != nil {
+			return Result{}, fmt.Errorf("send UDP: %w", err)
+		}
+	}
+	return Result{}, nil
+}
+
+// Spray sends at a fixed rate to so many ports in turn, at which nothing listens.
+type Spray struct {
+	FirstPort uint16
+	Flows     int
+	Rate      qdisc.Rate
+	Size      int
+	Via       // but for Download
+}
+
+func (s Spray) run(ctx context.Context, path Path, c clock) (Result, error) {
+	var conn net.PacketConn
+	if err := path.From.Do(func() (err error) {
+		conn, err = (&net.ListenConfig{Control: control(s.mark)}).ListenPacket(ctx, "udp4", s.local(path).String())
+		return err
+	}); err != nil {
+		return Result{}, err
+	}
+	defer func() { _ = conn.Close() }() // holds no data to lose
+	payload := make([]byte, s.Size-udpHeaders)
+	for i, due := 0, time.Duration(0); due < c.lastSend(); i, due = i+1, due+s.Rate.Time(s.Size) {
+		if err := c.sleepUntil(ctx, due); err != nil {
+			return Result{}, err
+		}
+		to := netip.AddrPortFrom(path.Receiver, s.FirstPort+uint16(i%s.Flows))
+		if _, err := conn.(*net.UDPConn).WriteToUDPAddrPort(payload, to); err != nil {
 			return Result{}, fmt.Errorf("send UDP: %w", err)
 		}
 	}

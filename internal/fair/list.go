@@ -1,0 +1,82 @@
+package fair
+
+// List is a doubly linked list that needs no memory of its own. The zero one is empty.
+type List[T any] struct{ first, last *Link[T] }
+
+// Link is its Owner's place in one list at most.
+type Link[T any] struct {
+	Owner      *T
+	list       *List[T]
+	prev, next *Link[T]
+}
+
+// Front returns the first member, or nil.
+func (l *List[T]) Front() *T {
+	if l.first == nil {
+		return nil
+	}
+	return l.first.Owner
+}
+
+// PushBack takes the link out of any list that it is in, and puts it last.
+func (l *List[T]) PushBack(k *Link[T]) {
+	if l.last == k {
+		return
+	}
+	k.Leave()
+	if k.list, k.prev = l, l.last; l.last == nil {
+		l.first = k
+	} else {
+		l.last.next = k
+	}
+	l.last = k
+}
+
+// PushFront takes the link out of any list that it is in, and puts it first.
+func (l *List[T]) PushFront(k *Link[T]) {
+	k.Leave()
+	if k.list, k.next = l, l.first; l.first == nil {
+		l.last = k
+	} else {
+		l.first.prev = k
+	}
+	l.first = k
+}
+
+// List returns the list that the link is in, or nil.
+func (k *Link[T]) List() *List[T] { return k.list }
+
+// Leave takes the link out of its list, if it is in one.
+func (k *Link[T]) Leave() {
+	if k.list == nil {
+		return
+	}
+	if k.prev == nil {
+		k.list.first = k.next
+	} else {
+		k.prev.next = k.next
+	}
+	if k.next == nil {
+		k.list.last = k.prev
+	} else {
+		k.next.prev = k.prev
+	}
+	k.list, k.prev, k.next = nil, nil, nil
+}
+
+// Spares recycles values. It grows to the most that were ever in use at once.
+type Spares[T any] []*T
+
+// Get returns a new value, or one as it was put back.
+func (s *Spares[T]) Get() *T {
+	last := len(*s) - 1
+	if last < 0 {
+		return new(T)
+	}
+	v := (*s)[last]
+	*s = (*s)[:last]
+	return v
+}
+
+// Put takes back a value that is no longer in use.
+func (s *Spares[T]) Put(v *T) { *s = append(*s, v) }
