@@ -1,6 +1,7 @@
 package qdisc
 
 import (
+	"math"
 	"time"
 
 	"qrouter/packet"
@@ -9,8 +10,14 @@ import (
 // usagePeriod is how often what the classes can get is worked out anew.
 const usagePeriod = 100 * time.Millisecond
 
+// busyPackets is the length at which a class is taken to want more than it gets.
+const busyPackets = 4
+
 // usage measures how the classes have used the link, and so what each can get.
 type usage struct {
+	// weights are those that the scheduler began with. A class that has lent some
+	// gets it back once its queue fills, so it can still get as much.
+	weights     [packet.NumClasses]float64
 	since, next time.Duration
 	// Bytes since then, as the link and as IP counts them.
 	wire, ip  [packet.NumClasses]int64
@@ -22,17 +29,24 @@ func (u *usage) served(p *packet.Packet, wireBytes int) {
 	u.ip[p.Class] += int64(p.Size())
 }
 
-// update gives each class what the others have left, and at least its part by
-// weight beside them as far as they have used theirs.
-func (u *usage) update(link Rate, scheduler Scheduler, now time.Duration) {
-	var used, weights [packet.NumClasses]float64
+func (u *usage) configure(scheduler Scheduler) {
+	for class := range packet.NumClasses {
+		u.weights[class] = float64(scheduler.Weight(class))
+	}
+	u.next = 0
+}
+
+func (u *usage) update(link Rate, stats *Stats, now time.Duration) {
+	var used [packet.NumClasses]float64
 	for class := range packet.NumClasses {
 		used[class] = 8 * float64(u.wire[class]) / max(now-u.since, usagePeriod).Seconds()
-		weights[class] = float64(scheduler.Weight(class))
+		if stats[class].Queued >= busyPackets && u.weights[class] > 0 {
+			used[class] = math.Inf(1) // it would use more
+		}
 	}
-	next := usage{since: now, next: now + usagePeriod}
+	next := usage{weights: u.weights, since: now, next: now + usagePeriod}
 	for class := range packet.NumClasses {
-		rate := obtainable(class, float64(link), used, &weights)
+		rate := obtainable(class, float64(link), used, &u.weights)
 		if u.wire[class] > 0 {
 			rate *= float64(u.ip[class]) / float64(u.wire[class])
 		}
@@ -40,6 +54,10 @@ func (u *usage) update(link Rate, scheduler Scheduler, now time.Duration) {
 	}
 	*u = next
 }
+
+// contestedPart is what a class counts on of its share beside other busy ones.
+// With all of it green its queue would stay full, and borrow the weight that EF needs.
+const contestedPart = 0.9
 
 // obtainable is the class's weighted max-min share if it wanted everything, and
 // the others what they have used. Without weights, it is what they have left.
@@ -59,10 +77,10 @@ func obtainable(class packet.Class, link float64, used [packet.NumClasses]float6
 			}
 		}
 		switch {
-		case total == 0:
+		case used == [packet.NumClasses]float64{}:
 			return link
 		case used == before:
-			return link * weights[class] / total
+			return contestedPart * link * weights[class] / total
 		}
 	}
 }
@@ -75,7 +93,7 @@ type capacity struct {
 
 func (c capacity) Available(now time.Duration) Rate {
 	if now >= c.usage.next {
-		c.usage.update(c.pacer.MeanRate(), c.scheduler, now)
+		c.usage.update(c.pacer.MeanRate(), &c.ledger.stats, now)
 	}
 	return c.usage.available[c.class]
 }

@@ -61,7 +61,7 @@ func (pl *Pipeline) configure(cfg Config) {
 		}
 	}
 	pl.claims = newClaims(cfg.HostShare, &pl.queues)
-	pl.usage.next = 0
+	pl.usage.configure(pl.scheduler)
 }
 
 // Transparent reports whether p, unless it is dropped, would come straight out

@@ -138,7 +138,7 @@ func TestAutoContractsFollowTheTraffic(t *testing.T) {
 		"modest users":         {"", []*stream{af1(0, 30), af1(1, 1), af1(2, 20), af1(3, 5)}, 20, []float64{7, 1, 7, 5}},
 		"a newcomer":           {"", []*stream{af1(0, 30), {host: 1, class: packet.AF1, mbits: 30, from: time.Second}}, 20, []float64{10, 10}},
 		"beside a light class": {"", []*stream{af1(0, 30), {host: 1, class: packet.EF, mbits: 4}}, 16, []float64{16}},
-		"beside a busy class":  {"scheduler.type = 'wrr'", []*stream{af1(0, 30), {host: 1, class: packet.AF4, mbits: 30}}, 10, []float64{10}},
+		"beside a busy class":  {"scheduler.type = 'wrr'", []*stream{af1(0, 30), {host: 1, class: packet.AF4, mbits: 30}}, 9, []float64{9}},
 		"under priority":       {"scheduler.type = 'priority'", []*stream{af1(0, 30), {host: 1, class: packet.EF, mbits: 15}}, 5, []float64{5}},
 		"with overhead":        {"overhead = 250", []*stream{af1(0, 30)}, 16.67, []float64{16.67}},
 		"a part each":          {"class.af1.user_contract = '25%'", []*stream{af1(0, 30)}, 20, []float64{5}},
@@ -188,5 +188,14 @@ func TestOneHostCannotFillAnUnshapedLine(t *testing.T) {
 	pl.Enqueue(template, 0)
 	if after := pl.Stats(0)[packet.BestEffort].InFlight; before != 3<<17 || after != before+1 {
 		t.Errorf("%d in flight, and %d with another host's", before, after)
+	}
+}
+
+func TestAClassWithAnAutoContractTakesBackWhatItHasLent(t *testing.T) {
+	late := &stream{host: 1, class: packet.AF1, mbits: 10, from: time.Second}
+	share(t, "", &stream{class: packet.EF, mbits: 30, granted: true}, late)
+	// EF keeps all else that can be lent: 21 to 4.
+	if late.sent < 0.95*20*4/25 {
+		t.Errorf("AF1 gets %.2f Mbit/s", late.sent)
 	}
 }

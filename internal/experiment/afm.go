@@ -128,7 +128,7 @@ func runAFM(r *runner, result *report.Result) error {
 	schedule := pick(r, traffic.Schedule{WarmUp: 4 * time.Second, Measure: 16 * time.Second}, traffic.Schedule{WarmUp: 3 * time.Second, Measure: 6 * time.Second})
 	result.Setup = fmt.Sprintf("Ten flows of the kernel's Reno, with round trips of 20 to 74 ms (30 to 84 through two routers), share 4 Mbit/s in class AF1, "+
 		"measured for %v. Packets have 140 bytes, and all rates are scaled to the paper's packets a second. Provisioning is the aggregate contract over the sum of the flows'. "+
-		"Lost tokens are capped at %s, and the rate meters' window is %s. The column named auto is not the paper's: it has the same markers, with contracts that follow the traffic.", schedule.Measure, afmLost, afmWindow)
+		"Lost tokens are capped at %s, and the rate meters' window is %s. The column named auto is not the paper's: it has the same markers, with contracts that follow the traffic and the default cap.", schedule.Measure, afmLost, afmWindow)
 	var sources []traffic.Source
 	for i := range afmFlows {
 		sources = append(sources, traffic.TCP{Port: uint16(firstPort + i), Connections: 1, Congestion: traffic.Reno})
@@ -147,7 +147,7 @@ func runAFM(r *runner, result *report.Result) error {
 
 	schemes := []afmScheme{{name: "REDP", user: "tb", aggregate: "redp"}, afmWith(10), afmWith(10), afmWith(10)}
 	schemes[1].name, schemes[1].aggregate, schemes[1].aggregateKeys = "REDP + uf-TCM", "redp", ""
-	schemes[3].name, schemes[3].auto = "auto", true
+	schemes[3].name, schemes[3].userKeys, schemes[3].auto = "auto", "", true
 	var jain, utilised [len(afmTables)]*report.Table
 	for t, table := range afmTables {
 		jain[t], utilised[t] = pair(fmt.Sprint("table", t+1), "Table "+table.name, "provisioning", report.Bars)

@@ -163,6 +163,7 @@ func (r *runner) finish(atOnce int, progress func(ended int) float64) error {
 					record()
 				}
 				r.Progress(1)
+				r.jobs = nil
 			}
 			return err
 		}

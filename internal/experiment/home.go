@@ -56,20 +56,27 @@ func runHome(r *runner, result *report.Result) error {
 	if r.Short && !r.hasCustom() {
 		h.queues = slices.Delete(h.queues, 1, 2)
 	}
-	h.schedule = traffic.Schedule{WarmUp: pick(r, 5*time.Second, 2*time.Second), Measure: pick(r, 12*time.Second, 4*time.Second), Drain: 400 * time.Millisecond}
+	h.schedule = traffic.Schedule{WarmUp: pick(r, 4*time.Second, 2*time.Second), Measure: pick(r, 10*time.Second, 3*time.Second), Drain: 400 * time.Millisecond}
 	result.Setup = fmt.Sprintf("The kernel's TCP and UDP cross a line of 20 Mbit/s up and 100 down, or 2 and 8, with a round trip of 20 ms, measured for %v. "+
 		"The default is a config with the two rates and nothing else. FIFO and fq_codel are one queue for all traffic, and the FIFO holds 100 ms.", h.schedule.Measure)
 	controls := []traffic.Congestion{traffic.Cubic, traffic.BBR}
 	if !traffic.BBR.Usable() {
 		controls, result.Setup = controls[:1], result.Setup+" BBR is left out, since this kernel does not offer it."
 	}
+	// A fraction of a millisecond shows only with a processor for each lab.
+	progress := r.Progress
+	r.Progress = func(done float64) { progress(done / 2) }
 	h.planLoad(controls)
+	if err := r.finishLive(h.schedule.Total(), 1); err != nil {
+		return err
+	}
+	r.Progress = func(done float64) { progress((1 + done) / 2) }
 	h.planNeighbours(controls)
 	if !r.Short {
 		h.planAlone()
 		h.planAssured()
 	}
-	if err := r.finishLive(h.schedule.Total(), 1); err != nil || r.hasCustom() {
+	if err := r.finishLive(h.schedule.Total(), 3); err != nil || r.hasCustom() {
 		return err
 	}
 	h.claim()
@@ -189,15 +196,15 @@ func (h *home) planAssured() {
 	}
 }
 
-// within states that a column's figures lie between two bounds, in the rows that begin with prefix.
-func (h *home) within(text string, t *report.Table, column, prefix string, least, most float64) {
+// within states that a column's figures lie between two bounds, in some rows.
+func (h *home) within(text string, t *report.Table, column string, rows func(string) bool, least, most float64) {
 	if t == nil {
 		return
 	}
 	holds := true
 	var found []string
 	for _, row := range t.Rows {
-		if mean := t.Mean(row, column); strings.HasPrefix(row, prefix) {
+		if mean := t.Mean(row, column); rows(row) {
 			holds, found = holds && least <= mean && mean <= most, append(found, fmt.Sprintf("%s: "+t.Format, row, mean))
 		}
 	}
@@ -215,22 +222,21 @@ func (h *home) claim() {
 		ours, fifo := o.t.Mean(o.t.Rows[0], homeDefault), o.t.Mean(o.t.Rows[0], homeFIFO)
 		claims{h.result}.order("By default "+o.text+" than under a FIFO.", o.sign*(ours-fifo) > 0, fmt.Sprintf("%s: %.1f against %.1f", o.t.Rows[0], ours, fifo))
 	}
-	fast, slow, most := fastLine.String(), slowLine.String(), math.Inf(1)
+	rowsOf := func(prefix string) func(string) bool {
+		return func(row string) bool { return strings.HasPrefix(row, prefix) }
+	}
+	unmarked := func(row string) bool { return !rowsOf("marked")(row) }
+	fast, slow, all, most := rowsOf(fastLine.String()), rowsOf(slowLine.String()), rowsOf(""), math.Inf(1)
 	h.within("On the fast line a ping gains at most 1 ms.", h.added, homeDefault, fast, -most, 1)
 	h.within("On the slow line it gains at most 5 ms.", h.added, homeDefault, slow, -most, 5)
-	h.within("No ping is lost.", h.pingLoss, homeDefault, "", 0, 0)
+	h.within("No ping is lost.", h.pingLoss, homeDefault, all, 0, 0)
 	h.within("The fast line's download gets 92 Mbit/s.", h.down, homeDefault, fast, 92, most)
 	h.within("Its upload gets 17 Mbit/s.", h.up, homeDefault, fast, 17, most)
 	h.within("The slow line's download gets 7.4 Mbit/s.", h.down, homeDefault, slow, 7.4, most)
-	for _, row := range h.share.Rows {
-		least := 45.0
-		if strings.HasPrefix(row, "marked") {
-			least = 40
-		}
-		h.within(fmt.Sprintf("One CUBIC flow keeps %v%% of the line.", least), h.share, homeDefault, row, least, most)
-	}
-	h.within("A call loses nothing beside its own host's flood.", h.call, homeDefault, "", 0, 0)
-	h.within("One CUBIC flow alone gets 95% at every round trip.", h.alone, homeDefault, "", 95, most)
-	h.within("With isolation off, the markers alone give ten hosts a Jain index of 0.99.", h.fairness, homeUnisolated, "", 0.99, most)
-	h.within("They use 96% of the line.", h.use, homeUnisolated, "", 96, most)
+	h.within("One CUBIC flow keeps 45% of the line beside any unmarked traffic.", h.share, homeDefault, unmarked, 45, most)
+	h.within("It keeps 40% beside marked floods.", h.share, homeDefault, rowsOf("marked"), 40, most)
+	h.within("A call loses nothing beside its own host's flood.", h.call, homeDefault, all, 0, 0)
+	h.within("One CUBIC flow alone gets 95% at every round trip.", h.alone, homeDefault, all, 95, most)
+	h.within("With isolation off, the markers alone give ten hosts a Jain index of 0.99.", h.fairness, homeUnisolated, all, 0.99, most)
+	h.within("They use 96% of the line.", h.use, homeUnisolated, all, 96, most)
 }

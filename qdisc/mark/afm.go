@@ -49,7 +49,7 @@ const overProvisioned = 0.01
 
 func (m *afm) Mark(p *packet.Packet, now time.Duration) {
 	m.meter(p.Colour(), p.Size(), now-m.filled)
-	m.Contract = resolveGreen(m.given, &m.env, now)
+	m.Contract = resolve(m.given, &m.env, now)
 	m.fill(m.Contract, m.Depth, now)
 	m.recolour(p, m, &m.env)
 }

@@ -34,17 +34,6 @@ func resolve(contract qdisc.Rate, env *qdisc.Env, now time.Duration) qdisc.Rate 
 	return unlimited
 }
 
-// resolveGreen is resolve for an aggregate marker. Green at the very rate of its
-// service would fill the queue, where no drop of yellow could shorten it, and the
-// scheduler would lend the class weight that EF needs.
-func resolveGreen(contract qdisc.Rate, env *qdisc.Env, now time.Duration) qdisc.Rate {
-	rate := resolve(contract, env, now)
-	if contract == Auto {
-		rate -= rate / 16
-	}
-	return rate
-}
-
 // level finds the max-min fair share: the L at which Σ min(demand, L) is the
 // class's contract. It takes one step of Newton's method in each round, from sums
 // that grow packet by packet, so no user is ever visited but the one that sends.
@@ -75,7 +64,7 @@ type demand struct {
 }
 
 // keptPeak is the part of a peak that outlasts a round.
-const keptPeak = 0.95
+const keptPeak = 0.98
 
 func (l *level) share(d *demand, size int, whole qdisc.Rate, now time.Duration) qdisc.Rate {
 	if age := now - l.began; l.round == 0 || age >= longestRound || age >= shortestRound && l.packets >= packetsPerRound {

@@ -34,7 +34,7 @@ type redp struct {
 }
 
 func (m *redp) Mark(p *packet.Packet, now time.Duration) {
-	m.fill(resolveGreen(m.Contract, &m.env, now), m.Depth, now)
+	m.fill(resolve(m.Contract, &m.env, now), m.Depth, now)
 	m.recolour(p, m, &m.env)
 }
 
