@@ -12,7 +12,7 @@ import (
 	"github.com/pion/rtcp"
 	"github.com/pion/rtp"
 
-	results "qrouter/internal/report"
+	results "qrouter/internal/papers/report"
 )
 
 func runExperiment(t *testing.T, args ...string) (dir string, found []results.Result) {

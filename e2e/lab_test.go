@@ -10,8 +10,8 @@ import (
 	"syscall"
 	"testing"
 
-	"qrouter/internal/control"
-	"qrouter/internal/namespace"
+	"qrouter/internal/daemon/control"
+	"qrouter/internal/linux/namespace"
 )
 
 // The addresses of the usual lab.

@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"qrouter/internal/control"
-	"qrouter/internal/state"
+	"qrouter/internal/daemon/control"
+	"qrouter/internal/daemon/state"
 	"qrouter/nat"
 	"qrouter/packet"
 )

@@ -1,8 +1,8 @@
 package nat
 
 import (
-	"qrouter/internal/fair"
-	"qrouter/internal/span"
+	"qrouter/internal/structure/fair"
+	"qrouter/internal/structure/span"
 	"qrouter/packet"
 )
 

@@ -6,7 +6,7 @@ import (
 	"net/netip"
 	"time"
 
-	"qrouter/internal/span"
+	"qrouter/internal/structure/span"
 	"qrouter/packet"
 )
 

@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"time"
 
-	"qrouter/internal/fair"
+	"qrouter/internal/structure/fair"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"qrouter/internal/fair"
+	"qrouter/internal/structure/fair"
 	"qrouter/packet"
 )
 

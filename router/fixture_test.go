@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"qrouter/internal/poll"
+	"qrouter/internal/linux/poll"
 	"qrouter/internal/testpacket"
 	"qrouter/nat"
 	"qrouter/packet"

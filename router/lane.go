@@ -3,7 +3,7 @@ package router
 import (
 	"time"
 
-	"qrouter/internal/poll"
+	"qrouter/internal/linux/poll"
 	"qrouter/packet"
 	"qrouter/qdisc"
 )

@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"qrouter/internal/span"
+	"qrouter/internal/structure/span"
 )
 
 // hop is where an address lives: the index of a side, or one of these.

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"qrouter/internal/poll"
+	"qrouter/internal/linux/poll"
 	"qrouter/packet"
 )
 

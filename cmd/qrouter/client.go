@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 )
 
 // clientCommand completes a command that talks to the router of a config file, until it is interrupted.

@@ -9,9 +9,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"qrouter/internal/config"
-	"qrouter/internal/control"
-	"qrouter/internal/demo"
-	"qrouter/internal/namespace"
+	"qrouter/internal/daemon/control"
+	"qrouter/internal/linux/namespace"
+	"qrouter/internal/papers/demo"
 )
 
 func demoCommand() *cobra.Command {

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"qrouter/internal/sandbox"
+	"qrouter/internal/exec"
 )
 
 func execCommand() *cobra.Command {
@@ -20,12 +20,12 @@ func execCommand() *cobra.Command {
 		DisableFlagsInUseLine: true,
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) == 0 {
-				return exit{sandbox.FailureCode, errors.New("give a command to run")}
+				return exit{exec.FailureCode, errors.New("give a command to run")}
 			}
 			return nil
 		},
 	}
-	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return exit{sandbox.FailureCode, err} })
+	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return exit{exec.FailureCode, err} })
 	flags := cmd.Flags()
 	flags.SetInterspersed(false)
 	flags.SortFlags = false
@@ -40,9 +40,9 @@ func execCommand() *cobra.Command {
 	for _, flag := range linkFlags {
 		flags.String(flag[0], "", flag[1])
 	}
-	var o sandbox.Options
+	var o exec.Options
 	flags.StringVarP(&o.ConfigPath, "config", "c", "", "a configuration `FILE` for the link, classes and rules")
-	flags.BoolVar(&o.AllowLoopback, "allow-loopback", false, "let the command reach this machine's 127.0.0.1, at $"+sandbox.HostVariable)
+	flags.BoolVar(&o.AllowLoopback, "allow-loopback", false, "let the command reach this machine's 127.0.0.1, at $"+exec.HostVariable)
 	flags.BoolVar(&o.AllowLinkLocal, "allow-link-local", false, "let the command reach 169.254.0.0/16, where clouds keep credentials")
 
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
@@ -52,7 +52,7 @@ func execCommand() *cobra.Command {
 				o.Link[flag[0]] = flags.Lookup(flag[0]).Value.String()
 			}
 		}
-		code, err := sandbox.Run(o, args)
+		code, err := exec.Run(o, args)
 		return exit{code, err}
 	}
 	return cmd

@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"qrouter/internal/experiment"
-	"qrouter/internal/namespace"
-	"qrouter/internal/report"
+	"qrouter/internal/linux/namespace"
+	"qrouter/internal/papers/experiment"
+	"qrouter/internal/papers/report"
 )
 
 func experimentCommand() *cobra.Command {

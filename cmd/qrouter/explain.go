@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"qrouter/internal/config"
-	"qrouter/internal/explain"
+	"qrouter/internal/daemon/explain"
 )
 
 func explainCommand() *cobra.Command {

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"qrouter/internal/host"
+	"qrouter/internal/attach/routes"
 )
 
 func downCommand() *cobra.Command {
@@ -17,7 +17,7 @@ func downCommand() *cobra.Command {
 			"stop with [state]. It goes by what it finds, so the file may have changed or gone.",
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			found, err := host.Down()
+			found, err := routes.Down()
 			if err == nil {
 				_, err = fmt.Fprintln(cmd.OutOrStdout(), map[bool]string{true: "the host is restored", false: "nothing was left"}[found])
 			}
@@ -38,7 +38,7 @@ func defaultRouteCommand() *cobra.Command {
 			if err != nil {
 				return fmt.Errorf("%q is not an IP address", args[0])
 			}
-			return host.SetDefaultRoute(via)
+			return routes.SetDefaultRoute(via)
 		},
 	}
 }

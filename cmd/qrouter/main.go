@@ -6,18 +6,18 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
+	osexec "os/exec"
 	"os/signal"
 	"syscall"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"qrouter/internal/sandbox"
+	"qrouter/internal/exec"
 )
 
 func main() {
-	sandbox.Init()
+	exec.Init()
 	root := &cobra.Command{
 		Use:           "qrouter",
 		Short:         "A userspace NAT router with a DiffServ pipeline",
@@ -50,7 +50,7 @@ func (e exit) Error() string { return fmt.Sprint(e.err) }
 // exitCode prints err and returns the exit code.
 func exitCode(err error) int {
 	end := exit{1, err}
-	var child *exec.ExitError
+	var child *osexec.ExitError
 	switch {
 	case err == nil:
 		return 0

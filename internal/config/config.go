@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"qrouter/classify"
-	"qrouter/internal/host"
-	"qrouter/internal/tundev"
+	"qrouter/internal/attach/routes"
+	"qrouter/internal/attach/tun"
 	"qrouter/packet"
 	"qrouter/router"
 )
@@ -21,9 +21,9 @@ import (
 type Config struct {
 	Router router.Config
 	// Devices has one entry for each of Router.Sides.
-	Devices []tundev.Config
+	Devices []tun.Config
 	// Interfaces has one too. It counts for the sides that have Kernel set.
-	Interfaces []host.Interface
+	Interfaces []routes.Interface
 	Control    Control
 	State      State
 

@@ -5,7 +5,7 @@ import (
 	"math"
 	"time"
 
-	"qrouter/internal/host"
+	"qrouter/internal/attach/routes"
 	"qrouter/nat"
 	"qrouter/packet"
 )
@@ -15,7 +15,7 @@ func readNAT(root *table, sides []*side) nat.Config {
 	var cfg nat.Config
 	enabled := get(t, "enabled", parseBool, true)
 	if enabled {
-		cfg.Address = cmp.Or(sides[0].Address.Addr(), host.Placeholder)
+		cfg.Address = cmp.Or(sides[0].Address.Addr(), routes.Placeholder)
 	}
 	behaviour := oneOf(nat.EndpointIndependent, nat.AddressDependent, nat.AddressAndPortDependent)
 	cfg.Mapping = get(t, "mapping", behaviour, nat.EndpointIndependent)
@@ -23,7 +23,7 @@ func readNAT(root *table, sides []*side) nat.Config {
 	cfg.FilterIPv6 = get(t, "filter_ipv6", parseBool, enabled)
 	ports := packet.Range{First: 1, Last: math.MaxUint16}
 	if sides[0].Kernel {
-		ports = host.DefaultPorts
+		ports = routes.DefaultPorts
 	}
 	cfg.Ports = get(t, "ports", parsePorts, ports)
 

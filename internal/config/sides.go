@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"qrouter/internal/host"
-	"qrouter/internal/tundev"
+	"qrouter/internal/attach/routes"
+	"qrouter/internal/attach/tun"
 	"qrouter/router"
 )
 
@@ -15,8 +15,8 @@ import (
 type side struct {
 	router.Side
 	table  *table
-	device tundev.Config
-	real   host.Interface // if Kernel is set
+	device tun.Config
+	real   routes.Interface // if Kernel is set
 }
 
 // subnets returns the side's networks of both versions.
@@ -85,7 +85,7 @@ func (s *side) readInterface(index int) {
 	s.Kernel, s.MTU = true, defaultMTU
 	s.real.Name, _ = optional(t, "interface", parseDeviceName)
 	s.real.Subnet, _ = optional(t, "subnet", ParseNetwork)
-	s.device = tundev.Config{Name: host.DeviceName(index), MTU: maxMTU, Offload: get(t, "offload", parseBool, true)}
+	s.device = tun.Config{Name: routes.DeviceName(index), MTU: maxMTU, Offload: get(t, "offload", parseBool, true)}
 	for _, key := range []string{"tun", "address", "address6", "netns", "peer", "peer6", "mtu"} {
 		if t.has(key) {
 			t.complain(key, "is for a TUN device: a real interface is used as the host has set it up, so remove this key")
@@ -175,8 +175,8 @@ func firstOtherHost(own netip.Prefix) netip.Addr {
 
 // devices adds the routes that lead into the router, but only in namespaces
 // that the config names: the host's own routes are not ours to change.
-func devices(sides []*side, translated bool) []tundev.Config {
-	configs := []tundev.Config{sides[0].device}
+func devices(sides []*side, translated bool) []tun.Config {
+	configs := []tun.Config{sides[0].device}
 	for _, lan := range sides[1:] {
 		device := lan.device
 		for _, subnet := range lan.subnets() {

@@ -11,9 +11,9 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"qrouter/internal/attach/routes"
+	"qrouter/internal/attach/tun"
 	"qrouter/internal/config"
-	"qrouter/internal/host"
-	"qrouter/internal/tundev"
 	"qrouter/router"
 )
 
@@ -21,12 +21,12 @@ import (
 type Daemon struct {
 	*router.Router
 	log     zerolog.Logger
-	devices []*tundev.Device
+	devices []*tun.Device
 
 	mu      sync.Mutex // for the rest
 	cfg     *config.Config
-	sides   []router.Side // as the host has them
-	gateway *host.Gateway // nil without real interfaces
+	sides   []router.Side   // as the host has them
+	gateway *routes.Gateway // nil without real interfaces
 	// keepGuard is set while there may be connections to guard: a start that fails leaves what it found.
 	keepGuard bool
 }
@@ -41,16 +41,16 @@ func Open(cfg *config.Config, log zerolog.Logger) (*Daemon, error) {
 }
 
 func (d *Daemon) open() (err error) {
-	var gateway *host.Gateway
+	var gateway *routes.Gateway
 	if d.cfg.HasInterfaces() {
 		warn := func(warning string) { d.log.Warn().Msg(warning) }
-		if gateway, err = host.Open(d.cfg.Router.Sides, d.cfg.Interfaces, d.cfg.State.File != "", warn); err != nil {
+		if gateway, err = routes.Open(d.cfg.Router.Sides, d.cfg.Interfaces, d.cfg.State.File != "", warn); err != nil {
 			return err
 		}
 	}
 	var devices []router.Device
 	for _, deviceConfig := range d.cfg.Devices {
-		device, err := tundev.Open(deviceConfig)
+		device, err := tun.Open(deviceConfig)
 		if err != nil {
 			return err
 		}

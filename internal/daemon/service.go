@@ -12,10 +12,10 @@ import (
 	"github.com/rs/zerolog"
 	"golang.org/x/sync/errgroup"
 
+	"qrouter/internal/attach/routes"
 	"qrouter/internal/config"
-	"qrouter/internal/control"
-	"qrouter/internal/host"
-	"qrouter/internal/state"
+	"qrouter/internal/daemon/control"
+	"qrouter/internal/daemon/state"
 )
 
 // Serve runs the router of a config file, with all that goes with it, until ctx
@@ -29,7 +29,7 @@ func Serve(ctx context.Context, path string, reloads <-chan os.Signal, log zerol
 	defer stop()
 	var changes <-chan struct{}
 	if cfg.HasInterfaces() {
-		if changes, err = host.Watch(ctx); err != nil { // first, so that no change is missed
+		if changes, err = routes.Watch(ctx); err != nil { // first, so that no change is missed
 			return err
 		}
 	}

@@ -1,6 +1,6 @@
 package queue
 
-import "qrouter/internal/fair"
+import "qrouter/internal/structure/fair"
 
 // rota is the deficit round robin of RFC 8290, section 4.2, with its list of new
 // members, which go first, and its list of old ones.

@@ -4,8 +4,8 @@ import (
 	"math/bits"
 	"net/netip"
 
-	"qrouter/internal/fair"
-	"qrouter/internal/span"
+	"qrouter/internal/structure/fair"
+	"qrouter/internal/structure/span"
 	"qrouter/packet"
 	"qrouter/qdisc"
 )

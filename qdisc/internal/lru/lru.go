@@ -5,7 +5,7 @@ package lru
 import (
 	"net/netip"
 
-	"qrouter/internal/fair"
+	"qrouter/internal/structure/fair"
 )
 
 // Table maps keys to values. When full, it forgets the key used longest ago:

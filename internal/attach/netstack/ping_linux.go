@@ -1,0 +1,82 @@
+package netstack
+
+import (
+	"bytes"
+	"errors"
+	"net"
+	"net/netip"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+
+	"qrouter/packet"
+)
+
+const pingTimeout = 10 * time.Second
+
+// ping gets an echo request on the router's goroutine, and answers it if the real host does.
+func (g *Gateway) ping(p *packet.Packet) {
+	if !g.pings.take(maxPings) {
+		return
+	}
+	request := p.Clone()
+	go func() {
+		defer g.pings.release()
+		conn, err := g.dial(g.ctx, packet.ICMP, request.Dst())
+		if err != nil {
+			complaint := packet.New(packet.MaxErrorLen)
+			complaint.Complain(complaintAbout(err), request, request.Dst().Addr(), 0, g.mtu)
+			g.answer(complaint)
+			return
+		}
+		defer func() { _ = conn.Close() }() // holds no data to lose
+		if echoes(conn, request) && request.AnswerEcho() {
+			g.answer(request)
+		}
+	}()
+}
+
+func echoes(conn net.Conn, request *packet.Packet) bool {
+	message, replyType := request.ICMP(), byte(header.ICMPv4EchoReply)
+	if request.IsIPv6() {
+		replyType = byte(header.ICMPv6EchoReply)
+	}
+	if _, err := conn.Write(message); err != nil || conn.SetReadDeadline(time.Now().Add(pingTimeout)) != nil {
+		return false
+	}
+	// The kernel may change the identifier, and a raw socket puts the IPv4 header in front.
+	const sequenceAt = 6
+	buf := make([]byte, header.IPv4MaximumHeaderSize+len(message))
+	for {
+		n, err := conn.Read(buf)
+		if err != nil {
+			return false
+		}
+		if n >= len(message) && buf[n-len(message)] == replyType && bytes.HasSuffix(buf[:n], message[sequenceAt:]) {
+			return true
+		}
+	}
+}
+
+// dialPing opens a ping socket where the user's group may (net.ipv4.ping_group_range), else a raw one.
+func dialPing(to netip.Addr) (net.Conn, error) {
+	family, proto, address := unix.AF_INET6, unix.IPPROTO_ICMPV6, unix.Sockaddr(&unix.SockaddrInet6{Addr: to.As16()})
+	if to.Is4() {
+		family, proto, address = unix.AF_INET, unix.IPPROTO_ICMP, &unix.SockaddrInet4{Addr: to.As4()}
+	}
+	fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, proto)
+	if err != nil {
+		fd, err = unix.Socket(family, unix.SOCK_RAW|unix.SOCK_CLOEXEC, proto)
+	}
+	if err != nil {
+		return nil, errors.Join(errClosedAddress, err)
+	}
+	file := os.NewFile(uintptr(fd), "ping")
+	defer func() { _ = file.Close() }() // the connection has a copy
+	if err := unix.Connect(fd, address); err != nil {
+		return nil, err
+	}
+	return net.FileConn(file)
+}

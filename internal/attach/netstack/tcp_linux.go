@@ -1,0 +1,107 @@
+package netstack
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"sync"
+	"syscall"
+	"time"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/adapters/gonet"
+	"gvisor.dev/gvisor/pkg/tcpip/transport/tcp"
+	"gvisor.dev/gvisor/pkg/waiter"
+
+	"qrouter/packet"
+)
+
+// carryTCP answers a SYN only once the far end has, so a refusal is a refusal.
+func (g *Gateway) carryTCP(request *tcp.ForwarderRequest) {
+	if !g.connections.take(maxConnections) {
+		request.Complete(true)
+		return
+	}
+	defer g.connections.release()
+	far, err := g.dial(g.ctx, packet.TCP, destination(request.ID()))
+	if err != nil {
+		request.Complete(!errors.Is(err, syscall.ETIMEDOUT) && !errors.Is(err, os.ErrDeadlineExceeded))
+		return
+	}
+	defer func() { _ = far.Close() }() // what it has accepted is still sent
+
+	g.sending.Add(1)
+	sent := sync.OnceFunc(func() { g.sending.Add(-1) })
+	defer sent()
+	var events waiter.Queue
+	endpoint, stackErr := request.CreateEndpoint(&events)
+	if request.Complete(stackErr != nil); stackErr != nil {
+		reset(far)
+		return
+	}
+	near := gonet.NewTCPConn(&events, endpoint)
+	defer func() { _ = near.Close() }() // likewise
+	defer context.AfterFunc(g.ctx, func() { _ = far.Close() })()
+
+	// A connection that one end has broken off is broken off at the other.
+	relay := func(to, from net.Conn) {
+		if pump(to, from) != nil {
+			awaitDelivery(endpoint)
+			reset(far)
+			endpoint.Abort()
+		}
+	}
+	var pumps sync.WaitGroup
+	pumps.Go(func() {
+		defer sent()
+		relay(far, near)
+	})
+	relay(near, far)
+	pumps.Wait()
+}
+
+// pump copies until the source ends, and passes that end on.
+func pump(to, from net.Conn) error {
+	buf := make([]byte, 4<<10)
+	for {
+		n, err := from.Read(buf)
+		if n > 0 {
+			_, err = to.Write(buf[:n])
+		}
+		if errors.Is(err, io.EOF) {
+			if half, ok := to.(interface{ CloseWrite() error }); ok {
+				_ = half.CloseWrite() // fails if the other pump has met an error already
+			}
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		if n == len(buf) && n < 256<<10 { // only busy connections get large buffers
+			buf = make([]byte, 4*n)
+		}
+	}
+}
+
+// awaitDelivery gives what the far end sent before its reset the time to cross
+// the link, as it would have on a real one: it may say why.
+func awaitDelivery(endpoint tcpip.Endpoint) {
+	segments := &endpoint.Stats().(*tcp.Stats).SegmentsSent
+	for before := uint64(0); segments.Value() != before; {
+		before = segments.Value()
+		var info tcpip.TCPInfoOption
+		if endpoint.GetSockOpt(&info) != nil || info.State == tcpip.EndpointState(tcp.StateError) {
+			return
+		}
+		time.Sleep(2*info.RTT + 10*time.Millisecond)
+	}
+}
+
+func reset(conn net.Conn) {
+	if tcpConn, ok := conn.(*net.TCPConn); ok {
+		_ = tcpConn.SetLinger(0) // fails if it is closed already
+	}
+	_ = conn.Close()
+}

@@ -1,0 +1,163 @@
+package routes
+
+import (
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"qrouter/nat"
+	"qrouter/packet"
+)
+
+type port struct {
+	proto  packet.Proto
+	number uint16
+}
+
+// claims implements nat.Host. It binds a socket to each port that the NAT
+// lends, so the kernel itself sees to it that no port has two users.
+type claims struct {
+	mu      sync.Mutex
+	sockets map[port]int
+}
+
+var socketTypes = map[packet.Proto]int{packet.TCP: unix.SOCK_STREAM, packet.UDP: unix.SOCK_DGRAM}
+
+// Claim implements nat.Host. Ping identifiers cannot be claimed.
+func (c *claims) Claim(proto packet.Proto, number uint16) bool {
+	if socketTypes[proto] == 0 {
+		return true
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	fd, err := unix.Socket(unix.AF_INET, socketTypes[proto]|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return false
+	}
+	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, 0) // nobody reads it
+	if unix.Bind(fd, &unix.SockaddrInet4{Port: int(number)}) != nil {
+		_ = unix.Close(fd) // holds no data to lose
+		return false
+	}
+	c.sockets[port{proto, number}] = fd
+	return true
+}
+
+// Release implements nat.Host.
+func (c *claims) Release(proto packet.Proto, number uint16) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if fd, ok := c.sockets[port{proto, number}]; ok {
+		_ = unix.Close(fd) // holds no data to lose
+		delete(c.sockets, port{proto, number})
+	}
+}
+
+// hostsOwn returns the ports in use that are not claimed. It does not hold up Claim for long.
+func (c *claims) hostsOwn(proto packet.Proto) (ports []uint16) {
+	const establishedState, listenState, unconnectedState = "01", "0A", "07"
+	for _, version := range []string{"", "6"} {
+		table, _ := os.ReadFile("/proc/self/net/" + proto.String() + version) // missing without IPv6
+		for line := range strings.Lines(string(table)) {
+			fields := strings.Fields(line)
+			if len(fields) < 4 || fields[3] != establishedState && fields[3] != listenState && fields[3] != unconnectedState {
+				continue
+			}
+			_, hex, _ := strings.Cut(fields[1], ":")
+			number, err := strconv.ParseUint(hex, 16, 16)
+			c.mu.Lock()
+			_, claimed := c.sockets[port{proto, uint16(number)}]
+			c.mu.Unlock()
+			if err == nil && !claimed {
+				ports = append(ports, uint16(number))
+			}
+		}
+	}
+	return ports
+}
+
+// portMap has a mark for each port.
+type portMap [1 << 16]bool
+
+func (m *portMap) mark(r packet.Range, value bool) {
+	for port := int(r.First); port <= int(r.Last); port++ {
+		m[port] = value
+	}
+}
+
+// ranges returns the ports that a rule can name and that have that mark.
+func (m *portMap) ranges(value bool) (found []packet.Range) {
+	for port := uint16(1); port <= lastRulePort; port++ {
+		switch last := len(found) - 1; {
+		case m[port] != value:
+		case last >= 0 && found[last].Last == port-1:
+			found[last].Last = port
+		default:
+			found = append(found, packet.Range{First: port, Last: port})
+		}
+	}
+	return found
+}
+
+// maxHostPorts bounds the rules. Beyond it, a host's port is served by writing its packets back.
+const maxHostPorts = 200
+
+// hostPorts returns the ports whose packets need not go through the router.
+func (g *Gateway) hostPorts(proto packet.Proto) []packet.Range {
+	var routers portMap
+	routers.mark(g.ports, true)
+	taken := 0
+	for _, number := range g.claims.hostsOwn(proto) {
+		if routers[number] && taken < maxHostPorts {
+			routers[number] = false
+			taken++
+		}
+	}
+	for _, f := range g.forwards {
+		if f.Proto == proto {
+			routers.mark(f.Ports, true)
+		}
+	}
+	return routers.ranges(false)
+}
+
+const reservedPorts = "ipv4/ip_local_reserved_ports"
+
+// reservePorts keeps the kernel from picking the router's ports for the host's
+// own connections. Where it cannot, the router makes do with those above the kernel's.
+func (g *Gateway) reservePorts(cfg *nat.Config) error {
+	var wanted portMap
+	wanted.mark(cfg.Ports, true)
+	for _, f := range cfg.Forwards {
+		wanted.mark(f.Ports, true)
+	}
+	var kernels packet.Range
+	text, _ := readSysctl("ipv4/ip_local_port_range")
+	if _, err := fmt.Sscan(text, &kernels.First, &kernels.Last); err != nil {
+		return fmt.Errorf("read sysctl net.ipv4.ip_local_port_range: %w", err)
+	}
+	if cfg.Ports.First <= kernels.First && kernels.Last <= cfg.Ports.Last {
+		return fmt.Errorf("nat.ports (%v) leaves the host none of its own (%v): choose a range such as %q", cfg.Ports, kernels, DefaultPorts.String())
+	}
+
+	reserved := strings.FieldsFunc(g.journal.original(reservedPorts), func(r rune) bool { return r == ',' })
+	for _, r := range wanted.ranges(true) {
+		reserved = append(reserved, r.String())
+	}
+	err := g.journal.set(reservedPorts, strings.Join(reserved, ","))
+	if err == nil || cfg.Ports.First > kernels.Last || cfg.Ports.Last < kernels.First {
+		return nil
+	}
+	fix := fmt.Sprintf("start the container with --sysctl net.ipv4.ip_local_port_range='%d %d'", min(kernels.First, cfg.Ports.First/2), cfg.Ports.First-1)
+	if cfg.Ports.Last <= kernels.Last {
+		return fmt.Errorf("cannot keep the host off the NAT's ports (%w): %s", err, fix)
+	}
+	cfg.Ports.First = kernels.Last + 1
+	cfg.Limits.HostPorts = min(cfg.Limits.HostPorts, int(cfg.Ports.Last-cfg.Ports.First)/2+1)
+	g.warn(fmt.Sprintf("/proc/sys is read-only, so the NAT has only ports %v: for all of them, %s", cfg.Ports, fix))
+	return nil
+}

@@ -1,0 +1,200 @@
+package routes
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"qrouter/packet"
+)
+
+// The rules, by priority. "Its table" has one default route, into that
+// interface's device. The route ends with the device, so when the router dies
+// the lookups fail and the next rule decides.
+const (
+	// To the WAN address, on one of the host's own ports: deliver it. So ssh
+	// never depends on the router. Fragments show no port, and go on.
+	hostPortsPriority = 1 + iota
+	// To the WAN address, from an interface: its table. The router writes back
+	// what is not a LAN host's. The rules name protocols, or ARP would match.
+	publicPriority
+	// The same, with saved state: drop it, or the host would reset LAN hosts' connections.
+	portGuardPriority
+	// The kernel's own first rule, which has to make way for those above.
+	localPriority
+	// From a LAN to a network of the host's, such as Docker's: not our business.
+	neighbourPriority
+	// From a LAN, or from the WAN to a LAN: its table.
+	steerPriority
+	// The same: drop it, so that nothing passes untranslated or unfiltered.
+	guardPriority
+)
+
+const (
+	// ourProtocol marks our rules, which is how a later run finds them.
+	ourProtocol = 113
+	firstTable  = 11300
+)
+
+// rule is a routing rule in a form that can be compared.
+type rule struct {
+	ipv6     bool
+	priority int
+	iif      string
+	to       netip.Prefix
+	proto    packet.Proto
+	ports    packet.Range
+	table    int // 0 drops the packet
+}
+
+func (r rule) netlink() *netlink.Rule {
+	n := netlink.NewRule()
+	n.Family, n.Priority, n.Protocol, n.IifName, n.IPProto, n.Table = unix.AF_INET, r.priority, ourProtocol, r.iif, int(r.proto), r.table
+	if r.ipv6 {
+		n.Family = unix.AF_INET6
+	}
+	if r.to.IsValid() {
+		n.Dst = ipNet(r.to)
+	}
+	if r.ports.First != 0 {
+		n.Dport = netlink.NewRulePortRange(r.ports.First, r.ports.Last)
+	}
+	switch r.table {
+	case 0:
+		n.Type = unix.FR_ACT_BLACKHOLE
+	case unix.RT_TABLE_MAIN:
+		n.SuppressPrefixlen = 0 // never by the default route
+	}
+	return n
+}
+
+func ipNet(p netip.Prefix) *net.IPNet {
+	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
+}
+
+// installedRules returns ours, and whether the kernel's first rule is in its place.
+func installedRules() (ours []rule, localFirst bool, err error) {
+	for _, family := range []int{unix.AF_INET, unix.AF_INET6} {
+		all, err := netlink.RuleList(family)
+		if err != nil && family == unix.AF_INET {
+			return nil, false, fmt.Errorf("list routing rules: %w", err)
+		}
+		for _, n := range all {
+			if n.Protocol != ourProtocol {
+				localFirst = localFirst || n.Family == unix.AF_INET && n.Priority == 0 && n.Table == unix.RT_TABLE_LOCAL
+				continue
+			}
+			r := rule{ipv6: n.Family == unix.AF_INET6, priority: n.Priority, iif: n.IifName, to: prefixOf(n.Dst), proto: packet.Proto(n.IPProto), table: n.Table}
+			if n.Dport != nil {
+				r.ports = packet.Range{First: n.Dport.Start, Last: n.Dport.End}
+			}
+			if !slices.Contains(ours, r) {
+				ours = append(ours, r)
+			}
+		}
+	}
+	return ours, localFirst, nil
+}
+
+// installRules makes the wanted rules the only ones of ours. It adds before it
+// removes, so there is no moment without a guard or without local delivery.
+func installRules(wanted []rule) error {
+	present, localFirst, err := installedRules()
+	if err != nil {
+		return err
+	}
+	kernelsFirst := netlink.NewRule()
+	kernelsFirst.Family, kernelsFirst.Priority, kernelsFirst.Table, kernelsFirst.Protocol = unix.AF_INET, 0, unix.RT_TABLE_LOCAL, unix.RTPROT_KERNEL
+	moved := slices.ContainsFunc(wanted, func(r rule) bool { return r.priority == localPriority })
+	if !moved && !localFirst && len(present) > 0 {
+		if err := netlink.RuleAdd(kernelsFirst); err != nil {
+			return fmt.Errorf("restore the first routing rule: %w", err)
+		}
+	}
+	for _, r := range wanted {
+		if !slices.Contains(present, r) {
+			if err := netlink.RuleAdd(r.netlink()); err != nil && !errors.Is(err, unix.EEXIST) {
+				return fmt.Errorf("add routing rule %+v: %w; the kernel needs policy routing, and to be 4.17 or later", r, err)
+			}
+		}
+	}
+	if moved && localFirst {
+		err = netlink.RuleDel(kernelsFirst)
+	}
+	for _, r := range present {
+		if !slices.Contains(wanted, r) {
+			err = errors.Join(err, netlink.RuleDel(r.netlink()))
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("remove a routing rule: %w", err)
+	}
+	return nil
+}
+
+// plan is what the rules are made from.
+type plan struct {
+	// interfaces has a name for each side, or "" for one that is a TUN device.
+	interfaces []string
+	ipv6       bool
+	// public is the WAN interface's latest address, if that is translated to.
+	public    netip.Addr
+	hostPorts map[packet.Proto][]packet.Range
+	guarded   bool
+
+	lans, neighbours []netip.Prefix
+}
+
+func (p *plan) rules() (rules []rule) {
+	steer := func(r rule, side int) {
+		r.priority = guardPriority
+		rules = append(rules, r)
+		r.priority, r.table = steerPriority, firstTable+side
+		rules = append(rules, r)
+	}
+	for side, name := range p.interfaces {
+		switch {
+		case name == "":
+		case side == 0:
+			for _, lan := range p.lans {
+				steer(rule{ipv6: lan.Addr().Is6(), iif: name, to: lan}, side)
+			}
+		default:
+			if steer(rule{iif: name}, side); p.ipv6 {
+				steer(rule{ipv6: true, iif: name}, side)
+			}
+			for _, to := range p.neighbours {
+				rules = append(rules, rule{ipv6: to.Addr().Is6(), priority: neighbourPriority, iif: name, to: to, table: unix.RT_TABLE_MAIN})
+			}
+		}
+	}
+	if p.public.IsValid() {
+		rules = append(rules, p.publicRules()...)
+	}
+	return rules
+}
+
+func (p *plan) publicRules() []rule {
+	to := netip.PrefixFrom(p.public, p.public.BitLen())
+	rules := []rule{{priority: localPriority, table: unix.RT_TABLE_LOCAL}}
+	for _, proto := range []packet.Proto{packet.TCP, packet.UDP, packet.ICMP} {
+		for _, ports := range p.hostPorts[proto] {
+			rules = append(rules, rule{priority: hostPortsPriority, to: to, proto: proto, ports: ports, table: unix.RT_TABLE_LOCAL})
+		}
+		for side, name := range p.interfaces {
+			if name == "" {
+				continue
+			}
+			rules = append(rules, rule{priority: publicPriority, iif: name, to: to, proto: proto, table: firstTable + side})
+			if p.guarded && proto != packet.ICMP {
+				rules = append(rules, rule{priority: portGuardPriority, iif: name, to: to, proto: proto, ports: packet.Range{First: 1, Last: lastRulePort}})
+			}
+		}
+	}
+	return rules
+}

@@ -1,0 +1,152 @@
+// Package tun creates TUN devices and moves packets through them.
+package tun
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/netip"
+	"os"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+	wireguard "golang.zx2c4.com/wireguard/tun"
+
+	"qrouter/internal/linux/namespace"
+)
+
+// Config describes a device and the kernel's end of it.
+type Config struct {
+	Name    string
+	MTU     int
+	Offload bool
+	// Namespace is a name or path. If empty, the device stays in this process's.
+	Namespace string
+	// Peers are the addresses that the kernel's end gets.
+	Peers []netip.Prefix
+	// Routes are given to the kernel, to lead into the device.
+	Routes []netip.Prefix
+}
+
+const clonePath = "/dev/net/tun"
+
+// kernelQueueLen is how many packets the kernel holds while the router is not
+// running: some 50 ms at 1 Gbit/s, against 6 ms by default.
+const kernelQueueLen = 4096
+
+// Open creates a device and sets it up. The device, its address and its routes
+// all end with its descriptor, so a failure or a crash leaves nothing behind.
+func Open(cfg Config) (*Device, error) {
+	var ns *namespace.Net
+	if cfg.Namespace != "" {
+		var err error
+		if ns, err = namespace.Open(cfg.Namespace); err != nil {
+			return nil, fmt.Errorf("device %s: %w", cfg.Name, err)
+		}
+		defer ns.Close()
+	}
+	device := Adopt(cfg, -1)
+	err := ns.Do(func() (err error) {
+		if device.fd, err = create(cfg); err != nil {
+			return err
+		}
+		if err = configure(cfg); err != nil {
+			device.Close()
+		}
+		return err
+	})
+	if err != nil {
+		return nil, fmt.Errorf("device %s: %w", cfg.Name, err)
+	}
+	return device, nil
+}
+
+// Adopt takes over the descriptor of a device that another process has opened.
+func Adopt(cfg Config, fd int) *Device {
+	return &Device{name: cfg.Name, fd: fd, offload: cfg.Offload, transfer: systemTransfer}
+}
+
+// create has the library make the device and agree on offloads, and then keeps
+// only a copy of the descriptor. The library's Read would split super-packets,
+// and its link watcher and Go's poller would wake up for nothing.
+func create(cfg Config) (fd int, err error) {
+	if err := checkClonePath(); err != nil {
+		return 0, err
+	}
+	if _, err := netlink.LinkByName(cfg.Name); err == nil {
+		return 0, errors.New("a device of that name exists: stop the router that owns it, or choose another name")
+	}
+	device, err := wireguard.CreateTUN(cfg.Name, cfg.MTU)
+	if errors.Is(err, unix.EPERM) {
+		return 0, errors.New("creating it needs CAP_NET_ADMIN: run as root, or in Docker add --cap-add NET_ADMIN")
+	}
+	if err != nil {
+		return 0, fmt.Errorf("create: %w", err)
+	}
+	// Close races with the link watcher, and may complain that this has ended first. It still closes.
+	defer func() { _ = device.Close() }()
+
+	original := device.File().Fd()
+	if !cfg.Offload {
+		if err := unix.IoctlSetInt(int(original), unix.TUNSETOFFLOAD, 0); err != nil {
+			return 0, fmt.Errorf("turn offloads off: %w", err)
+		}
+	}
+	if err := unix.SetNonblock(int(original), true); err != nil {
+		return 0, err
+	}
+	return unix.FcntlInt(original, unix.F_DUPFD_CLOEXEC, 0)
+}
+
+func checkClonePath() error {
+	file, err := os.OpenFile(clonePath, os.O_RDWR, 0)
+	switch {
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, unix.ENODEV):
+		return fmt.Errorf("%s is missing: run `modprobe tun`, or in Docker add --device %[1]s", clonePath)
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("no permission to open %s: run as root, or give it its usual mode with `chmod 666 %[1]s`; in Docker add --device %[1]s", clonePath)
+	case err != nil:
+		return err
+	}
+	return file.Close()
+}
+
+func configure(cfg Config) error {
+	link, err := netlink.LinkByName(cfg.Name)
+	if err != nil {
+		return err
+	}
+	if err := netlink.LinkSetTxQLen(link, kernelQueueLen); err != nil {
+		return fmt.Errorf("set queue length: %w", err)
+	}
+	// A link-local address would only make the kernel look for routers. Without IPv6 this fails, harmlessly.
+	const noLinkLocalAddress = 1 // IN6_ADDR_GEN_MODE_NONE
+	_ = netlink.LinkSetIP6AddrGenMode(link, noLinkLocalAddress)
+	for _, peer := range cfg.Peers {
+		err := netlink.AddrAdd(link, &netlink.Addr{IPNet: ipNet(peer), Flags: unix.IFA_F_NODAD})
+		if errors.Is(err, unix.EACCES) && peer.Addr().Is6() {
+			return fmt.Errorf("IPv6 is turned off for it, so it cannot have %v: set the sysctl net.ipv6.conf.default.disable_ipv6 to 0", peer)
+		}
+		if err != nil {
+			return fmt.Errorf("add address %v: %w", peer, err)
+		}
+	}
+	if err := netlink.LinkSetUp(link); err != nil {
+		return fmt.Errorf("bring up: %w", err)
+	}
+	for _, to := range cfg.Routes {
+		err := netlink.RouteAdd(&netlink.Route{LinkIndex: link.Attrs().Index, Dst: ipNet(to)})
+		if errors.Is(err, unix.EEXIST) {
+			return fmt.Errorf("namespace %q has a route to %v already: delete it, or use another namespace", cfg.Namespace, to)
+		}
+		if err != nil {
+			return fmt.Errorf("add route to %v: %w", to, err)
+		}
+	}
+	return nil
+}
+
+func ipNet(p netip.Prefix) *net.IPNet {
+	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
+}

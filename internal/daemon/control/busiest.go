@@ -1,0 +1,94 @@
+package control
+
+import (
+	"cmp"
+	"encoding/json"
+	"maps"
+	"net/http"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"qrouter/internal/structure/fair"
+	"qrouter/packet"
+	"qrouter/qdisc"
+)
+
+// talker is a host or a flow, and its rates.
+type talker struct {
+	Name     string     `json:"name"`
+	Class    string     `json:"class,omitempty"`
+	Flows    int        `json:"flows"`
+	Upload   qdisc.Rate `json:"upload_bits_per_second"`
+	Download qdisc.Rate `json:"download_bits_per_second"`
+}
+
+type busiest struct {
+	Hosts []*talker `json:"hosts"`
+	Flows []*talker `json:"flows"`
+}
+
+const (
+	busiestShown = 8
+	// busiestWatched bounds the memory: of more active flows, the rest are not seen.
+	busiestWatched = 20_000
+)
+
+// watch notes the bytes of the active flows, as far as there is room for each host's.
+func watch(r Router) map[packet.Flow][packet.NumDirections]uint64 {
+	watched, byHost := map[packet.Flow][packet.NumDirections]uint64{}, map[netip.Addr]int{}
+	for record := range r.Flows() {
+		if host := record.LAN.Addr(); record.Idle < 5*time.Second && fair.MayTake(byHost[host], busiestWatched-len(watched)) {
+			watched[record.Flow] = record.Bytes
+			byHost[host]++
+		}
+	}
+	return watched
+}
+
+// findBusiest compares two listings of the flows, a second apart.
+func findBusiest(r Router) busiest {
+	start := time.Now()
+	before := watch(r)
+	time.Sleep(time.Second)
+	seconds := time.Since(start).Seconds()
+	var flows []*talker
+	hosts := map[netip.Addr]*talker{}
+	for record := range r.Flows() {
+		earlier, watched := before[record.Flow]
+		if !watched || record.Bytes == earlier {
+			continue
+		}
+		rate := func(d packet.Direction) qdisc.Rate {
+			return qdisc.Rate(8 * float64(record.Bytes[d]-min(earlier[d], record.Bytes[d])) / seconds)
+		}
+		f := &talker{record.Proto.String() + " " + record.LAN.String() + " ↔ " + record.Remote.String(), record.Class.String(), 1, rate(packet.Upload), rate(packet.Download)}
+		host := cmp.Or(hosts[record.LAN.Addr()], &talker{Name: record.LAN.Addr().String()})
+		host.Flows, host.Upload, host.Download = host.Flows+1, host.Upload+f.Upload, host.Download+f.Download
+		flows, hosts[record.LAN.Addr()] = append(flows, f), host
+	}
+	top := func(all []*talker) []*talker {
+		slices.SortFunc(all, func(a, b *talker) int { return cmp.Compare(b.Upload+b.Download, a.Upload+a.Download) })
+		return append([]*talker{}, all[:min(len(all), busiestShown)]...)
+	}
+	return busiest{top(slices.Collect(maps.Values(hosts))), top(flows)}
+}
+
+// busiestHandler lets all who watch share one search.
+func busiestHandler(r Router) http.HandlerFunc {
+	var mu sync.Mutex
+	var latest busiest
+	var found time.Time
+	return func(w http.ResponseWriter, _ *http.Request) {
+		mu.Lock()
+		if time.Since(found) > 500*time.Millisecond {
+			latest = findBusiest(r)
+			found = time.Now()
+		}
+		answer := latest
+		mu.Unlock()
+		w.Header().Set("Content-Type", "application/json")
+		_ = json.NewEncoder(w).Encode(answer) // the client may have gone
+	}
+}

@@ -1,0 +1,201 @@
+// Package explain tells from a config alone what the router would do with a packet.
+package explain
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"qrouter/classify"
+	"qrouter/internal/attach/routes"
+	"qrouter/internal/config"
+	"qrouter/nat"
+	"qrouter/packet"
+	"qrouter/router"
+)
+
+// Packet is the one in question.
+type Packet struct {
+	proto    packet.Proto
+	src, dst netip.AddrPort
+	dscp     packet.DSCP
+	length   int
+}
+
+// ParsePacket takes addresses with or without a port.
+func ParsePacket(proto, src, dst, dscp string, length int) (p Packet, err error) {
+	if p.proto, err = config.ParseProto(proto); err != nil {
+		return p, err
+	}
+	for end, text := range map[*netip.AddrPort]string{&p.src: src, &p.dst: dst} {
+		if addr, err := netip.ParseAddr(text); err == nil {
+			*end = netip.AddrPortFrom(addr, 0)
+		} else if *end, err = netip.ParseAddrPort(text); err != nil {
+			return p, fmt.Errorf(`%q is not an address like "10.0.0.2", "10.0.0.2:5060" or "[fd00::2]:5060"`, text)
+		}
+	}
+	if p.src.Addr().Is4() != p.dst.Addr().Is4() {
+		return p, fmt.Errorf("%s and %s are of different IP versions", src, dst)
+	}
+	if p.length = length; length < 1 || length > packet.MaxLen {
+		return p, fmt.Errorf("no packet has a length of %d bytes", length)
+	}
+	p.dscp, err = config.ParseDSCP(dscp)
+	return p, err
+}
+
+type explanation struct {
+	*config.Config
+	Packet
+	net  router.Config
+	text strings.Builder
+}
+
+func (e *explanation) say(topic, format string, args ...any) {
+	fmt.Fprintf(&e.text, "%-9s %s\n", topic, fmt.Sprintf(format, args...))
+}
+
+// Explain returns a line for each stage.
+func Explain(cfg *config.Config, p Packet) string {
+	e := &explanation{Config: cfg, Packet: p, net: cfg.Router}
+	e.guessAddresses()
+	from, fromRouted, _ := e.net.SideOf(p.src.Addr())
+	to, toRouted, toOwn := e.net.SideOf(p.dst.Addr())
+	translated := e.net.NAT.Address.IsValid() && p.src.Addr().Is4()
+	switch {
+	case !fromRouted:
+		e.say("dropped", "spoofed: no side leads to %v", p.src.Addr())
+	case translated && p.dst.Addr() == e.net.Sides[0].Address.Addr():
+		e.toPublicAddress(from)
+	case toOwn:
+		e.say("route", "%s → the router itself, which answers ping", e.name(from))
+	case !toRouted, from == 0 && to == 0:
+		e.say("dropped", "no_route: %v is not forwarded to", p.dst.Addr())
+	case to == 0:
+		e.say("route", "%s → %s, upload", e.name(from), e.name(to))
+		if translated {
+			e.say("nat", "the source becomes %s", e.public())
+		}
+		e.classify(packet.Upload, packet.Flow{LAN: p.src, Remote: p.dst, Proto: p.proto})
+	case from == 0:
+		e.inbound(to, translated)
+	default:
+		e.say("route", "%s → %s, between LANs: neither translated nor shaped", e.name(from), e.name(to))
+	}
+	return e.text.String()
+}
+
+// guessAddresses stands in for real interfaces, whose addresses the config does not have.
+func (e *explanation) guessAddresses() {
+	e.net.Sides = slices.Clone(e.net.Sides)
+	wan := &e.net.Sides[0]
+	if wan.Kernel {
+		wan.Address, wan.Address6 = netip.PrefixFrom(e.net.NAT.Address, 32), netip.MustParsePrefix("100::/128")
+		if !wan.Address.IsValid() {
+			wan.Address = netip.PrefixFrom(routes.Placeholder, 32)
+		}
+	}
+	for i := range e.net.Sides[1:] {
+		lan, subnet := &e.net.Sides[i+1], e.Interfaces[i+1].Subnet
+		if side, _, _ := e.net.SideOf(e.src.Addr()); lan.Kernel && !subnet.IsValid() && side == 0 && (e.src.Addr().IsPrivate() || e.src.Addr().Is6()) {
+			subnet = netip.PrefixFrom(e.src.Addr(), e.src.Addr().BitLen())
+			e.say("assumed", "%v is on %s", e.src.Addr(), e.name(i+1))
+		}
+		if subnet.IsValid() {
+			lan.Routes = []netip.Prefix{subnet}
+		}
+	}
+	from, _, _ := e.net.SideOf(e.src.Addr())
+	if to, _, _ := e.net.SideOf(e.dst.Addr()); wan.Kernel && from == 0 && to == 0 && e.dst.Addr().Is4() {
+		wan.Address = netip.PrefixFrom(e.dst.Addr(), 32)
+		e.say("assumed", "%v is the address of %s", e.dst.Addr(), e.name(0))
+	}
+}
+
+func (e *explanation) name(side int) string {
+	switch chosen := e.Interfaces[side]; {
+	case chosen.Name != "":
+		return chosen.Name
+	case chosen.Subnet.IsValid():
+		return "the interface in " + chosen.Subnet.String()
+	}
+	return e.Devices[side].Name
+}
+
+func (e *explanation) public() string {
+	if e.net.Sides[0].Kernel {
+		return "the address of " + e.name(0)
+	}
+	return e.net.NAT.Address.String()
+}
+
+func (e *explanation) toPublicAddress(from int) {
+	remote := e.src.Addr()
+	if from != 0 {
+		remote = e.dst.Addr()
+	}
+	lan, forwarded := nat.Forwarded(e.net.NAT.Forwards, e.proto, e.dst.Port(), remote)
+	switch {
+	case !forwarded:
+		e.say("route", "%s → the WAN address", e.name(from))
+		e.say("nat", "no forward takes it, so it passes only as a reply, in its flow's class: explain the other direction")
+	case from != 0:
+		e.say("route", "%s → back to a LAN, hairpinned and not shaped", e.name(from))
+		e.say("nat", "forwarded to %v, from %s", lan, e.public())
+	default:
+		e.say("route", "%s → a LAN, download", e.name(from))
+		e.say("nat", "forwarded to %v", lan)
+		e.classify(packet.Download, packet.Flow{LAN: lan, Remote: e.src, Proto: e.proto})
+	}
+}
+
+func (e *explanation) inbound(to int, translated bool) {
+	flow := packet.Flow{LAN: e.dst, Remote: e.src, Proto: e.proto}
+	e.say("route", "%s → %s, download", e.name(0), e.name(to))
+	opened := slices.ContainsFunc(e.net.NAT.Pinholes, func(p nat.Pinhole) bool { return p.Admits(flow) })
+	if translated || e.dst.Addr().Is6() && e.net.NAT.FilterIPv6 && !opened {
+		e.say("filter", "it passes only as a reply; anything else is dropped as unsolicited")
+	}
+	e.classify(packet.Download, flow)
+}
+
+func (e *explanation) classify(d packet.Direction, flow packet.Flow) {
+	dscp := e.dscp
+	if d == packet.Download && !e.net.TrustDownloadDSCP {
+		dscp = 0
+	}
+	treatment := packet.Treatment{Class: dscp.Class()}
+	if i := classify.New(e.net.Rules).Match(&flow, dscp, e.length); i < 0 {
+		e.say("rule", "none matches")
+	} else {
+		e.say("rule", "%d: %s", i+1, strings.Join(e.Lines(fmt.Sprintf("rule[%d]", i+1)), ", "))
+		treatment, dscp = e.net.Rules[i].Apply(dscp)
+	}
+	section := fmt.Sprintf("%v.class.%v", d, treatment.Class)
+	e.say("class", "%v, with DSCP %v and weight %s", treatment.Class, dscp, e.Words(section, "weight"))
+	if pipeline := &e.net.Pipelines[d]; pipeline.HostShare > 0 && pipeline.Shaper.Shaped() && treatment.Claimed() {
+		e.say("limit", "no rule gave this class, so the host gets at most %s of the link while another waits", e.Words(d.String()+".scheduler", "host_share"))
+	}
+
+	// The class's keys are recorded in the order: weights, queue, markers.
+	lines := e.Lines(section)
+	startOf := func(key string) int {
+		return slices.IndexFunc(append(slices.Clone(lines), key+" "), func(line string) bool { return strings.HasPrefix(line, key+" ") })
+	}
+	queue, markers := startOf("queue"), startOf("markers")
+	if e.Words(section, "markers") == "" {
+		e.say("markers", "none")
+	} else {
+		e.say("markers", "%s: %s", e.Words(section, "markers"), strings.Join(lines[markers+1:], ", "))
+	}
+	e.say("queue", "%s: %s", e.Words(section, "queue"), strings.Join(lines[queue+1:markers], ", "))
+	link := "unshaped"
+	if shaper := e.net.Pipelines[d].Shaper; shaper.Shaped() {
+		link = e.Words(d.String(), "rate") + e.Words(d.String(), "trace")
+		if shaper.CountDrops {
+			link += " with drops counted"
+		}
+	}
+	e.say("link", "%s, %s scheduler, delay %s, loss %s", link, e.Words(d.String()+".scheduler", "type"), e.Words(d.String(), "delay"), e.Words(d.String(), "loss"))
+}

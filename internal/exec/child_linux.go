@@ -1,0 +1,110 @@
+package exec
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"runtime"
+	"syscall"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"qrouter/internal/attach/tun"
+	"qrouter/internal/linux/namespace"
+)
+
+// setupVariable holds a childSetup, and marks the process as the child.
+const setupVariable = "QROUTER_EXEC_SETUP"
+
+type childSetup struct {
+	Socket     int
+	Device     tun.Config
+	ResolvConf string // replaces the host's, unless empty
+	Env        []string
+}
+
+// The parent-death signal is a property of the first thread, which must
+// therefore be the one that becomes the command. Only init is sure to run on it.
+func init() {
+	if os.Getenv(setupVariable) != "" {
+		runtime.LockOSThread()
+	}
+}
+
+// Init has to be the first thing that main calls. In the child it does not return.
+func Init() {
+	encoded := os.Getenv(setupVariable)
+	if encoded == "" {
+		return
+	}
+	var setup childSetup
+	if json.Unmarshal([]byte(encoded), &setup) != nil || os.Unsetenv(setupVariable) != nil {
+		os.Exit(FailureCode)
+	}
+	unix.CloseOnExec(setup.Socket)
+	if err := prepare(setup); err != nil {
+		_, _ = unix.Write(setup.Socket, []byte(err.Error())) // the parent reports it, or its absence
+		os.Exit(FailureCode)
+	}
+
+	path, err := exec.LookPath(os.Args[0])
+	if err == nil || errors.Is(err, exec.ErrDot) {
+		err = syscall.Exec(path, os.Args, append(os.Environ(), setup.Env...))
+	}
+	if lookup := new(*exec.Error); errors.As(err, lookup) {
+		err = (*lookup).Err
+	}
+	fmt.Fprintf(os.Stderr, "qrouter: cannot run %s: %v\n", os.Args[0], err)
+	if errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
+		os.Exit(notFoundCode)
+	}
+	os.Exit(notExecutableCode)
+}
+
+func prepare(setup childSetup) error {
+	if !namespace.Privileged() {
+		return errors.New("a user namespace gives no privileges here: " + namespace.UserNamespaceAdvice)
+	}
+	if len(setup.Device.Peers) > 1 {
+		// The new namespace may have inherited the host's refusal. If this fails, Open says what to do.
+		_ = os.WriteFile("/proc/sys/net/ipv6/conf/default/disable_ipv6", []byte("0"), 0)
+	}
+	device, err := tun.Open(setup.Device)
+	if err != nil {
+		return err
+	}
+	loopback, err := netlink.LinkByName("lo")
+	if err == nil {
+		err = netlink.LinkSetUp(loopback)
+	}
+	if err != nil {
+		return fmt.Errorf("bring up lo: %w", err)
+	}
+	// For ping without privileges. Where /proc/sys is read-only, all else still works.
+	_ = os.WriteFile("/proc/sys/net/ipv4/ping_group_range", fmt.Appendf(nil, "%d %[1]d", os.Getegid()), 0)
+
+	if setup.ResolvConf != "" {
+		if err := coverResolvConf(setup.ResolvConf); err != nil {
+			return fmt.Errorf("give the command its own %s: %w", resolvConf, err)
+		}
+	}
+	if err := dropInheritedCapabilities(); err != nil {
+		return fmt.Errorf("drop capabilities: %w", err)
+	}
+	return unix.Sendmsg(setup.Socket, []byte{0}, unix.UnixRights(device.Fd()), nil, 0)
+}
+
+// dropInheritedCapabilities also clears the ambient ones, which must be inheritable.
+func dropInheritedCapabilities() error {
+	header := &unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}
+	var capabilities [2]unix.CapUserData
+	if err := unix.Capget(header, &capabilities[0]); err != nil {
+		return err
+	}
+	capabilities[0].Inheritable, capabilities[1].Inheritable = 0, 0
+	return unix.Capset(header, &capabilities[0])
+}

@@ -1,0 +1,95 @@
+// Package demo sends one mix of traffic through a plain FIFO and through the
+// full pipeline, in namespaces of its own, and compares the two.
+package demo
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"time"
+
+	"qrouter/internal/papers/testbed"
+	"qrouter/internal/papers/traffic"
+	"qrouter/qdisc"
+)
+
+const linkRate = 20 * qdisc.Mbit
+
+var schedule = traffic.Schedule{WarmUp: 2 * time.Second, Measure: 8 * time.Second, Drain: 500 * time.Millisecond}
+
+var streams = []struct {
+	name, class string
+	source      traffic.Source
+}{
+	{"voice, 80 kbit/s", "EF", traffic.UDP{Port: 5060, Rate: 80 * qdisc.Kbit, Size: 200}},
+	{"video, 3 Mbit/s", "AF4", traffic.UDP{Port: 5004, Rate: 3 * qdisc.Mbit, Size: 1200}},
+	{"1 TCP transfer", "AF1", traffic.TCP{Port: 22, Connections: 1}},
+	{"3 TCP transfers", "BE", traffic.TCP{Port: 443, Connections: 3}},
+	{"UDP flood, 20 Mbit/s", "BE", traffic.UDP{Port: 9999, Rate: 20 * qdisc.Mbit, Size: 1500, Poisson: true}},
+}
+
+var setups = [...]struct{ name, config string }{
+	{"plain FIFO", `
+[class.be]
+queue = "fifo"
+limit = "256p"
+`},
+	{"full pipeline", `
+[[rule]]
+port = 5060
+dscp = "EF"
+[[rule]]
+port = 5004
+dscp = "AF41"
+[[rule]]
+port = 22
+dscp = "AF11"
+`},
+}
+
+func sources() (all []traffic.Source) {
+	for _, stream := range streams {
+		all = append(all, stream.source)
+	}
+	return all
+}
+
+func router(settings string) testbed.Router {
+	return testbed.Router{Setting: fmt.Sprintf("[upload]\nrate = %q", linkRate), Config: []byte(settings)}
+}
+
+// A Progress is told several times a second how far a step has come, from 0 to 1.
+type Progress func(step string, done float64)
+
+// Run needs namespace.Privileged. It writes the comparison to out.
+func Run(ctx context.Context, out io.Writer, progress Progress) error {
+	var results [len(setups)][]traffic.Result
+	for i, setup := range setups {
+		step := fmt.Sprintf("%d/%d %s", i+1, len(setups), setup.name)
+		var err error
+		if results[i], err = measure(ctx, setup.config, func(done float64) { progress(step, done) }); err != nil {
+			return err
+		}
+	}
+	_, err := io.WriteString(out, report(results))
+	return err
+}
+
+func measure(ctx context.Context, settings string, progress func(done float64)) (results []traffic.Result, err error) {
+	finished := make(chan struct{})
+	go func() {
+		defer close(finished)
+		results, err = testbed.Run(ctx, schedule, sources(), router(settings))
+	}()
+	for start := time.Now(); ; {
+		select {
+		case <-time.After(100 * time.Millisecond):
+			progress(min(float64(time.Since(start))/float64(schedule.Total()), 0.99))
+		case <-finished:
+			if err == nil {
+				progress(1)
+			}
+			return results, err
+		}
+	}
+}

@@ -1,0 +1,227 @@
+package experiment
+
+import (
+	"fmt"
+	"math"
+	"strings"
+	"time"
+
+	"qrouter/internal/papers/report"
+	"qrouter/internal/papers/testbed"
+	"qrouter/internal/papers/traffic"
+	"qrouter/qdisc"
+)
+
+// The paper's packets have 125 bytes. Linux's smallest TCP segment makes 140, so
+// every rate is scaled to keep the packets a second.
+const (
+	afmMTU, afmPayload = 140, 88
+	afmFlows           = 10
+	afmLink            = 4 * qdisc.Mbit
+)
+
+func afmScaled(rate qdisc.Rate) qdisc.Rate { return rate * afmMTU / 125 }
+
+const afmQueue = `
+[class.af1]
+queue = "rio"
+min = "20p"
+max = "40p"
+max_p = 0.2
+green_min = "45p"
+green_max = "60p"
+green_max_p = 0.02
+avg_weight = 0.002
+limit = "200p"
+depth = "60p"
+`
+
+// afmScheme is a user's marker and an aggregate one, each with its keys.
+type afmScheme struct {
+	name, user, userKeys, aggregate, aggregateKeys string
+	// auto puts contracts that follow the traffic in the place of the case's.
+	auto bool
+}
+
+// The paper leaves these two open. One pair serves all cases; docs/results.md says how it was chosen.
+const afmLost, afmWindow = "10p", "1s"
+
+func afmWith(balanced int) afmScheme {
+	return afmScheme{"AFM + uf-TCM", "uftcm", fmt.Sprintf("lost_tokens = %q", afmLost), "afm", fmt.Sprintf("balanced = '%dp'\nwindow = %q", balanced, afmWindow), false}
+}
+
+// afmCase is a provisioning. A second domain, unless its rate is 0, follows the first.
+type afmCase struct {
+	name            string
+	perFlow, second qdisc.Rate
+}
+
+var afmTables = [...]struct {
+	name           string
+	cases          [3]afmCase
+	jain, utilised [3][3]float64 // the paper's, by scheme and case
+}{
+	{
+		"1, one domain", [3]afmCase{{"150%", 267 * qdisc.Kbit, 0}, {"100%", 400 * qdisc.Kbit, 0}, {"75%", 533 * qdisc.Kbit, 0}},
+		[3][3]float64{{0.837, 0.879, 0.816}, {0.87, 0.884, 0.957}, {0.99, 0.99, 0.98}},
+		[3][3]float64{{57.67, 59.46, 65.04}, {67.38, 65.82, 70.11}, {85.28, 94.4, 94.74}},
+	},
+	{
+		"2, two domains", [3]afmCase{{"150%", 400 * qdisc.Kbit, 6 * qdisc.Mbit}, {"100%", 400 * qdisc.Kbit, 4 * qdisc.Mbit}, {"75%", 400 * qdisc.Kbit, 3 * qdisc.Mbit}},
+		[3][3]float64{{0.874, 0.848, 0.928}, {0.897, 0.943, 0.892}, {0.988, 0.983, 0.976}},
+		[3][3]float64{{64.50, 57.53, 60.46}, {71.19, 67.97, 69.39}, {88.5, 89.4, 96.04}},
+	},
+}
+
+func (c afmCase) routers(r *runner, s afmScheme) []testbed.Router {
+	contract, userContract := "100%", afmScaled(c.perFlow).String()
+	if s.auto {
+		contract, userContract = "auto", "auto"
+	}
+	edge := func(rate qdisc.Rate, markers, keys string) testbed.Router {
+		return testbed.Router{
+			MTU: afmMTU, Setting: fmt.Sprintf("[upload]\nrate = %q\n", afmScaled(rate)),
+			Config: fmt.Appendf(nil, "%scontract = %q\nmarkers = %q\n%s\n%s", afmQueue, contract, markers, s.aggregateKeys, keys),
+		}
+	}
+	routers := []testbed.Router{edge(afmLink, s.user+","+s.aggregate, fmt.Sprintf("%s\nuser = 'flow'\nuser_contract = %q", s.userKeys, userContract))}
+	shortest := 20 * time.Millisecond
+	if c.second != 0 {
+		routers, shortest = append(routers, edge(c.second, s.aggregate, "")), 30*time.Millisecond
+	}
+	routers[0].Setting += assuredRules(shortest)
+	if r.hasCustom() {
+		routers[0].Name, routers[0].Config = r.ConfigPath, r.custom
+	}
+	return routers
+}
+
+// assuredRules puts the flows into AF1, each with a round trip 6 ms longer than the one before.
+func assuredRules(shortest time.Duration) (rules string) {
+	for i := range afmFlows {
+		roundTrip := shortest + time.Duration(i)*6*time.Millisecond
+		rules += fmt.Sprintf("[[rule]]\nremote_port = %d\ndscp = 'AF11'\ndelay = %q\n", firstPort+i, roundTrip/2)
+	}
+	return rules
+}
+
+// jain returns Jain's fairness index of the rates, and their sum.
+func jain(results []traffic.Result) (index float64, sum qdisc.Rate) {
+	var squares float64
+	for _, result := range results {
+		sum, squares = sum+result.Rate, squares+math.Pow(float64(result.Rate), 2)
+	}
+	return math.Pow(float64(sum), 2) / max(float64(len(results))*squares, 1), sum
+}
+
+// judge returns Jain's index, and the percentage of the narrower link that carried new data.
+func (c afmCase) judge(results []traffic.Result) (index, utilised float64) {
+	index, sum := jain(results)
+	link := afmLink
+	if c.second != 0 {
+		link = min(link, c.second)
+	}
+	return index, 100 * float64(sum) * afmMTU / afmPayload / float64(afmScaled(link))
+}
+
+func runAFM(r *runner, result *report.Result) error {
+	schedule := pick(r, traffic.Schedule{WarmUp: 4 * time.Second, Measure: 16 * time.Second}, traffic.Schedule{WarmUp: 3 * time.Second, Measure: 6 * time.Second})
+	result.Setup = fmt.Sprintf("Ten flows of the kernel's Reno, with round trips of 20 to 74 ms (30 to 84 through two routers), share 4 Mbit/s in class AF1, "+
+		"measured for %v. Packets have 140 bytes, and all rates are scaled to the paper's packets a second. Provisioning is the aggregate contract over the sum of the flows'. "+
+		"Lost tokens are capped at %s, and the rate meters' window is %s. The column named auto is not the paper's: it has the same markers, with contracts that follow the traffic and the default cap.", schedule.Measure, afmLost, afmWindow)
+	var sources []traffic.Source
+	for i := range afmFlows {
+		sources = append(sources, traffic.TCP{Port: uint16(firstPort + i), Connections: 1, Congestion: traffic.Reno})
+	}
+	measure := func(c afmCase, s afmScheme, jain, utilised *report.Table, row, column string) {
+		r.send(schedule, sources, c.routers(r, s), func(results []traffic.Result) {
+			index, percent := c.judge(results)
+			jain.Record(row, column, index)
+			utilised.Record(row, column, percent)
+		})
+	}
+	pair := func(id, title, rowsAre string, plot report.Plot) (jain, utilised *report.Table) {
+		return result.Add(report.Table{ID: id + "-fairness", Title: title + ": fairness", RowsAre: rowsAre, Unit: "Jain index", Format: "%.3f", Plot: plot}),
+			result.Add(report.Table{ID: id + "-utilisation", Title: title + ": utilisation", RowsAre: rowsAre, Unit: "%", Format: "%.1f", Plot: plot})
+	}
+
+	schemes := []afmScheme{{name: "REDP", user: "tb", aggregate: "redp"}, afmWith(10), afmWith(10), afmWith(10)}
+	schemes[1].name, schemes[1].aggregate, schemes[1].aggregateKeys = "REDP + uf-TCM", "redp", ""
+	schemes[3].name, schemes[3].userKeys, schemes[3].auto = "auto", "", true
+	var jain, utilised [len(afmTables)]*report.Table
+	for t, table := range afmTables {
+		jain[t], utilised[t] = pair(fmt.Sprint("table", t+1), "Table "+table.name, "provisioning", report.Bars)
+		if r.hasCustom() {
+			measure(table.cases[1], schemes[2], jain[t], utilised[t], table.cases[1].name, "your config")
+			break
+		}
+		for _, c := range pick(r, table.cases[:], table.cases[1:2]) {
+			for _, s := range pick(r, schemes, []afmScheme{schemes[0], schemes[2], schemes[3]}) {
+				measure(c, s, jain[t], utilised[t], c.name, s.name)
+			}
+		}
+	}
+	sweptJain, sweptUtilised := pair("balanced", "Figures 24 and 25, the balanced region", "packets", report.Lines)
+	if !r.Short && !r.hasCustom() {
+		for _, balanced := range []int{0, 20, 40, 55} {
+			measure(afmTables[0].cases[1], afmWith(balanced), sweptJain, sweptUtilised, fmt.Sprint(balanced), "one domain, 100%")
+			measure(afmTables[1].cases[2], afmWith(balanced), sweptJain, sweptUtilised, fmt.Sprint(balanced), "two domains, 75%")
+		}
+	}
+	if err := r.finishLive(schedule.Total(), 3); err != nil || r.hasCustom() {
+		return err
+	}
+
+	for t, table := range afmTables {
+		for s, scheme := range schemes[:len(table.jain)] {
+			for i, c := range table.cases {
+				jain[t].Cite(c.name, scheme.name, table.jain[s][i])
+				utilised[t].Cite(c.name, scheme.name, table.utilised[s][i])
+			}
+		}
+	}
+	claimAFM(claims{result}, jain[:], utilised[:], schemes[0].name, schemes[2].name)
+	var ours []string
+	lowest := 1.0
+	for _, t := range jain {
+		for _, row := range t.Rows {
+			lowest, ours = min(lowest, t.Mean(row, "auto")), append(ours, fmt.Sprintf("%.3f", t.Mean(row, "auto")))
+		}
+	}
+	claims{result}.state("With auto contracts the index is at least 0.98 in every case.", lowest >= 0.98, strings.Join(ours, ", "))
+	if !r.Short {
+		claimBalanced(claims{result}, sweptJain, sweptUtilised)
+	}
+	return nil
+}
+
+func claimAFM(c claims, jain, utilised []*report.Table, baseline, afm string) {
+	lowest, fairer, fuller := 1.0, true, true
+	var indices, gains, uses []string
+	for t := range jain {
+		for _, row := range jain[t].Rows {
+			index, use := jain[t].Mean(row, afm), utilised[t].Mean(row, afm)
+			papers := *utilised[t].Cell(row, afm).Paper
+			lowest, fairer, fuller = min(lowest, index), fairer && index > jain[t].Mean(row, baseline), fuller && use >= papers
+			indices = append(indices, fmt.Sprintf("%.3f", index))
+			gains = append(gains, fmt.Sprintf("%.3f against %.3f", index, jain[t].Mean(row, baseline)))
+			uses = append(uses, fmt.Sprintf("%.1f%% against %.1f%%", use, papers))
+		}
+	}
+	c.order("AFM with uf-TCM is fairer than REDP in every case.", fairer, strings.Join(gains, ", "))
+	c.state("Its Jain index is at least 0.98 in every case.", lowest >= 0.98, strings.Join(indices, ", "))
+	c.state("Its Jain index is at least 0.93 in every case.", lowest >= 0.93, fmt.Sprintf("the lowest is %.3f", lowest))
+	c.state("Its utilisation is at least the paper's in every case.", fuller, strings.Join(uses, ", "))
+}
+
+func claimBalanced(c claims, jain, utilised *report.Table) {
+	const good, tooLarge = "20", "55"
+	worse := true
+	var found []string
+	for _, column := range utilised.Columns {
+		before, after := utilised.Mean(good, column), utilised.Mean(tooLarge, column)
+		worse = worse && after < before-1
+		found = append(found, fmt.Sprintf("%s: %.1f%% and Jain %.3f at 20 packets, %.1f%% and %.3f at 55", column, before, jain.Mean(good, column), after, jain.Mean(tooLarge, column)))
+	}
+	c.state("A balanced region beyond 40 packets costs utilisation, by a point or more.", worse, strings.Join(found, "; "))
+}

@@ -1,0 +1,182 @@
+// Package experiment runs the set-ups of the five papers, and a home's, on the code that
+// forwards packets. Traffic that does not react to loss runs seeded in virtual
+// time (virtual.go). TCP is the kernel's, through real routers in namespaces.
+package experiment
+
+import (
+	"context"
+	"fmt"
+	"runtime"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"qrouter/internal/config"
+	"qrouter/internal/papers/report"
+	"qrouter/internal/papers/testbed"
+	"qrouter/internal/papers/traffic"
+)
+
+// Experiment is one paper's.
+type Experiment struct {
+	Name string
+	// Live is set if it needs namespace.Privileged.
+	Live  bool
+	paper string
+	run   func(*runner, *report.Result) error
+}
+
+// All lists the experiments.
+var All = []Experiment{
+	{"afm", true, `Park, Hur and Eom, "An Aggregate Fairness Marker without Per Flow Management for Fairness Improvement of Assured Service in DiffServ"`, runAFM},
+	{"mfred", true, `Kang, Koo and Chung, "A Queue Management Algorithm for Improving Fairness in a Private Network"`, runMFRED},
+	{"fqa", false, `Kang, Choi and Rhee, "QoS Adaptive Flow based Active Queue Management Algorithm and Performance Analysis"`, runFQA},
+	{"fuzzy-wrr", false, `Chung, Park, Kim and Chon, "Modified Fuzzy-based WRR Algorithm for QoS Guarantee in DiffServ Networks"`, runFuzzy},
+	{"layered", false, `Hwang, Ku and Kim, "An Efficient Distribution Algorithm Using Shared Bandwidth Fairness"`, runLayered},
+	{"home", true, "The default config on a home line, beside a FIFO and fq_codel. This one is from no paper.", runHome},
+}
+
+// Options say how thoroughly to run, and on what.
+type Options struct {
+	Runs int
+	// Short leaves out most cases and shortens the rest.
+	Short bool
+	// ConfigPath, unless empty, names a config to take the place of the paper's algorithms.
+	ConfigPath string
+	Progress   func(done float64)
+}
+
+// Run needs all of the machine's processors for its figures to mean anything.
+func (e Experiment) Run(ctx context.Context, o Options) (*report.Result, error) {
+	r := &runner{Options: o, ctx: ctx}
+	if o.ConfigPath != "" {
+		var err error
+		if r.custom, err = config.ReadFile(o.ConfigPath); err != nil {
+			return nil, fmt.Errorf("cannot read the config: %w", err)
+		}
+	}
+	result := &report.Result{Name: e.Name, Paper: e.paper}
+	if err := e.run(r, result); err != nil {
+		return nil, err
+	}
+	if r.hasCustom() {
+		result.Setup, result.Claims = fmt.Sprintf("%s Here %s takes the place of the paper's settings.", result.Setup, o.ConfigPath), nil
+	}
+	result.Tables = slices.DeleteFunc(result.Tables, func(t *report.Table) bool { return len(t.Cells) == 0 })
+	return result, nil
+}
+
+// variant is one choice of algorithms: a config to lay over an experiment's setting.
+type variant struct{ name, config string }
+
+type runner struct {
+	Options
+	ctx    context.Context
+	custom []byte
+	jobs   []job
+}
+
+// A job measures, and returns a function that records what it found. Those are
+// called in the order of the jobs, so tables do not depend on which ends first.
+type job func(ctx context.Context) (record func(), err error)
+
+func (r *runner) hasCustom() bool { return r.ConfigPath != "" }
+
+// variants returns the paper's, or the user's in their place.
+func (r *runner) variants(papers ...variant) []variant {
+	if r.hasCustom() {
+		return []variant{{"your config", string(r.custom)}}
+	}
+	return papers
+}
+
+func pick[T any](r *runner, full, short T) T {
+	if r.Short {
+		return short
+	}
+	return full
+}
+
+// simulate plans one job for each seed.
+func (r *runner) simulate(setting string, v variant, measure func(cfg *config.Config, seed uint64) (record func())) {
+	for seed := range uint64(r.Runs) {
+		r.jobs = append(r.jobs, func(context.Context) (func(), error) {
+			cfg, err := config.ParseOn(virtualSides+setting, r.ConfigPath, []byte(v.config))
+			if err != nil {
+				return nil, err
+			}
+			return measure(cfg, seed+1), nil
+		})
+	}
+}
+
+// send plans one job for each run.
+func (r *runner) send(schedule traffic.Schedule, sources []traffic.Source, routers []testbed.Router, record func([]traffic.Result)) {
+	for range r.Runs {
+		r.jobs = append(r.jobs, func(ctx context.Context) (func(), error) {
+			results, err := testbed.Run(ctx, schedule, sources, routers...)
+			return func() { record(results) }, err
+		})
+	}
+}
+
+// finishLive runs the planned jobs, which each take that long. labsPerProcessor
+// should leave the processors half idle, so that timing stays true.
+func (r *runner) finishLive(each time.Duration, labsPerProcessor int) error {
+	atOnce, start := labsPerProcessor*runtime.GOMAXPROCS(0), time.Now()
+	rounds := (len(r.jobs) + atOnce - 1) / atOnce
+	return r.finish(atOnce, func(int) float64 { return time.Since(start).Seconds() / each.Seconds() / float64(rounds) })
+}
+
+// finishVirtual runs the planned jobs.
+func (r *runner) finishVirtual() error {
+	return r.finish(runtime.GOMAXPROCS(0), func(ended int) float64 { return float64(ended) / float64(len(r.jobs)) })
+}
+
+func (r *runner) finish(atOnce int, progress func(ended int) float64) error {
+	records := make([]func(), len(r.jobs))
+	var ended atomic.Int32
+	outcome := make(chan error)
+	go func() {
+		group, ctx := errgroup.WithContext(r.ctx)
+		group.SetLimit(atOnce)
+		for i, measure := range r.jobs {
+			group.Go(func() (err error) {
+				if err = ctx.Err(); err == nil {
+					records[i], err = measure(ctx)
+				}
+				ended.Add(1)
+				return err
+			})
+		}
+		outcome <- group.Wait()
+	}()
+	for {
+		select {
+		case <-time.After(100 * time.Millisecond):
+			r.Progress(min(progress(int(ended.Load())), 0.99))
+		case err := <-outcome:
+			if err == nil {
+				for _, record := range records {
+					record()
+				}
+				r.Progress(1)
+				r.jobs = nil
+			}
+			return err
+		}
+	}
+}
+
+// claims collects the verdicts on a result.
+type claims struct{ *report.Result }
+
+func (c claims) state(text string, holds bool, found string) {
+	c.Claims = append(c.Claims, report.Claim{Text: text, Holds: holds, Found: found})
+}
+
+func (c claims) order(text string, holds bool, found string) {
+	c.Claims = append(c.Claims, report.Claim{Text: text, Holds: holds, Found: found, Ordering: true})
+}

@@ -1,0 +1,194 @@
+package experiment
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"qrouter/internal/config"
+	"qrouter/internal/papers/report"
+	"qrouter/packet"
+	"qrouter/qdisc"
+)
+
+const (
+	fqaLink, fqaPacket = 10 * qdisc.Mbit, 500
+	fqaSetting         = "[link]\nrate = '10mbit'\n"
+
+	// Table 1 of the paper.
+	fqaLimit      = "[class.af4]\nlimit = '100p'\n"
+	fqaThresholds = fqaLimit + "min = '25p'\nmax = '70p'\n"
+	fqaAveraged   = fqaThresholds + "avg_weight = 0.002\n"
+)
+
+// fqaRates are those of the flows at a load of about 1, in kbit/s.
+var fqaRates = []qdisc.Rate{2000, 2000, 1000, 1000, 1000, 512, 512, 512, 512, 256, 256, 256, 256}
+
+// group is some neighbouring flows, and the loss that FQA is to hold them to.
+type group struct {
+	name        string
+	first, past int
+	target      float64
+}
+
+func byRate(targets ...float64) []group {
+	return []group{{"2 Mbit/s", 0, 2, targets[0]}, {"1 Mbit/s", 2, 5, targets[1]}, {"512 kbit/s", 5, 9, targets[2]}, {"256 kbit/s", 9, 13, targets[3]}}
+}
+
+// The two fastest flows are class I, and green. The others are class II, and yellow.
+func byClass(first, second float64) []group {
+	return []group{{"class I", 0, 2, first}, {"class II", 2, 13, second}}
+}
+
+func threeAlike(first, others float64) []group {
+	return []group{{"flow 1", 2, 3, first}, {"flow 2", 3, 4, others}, {"flow 3", 4, 5, others}}
+}
+
+// fqaFigure is one queue, and the groups whose loss is shown.
+type fqaFigure struct {
+	id string
+	variant
+	groups []group
+}
+
+func fqaFigures(r *runner) []fqaFigure {
+	if r.hasCustom() {
+		return []fqaFigure{{"custom", r.variants()[0], byRate(0, 0, 0, 0)}}
+	}
+	red := variant{"RED", fqaAveraged + "queue = 'red'\nmax_p = 0.02\n"}
+	fred := variant{"FRED", fqaAveraged + "queue = 'fred'\nmax_p = 0.02\nmin_flow_packets = 4\n"}
+	orange := variant{"ORANGE", fqaThresholds + "queue = 'orange'\n"}
+	fqa := variant{"FQA", fqaAveraged + "queue = 'fqa'\ntarget_loss = 0.005\n"}
+	const tolerant = "forced_drops = 'tolerant'\n"
+	figures := []fqaFigure{
+		{"10", red, byRate(0, 0, 0, 0)},
+		{"11", fred, byRate(0, 0, 0, 0)},
+		{"12", variant{"BLUE", fqaLimit + "queue = 'blue'\n"}, byRate(0, 0, 0, 0)},
+		{"13", fqa, byRate(1e-3, 1e-3, 1e-3, 1e-3)},
+		{"14", fqa, byRate(1e-4, 1e-3, 1e-2, 1e-2)},
+		{"14-fair", variant{"FQA with fair forced drops", fqa.config + "forced_drops = 'fair'\n"}, byRate(1e-4, 1e-3, 1e-2, 1e-2)},
+		{"14-tolerant", variant{"FQA with tolerant forced drops", fqa.config + tolerant}, byRate(1e-4, 1e-3, 1e-2, 1e-2)},
+		{"14-isolated", variant{"the same, isolated", fqa.config + tolerant + "isolate = 'hosts'\n"}, byRate(1e-4, 1e-3, 1e-2, 1e-2)},
+		{"15", red, byClass(0, 0)},
+		{"16", fred, byClass(0, 0)},
+		{"17", orange, byClass(0, 0)},
+		{"18a", fqa, byClass(1e-3, 1e-2)},
+		{"18b", fqa, byClass(1e-5, 5e-3)},
+		{"19", orange, threeAlike(0, 0)},
+		{"20", fqa, threeAlike(1e-4, 5e-3)},
+	}
+	return slices.DeleteFunc(figures, func(f fqaFigure) bool { return r.Short && f.id == "18b" }) // it needs too long a run
+}
+
+// duration gives the strictest flow the time for some twenty drops.
+func (f fqaFigure) duration() time.Duration {
+	longest := 100 * time.Second
+	for _, g := range f.groups {
+		if g.target > 0 {
+			longest = max(longest, time.Duration(20/g.target*float64((fqaRates[g.first]*qdisc.Kbit).Time(fqaPacket))))
+		}
+	}
+	return longest
+}
+
+func fqaSources(load float64) (sources []source) {
+	var total qdisc.Rate
+	for _, rate := range fqaRates {
+		total += rate
+	}
+	for i, rate := range fqaRates {
+		const green, yellow = packet.DSCP(34), packet.DSCP(36)
+		s := source{qdisc.Rate(load * float64(fqaLink*rate/total)), yellow}
+		if i < 2 {
+			s.dscp = green
+		}
+		sources = append(sources, s)
+	}
+	return sources
+}
+
+func runFQA(r *runner, result *report.Result) error {
+	result.Setup = "Thirteen Poisson flows of 500-byte packets, in four rates, share 10 Mbit/s in class AF4, in virtual time. Their rates are scaled to the load. " +
+		"Early loss is what the paper measures: the drops that a queue chooses. Total loss includes those that are forced. The paper gives its figures only as plots."
+	early, total := map[string]*report.Table{}, map[string]*report.Table{}
+	figures := fqaFigures(r)
+	for _, f := range figures {
+		setting, columns := fqaSetting, make([]string, len(f.groups))
+		for i, g := range f.groups {
+			if columns[i] = g.name; g.target > 0 {
+				setting += fmt.Sprintf("[[rule]]\nremote_port = '%d-%d'\ntarget_loss = %v\n", firstPort+g.first, firstPort+g.past-1, g.target)
+				columns[i] += fmt.Sprintf(", target %.0e", g.target)
+			}
+		}
+		table := func(kind string) *report.Table {
+			return result.Add(report.Table{
+				ID: f.id + "-" + kind, Title: fmt.Sprintf("Figure %s, %s: %s loss", f.id, f.name, kind),
+				RowsAre: "load", Unit: "loss ratio", Format: "%.1e", Plot: report.LogLines,
+			})
+		}
+		early[f.id], total[f.id] = table("early"), table("total")
+		for _, load := range pick(r, []float64{0.95, 0.98, 1, 1.05, 1.1}, []float64{0.98, 1.1}) {
+			r.simulate(setting, f.variant, func(cfg *config.Config, seed uint64) func() {
+				tallies := offer(cfg, seed, fqaSources(load), fqaPacket, f.duration())
+				return func() {
+					for i, g := range f.groups {
+						var sum tally
+						for _, t := range tallies[g.first:g.past] {
+							sum = sum.plus(t)
+						}
+						early[f.id].Record(fmt.Sprint(load), columns[i], sum.earlyLoss())
+						total[f.id].Record(fmt.Sprint(load), columns[i], sum.loss())
+					}
+				}
+			})
+		}
+	}
+	if err := r.finishVirtual(); err != nil || r.hasCustom() {
+		return err
+	}
+	claimFQA(claims{result}, figures, early, total)
+	return nil
+}
+
+func claimFQA(c claims, figures []fqaFigure, early, total map[string]*report.Table) {
+	worst := func(tables map[string]*report.Table) (ratio float64) {
+		for _, f := range figures {
+			for i, g := range f.groups {
+				for _, load := range tables[f.id].Rows {
+					if g.target > 0 && !strings.HasPrefix(f.id, "14-") {
+						ratio = max(ratio, tables[f.id].Mean(load, tables[f.id].Columns[i])/g.target)
+					}
+				}
+			}
+		}
+		return ratio
+	}
+	const light, heavy = "0.98", "1.1"
+	at := func(t *report.Table, load string, column int) float64 { return t.Mean(load, t.Columns[column]) }
+	versus := func(a, b float64) string { return fmt.Sprintf("%.1e against %.1e", a, b) }
+
+	c.order("FQA's early loss is within 15% of each flow's target or under it, at every load, rate and target.",
+		worst(early) <= 1.15, fmt.Sprintf("at most %.2f times the target", worst(early)))
+	c.state("So is its total loss.", worst(total) <= 1.15,
+		fmt.Sprintf("up to %.0f times the target. Above a load of 1 the excess has to go, and the paper leaves those drops out", worst(total)))
+	paper, fair := at(total["14"], heavy, 0), at(total["14-fair"], heavy, 0)
+	c.order("With fair forced drops, the strictest flows lose less under overload.", fair < paper, versus(fair, paper))
+	plain, isolated := at(total["14-tolerant"], heavy, 0), at(total["14-isolated"], heavy, 0)
+	c.order("With tolerant forced drops, they lose at most 1.5e-4 in all at a load of 1.1.", max(plain, isolated) <= 1.5e-4, fmt.Sprintf("%.1e, and %.1e isolated", plain, isolated))
+	for _, id := range []string{"10", "12"} {
+		before, after := at(early[id], light, 0), at(early[id], heavy, 0)
+		name := figures[slices.IndexFunc(figures, func(f fqaFigure) bool { return f.id == id })].name
+		c.order(name+"'s early loss rises with the load, and is much the same for all rates.",
+			after > before && math.Abs(at(early[id], heavy, 3)/after-1) < 0.25, fmt.Sprintf("from %.1e to %.1e, and to %.1e for the slowest", before, after, at(early[id], heavy, 3)))
+	}
+	fast, slow := at(early["11"], heavy, 0), at(early["11"], heavy, 3)
+	c.order("FRED drops more from fast flows than from slow ones.", fast > slow, versus(fast, slow))
+	first, second := at(total["17"], heavy, 0), at(total["17"], heavy, 1)
+	c.order("ORANGE spares class I at the cost of class II.", first < second/100, versus(first, second))
+	strict, lenient := at(early["20"], heavy, 0), at(early["20"], heavy, 1)
+	one, other := at(early["19"], heavy, 0), at(early["19"], heavy, 1)
+	c.order("FQA can tell apart flows of one rate and class, and ORANGE cannot.", strict < lenient/10 && math.Abs(one/other-1) < 0.25,
+		"FQA "+versus(strict, lenient)+"; ORANGE "+versus(one, other))
+}

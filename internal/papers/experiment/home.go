@@ -1,0 +1,242 @@
+package experiment
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"qrouter/internal/papers/report"
+	"qrouter/internal/papers/testbed"
+	"qrouter/internal/papers/traffic"
+	"qrouter/packet"
+	"qrouter/qdisc"
+)
+
+// line is a home's, with a round trip of 20 ms unless a case says otherwise.
+type line struct{ up, down qdisc.Rate }
+
+var fastLine, slowLine = line{20 * qdisc.Mbit, 100 * qdisc.Mbit}, line{2 * qdisc.Mbit, 8 * qdisc.Mbit}
+
+const homeDelay = "link.delay = '10ms'\n"
+
+func (l line) setting() string {
+	return fmt.Sprintf("upload.rate = %q\ndownload.rate = %q\n", l.up, l.down)
+}
+
+func (l line) String() string { return fmt.Sprintf("%d/%d", l.up/qdisc.Mbit, l.down/qdisc.Mbit) }
+
+// oneQueue puts everything into one class, but for the AF1 case, whose rules come first.
+func oneQueue(keys string) string {
+	return fmt.Sprintf("class.be = {%s}\nclass.af1 = {%[1]s, markers = []}\nrule = [{class = 'be'}]", keys)
+}
+
+const homeFIFO, homeDefault, homeUnisolated = "FIFO", "default", "isolation off"
+
+var (
+	homePing = traffic.UDP{Port: firstPort, Rate: 32 * qdisc.Kbit, Size: 84, Poisson: true, Echo: true}
+	homeCall = traffic.UDP{Port: firstPort, Rate: 100 * qdisc.Kbit, Size: 200}
+)
+
+// home is the experiment under way.
+type home struct {
+	*runner
+	result   *report.Result
+	schedule traffic.Schedule
+	queues   []variant
+
+	added, pingLoss, down, up, share, call, alone, fairness, use *report.Table
+	idle                                                         []time.Duration
+}
+
+func runHome(r *runner, result *report.Result) error {
+	h := &home{runner: r, result: result, queues: r.variants(
+		variant{homeFIFO, oneQueue("queue = 'fifo', limit = '100ms'")}, variant{"fq_codel", oneQueue("queue = 'fq_codel'")}, variant{homeDefault, ""})}
+	if r.Short && !r.hasCustom() {
+		h.queues = slices.Delete(h.queues, 1, 2)
+	}
+	h.schedule = traffic.Schedule{WarmUp: pick(r, 4*time.Second, 2*time.Second), Measure: pick(r, 10*time.Second, 3*time.Second), Drain: 400 * time.Millisecond}
+	result.Setup = fmt.Sprintf("The kernel's TCP and UDP cross a line of 20 Mbit/s up and 100 down, or 2 and 8, with a round trip of 20 ms, measured for %v. "+
+		"The default is a config with the two rates and nothing else. FIFO and fq_codel are one queue for all traffic, and the FIFO holds 100 ms.", h.schedule.Measure)
+	controls := []traffic.Congestion{traffic.Cubic, traffic.BBR}
+	if !traffic.BBR.Usable() {
+		controls, result.Setup = controls[:1], result.Setup+" BBR is left out, since this kernel does not offer it."
+	}
+	// A fraction of a millisecond shows only with a processor for each lab.
+	progress := r.Progress
+	r.Progress = func(done float64) { progress(done / 2) }
+	h.planLoad(controls)
+	if err := r.finishLive(h.schedule.Total(), 1); err != nil {
+		return err
+	}
+	r.Progress = func(done float64) { progress((1 + done) / 2) }
+	h.planNeighbours(controls)
+	if !r.Short {
+		h.planAlone()
+		h.planAssured()
+	}
+	if err := r.finishLive(h.schedule.Total(), 3); err != nil || r.hasCustom() {
+		return err
+	}
+	h.claim()
+	return nil
+}
+
+func (h *home) table(id, title, rowsAre, unit, format string) *report.Table {
+	return h.result.Add(report.Table{ID: id, Title: title, RowsAre: rowsAre, Unit: unit, Format: format, Plot: report.Bars})
+}
+
+func (h *home) router(setting string, v variant) testbed.Router {
+	return testbed.Router{Setting: setting, Name: h.ConfigPath, Config: []byte(v.config)}
+}
+
+// each plans one case for every queue.
+func (h *home) each(setting string, sources []traffic.Source, record func(queue string, results []traffic.Result), beyond ...testbed.Router) {
+	for _, v := range h.queues {
+		h.send(h.schedule, sources, append([]testbed.Router{h.router(setting, v)}, beyond...), func(results []traffic.Result) { record(v.name, results) })
+	}
+}
+
+func loadRow(l line, c traffic.Congestion) string {
+	return fmt.Sprintf("%v, %s", l, strings.ToUpper(string(c)))
+}
+
+func mbits(r qdisc.Rate) float64 { return float64(r) / float64(qdisc.Mbit) }
+
+// ofPossible returns a TCP goodput as a percentage of what the rate can carry.
+func ofPossible(goodput, rate qdisc.Rate) float64 {
+	return 100 * float64(goodput) * 1500 / 1448 / float64(rate)
+}
+
+func (h *home) planLoad(controls []traffic.Congestion) {
+	const load, rows = " under four flows each way", "line, TCP"
+	h.added, h.pingLoss = h.table("delay", "Added to a ping"+load, rows, "ms at the median", "%.1f"), h.table("ping-loss", "Pings lost"+load, rows, "%", "%.1f")
+	h.down, h.up = h.table("download", "Download"+load, rows, "Mbit/s", "%.2f"), h.table("upload", "Upload"+load, rows, "Mbit/s", "%.2f")
+	h.send(h.schedule, []traffic.Source{homePing}, []testbed.Router{{Setting: fastLine.setting() + homeDelay}}, func(results []traffic.Result) {
+		h.idle = append(h.idle, results[0].Delay)
+	})
+	for _, l := range pick(h.runner, []line{fastLine, slowLine}, []line{slowLine}) {
+		for _, c := range pick(h.runner, controls, controls[:1]) {
+			up := traffic.TCP{Port: firstPort, Connections: 4, Congestion: c}
+			down := traffic.TCP{Port: firstPort + 1, Connections: 4, Congestion: c, Via: traffic.Via{Download: true}}
+			h.each(l.setting()+homeDelay, []traffic.Source{homePing, up, down}, func(queue string, results []traffic.Result) {
+				h.added.Record(loadRow(l, c), queue, float64(results[0].Delay-slices.Min(h.idle))/float64(time.Millisecond))
+				h.pingLoss.Record(loadRow(l, c), queue, 100*results[0].Loss)
+				h.up.Record(loadRow(l, c), queue, mbits(results[1].Rate))
+				h.down.Record(loadRow(l, c), queue, mbits(results[2].Rate))
+			})
+		}
+	}
+}
+
+func floodOf(host int, dscp packet.DSCP, rate qdisc.Rate) traffic.Source {
+	return traffic.UDP{Port: firstPort + 1 + uint16(dscp), Rate: rate, Size: 1500, Poisson: true, Via: traffic.Via{Host: host, DSCP: dscp}}
+}
+
+func (h *home) planNeighbours(controls []traffic.Congestion) {
+	const flood = 30 * qdisc.Mbit
+	h.share = h.table("share", "One CUBIC flow beside another host, on 20 Mbit/s", "the other host sends", "% of the line", "%.1f")
+	greedy := traffic.Via{Host: 1}
+	var everyClass []traffic.Source
+	for _, dscp := range []packet.DSCP{46, 34, 26, 18, 10, 0} {
+		everyClass = append(everyClass, floodOf(1, dscp, flood/2))
+	}
+	for _, n := range []struct {
+		name    string
+		wanted  bool
+		sources []traffic.Source
+	}{
+		{"8 CUBIC flows", true, []traffic.Source{traffic.TCP{Port: firstPort + 1, Connections: 8, Via: greedy}}},
+		{"4 BBR flows", !h.Short && len(controls) > 1, []traffic.Source{traffic.TCP{Port: firstPort + 1, Connections: 4, Congestion: traffic.BBR, Via: greedy}}},
+		{"a flood", !h.Short, []traffic.Source{floodOf(1, 0, flood)}},
+		{"8000 flows", !h.Short, []traffic.Source{traffic.Spray{FirstPort: 20_000, Flows: 8000, Rate: flood, Size: 300, Via: greedy}}},
+		{"marked EF", true, []traffic.Source{floodOf(1, 46, flood)}},
+		{"marked in all classes", !h.Short, everyClass},
+	} {
+		if n.wanted {
+			h.each(fastLine.setting()+homeDelay, append([]traffic.Source{traffic.TCP{Port: firstPort, Connections: 1}}, n.sources...), func(queue string, results []traffic.Result) {
+				h.share.Record(n.name, queue, ofPossible(results[0].Rate, fastLine.up))
+			})
+		}
+	}
+	h.call = h.table("call", "An unmarked call of 100 kbit/s, on 20 Mbit/s", "its own host sends", "% lost", "%.1f")
+	h.each(fastLine.setting()+homeDelay, []traffic.Source{homeCall, floodOf(0, 0, flood)}, func(queue string, results []traffic.Result) {
+		h.call.Record("a flood", queue, 100*results[0].Loss)
+	})
+}
+
+// planAlone has the delay in a second router, so that the first cannot size its queues by it.
+func (h *home) planAlone() {
+	h.alone = h.table("alone", "One CUBIC download, with the delay outside the router", "round trip", "% of the possible", "%.1f")
+	for _, roundTrip := range []time.Duration{5 * time.Millisecond, 20 * time.Millisecond, 100 * time.Millisecond} {
+		h.each(fastLine.setting(), []traffic.Source{traffic.TCP{Port: firstPort, Connections: 1, Via: traffic.Via{Download: true}}}, func(queue string, results []traffic.Result) {
+			h.alone.Record(roundTrip.String(), queue, ofPossible(results[0].Rate, fastLine.down))
+		}, testbed.Router{Setting: fmt.Sprintf("link.delay = %q", roundTrip/2)})
+	}
+}
+
+func (h *home) planAssured() {
+	const row, title = "20 to 74 ms", "Ten hosts in AF1, on 20 Mbit/s: "
+	h.fairness, h.use = h.table("af1-fairness", title+"fairness", "round trips", "Jain index", "%.3f"), h.table("af1-use", title+"use", "round trips", "%", "%.1f")
+	var sources []traffic.Source
+	for i := range afmFlows {
+		sources = append(sources, traffic.TCP{Port: uint16(firstPort + i), Connections: 1, Via: traffic.Via{Host: i}})
+	}
+	queues := h.queues
+	if !h.hasCustom() {
+		queues = append(slices.Clone(queues), variant{homeUnisolated, "class.af1.isolate = 'none'"})
+	}
+	for _, v := range queues {
+		h.send(h.schedule, sources, []testbed.Router{h.router(fastLine.setting()+assuredRules(20*time.Millisecond), v)}, func(results []traffic.Result) {
+			index, sum := jain(results)
+			h.fairness.Record(row, v.name, index)
+			h.use.Record(row, v.name, ofPossible(sum, fastLine.up))
+		})
+	}
+}
+
+// within states that a column's figures lie between two bounds, in some rows.
+func (h *home) within(text string, t *report.Table, column string, rows func(string) bool, least, most float64) {
+	if t == nil {
+		return
+	}
+	holds := true
+	var found []string
+	for _, row := range t.Rows {
+		if mean := t.Mean(row, column); rows(row) {
+			holds, found = holds && least <= mean && mean <= most, append(found, fmt.Sprintf("%s: "+t.Format, row, mean))
+		}
+	}
+	if len(found) > 0 {
+		claims{h.result}.state(text, holds, strings.Join(found, "; "))
+	}
+}
+
+func (h *home) claim() {
+	for _, o := range []struct {
+		text string
+		t    *report.Table
+		sign float64
+	}{{"a ping waits less", h.added, -1}, {"one flow keeps more beside a greedy host", h.share, 1}, {"a call loses less", h.call, -1}} {
+		ours, fifo := o.t.Mean(o.t.Rows[0], homeDefault), o.t.Mean(o.t.Rows[0], homeFIFO)
+		claims{h.result}.order("By default "+o.text+" than under a FIFO.", o.sign*(ours-fifo) > 0, fmt.Sprintf("%s: %.1f against %.1f", o.t.Rows[0], ours, fifo))
+	}
+	rowsOf := func(prefix string) func(string) bool {
+		return func(row string) bool { return strings.HasPrefix(row, prefix) }
+	}
+	unmarked := func(row string) bool { return !rowsOf("marked")(row) }
+	fast, slow, all, most := rowsOf(fastLine.String()), rowsOf(slowLine.String()), rowsOf(""), math.Inf(1)
+	h.within("On the fast line a ping gains at most 1 ms.", h.added, homeDefault, fast, -most, 1)
+	h.within("On the slow line it gains at most 5 ms.", h.added, homeDefault, slow, -most, 5)
+	h.within("No ping is lost.", h.pingLoss, homeDefault, all, 0, 0)
+	h.within("The fast line's download gets 92 Mbit/s.", h.down, homeDefault, fast, 92, most)
+	h.within("Its upload gets 17 Mbit/s.", h.up, homeDefault, fast, 17, most)
+	h.within("The slow line's download gets 7.4 Mbit/s.", h.down, homeDefault, slow, 7.4, most)
+	h.within("One CUBIC flow keeps 45% of the line beside any unmarked traffic.", h.share, homeDefault, unmarked, 45, most)
+	h.within("It keeps 40% beside marked floods.", h.share, homeDefault, rowsOf("marked"), 40, most)
+	h.within("A call loses nothing beside its own host's flood.", h.call, homeDefault, all, 0, 0)
+	h.within("One CUBIC flow alone gets 95% at every round trip.", h.alone, homeDefault, all, 95, most)
+	h.within("With isolation off, the markers alone give ten hosts a Jain index of 0.99.", h.fairness, homeUnisolated, all, 0.99, most)
+	h.within("They use 96% of the line.", h.use, homeUnisolated, all, 96, most)
+}

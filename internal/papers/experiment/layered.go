@@ -1,0 +1,167 @@
+package experiment
+
+import (
+	"encoding/binary"
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"time"
+
+	"github.com/pion/rtcp"
+
+	"qrouter/internal/config"
+	"qrouter/internal/newpacket"
+	"qrouter/internal/papers/report"
+	"qrouter/packet"
+)
+
+// Each layer is 200 packets of 1000 bytes a second, so packets a second are KB/s.
+const (
+	sessions, layers = 2, 4
+	layerInterval    = 5 * time.Millisecond
+	rtpLen           = 1000 - 28
+
+	secondStarts, congestionStarts, layeredEnds = 50 * time.Second, 160 * time.Second, 260 * time.Second
+	layeredBin                                  = 10 * time.Second
+
+	// furtherOn carries one layer and a little more.
+	furtherOn = "[link]\nrate = '1.64mbit'\n[class.af4]\nqueue = 'fifo'\nlimit = '20p'"
+)
+
+// rtpStream is one layer: its sender, and its receiver's books (RFC 3550, appendix A.3).
+type rtpStream struct {
+	packet                     *packet.Packet
+	next                       time.Duration
+	sent                       uint16
+	highest, reported, arrived uint16
+}
+
+func (s *rtpStream) receive(p *packet.Packet) {
+	s.highest = binary.BigEndian.Uint16(p.Payload()[2:])
+	s.arrived++
+}
+
+// report returns nil if nothing has arrived since the last one.
+func (s *rtpStream) report(i int) *packet.Packet {
+	expected, arrived := int(s.highest-s.reported), int(s.arrived)
+	if s.reported, s.arrived = s.highest, 0; expected == 0 {
+		return nil
+	}
+	lost := min(max(expected-arrived, 0)*256/expected, math.MaxUint8)
+	payload, _ := rtcp.ReceiverReport{Reports: []rtcp.ReceptionReport{ // one report always fits
+		{SSRC: uint32(i), FractionLost: uint8(lost), LastSequenceNumber: uint32(s.highest)},
+	}}.Marshal()
+	lan, remote := flowAt(i)
+	p := newpacket.UDP(remote, lan, payload)
+	p.Orient(packet.Download)
+	return p
+}
+
+// playVideos returns the packets that each session's receiver got in each bin.
+func playVideos(cfg, bottleneck *config.Config, seed uint64) (received [sessions][layeredEnds / layeredBin]float64) {
+	rng := rand.New(rand.NewPCG(seed, 0))
+	var streams [sessions * layers]rtpStream
+	for i := range streams {
+		payload := make([]byte, rtpLen)
+		payload[0], payload[1], payload[11] = 2<<6, 96, byte(i) // version, payload type and SSRC
+		lan, remote := flowAt(i)
+		streams[i] = rtpStream{packet: newpacket.UDP(lan, remote, payload), next: time.Duration(i/layers)*secondStarts + time.Duration(rng.Int64N(int64(layerInterval)))}
+	}
+	arrive := func(i int, p *packet.Packet, at time.Duration) {
+		streams[i].receive(p)
+		received[i/layers][min(at, layeredEnds-1)/layeredBin]++
+	}
+	further := newLink(bottleneck, rng, func(p *packet.Packet, at time.Duration) { arrive(flowIndex(p), p, at) })
+	shared := newLink(cfg, rng, func(p *packet.Packet, at time.Duration) {
+		if i := flowIndex(p); i < layers && at >= congestionStarts {
+			further.send(p, at)
+		} else {
+			arrive(i, p, at)
+		}
+	})
+
+	for now, nextReport := time.Duration(0), time.Second; now < layeredEnds; {
+		s := &streams[0]
+		for i := range streams {
+			if streams[i].next < s.next {
+				s = &streams[i]
+			}
+		}
+		now, s.sent = s.next, s.sent+1
+		binary.BigEndian.PutUint16(s.packet.Payload()[2:], s.sent)
+		shared.send(s.packet, now)
+		s.next += layerInterval/2 + time.Duration(rng.Int64N(int64(layerInterval)))
+		if now >= nextReport {
+			for i := range streams {
+				if p := streams[i].report(i); p != nil {
+					shared.Overhear(p, now)
+				}
+			}
+			nextReport += time.Second
+		}
+	}
+	return received
+}
+
+func runLayered(r *runner, result *report.Result) error {
+	result.Setup = "Two sessions of four RTP layers, each of 200 KB/s, share 800 KB/s in class AF4, in virtual time. The second starts at 50 s. " +
+		"From 160 s on, the first crosses a further link of 205 KB/s. Receivers send RTCP reports once a second, and the senders never adapt."
+	setting := "[link]\nrate = '6.4mbit'\n"
+	for i := range sessions * layers {
+		setting += fmt.Sprintf("[[rule]]\nremote_port = %d\ndscp = 'AF41'\nsession = %d\nlayer = %d\n", firstPort+i, 1+i/layers, 1+i%layers)
+	}
+	bottleneck, err := config.ParseOn(virtualSides, "", []byte(furtherOn))
+	if err != nil {
+		return err
+	}
+	const shared, congested = "both, 70 to 160 s", "one congested, from 170 s"
+	phases := result.Add(report.Table{ID: "phases", Title: "What each session receives", RowsAre: "phase", Unit: "KB/s", Format: "%.0f", Plot: report.Bars})
+	course := result.Add(report.Table{ID: "course", Title: "Figure 5: what each session receives", RowsAre: "seconds", Unit: "KB/s", Format: "%.0f", Plot: report.Lines})
+	name := func(v string, session int) string { return fmt.Sprintf("%s, session %d", v, session) }
+	const queue = "[class.af4]\nqueue = 'layered'\n"
+	for _, v := range r.variants(variant{"baseline", queue + "shed = false"}, variant{"shedding", queue}) {
+		r.simulate(setting, v, func(cfg *config.Config, seed uint64) func() {
+			received := playVideos(cfg, bottleneck, seed)
+			return func() {
+				for session, bins := range received {
+					rate := func(from, to time.Duration) (sum float64) {
+						for _, n := range bins[from/layeredBin : to/layeredBin] {
+							sum += n
+						}
+						return sum / (to - from).Seconds()
+					}
+					phases.Record(shared, name(v.name, session+1), rate(70*time.Second, congestionStarts))
+					phases.Record(congested, name(v.name, session+1), rate(congestionStarts+layeredBin, layeredEnds))
+					for at := time.Duration(0); at < layeredEnds; at += layeredBin {
+						course.Record(fmt.Sprint((at + layeredBin/2).Seconds()), name(v.name, session+1), rate(at, at+layeredBin))
+					}
+				}
+			}
+		})
+	}
+	if err := r.finishVirtual(); err != nil {
+		return err
+	}
+
+	// near cites the paper's figures for both sessions, and tells whether ours are within 5% of them.
+	near := func(phase, v string, papers ...float64) (holds bool, found string) {
+		holds = true
+		for i, paper := range papers {
+			phases.Cite(phase, name(v, i+1), paper)
+			holds = holds && math.Abs(phases.Mean(phase, name(v, i+1))/paper-1) <= 0.05
+		}
+		return holds, fmt.Sprintf("%.0f and %.0f KB/s", phases.Mean(phase, name(v, 1)), phases.Mean(phase, name(v, 2)))
+	}
+	c := claims{result}
+	for _, v := range []string{"baseline", "shedding"} {
+		holds, found := near(shared, v, 400, 400)
+		c.state("With "+map[string]string{"baseline": "the baseline", "shedding": "shedding"}[v]+", both sessions get 400 KB/s.", holds, found)
+	}
+	holds, found := near(congested, "shedding", 200, 600)
+	c.state("With shedding, the congested session falls to 200 KB/s and the other rises to 600.", holds, found)
+	gain, base := phases.Mean(congested, name("shedding", 2)), phases.Mean(congested, name("baseline", 2))
+	c.order("The other session gets more than with the baseline.", gain > 1.2*base, fmt.Sprintf("%.0f against %.0f KB/s", gain, base))
+	holds, found = near(congested, "baseline", 200, 200)
+	c.state("The baseline pulls both down to 200 KB/s.", holds, found+". Pushing out knows nothing of congestion further on, and these senders do not adapt to it")
+	return nil
+}
