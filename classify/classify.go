@@ -2,6 +2,8 @@
 //
 // A rule names a flow's two ends as "LAN" and "remote", not as source and
 // destination, so one rule covers both directions.
+//
+// It may import packet and internal/structure.
 package classify
 
 import (

@@ -72,7 +72,7 @@ func BenchmarkAllocations(b *testing.B) {
 			if err != nil {
 				b.Fatal(err)
 			}
-			router, err := daemon.Open(cfg, zerolog.Nop())
+			router, err := daemon.Open(cfg, zerolog.Nop(), nil)
 			if err != nil {
 				b.Fatal(err)
 			}

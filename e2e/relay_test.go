@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"qrouter/internal/attach/tun"
+	"qrouter/internal/config"
 	"qrouter/packet"
 )
 
@@ -31,7 +32,7 @@ func relayPath(t testing.TB) path {
 func relay(client, server string) error {
 	var fds []int
 	for namespace, address := range map[string]string{client: clientIP, server: serverIP} {
-		device, err := tun.Open(tun.Config{
+		device, err := tun.Open(config.Device{
 			Name: "relay0", MTU: 1500, Offload: true, Namespace: namespace,
 			Peers: []netip.Prefix{netip.MustParsePrefix(address + "/24")}, Routes: []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")},
 		})

@@ -105,7 +105,7 @@ func (t *Table) Restore(records []Record, now time.Duration) (restored int) {
 
 // Reconfigure changes the settings, and keeps the flows.
 func (t *Table) Reconfigure(cfg Config, now time.Duration) {
-	if t.cfg.Address.IsValid() && cfg.Address.IsValid() {
+	if cfg = cfg.WithDefaults(); t.cfg.Address.IsValid() && cfg.Address.IsValid() {
 		t.cfg.Address = cfg.Address
 	}
 	if reflect.DeepEqual(t.cfg, cfg) {

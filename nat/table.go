@@ -9,6 +9,8 @@
 //
 // The package starts no goroutine, does no I/O and reads no clock. Every "now"
 // is the time since an origin of the caller's choice and never goes back.
+//
+// It may import packet and internal/structure.
 package nat
 
 import (
@@ -60,10 +62,13 @@ type Table struct {
 }
 
 // New returns an empty table. rng picks the ports that cannot be preserved, so
-// outside of tests it must be unpredictable.
+// outside of tests it must be unpredictable, as nil is. See also Config.WithDefaults.
 func New(cfg Config, rng *rand.Rand) *Table {
+	if rng == nil {
+		rng = rand.New(systemSource{})
+	}
 	t := &Table{}
-	t.init(cfg, rng)
+	t.init(cfg.WithDefaults(), rng)
 	return t
 }
 

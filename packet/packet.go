@@ -1,11 +1,3 @@
-// Package packet holds one IP packet on its way through the router: its
-// buffer, views of its headers, and what the stages have decided about it.
-//
-// A packet may be a super-packet: many TCP segments or UDP datagrams behind one
-// header, as the kernel's segmentation offload hands them over. It counts as
-// its segments everywhere.
-//
-// Nothing here is safe for concurrent use.
 package packet
 
 import (
@@ -89,7 +81,7 @@ type layout struct {
 
 // New returns an empty packet with room for size bytes.
 func New(size int) *Packet {
-	return &Packet{buf: make([]byte, Headroom+size)}
+	return &Packet{buf: make([]byte, Headroom+max(size, 0))}
 }
 
 // Buffer returns the headroom and all the room behind it, for a device to fill

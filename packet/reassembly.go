@@ -1,6 +1,7 @@
 package packet
 
 import (
+	"cmp"
 	"math"
 	"net/netip"
 	"time"
@@ -15,7 +16,7 @@ const (
 	maxFragments = 256
 )
 
-// ReassemblyLimits bound what a Reassembler holds.
+// ReassemblyLimits bound what a Reassembler holds: 30 s and 4 MiB unless given.
 type ReassemblyLimits struct {
 	Timeout time.Duration
 	// Bytes counts a whole buffer for each fragment.
@@ -51,13 +52,18 @@ type datagram struct {
 	place            fair.Place[datagram]
 }
 
-// NewReassembler keeps fragments in the pool's packets, and counts in drops those that it gives up.
+// NewReassembler keeps fragments in the pool's packets, and counts in drops those that
+// it gives up. Without a pool it takes fragments of up to 1500 bytes.
 func NewReassembler(limits ReassemblyLimits, pool *Pool, drops *Drops) *Reassembler {
-	return &Reassembler{limits: limits, pool: pool, drops: drops, index: map[datagramKey]*datagram{}}
+	r := &Reassembler{pool: cmp.Or(pool, NewPool(1500)), drops: cmp.Or(drops, new(Drops)), index: map[datagramKey]*datagram{}}
+	r.SetLimits(limits)
+	return r
 }
 
 // SetLimits applies to the fragments to come.
-func (r *Reassembler) SetLimits(limits ReassemblyLimits) { r.limits = limits }
+func (r *Reassembler) SetLimits(limits ReassemblyLimits) {
+	r.limits = ReassemblyLimits{Timeout: cmp.Or(limits.Timeout, 30*time.Second), Bytes: cmp.Or(limits.Bytes, 4<<20)}
+}
 
 // Counts returns the fragments that are waiting, and those that have ended as
 // part of a datagram, one in each not counted.

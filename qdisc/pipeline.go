@@ -24,9 +24,12 @@ type Pipeline struct {
 	flows func(packet.Class) FlowCounter
 }
 
-// New builds a pipeline. flows gives each class its view of the flow table.
+// New builds a pipeline. flows gives each class its view of the flow table. It and rng may be nil.
 func New(cfg Config, rng *rand.Rand, flows func(packet.Class) FlowCounter) *Pipeline {
-	pl := &Pipeline{rand: rng, flows: flows, line: line{next: never}}
+	if flows == nil {
+		flows = func(packet.Class) FlowCounter { return nothing{} }
+	}
+	pl := &Pipeline{rand: Env{Rand: rng}.WithDefaults().Rand, flows: flows, line: line{next: never}}
 	pl.ledger.pacer = &pl.pacer
 	pl.configure(cfg)
 	return pl
@@ -47,6 +50,7 @@ func (pl *Pipeline) Reconfigure(cfg Config, now time.Duration) {
 }
 
 func (pl *Pipeline) configure(cfg Config) {
+	cfg = cfg.withDefaults()
 	pl.scheduler, pl.pacer, pl.listeners = cfg.Scheduler.NewScheduler(), newPacer(cfg.Shaper), nil
 	pl.line.configure(cfg.Line, pl.rand)
 	for class := range packet.NumClasses {

@@ -6,6 +6,8 @@
 // It starts no goroutine, does no I/O and reads no clock. Every "now" is the
 // time since an origin of the caller's choice and never goes back, so the same
 // code runs in real and in virtual time.
+//
+// It may import packet and internal/structure.
 package qdisc
 
 import (
@@ -134,7 +136,8 @@ type ClassConfig struct {
 	Isolate Isolation
 }
 
-// Config describes a pipeline.
+// Config describes a pipeline. A class without a Queue gets a FIFO of 1000
+// packets, and without a Scheduler the most urgent class goes first.
 type Config struct {
 	Classes   [packet.NumClasses]ClassConfig
 	Scheduler SchedulerConfig

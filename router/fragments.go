@@ -2,7 +2,6 @@ package router
 
 import (
 	"hash/maphash"
-	"math/rand/v2"
 
 	"qrouter/packet"
 )
@@ -15,10 +14,10 @@ type fragmentIDs struct {
 	counters [256]uint16
 }
 
-func newFragmentIDs(rng *rand.Rand) fragmentIDs {
+func newFragmentIDs(draw func() uint64) fragmentIDs {
 	ids := fragmentIDs{seed: maphash.MakeSeed()}
 	for i := range ids.counters {
-		ids.counters[i] = uint16(rng.Uint32())
+		ids.counters[i] = uint16(draw() >> 32)
 	}
 	return ids
 }

@@ -7,12 +7,16 @@
 // Traffic between LANs is only routed. One goroutine, the one in Run, does all
 // of this and owns all state: there are no locks, and no packet waits for
 // another thread to wake up.
+//
+// It may import nat, classify, qdisc, what they may, and internal/linux/poll.
 package router
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"net/netip"
 	"reflect"
+	"slices"
 	"time"
 
 	"qrouter/classify"
@@ -39,7 +43,8 @@ type Side struct {
 	Address6 netip.Prefix
 	// Routes are further networks that are reached through this side.
 	Routes []netip.Prefix
-	MTU    int
+	// MTU is 1500 unless given.
+	MTU int
 	// Kernel is set if the device stands in for a real interface. The kernel then
 	// owns the addresses, and is a hop of its own between the two. On the WAN,
 	// Address may be missing for a while.
@@ -54,7 +59,8 @@ func (s *Side) own(p *packet.Packet) netip.Addr {
 	return s.Address.Addr()
 }
 
-// Config describes a router.
+// Config describes a router. With only Sides, it routes without translating or
+// shaping, and sends no ICMP errors.
 type Config struct {
 	// Sides starts with the WAN, which also has the default route.
 	Sides []Side
@@ -105,15 +111,24 @@ type Router struct {
 }
 
 // New returns a router with one device for each of cfg.Sides. rng picks WAN
-// ports, so outside of tests it must be unpredictable.
+// ports, so outside of tests it must be unpredictable, as nil is. If sides and
+// devices do not pair up, Run says so.
 func New(cfg Config, devices []Device, rng *rand.Rand) *Router {
+	table := nat.New(cfg.NAT, rng)
+	draw := rand.Uint64
+	if rng != nil {
+		draw = rng.Uint64
+	}
+	if len(cfg.Sides) == 0 {
+		cfg.Sides, devices = make([]Side, 1), nil
+	}
 	r := &Router{
 		devices:      devices,
-		table:        nat.New(cfg.NAT, rng),
+		table:        table,
 		splitter:     packet.Splitter{Pool: packet.NewPool(0)},
 		joiner:       packet.NewJoiner(),
 		errorBudgets: make([]errorBudgets, len(cfg.Sides)),
-		fragmentIDs:  newFragmentIDs(rng),
+		fragmentIDs:  newFragmentIDs(draw),
 		complaint:    packet.New(packet.MaxErrorLen),
 		stats:        Stats{Sides: make([]SideStats, len(cfg.Sides))},
 		start:        time.Now(),
@@ -121,7 +136,7 @@ func New(cfg Config, devices []Device, rng *rand.Rand) *Router {
 	for range cfg.Sides {
 		r.reassemblers = append(r.reassemblers, packet.NewReassembler(cfg.Reassembly, r.splitter.Pool, &r.stats.Drops))
 	}
-	dice := rand.New(rand.NewPCG(rng.Uint64(), rng.Uint64())) // cheaper, for a draw per packet
+	dice := rand.New(rand.NewPCG(draw(), draw())) // cheaper, for a draw per packet
 	for d := range packet.NumDirections {
 		r.lanes[d].pipeline = qdisc.New(cfg.Pipelines[d], dice, func(class packet.Class) qdisc.FlowCounter {
 			return r.table.Activity(d, class)
@@ -141,6 +156,10 @@ type prepared struct {
 }
 
 func prepare(cfg Config) prepared {
+	cfg.Sides = slices.Clone(cfg.Sides)
+	for i := range cfg.Sides {
+		cfg.Sides[i].MTU = cmp.Or(cfg.Sides[i].MTU, 1500)
+	}
 	return prepared{cfg, newRouteTable(cfg.Sides), classify.New(cfg.Rules)}
 }
 

@@ -267,3 +267,27 @@ func TestARuleCanGiveAClassAndLeaveTheDSCP(t *testing.T) {
 		t.Errorf("AF1 has sent %d, in the colours %v", af1.Sent.Packets, af1.Colours)
 	}
 }
+
+func TestAConfigWithOnlySidesRoutes(t *testing.T) {
+	f := newFixture(t, func(c *Config) {
+		*c = Config{Sides: []Side{{Address: netip.MustParsePrefix("198.51.100.1/24")}, {Address: netip.MustParsePrefix("10.0.0.1/24")}}}
+	})
+	if out := f.forwarded(lan0, testpacket.Spec{Len: 1500, DF: true}); out.side != wan || out.Src().String() != client {
+		t.Errorf("it leaves by side %d from %v", out.side, out.Src())
+	}
+	f.outputs = nil
+	for _, fragment := range (testpacket.Spec{Src: server, Dst: client, Len: 4000}).Fragments(1480) {
+		f.inject(wan, fragment, packet.Offload{})
+	}
+	if f.runDry(); len(f.outputs) != 3 {
+		t.Errorf("%d of 3 fragments come back", len(f.outputs))
+	}
+}
+
+func TestRunRefusesSidesWithoutDevices(t *testing.T) {
+	for _, r := range []*Router{New(Config{}, nil, nil), New(testConfig(), nil, nil), New(testConfig(), make([]Device, 3), nil)} {
+		if err := r.Run(t.Context()); err == nil || r.Stats().Flows != 0 {
+			t.Errorf("Run gives %v", err)
+		}
+	}
+}

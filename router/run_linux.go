@@ -2,6 +2,8 @@ package router
 
 import (
 	"context"
+	"errors"
+	"slices"
 	"time"
 
 	"qrouter/internal/linux/poll"
@@ -14,6 +16,9 @@ const readBudget = 32
 // Run forwards packets until ctx is done, when it returns nil, or until a
 // device cannot be read. It may be called once.
 func (r *Router) Run(ctx context.Context) error {
+	if len(r.devices) != len(r.stats.Sides) || slices.Contains(r.devices, nil) {
+		return errors.New("a router needs at least one side, and one device for each")
+	}
 	fds := make([]int, len(r.devices))
 	for i, device := range r.devices {
 		fds[i] = device.Fd()

@@ -1,4 +1,6 @@
 // Command qrouter is a userspace NAT router with a DiffServ pipeline.
+//
+// It may import anything, and holds only flags, signals and printing.
 package main
 
 import (

@@ -1,4 +1,8 @@
-// Package config reads the TOML file and derives what it leaves out.
+// Package config builds a configuration from layers of values, and derives what
+// they leave out. A layer is a TOML file, flags, or the program's own; a profile
+// is one just below the table that names it.
+//
+// It may import the core, and nothing that touches the machine but to read a file.
 //
 // Each setting is read by one call that names its key, its type and its default.
 // That call also makes the key known, for the check on unknown keys, and records
@@ -6,13 +10,11 @@
 package config
 
 import (
-	"fmt"
+	"errors"
 	"slices"
 	"time"
 
 	"qrouter/classify"
-	"qrouter/internal/attach/routes"
-	"qrouter/internal/attach/tun"
 	"qrouter/packet"
 	"qrouter/router"
 )
@@ -20,59 +22,58 @@ import (
 // Config is a valid configuration.
 type Config struct {
 	Router router.Config
-	// Devices has one entry for each of Router.Sides.
-	Devices []tun.Config
-	// Interfaces has one too. It counts for the sides that have Kernel set.
-	Interfaces []routes.Interface
-	Control    Control
-	State      State
+	// Sides has one entry for each of Router.Sides.
+	Sides   []Side
+	Control Control
+	State   State
 
 	sections []*section
 }
 
 // Load reads a file. The error lists every problem, one to a line.
 func Load(path string) (*Config, error) {
-	raw, err := ReadFile(path)
-	if err != nil {
-		return nil, fmt.Errorf("cannot read the config: %w", err)
+	if path == "" {
+		return nil, errors.New("cannot read the config: its name is empty")
 	}
-	return Parse(path, raw)
+	file, err := File(path)
+	if err != nil {
+		return nil, err
+	}
+	return Build(file)
 }
 
 // Parse is Load for a file's contents. name appears in errors, and files that
 // the config names are looked for beside it.
 func Parse(name string, raw []byte) (*Config, error) {
-	root, err := newDocument(name, decodeText(raw))
+	file, err := parseFile(name, raw)
 	if err != nil {
 		return nil, err
 	}
-	return read(root, nil)
+	return Build(file)
 }
 
-// read takes flags as settings for both directions that win over the file's.
-func read(root *table, flags tree) (*Config, error) {
+// Build reads layers, of which a later one wins over those before it. Arrays of
+// tables are joined, the later layer's first, so its rules win too.
+func Build(layers ...Layer) (*Config, error) {
+	root := newDocument(append([]Layer{{}}, layers...)...)
 	c := &Config{}
 	sides := readSides(root)
 	readRoutes(root, sides)
 	c.Router.NAT = readNAT(root, sides)
 	readForwarding(root.table("forwarding"), &c.Router)
 	for _, side := range sides {
-		c.Router.Sides, c.Interfaces = append(c.Router.Sides, side.Side), append(c.Interfaces, side.real)
+		c.Router.Sides = append(c.Router.Sides, side.Side)
 	}
-	c.Devices = devices(sides, c.Router.NAT.Address.IsValid())
+	c.Sides = attachments(sides, c.Router.NAT.Address.IsValid())
 	sessions := map[string]uint16{}
-	rules := root.tables("rule")
-	if root.has(settingRulesKey) {
-		rules = append(root.tables(settingRulesKey), rules...)
-	}
-	for _, rule := range rules {
+	for _, rule := range root.tables("rule") {
 		c.Router.Rules = append(c.Router.Rules, readRule(rule, sessions))
 	}
 
 	var directions [packet.NumDirections]*table
 	var links [packet.NumDirections]link
 	for d := range packet.NumDirections {
-		directions[d] = directionTable(root, d, flags)
+		directions[d] = directionTable(root, d)
 		links[d] = readLink(directions[d], d, sides[0].MTU, &c.Router.Pipelines[d])
 	}
 	c.Router.TrustDownloadDSCP = get(directions[packet.Download], "trust_dscp", parseBool, !sides[0].Kernel)
@@ -92,9 +93,4 @@ func read(root *table, flags tree) (*Config, error) {
 // RoundTrip returns the delays of the two directions together.
 func (c *Config) RoundTrip() time.Duration {
 	return c.Router.Pipelines[packet.Upload].Line.Delay + c.Router.Pipelines[packet.Download].Line.Delay
-}
-
-// HasInterfaces reports whether any side is a real interface.
-func (c *Config) HasInterfaces() bool {
-	return slices.ContainsFunc(c.Router.Sides, func(s router.Side) bool { return s.Kernel })
 }

@@ -1,13 +1,13 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
 
-	"github.com/BurntSushi/toml"
 	"github.com/agnivade/levenshtein"
 )
 
@@ -34,8 +34,10 @@ func (p path) String() string {
 	return strings.Join(names, ".")
 }
 
-// source is one table of the file, and the keys that have been looked for in it.
+// source is one table of a layer, and the keys that have been looked for in it.
 type source struct {
+	layer  *Layer
+	depth  int // of the layer; 0 is the one that wins
 	path   path
 	values tree
 	asked  map[string]bool
@@ -43,58 +45,51 @@ type source struct {
 	unused map[string]bool
 }
 
+// spot is a path in the layer of that depth.
+type spot struct {
+	depth int
+	path  string
+}
+
 type problem struct {
+	layer   *Layer
 	path    path
 	message string
 	line    int
 }
 
-// document is a file being read.
+// document is a stack of layers being read.
 type document struct {
-	name     string
-	lines    []string
-	sources  map[string]*source
+	sources  map[spot]*source
 	sections []*section
 	problems []problem
+	faulty   map[spot]bool
 }
 
-func newDocument(name, text string) (root *table, err error) {
-	doc := &document{name: name, lines: strings.SplitAfter(text, "\n"), sources: map[string]*source{}}
-	values := tree{}
-	if _, err := toml.Decode(text, &values); err != nil {
-		return nil, doc.syntaxError(err)
+// newDocument returns the root table of the layers, of which the last wins.
+func newDocument(layers ...Layer) *table {
+	root := &table{doc: &document{sources: map[spot]*source{}, faulty: map[spot]bool{}}, out: &section{}}
+	for _, layer := range slices.Backward(layers) {
+		root.sources = append(root.sources, root.doc.source(&source{layer: &layer, depth: len(root.sources)}, nil, layer.values))
 	}
-	return &table{doc: doc, sources: []*source{doc.source(nil, values)}, out: &section{}}, nil
+	return root
 }
 
-func (d *document) source(at path, values tree) *source {
-	if d.sources[at.String()] == nil {
-		d.sources[at.String()] = &source{path: at, values: values, asked: map[string]bool{}, unused: map[string]bool{}}
+// source returns the table at a path in the same layer as beside.
+func (d *document) source(beside *source, at path, values tree) *source {
+	key := spot{beside.depth, at.String()}
+	if d.sources[key] == nil {
+		d.sources[key] = &source{layer: beside.layer, depth: beside.depth, path: at, values: values, asked: map[string]bool{}, unused: map[string]bool{}}
 	}
-	return d.sources[at.String()]
+	return d.sources[key]
 }
 
-func (d *document) complain(at path, message string) {
+func (d *document) complain(s *source, key, message string) {
+	at := s.path.to(key, 0)
 	// A table that both directions use is read twice.
-	if !slices.ContainsFunc(d.problems, func(p problem) bool { return slices.Equal(p.path, at) }) {
-		d.problems = append(d.problems, problem{path: at, message: message})
+	if spot := (spot{s.depth, at.String()}); !d.faulty[spot] {
+		d.faulty[spot], d.problems = true, append(d.problems, problem{layer: s.layer, path: at, message: message})
 	}
-}
-
-func (d *document) syntaxError(err error) error {
-	var syntax toml.ParseError
-	if !errors.As(err, &syntax) {
-		return fmt.Errorf("%s: %w", d.name, err)
-	}
-	number := min(max(syntax.Position.Line, 1), len(d.lines))
-	line := strings.TrimSpace(d.lines[number-1])
-	message := fmt.Sprintf("%s:%d: %s\n    %.200s", d.name, number, syntax.Message, line)
-	key, value, _ := strings.Cut(line, "=")
-	value, _, _ = strings.Cut(value, "#")
-	if value = strings.Trim(value, " \t“”„‘’"); value != "" && !strings.ContainsAny(value, `"'[{`) {
-		message += fmt.Sprintf("\nput text in straight quotes: %s = %.200q", strings.TrimSpace(key), value)
-	}
-	return errors.New(message)
 }
 
 // maxProblems keeps a wrong file from filling the screen.
@@ -102,34 +97,43 @@ const maxProblems = 20
 
 // finish adds the keys that nobody looked for to the problems, and returns them all.
 func (d *document) finish() error {
-	for _, name := range slices.Sorted(maps.Keys(d.sources)) {
-		s := d.sources[name]
+	byPath := func(a, b spot) int { return cmp.Or(cmp.Compare(a.path, b.path), a.depth-b.depth) }
+	for _, at := range slices.SortedFunc(maps.Keys(d.sources), byPath) {
+		s := d.sources[at]
 		for _, key := range slices.Sorted(maps.Keys(s.values)) {
 			if !s.asked[key] && len(d.problems) <= maxProblems {
-				d.complain(s.path.to(key, 0), d.explainStray(s, key))
+				d.complain(s, key, d.explainStray(s, key))
 			}
 		}
 	}
-	shown := d.problems[:min(len(d.problems), maxProblems)]
-	for i := range shown {
-		shown[i].line = d.lineOf(shown[i].path)
+	shown, files := d.problems[:min(len(d.problems), maxProblems)], map[*Layer]*places{}
+	for i, p := range shown {
+		if files[p.layer] == nil {
+			files[p.layer] = findPlaces(p.layer.text)
+		}
+		shown[i].line = files[p.layer].lineOf(p.path)
 	}
 	slices.SortStableFunc(shown, func(a, b problem) int { return a.line - b.line })
 	var errs []error
 	for _, p := range shown {
-		place := d.name
-		if p.line > 0 {
-			place += fmt.Sprintf(":%d", p.line)
-		}
-		if place += ": " + p.path.String(); p.path[0].key == flagsKey {
-			place = "--" + p.path[1].key
-		}
-		errs = append(errs, fmt.Errorf("%s: %s", place, p.message))
+		errs = append(errs, fmt.Errorf("%s: %s", p.place(), p.message))
 	}
 	if len(d.problems) > maxProblems {
-		errs = append(errs, fmt.Errorf("%s: there are more problems", d.name))
+		errs = append(errs, fmt.Errorf("%s: there are more problems", d.problems[maxProblems].layer.label()))
 	}
 	return errors.Join(errs...)
+}
+
+func (l *Layer) label() string { return cmp.Or(l.name, "built-in config") }
+
+func (p problem) place() string {
+	switch {
+	case p.layer.origin == fromFlags:
+		return "--" + p.path[1].key
+	case p.line > 0:
+		return fmt.Sprintf("%s:%d: %v", p.layer.name, p.line, p.path)
+	}
+	return fmt.Sprintf("%s: %v", p.layer.label(), p.path)
 }
 
 // synonyms are what other tools call our keys.
@@ -150,7 +154,7 @@ func (d *document) explainStray(s *source, key string) string {
 		meant = nearest(key, slices.Sorted(maps.Keys(known)))
 	}
 	for _, section := range d.sections {
-		if home := d.sources[section.path.String()]; home != nil && home.asked[key] {
+		if home := d.sources[spot{s.depth, section.path.String()}]; home != nil && home.asked[key] {
 			return fmt.Sprintf("unknown key here: it belongs under a heading such as %s; the nearest key here is %q", section.heading(), meant)
 		}
 	}

@@ -23,21 +23,20 @@ var profiles = map[string]struct {
 	"satellite": {tree{"delay": "300ms", "jitter": "10ms", "loss": "0.05%"}, [...]string{"3mbit", "25mbit"}},
 }
 
-// flagsKey is where the command line's settings pretend to stand in the file.
-const flagsKey = "--"
-
-// directionTable stacks all that has a say in a direction: the flags, its own
-// table, and [link], each followed by the profile that it names.
-func directionTable(root *table, d packet.Direction, flags tree) *table {
+// directionTable stacks all that has a say in a direction. In each layer that is
+// its own table and then [link], each followed by the profile that it names.
+func directionTable(root *table, d packet.Direction) *table {
 	t := root.table(d.String())
-	layers := []*source{root.doc.source(path{{key: flagsKey}}, flags), t.sources[0], root.table("link").sources[0]}
+	t.sources = append(t.sources, root.table("link").sources...)
+	t.orderByLayer()
+	given := t.sources
 	t.sources = nil
-	for _, layer := range layers {
-		t.sources = append(t.sources, layer)
-		if name, ok := peek(&table{doc: root.doc, sources: []*source{layer}}, "profile", keyOf(profiles)); ok {
-			at := layer.path.to("profile", 0)
+	for _, s := range given {
+		t.sources = append(t.sources, s)
+		if name, ok := peek(&table{doc: root.doc, sources: []*source{s}}, "profile", keyOf(profiles)); ok {
+			at := s.path.to("profile", 0)
 			t.sources = append(t.sources,
-				root.doc.source(at.to(d.String(), 0), tree{"rate": profiles[name].rates[d]}), root.doc.source(at, profiles[name].shared))
+				root.doc.source(s, at.to(d.String(), 0), tree{"rate": profiles[name].rates[d]}), root.doc.source(s, at, profiles[name].shared))
 		}
 	}
 	return t
@@ -52,7 +51,7 @@ func readLink(t *table, d packet.Direction, mtu int, cfg *qdisc.Config) link {
 			cfg.Shaper.Rate, l.rate = rate, rate
 		}
 	case "trace":
-		if file, ok := optional(t, "trace", t.doc.parseTraceFile); ok {
+		if file, ok := optional(t, "trace", t.parseTraceFile); ok {
 			cfg.Shaper.Trace, l.rate = file.trace, min(max(file.trace.MeanRate(), minRate), maxRate)
 		}
 	}

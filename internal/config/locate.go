@@ -1,51 +1,96 @@
 package config
 
 import (
-	"sort"
+	"errors"
+	"fmt"
 	"strings"
 
 	"github.com/BurntSushi/toml"
+	"github.com/pelletier/go-toml/v2/unstable"
 )
 
-// lineOf returns the line on which a key stands, or else the table that lacks
-// it, or 0. The parser tells no positions, so this looks for the longest start
-// of the file that parses and does not have the key yet.
-func (d *document) lineOf(at path) int {
-	for whole := d.parseFrom(len(d.lines)); len(at) > 0 && !at.existsIn(whole); {
-		at = at[:len(at)-1]
-	}
-	if len(at) == 0 {
-		return 0
-	}
-	return sort.Search(len(d.lines), func(n int) bool {
-		return at.existsIn(d.parseFrom(n))
-	})
+// places has the offset in a file at which each key or table first stands. The
+// library that decodes tells no positions, so a second parser finds them.
+type places struct {
+	text    string
+	offsets map[string]int
+	items   map[string]int // how many tables each array has so far
 }
 
-// parseFrom parses the first n lines, and as many more as a value that spans lines needs.
-func (d *document) parseFrom(n int) (values tree) {
-	for ; n <= len(d.lines); n++ {
-		if _, err := toml.Decode(strings.Join(d.lines[:n], ""), &values); err == nil {
-			break
+func findPlaces(text string) *places {
+	p := &places{text: text, offsets: map[string]int{}, items: map[string]int{}}
+	var parser unstable.Parser
+	var table path
+	for parser.Reset([]byte(text)); parser.NextExpression(); {
+		if node := parser.Expression(); node.Kind == unstable.KeyValue {
+			p.noteValue(table, node)
+		} else {
+			table = p.noteKey(nil, node)
 		}
 	}
-	return values
+	return p
 }
 
-func (p path) existsIn(values tree) bool {
-	for _, s := range p {
-		value, ok := values[s.key]
-		if !ok {
-			return false
+func (p *places) note(at path, node *unstable.Node) {
+	if _, known := p.offsets[at.String()]; !known {
+		p.offsets[at.String()] = int(node.Raw.Offset)
+	}
+}
+
+// noteKey notes each part of a dotted key or heading, and returns where it leads.
+func (p *places) noteKey(at path, node *unstable.Node) path {
+	for parts := node.Key(); parts.Next(); {
+		at = at.to(string(parts.Node().Data), 0)
+		p.note(at, parts.Node())
+		if node.Kind == unstable.ArrayTable && parts.IsLast() {
+			p.items[at.String()]++
 		}
-		values, _ = value.(tree)
-		if s.item > 0 {
-			items, _ := asTrees(value)
-			if s.item > len(items) {
-				return false
+		at[len(at)-1].item = p.items[at.String()]
+		p.note(at, parts.Node())
+	}
+	return at
+}
+
+func (p *places) noteValue(table path, pair *unstable.Node) {
+	at := p.noteKey(table, pair)
+	noteInline := func(at path, node *unstable.Node) {
+		if node.Kind == unstable.InlineTable {
+			p.note(at, node)
+			for pairs := node.Children(); pairs.Next(); {
+				p.noteValue(at, pairs.Node())
 			}
-			values = items[s.item-1]
 		}
 	}
-	return true
+	if noteInline(at, pair.Value()); pair.Value().Kind == unstable.Array {
+		for items, n := pair.Value().Children(), 1; items.Next(); n++ {
+			noteInline(at[:len(at)-1].to(at[len(at)-1].key, n), items.Node())
+		}
+	}
+}
+
+// lineOf returns the line on which a key stands, or else the table that lacks it, or 0.
+func (p *places) lineOf(at path) int {
+	for ; len(at) > 0; at = at[:len(at)-1] {
+		if offset, known := p.offsets[at.String()]; known {
+			return 1 + strings.Count(p.text[:offset], "\n")
+		}
+	}
+	return 0
+}
+
+func (l *Layer) syntaxError(err error) error {
+	var syntax toml.ParseError
+	if !errors.As(err, &syntax) {
+		return fmt.Errorf("%s: %w", l.name, err)
+	}
+	lines := strings.SplitAfter(l.text, "\n")
+	number := min(max(syntax.Position.Line, 1), len(lines))
+	line := strings.TrimSpace(lines[number-1])
+	message := fmt.Sprintf("%s:%d: %s\n    %.200s", l.name, number, syntax.Message, line)
+	key, value, _ := strings.Cut(line, "=")
+	value, _, _ = strings.Cut(value, "#")
+	if value = strings.Trim(value, " \t“”„‘’"); value != "" && !strings.ContainsAny(value, `"'[{`) {
+		message += fmt.Sprintf("\nput text in straight quotes: %s = %.200q", strings.TrimSpace(key), value)
+	}
+	return errors.New(message)
 }

@@ -3,11 +3,8 @@ package config
 import (
 	"cmp"
 	"math"
-	"time"
 
-	"qrouter/internal/attach/routes"
 	"qrouter/nat"
-	"qrouter/packet"
 )
 
 func readNAT(root *table, sides []*side) nat.Config {
@@ -15,30 +12,28 @@ func readNAT(root *table, sides []*side) nat.Config {
 	var cfg nat.Config
 	enabled := get(t, "enabled", parseBool, true)
 	if enabled {
-		cfg.Address = cmp.Or(sides[0].Address.Addr(), routes.Placeholder)
+		cfg.Address = cmp.Or(sides[0].Address.Addr(), Placeholder)
 	}
 	behaviour := oneOf(nat.EndpointIndependent, nat.AddressDependent, nat.AddressAndPortDependent)
 	cfg.Mapping = get(t, "mapping", behaviour, nat.EndpointIndependent)
 	cfg.Filtering = get(t, "filtering", behaviour, nat.AddressAndPortDependent)
 	cfg.FilterIPv6 = get(t, "filter_ipv6", parseBool, enabled)
-	ports := packet.Range{First: 1, Last: math.MaxUint16}
 	if sides[0].Kernel {
-		ports = routes.DefaultPorts
+		cfg.Ports = SharedPorts
 	}
-	cfg.Ports = get(t, "ports", parsePorts, ports)
+	cfg.Ports = get(t, "ports", parsePorts, cfg.WithDefaults().Ports)
 
 	const mostFlows = 1 << 26
-	cfg.Limits.Flows = get(t, "max_flows", intIn(1, mostFlows), 1<<18)
-	cfg.Limits.HostFlows = get(t, "max_host_flows", intIn(1, mostFlows), (cfg.Limits.Flows+1)/2)
-	cfg.Limits.HostPorts = get(t, "max_host_ports", intIn(1, math.MaxUint16), int(cfg.Ports.Last-cfg.Ports.First)/2+1)
-
-	// The least that RFC 5382 and RFC 5508 allow, and what RFC 4787 recommends.
+	cfg.Limits.Flows = get(t, "max_flows", intIn(1, mostFlows), cfg.WithDefaults().Limits.Flows)
+	usual := cfg.WithDefaults()
+	cfg.Limits.HostFlows = get(t, "max_host_flows", intIn(1, mostFlows), usual.Limits.HostFlows)
+	cfg.Limits.HostPorts = get(t, "max_host_ports", intIn(1, math.MaxUint16), usual.Limits.HostPorts)
 	cfg.Timeouts = nat.Timeouts{
-		UDP:            get(t, "udp_timeout", parseDuration, 5*time.Minute),
-		ICMP:           get(t, "icmp_timeout", parseDuration, time.Minute),
-		TCPOpening:     get(t, "tcp_opening_timeout", parseDuration, 4*time.Minute),
-		TCPEstablished: get(t, "tcp_established_timeout", parseDuration, 2*time.Hour+4*time.Minute),
-		TCPClosing:     get(t, "tcp_closing_timeout", parseDuration, 4*time.Minute),
+		UDP:            get(t, "udp_timeout", parseDuration, usual.Timeouts.UDP),
+		ICMP:           get(t, "icmp_timeout", parseDuration, usual.Timeouts.ICMP),
+		TCPOpening:     get(t, "tcp_opening_timeout", parseDuration, usual.Timeouts.TCPOpening),
+		TCPEstablished: get(t, "tcp_established_timeout", parseDuration, usual.Timeouts.TCPEstablished),
+		TCPClosing:     get(t, "tcp_closing_timeout", parseDuration, usual.Timeouts.TCPClosing),
 	}
 
 	for _, forward := range root.tables("forward") {

@@ -5,8 +5,6 @@ import (
 	"net/netip"
 	"strings"
 	"time"
-
-	"github.com/BurntSushi/toml"
 )
 
 // Control says where a running router can be reached.
@@ -26,7 +24,7 @@ type State struct {
 
 func readControl(t *table) (c Control) {
 	if socket, ok := optional(t, "socket", parseText); ok {
-		c.Socket = t.doc.resolve(socket)
+		c.Socket = t.resolve("socket", socket)
 	}
 	c.HTTP, c.Hosts = list(t, "http", ParseListenAddress), list(t, "http_hosts", parseText)
 	return c
@@ -46,7 +44,7 @@ func ParseListenAddress(text string) (netip.AddrPort, error) {
 
 func readState(t *table) (s State) {
 	if file, ok := optional(t, "file", parseText); ok {
-		s = State{File: t.doc.resolve(file), Interval: get(t, "interval", parseDuration, 5*time.Second)}
+		s = State{File: t.resolve("file", file), Interval: get(t, "interval", parseDuration, 5*time.Second)}
 	} else if t.has("interval") {
 		t.complain("interval", `needs a file: add a line such as file = "nat.state"`)
 	}
@@ -56,18 +54,9 @@ func readState(t *table) (s State) {
 // ControlSocket returns the socket that a file names, or "". The rest of the
 // file may be wrong, as it is while being edited for a router that runs.
 func ControlSocket(path string) (string, error) {
-	raw, err := ReadFile(path)
+	file, err := File(path)
 	if err != nil {
-		return "", fmt.Errorf("cannot read the config: %w", err)
+		return "", err
 	}
-	var file struct{ Control struct{ Socket string } }
-	doc, text := &document{name: path}, decodeText(raw)
-	if _, err := toml.Decode(text, &file); err != nil {
-		doc.lines = strings.SplitAfter(text, "\n")
-		return "", doc.syntaxError(err)
-	}
-	if file.Control.Socket == "" {
-		return "", nil
-	}
-	return doc.resolve(strings.TrimSpace(file.Control.Socket)), nil
+	return readControl(newDocument(file).table("control")).Socket, nil
 }

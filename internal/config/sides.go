@@ -6,8 +6,6 @@ import (
 	"slices"
 	"strings"
 
-	"qrouter/internal/attach/routes"
-	"qrouter/internal/attach/tun"
 	"qrouter/router"
 )
 
@@ -15,8 +13,8 @@ import (
 type side struct {
 	router.Side
 	table  *table
-	device tun.Config
-	real   routes.Interface // if Kernel is set
+	device Device
+	real   Interface // if Kernel is set
 }
 
 // subnets returns the side's networks of both versions.
@@ -85,7 +83,7 @@ func (s *side) readInterface(index int) {
 	s.Kernel, s.MTU = true, defaultMTU
 	s.real.Name, _ = optional(t, "interface", parseDeviceName)
 	s.real.Subnet, _ = optional(t, "subnet", ParseNetwork)
-	s.device = tun.Config{Name: routes.DeviceName(index), MTU: maxMTU, Offload: get(t, "offload", parseBool, true)}
+	s.device = Device{Name: StandInName(index), MTU: maxMTU, Offload: get(t, "offload", parseBool, true)}
 	for _, key := range []string{"tun", "address", "address6", "netns", "peer", "peer6", "mtu"} {
 		if t.has(key) {
 			t.complain(key, "is for a TUN device: a real interface is used as the host has set it up, so remove this key")
@@ -173,10 +171,17 @@ func firstOtherHost(own netip.Prefix) netip.Addr {
 	return netip.Addr{}
 }
 
-// devices adds the routes that lead into the router, but only in namespaces
+func (s *side) attachment(device Device) Side {
+	if s.Kernel {
+		return Side{Way: Routes, Device: device, Interface: s.real}
+	}
+	return Side{Way: TUN, Device: device}
+}
+
+// attachments adds the routes that lead into the router, but only in namespaces
 // that the config names: the host's own routes are not ours to change.
-func devices(sides []*side, translated bool) []tun.Config {
-	configs := []tun.Config{sides[0].device}
+func attachments(sides []*side, translated bool) []Side {
+	all := []Side{sides[0].attachment(sides[0].device)}
 	for _, lan := range sides[1:] {
 		device := lan.device
 		for _, subnet := range lan.subnets() {
@@ -184,13 +189,13 @@ func devices(sides []*side, translated bool) []tun.Config {
 				device.Routes = append(device.Routes, netip.PrefixFrom(subnet.Addr(), 0).Masked())
 			}
 		}
-		configs = append(configs, device)
+		all = append(all, lan.attachment(device))
 		for _, behind := range append(lan.subnets(), lan.Routes...) {
 			visible := behind.Addr().Is4() && !translated || behind.Addr().Is6() && sides[0].Address6.IsValid()
-			if visible && configs[0].Namespace != "" {
-				configs[0].Routes = append(configs[0].Routes, behind)
+			if visible && all[0].Device.Namespace != "" {
+				all[0].Device.Routes = append(all[0].Device.Routes, behind)
 			}
 		}
 	}
-	return configs
+	return all
 }

@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode/utf8"
@@ -19,15 +20,24 @@ type table struct {
 // parser turns a value, as text, into its type. Its error says how to mend it.
 type parser[T any] func(string) (T, error)
 
-func (t *table) find(key string) (value any, at path, found bool) {
-	at = t.sources[0].path.to(key, 0)
+// find also returns the source to blame: the one that has the key, or else the first of a file.
+func (t *table) find(key string) (value any, in *source, found bool) {
 	for _, s := range t.sources {
 		s.asked[key] = true
 		if v, ok := s.values[key]; ok && !found {
-			value, at, found = v, s.path.to(key, 0), true
+			value, in, found = v, s, true
 		}
 	}
-	return value, at, found
+	if !found {
+		in = t.sources[max(slices.IndexFunc(t.sources, func(s *source) bool { return s.layer.origin == fromFile }), 0)]
+	}
+	return value, in, found
+}
+
+// resolve finds a file that the key names.
+func (t *table) resolve(key, name string) string {
+	_, in, _ := t.find(key)
+	return in.layer.resolve(name)
 }
 
 // depth returns the place of the first source that gives the key, or their number.
@@ -40,7 +50,7 @@ func (t *table) depth(key string) int {
 	return len(t.sources)
 }
 
-// has reports whether the file gives the key. It does not make the key known.
+// has reports whether any layer gives the key. It does not make the key known.
 func (t *table) has(key string) bool { return t.depth(key) < len(t.sources) }
 
 // either returns which of two keys that exclude each other decides, or "".
@@ -59,8 +69,8 @@ func (t *table) either(a, b string) string {
 }
 
 func (t *table) complain(key, format string, args ...any) {
-	_, at, _ := t.find(key)
-	t.doc.complain(at, fmt.Sprintf(format, args...))
+	_, in, _ := t.find(key)
+	t.doc.complain(in, key, fmt.Sprintf(format, args...))
 }
 
 // blame complains about the first of the keys that the file gives.
@@ -83,25 +93,34 @@ func (t *table) table(key string, fallbacks ...*table) *table {
 			at := s.path.to(key, 0)
 			values, isTable := s.values[key].(tree)
 			if !isTable && s.values[key] != nil {
-				t.doc.complain(at, fmt.Sprintf("must be a single table: write [%v] on a line of its own", at))
+				t.doc.complain(s, key, fmt.Sprintf("must be a single table: write [%v] on a line of its own", at))
 			}
-			child.sources = append(child.sources, t.doc.source(at, values))
+			child.sources = append(child.sources, t.doc.source(s, at, values))
 		}
 	}
+	child.orderByLayer()
 	return child
 }
 
-// tables returns the array of tables under key.
-func (t *table) tables(key string) []*table {
-	value, at, found := t.find(key)
-	items, ok := asTrees(value)
-	if found && !ok {
-		t.doc.complain(at, fmt.Sprintf("there can be several: write [[%v]], with two brackets", at))
-	}
-	var children []*table
-	for i, values := range items {
-		at := t.sources[0].path.to(key, i+1)
-		children = append(children, &table{doc: t.doc, sources: []*source{t.doc.source(at, values)}, out: t.doc.newSection(at)})
+// orderByLayer lets a layer's general key win over a lower layer's special one.
+func (t *table) orderByLayer() {
+	slices.SortStableFunc(t.sources, func(a, b *source) int { return a.depth - b.depth })
+}
+
+// tables returns the arrays of tables under key, that of the highest layer first.
+func (t *table) tables(key string) (children []*table) {
+	for _, s := range t.sources {
+		s.asked[key] = true
+		value, found := s.values[key]
+		items, ok := asTrees(value)
+		if found && !ok {
+			t.doc.complain(s, key, fmt.Sprintf("there can be several: write [[%v]], with two brackets", s.path.to(key, 0)))
+		}
+		for i, values := range items {
+			children = append(children, &table{
+				doc: t.doc, sources: []*source{t.doc.source(s, s.path.to(key, i+1), values)}, out: t.doc.newSection(t.out.path.to(key, len(children)+1)),
+			})
+		}
 	}
 	return children
 }
@@ -109,11 +128,10 @@ func (t *table) tables(key string) []*table {
 // rehearse runs read on an empty table, to learn of keys that are no mistakes
 // in themselves but do nothing here.
 func (t *table) rehearse(read func(*table)) {
-	scratch := &document{sources: map[string]*source{}}
-	empty := scratch.source(nil, nil)
-	read(&table{doc: scratch, sources: []*source{empty}, out: &section{}})
+	empty := newDocument(Layer{})
+	read(empty)
 	for _, s := range t.sources {
-		for key := range empty.asked {
+		for key := range empty.sources[0].asked {
 			s.unused[key] = true
 		}
 	}
@@ -199,7 +217,9 @@ func list[T any](t *table, key string, parse parser[T], fallback ...T) []T {
 		return fallback
 	}
 	items, isArray := value.([]any)
-	if text, isText := value.(string); isText {
+	if text, isText := value.(string); text == "[]" {
+		items = nil
+	} else if isText {
 		for item := range strings.SplitSeq(text, ",") {
 			items = append(items, item)
 		}

@@ -15,8 +15,8 @@ import (
 
 const maxFileSize = 64 << 20
 
-// ReadFile reads a config, or a file that one names.
-func ReadFile(path string) ([]byte, error) {
+// readFile reads a config, or a file that one names.
+func readFile(path string) ([]byte, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err

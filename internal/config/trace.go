@@ -10,12 +10,12 @@ import (
 	"qrouter/qdisc"
 )
 
-// resolve finds a file that the config names.
-func (d *document) resolve(name string) string {
+// resolve finds a file that the layer names.
+func (l *Layer) resolve(name string) string {
 	if filepath.IsAbs(name) {
 		return name
 	}
-	return filepath.Join(filepath.Dir(d.name), name)
+	return filepath.Join(filepath.Dir(l.name), name)
 }
 
 type traceFile struct {
@@ -25,9 +25,9 @@ type traceFile struct {
 
 func (f traceFile) String() string { return f.name }
 
-func (d *document) parseTraceFile(name string) (traceFile, error) {
-	file, path := traceFile{name: name}, d.resolve(name)
-	raw, err := ReadFile(path)
+func (t *table) parseTraceFile(name string) (traceFile, error) {
+	file, path := traceFile{name: name}, t.resolve("trace", name)
+	raw, err := readFile(path)
 	if err != nil {
 		return file, err
 	}

@@ -1,97 +1,104 @@
-// Package daemon brings a configured router to life on real devices.
+// Package daemon starts, reloads and stops a configured router on real devices.
+// It may import the packages below it, attach, config, linux and the core.
 package daemon
 
 import (
-	cryptorand "crypto/rand"
 	"errors"
-	"math/rand/v2"
+	"maps"
 	"reflect"
 	"slices"
 	"sync"
 
 	"github.com/rs/zerolog"
 
+	"qrouter/internal/attach"
 	"qrouter/internal/attach/routes"
 	"qrouter/internal/attach/tun"
 	"qrouter/internal/config"
 	"qrouter/router"
 )
 
-// Daemon is a router, the devices that it owns, and what it has set up on the host.
-type Daemon struct {
-	*router.Router
-	log     zerolog.Logger
-	devices []*tun.Device
+// Openers has the opener of each way to attach.
+type Openers map[config.Way]attach.Opener
 
-	mu      sync.Mutex // for the rest
-	cfg     *config.Config
-	sides   []router.Side   // as the host has them
-	gateway *routes.Gateway // nil without real interfaces
-	// keepGuard is set while there may be connections to guard: a start that fails leaves what it found.
-	keepGuard bool
+var usualOpeners = Openers{
+	config.TUN:    tun.Attach,
+	config.Routes: routes.Attach,
 }
 
-// Open sets up everything, or nothing.
-func Open(cfg *config.Config, log zerolog.Logger) (*Daemon, error) {
-	d := &Daemon{cfg: cfg, log: log}
-	if err := d.open(); err != nil {
+// Daemon is a router and its attachments.
+type Daemon struct {
+	*router.Router
+	log   zerolog.Logger
+	names []string
+	// changes has a signal while an attachment wants a Sync.
+	changes chan struct{}
+	served  bool
+
+	mu          sync.Mutex // for the rest
+	cfg         *config.Config
+	sides       []router.Side // as the host has them
+	attachments []attach.Attachment
+}
+
+// Open sets up everything, or nothing. own adds to the usual openers, or replaces them.
+func Open(cfg *config.Config, log zerolog.Logger, own Openers) (*Daemon, error) {
+	d := &Daemon{cfg: cfg, log: log, names: make([]string, len(cfg.Sides)), changes: make(chan struct{}, 1)}
+	openers := maps.Clone(usualOpeners)
+	maps.Copy(openers, own)
+	if err := d.open(openers); err != nil {
 		return nil, errors.Join(err, d.Close())
 	}
 	return d, nil
 }
 
-func (d *Daemon) open() (err error) {
-	var gateway *routes.Gateway
-	if d.cfg.HasInterfaces() {
-		warn := func(warning string) { d.log.Warn().Msg(warning) }
-		if gateway, err = routes.Open(d.cfg.Router.Sides, d.cfg.Interfaces, d.cfg.State.File != "", warn); err != nil {
-			return err
-		}
+func (d *Daemon) open(openers Openers) error {
+	sidesOf := map[config.Way][]int{}
+	for i, side := range d.cfg.Sides {
+		sidesOf[side.Way] = append(sidesOf[side.Way], i)
 	}
-	var devices []router.Device
-	for _, deviceConfig := range d.cfg.Devices {
-		device, err := tun.Open(deviceConfig)
+	devices := make([]router.Device, len(d.cfg.Sides))
+	for _, way := range slices.Sorted(maps.Keys(sidesOf)) {
+		a, err := openers[way](attach.Request{Config: d.cfg, Sides: sidesOf[way], Warn: d.warn, Changed: d.changed})
 		if err != nil {
 			return err
 		}
-		d.devices, devices = append(d.devices, device), append(devices, device)
+		d.attachments = append(d.attachments, a)
+		for _, i := range sidesOf[way] {
+			devices[i], d.names[i] = a.Side(i)
+		}
 	}
-	// Only now is it sure that the rules on the host are no running router's.
-	d.gateway, d.keepGuard = gateway, gateway != nil && gateway.Inherited()
 	resolved, err := d.resolve(d.cfg)
-	if err == nil && gateway != nil {
-		err = gateway.CheckFirewall(devices)
-	}
 	if err == nil {
-		d.Router, d.sides = NewRouter(resolved, devices), resolved.Sides
+		d.Router, d.sides = router.New(resolved, devices, nil), resolved.Sides
 	}
 	return err
 }
 
-// NewRouter returns a router whose random choices nobody can predict.
-func NewRouter(cfg router.Config, devices []router.Device) *router.Router {
-	var seed [32]byte
-	_, _ = cryptorand.Read(seed[:]) // never fails
-	return router.New(cfg, devices, rand.New(rand.NewChaCha8(seed)))
+func (d *Daemon) warn(warning string) { d.log.Warn().Msg(warning) }
+
+func (d *Daemon) changed() {
+	select {
+	case d.changes <- struct{}{}:
+	default: // folded into the signal that waits
+	}
 }
 
-func (d *Daemon) resolve(cfg *config.Config) (router.Config, error) {
-	if d.gateway == nil {
-		return cfg.Router, nil
+func (d *Daemon) resolve(cfg *config.Config) (resolved router.Config, err error) {
+	resolved = cfg.Router
+	for _, a := range d.attachments {
+		if resolved, err = a.Sync(resolved); err != nil {
+			break
+		}
 	}
-	return d.gateway.Sync(cfg.Router)
+	return resolved, err
 }
 
 // Config returns the configuration in force, and the sides' names and addresses as they are now.
 func (d *Daemon) Config() (cfg *config.Config, names []string, sides []router.Side) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	for i, device := range d.cfg.Devices {
-		if names = append(names, device.Name); d.sides[i].Kernel {
-			names[i] = d.gateway.Interface(i)
-		}
-	}
-	return d.cfg, names, d.sides
+	return d.cfg, d.names, d.sides
 }
 
 // apply puts a configuration in force, or with nil follows the host's network.
@@ -128,8 +135,7 @@ func needsRestart(running, wanted *config.Config) error {
 	switch {
 	case running.Router.NAT.Address.IsValid() != wanted.Router.NAT.Address.IsValid():
 		changed = "nat.enabled"
-	case !slices.Equal(running.Interfaces, wanted.Interfaces) || !slices.EqualFunc(running.Router.Sides, wanted.Router.Sides, sameAddresses) ||
-		!reflect.DeepEqual(running.Devices, wanted.Devices):
+	case !reflect.DeepEqual(running.Sides, wanted.Sides) || !slices.EqualFunc(running.Router.Sides, wanted.Router.Sides, sameAddresses):
 		changed = "[wan] or [[lan]], or to the routes of their namespaces,"
 	case !reflect.DeepEqual(running.Control, wanted.Control) || running.State != wanted.State:
 		changed = "[control] or [state]"
@@ -141,11 +147,8 @@ func needsRestart(running, wanted *config.Config) error {
 
 // Close restores the host and removes the devices. Run must have returned.
 func (d *Daemon) Close() (err error) {
-	if d.gateway != nil {
-		err = d.gateway.Close(d.keepGuard)
-	}
-	for _, device := range d.devices {
-		device.Close()
+	for _, a := range slices.Backward(d.attachments) {
+		err = errors.Join(err, a.Close(d.served))
 	}
 	return err
 }

@@ -18,7 +18,7 @@ func (d *Daemon) logStart() {
 				event.Stringer(key, address)
 			}
 		}
-		if namespace := cfg.Devices[i].Namespace; namespace != "" {
+		if namespace := cfg.Sides[i].Device.Namespace; namespace != "" {
 			event.Str("netns", namespace)
 		}
 		event.Msg("side up")

@@ -12,7 +12,6 @@ import (
 	"github.com/rs/zerolog"
 	"golang.org/x/sync/errgroup"
 
-	"qrouter/internal/attach/routes"
 	"qrouter/internal/config"
 	"qrouter/internal/daemon/control"
 	"qrouter/internal/daemon/state"
@@ -25,15 +24,7 @@ func Serve(ctx context.Context, path string, reloads <-chan os.Signal, log zerol
 	if err != nil {
 		return err
 	}
-	ctx, stop := context.WithCancel(ctx)
-	defer stop()
-	var changes <-chan struct{}
-	if cfg.HasInterfaces() {
-		if changes, err = routes.Watch(ctx); err != nil { // first, so that no change is missed
-			return err
-		}
-	}
-	d, err := Open(cfg, log)
+	d, err := Open(cfg, log, nil)
 	if err != nil {
 		return err
 	}
@@ -47,7 +38,7 @@ func Serve(ctx context.Context, path string, reloads <-chan os.Signal, log zerol
 	if err := d.restore(cfg.State); err != nil {
 		return err
 	}
-	d.keepGuard = cfg.State.File != ""
+	d.served = true
 
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return d.Run(ctx) })
@@ -55,7 +46,7 @@ func Serve(ctx context.Context, path string, reloads <-chan os.Signal, log zerol
 	debug.FreeOSMemory() // forwarding allocates nothing, so no collection would come by itself
 	d.logStart()
 	_, _ = systemd.SdNotify(false, systemd.SdNotifyReady) // does nothing without systemd
-	d.attend(ctx, cfg.State, changes, reloads, reload)
+	d.attend(ctx, cfg.State, reloads, reload)
 	_, _ = systemd.SdNotify(false, systemd.SdNotifyStopping)
 	err = errors.Join(group.Wait(), d.save(cfg.State))
 	d.logStop()
@@ -71,7 +62,7 @@ func load(path string) (*config.Config, error) {
 }
 
 // attend does what has to be done while the router runs.
-func (d *Daemon) attend(ctx context.Context, saved config.State, changes <-chan struct{}, reloads <-chan os.Signal, reload func() error) {
+func (d *Daemon) attend(ctx context.Context, saved config.State, reloads <-chan os.Signal, reload func() error) {
 	var saves <-chan time.Time
 	if saved.File != "" {
 		ticker := time.NewTicker(saved.Interval)
@@ -86,7 +77,7 @@ func (d *Daemon) attend(ctx context.Context, saved config.State, changes <-chan 
 			return
 		case <-reloads:
 			_ = reload() // it has logged why
-		case <-changes:
+		case <-d.changes:
 			err = d.apply(nil)
 			time.Sleep(20 * time.Millisecond) // changes come in flurries
 		case <-saves:

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"qrouter/internal/attach/tun"
+	"qrouter/internal/config"
 	"qrouter/internal/linux/namespace"
 )
 
@@ -22,7 +23,7 @@ const setupVariable = "QROUTER_EXEC_SETUP"
 
 type childSetup struct {
 	Socket     int
-	Device     tun.Config
+	Device     config.Device
 	ResolvConf string // replaces the host's, unless empty
 	Env        []string
 }

@@ -3,6 +3,8 @@
 // This process stays in the host's network, where it routes and opens sockets.
 // It starts itself again inside the namespace (child_linux.go); that process
 // creates the TUN device, hands it back, and becomes the command.
+//
+// It may import daemon, and what daemon may.
 package exec
 
 import (
@@ -11,6 +13,9 @@ import (
 	"os"
 	"time"
 
+	"github.com/rs/zerolog"
+
+	"qrouter/internal/attach"
 	"qrouter/internal/attach/netstack"
 	"qrouter/internal/attach/tun"
 	"qrouter/internal/config"
@@ -48,7 +53,7 @@ func Run(o Options, args []string) (code int, err error) {
 		Aliases: wan.Address, Host: wan.Address.Addr().Next(),
 		AllowLoopback: o.AllowLoopback, AllowLinkLocal: o.AllowLinkLocal,
 	}
-	setup := childSetup{Device: cfg.Devices[1]}
+	setup := childSetup{Device: cfg.Sides[1].Device}
 	hostsResolvers, _ := os.ReadFile(resolvConf) // without one there is nothing to mend
 	setup.ResolvConf, policy.Resolvers = aliasResolvers(string(hostsResolvers), policy.Host.Next())
 	if o.AllowLoopback {
@@ -65,15 +70,19 @@ func Run(o Options, args []string) (code int, err error) {
 	if err != nil {
 		return FailureCode, err
 	}
-	device := tun.Adopt(setup.Device, tunFd)
-	defer device.Close()
-
-	r := daemon.NewRouter(cfg.Router, []router.Device{gateway, device})
+	adopt := func(attach.Request) (attach.Attachment, error) {
+		return tun.Devices{1: tun.Adopt(setup.Device, tunFd)}, nil
+	}
+	r, err := daemon.Open(cfg, zerolog.Nop(), daemon.Openers{config.Netstack: gateway.Attach, config.TUN: adopt})
+	if err != nil {
+		return FailureCode, errors.Join(err, child.Process.Kill())
+	}
+	defer func() { err = errors.Join(err, r.Close()) }()
 	ctx, stop := context.WithCancel(context.Background())
 	routed := make(chan error, 1)
 	go func() { routed <- r.Run(ctx) }()
 	code, err = supervise(child, signals)
-	linger(r, gateway, cfg.RoundTrip(), signals)
+	linger(r.Router, gateway, cfg.RoundTrip(), signals)
 	stop()
 	return code, errors.Join(err, <-routed)
 }

@@ -1,4 +1,6 @@
 // Package newpacket builds packets from nothing.
+//
+// It may import packet.
 package newpacket
 
 import (

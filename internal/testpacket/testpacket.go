@@ -1,5 +1,7 @@
 // Package testpacket builds and checks packets for tests. It shares no header
 // or checksum code with the packages under test.
+//
+// It may import packet.
 package testpacket
 
 import (

@@ -1,6 +1,7 @@
 package mark
 
 import (
+	"cmp"
 	"time"
 
 	"qrouter/packet"
@@ -32,7 +33,11 @@ type AFM struct {
 
 // NewMarker implements qdisc.MarkerConfig.
 func (c AFM) NewMarker(env qdisc.Env) qdisc.Marker {
-	return &afm{AFM: c, given: c.Contract, env: env, bucket: bucket{tokens: float64(c.Depth)}}
+	if c.Depth == 0 {
+		c.Contract, c.Depth, c.Balanced = cmp.Or(c.Contract, Auto), 60*usualPacket, 10*usualPacket
+	}
+	c.Window = cmp.Or(c.Window, time.Second)
+	return &afm{AFM: c, given: c.Contract, env: env.WithDefaults(), bucket: bucket{tokens: float64(c.Depth)}}
 }
 
 type afm struct {

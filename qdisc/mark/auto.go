@@ -1,6 +1,7 @@
 package mark
 
 import (
+	"cmp"
 	"time"
 
 	"qrouter/qdisc"
@@ -12,7 +13,7 @@ const Auto qdisc.Rate = -1
 
 // AutoShare describes a user's contract of Auto.
 type AutoShare struct {
-	// Of is the class's contract, which may be Auto too.
+	// Of is the class's contract, which is Auto too unless given.
 	Of qdisc.Rate
 	// Part is each user's fraction of that. With 0 it is the max-min fair share
 	// among the users that send now.
@@ -26,12 +27,7 @@ func resolve(contract qdisc.Rate, env *qdisc.Env, now time.Duration) qdisc.Rate 
 	if contract != Auto {
 		return contract
 	}
-	if env.Capacity != nil {
-		if rate := env.Capacity.Available(now); rate > 0 {
-			return rate
-		}
-	}
-	return unlimited
+	return cmp.Or(env.Capacity.Available(now), unlimited)
 }
 
 // level finds the max-min fair share: the L at which Σ min(demand, L) is the

@@ -1,5 +1,8 @@
 // Package mark holds the markers, which colour the packets of an AF class.
-// Tokens are bytes.
+// Tokens are bytes. A marker without a Depth gets its paper's sizes, and if it has
+// no Contract either, Auto.
+//
+// It may import qdisc, and what that may.
 package mark
 
 import (
@@ -8,6 +11,9 @@ import (
 	"qrouter/packet"
 	"qrouter/qdisc"
 )
+
+// usualPacket turns the papers' sizes into bytes.
+const usualPacket = 1500
 
 // bucket is a token bucket. Its owner knows its rate and depth.
 type bucket struct {

@@ -1,6 +1,7 @@
 package mark
 
 import (
+	"cmp"
 	"time"
 
 	"qrouter/packet"
@@ -24,7 +25,10 @@ type REDP struct {
 
 // NewMarker implements qdisc.MarkerConfig.
 func (c REDP) NewMarker(env qdisc.Env) qdisc.Marker {
-	return &redp{REDP: c, env: env, bucket: bucket{tokens: float64(c.Depth)}}
+	if c.Depth == 0 {
+		c = REDP{Contract: cmp.Or(c.Contract, Auto), Low: 15 * usualPacket, High: 45 * usualPacket, Depth: 60 * usualPacket, MaxP: cmp.Or(c.MaxP, 0.5)}
+	}
+	return &redp{REDP: c, env: env.WithDefaults(), bucket: bucket{tokens: float64(c.Depth)}}
 }
 
 type redp struct {

@@ -14,5 +14,5 @@ type TokenBucket struct {
 
 // NewMarker implements qdisc.MarkerConfig. With no lost tokens, nothing is yellow.
 func (c TokenBucket) NewMarker(env qdisc.Env) qdisc.Marker {
-	return UFTCM{Contract: c.Contract, Depth: c.Depth, PerFlow: c.PerFlow, MaxUsers: c.MaxUsers, Auto: c.Auto}.NewMarker(env)
+	return newUFTCM(UFTCM{Contract: c.Contract, Depth: c.Depth, PerFlow: c.PerFlow, MaxUsers: c.MaxUsers, Auto: c.Auto}, env)
 }

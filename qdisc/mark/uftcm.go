@@ -1,6 +1,7 @@
 package mark
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
 
@@ -40,7 +41,18 @@ type UFTCM struct {
 
 // NewMarker implements qdisc.MarkerConfig.
 func (c UFTCM) NewMarker(env qdisc.Env) qdisc.Marker {
-	return &uftcm{UFTCM: c, env: env, users: lru.New[packet.Flow, account](c.MaxUsers)}
+	if c.Depth == 0 {
+		c.MaxLost = cmp.Or(c.MaxLost, 60*usualPacket)
+	}
+	return newUFTCM(c, env)
+}
+
+func newUFTCM(c UFTCM, env qdisc.Env) *uftcm {
+	if c.Depth == 0 {
+		c.Contract, c.Depth = cmp.Or(c.Contract, Auto), usualPacket
+	}
+	c.Auto.Of = cmp.Or(c.Auto.Of, Auto)
+	return &uftcm{UFTCM: c, env: env.WithDefaults(), users: lru.New[packet.Flow, account](cmp.Or(c.MaxUsers, 16384))}
 }
 
 type uftcm struct {

@@ -9,7 +9,7 @@ import (
 )
 
 // Limit bounds a queue in two ways; the first that is reached counts. An empty
-// queue has room for any one packet.
+// queue has room for any one packet. Without Packets it holds 1000, and without Bytes any.
 type Limit struct{ Packets, Bytes int }
 
 // buffer is what every queue stands on: its packets, in a list or in a store, and their counts.
@@ -25,6 +25,10 @@ type buffer struct {
 	// The latest inARow packets are all lastHost's.
 	lastHost, deferred netip.Addr
 	inARow             int
+}
+
+func newBuffer(limit Limit, env qdisc.Env) buffer {
+	return buffer{Env: env.WithDefaults(), limit: limit.withDefaults()}
 }
 
 func (q *buffer) hasRoom(p *packet.Packet) bool {

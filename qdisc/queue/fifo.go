@@ -1,6 +1,9 @@
 // Package queue holds the queues, each of which serves one class.
 //
 // FIFO, RED, MFRED, RIO, FQA and FQCoDel heed their class's qdisc.Isolation.
+// The zero value of each works, with defaults for a link of some 10 Mbit/s.
+//
+// It may import qdisc, and what that may.
 package queue
 
 import (
@@ -15,7 +18,7 @@ type FIFO struct{ Limit Limit }
 
 // NewQueue implements qdisc.QueueConfig.
 func (c FIFO) NewQueue(env qdisc.Env) qdisc.Queue {
-	q := &fifo{buffer{Env: env, limit: c.Limit}}
+	q := &fifo{newBuffer(c.Limit, env)}
 	q.isolate()
 	return q
 }

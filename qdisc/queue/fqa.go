@@ -1,6 +1,7 @@
 package queue
 
 import (
+	"cmp"
 	"time"
 
 	"qrouter/packet"
@@ -50,6 +51,8 @@ const flowMemory = 30 * time.Second
 
 // NewQueue implements qdisc.QueueConfig.
 func (c FQA) NewQueue(env qdisc.Env) qdisc.Queue {
+	c.Min, c.Max = c.bounds(c.Min, c.Max)
+	c.TargetLoss, c.MaxFlows = cmp.Or(c.TargetLoss, 0.001), cmp.Or(c.MaxFlows, 16384)
 	q := &fqa{managed: newManaged(c.Managed, env), FQA: c, flows: lru.New[packet.Flow, fqaFlow](c.MaxFlows)}
 	q.isolate()
 	return q

@@ -25,8 +25,10 @@ type FQCoDel struct {
 
 // NewQueue implements qdisc.QueueConfig.
 func (c FQCoDel) NewQueue(env qdisc.Env) qdisc.Queue {
-	store := newStore(cmp.Or(env.Isolate, qdisc.ByHosts), c.Limit, c.Quantum, env.Rand.Uint64())
-	return &fqCoDel{buffer: buffer{Env: env, limit: c.Limit, store: store}, FQCoDel: c}
+	c.Target, c.Interval, c.Quantum = cmp.Or(c.Target, 5*time.Millisecond), cmp.Or(c.Interval, 100*time.Millisecond), cmp.Or(c.Quantum, usualQuantum)
+	q := &fqCoDel{buffer: newBuffer(c.Limit, env), FQCoDel: c}
+	q.store = newStore(cmp.Or(env.Isolate, qdisc.ByHosts), q.limit, c.Quantum, q.Rand.Uint64())
+	return q
 }
 
 type fqCoDel struct {

@@ -26,7 +26,10 @@ type FRED struct {
 
 // NewQueue implements qdisc.QueueConfig.
 func (c FRED) NewQueue(env qdisc.Env) qdisc.Queue {
-	return &fred{managed: newManaged(c.Managed, env), dropper: dropper{Ramp: c.Ramp}, minFlowLen: c.MinFlowLen, flows: map[packet.Flow]fredFlow{}}
+	if c.Ramp.Max == 0 {
+		c.Unit = Packets
+	}
+	return &fred{managed: newManaged(c.Managed, env), dropper: dropper{Ramp: c.ramp(c.Ramp, usualRamp)}, minFlowLen: c.MinFlowLen, flows: map[packet.Flow]fredFlow{}}
 }
 
 type fred struct {

@@ -29,7 +29,7 @@ type Layered struct {
 // NewQueue implements qdisc.QueueConfig.
 func (c Layered) NewQueue(env qdisc.Env) qdisc.Queue {
 	return &layered{
-		buffer: buffer{Env: env, limit: c.Limit}, Layered: c,
+		buffer: newBuffer(c.Limit, env), Layered: c,
 		sessions: map[uint16]*session{}, streams: lru.New[streamKey, stream](maxStreams),
 	}
 }

@@ -45,7 +45,7 @@ type managed struct {
 }
 
 func newManaged(cfg Managed, env qdisc.Env) managed {
-	return managed{buffer: buffer{Env: env, limit: cfg.Limit}, cfg: cfg}
+	return managed{buffer: newBuffer(cfg.Limit, env), cfg: cfg.withDefaults()}
 }
 
 func (q *managed) length(b *backlog) float64 {

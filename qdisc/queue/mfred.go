@@ -37,7 +37,7 @@ const longestBackOff = 2 * time.Minute
 
 // NewQueue implements qdisc.QueueConfig.
 func (c MFRED) NewQueue(env qdisc.Env) qdisc.Queue {
-	q := &mfred{managed: newManaged(c.Managed, env), dropper: dropper{Ramp: c.Ramp}}
+	q := &mfred{managed: newManaged(c.Managed, env), dropper: dropper{Ramp: c.ramp(c.Ramp, usualRamp)}}
 	q.kindOf = func(p *packet.Packet) *backlog { return &q.shareOf(p).backlog }
 	q.isolate()
 	return q

@@ -27,6 +27,7 @@ type ORANGE struct {
 
 // NewQueue implements qdisc.QueueConfig.
 func (c ORANGE) NewQueue(env qdisc.Env) qdisc.Queue {
+	c.Min, c.Max = c.bounds(c.Min, c.Max)
 	return &orange{managed: newManaged(c.Managed, env), ORANGE: c}
 }
 

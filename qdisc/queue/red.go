@@ -61,7 +61,7 @@ type RED struct {
 
 // NewQueue implements qdisc.QueueConfig.
 func (c RED) NewQueue(env qdisc.Env) qdisc.Queue {
-	q := &red{managed: newManaged(c.Managed, env), dropper: dropper{Ramp: c.Ramp}}
+	q := &red{managed: newManaged(c.Managed, env), dropper: dropper{Ramp: c.ramp(c.Ramp, usualRamp)}}
 	q.isolate()
 	return q
 }

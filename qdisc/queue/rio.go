@@ -23,7 +23,7 @@ type RIO struct {
 
 // NewQueue implements qdisc.QueueConfig.
 func (c RIO) NewQueue(env qdisc.Env) qdisc.Queue {
-	q := &rio{managed: newManaged(c.Managed, env), in: dropper{Ramp: c.In}, out: dropper{Ramp: c.Out}}
+	q := &rio{managed: newManaged(c.Managed, env), in: dropper{Ramp: c.ramp(c.In, Ramp{45, 60, 0.02})}, out: dropper{Ramp: c.ramp(c.Out, Ramp{20, 40, 0.2})}}
 	q.kindOf = func(p *packet.Packet) *backlog {
 		if p.Colour() == packet.Green {
 			return &q.green

@@ -1,4 +1,5 @@
 // Package sched holds the schedulers, which share a link among the classes.
+// The zero value of each works. It may import qdisc and packet.
 package sched
 
 import (
@@ -9,8 +10,15 @@ import (
 	"qrouter/qdisc"
 )
 
-// Weights gives each class its share of a busy link. Each is at least 1.
+// Weights gives each class its share of a busy link. 0 counts as 1.
 type Weights [packet.NumClasses]int
+
+func (w Weights) atLeastOne() Weights {
+	for class := range w {
+		w[class] = max(w[class], 1)
+	}
+	return w
+}
 
 // deficitRounds is deficit round robin (Shreedhar and Varghese, "Efficient Fair
 // Queuing using Deficit Round Robin") with the smallest turn there is: a round

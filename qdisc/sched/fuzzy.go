@@ -1,6 +1,7 @@
 package sched
 
 import (
+	"cmp"
 	"time"
 
 	"qrouter/packet"
@@ -18,7 +19,7 @@ import (
 //	AF above High   borrows from the calmest AF class below Low
 //	AF below Low    repays the most congested AF class
 //
-// The sum of the weights never changes.
+// The sum of the weights never changes. What is left at zero has the paper's value.
 type Fuzzy struct {
 	Base Weights
 	// Min is the weight below which a class does not lend.
@@ -35,6 +36,12 @@ type Fuzzy struct {
 
 // NewScheduler implements qdisc.SchedulerConfig.
 func (c Fuzzy) NewScheduler() qdisc.Scheduler {
+	c.Base, c.Min = cmp.Or(c.Base, Weights{10, 4, 4, 4, 4, 3}).atLeastOne(), c.Min.atLeastOne()
+	if c.Low == 0 && c.High == 0 {
+		c.Low, c.High = -0.8, 0.6
+	}
+	c.MinPeriod = cmp.Or(c.MinPeriod, 15*time.Millisecond)
+	c.MaxPeriod = cmp.Or(c.MaxPeriod, 4*c.MinPeriod)
 	return &fuzzy{Fuzzy: c, deficitRounds: deficitRounds{weights: c.Base}, period: c.MinPeriod, due: c.MinPeriod}
 }
 

@@ -8,13 +8,21 @@ import (
 )
 
 // Priority serves a class only while none before it in Order has a packet, so a
-// busy class starves all that follow. Order holds each class once.
+// busy class starves all that follow. Order holds each class once; the zero
+// one goes by urgency.
 type Priority struct {
 	Order [packet.NumClasses]packet.Class
 }
 
 // NewScheduler implements qdisc.SchedulerConfig.
-func (c Priority) NewScheduler() qdisc.Scheduler { return &priority{c} }
+func (c Priority) NewScheduler() qdisc.Scheduler {
+	if c == (Priority{}) {
+		for class := range packet.NumClasses {
+			c.Order[class] = class
+		}
+	}
+	return &priority{c}
+}
 
 type priority struct{ Priority }
 

@@ -11,7 +11,9 @@ import (
 type WRR struct{ Weights Weights }
 
 // NewScheduler implements qdisc.SchedulerConfig.
-func (c WRR) NewScheduler() qdisc.Scheduler { return &wrr{deficitRounds{weights: c.Weights}} }
+func (c WRR) NewScheduler() qdisc.Scheduler {
+	return &wrr{deficitRounds{weights: c.Weights.atLeastOne()}}
+}
 
 type wrr struct{ deficitRounds }
 

@@ -1,5 +1,6 @@
 // Package netstack ends the router's WAN side in gVisor's netstack, and carries
-// TCP, UDP and ping on from there over the host's ordinary sockets.
+// TCP, UDP and ping on from there over the host's ordinary sockets. It may import
+// attach and the core.
 package netstack
 
 import (
@@ -16,6 +17,9 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 	"gvisor.dev/gvisor/pkg/tcpip/transport/tcp"
 	"gvisor.dev/gvisor/pkg/tcpip/transport/udp"
+
+	"qrouter/internal/attach"
+	"qrouter/router"
 )
 
 // The most that can be open at once. More are refused or dropped.
@@ -82,6 +86,18 @@ func New(mtu int, dial Dialer) (*Gateway, error) {
 
 // Sending reports whether the LAN side may still have data for some connection.
 func (g *Gateway) Sending() bool { return g.sending.Load() > 0 }
+
+// Attach is an attach.Opener that hands over this gateway.
+func (g *Gateway) Attach(attach.Request) (attach.Attachment, error) { return attachment{g}, nil }
+
+// attachment leaves the gateway open, for whoever made it.
+type attachment struct{ gateway *Gateway }
+
+func (a attachment) Side(int) (router.Device, string) { return a.gateway, "sockets" }
+
+func (attachment) Sync(cfg router.Config) (router.Config, error) { return cfg, nil }
+
+func (attachment) Close(bool) error { return nil }
 
 // Close ends all that is open.
 func (g *Gateway) Close() {

@@ -8,26 +8,27 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"qrouter/internal/attach/tun"
+	"qrouter/internal/config"
 	"qrouter/internal/newpacket"
 	"qrouter/packet"
-	"qrouter/router"
 )
 
 const firewallAdvice = "the host's firewall drops forwarded packets, as Docker's does. Let the router's through: " +
-	"`iptables -I FORWARD -i " + DevicePrefix + "+ -j ACCEPT; iptables -I FORWARD -o " + DevicePrefix + "+ -j ACCEPT`, and the same with ip6tables; " +
-	"or with nftables add `iifname \"" + DevicePrefix + "*\" accept` and `oifname \"" + DevicePrefix + "*\" accept` to the forward chain"
+	"`iptables -I FORWARD -i " + config.StandInPrefix + "+ -j ACCEPT; iptables -I FORWARD -o " + config.StandInPrefix + "+ -j ACCEPT`, and the same with ip6tables; " +
+	"or with nftables add `iifname \"" + config.StandInPrefix + "*\" accept` and `oifname \"" + config.StandInPrefix + "*\" accept` to the forward chain"
 
-// CheckFirewall warns if a packet that is sent out of a device and routed back
+// checkFirewall warns if a packet that is sent out of a device and routed back
 // into it does not arrive. That finds any kind of firewall. It must be called
 // after Sync and before the router runs, and discards what else it reads.
-func (g *Gateway) CheckFirewall(devices []router.Device) error {
+func (g *gateway) checkFirewall(devices tun.Devices) error {
 	side := slices.IndexFunc(g.interfaces, func(name string) bool { return name != "" })
-	target := netip.AddrPortFrom(Placeholder.Next(), 9)
-	loop := rule{priority: steerPriority, iif: DeviceName(side), to: netip.PrefixFrom(target.Addr(), 32), table: firstTable + side}.netlink()
+	target := netip.AddrPortFrom(config.Placeholder.Next(), 9)
+	loop := rule{priority: steerPriority, iif: config.StandInName(side), to: netip.PrefixFrom(target.Addr(), 32), table: firstTable + side}.netlink()
 	if err := netlink.RuleAdd(loop); err != nil {
 		return err
 	}
-	err := devices[side].Write(newpacket.UDP(netip.AddrPortFrom(Placeholder, 9), target, nil))
+	err := devices[side].Write(newpacket.UDP(netip.AddrPortFrom(config.Placeholder, 9), target, nil))
 	arrived, p := false, packet.New(packet.MaxLen)
 	for deadline := time.Now().Add(200 * time.Millisecond); err == nil && !arrived && time.Now().Before(deadline); {
 		var n int

@@ -10,13 +10,15 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"qrouter/internal/attach"
+	"qrouter/internal/config"
 	"qrouter/nat"
 	"qrouter/packet"
 	"qrouter/router"
 )
 
-// Gateway keeps the host's rules and sysctls in step with a router. It is not safe for concurrent use.
-type Gateway struct {
+// gateway keeps the host's rules and sysctls in step with a router. It is not safe for concurrent use.
+type gateway struct {
 	interfaces         []string // for each side, or "" for one that is a TUN device
 	guarded, inherited bool
 	journal            *journal
@@ -32,19 +34,17 @@ type Gateway struct {
 	warned map[string]bool
 }
 
-// Open finds the interfaces, and changes nothing yet. If guarded, LAN hosts'
+// openGateway finds the interfaces, and changes nothing yet. With a state file, LAN hosts'
 // connections are protected from the host while no router runs.
-func Open(sides []router.Side, choices []Interface, guarded bool, report func(warning string)) (*Gateway, error) {
+func openGateway(r attach.Request) (*gateway, error) {
 	s, err := takeSurvey()
 	if err != nil {
 		return nil, err
 	}
-	g := &Gateway{interfaces: make([]string, len(sides)), guarded: guarded, claims: &claims{sockets: map[port]int{}}, report: report, warned: map[string]bool{}}
-	for i, side := range sides {
-		if !side.Kernel {
-			continue
-		}
-		name, err := s.resolve(choices[i])
+	g := &gateway{interfaces: make([]string, len(r.Config.Sides)), guarded: r.Config.State.File != "", claims: &claims{sockets: map[port]int{}}, report: r.Warn, warned: map[string]bool{}}
+	for _, i := range r.Sides {
+		side := r.Config.Router.Sides[i]
+		name, err := s.resolve(r.Config.Sides[i].Interface)
 		if err != nil {
 			return nil, err
 		}
@@ -62,22 +62,16 @@ func Open(sides []router.Side, choices []Interface, guarded bool, report func(wa
 	return g, err
 }
 
-// Inherited reports whether an earlier router has left its rules.
-func (g *Gateway) Inherited() bool { return g.inherited }
-
-// Interface returns the name of a side's interface, or "".
-func (g *Gateway) Interface(side int) string { return g.interfaces[side] }
-
-func (g *Gateway) warn(warning string) {
+func (g *gateway) warn(warning string) {
 	if !g.warned[warning] {
 		g.warned[warning] = true
 		g.report(warning)
 	}
 }
 
-// Sync sets the host up for a config whose devices exist, and returns that
+// sync sets the host up for a config whose devices exist, and returns that
 // config with what the host has now. Call it again when either changes.
-func (g *Gateway) Sync(cfg router.Config) (router.Config, error) {
+func (g *gateway) sync(cfg router.Config) (router.Config, error) {
 	s, err := takeSurvey()
 	if err != nil {
 		return cfg, err
@@ -119,7 +113,7 @@ func (g *Gateway) Sync(cfg router.Config) (router.Config, error) {
 	return cfg, g.forward(&s, lanAddress6.IsValid())
 }
 
-func (g *Gateway) shareAddress(cfg *nat.Config, public netip.Addr, p *plan) error {
+func (g *gateway) shareAddress(cfg *nat.Config, public netip.Addr, p *plan) error {
 	if err := g.reservePorts(cfg); err != nil {
 		return err
 	}
@@ -141,13 +135,13 @@ func (g *Gateway) shareAddress(cfg *nat.Config, public netip.Addr, p *plan) erro
 }
 
 // forward turns forwarding on, and gives each device its route.
-func (g *Gateway) forward(s *survey, withIPv6 bool) error {
+func (g *gateway) forward(s *survey, withIPv6 bool) error {
 	for i, name := range g.interfaces {
 		if name == "" {
 			continue
 		}
-		if err := attach(s.link(DeviceName(i)), i); err != nil {
-			return fmt.Errorf("set up %s: %w", DeviceName(i), err)
+		if err := routeInto(s.link(config.StandInName(i)), i); err != nil {
+			return fmt.Errorf("set up %s: %w", config.StandInName(i), err)
 		}
 		if s.link(name) == nil {
 			continue
@@ -170,8 +164,8 @@ func (g *Gateway) forward(s *survey, withIPv6 bool) error {
 	return nil
 }
 
-// attach makes changes that all end with the device.
-func attach(device *netlink.LinkAttrs, side int) error {
+// routeInto makes changes that all end with the device.
+func routeInto(device *netlink.LinkAttrs, side int) error {
 	if device == nil {
 		return errors.New("it is gone")
 	}
@@ -191,7 +185,8 @@ func attach(device *netlink.LinkAttrs, side int) error {
 		}
 		return err
 	}
-	err := added(netlink.AddrAdd(&netlink.Device{LinkAttrs: *device}, &netlink.Addr{IPNet: ipNet(netip.PrefixFrom(Placeholder, 32)), Scope: unix.RT_SCOPE_HOST}))
+	// rp_filter wants the device to have an address.
+	err := added(netlink.AddrAdd(&netlink.Device{LinkAttrs: *device}, &netlink.Addr{IPNet: ipNet(netip.PrefixFrom(config.Placeholder, 32)), Scope: unix.RT_SCOPE_HOST}))
 	route := func(to netip.Prefix, table int) error {
 		return added(netlink.RouteAdd(&netlink.Route{LinkIndex: device.Index, Dst: ipNet(to), Table: table, Protocol: ourProtocol}))
 	}
@@ -200,8 +195,8 @@ func attach(device *netlink.LinkAttrs, side int) error {
 	return err
 }
 
-// Close restores the host. With keepGuard the rules stay, and the ports reserved.
-func (g *Gateway) Close(keepGuard bool) error {
+// close restores the host. With keepGuard the rules stay, and the ports reserved.
+func (g *gateway) close(keepGuard bool) error {
 	for p := range g.claims.sockets {
 		g.claims.Release(p.proto, p.number)
 	}
@@ -218,7 +213,7 @@ func Down() (found bool, err error) {
 		return false, err
 	}
 	if slices.ContainsFunc(s.links, func(l netlink.Link) bool {
-		return l.Attrs().Name == DeviceName(0) || l.Type() == "tuntap" && strings.HasPrefix(l.Attrs().Name, DevicePrefix+"lan")
+		return l.Attrs().Name == config.StandInName(0) || l.Type() == "tuntap" && strings.HasPrefix(l.Attrs().Name, config.StandInPrefix+"lan")
 	}) {
 		return false, errors.New("a router is running here: stop it first")
 	}

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"qrouter/internal/config"
 	"qrouter/nat"
 	"qrouter/packet"
 )
@@ -107,7 +108,7 @@ func (m *portMap) ranges(value bool) (found []packet.Range) {
 const maxHostPorts = 200
 
 // hostPorts returns the ports whose packets need not go through the router.
-func (g *Gateway) hostPorts(proto packet.Proto) []packet.Range {
+func (g *gateway) hostPorts(proto packet.Proto) []packet.Range {
 	var routers portMap
 	routers.mark(g.ports, true)
 	taken := 0
@@ -129,7 +130,7 @@ const reservedPorts = "ipv4/ip_local_reserved_ports"
 
 // reservePorts keeps the kernel from picking the router's ports for the host's
 // own connections. Where it cannot, the router makes do with those above the kernel's.
-func (g *Gateway) reservePorts(cfg *nat.Config) error {
+func (g *gateway) reservePorts(cfg *nat.Config) error {
 	var wanted portMap
 	wanted.mark(cfg.Ports, true)
 	for _, f := range cfg.Forwards {
@@ -141,7 +142,7 @@ func (g *Gateway) reservePorts(cfg *nat.Config) error {
 		return fmt.Errorf("read sysctl net.ipv4.ip_local_port_range: %w", err)
 	}
 	if cfg.Ports.First <= kernels.First && kernels.Last <= cfg.Ports.Last {
-		return fmt.Errorf("nat.ports (%v) leaves the host none of its own (%v): choose a range such as %q", cfg.Ports, kernels, DefaultPorts.String())
+		return fmt.Errorf("nat.ports (%v) leaves the host none of its own (%v): choose a range such as %q", cfg.Ports, kernels, config.SharedPorts.String())
 	}
 
 	reserved := strings.FieldsFunc(g.journal.original(reservedPorts), func(r rune) bool { return r == ',' })

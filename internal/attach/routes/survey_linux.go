@@ -11,6 +11,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"qrouter/internal/config"
 	"qrouter/router"
 )
 
@@ -65,14 +66,14 @@ func (s *survey) prefixes(index int) (found []netip.Prefix) {
 }
 
 // resolve returns the name of the interface that i picks.
-func (s *survey) resolve(i Interface) (string, error) {
+func (s *survey) resolve(i config.Interface) (string, error) {
 	var matches, all []string
 	for _, link := range s.links {
 		name, prefixes := link.Attrs().Name, s.prefixes(link.Attrs().Index)
 		if name == i.Name || slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return i.Subnet.Contains(p.Addr()) }) {
 			matches = append(matches, name)
 		}
-		if !strings.HasPrefix(name, DevicePrefix) {
+		if !strings.HasPrefix(name, config.StandInPrefix) {
 			all = append(all, strings.TrimSuffix(fmt.Sprint(name, " ", prefixes), " []"))
 		}
 	}

@@ -1,4 +1,5 @@
-// Package tun creates TUN devices and moves packets through them.
+// Package tun creates TUN devices and moves packets through them. It may import
+// attach, config, linux and the core.
 package tun
 
 import (
@@ -13,21 +14,9 @@ import (
 	"golang.org/x/sys/unix"
 	wireguard "golang.zx2c4.com/wireguard/tun"
 
+	"qrouter/internal/config"
 	"qrouter/internal/linux/namespace"
 )
-
-// Config describes a device and the kernel's end of it.
-type Config struct {
-	Name    string
-	MTU     int
-	Offload bool
-	// Namespace is a name or path. If empty, the device stays in this process's.
-	Namespace string
-	// Peers are the addresses that the kernel's end gets.
-	Peers []netip.Prefix
-	// Routes are given to the kernel, to lead into the device.
-	Routes []netip.Prefix
-}
 
 const clonePath = "/dev/net/tun"
 
@@ -37,7 +26,7 @@ const kernelQueueLen = 4096
 
 // Open creates a device and sets it up. The device, its address and its routes
 // all end with its descriptor, so a failure or a crash leaves nothing behind.
-func Open(cfg Config) (*Device, error) {
+func Open(cfg config.Device) (*Device, error) {
 	var ns *namespace.Net
 	if cfg.Namespace != "" {
 		var err error
@@ -63,14 +52,14 @@ func Open(cfg Config) (*Device, error) {
 }
 
 // Adopt takes over the descriptor of a device that another process has opened.
-func Adopt(cfg Config, fd int) *Device {
+func Adopt(cfg config.Device, fd int) *Device {
 	return &Device{name: cfg.Name, fd: fd, offload: cfg.Offload, transfer: systemTransfer}
 }
 
 // create has the library make the device and agree on offloads, and then keeps
 // only a copy of the descriptor. The library's Read would split super-packets,
 // and its link watcher and Go's poller would wake up for nothing.
-func create(cfg Config) (fd int, err error) {
+func create(cfg config.Device) (fd int, err error) {
 	if err := checkClonePath(); err != nil {
 		return 0, err
 	}
@@ -112,7 +101,7 @@ func checkClonePath() error {
 	return file.Close()
 }
 
-func configure(cfg Config) error {
+func configure(cfg config.Device) error {
 	link, err := netlink.LinkByName(cfg.Name)
 	if err != nil {
 		return err

@@ -3,6 +3,8 @@
 // The control socket, which only its owner can open, speaks HTTP and can do
 // everything. The TCP addresses of [control] http only show. Neither holds the
 // router up: each asks it for a copy of what it needs, and then takes its time.
+//
+// It may import config, linux, structure and the core.
 package control
 
 import (

@@ -1,4 +1,6 @@
 // Package explain tells from a config alone what the router would do with a packet.
+//
+// It may import config and the core.
 package explain
 
 import (
@@ -8,7 +10,6 @@ import (
 	"strings"
 
 	"qrouter/classify"
-	"qrouter/internal/attach/routes"
 	"qrouter/internal/config"
 	"qrouter/nat"
 	"qrouter/packet"
@@ -93,11 +94,11 @@ func (e *explanation) guessAddresses() {
 	if wan.Kernel {
 		wan.Address, wan.Address6 = netip.PrefixFrom(e.net.NAT.Address, 32), netip.MustParsePrefix("100::/128")
 		if !wan.Address.IsValid() {
-			wan.Address = netip.PrefixFrom(routes.Placeholder, 32)
+			wan.Address = netip.PrefixFrom(config.Placeholder, 32)
 		}
 	}
 	for i := range e.net.Sides[1:] {
-		lan, subnet := &e.net.Sides[i+1], e.Interfaces[i+1].Subnet
+		lan, subnet := &e.net.Sides[i+1], e.Sides[i+1].Interface.Subnet
 		if side, _, _ := e.net.SideOf(e.src.Addr()); lan.Kernel && !subnet.IsValid() && side == 0 && (e.src.Addr().IsPrivate() || e.src.Addr().Is6()) {
 			subnet = netip.PrefixFrom(e.src.Addr(), e.src.Addr().BitLen())
 			e.say("assumed", "%v is on %s", e.src.Addr(), e.name(i+1))
@@ -114,13 +115,13 @@ func (e *explanation) guessAddresses() {
 }
 
 func (e *explanation) name(side int) string {
-	switch chosen := e.Interfaces[side]; {
+	switch chosen := e.Sides[side].Interface; {
 	case chosen.Name != "":
 		return chosen.Name
 	case chosen.Subnet.IsValid():
 		return "the interface in " + chosen.Subnet.String()
 	}
-	return e.Devices[side].Name
+	return e.Sides[side].Device.Name
 }
 
 func (e *explanation) public() string {

@@ -2,6 +2,8 @@
 //
 // Version 1 of the file is JSON, one value to a line: a header, the flows, and a
 // trailer with the CRC-32 of all lines before it.
+//
+// It may import the core.
 package state
 
 import (

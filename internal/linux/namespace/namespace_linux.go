@@ -1,4 +1,6 @@
 // Package namespace opens, creates and enters network namespaces.
+//
+// It may import nothing of the project's.
 package namespace
 
 import (

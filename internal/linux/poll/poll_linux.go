@@ -1,5 +1,7 @@
 // Package poll waits for descriptors and a deadline at once. Go's own timers
 // fire up to a millisecond late, which is too coarse for a shaper.
+//
+// It may import nothing of the project's.
 package poll
 
 import (

@@ -1,4 +1,6 @@
 // Package rundir finds the place for files that matter only until the next boot.
+//
+// It may import nothing of the project's.
 package rundir
 
 import (

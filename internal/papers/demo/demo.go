@@ -1,5 +1,6 @@
 // Package demo sends one mix of traffic through a plain FIFO and through the
-// full pipeline, in namespaces of its own, and compares the two.
+// full pipeline, in namespaces of its own, and compares the two. It may import
+// testbed, traffic, and what testbed may.
 package demo
 
 import (
@@ -8,6 +9,7 @@ import (
 	"io"
 	"time"
 
+	"qrouter/internal/config"
 	"qrouter/internal/papers/testbed"
 	"qrouter/internal/papers/traffic"
 	"qrouter/qdisc"
@@ -28,23 +30,14 @@ var streams = []struct {
 	{"UDP flood, 20 Mbit/s", "BE", traffic.UDP{Port: 9999, Rate: 20 * qdisc.Mbit, Size: 1500, Poisson: true}},
 }
 
-var setups = [...]struct{ name, config string }{
-	{"plain FIFO", `
-[class.be]
-queue = "fifo"
-limit = "256p"
-`},
-	{"full pipeline", `
-[[rule]]
-port = 5060
-dscp = "EF"
-[[rule]]
-port = 5004
-dscp = "AF41"
-[[rule]]
-port = 22
-dscp = "AF11"
-`},
+func markPort(port, dscp string) config.Keys { return config.Keys{"port": port, "dscp": dscp} }
+
+var setups = [...]struct {
+	name  string
+	layer config.Layer
+}{
+	{"plain FIFO", config.Values(config.Keys{"class.be.queue": "fifo", "class.be.limit": "256p"})},
+	{"full pipeline", config.Tables("rule", markPort("5060", "EF"), markPort("5004", "AF41"), markPort("22", "AF11"))},
 }
 
 func sources() (all []traffic.Source) {
@@ -54,8 +47,8 @@ func sources() (all []traffic.Source) {
 	return all
 }
 
-func router(settings string) testbed.Router {
-	return testbed.Router{Setting: fmt.Sprintf("[upload]\nrate = %q", linkRate), Config: []byte(settings)}
+func router(layers ...config.Layer) testbed.Router {
+	return testbed.NewRouter(append(layers, config.Values(config.Keys{"upload.rate": linkRate.String()}))...)
 }
 
 // A Progress is told several times a second how far a step has come, from 0 to 1.
@@ -67,7 +60,7 @@ func Run(ctx context.Context, out io.Writer, progress Progress) error {
 	for i, setup := range setups {
 		step := fmt.Sprintf("%d/%d %s", i+1, len(setups), setup.name)
 		var err error
-		if results[i], err = measure(ctx, setup.config, func(done float64) { progress(step, done) }); err != nil {
+		if results[i], err = measure(ctx, setup.layer, func(done float64) { progress(step, done) }); err != nil {
 			return err
 		}
 	}
@@ -75,11 +68,11 @@ func Run(ctx context.Context, out io.Writer, progress Progress) error {
 	return err
 }
 
-func measure(ctx context.Context, settings string, progress func(done float64)) (results []traffic.Result, err error) {
+func measure(ctx context.Context, layer config.Layer, progress func(done float64)) (results []traffic.Result, err error) {
 	finished := make(chan struct{})
 	go func() {
 		defer close(finished)
-		results, err = testbed.Run(ctx, schedule, sources(), router(settings))
+		results, err = testbed.Run(ctx, schedule, sources(), router(layer))
 	}()
 	for start := time.Now(); ; {
 		select {

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"qrouter/internal/config"
 	"qrouter/internal/daemon"
 	"qrouter/internal/daemon/control"
 	"qrouter/internal/papers/testbed"
@@ -20,7 +21,7 @@ var surge = traffic.UDP{Port: 5061, Rate: 12 * qdisc.Mbit, Size: 1200, Poisson: 
 // Watch sends the demo's traffic through the full pipeline, with a surge of EF
 // now and then, and serves the dashboard until ctx is done.
 func Watch(ctx context.Context, listener net.Listener) error {
-	pipeline := router(setups[len(setups)-1].config + "[[rule]]\nport = 5061\ndscp = 'EF'")
+	pipeline := router(setups[len(setups)-1].layer, config.Tables("rule", markPort("5061", "EF")))
 	err := testbed.With(ctx, []testbed.Router{pipeline}, func(ctx context.Context, path traffic.Path, routers []*daemon.Daemon) error {
 		group, ctx := errgroup.WithContext(ctx)
 		repeat := func(schedule traffic.Schedule, sources ...traffic.Source) {

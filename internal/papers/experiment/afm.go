@@ -22,23 +22,15 @@ const (
 
 func afmScaled(rate qdisc.Rate) qdisc.Rate { return rate * afmMTU / 125 }
 
-const afmQueue = `
-[class.af1]
-queue = "rio"
-min = "20p"
-max = "40p"
-max_p = 0.2
-green_min = "45p"
-green_max = "60p"
-green_max_p = 0.02
-avg_weight = 0.002
-limit = "200p"
-depth = "60p"
-`
+var afmQueue = keys{
+	"queue": "rio", "min": "20p", "max": "40p", "max_p": "0.2", "green_min": "45p", "green_max": "60p", "green_max_p": "0.02",
+	"avg_weight": "0.002", "limit": "200p", "depth": "60p",
+}
 
 // afmScheme is a user's marker and an aggregate one, each with its keys.
 type afmScheme struct {
-	name, user, userKeys, aggregate, aggregateKeys string
+	name, user, aggregate   string
+	userKeys, aggregateKeys keys
 	// auto puts contracts that follow the traffic in the place of the case's.
 	auto bool
 }
@@ -47,7 +39,10 @@ type afmScheme struct {
 const afmLost, afmWindow = "10p", "1s"
 
 func afmWith(balanced int) afmScheme {
-	return afmScheme{"AFM + uf-TCM", "uftcm", fmt.Sprintf("lost_tokens = %q", afmLost), "afm", fmt.Sprintf("balanced = '%dp'\nwindow = %q", balanced, afmWindow), false}
+	return afmScheme{
+		name: "AFM + uf-TCM", user: "uftcm", userKeys: keys{"lost_tokens": afmLost},
+		aggregate: "afm", aggregateKeys: keys{"balanced": fmt.Sprint(balanced, "p"), "window": afmWindow},
+	}
 }
 
 // afmCase is a provisioning. A second domain, unless its rate is 0, follows the first.
@@ -78,29 +73,23 @@ func (c afmCase) routers(r *runner, s afmScheme) []testbed.Router {
 	if s.auto {
 		contract, userContract = "auto", "auto"
 	}
-	edge := func(rate qdisc.Rate, markers, keys string) testbed.Router {
-		return testbed.Router{
-			MTU: afmMTU, Setting: fmt.Sprintf("[upload]\nrate = %q\n", afmScaled(rate)),
-			Config: fmt.Appendf(nil, "%scontract = %q\nmarkers = %q\n%s\n%s", afmQueue, contract, markers, s.aggregateKeys, keys),
-		}
+	edge := func(rate qdisc.Rate, rules []keys, v variant) testbed.Router {
+		return testbed.Router{MTU: afmMTU, Layers: setting{keys{"upload.rate": afmScaled(rate).String()}, rules}.around(v)}
 	}
-	routers := []testbed.Router{edge(afmLink, s.user+","+s.aggregate, fmt.Sprintf("%s\nuser = 'flow'\nuser_contract = %q", s.userKeys, userContract))}
-	shortest := 20 * time.Millisecond
-	if c.second != 0 {
-		routers, shortest = append(routers, edge(c.second, s.aggregate, "")), 30*time.Millisecond
+	const class = "class.af1"
+	aggregate := vary("", afmQueue.Under(class), s.aggregateKeys.Under(class), keys{"contract": contract, "markers": s.aggregate}.Under(class))
+	both := aggregate.with("", s.userKeys.Under(class)).with("", keys{"markers": s.user + "," + s.aggregate, "user": "flow", "user_contract": userContract}.Under(class))
+	if c.second == 0 {
+		return []testbed.Router{edge(afmLink, assuredRules(20*time.Millisecond), r.variants(both)[0])}
 	}
-	routers[0].Setting += assuredRules(shortest)
-	if r.hasCustom() {
-		routers[0].Name, routers[0].Config = r.ConfigPath, r.custom
-	}
-	return routers
+	return []testbed.Router{edge(afmLink, assuredRules(30*time.Millisecond), r.variants(both)[0]), edge(c.second, nil, aggregate)}
 }
 
 // assuredRules puts the flows into AF1, each with a round trip 6 ms longer than the one before.
-func assuredRules(shortest time.Duration) (rules string) {
+func assuredRules(shortest time.Duration) (rules []keys) {
 	for i := range afmFlows {
 		roundTrip := shortest + time.Duration(i)*6*time.Millisecond
-		rules += fmt.Sprintf("[[rule]]\nremote_port = %d\ndscp = 'AF11'\ndelay = %q\n", firstPort+i, roundTrip/2)
+		rules = append(rules, keys{"remote_port": fmt.Sprint(firstPort + i), "dscp": "AF11", "delay": (roundTrip / 2).String()})
 	}
 	return rules
 }
@@ -146,8 +135,8 @@ func runAFM(r *runner, result *report.Result) error {
 	}
 
 	schemes := []afmScheme{{name: "REDP", user: "tb", aggregate: "redp"}, afmWith(10), afmWith(10), afmWith(10)}
-	schemes[1].name, schemes[1].aggregate, schemes[1].aggregateKeys = "REDP + uf-TCM", "redp", ""
-	schemes[3].name, schemes[3].userKeys, schemes[3].auto = "auto", "", true
+	schemes[1].name, schemes[1].aggregate, schemes[1].aggregateKeys = "REDP + uf-TCM", "redp", nil
+	schemes[3].name, schemes[3].userKeys, schemes[3].auto = "auto", nil, true
 	var jain, utilised [len(afmTables)]*report.Table
 	for t, table := range afmTables {
 		jain[t], utilised[t] = pair(fmt.Sprint("table", t+1), "Table "+table.name, "provisioning", report.Bars)

@@ -1,6 +1,8 @@
 // Package experiment runs the set-ups of the five papers, and a home's, on the code that
 // forwards packets. Traffic that does not react to loss runs seeded in virtual
 // time (virtual.go). TCP is the kernel's, through real routers in namespaces.
+//
+// It may import report, testbed, traffic, newpacket, and what testbed may.
 package experiment
 
 import (
@@ -51,12 +53,11 @@ type Options struct {
 // Run needs all of the machine's processors for its figures to mean anything.
 func (e Experiment) Run(ctx context.Context, o Options) (*report.Result, error) {
 	r := &runner{Options: o, ctx: ctx}
-	if o.ConfigPath != "" {
-		var err error
-		if r.custom, err = config.ReadFile(o.ConfigPath); err != nil {
-			return nil, fmt.Errorf("cannot read the config: %w", err)
-		}
+	custom, err := config.File(o.ConfigPath)
+	if err != nil {
+		return nil, err
 	}
+	r.custom = custom.Portable()
 	result := &report.Result{Name: e.Name, Paper: e.paper}
 	if err := e.run(r, result); err != nil {
 		return nil, err
@@ -68,13 +69,40 @@ func (e Experiment) Run(ctx context.Context, o Options) (*report.Result, error) 
 	return result, nil
 }
 
-// variant is one choice of algorithms: a config to lay over an experiment's setting.
-type variant struct{ name, config string }
+type keys = config.Keys
+
+// variant is one choice of algorithms.
+type variant struct {
+	name   string
+	layers []config.Layer
+}
+
+// vary returns a variant in which later keys win.
+func vary(name string, settings ...keys) variant {
+	return variant{name, []config.Layer{config.Values(settings...)}}
+}
+
+// with returns a variant that has more keys.
+func (v variant) with(name string, more keys) variant {
+	return variant{name, append(slices.Clone(v.layers), config.Values(more))}
+}
+
+// setting is an experiment's link, which a variant may change, and its rules, which come first.
+type setting struct {
+	link  keys
+	rules []keys
+}
+
+func (s setting) around(v variant) []config.Layer {
+	return slices.Concat([]config.Layer{config.Values(s.link)}, v.layers, []config.Layer{config.Tables("rule", s.rules...)})
+}
+
+func (s setting) router(v variant) testbed.Router { return testbed.NewRouter(s.around(v)...) }
 
 type runner struct {
 	Options
 	ctx    context.Context
-	custom []byte
+	custom config.Layer
 	jobs   []job
 }
 
@@ -87,7 +115,7 @@ func (r *runner) hasCustom() bool { return r.ConfigPath != "" }
 // variants returns the paper's, or the user's in their place.
 func (r *runner) variants(papers ...variant) []variant {
 	if r.hasCustom() {
-		return []variant{{"your config", string(r.custom)}}
+		return []variant{{"your config", []config.Layer{r.custom}}}
 	}
 	return papers
 }
@@ -100,10 +128,10 @@ func pick[T any](r *runner, full, short T) T {
 }
 
 // simulate plans one job for each seed.
-func (r *runner) simulate(setting string, v variant, measure func(cfg *config.Config, seed uint64) (record func())) {
+func (r *runner) simulate(s setting, v variant, measure func(cfg *config.Config, seed uint64) (record func())) {
 	for seed := range uint64(r.Runs) {
 		r.jobs = append(r.jobs, func(context.Context) (func(), error) {
-			cfg, err := config.ParseOn(virtualSides+setting, r.ConfigPath, []byte(v.config))
+			cfg, err := s.virtual(v)
 			if err != nil {
 				return nil, err
 			}

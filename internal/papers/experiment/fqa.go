@@ -13,15 +13,21 @@ import (
 	"qrouter/qdisc"
 )
 
-const (
-	fqaLink, fqaPacket = 10 * qdisc.Mbit, 500
-	fqaSetting         = "[link]\nrate = '10mbit'\n"
+const fqaLink, fqaPacket = 10 * qdisc.Mbit, 500
 
-	// Table 1 of the paper.
-	fqaLimit      = "[class.af4]\nlimit = '100p'\n"
-	fqaThresholds = fqaLimit + "min = '25p'\nmax = '70p'\n"
-	fqaAveraged   = fqaThresholds + "avg_weight = 0.002\n"
+// Table 1 of the paper.
+var (
+	fqaThresholds = keys{"min": "25p", "max": "70p"}
+	fqaAverage    = keys{"avg_weight": "0.002"}
 )
+
+func fqaQueue(name string, settings ...keys) variant {
+	v := vary(name, keys{"class.af4.limit": "100p"})
+	for _, more := range settings {
+		v = v.with(name, more.Under("class.af4"))
+	}
+	return v
+}
 
 // fqaRates are those of the flows at a load of about 1, in kbit/s.
 var fqaRates = []qdisc.Rate{2000, 2000, 1000, 1000, 1000, 512, 512, 512, 512, 256, 256, 256, 256}
@@ -57,20 +63,22 @@ func fqaFigures(r *runner) []fqaFigure {
 	if r.hasCustom() {
 		return []fqaFigure{{"custom", r.variants()[0], byRate(0, 0, 0, 0)}}
 	}
-	red := variant{"RED", fqaAveraged + "queue = 'red'\nmax_p = 0.02\n"}
-	fred := variant{"FRED", fqaAveraged + "queue = 'fred'\nmax_p = 0.02\nmin_flow_packets = 4\n"}
-	orange := variant{"ORANGE", fqaThresholds + "queue = 'orange'\n"}
-	fqa := variant{"FQA", fqaAveraged + "queue = 'fqa'\ntarget_loss = 0.005\n"}
-	const tolerant = "forced_drops = 'tolerant'\n"
+	red := fqaQueue("RED", fqaThresholds, fqaAverage, keys{"queue": "red", "max_p": "0.02"})
+	fred := fqaQueue("FRED", fqaThresholds, fqaAverage, keys{"queue": "fred", "max_p": "0.02", "min_flow_packets": "4"})
+	orange := fqaQueue("ORANGE", fqaThresholds, keys{"queue": "orange"})
+	fqa := fqaQueue("FQA", fqaThresholds, fqaAverage, keys{"queue": "fqa", "target_loss": "0.005"})
+	forced := func(how string) variant {
+		return fqa.with("FQA with "+how+" forced drops", keys{"class.af4.forced_drops": how})
+	}
 	figures := []fqaFigure{
 		{"10", red, byRate(0, 0, 0, 0)},
 		{"11", fred, byRate(0, 0, 0, 0)},
-		{"12", variant{"BLUE", fqaLimit + "queue = 'blue'\n"}, byRate(0, 0, 0, 0)},
+		{"12", fqaQueue("BLUE", keys{"queue": "blue"}), byRate(0, 0, 0, 0)},
 		{"13", fqa, byRate(1e-3, 1e-3, 1e-3, 1e-3)},
 		{"14", fqa, byRate(1e-4, 1e-3, 1e-2, 1e-2)},
-		{"14-fair", variant{"FQA with fair forced drops", fqa.config + "forced_drops = 'fair'\n"}, byRate(1e-4, 1e-3, 1e-2, 1e-2)},
-		{"14-tolerant", variant{"FQA with tolerant forced drops", fqa.config + tolerant}, byRate(1e-4, 1e-3, 1e-2, 1e-2)},
-		{"14-isolated", variant{"the same, isolated", fqa.config + tolerant + "isolate = 'hosts'\n"}, byRate(1e-4, 1e-3, 1e-2, 1e-2)},
+		{"14-fair", forced("fair"), byRate(1e-4, 1e-3, 1e-2, 1e-2)},
+		{"14-tolerant", forced("tolerant"), byRate(1e-4, 1e-3, 1e-2, 1e-2)},
+		{"14-isolated", forced("tolerant").with("the same, isolated", keys{"class.af4.isolate": "hosts"}), byRate(1e-4, 1e-3, 1e-2, 1e-2)},
 		{"15", red, byClass(0, 0)},
 		{"16", fred, byClass(0, 0)},
 		{"17", orange, byClass(0, 0)},
@@ -115,10 +123,10 @@ func runFQA(r *runner, result *report.Result) error {
 	early, total := map[string]*report.Table{}, map[string]*report.Table{}
 	figures := fqaFigures(r)
 	for _, f := range figures {
-		setting, columns := fqaSetting, make([]string, len(f.groups))
+		s, columns := setting{link: keys{"link.rate": fqaLink.String()}}, make([]string, len(f.groups))
 		for i, g := range f.groups {
 			if columns[i] = g.name; g.target > 0 {
-				setting += fmt.Sprintf("[[rule]]\nremote_port = '%d-%d'\ntarget_loss = %v\n", firstPort+g.first, firstPort+g.past-1, g.target)
+				s.rules = append(s.rules, keys{"remote_port": fmt.Sprintf("%d-%d", firstPort+g.first, firstPort+g.past-1), "target_loss": fmt.Sprint(g.target)})
 				columns[i] += fmt.Sprintf(", target %.0e", g.target)
 			}
 		}
@@ -130,7 +138,7 @@ func runFQA(r *runner, result *report.Result) error {
 		}
 		early[f.id], total[f.id] = table("early"), table("total")
 		for _, load := range pick(r, []float64{0.95, 0.98, 1, 1.05, 1.1}, []float64{0.98, 1.1}) {
-			r.simulate(setting, f.variant, func(cfg *config.Config, seed uint64) func() {
+			r.simulate(s, f.variant, func(cfg *config.Config, seed uint64) func() {
 				tallies := offer(cfg, seed, fqaSources(load), fqaPacket, f.duration())
 				return func() {
 					for i, g := range f.groups {

@@ -2,7 +2,7 @@ package experiment
 
 import (
 	"fmt"
-	"strings"
+	"maps"
 	"time"
 
 	"qrouter/internal/config"
@@ -11,23 +11,23 @@ import (
 	"qrouter/qdisc"
 )
 
-const (
-	fuzzySetting = "[link]\nrate = '25mbit'\n"
-	fuzzyQueues  = `
-class.af1 = {queue = "red", limit = "50p", markers = []}
-class.af2 = {queue = "red", limit = "50p", markers = []}
-class.af3 = {queue = "red", limit = "50p", markers = []}
-class.af4 = {queue = "red", limit = "50p"}
-class.be = {queue = "fifo", limit = "50p"}
-class.ef.queue = "fifo"
-class.ef.limit = "50p"
-scheduler.host_share = "100%"
-`
-	withoutRecall = "scheduler.recall = false\n"
+var (
+	fuzzySetting  = setting{link: keys{"link.rate": "25mbit"}}
+	withoutRecall = keys{"scheduler.recall": "false"}
 )
 
-// papersFuzzy lets an AF class lend one unit. The paper does not say how much it may.
-var papersFuzzy = strings.ReplaceAll(fuzzyQueues, `"red",`, `"red", min_weight = 3,`) + withoutRecall
+// fuzzyQueues are the paper's. An AF class keeps at least that weight; the paper does not say how much it may lend.
+func fuzzyQueues(leastAF string) keys {
+	all := keys{"scheduler.type": "fuzzy"}
+	for class := range packet.NumClasses {
+		queue := keys{"queue": "fifo", "limit": "50p"}
+		if class.IsAF() {
+			queue["queue"], queue["markers"], queue["min_weight"] = "red", "[]", leastAF
+		}
+		maps.Copy(all, queue.Under("class."+class.String()))
+	}
+	return all
+}
 
 // fuzzyClasses are in the paper's order, which is also its order of priority.
 var fuzzyClasses = [...]string{"EF", "AF1", "AF2", "AF3", "AF4", "DE"}
@@ -66,12 +66,14 @@ func runFuzzy(r *runner, result *report.Result) error {
 		"and AF4 4.5 in case 1 and 2 in case 2. The weights are 10, 4, 4, 4, 4 and 3, and each queue holds 50 packets. "+
 		"The paper's own loads were in a figure that is lost; these fit its PQ and WRR rows. "+
 		"In the row named fuzzy an AF class keeps a weight of 3; in those named AF min 1 it may lend all but 1.", duration)
-	wrr := fuzzyQueues + "scheduler.type = 'wrr'\nclass.ef.weight = "
+	queues, papers := vary("AF min 1, recall", fuzzyQueues("1")), vary("fuzzy", fuzzyQueues("3"), withoutRecall)
+	wrr := func(name, weight string) variant {
+		return queues.with(name, keys{"scheduler.type": "wrr", "class.ef.weight": weight})
+	}
 	variants := r.variants(
-		variant{"PQ", fuzzyQueues + "scheduler.type = 'priority'\nscheduler.order = 'ef, af1, af2, af3, af4, be'"},
-		variant{"WRR", wrr + "10"}, variant{"WRR_11", wrr + "11"}, variant{"WRR_12", wrr + "12"},
-		variant{"fuzzy", papersFuzzy}, variant{"AF min 1", fuzzyQueues + withoutRecall},
-		variant{"AF min 1, recall", fuzzyQueues}, variant{"default config", ""},
+		vary("PQ", fuzzyQueues("1"), keys{"scheduler.type": "priority", "scheduler.order": "ef, af1, af2, af3, af4, be"}),
+		wrr("WRR", "10"), wrr("WRR_11", "11"), wrr("WRR_12", "12"),
+		papers, queues.with("AF min 1", withoutRecall), queues, vary("default config"),
 	)
 	measure := func(v variant, ef, af4 qdisc.Rate, record func(losses []tally, periodsPerSecond float64)) {
 		r.simulate(fuzzySetting, v, func(cfg *config.Config, seed uint64) func() {
@@ -107,11 +109,11 @@ func runFuzzy(r *runner, result *report.Result) error {
 	const adaptive = "adaptive"
 	periods := table("periods", "Figures 4.7 and 4.8: EF by control period, case 2", "period", report.Bars)
 	work := result.Add(report.Table{ID: "work", Title: "The controller's work, case 2", RowsAre: "period", Unit: "runs a second", Format: "%.1f"})
-	for _, period := range []variant{{"15 ms", "15ms"}, {"30 ms", "30ms"}, {"60 ms", "60ms"}, {adaptive, ""}} {
+	for _, period := range []struct{ name, length string }{{"15 ms", "15ms"}, {"30 ms", "30ms"}, {"60 ms", "60ms"}, {adaptive, ""}} {
 		for _, high := range []string{"0.6", "0.9"} {
-			v := variant{"high " + high, papersFuzzy + "scheduler.high = " + high}
+			v := papers.with("high "+high, keys{"scheduler.high": high})
 			if period.name != adaptive {
-				v.config += fmt.Sprintf("\nscheduler.min_period = %q\nscheduler.max_period = %[1]q", period.config)
+				v = v.with(v.name, keys{"scheduler.min_period": period.length, "scheduler.max_period": period.length})
 			}
 			if !r.hasCustom() {
 				measure(v, 11*qdisc.Mbit, 2*qdisc.Mbit, func(tallies []tally, perSecond float64) {

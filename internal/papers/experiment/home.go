@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"qrouter/internal/config"
 	"qrouter/internal/papers/report"
 	"qrouter/internal/papers/testbed"
 	"qrouter/internal/papers/traffic"
@@ -19,17 +20,23 @@ type line struct{ up, down qdisc.Rate }
 
 var fastLine, slowLine = line{20 * qdisc.Mbit, 100 * qdisc.Mbit}, line{2 * qdisc.Mbit, 8 * qdisc.Mbit}
 
-const homeDelay = "link.delay = '10ms'\n"
+func (l line) undelayed() setting {
+	return setting{link: keys{"upload.rate": l.up.String(), "download.rate": l.down.String()}}
+}
 
-func (l line) setting() string {
-	return fmt.Sprintf("upload.rate = %q\ndownload.rate = %q\n", l.up, l.down)
+func (l line) setting() setting {
+	s := l.undelayed()
+	s.link["link.delay"] = "10ms"
+	return s
 }
 
 func (l line) String() string { return fmt.Sprintf("%d/%d", l.up/qdisc.Mbit, l.down/qdisc.Mbit) }
 
 // oneQueue puts everything into one class, but for the AF1 case, whose rules come first.
-func oneQueue(keys string) string {
-	return fmt.Sprintf("class.be = {%s}\nclass.af1 = {%[1]s, markers = []}\nrule = [{class = 'be'}]", keys)
+func oneQueue(name string, queue keys) variant {
+	v := vary(name, queue.Under("class.be"), queue.Under("class.af1"), keys{"class.af1.markers": "[]"})
+	v.layers = append(v.layers, config.Tables("rule", keys{"class": "be"}))
+	return v
 }
 
 const homeFIFO, homeDefault, homeUnisolated = "FIFO", "default", "isolation off"
@@ -52,7 +59,7 @@ type home struct {
 
 func runHome(r *runner, result *report.Result) error {
 	h := &home{runner: r, result: result, queues: r.variants(
-		variant{homeFIFO, oneQueue("queue = 'fifo', limit = '100ms'")}, variant{"fq_codel", oneQueue("queue = 'fq_codel'")}, variant{homeDefault, ""})}
+		oneQueue(homeFIFO, keys{"queue": "fifo", "limit": "100ms"}), oneQueue("fq_codel", keys{"queue": "fq_codel"}), vary(homeDefault))}
 	if r.Short && !r.hasCustom() {
 		h.queues = slices.Delete(h.queues, 1, 2)
 	}
@@ -87,14 +94,10 @@ func (h *home) table(id, title, rowsAre, unit, format string) *report.Table {
 	return h.result.Add(report.Table{ID: id, Title: title, RowsAre: rowsAre, Unit: unit, Format: format, Plot: report.Bars})
 }
 
-func (h *home) router(setting string, v variant) testbed.Router {
-	return testbed.Router{Setting: setting, Name: h.ConfigPath, Config: []byte(v.config)}
-}
-
 // each plans one case for every queue.
-func (h *home) each(setting string, sources []traffic.Source, record func(queue string, results []traffic.Result), beyond ...testbed.Router) {
+func (h *home) each(s setting, sources []traffic.Source, record func(queue string, results []traffic.Result), beyond ...testbed.Router) {
 	for _, v := range h.queues {
-		h.send(h.schedule, sources, append([]testbed.Router{h.router(setting, v)}, beyond...), func(results []traffic.Result) { record(v.name, results) })
+		h.send(h.schedule, sources, append([]testbed.Router{s.router(v)}, beyond...), func(results []traffic.Result) { record(v.name, results) })
 	}
 }
 
@@ -113,14 +116,14 @@ func (h *home) planLoad(controls []traffic.Congestion) {
 	const load, rows = " under four flows each way", "line, TCP"
 	h.added, h.pingLoss = h.table("delay", "Added to a ping"+load, rows, "ms at the median", "%.1f"), h.table("ping-loss", "Pings lost"+load, rows, "%", "%.1f")
 	h.down, h.up = h.table("download", "Download"+load, rows, "Mbit/s", "%.2f"), h.table("upload", "Upload"+load, rows, "Mbit/s", "%.2f")
-	h.send(h.schedule, []traffic.Source{homePing}, []testbed.Router{{Setting: fastLine.setting() + homeDelay}}, func(results []traffic.Result) {
+	h.send(h.schedule, []traffic.Source{homePing}, []testbed.Router{fastLine.setting().router(variant{})}, func(results []traffic.Result) {
 		h.idle = append(h.idle, results[0].Delay)
 	})
 	for _, l := range pick(h.runner, []line{fastLine, slowLine}, []line{slowLine}) {
 		for _, c := range pick(h.runner, controls, controls[:1]) {
 			up := traffic.TCP{Port: firstPort, Connections: 4, Congestion: c}
 			down := traffic.TCP{Port: firstPort + 1, Connections: 4, Congestion: c, Via: traffic.Via{Download: true}}
-			h.each(l.setting()+homeDelay, []traffic.Source{homePing, up, down}, func(queue string, results []traffic.Result) {
+			h.each(l.setting(), []traffic.Source{homePing, up, down}, func(queue string, results []traffic.Result) {
 				h.added.Record(loadRow(l, c), queue, float64(results[0].Delay-slices.Min(h.idle))/float64(time.Millisecond))
 				h.pingLoss.Record(loadRow(l, c), queue, 100*results[0].Loss)
 				h.up.Record(loadRow(l, c), queue, mbits(results[1].Rate))
@@ -155,13 +158,13 @@ func (h *home) planNeighbours(controls []traffic.Congestion) {
 		{"marked in all classes", !h.Short, everyClass},
 	} {
 		if n.wanted {
-			h.each(fastLine.setting()+homeDelay, append([]traffic.Source{traffic.TCP{Port: firstPort, Connections: 1}}, n.sources...), func(queue string, results []traffic.Result) {
+			h.each(fastLine.setting(), append([]traffic.Source{traffic.TCP{Port: firstPort, Connections: 1}}, n.sources...), func(queue string, results []traffic.Result) {
 				h.share.Record(n.name, queue, ofPossible(results[0].Rate, fastLine.up))
 			})
 		}
 	}
 	h.call = h.table("call", "An unmarked call of 100 kbit/s, on 20 Mbit/s", "its own host sends", "% lost", "%.1f")
-	h.each(fastLine.setting()+homeDelay, []traffic.Source{homeCall, floodOf(0, 0, flood)}, func(queue string, results []traffic.Result) {
+	h.each(fastLine.setting(), []traffic.Source{homeCall, floodOf(0, 0, flood)}, func(queue string, results []traffic.Result) {
 		h.call.Record("a flood", queue, 100*results[0].Loss)
 	})
 }
@@ -170,9 +173,9 @@ func (h *home) planNeighbours(controls []traffic.Congestion) {
 func (h *home) planAlone() {
 	h.alone = h.table("alone", "One CUBIC download, with the delay outside the router", "round trip", "% of the possible", "%.1f")
 	for _, roundTrip := range []time.Duration{5 * time.Millisecond, 20 * time.Millisecond, 100 * time.Millisecond} {
-		h.each(fastLine.setting(), []traffic.Source{traffic.TCP{Port: firstPort, Connections: 1, Via: traffic.Via{Download: true}}}, func(queue string, results []traffic.Result) {
+		h.each(fastLine.undelayed(), []traffic.Source{traffic.TCP{Port: firstPort, Connections: 1, Via: traffic.Via{Download: true}}}, func(queue string, results []traffic.Result) {
 			h.alone.Record(roundTrip.String(), queue, ofPossible(results[0].Rate, fastLine.down))
-		}, testbed.Router{Setting: fmt.Sprintf("link.delay = %q", roundTrip/2)})
+		}, testbed.NewRouter(config.Values(keys{"link.delay": (roundTrip / 2).String()})))
 	}
 }
 
@@ -185,10 +188,10 @@ func (h *home) planAssured() {
 	}
 	queues := h.queues
 	if !h.hasCustom() {
-		queues = append(slices.Clone(queues), variant{homeUnisolated, "class.af1.isolate = 'none'"})
+		queues = append(slices.Clone(queues), vary(homeUnisolated, keys{"class.af1.isolate": "none"}))
 	}
 	for _, v := range queues {
-		h.send(h.schedule, sources, []testbed.Router{h.router(fastLine.setting()+assuredRules(20*time.Millisecond), v)}, func(results []traffic.Result) {
+		h.send(h.schedule, sources, []testbed.Router{setting{fastLine.undelayed().link, assuredRules(20 * time.Millisecond)}.router(v)}, func(results []traffic.Result) {
 			index, sum := jain(results)
 			h.fairness.Record(row, v.name, index)
 			h.use.Record(row, v.name, ofPossible(sum, fastLine.up))

@@ -23,10 +23,10 @@ const (
 
 	secondStarts, congestionStarts, layeredEnds = 50 * time.Second, 160 * time.Second, 260 * time.Second
 	layeredBin                                  = 10 * time.Second
-
-	// furtherOn carries one layer and a little more.
-	furtherOn = "[link]\nrate = '1.64mbit'\n[class.af4]\nqueue = 'fifo'\nlimit = '20p'"
 )
+
+// furtherOn carries one layer and a little more.
+var furtherOn = keys{"link.rate": "1.64mbit", "class.af4.queue": "fifo", "class.af4.limit": "20p"}
 
 // rtpStream is one layer: its sender, and its receiver's books (RFC 3550, appendix A.3).
 type rtpStream struct {
@@ -106,11 +106,11 @@ func playVideos(cfg, bottleneck *config.Config, seed uint64) (received [sessions
 func runLayered(r *runner, result *report.Result) error {
 	result.Setup = "Two sessions of four RTP layers, each of 200 KB/s, share 800 KB/s in class AF4, in virtual time. The second starts at 50 s. " +
 		"From 160 s on, the first crosses a further link of 205 KB/s. Receivers send RTCP reports once a second, and the senders never adapt."
-	setting := "[link]\nrate = '6.4mbit'\n"
+	s := setting{link: keys{"link.rate": "6.4mbit"}}
 	for i := range sessions * layers {
-		setting += fmt.Sprintf("[[rule]]\nremote_port = %d\ndscp = 'AF41'\nsession = %d\nlayer = %d\n", firstPort+i, 1+i/layers, 1+i%layers)
+		s.rules = append(s.rules, keys{"remote_port": fmt.Sprint(firstPort + i), "dscp": "AF41", "session": fmt.Sprint(1 + i/layers), "layer": fmt.Sprint(1 + i%layers)})
 	}
-	bottleneck, err := config.ParseOn(virtualSides, "", []byte(furtherOn))
+	bottleneck, err := setting{link: furtherOn}.virtual(variant{})
 	if err != nil {
 		return err
 	}
@@ -118,9 +118,9 @@ func runLayered(r *runner, result *report.Result) error {
 	phases := result.Add(report.Table{ID: "phases", Title: "What each session receives", RowsAre: "phase", Unit: "KB/s", Format: "%.0f", Plot: report.Bars})
 	course := result.Add(report.Table{ID: "course", Title: "Figure 5: what each session receives", RowsAre: "seconds", Unit: "KB/s", Format: "%.0f", Plot: report.Lines})
 	name := func(v string, session int) string { return fmt.Sprintf("%s, session %d", v, session) }
-	const queue = "[class.af4]\nqueue = 'layered'\n"
-	for _, v := range r.variants(variant{"baseline", queue + "shed = false"}, variant{"shedding", queue}) {
-		r.simulate(setting, v, func(cfg *config.Config, seed uint64) func() {
+	shedding := vary("shedding", keys{"class.af4.queue": "layered"})
+	for _, v := range r.variants(shedding.with("baseline", keys{"class.af4.shed": "false"}), shedding) {
+		r.simulate(s, v, func(cfg *config.Config, seed uint64) func() {
 			received := playVideos(cfg, bottleneck, seed)
 			return func() {
 				for session, bins := range received {

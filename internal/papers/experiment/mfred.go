@@ -10,10 +10,11 @@ import (
 	"qrouter/qdisc"
 )
 
-const (
-	mfredLink    = 10 * qdisc.Mbit
-	mfredSetting = "[link]\nrate = '10mbit'\ndelay = '10ms'\n"
-	mfredQueue   = "[class.be]\nmin = '15p'\nmax = '45p'\nmax_p = 0.1\nlimit = '100p'\nqueue = "
+const mfredLink = 10 * qdisc.Mbit
+
+var (
+	mfredSetting = setting{link: keys{"link.rate": mfredLink.String(), "link.delay": "10ms"}}
+	mfredQueue   = keys{"min": "15p", "max": "45p", "max_p": "0.1", "limit": "100p"}.Under("class.be")
 )
 
 func runMFRED(r *runner, result *report.Result) error {
@@ -25,8 +26,8 @@ func runMFRED(r *runner, result *report.Result) error {
 
 	const crowded = ", 1000 idle mappings"
 	sources := [...]traffic.Source{traffic.TCP{Port: firstPort, Connections: 3}, traffic.UDP{Port: firstPort, Rate: 8 * qdisc.Mbit, Size: 1500, Poisson: true}}
-	for _, v := range r.variants(variant{"RED", mfredQueue + "'red'"}, variant{"MFRED", mfredQueue + "'mfred'"}) {
-		routers := []testbed.Router{{Setting: mfredSetting, Name: r.ConfigPath, Config: []byte(v.config)}}
+	for _, v := range r.variants(vary("RED", mfredQueue, keys{"class.be.queue": "red"}), vary("MFRED", mfredQueue, keys{"class.be.queue": "mfred"})) {
+		routers := []testbed.Router{mfredSetting.router(v)}
 		share := func(row string) func([]traffic.Result) {
 			return func(results []traffic.Result) {
 				shares.Record(row, "TCP", ofPossible(results[0].Rate, mfredLink))

@@ -15,10 +15,11 @@ import (
 	"qrouter/qdisc"
 )
 
-const virtualSides = `
-lan = [{tun = "lan", address = "10.0.0.1/24"}]
-wan = {tun = "wan", address = "198.51.100.1/24"}
-`
+// virtual builds a config whose sides are never opened.
+func (s setting) virtual(v variant) (*config.Config, error) {
+	return config.Build(append(s.around(v),
+		config.Tables("lan", keys{"tun": "lan", "address": "10.0.0.1/24"}), config.Values(keys{"wan.tun": "wan", "wan.address": "198.51.100.1/24"}))...)
+}
 
 var farEnd = netip.MustParseAddr("198.51.100.2")
 

@@ -1,4 +1,6 @@
 // Package report holds what an experiment found, and writes it as text, JSON, CSV and HTML.
+//
+// It may import nothing of the project's.
 package report
 
 import (

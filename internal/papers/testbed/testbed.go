@@ -1,4 +1,5 @@
 // Package testbed sends traffic through routers in namespaces that nothing else can see.
+// It may import traffic, daemon, and what daemon may.
 package testbed
 
 import (
@@ -8,6 +9,8 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"slices"
+	"strconv"
 
 	"github.com/rs/zerolog"
 	"github.com/vishvananda/netlink"
@@ -19,22 +22,28 @@ import (
 	"qrouter/internal/papers/traffic"
 )
 
-// Router is one router on the path, given as for config.ParseOn. The lab adds the sides.
+// Router is one router on the path.
 type Router struct {
-	Setting string
-	Name    string
-	Config  []byte
-	MTU     int // 1500 if 0
+	// Layers are as for config.Build. The testbed adds the sides.
+	Layers []config.Layer
+	MTU    int // 1500 if 0
 }
 
-// Each router has two networks of its own, and all but the last leave NAT off.
-const sides = `
-lan = [{tun = "lan", address = "10.%[1]d.0.1/24", netns = %[2]q, mtu = %[4]d}]
-wan = {tun = "wan", address = "10.%[1]d.1.1/24", netns = %[3]q, mtu = %[4]d}
-nat = {enabled = %[5]t}
-`
+// NewRouter returns one with the usual MTU.
+func NewRouter(layers ...config.Layer) Router { return Router{Layers: layers} }
 
-const routeToSender = `route = [{to = "10.0.0.0/24", via = "lan"}]` + "\n"
+// build gives the i-th router two networks of its own. All but the last leave NAT off.
+func (r Router) build(i int, lan, wan *namespace.Net, last bool) (*config.Config, error) {
+	side := func(name string, subnet int, space *namespace.Net) config.Keys {
+		return config.Keys{"tun": name, "address": fmt.Sprintf("10.%d.%d.1/24", i, subnet), "netns": space.Path(), "mtu": strconv.Itoa(cmp.Or(r.MTU, 1500))}
+	}
+	layers := slices.Concat([]config.Layer{config.Values(config.Keys{"nat.enabled": strconv.FormatBool(last)})}, r.Layers,
+		[]config.Layer{config.Tables("lan", side("lan", 0, lan)), config.Values(side("wan", 1, wan).Under("wan"))})
+	if i > 0 {
+		layers = append(layers, config.Tables("route", config.Keys{"to": "10.0.0.0/24", "via": "lan"}))
+	}
+	return config.Build(layers...)
+}
 
 // Run needs namespace.Privileged. The traffic crosses the routers in order, as an upload.
 func Run(ctx context.Context, schedule traffic.Schedule, sources []traffic.Source, routers ...Router) (results []traffic.Result, err error) {
@@ -56,19 +65,17 @@ func With(ctx context.Context, routers []Router, use func(context.Context, traff
 	}
 	daemons := make([]*daemon.Daemon, len(routers))
 	for i, r := range routers {
-		setting := fmt.Sprintf(sides, i, spaces[i].Path(), spaces[i+1].Path(), cmp.Or(r.MTU, 1500), i == len(routers)-1)
 		if i > 0 {
-			setting += routeToSender
 			if err := spaces[i].Do(enableForwarding); err != nil {
 				return err
 			}
 		}
-		cfg, err := config.ParseOn(setting+r.Setting, r.Name, r.Config)
+		cfg, err := r.build(i, spaces[i], spaces[i+1], i == len(routers)-1)
 		if err != nil {
 			return err
 		}
 		cfg.Router.Punctual = false // many labs may share the processors
-		if daemons[i], err = daemon.Open(cfg, zerolog.Nop()); err != nil {
+		if daemons[i], err = daemon.Open(cfg, zerolog.Nop(), nil); err != nil {
 			return err
 		}
 		defer func() { err = errors.Join(err, daemons[i].Close()) }()

@@ -1,5 +1,7 @@
 // Package traffic sends the kernel's own TCP and UDP from one network namespace
 // to another, and measures what arrives.
+//
+// It may import linux and the core.
 package traffic
 
 import (

@@ -1,5 +1,6 @@
 // Package fair holds what keeps one party from using up something that many share.
-// It imports nothing of the project's.
+//
+// It may import nothing of the project's.
 package fair
 
 // MayTake reports whether a party that holds so much may have one more of what

@@ -1,5 +1,7 @@
 // Package span cuts a space of addresses or other numbers into spans, so that
 // whatever holds for a range can be worked out once and found by binary search.
+//
+// It may import nothing of the project's.
 package span
 
 import (

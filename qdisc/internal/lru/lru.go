@@ -1,5 +1,7 @@
 // Package lru keeps a bounded amount of state per user or flow, and allocates
 // nothing once it has grown.
+//
+// It may import internal/structure.
 package lru
 
 import (

@@ -1,0 +1,112 @@
+package config
+
+import (
+	"fmt"
+	"maps"
+	"strings"
+
+	"github.com/BurntSushi/toml"
+)
+
+// A Layer is the values from one origin. The zero one is empty. Layers are never
+// changed, so one may serve in many configs.
+type Layer struct {
+	origin origin
+	// name appears in errors, and files that the layer names are looked for beside it.
+	name   string
+	text   string // of a file
+	values tree
+}
+
+type origin uint8
+
+const (
+	fromCode origin = iota
+	fromFile
+	fromFlags
+)
+
+// Keys are settings by their dotted names, such as "upload.rate", with values as
+// a file would quote them. Commas separate a list, and "[]" is the empty one.
+type Keys map[string]string
+
+// File reads a layer from a file. With no path it is empty.
+func File(path string) (Layer, error) {
+	if path == "" {
+		return Layer{}, nil
+	}
+	raw, err := readFile(path)
+	if err != nil {
+		return Layer{}, fmt.Errorf("cannot read the config: %w", err)
+	}
+	return parseFile(path, raw)
+}
+
+func parseFile(name string, raw []byte) (Layer, error) {
+	l := Layer{origin: fromFile, name: name, text: decodeText(raw), values: tree{}}
+	if _, err := toml.Decode(l.text, &l.values); err != nil {
+		return Layer{}, l.syntaxError(err)
+	}
+	return l, nil
+}
+
+// LinkFlags returns the layer of command-line flags that are named after keys of [link].
+func LinkFlags(flags Keys) Layer {
+	return Layer{origin: fromFlags, values: tree{"link": flags.tree()}}
+}
+
+// Values returns a layer of the program's own. Later keys win.
+func Values(keys ...Keys) Layer {
+	all := Keys{}
+	for _, some := range keys {
+		maps.Copy(all, some)
+	}
+	return Layer{values: all.tree()}
+}
+
+// Tables returns a layer of the program's own with an array of tables, such as "rule".
+func Tables(name string, tables ...Keys) Layer {
+	trees := make([]tree, len(tables))
+	for i, keys := range tables {
+		trees[i] = keys.tree()
+	}
+	return Layer{values: tree{name: trees}}
+}
+
+// Under returns the keys with a table's name before each.
+func (k Keys) Under(table string) Keys {
+	prefixed := Keys{}
+	for key, value := range k {
+		prefixed[table+"."+key] = value
+	}
+	return prefixed
+}
+
+func (k Keys) tree() tree {
+	root := tree{}
+	for dotted, value := range k {
+		at, names := root, strings.Split(dotted, ".")
+		for _, name := range names[:len(names)-1] {
+			if _, isTable := at[name].(tree); !isTable {
+				at[name] = tree{}
+			}
+			at = at[name].(tree)
+		}
+		at[names[len(names)-1]] = value
+	}
+	return root
+}
+
+// Portable returns what a layer can take to another network: all but its sides
+// (of which the WAN's MTU stays), routes, forwards, pinholes, control and state.
+func (l Layer) Portable() Layer {
+	wan, _ := l.values["wan"].(tree)
+	l.values = maps.Clone(l.values)
+	for _, key := range []string{"lan", "wan", "route", "forward", "allow", "control", "state"} {
+		delete(l.values, key)
+	}
+	if wan["mtu"] != nil {
+		l.values["wan"] = tree{"mtu": wan["mtu"]}
+	}
+	return l
+}

@@ -1,0 +1,85 @@
+package qdisc
+
+import (
+	"math/bits"
+	"math/rand/v2"
+	"time"
+
+	"qrouter/packet"
+)
+
+// WithDefaults returns e with something in the place of each part that is nil: a
+// random seed, no flows, an unshaped link, and a Recorder that releases what is dropped.
+func (e Env) WithDefaults() Env {
+	if e.Rand == nil {
+		e.Rand = rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
+	}
+	if e.Flows == nil {
+		e.Flows = nothing{}
+	}
+	if e.Recorder == nil {
+		e.Recorder = nothing{}
+	}
+	if e.Capacity == nil {
+		e.Capacity = nothing{}
+	}
+	return e
+}
+
+type nothing struct{}
+
+func (nothing) ActiveFlows(time.Duration) (tcp, other int) { return 0, 0 }
+func (nothing) Available(time.Duration) Rate               { return 0 }
+func (nothing) Dropped(p *packet.Packet, _ packet.Cause)   { p.Release() }
+func (nothing) Congested(*packet.Packet)                   {}
+func (nothing) Recoloured(*packet.Packet)                  {}
+
+// The packages of the algorithms import this one, so it has the two simplest itself.
+func (c Config) withDefaults() Config {
+	if c.Scheduler == nil {
+		c.Scheduler = mostUrgent{}
+	}
+	for class := range c.Classes {
+		if c.Classes[class].Queue == nil {
+			c.Classes[class].Queue = tailDrop{}
+		}
+	}
+	return c
+}
+
+type mostUrgent struct{}
+
+func (mostUrgent) NewScheduler() Scheduler        { return mostUrgent{} }
+func (mostUrgent) Advance(*Queues, time.Duration) {}
+func (mostUrgent) Charge(packet.Class, int)       {}
+func (mostUrgent) Weight(packet.Class) int        { return 0 }
+
+func (mostUrgent) Next(waiting ClassSet) packet.Class {
+	return packet.Class(bits.TrailingZeros8(uint8(waiting)))
+}
+
+const tailDropLimit = 1000
+
+type tailDrop struct {
+	recorder Recorder
+	list     packet.List
+	packets  int
+}
+
+func (tailDrop) NewQueue(env Env) Queue { return &tailDrop{recorder: env.Recorder} }
+
+func (q *tailDrop) Enqueue(p *packet.Packet, _ time.Duration) {
+	if q.packets == tailDropLimit {
+		q.recorder.Dropped(p, packet.Overflow)
+		return
+	}
+	q.list.Push(p)
+	q.packets++
+}
+
+func (q *tailDrop) Dequeue(time.Duration) *packet.Packet {
+	q.packets = max(q.packets-1, 0)
+	return q.list.Pop()
+}
+
+func (q *tailDrop) Fill() float64 { return float64(q.packets) / tailDropLimit }

@@ -1,0 +1,34 @@
+package queue
+
+import (
+	"cmp"
+	"math"
+	"time"
+)
+
+func (l Limit) withDefaults() Limit {
+	return Limit{Packets: cmp.Or(l.Packets, 1000), Bytes: cmp.Or(l.Bytes, math.MaxInt32/3*2)}
+}
+
+func (m Managed) withDefaults() Managed {
+	m.Weight, m.PacketTime = cmp.Or(m.Weight, 0.002), cmp.Or(m.PacketTime, time.Millisecond)
+	return m
+}
+
+// ramp returns r, or if that has no Max the usual one, which is given in packets.
+func (m Managed) ramp(r, usual Ramp) Ramp {
+	switch {
+	case r.Max != 0:
+		return r
+	case m.Unit == Bytes:
+		usual.Min, usual.Max = usual.Min*usualQuantum, usual.Max*usualQuantum
+	}
+	return usual
+}
+
+var usualRamp = Ramp{Min: 15, Max: 45, MaxP: 0.1}
+
+func (m Managed) bounds(lower, upper float64) (float64, float64) {
+	r := m.ramp(Ramp{Min: lower, Max: upper}, usualRamp)
+	return r.Min, r.Max
+}
