@@ -151,3 +151,24 @@ func TestAnotherHostsFlowsDoNotResetAnFQACount(t *testing.T) {
 		t.Errorf("after 10 packets: %+v", flow)
 	}
 }
+
+func TestOnASlowLinkACallWaitsOnlyForThePacketUnderWay(t *testing.T) {
+	const link = 2 * qdisc.Mbit // a round of four flows outlasts the call's gaps
+	bulk, call := from("10.0.0.2:1", 1500, 2*link), from("10.0.0.2:9", 84, 32*qdisc.Kbit)
+	bulk.flows = 4
+	newIsolated(isolables["mfred"], qdisc.ByHosts).simulate(link, time.Minute, bulk, call)
+	wantNear(t, "its mean wait", float64(call.meanWait()), float64(link.Time(1500)/2), 0.1)
+}
+
+func TestAFlowThatKeepsItsQueueShortGetsNoMoreThanItsShare(t *testing.T) {
+	f, served := newIsolated(isolables["fifo"], qdisc.ByHosts), map[uint16]int{}
+	for _, src := range []string{"10.0.0.2:1", "10.0.0.2:1", "10.0.0.2:2", "10.0.0.2:2", "10.0.0.2:3"} {
+		f.offer(testpacket.Spec{Src: src, Len: 300}, 0)
+	}
+	for range 3000 { // each sends one for each that leaves
+		src := f.Dequeue(0).Src()
+		served[src.Port()]++
+		f.offer(testpacket.Spec{Src: src.String(), Len: 300}, 0)
+	}
+	wantNear(t, "the flow that is empty between any two packets", float64(served[3]), 1000, 0.02)
+}

@@ -4,27 +4,46 @@ import "qrouter/internal/structure/fair"
 
 // rota is the deficit round robin of RFC 8290, section 4.2, with its list of new
 // members, which go first, and its list of old ones.
-type rota[T any] struct{ fresh, old fair.List[turn[T]] }
+//
+// Beyond the RFC, an old member that has been idle may spend its credit early,
+// and keeps its place. On a slow link a round outlasts the gaps in a call,
+// which would otherwise never be new again.
+type rota[T any] struct{ early, fresh, old fair.List[turn[T]] }
 
 // turn is a member's place in a rota.
 type turn[T any] struct {
 	fair.Link[turn[T]]
+	early  fair.Link[turn[T]]
 	member *T
 	credit int
 }
 
-// join reports false, and does nothing, if the member is in the rota already.
-func (r *rota[T]) join(t *turn[T], member *T, quantum int) bool {
-	if t.List() != nil {
-		return false
+// join does nothing to a member that is in the rota already.
+func (r *rota[T]) join(t *turn[T], member *T, quantum int) {
+	if t.List() == nil {
+		t.Owner, t.early.Owner, t.member, t.credit = t, t, member, quantum
+		r.fresh.PushBack(&t.Link)
 	}
-	t.Owner, t.member, t.credit = t, member, quantum
-	r.fresh.PushBack(&t.Link)
-	return true
 }
+
+// wake is for a member that has been idle.
+func (r *rota[T]) wake(t *turn[T]) {
+	if t.List() == &r.old {
+		r.early.PushBack(&t.early)
+	}
+}
+
+// ahead reports whether the member goes before the old ones.
+func (r *rota[T]) ahead(t *turn[T]) bool { return t.List() == &r.fresh || t.early.List() != nil }
 
 // next returns the member whose turn it is, or nil if there is none.
 func (r *rota[T]) next(quantum int) *turn[T] {
+	for t := r.early.Front(); t != nil; t = r.early.Front() {
+		if t.credit > 0 {
+			return t
+		}
+		t.early.Leave()
+	}
 	for {
 		t := r.fresh.Front()
 		if t == nil {
@@ -41,9 +60,12 @@ func (r *rota[T]) next(quantum int) *turn[T] {
 // pass is for a member that has nothing to send at its turn. A new one becomes
 // old before it leaves, or it could be new for ever.
 func (r *rota[T]) pass(t *turn[T]) {
-	if t.List() == &r.fresh {
+	switch {
+	case t.early.List() != nil:
+		t.early.Leave()
+	case t.List() == &r.fresh:
 		r.old.PushBack(&t.Link)
-	} else {
+	default:
 		t.Leave()
 	}
 }

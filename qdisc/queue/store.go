@@ -110,13 +110,16 @@ func (s *store) push(p *packet.Packet, r rank) {
 
 func (s *store) file(p *packet.Packet, r rank) {
 	f := s.flowOf(&p.Flow)
+	h := f.host
+	s.turns.join(&h.turn, h, s.quantum)
+	h.turns.join(&f.turn, f, s.quantum)
 	if f.idle.List() != nil {
 		f.idle.Leave()
 		s.idleFlows--
+		h.turns.wake(&f.turn)
 	}
-	s.turns.join(&f.host.turn, f.host, s.quantum)
-	if f.host.turns.join(&f.turn, f, s.quantum) && f.host.express.List() == nil {
-		s.express.PushBack(&f.host.express)
+	if h.turns.ahead(&f.turn) && h.express.List() == nil {
+		s.express.PushBack(&h.express)
 	}
 
 	list, it := &f.unranked, s.spareItems.Get()
@@ -200,6 +203,7 @@ func (s *store) vacantFlow() *flowQueue {
 	f := s.idle.Front()
 	f.idle.Leave()
 	f.turn.Leave()
+	f.turn.early.Leave()
 	s.idleFlows--
 	delete(s.flows, f.hash)
 	if f.host.known--; f.host.known == 0 {
@@ -250,7 +254,7 @@ func (s *store) next(deferred netip.Addr) (*packet.Packet, *flowQueue) {
 func (s *store) whoseTurn() *flowQueue {
 	for h := s.express.Front(); h != nil; h = s.express.Front() {
 		if h.turn.List() != nil && h.turn.credit > -s.quantum {
-			if f := h.whoseTurn(s.quantum); f != nil && f.turn.List() == &h.turns.fresh {
+			if f := h.whoseTurn(s.quantum); f != nil && h.turns.ahead(&f.turn) {
 				return f
 			}
 		}

@@ -70,21 +70,22 @@ func runHome(r *runner, result *report.Result) error {
 	if !traffic.BBR.Usable() {
 		controls, result.Setup = controls[:1], result.Setup+" BBR is left out, since this kernel does not offer it."
 	}
+	type phase struct {
+		plan             func()
+		labsPerProcessor int
+	}
 	// A fraction of a millisecond shows only with a processor for each lab.
-	progress := r.Progress
-	r.Progress = func(done float64) { progress(done / 2) }
-	h.planLoad(controls)
-	if err := r.finishLive(h.schedule.Total(), 1); err != nil {
-		return err
+	phases := []phase{{func() { h.planLoad(controls) }, 1}, {func() { h.planNeighbours(controls) }, 3}, {h.planAssured, 3}, {h.planAlone, 3}}
+	phases, progress := pick(r, phases, phases[:2]), r.Progress
+	for i, p := range phases {
+		r.Progress = func(done float64) { progress((float64(i) + done) / float64(len(phases))) }
+		p.plan()
+		if err := r.finishLive(h.schedule.Total(), p.labsPerProcessor); err != nil {
+			return err
+		}
 	}
-	r.Progress = func(done float64) { progress((1 + done) / 2) }
-	h.planNeighbours(controls)
-	if !r.Short {
-		h.planAlone()
-		h.planAssured()
-	}
-	if err := r.finishLive(h.schedule.Total(), 3); err != nil || r.hasCustom() {
-		return err
+	if r.hasCustom() {
+		return nil
 	}
 	h.claim()
 	return nil
@@ -171,7 +172,8 @@ func (h *home) planNeighbours(controls []traffic.Congestion) {
 
 // planAlone has the delay in a second router, so that the first cannot size its queues by it.
 func (h *home) planAlone() {
-	h.alone = h.table("alone", "One CUBIC download, with the delay outside the router", "round trip", "% of the possible", "%.1f")
+	h.schedule.WarmUp, h.schedule.Measure = 10*time.Second, 20*time.Second // a cycle of CUBIC at 100 ms takes nine
+	h.alone = h.table("alone", "One CUBIC download for 20 s, with the delay outside the router", "round trip", "% of the possible", "%.1f")
 	for _, roundTrip := range []time.Duration{5 * time.Millisecond, 20 * time.Millisecond, 100 * time.Millisecond} {
 		h.each(fastLine.undelayed(), []traffic.Source{traffic.TCP{Port: firstPort, Connections: 1, Via: traffic.Via{Download: true}}}, func(queue string, results []traffic.Result) {
 			h.alone.Record(roundTrip.String(), queue, ofPossible(results[0].Rate, fastLine.down))
