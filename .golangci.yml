@@ -5,6 +5,7 @@ linters:
   default: standard
   enable:
     - copyloopvar
+    - depguard
     - durationcheck
     - errorlint
     - intrange
@@ -13,6 +14,30 @@ linters:
     - unconvert
     - usestdlibvars
     - wastedassign
+  exclusions:
+    rules:
+      - path: e2e/rig/ # exported only because two packages of tests share it
+        linters: [revive]
+        text: "^exported:"
+  settings:
+    depguard: # what the packages' comments say that they may import
+      rules:
+        core:
+          files: ["**/nat/*.go", "**/classify/*.go", "**/packet/*.go", "**/qdisc/**", "!$test"]
+          deny:
+            - {pkg: os, desc: the core does no I/O}
+            - {pkg: golang.org/x/sys, desc: the core does no I/O}
+            - {pkg: qrouter/internal/linux, desc: the core does no I/O}
+            - {pkg: qrouter/router, desc: imports point from the router to its parts}
+        config:
+          files: ["**/internal/config/*.go"]
+          list-mode: strict
+          allow: [$gostd, qrouter/router, qrouter/nat, qrouter/classify, qrouter/qdisc, qrouter/packet,
+            github.com/BurntSushi/toml, github.com/pelletier/go-toml, github.com/agnivade/levenshtein, golang.org/x/text]
+        attach:
+          files: ["**/internal/attach/**"]
+          deny:
+            - {pkg: qrouter/internal/daemon, desc: the daemon uses the ways to attach}
 formatters:
   enable:
     - gofmt

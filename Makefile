@@ -14,7 +14,12 @@ export GOFLAGS += -trimpath
 GOLANGCI_VERSION := v2.15.0
 GOLANGCI := bin/golangci-lint-$(GOLANGCI_VERSION)
 
-.PHONY: build test lint bench profile soak tools install dist lab
+# The exported Go API of this commit has to keep working.
+RELEASED := 31e9f7b
+APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
+APIDIFF := bin/apidiff-$(APIDIFF_VERSION)
+
+.PHONY: build test lint api bench profile soak tools install dist lab
 
 build:
 	$(BUILD) -o bin/qrouter ./cmd/qrouter
@@ -30,12 +35,14 @@ lint: $(GOLANGCI)
 	go vet ./...
 	$(GOLANGCI) run
 
-bench: tools
-	status=0; \
-	go test -pgo $(PROFILE) -p 1 -run '^$$' -bench . ./router ./nat || status=$$?; \
-	go test -run '^$$' -bench . -benchtime 1x -timeout 60m ./e2e && exit $$status
+api: $(APIDIFF)
+	scripts/check-api $(CURDIR)/$(APIDIFF) $(RELEASED)
 
-# Without a profile the benchmark misses its targets, which does not matter here.
+bench: tools
+	{ go test -v -pgo $(PROFILE) -p 1 -run '^$$' -bench . ./router ./nat || echo FAIL; \
+	  go test -v -run '^$$' -bench . -benchtime 1x -timeout 60m ./e2e/bench || echo FAIL; } 2>&1 | scripts/bench-table
+
+# Without a profile the benchmark may miss its targets, which does not matter here.
 profile:
 	-go test -run '^$$' -bench PerPacket -benchtime 3s -cpuprofile $(PROFILE) ./router
 	rm router.test
@@ -50,12 +57,14 @@ tools:
 install: $(if $(shell command -v go),build)
 	DESTDIR='$(DESTDIR)' PREFIX='$(PREFIX)' deploy/install bin/qrouter
 
+# The binary is in bin too, as in a checkout, for the Dockerfile and the lab.
 dist:
 	set -e; for arch in $(ARCHES); do \
 		name=qrouter-$(VERSION)-linux-$$arch; \
-		mkdir -p $(DIST)/$$name; \
+		mkdir -p $(DIST)/$$name/bin; \
 		GOOS=linux GOARCH=$${arch%v7} GOARM=7 $(BUILD) -o $(DIST)/$$name/qrouter ./cmd/qrouter; \
-		cp -r README.md LICENSE Dockerfile config.toml.example docs deploy $(DIST)/$$name; \
+		ln $(DIST)/$$name/qrouter $(DIST)/$$name/bin; \
+		cp -r README.md LICENSE Dockerfile .dockerignore config.toml.example docs deploy $(DIST)/$$name; \
 		tar -C $(DIST) --owner 0 --group 0 -czf $(DIST)/$$name.tar.gz $$name; \
 		rm -r $(DIST)/$$name; \
 	done
@@ -68,3 +77,7 @@ lab: build
 $(GOLANGCI):
 	GOBIN=$(CURDIR)/bin go install -gcflags 'all=-l -dwarf=false' -ldflags '-s -w' github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
 	mv bin/golangci-lint $@
+
+$(APIDIFF):
+	GOBIN=$(CURDIR)/bin go install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
+	mv bin/apidiff $@

@@ -8,110 +8,89 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"qrouter/e2e/rig"
 )
 
 func TestTheExampleRunsAsItIs(t *testing.T) {
-	l := &lab{client: newNamedHost(t, "client"), server: newNamedHost(t, "server")}
+	l := &rig.Lab{Client: rig.NewNamedHost(t, "client"), Server: rig.NewNamedHost(t, "server")}
 	for _, signal := range []os.Signal{syscall.SIGINT, syscall.SIGTERM} {
-		l.router = startRouter(t, "../config.toml.example")
-		for _, address := range []string{"10.0.0.1", publicIP, serverIP} {
-			l.client.run("ping -c 1 %s", address)
+		l.Router = rig.StartRouter(t, "../config.toml.example")
+		for _, address := range []string{"10.0.0.1", rig.PublicIP, rig.ServerIP} {
+			l.Client.Run("ping -c 1 %s", address)
 		}
-		l.server.run("ping -c 1 %s", publicIP)
-		if l.iperf("-t 1").goodput() == 0 {
+		l.Server.Run("ping -c 1 %s", rig.PublicIP)
+		if l.Iperf("-t 1").Goodput() == 0 {
 			t.Error("nothing arrived")
 		}
-		if code := l.router.stop(signal); code != 0 {
+		if code := l.Router.Stop(signal); code != 0 {
 			t.Errorf("exit code %d after %v", code, signal)
 		}
-		wantNoDevice(l.client)
-		wantNoDevice(l.server)
+		wantNoDevice(l.Client)
+		wantNoDevice(l.Server)
 	}
 }
 
-func wantNoDevice(h *host) {
-	h.t.Helper()
-	if left := h.run("ip link show type tun"); left != "" {
-		h.t.Errorf("left behind: %s", left)
-	}
-}
-
-// The shell lines that give a command a /dev/net of its own, to do with as the test needs.
-const (
-	withoutTUN  = "mount -t tmpfs none /dev/net"
-	withOpenTUN = withoutTUN + " && mknod -m 666 /dev/net/tun c 10 200"
-	asNobody    = "setpriv --reuid 65534 --regid 65534 --clear-groups"
-)
-
-// startPrepared runs the preparation in a mount namespace of its own, and then the command there.
-func startPrepared(t testing.TB, preparation, command string) *process {
-	t.Helper()
-	if strings.Contains(preparation, "mknod") {
-		needRealRoot(t)
-	}
-	return start(t, "unshare", "--mount", "sh", "-c", preparation+" && exec "+command)
-}
-
-func needRealRoot(t testing.TB) {
-	t.Helper()
-	if ids, _ := os.ReadFile("/proc/self/uid_map"); !strings.Contains(string(ids), "4294967295") {
-		lacking(t, "only root can act as another user")
+func wantNoDevice(h *rig.Host) {
+	h.T.Helper()
+	if left := h.Run("ip link show type tun"); left != "" {
+		h.T.Errorf("left behind: %s", left)
 	}
 }
 
 func TestAFailedStartSaysWhatToDoAndLeavesNothing(t *testing.T) {
-	client, server := newHost(t), newHost(t)
-	good := labConfig(client, server, "")
-	server.run("ip tuntap add taken mode tap")
-	busy := newHost(t)
-	busy.run("ip route add default dev lo")
+	client, server := rig.NewHost(t), rig.NewHost(t)
+	good := rig.LabConfig(client, server, "")
+	server.Run("ip tuntap add taken mode tap")
+	busy := rig.NewHost(t)
+	busy.Run("ip route add default dev lo")
 	for name, c := range map[string]struct{ config, preparation, prefix, want string }{
-		"no TUN driver":     {good, withoutTUN, "", "modprobe tun"},
+		"no TUN driver":     {good, rig.WithoutTUN, "", "modprobe tun"},
 		"no CAP_NET_ADMIN":  {good, "true", "setpriv --bounding-set -net_admin", "--cap-add NET_ADMIN"},
 		"no CAP_SYS_ADMIN":  {good, "true", "setpriv --bounding-set -sys_admin", "--cap-add SYS_ADMIN"},
-		"no namespace":      {labConfig(&host{name: "absent"}, server, ""), "true", "", "ip netns add absent"},
+		"no namespace":      {rig.LabConfig(&rig.Host{Name: "absent"}, server, ""), "true", "", "ip netns add absent"},
 		"name taken":        {strings.Replace(good, "wan0", "taken", 1), "true", "", "a device of that name exists"},
-		"a default already": {labConfig(busy, server, ""), "true", "", "has a route to 0.0.0.0/0 already"},
+		"a default already": {rig.LabConfig(busy, server, ""), "true", "", "has a route to 0.0.0.0/0 already"},
 	} {
-		p := startPrepared(t, c.preparation, fmt.Sprintf("%s %s run -c %s", c.prefix, binary, writeConfig(t, c.config)))
-		if p.wait() != 1 || !strings.Contains(p.stderr.String(), c.want) {
-			t.Errorf("%s: want %q, got:\n%s", name, c.want, p.output())
+		p := rig.StartPrepared(t, c.preparation, fmt.Sprintf("%s %s run -c %s", c.prefix, rig.Binary, rig.WriteConfig(t, c.config)))
+		if p.Wait() != 1 || !strings.Contains(p.Stderr.String(), c.want) {
+			t.Errorf("%s: want %q, got:\n%s", name, c.want, p.Output())
 		}
 		wantNoDevice(client)
 		wantNoDevice(busy)
-		if links := server.run("ip link show"); strings.Contains(links, "wan0") {
+		if links := server.Run("ip link show"); strings.Contains(links, "wan0") {
 			t.Errorf("%s left behind: %s", name, links)
 		}
 	}
 }
 
 func TestADeletedDeviceEndsTheRouterWithAReason(t *testing.T) {
-	l := newLab(t, "")
-	l.client.run("ip link delete lan0")
-	if l.router.wait() != 1 {
+	l := rig.NewLab(t, "")
+	l.Client.Run("ip link delete lan0")
+	if l.Router.Wait() != 1 {
 		t.Error("exit code is not 1")
 	}
-	wantContains(t, l.router.output(), "device lan0 was deleted")
-	wantNoDevice(l.server)
+	rig.WantContains(t, l.Router.Output(), "device lan0 was deleted")
+	wantNoDevice(l.Server)
 }
 
 func TestCheckNeedsNoPrivileges(t *testing.T) {
-	check := func(args ...string) *process {
-		return start(t, append([]string{"setpriv", "--bounding-set", "-all", binary, "check", "-c"}, args...)...)
+	check := func(args ...string) *rig.Process {
+		return rig.Start(t, append([]string{"setpriv", "--bounding-set", "-all", rig.Binary, "check", "-c"}, args...)...)
 	}
-	wantContains(t, check("../config.toml.example").succeed(), "valid")
-	wantContains(t, check("../config.toml.example", "--print").succeed(), "[download.class.af1]", `queue = "rio"`)
-	bad := check(writeConfig(t, "[upload]\nrate = '20mbps'"))
-	if bad.wait() != 1 {
+	rig.WantContains(t, check("../config.toml.example").Succeed(), "valid")
+	rig.WantContains(t, check("../config.toml.example", "--print").Succeed(), "[download.class.af1]", `queue = "rio"`)
+	bad := check(rig.WriteConfig(t, "[upload]\nrate = '20mbps'"))
+	if bad.Wait() != 1 {
 		t.Error("exit code is not 1")
 	}
-	wantContains(t, bad.stderr.String(), "config.toml:2: upload.rate:", "wan.tun: is missing")
+	rig.WantContains(t, bad.Stderr.String(), "config.toml:2: upload.rate:", "wan.tun: is missing")
 }
 
 func TestTheDemoNeedsNoRootAndNoOtherProgram(t *testing.T) {
-	p := startPrepared(t, withOpenTUN, asNobody+" env PATH= "+binary+" demo")
-	report := p.succeed()
-	wantContains(t, p.stderr.String(), "plain FIFO: 50%", "full pipeline: 100%")
+	p := rig.StartPrepared(t, rig.WithOpenTUN, rig.AsNobody+" env PATH= "+rig.Binary+" demo")
+	report := p.Succeed()
+	rig.WantContains(t, p.Stderr.String(), "plain FIFO: 50%", "full pipeline: 100%")
 
 	const rateBefore, delayBefore, rateAfter, delayAfter = 0, 2, 3, 5
 	row := func(name string) (figures []float64) {

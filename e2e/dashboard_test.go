@@ -10,6 +10,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"qrouter/e2e/rig"
 )
 
 // browser is a headless Chromium with one page, driven over its DevTools pipe.
@@ -21,20 +23,20 @@ type browser struct {
 	calls    int
 }
 
-func (h *host) browse(url string) *browser {
-	t := h.t
-	need(t, "chromium")
+func browse(h *rig.Host, url string) *browser {
+	t := h.T
+	rig.Need(t, "chromium")
 	theirCommands, commands, err := os.Pipe()
-	must(t, err)
+	rig.Must(t, err)
 	answers, theirAnswers, err := os.Pipe()
-	must(t, err)
-	must(t, answers.SetDeadline(time.Now().Add(2*patience)))
+	rig.Must(t, err)
+	rig.Must(t, answers.SetDeadline(time.Now().Add(2*rig.Patience)))
 	profile, err := os.MkdirTemp("/run", "chromium")
-	must(t, err)
-	cmd := exec.Command("ip", "netns", "exec", h.name, "chromium", "--headless", "--no-sandbox", "--disable-gpu", "--no-proxy-server",
+	rig.Must(t, err)
+	cmd := exec.Command("ip", "netns", "exec", h.Name, "chromium", "--headless", "--no-sandbox", "--disable-gpu", "--no-proxy-server",
 		"--disable-background-networking", "--remote-debugging-pipe", "--user-data-dir="+profile)
 	cmd.ExtraFiles, cmd.SysProcAttr = []*os.File{theirCommands, theirAnswers}, &syscall.SysProcAttr{Setpgid: true}
-	must(t, cmd.Start())
+	rig.Must(t, cmd.Start())
 	t.Cleanup(func() { _, _ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL), cmd.Wait() })
 
 	b := &browser{t: t, commands: commands, answers: bufio.NewReader(answers)}
@@ -52,15 +54,15 @@ func (b *browser) call(method, params string) devToolsResult {
 	b.t.Helper()
 	b.calls++
 	_, err := fmt.Fprintf(b.commands, `{"id": %d, "method": %q, "sessionId": %q, "params": %s}`+"\x00", b.calls, method, b.session, params)
-	must(b.t, err)
+	rig.Must(b.t, err)
 	for {
 		raw, err := b.answers.ReadBytes(0)
-		must(b.t, err)
+		rig.Must(b.t, err)
 		var answer struct {
 			ID     int
 			Result devToolsResult
 		}
-		if must(b.t, json.Unmarshal(raw[:len(raw)-1], &answer)); answer.ID == b.calls {
+		if rig.Must(b.t, json.Unmarshal(raw[:len(raw)-1], &answer)); answer.ID == b.calls {
 			return answer.Result
 		}
 	}
@@ -78,7 +80,7 @@ func (b *browser) text(selector string) string {
 func (b *browser) awaitChange(selector string) {
 	b.t.Helper()
 	seen := map[string]bool{"": true}
-	eventually(b.t, selector+" to change", func() bool {
+	rig.Eventually(b.t, selector+" to change", func() bool {
 		time.Sleep(50 * time.Millisecond)
 		seen[b.text(selector)] = true
 		return len(seen) > 2
@@ -87,17 +89,17 @@ func (b *browser) awaitChange(selector string) {
 
 func TestTheDashboardFollowsTrafficAndNoticesALoss(t *testing.T) {
 	const name = "<b>lan"
-	l, viewer := &lab{client: newHost(t), server: newHost(t)}, newHost(t)
-	config := writeConfig(t, strings.Replace(labConfig(l.client, l.server, bothWays("10mbit")+"[control]\nhttp = '127.0.0.1:9810'"), "lan0", name, 1))
-	l.router = awaitRouter(viewer.start("%s run -c %s", binary, config), config)
-	page := viewer.browse("http://127.0.0.1:9810/")
+	l, viewer := &rig.Lab{Client: rig.NewHost(t), Server: rig.NewHost(t)}, rig.NewHost(t)
+	config := rig.WriteConfig(t, strings.Replace(rig.LabConfig(l.Client, l.Server, rig.BothWays("10mbit")+"[control]\nhttp = '127.0.0.1:9810'"), "lan0", name, 1))
+	l.Router = rig.AwaitRouter(viewer.Start("%s run -c %s", rig.Binary, config), config)
+	page := browse(viewer, "http://127.0.0.1:9810/")
 	const rate = "[data-class=be] [data-plot=rate] output"
-	eventually(t, "the page", func() bool { return page.text(rate) == "0 kbit/s" })
+	rig.Eventually(t, "the page", func() bool { return page.text(rate) == "0 kbit/s" })
 
-	l.iperf("-C cubic -P 2 -t 60")
+	l.Iperf("-C cubic -P 2 -t 60")
 	page.awaitChange("#summary")
-	eventually(t, "the traffic", func() bool {
-		return strings.HasSuffix(page.text(rate), "Mbit/s") && strings.Contains(page.text("#hosts"), clientIP)
+	rig.Eventually(t, "the traffic", func() bool {
+		return strings.HasSuffix(page.text(rate), "Mbit/s") && strings.Contains(page.text("#hosts"), rig.ClientIP)
 	})
 	page.call("Emulation.setDeviceMetricsOverride", `{"width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": false}`)
 	light := page.evaluate("getComputedStyle(document.body).backgroundColor")
@@ -114,16 +116,16 @@ func TestTheDashboardFollowsTrafficAndNoticesALoss(t *testing.T) {
 			t.Errorf("%s is %q", expression, got)
 		}
 	}
-	l.router.finish()
-	eventually(t, "the notice", func() bool { return page.evaluate("document.querySelector('#lost').hidden") == "false" })
+	l.Router.Finish()
+	rig.Eventually(t, "the notice", func() bool { return page.evaluate("document.querySelector('#lost').hidden") == "false" })
 }
 
 func TestTheDemoCanBeWatchedWithoutRoot(t *testing.T) {
-	viewer := newHost(t)
-	demo := startPrepared(t, withOpenTUN, fmt.Sprintf("ip netns exec %s %s %s demo --http 127.0.0.1:9810", viewer.name, asNobody, binary))
-	demo.await("http://127.0.0.1:9810/")
-	viewer.browse("http://127.0.0.1:9810/").awaitChange("[data-class=ef] [data-plot=weight] output")
-	if code := demo.stop(syscall.SIGINT); code != 0 {
-		t.Errorf("exit code %d: %s", code, demo.output())
+	viewer := rig.NewHost(t)
+	demo := rig.StartPrepared(t, rig.WithOpenTUN, fmt.Sprintf("ip netns exec %s %s %s demo --http 127.0.0.1:9810", viewer.Name, rig.AsNobody, rig.Binary))
+	demo.Await("http://127.0.0.1:9810/")
+	browse(viewer, "http://127.0.0.1:9810/").awaitChange("[data-class=ef] [data-plot=weight] output")
+	if code := demo.Stop(syscall.SIGINT); code != 0 {
+		t.Errorf("exit code %d: %s", code, demo.Output())
 	}
 }

@@ -12,16 +12,17 @@ import (
 	"github.com/pion/rtcp"
 	"github.com/pion/rtp"
 
+	"qrouter/e2e/rig"
 	results "qrouter/internal/papers/report"
 )
 
 func runExperiment(t *testing.T, args ...string) (dir string, found []results.Result) {
 	t.Helper()
 	dir = t.TempDir()
-	start(t, append([]string{binary, "experiment", "--short", "--out", dir}, args...)...).succeed()
+	rig.Start(t, append([]string{rig.Binary, "experiment", "--short", "--out", dir}, args...)...).Succeed()
 	raw, err := os.ReadFile(filepath.Join(dir, "results.json"))
-	must(t, err)
-	must(t, json.Unmarshal(raw, &found))
+	rig.Must(t, err)
+	rig.Must(t, json.Unmarshal(raw, &found))
 	return dir, found
 }
 
@@ -51,25 +52,25 @@ func TestShortExperimentsShowThePapersOrderings(t *testing.T) {
 }
 
 func TestAnExperimentRunsOnTheUsersConfig(t *testing.T) {
-	_, found := runExperiment(t, "fuzzy-wrr", "-c", writeConfig(t, "[scheduler]\ntype = 'priority'\norder = 'be, ef, af4, af3, af2, af1'"))
+	_, found := runExperiment(t, "fuzzy-wrr", "-c", rig.WriteConfig(t, "[scheduler]\ntype = 'priority'\norder = 'be, ef, af4, af3, af2, af1'"))
 	if table := found[0].Tables[0]; table.Mean("your config", "DE") != 0 || table.Mean("your config", "AF1") < 50 {
 		t.Errorf("best effort loses %s and AF1 %s", table.Show("your config", "DE"), table.Show("your config", "AF1"))
 	}
 }
 
 func TestTheDefaultConfigProtectsEFAndAF4FromSixUDPStreams(t *testing.T) {
-	l := newLab(t, "[upload]\nrate = '25mbit'")
+	l := rig.NewLab(t, "[upload]\nrate = '25mbit'")
 	// Each starts with a datagram that is not sent again, so those that may lose go first.
 	streams := []struct {
 		dscp        int
 		mbits, most float64
-		transfer
-	}{{0, 3.5, 80, transfer{}}, {10, 4.25, 100, transfer{}}, {18, 4.25, 100, transfer{}}, {26, 4.5, 100, transfer{}}, {34, 2, 5, transfer{}}, {46, 11, 4, transfer{}}}
+		rig.Transfer
+	}{{0, 3.5, 80, rig.Transfer{}}, {10, 4.25, 100, rig.Transfer{}}, {18, 4.25, 100, rig.Transfer{}}, {26, 4.5, 100, rig.Transfer{}}, {34, 2, 5, rig.Transfer{}}, {46, 11, 4, rig.Transfer{}}}
 	for i, s := range streams {
-		streams[i].transfer = l.iperf(fmt.Sprintf("-u -l 972 -w 1M -t 6 -b %vM --dscp %d", s.mbits*0.972, s.dscp))
+		streams[i].Transfer = l.Iperf(fmt.Sprintf("-u -l 972 -w 1M -t 6 -b %vM --dscp %d", s.mbits*0.972, s.dscp))
 	}
 	for _, s := range streams {
-		sum := s.client.iperfReport().End.Received
+		sum := s.Client.IperfReport().End.Received
 		loss := 100 * float64(sum.LostPackets) / float64(sum.Packets)
 		if t.Logf("DSCP %d loses %.1f%%", s.dscp, loss); loss > s.most || s.dscp == 0 && loss < 10 {
 			t.Errorf("DSCP %d may lose %v%%", s.dscp, s.most)
@@ -78,42 +79,42 @@ func TestTheDefaultConfigProtectsEFAndAF4FromSixUDPStreams(t *testing.T) {
 }
 
 func TestRTCPReportsShedALayerOfRealRTP(t *testing.T) {
-	settings := bothWays("10mbit") + "[class.af4]\nqueue = 'layered'\n"
+	settings := rig.BothWays("10mbit") + "[class.af4]\nqueue = 'layered'\n"
 	for layer := range 2 {
 		settings += fmt.Sprintf("[[rule]]\nremote_port = %d\ndscp = 'AF41'\nsession = 'talk'\nlayer = %d\n", 6000+layer, 1+layer)
 	}
-	l := newLab(t, settings)
-	sender, control := l.client.udp(clientIP+":5000"), l.server.udp(serverIP+":6100")
-	receivers := [...]datagrams{l.server.udp(serverIP + ":6000"), l.server.udp(serverIP + ":6001")}
+	l := rig.NewLab(t, settings)
+	sender, control := l.Client.UDP(rig.ClientIP+":5000"), l.Server.UDP(rig.ServerIP+":6100")
+	receivers := [...]rig.Datagrams{l.Server.UDP(rig.ServerIP + ":6000"), l.Server.UDP(rig.ServerIP + ":6001")}
 	seq := uint16(0)
 	play := func() { // the top layer first, so that it has had its chance when the base arrives
 		seq++
 		for _, layer := range []int{1, 0} {
 			b, err := (&rtp.Packet{Header: rtp.Header{Version: 2, PayloadType: 96, SSRC: uint32(100 + layer), SequenceNumber: seq}, Payload: make([]byte, 500)}).Marshal()
-			must(t, err)
-			sender.send(receivers[layer].LocalAddr().String(), b)
+			rig.Must(t, err)
+			sender.Send(receivers[layer].LocalAddr().String(), b)
 		}
-		receivers[0].receive()
+		receivers[0].Receive()
 	}
 	report := func(lost uint8) {
 		b, err := rtcp.Marshal([]rtcp.Packet{
 			&rtcp.ReceiverReport{SSRC: 1, Reports: []rtcp.ReceptionReport{{SSRC: 101, FractionLost: lost, LastSequenceNumber: uint32(seq)}}},
 			rtcp.NewCNAMESourceDescription(1, "receiver"),
 		})
-		must(t, err)
-		control.send(publicIP+":5000", b)
-		sender.receive()
+		rig.Must(t, err)
+		control.Send(rig.PublicIP+":5000", b)
+		sender.Receive()
 	}
-	sender.send(serverIP+":6100", nil) // opens the way for the reports
+	sender.Send(rig.ServerIP+":6100", nil) // opens the way for the reports
 
 	for _, lost := range []uint8{0, 64} {
 		play()
-		receivers[1].receive()
+		receivers[1].Receive()
 		report(lost)
 	}
 	play()
-	must(t, receivers[1].SetDeadline(time.Now().Add(100*time.Millisecond)))
-	if _, err := receivers[1].Read(make([]byte, 1)); err == nil || l.router.finish()["upload af4"].Drops["shed"] != 1 {
+	rig.Must(t, receivers[1].SetDeadline(time.Now().Add(100*time.Millisecond)))
+	if _, err := receivers[1].Read(make([]byte, 1)); err == nil || l.Router.Finish()["upload af4"].Drops["shed"] != 1 {
 		t.Error("the top layer still passes")
 	}
 }

@@ -10,72 +10,74 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"qrouter/e2e/rig"
 )
 
 const webForward = "[[forward]]\nproto = 'tcp'\nport = 8080\nto = '192.168.1.2:80'\n"
 
 func TestAGatewayNeedsTwoInterfacesAndTwoRates(t *testing.T) {
-	h := newHome(t, bothWays("20mbit")+webForward)
-	before := h.setup()
-	h.start()
-	h.wantSeenAs(serverIP, publicIP)
-	h.wantSeenAs("["+serverIP6+"]", homeIP6)
-	for _, address := range []string{serverIP, serverIP6} {
-		echoThrough(t, h.client, h.server, address, 1<<20)
-		wantContains(t, h.client.run("ping -c 1 -s 4000 %s", address), "ttl=63")
+	h := rig.NewHome(t, rig.BothWays("20mbit")+webForward)
+	before := h.Setup()
+	h.Start()
+	h.WantSeenAs(rig.ServerIP, rig.PublicIP)
+	h.WantSeenAs("["+rig.ServerIP6+"]", rig.HomeIP6)
+	for _, address := range []string{rig.ServerIP, rig.ServerIP6} {
+		rig.EchoThrough(t, h.Client, h.Server, address, 1<<20)
+		rig.WantContains(t, h.Client.Run("ping -c 1 -s 4000 %s", address), "ttl=63")
 	}
-	if out := h.client.run("traceroute -n -q 1 -m 4 %s", serverIP); hops(out) != gatewayIP+" "+serverIP || !strings.Contains(out, " 2  "+serverIP) {
+	if out := h.Client.Run("traceroute -n -q 1 -m 4 %s", rig.ServerIP); hops(out) != rig.GatewayIP+" "+rig.ServerIP || !strings.Contains(out, " 2  "+rig.ServerIP) {
 		t.Errorf("the gateway is not one hop:\n%s", out)
 	}
-	if got := h.client.iperf(h.server, serverIP, "-u -b 50M -t 1 -R").goodput(); got > 1.2*20e6 {
+	if got := h.Client.Iperf(h.Server, rig.ServerIP, "-u -b 50M -t 1 -R").Goodput(); got > 1.2*20e6 {
 		t.Errorf("%.0f bit/s through 20 Mbit/s", got)
 	}
-	h.client.serve(homeIP+":80", tellEnds)
-	wantContains(t, readAll(t, h.server.dial(0, publicIP+":8080")), serverIP+" to "+homeIP)
-	wantContains(t, readAll(t, h.client.dial(0, publicIP+":8080")), publicIP+" to "+homeIP)
-	if h.server.reaches(homeIP) || h.server.reaches(homeIP6) {
+	h.Client.Serve(rig.HomeIP+":80", rig.TellEnds)
+	rig.WantContains(t, rig.ReadAll(t, h.Server.Dial(0, rig.PublicIP+":8080")), rig.ServerIP+" to "+rig.HomeIP)
+	rig.WantContains(t, rig.ReadAll(t, h.Client.Dial(0, rig.PublicIP+":8080")), rig.PublicIP+" to "+rig.HomeIP)
+	if h.Server.Reaches(rig.HomeIP) || h.Server.Reaches(rig.HomeIP6) {
 		t.Error("the LAN can be reached from outside")
 	}
-	if h.router.finish(); strings.Contains(h.router.output(), `"warn"`) {
-		t.Error(h.router.output())
+	if h.Router.Finish(); strings.Contains(h.Router.Output(), `"warn"`) {
+		t.Error(h.Router.Output())
 	}
-	h.wantSetup(before)
+	h.WantSetup(before)
 }
 
-func (h *home) wantHostReachable(ssh string) {
-	t := h.gateway.t
+func wantHostReachable(h *rig.Home, ssh string) {
+	t := h.Gateway.T
 	t.Helper()
-	h.server.run("ip neighbour flush all") // so that ARP has to work
-	for _, from := range []*host{h.server, h.client} {
-		wantEcho(t, from.dial(0, ssh), 1000)
-		from.run("ping -c 1 -s 3000 %s", publicIP)
+	h.Server.Run("ip neighbour flush all") // so that ARP has to work
+	for _, from := range []*rig.Host{h.Server, h.Client} {
+		rig.WantEcho(t, from.Dial(0, ssh), 1000)
+		from.Run("ping -c 1 -s 3000 %s", rig.PublicIP)
 	}
-	h.gateway.run("ping -c 1 %s", serverIP)
-	echoThrough(t, h.gateway, h.server, serverIP, 1<<20)
+	h.Gateway.Run("ping -c 1 %s", rig.ServerIP)
+	rig.EchoThrough(t, h.Gateway, h.Server, rig.ServerIP, 1<<20)
 }
 
 func TestTheHostsOwnTrafficGoesOnAndSharesNoPort(t *testing.T) {
-	h := newHome(t, "")
-	older := h.gateway.dial(50000, h.server.serve(serverIP+":7", echo)) // on a port in the NAT's range
-	h.start()
-	h.wantHostReachable(h.gateway.serve(publicIP+":22", echo))
-	wantEcho(t, older, 1000)
-	wantEcho(t, h.server.dial(0, h.gateway.serve(publicIP+":50001", echo)), 1000)
+	h := rig.NewHome(t, "")
+	older := h.Gateway.Dial(50000, h.Server.Serve(rig.ServerIP+":7", rig.Echo)) // on a port in the NAT's range
+	h.Start()
+	wantHostReachable(h, h.Gateway.Serve(rig.PublicIP+":22", rig.Echo))
+	rig.WantEcho(t, older, 1000)
+	rig.WantEcho(t, h.Server.Dial(0, h.Gateway.Serve(rig.PublicIP+":50001", rig.Echo)), 1000)
 
-	server, hosts, clients := h.server.udp(serverIP+":9"), h.gateway.udp(publicIP+":51820"), h.client.udp(homeIP+":51820")
+	server, hosts, clients := h.Server.UDP(rig.ServerIP+":9"), h.Gateway.UDP(rig.PublicIP+":51820"), h.Client.UDP(rig.HomeIP+":51820")
 	var lent string
-	for name, socket := range map[string]datagrams{"host": hosts, "client": clients} {
-		socket.send(serverIP+":9", nil)
-		_, from := server.receive()
-		server.send(from, []byte(name))
-		if got, _ := socket.receive(); string(got) != name {
+	for name, socket := range map[string]rig.Datagrams{"host": hosts, "client": clients} {
+		socket.Send(rig.ServerIP+":9", nil)
+		_, from := server.Receive()
+		server.Send(from, []byte(name))
+		if got, _ := socket.Receive(); string(got) != name {
 			t.Errorf("the %s got the %s's reply", name, got)
 		}
 		if name == "client" {
 			lent = from
 		}
 	}
-	h.gateway.do(func() error {
+	h.Gateway.Do(func() error {
 		if socket, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.MustParseAddrPort(lent))); err == nil {
 			t.Errorf("the host could bind %s, which the NAT has lent", lent)
 			return socket.Close()
@@ -83,226 +85,226 @@ func TestTheHostsOwnTrafficGoesOnAndSharesNoPort(t *testing.T) {
 		return nil
 	})
 
-	must(t, h.router.cmd.Process.Signal(syscall.SIGSTOP))
-	wantEcho(t, h.server.dial(0, publicIP+":22"), 1000)
+	rig.Must(t, h.Router.Cmd.Process.Signal(syscall.SIGSTOP))
+	rig.WantEcho(t, h.Server.Dial(0, rig.PublicIP+":22"), 1000)
 }
 
 func TestTheGatewayFollowsItsWAN(t *testing.T) {
-	h := startHome(t, "")
+	h := rig.StartHome(t, "")
 	follows := func(address string) {
 		t.Helper()
-		h.router.await(`"address":"` + address + `/24"`)
-		eventually(t, "the way out", func() bool { return h.client.reaches(serverIP) })
-		h.wantSeenAs(serverIP, address)
+		h.Router.Await(`"address":"` + address + `/24"`)
+		rig.Eventually(t, "the way out", func() bool { return h.Client.Reaches(rig.ServerIP) })
+		h.WantSeenAs(rig.ServerIP, address)
 	}
-	h.gateway.run("ip address delete %s/24 dev eth0", publicIP)
-	h.router.await("lost its address")
-	h.gateway.run("ip address add 198.51.100.7/24 dev eth0")
+	h.Gateway.Run("ip address delete %s/24 dev eth0", rig.PublicIP)
+	h.Router.Await("lost its address")
+	h.Gateway.Run("ip address add 198.51.100.7/24 dev eth0")
 	follows("198.51.100.7")
 
-	h.gateway.run("ip link delete eth0") // as PPP does
-	h.plugWAN("198.51.100.8")
+	h.Gateway.Run("ip link delete eth0") // as PPP does
+	h.PlugWAN("198.51.100.8")
 	follows("198.51.100.8")
 
-	h.server.run("ip address add %s/32 dev lo", farIP)
-	h.server.run("ip address add 198.51.100.3/24 dev eth0")
-	h.gateway.route("default via 198.51.100.3")
-	h.gateway.run("ip link set eth0 mtu 1400")
-	h.server.run("ip link set eth0 mtu 1400")
-	eventually(t, "the new MTU", func() bool {
-		ping := h.client.start("ping -c 1 -W 0.2 -M do -s 1472 %s", farIP)
-		ping.wait()
-		return strings.Contains(ping.output(), "1400")
+	h.Server.Run("ip address add %s/32 dev lo", rig.FarIP)
+	h.Server.Run("ip address add 198.51.100.3/24 dev eth0")
+	h.Gateway.Route("default via 198.51.100.3")
+	h.Gateway.Run("ip link set eth0 mtu 1400")
+	h.Server.Run("ip link set eth0 mtu 1400")
+	rig.Eventually(t, "the new MTU", func() bool {
+		ping := h.Client.Start("ping -c 1 -W 0.2 -M do -s 1472 %s", rig.FarIP)
+		ping.Wait()
+		return strings.Contains(ping.Output(), "1400")
 	})
-	echoThrough(t, h.client, h.server, farIP, 1<<20)
+	rig.EchoThrough(t, h.Client, h.Server, rig.FarIP, 1<<20)
 }
 
 func TestAConnectionSurvivesItsAddressComingBack(t *testing.T) {
-	h := startHome(t, "")
+	h := rig.StartHome(t, "")
 	accepted := make(chan net.Conn)
-	conn := h.client.dial(0, h.server.serve(serverIP+":0", func(c net.Conn) { accepted <- c; echo(c) }))
+	conn := h.Client.Dial(0, h.Server.Serve(rig.ServerIP+":0", func(c net.Conn) { accepted <- c; rig.Echo(c) }))
 	remote := <-accepted
-	h.gateway.run("ip address delete %s/24 dev eth0", publicIP)
-	h.router.await("lost its address")
+	h.Gateway.Run("ip address delete %s/24 dev eth0", rig.PublicIP)
+	h.Router.Await("lost its address")
 
 	// The server's data comes before the router has heard of the address.
-	must(t, h.router.cmd.Process.Signal(syscall.SIGSTOP))
-	h.gateway.run("ip address add %s/24 dev eth0", publicIP)
+	rig.Must(t, h.Router.Cmd.Process.Signal(syscall.SIGSTOP))
+	h.Gateway.Run("ip address add %s/24 dev eth0", rig.PublicIP)
 	_, err := remote.Write([]byte{1})
-	must(t, err)
-	must(t, h.router.cmd.Process.Signal(syscall.SIGCONT))
+	rig.Must(t, err)
+	rig.Must(t, h.Router.Cmd.Process.Signal(syscall.SIGCONT))
 	_, err = conn.Read(make([]byte, 1))
-	must(t, err)
-	wantEcho(t, conn, 1000)
+	rig.Must(t, err)
+	rig.WantEcho(t, conn, 1000)
 }
 
 func TestAfterACrashNothingLeaksAndTheNextStartTakesOver(t *testing.T) {
-	_, settings := stateIn(t, "1h")
-	h := newHome(t, settings)
-	before, ssh := h.setup(), h.gateway.serve(publicIP+":22", echo)
-	h.start()
-	running := h.gateway.run("ip rule")
-	wantContains(t, h.gateway.start("%s down -c %s", binary, h.config).failure(), "stop it first")
-	h.router.stop(os.Kill)
+	_, settings := rig.StateIn(t, "1h")
+	h := rig.NewHome(t, settings)
+	before, ssh := h.Setup(), h.Gateway.Serve(rig.PublicIP+":22", rig.Echo)
+	h.Start()
+	running := h.Gateway.Run("ip rule")
+	rig.WantContains(t, h.Gateway.Start("%s down -c %s", rig.Binary, h.Config).Failure(), "stop it first")
+	h.Router.Stop(os.Kill)
 
-	h.wantHostReachable(ssh)
-	wan, lan := h.server.sniff("eth0"), h.client.sniff("eth0")
-	for from, targets := range map[*host][]string{h.client: {serverIP, serverIP6}, h.server: {homeIP, homeIP6}} {
+	wantHostReachable(h, ssh)
+	wan, lan := h.Server.Sniff("eth0"), h.Client.Sniff("eth0")
+	for from, targets := range map[*rig.Host][]string{h.Client: {rig.ServerIP, rig.ServerIP6}, h.Server: {rig.HomeIP, rig.HomeIP6}} {
 		for _, target := range targets {
-			from.reaches(target)
+			from.Reaches(target)
 		}
 	}
 	isPing := func(head []byte) bool {
 		return head[0] == 0x45 && head[9] == 1 && head[20] == 8 || head[0]>>4 == 6 && head[6] == 58 && head[40] == 128
 	}
-	if out, in := tally(wan, isPing)[true], tally(lan, isPing)[true]; out+in > 0 {
+	if out, in := rig.Tally(wan, isPing)[true], rig.Tally(lan, isPing)[true]; out+in > 0 {
 		t.Errorf("%d packets got out and %d got in", out, in)
 	}
 
-	h.start()
-	h.wantSeenAs(serverIP, publicIP)
-	if again := h.gateway.run("ip rule"); len(again) != len(running) {
+	h.Start()
+	h.WantSeenAs(rig.ServerIP, rig.PublicIP)
+	if again := h.Gateway.Run("ip rule"); len(again) != len(running) {
 		t.Errorf("the rules were:\n%sand are:\n%s", running, again)
 	}
-	h.router.finish()
-	wantContains(t, h.gateway.run("ip rule"), "blackhole")
-	wantContains(t, h.gateway.run("%s down -c %s", binary, h.config), "restored")
-	h.wantSetup(before)
+	h.Router.Finish()
+	rig.WantContains(t, h.Gateway.Run("ip rule"), "blackhole")
+	rig.WantContains(t, h.Gateway.Run("%s down -c %s", rig.Binary, h.Config), "restored")
+	h.WantSetup(before)
 
-	h.start()
-	h.router.stop(os.Kill)
-	h.gateway.run("%s down -c %s", binary, h.config)
-	h.wantSetup(before)
+	h.Start()
+	h.Router.Stop(os.Kill)
+	h.Gateway.Run("%s down -c %s", rig.Binary, h.Config)
+	h.WantSetup(before)
 }
 
 func TestADownloadSurvivesARestart(t *testing.T) {
 	for name, signal := range map[string]os.Signal{"stop": syscall.SIGTERM, "crash": os.Kill} {
 		t.Run(name, func(t *testing.T) {
-			path, settings := stateIn(t, map[string]string{"stop": "1h", "crash": "50ms"}[name])
-			h := startHome(t, bothWays("20mbit")+settings)
-			conn := h.client.dial(4000, h.server.serve(serverIP+":0", echo)) // a port that cannot be preserved
+			path, settings := rig.StateIn(t, map[string]string{"stop": "1h", "crash": "50ms"}[name])
+			h := rig.StartHome(t, rig.BothWays("20mbit")+settings)
+			conn := h.Client.Dial(4000, h.Server.Serve(rig.ServerIP+":0", rig.Echo)) // a port that cannot be preserved
 			done := make(chan struct{})
 			go func() {
 				defer close(done)
-				wantEcho(t, conn, 3<<20)
+				rig.WantEcho(t, conn, 3<<20)
 			}()
-			eventually(t, "the download", func() bool {
+			rig.Eventually(t, "the download", func() bool {
 				saved, _ := os.ReadFile(path) // a failure shows as a wait without end
-				return h.router.status().Download.Classes[5].SentBytes > 100_000 && (name == "stop" || strings.Contains(string(saved), ":4000"))
+				return h.Router.Status().Download.Classes[5].SentBytes > 100_000 && (name == "stop" || strings.Contains(string(saved), ":4000"))
 			})
-			h.router.stop(signal)
-			wire := h.gateway.sniff("eth0")
-			eventually(t, "a segment while no router runs", func() bool { return tally(wire, func(head []byte) byte { return head[9] })[6] > 0 })
-			h.start()
-			wantContains(t, h.router.output(), `"restored"`)
+			h.Router.Stop(signal)
+			wire := h.Gateway.Sniff("eth0")
+			rig.Eventually(t, "a segment while no router runs", func() bool { return rig.Tally(wire, func(head []byte) byte { return head[9] })[6] > 0 })
+			h.Start()
+			rig.WantContains(t, h.Router.Output(), `"restored"`)
 			<-done
 		})
 	}
 }
 
 func TestADamagedStateFileIsSetAside(t *testing.T) {
-	path, settings := stateIn(t, "1h")
-	must(t, os.WriteFile(path, []byte("precious"), 0o600))
-	l := newLab(t, settings)
-	l.client.run("ping -c 1 %s", serverIP)
-	wantContains(t, l.router.output(), "damaged")
+	path, settings := rig.StateIn(t, "1h")
+	rig.Must(t, os.WriteFile(path, []byte("precious"), 0o600))
+	l := rig.NewLab(t, settings)
+	l.Client.Run("ping -c 1 %s", rig.ServerIP)
+	rig.WantContains(t, l.Router.Output(), "damaged")
 	if aside, _ := filepath.Glob(path + ".damaged-*"); len(aside) != 1 {
 		t.Errorf("set aside: %v", aside)
 	}
 }
 
 func TestReloadLosesNoConnectionAndABadFileChangesNothing(t *testing.T) {
-	h := startHome(t, bothWays("2mbit")+webForward)
-	h.client.serve(homeIP+":80", echo)
-	conns := []net.Conn{h.client.dial(0, h.server.serve(serverIP+":0", echo)), h.server.dial(0, publicIP+":8080")}
+	h := rig.StartHome(t, rig.BothWays("2mbit")+webForward)
+	h.Client.Serve(rig.HomeIP+":80", rig.Echo)
+	conns := []net.Conn{h.Client.Dial(0, h.Server.Serve(rig.ServerIP+":0", rig.Echo)), h.Server.Dial(0, rig.PublicIP+":8080")}
 
-	h.router.rewrite(homeSides + "[link]\nrate = '50mbit'\ndelay = '15ms'\n[class.ef]\nqueue = 'red'\n[[rule]]\nproto = 'icmp'\ndscp = 'EF'\n" + strings.Replace(webForward, "8080", "8081", 1))
-	wantContains(t, h.router.ask("reload").succeed(), "reloaded")
-	for _, conn := range append(conns, h.server.dial(0, publicIP+":8081")) {
-		wantEcho(t, conn, 10_000)
+	h.Router.Rewrite(rig.HomeSides + "[link]\nrate = '50mbit'\ndelay = '15ms'\n[class.ef]\nqueue = 'red'\n[[rule]]\nproto = 'icmp'\ndscp = 'EF'\n" + strings.Replace(webForward, "8080", "8081", 1))
+	rig.WantContains(t, h.Router.Ask("reload").Succeed(), "reloaded")
+	for _, conn := range append(conns, h.Server.Dial(0, rig.PublicIP+":8081")) {
+		rig.WantEcho(t, conn, 10_000)
 	}
-	if _, err := h.server.tryDial(0, publicIP+":8080", 300*time.Millisecond); err == nil {
+	if _, err := h.Server.TryDial(0, rig.PublicIP+":8080", 300*time.Millisecond); err == nil {
 		t.Error("the removed forward takes new connections")
 	}
-	times, up := h.client.ping("-c 1 "+serverIP), h.router.status().Upload
+	times, up := h.Client.Ping("-c 1 "+rig.ServerIP), h.Router.Status().Upload
 	if times[0] < 30*time.Millisecond || up.LimitBits != 50e6 || up.Classes[0].Queue != "red" || up.Classes[0].SentPackets != 1 {
 		t.Errorf("a ping takes %v through %+v", times, up)
 	}
 
-	for text, why := range map[string]string{homeSides + "[link]\nraet = '1mbit'": `did you mean "rate"`, strings.Replace(homeSides, "eth1", "eth2", 1): "needs a restart"} {
-		h.router.rewrite(text)
-		wantContains(t, h.router.ask("reload").failure(), why)
+	for text, why := range map[string]string{rig.HomeSides + "[link]\nraet = '1mbit'": `did you mean "rate"`, strings.Replace(rig.HomeSides, "eth1", "eth2", 1): "needs a restart"} {
+		h.Router.Rewrite(text)
+		rig.WantContains(t, h.Router.Ask("reload").Failure(), why)
 	}
-	if got := h.router.status().Upload.LimitBits; got != 50e6 {
+	if got := h.Router.Status().Upload.LimitBits; got != 50e6 {
 		t.Errorf("the rate is %v after bad files", got)
 	}
-	h.router.rewrite(homeSides + bothWays("7mbit"))
-	must(t, h.router.cmd.Process.Signal(syscall.SIGHUP))
-	eventually(t, "the new rate", func() bool { return h.router.status().Upload.LimitBits == 7e6 })
-	wantEcho(t, conns[0], 10_000)
+	h.Router.Rewrite(rig.HomeSides + rig.BothWays("7mbit"))
+	rig.Must(t, h.Router.Cmd.Process.Signal(syscall.SIGHUP))
+	rig.Eventually(t, "the new rate", func() bool { return h.Router.Status().Upload.LimitBits == 7e6 })
+	rig.WantEcho(t, conns[0], 10_000)
 }
 
 func TestObstaclesAreHandledOrNamed(t *testing.T) {
 	t.Run("a firewall", func(t *testing.T) {
-		h := newHome(t, "")
-		h.gateway.run("iptables -P FORWARD DROP")
-		h.start()
-		_, advice, _ := strings.Cut(h.router.output(), "`")
+		h := rig.NewHome(t, "")
+		h.Gateway.Run("iptables -P FORWARD DROP")
+		h.Start()
+		_, advice, _ := strings.Cut(h.Router.Output(), "`")
 		advice, _, _ = strings.Cut(advice, "`")
 		for command := range strings.SplitSeq(advice, ";") {
-			h.gateway.run("%s", command)
+			h.Gateway.Run("%s", command)
 		}
-		h.wantSeenAs(serverIP, publicIP)
-		h.router.finish()
-		if h.start(); strings.Contains(h.router.output(), "firewall") {
+		h.WantSeenAs(rig.ServerIP, rig.PublicIP)
+		h.Router.Finish()
+		if h.Start(); strings.Contains(h.Router.Output(), "firewall") {
 			t.Error("warned although the advice was followed")
 		}
 	})
 	t.Run("a read-only /proc/sys", func(t *testing.T) {
-		h := newHome(t, "")
-		before := h.setup()
-		h.router = awaitRouter(startPrepared(t, "mount --bind -o ro /proc/sys /proc/sys", fmt.Sprintf("nsenter --net=/run/netns/%s %s run -c %s", h.gateway.name, binary, h.config)), h.config)
-		wantContains(t, h.router.output(), "--sysctl net.ipv4.ip_local_port_range", "--sysctl net.ipv6.conf.all.forwarding=1")
-		h.wantSeenAs(serverIP, publicIP)
-		h.router.finish()
-		h.wantSetup(before)
+		h := rig.NewHome(t, "")
+		before := h.Setup()
+		h.Router = rig.AwaitRouter(rig.StartPrepared(t, "mount --bind -o ro /proc/sys /proc/sys", fmt.Sprintf("nsenter --net=/run/netns/%s %s run -c %s", h.Gateway.Name, rig.Binary, h.Config)), h.Config)
+		rig.WantContains(t, h.Router.Output(), "--sysctl net.ipv4.ip_local_port_range", "--sysctl net.ipv6.conf.all.forwarding=1")
+		h.WantSeenAs(rig.ServerIP, rig.PublicIP)
+		h.Router.Finish()
+		h.WantSetup(before)
 	})
 	t.Run("no such interface", func(t *testing.T) {
-		h := newHome(t, "")
-		before := h.setup()
+		h := rig.NewHome(t, "")
+		before := h.Setup()
 		for text, want := range map[string]string{
-			strings.Replace(homeSides, "eth0", "eth9", 1):      "there is no interface eth9; there are lo, ",
-			homeSides + "[control]\nhttp = '192.168.1.9:9810'": "no interface here has that address",
+			strings.Replace(rig.HomeSides, "eth0", "eth9", 1):      "there is no interface eth9; there are lo, ",
+			rig.HomeSides + "[control]\nhttp = '192.168.1.9:9810'": "no interface here has that address",
 		} {
-			wantContains(t, h.gateway.start("%s run -c %s", binary, writeConfig(t, text)).failure(), want)
-			h.wantSetup(before)
+			rig.WantContains(t, h.Gateway.Start("%s run -c %s", rig.Binary, rig.WriteConfig(t, text)).Failure(), want)
+			h.WantSetup(before)
 		}
 	})
 }
 
 func TestOnlyOneSideNeedsToBeReal(t *testing.T) {
-	h, guest := newHome(t, ""), newHost(t)
-	h.config = writeConfig(t, homeSides+secondLAN(guest))
-	h.start()
-	echoThrough(t, guest, h.server, serverIP, 1<<20)
-	wantContains(t, guest.run("ping -c 1 %s", homeIP), "ttl=63")
+	h, guest := rig.NewHome(t, ""), rig.NewHost(t)
+	h.Config = rig.WriteConfig(t, rig.HomeSides+rig.SecondLAN(guest))
+	h.Start()
+	rig.EchoThrough(t, guest, h.Server, rig.ServerIP, 1<<20)
+	rig.WantContains(t, guest.Run("ping -c 1 %s", rig.HomeIP), "ttl=63")
 }
 
 func TestADHCPClientGetsALeaseAndReachesAServerByName(t *testing.T) {
-	h := startExampleHome(t, "100mbit", "")
+	h := rig.StartExampleHome(t, "100mbit", "")
 	const dnsmasq = "dnsmasq --keep-in-foreground --pid-file= --user=root --group= --no-resolv --no-hosts"
-	h.server.start(dnsmasq+" --conf-file=/dev/null --host-record=server.test,%s", serverIP)
-	h.gateway.start(dnsmasq+" --conf-file=../deploy/dnsmasq.conf --leasefile-ro --no-ping --server=%s", serverIP)
-	h.server.awaitListener("u", 53)
-	h.gateway.awaitListener("u", 67)
-	h.server.serveHTTP(serverIP+":80", "welcome")
+	h.Server.Start(dnsmasq+" --conf-file=/dev/null --host-record=server.test,%s", rig.ServerIP)
+	h.Gateway.Start(dnsmasq+" --conf-file=../deploy/dnsmasq.conf --leasefile-ro --no-ping --server=%s", rig.ServerIP)
+	h.Server.AwaitListener("u", 53)
+	h.Gateway.AwaitListener("u", 67)
+	h.Server.ServeHTTP(rig.ServerIP+":80", "welcome")
 
 	dir := t.TempDir()
-	must(t, os.WriteFile(dir+"/script", []byte(`#!/bin/sh
+	rig.Must(t, os.WriteFile(dir+"/script", []byte(`#!/bin/sh
 		[ "$1" = bound ] || exit 0
 		ip address add "$ip/$mask" dev "$interface" && ip route add default via "$router" && echo "nameserver $dns" > `+dir+"/resolv.conf\n"), 0o755))
-	h.client.run("ip -4 address flush dev eth0")
-	h.client.run("udhcpc --interface eth0 --foreground --quit --now --script %s/script", dir)
-	curl := startPrepared(t, "mount --bind "+dir+"/resolv.conf /etc/resolv.conf", "ip netns exec "+h.client.name+" curl -4 -sS --noproxy '*' http://server.test/")
-	wantContains(t, curl.succeed(), "welcome")
+	h.Client.Run("ip -4 address flush dev eth0")
+	h.Client.Run("udhcpc --interface eth0 --foreground --quit --now --script %s/script", dir)
+	curl := rig.StartPrepared(t, "mount --bind "+dir+"/resolv.conf /etc/resolv.conf", "ip netns exec "+h.Client.Name+" curl -4 -sS --noproxy '*' http://server.test/")
+	rig.WantContains(t, curl.Succeed(), "welcome")
 }

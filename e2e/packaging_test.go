@@ -5,11 +5,13 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"path/filepath"
 	"runtime"
 	"strings"
 	"testing"
 	"time"
+
+	"qrouter/e2e/rig"
+	"qrouter/qdisc"
 )
 
 // Building the other architectures takes minutes; `make dist` does the same for each.
@@ -25,84 +27,92 @@ func TestInstalledBinariesRunTheDemoOutsideTheCheckout(t *testing.T) {
 		tar -xzf dist/*.tar.gz
 		PREFIX="$1/from-archive" qrouter-*/deploy/install
 		rm -rf clone qrouter-*`
-	build := start(t, "sh", "-c", script, "sh", dir, runtime.GOARCH)
-	build.patience = 6 * time.Minute
-	build.succeed()
+	build := rig.Start(t, "sh", "-c", script, "sh", dir, runtime.GOARCH)
+	build.Patience = 6 * time.Minute
+	build.Succeed()
 
-	var demos []*process
+	var demos []*rig.Process
 	for _, prefix := range []string{dir + "/from-clone", dir + "/from-archive"} {
 		installed := prefix + "/bin/qrouter"
 		file, err := elf.Open(installed)
-		must(t, err)
+		rig.Must(t, err)
 		if libraries, _ := file.ImportedLibraries(); len(libraries) > 0 {
 			t.Errorf("it needs %v", libraries)
 		}
-		must(t, file.Close())
-		if version := start(t, installed, "version").succeed(); !strings.HasPrefix(version, "qrouter ") || strings.Contains(version, "devel") {
+		rig.Must(t, file.Close())
+		if version := rig.Start(t, installed, "version").Succeed(); !strings.HasPrefix(version, "qrouter ") || strings.Contains(version, "devel") {
 			t.Error(version)
 		}
-		wantContains(t, start(t, "bash", "-c", ". "+prefix+"/share/bash-completion/completions/qrouter; complete -p qrouter").succeed(), "__start_qrouter")
-		demos = append(demos, start(t, "sh", "-c", "cd / && exec "+installed+" demo"))
+		rig.WantContains(t, rig.Start(t, "bash", "-c", ". "+prefix+"/share/bash-completion/completions/qrouter; complete -p qrouter").Succeed(), "__start_qrouter")
+		demos = append(demos, rig.Start(t, "sh", "-c", "cd / && exec "+installed+" demo"))
 	}
 	unit := dir + "/from-clone/lib/systemd/system/qrouter.service"
-	if verify := start(t, "systemd-analyze", "verify", unit); verify.wait() != 0 || strings.Contains(verify.output(), "qrouter") {
-		t.Error(verify.output())
+	if verify := rig.Start(t, "systemd-analyze", "verify", unit); verify.Wait() != 0 || strings.Contains(verify.Output(), "qrouter") {
+		t.Error(verify.Output())
 	}
-	start(t, "systemd-analyze", "security", "--offline=true", "--threshold=25", unit).succeed()
+	rig.Start(t, "systemd-analyze", "security", "--offline=true", "--threshold=25", unit).Succeed()
 	for _, demo := range demos {
-		wantContains(t, demo.succeed(), "full pipeline", "UDP flood")
+		rig.WantContains(t, demo.Succeed(), "full pipeline", "UDP flood")
 	}
 }
 
 // This is how the systemd unit runs it.
 func TestAGatewayNeedsOnlyCAPNETADMINAndTellsWhenItIsReady(t *testing.T) {
-	h := newHome(t, "")
-	before := h.setup()
-	must(t, os.WriteFile("/run/service.toml", []byte(homeSides), 0o644))
+	h := rig.NewHome(t, "")
+	before := h.Setup()
+	rig.Must(t, os.WriteFile("/run/service.toml", []byte(rig.HomeSides), 0o644))
 	systemd, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: "/run/notify"})
-	must(t, err)
+	rig.Must(t, err)
 	defer func() { _ = systemd.Close() }()
-	must(t, os.Chmod("/run/notify", 0o777))
-	p := startPrepared(t, withOpenTUN+" && mkdir -p /run/qrouter && mount -t tmpfs -o uid=65534,mode=700 none /run/qrouter", fmt.Sprintf(
+	rig.Must(t, os.Chmod("/run/notify", 0o777))
+	p := rig.StartPrepared(t, rig.WithOpenTUN+" && mkdir -p /run/qrouter && mount -t tmpfs -o uid=65534,mode=700 none /run/qrouter", fmt.Sprintf(
 		"ip netns exec %s %s --inh-caps +net_admin --ambient-caps +net_admin --bounding-set -all,+net_admin env NOTIFY_SOCKET=/run/notify %s run -c /run/service.toml",
-		h.gateway.name, asNobody, binary))
-	h.router = awaitRouter(p, "")
+		h.Gateway.Name, rig.AsNobody, rig.Binary))
+	h.Router = rig.AwaitRouter(p, "")
 	message := make([]byte, 100)
-	must(t, systemd.SetDeadline(time.Now().Add(patience)))
+	rig.Must(t, systemd.SetDeadline(time.Now().Add(rig.Patience)))
 	if n, err := systemd.Read(message); err != nil || string(message[:n]) != "READY=1" {
 		t.Errorf("systemd was told %q (%v)", message[:n], err)
 	}
-	h.wantSeenAs(serverIP, publicIP)
-	h.wantSeenAs("["+serverIP6+"]", homeIP6)
-	h.router.finish()
-	h.wantSetup(before)
+	h.WantSeenAs(rig.ServerIP, rig.PublicIP)
+	h.WantSeenAs("["+rig.ServerIP6+"]", rig.HomeIP6)
+	h.Router.Finish()
+	h.WantSetup(before)
 }
 
-func TestTheDockerLabTranslatesAndShapes(t *testing.T) {
-	if start(t, "docker", "info").wait() != 0 {
-		lacking(t, "no Docker engine answers")
+func TestTheUnpackedArchivesDockerLabTranslatesAndShapes(t *testing.T) {
+	if rig.Start(t, "docker", "info").Wait() != 0 {
+		rig.Lacking(t, "no Docker engine answers")
 	}
 	const project = "qrouter-e2e"
 	t.Setenv("COMPOSE_PROJECT_NAME", project)
-	t.Setenv("QROUTER", binary)
-	script, err := filepath.Abs("../deploy/lab/lab")
-	must(t, err)
-	lab := func(words string) *process { return start(t, append([]string{script}, strings.Fields(words)...)...) }
+	dir := t.TempDir()
+	build := rig.Start(t, "sh", "-c", `set -e; make -C .. dist DIST="$1" ARCHES=$2; cd "$1"; tar -xzf *.tar.gz --strip-components 1
+		docker build --quiet --tag $3 .`, "sh", dir, runtime.GOARCH, project+"-router")
+	build.Patience = 6 * time.Minute
+	script := dir + "/deploy/lab/lab"
+	lab := func(words string) *rig.Process {
+		return rig.Start(t, append([]string{script}, strings.Fields(words)...)...)
+	}
 	t.Cleanup(func() {
-		lab("down --timeout 2").succeed()
-		start(t, "docker", "image", "rm", project+"-router", project+"-tools").wait() // they may not have been built
+		lab("down --timeout 2").Succeed()
+		rig.Start(t, "docker", "image", "rm", project+"-router", project+"-tools").Wait() // they may not have been built
 	})
-	lab("up").succeed()
+	build.Succeed()
+	lab("up").Succeed()
 
-	router := strings.TrimSpace(lab("ps --quiet qrouter").succeed())
-	wantContains(t, start(t, "docker", "inspect", "--format", "{{.State.Health.Status}} privileged={{.HostConfig.Privileged}}", router).succeed(), "healthy privileged=false")
+	router := strings.TrimSpace(lab("ps --quiet qrouter").Succeed())
+	rig.WantContains(t, rig.Start(t, "docker", "inspect", "--format", "{{.State.Health.Status}} privileged={{.HostConfig.Privileged}}", router).Succeed(), "healthy privileged=false")
 	for _, direction := range []string{"", "-R"} {
-		report := lab("exec -T client iperf3 --json --connect-timeout 5000 -t 2 -c 198.18.72.20 " + direction).iperfReport()
-		if got := report.End.Received.BitsPerSecond; got > 1.2*20e6 || got < 0.3*20e6 {
+		report := lab("exec -T client iperf3 --json --connect-timeout 5000 -t 2 -c 198.18.72.20 " + direction).IperfReport()
+		if got := report.End.Received.BitsPerSecond; got > 1.05*20e6 || got == 0 {
 			t.Errorf("iperf3 %s: %.0f bit/s through 20 Mbit/s", direction, got)
 		}
 	}
-	if log := lab("logs").succeed(); !strings.Contains(log, "Accepted connection from 198.18.72.10") || strings.Contains(log, `"warn"`) {
+	// Each is four full fragments. Pings that leave together come back at the link's pace.
+	const size = 4 * 1500
+	rig.WantPace(t, "the lab", rig.RoundTrips(lab(fmt.Sprintf("exec -T client ping -n -l 16 -c 16 -W 5 -s %d 198.18.72.20", size-4*20-8)).Succeed()), size, 20*qdisc.Mbit)
+	if log := lab("logs").Succeed(); !strings.Contains(log, "Accepted connection from 198.18.72.10") || strings.Contains(log, `"warn"`) {
 		t.Error(log)
 	}
 }

@@ -12,6 +12,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"qrouter/e2e/rig"
 )
 
 var soakFor = flag.Duration("soak", 15*time.Second, "how long TestSoak lasts")
@@ -20,7 +22,7 @@ const soakFlowLimit = 1000
 
 // soakConfig has two variants, which differ in all that a reload can change.
 func soakConfig(state string, variant int) string {
-	return homeSides + state + fmt.Sprintf(`
+	return rig.HomeSides + state + fmt.Sprintf(`
 [control]
 http = '127.0.0.1:9810'
 [link]
@@ -46,7 +48,7 @@ dscp = 'AF41'
 proto = 'udp'
 remote_port = '10000-20000'
 dscp = 'AF11'
-`, 10-variant, variant, soakFlowLimit, 1000+variant, homeIP, []string{"mfred", "fq_codel"}[variant])
+`, 10-variant, variant, soakFlowLimit, 1000+variant, rig.HomeIP, []string{"mfred", "fq_codel"}[variant])
 }
 
 // keepSending calls send ten times in each millisecond, until the test ends.
@@ -63,22 +65,22 @@ func keepSending(t testing.TB, send func(i int)) {
 }
 
 // flood sends 100 Mbit/s each way, and tries to open 2,500 flows a second.
-func (h *home) flood(t testing.TB) {
-	open := func(at *host, address string) datagrams {
-		socket := at.udp(address)
-		must(t, socket.SetDeadline(time.Time{}))
+func flood(t testing.TB, h *rig.Home) {
+	open := func(at *rig.Host, address string) rig.Datagrams {
+		socket := at.UDP(address)
+		rig.Must(t, socket.SetDeadline(time.Time{}))
 		return socket
 	}
-	client, server, payload := open(h.client, "0.0.0.0:7000"), open(h.server, "0.0.0.0:7000"), make([]byte, 1250)
-	var churners []datagrams
+	client, server, payload := open(h.Client, "0.0.0.0:7000"), open(h.Server, "0.0.0.0:7000"), make([]byte, 1250)
+	var churners []rig.Datagrams
 	for range 20 {
-		churners = append(churners, open(h.client, "0.0.0.0:0"))
+		churners = append(churners, open(h.Client, "0.0.0.0:0"))
 	}
 	keepSending(t, func(i int) { // sending fails while a link is down
-		_, _ = client.WriteToUDPAddrPort(payload, netip.MustParseAddrPort(serverIP+":7000"))
-		_, _ = server.WriteToUDPAddrPort(payload, netip.MustParseAddrPort(publicIP+":7000"))
+		_, _ = client.WriteToUDPAddrPort(payload, netip.MustParseAddrPort(rig.ServerIP+":7000"))
+		_, _ = server.WriteToUDPAddrPort(payload, netip.MustParseAddrPort(rig.PublicIP+":7000"))
 		if n := i / 4; i%4 == 0 {
-			_, _ = churners[n%len(churners)].WriteToUDPAddrPort(nil, netip.AddrPortFrom(netip.MustParseAddr(serverIP), uint16(10_000+n%9973)))
+			_, _ = churners[n%len(churners)].WriteToUDPAddrPort(nil, netip.AddrPortFrom(netip.MustParseAddr(rig.ServerIP), uint16(10_000+n%9973)))
 		}
 	})
 }
@@ -86,11 +88,11 @@ func (h *home) flood(t testing.TB) {
 // footprint is what must not grow.
 type footprint struct{ megabytes, goroutines, descriptors float64 }
 
-func (h *home) footprint() footprint {
-	descriptors, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", h.router.cmd.Process.Pid))
-	must(h.gateway.t, err)
-	metrics := h.gateway.run("curl -sS http://127.0.0.1:9810/metrics")
-	return footprint{h.router.procValue("status", "RssAnon:") / 1024, numberAfter(h.gateway.t, metrics, "\nqrouter_goroutines"), float64(len(descriptors))}
+func footprintOf(h *rig.Home) footprint {
+	descriptors, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", h.Router.Cmd.Process.Pid))
+	rig.Must(h.Gateway.T, err)
+	metrics := h.Gateway.Run("curl -sS http://127.0.0.1:9810/metrics")
+	return footprint{h.Router.ProcValue("status", "RssAnon:") / 1024, rig.NumberAfter(h.Gateway.T, metrics, "\nqrouter_goroutines"), float64(len(descriptors))}
 }
 
 func peak(samples []footprint) (most footprint) {
@@ -102,58 +104,58 @@ func peak(samples []footprint) (most footprint) {
 
 func TestSoak(t *testing.T) {
 	refusing := t.TempDir() + "/qrouter"
-	build := start(t, "env", "CGO_ENABLED=0", "go", "build", "-tags", "refuse_offloads", "-o", refusing, "../cmd/qrouter")
-	build.patience = 5 * time.Minute
-	build.succeed()
-	_, state := stateIn(t, "2s")
-	h := newHome(t, "")
-	h.config = writeConfig(t, soakConfig(state, 0))
-	startRefusing := func() { h.router = awaitRouter(h.gateway.start("%s run -c %s", refusing, h.config), h.config) }
+	build := rig.Start(t, "env", "CGO_ENABLED=0", "go", "build", "-tags", "refuse_offloads", "-o", refusing, "../cmd/qrouter")
+	build.Patience = 5 * time.Minute
+	build.Succeed()
+	_, state := rig.StateIn(t, "2s")
+	h := rig.NewHome(t, "")
+	h.Config = rig.WriteConfig(t, soakConfig(state, 0))
+	startRefusing := func() { h.Router = rig.AwaitRouter(h.Gateway.Start("%s run -c %s", refusing, h.Config), h.Config) }
 	startRefusing()
 
 	var connections []net.Conn
-	for _, address := range []string{serverIP + ":7001", "[" + serverIP6 + "]:7002", serverIP + ":7003"} {
-		connections = append(connections, h.client.dial(0, h.server.serve(address, echo)))
+	for _, address := range []string{rig.ServerIP + ":7001", "[" + rig.ServerIP6 + "]:7002", rig.ServerIP + ":7003"} {
+		connections = append(connections, h.Client.Dial(0, h.Server.Serve(address, rig.Echo)))
 	}
 	transferDuring := func(trouble func()) {
 		t.Helper()
 		results := make(chan error, len(connections))
 		for _, conn := range connections {
-			must(t, conn.SetDeadline(time.Now().Add(patience)))
-			go func() { results <- checkEcho(conn, 128<<10) }()
+			rig.Must(t, conn.SetDeadline(time.Now().Add(rig.Patience)))
+			go func() { results <- rig.CheckEcho(conn, 128<<10) }()
 		}
 		trouble()
 		for range connections {
 			if err := <-results; err != nil {
-				t.Fatalf("%v\n%s%s", err, h.router.ask("status").succeed(), h.client.run("ss -ti"))
+				t.Fatalf("%v\n%s%s", err, h.Router.Ask("status").Succeed(), h.Client.Run("ss -ti"))
 			}
 		}
-		wantBalance(t, h.router.status())
+		wantBalance(t, h.Router.Status())
 	}
-	h.flood(t)
+	flood(t, h)
 
 	const outage = 200 * time.Millisecond
 	reloads := 0
 	troubles := []func(){
 		func() {
 			reloads++
-			h.router.rewrite(soakConfig(state, reloads%2))
-			h.router.ask("reload").succeed()
+			h.Router.Rewrite(soakConfig(state, reloads%2))
+			h.Router.Ask("reload").Succeed()
 		},
 		func() {
-			must(t, h.router.cmd.Process.Signal(syscall.SIGSTOP))
+			rig.Must(t, h.Router.Cmd.Process.Signal(syscall.SIGSTOP))
 			time.Sleep(outage)
-			must(t, h.router.cmd.Process.Signal(syscall.SIGCONT))
+			rig.Must(t, h.Router.Cmd.Process.Signal(syscall.SIGCONT))
 		},
 		func() {
-			h.client.run("ip link set eth0 down")
+			h.Client.Run("ip link set eth0 down")
 			time.Sleep(outage)
-			h.client.bringUp("eth0", homeIP6+"/64")
-			h.client.route("default via "+gatewayIP, "default via "+gatewayIP6)
+			h.Client.BringUp("eth0", rig.HomeIP6+"/64")
+			h.Client.Route("default via "+rig.GatewayIP, "default via "+rig.GatewayIP6)
 		},
 		func() {
-			h.gateway.run("ip link delete eth0")
-			h.plugWAN(publicIP)
+			h.Gateway.Run("ip link delete eth0")
+			h.PlugWAN(rig.PublicIP)
 		},
 	}
 	var samples []footprint
@@ -161,10 +163,10 @@ func TestSoak(t *testing.T) {
 		for _, trouble := range troubles {
 			transferDuring(trouble)
 		}
-		samples = append(samples, h.footprint())
+		samples = append(samples, footprintOf(h))
 	}
 
-	s := h.router.status()
+	s := h.Router.Status()
 	early, late := peak(samples[:len(samples)/2]), peak(samples[len(samples)/2:])
 	t.Logf("%d rounds, %d packets, drops %v; first %+v, peak in the first half %+v, in the second %+v", len(samples), s.ReceivedPackets, s.Drops, samples[0], early, late)
 	// The slack is for the garbage collector's cycle, and for a socket on each churner's port.
@@ -172,10 +174,10 @@ func TestSoak(t *testing.T) {
 		t.Error("the router has grown")
 	}
 	be := slices.Concat(s.Upload.Classes[5:], s.Download.Classes[5:])
-	if s.Flows > soakFlowLimit || s.Drops["table_full"]+s.Drops["host_limit"] == 0 || sumOf(be[0].Drops) < be[0].SentPackets || sumOf(be[1].Drops) < be[1].SentPackets {
+	if s.Flows > soakFlowLimit || s.Drops["table_full"]+s.Drops["host_limit"] == 0 || rig.SumOf(be[0].Drops) < be[0].SentPackets || rig.SumOf(be[1].Drops) < be[1].SentPackets {
 		t.Errorf("the table and both queues must have been at their limits: %+v", s)
 	}
-	log := h.router.output()
+	log := h.Router.Output()
 	if !strings.Contains(log, "refusing offloaded writes") {
 		t.Error("no write was refused")
 	}
@@ -187,9 +189,9 @@ func TestSoak(t *testing.T) {
 
 	// Without its own device it can only stop and say why. The next one carries on.
 	transferDuring(func() {
-		h.gateway.run("ip link delete qr-wan")
-		wantContains(t, h.router.failure(), "qr-wan")
+		h.Gateway.Run("ip link delete qr-wan")
+		rig.WantContains(t, h.Router.Failure(), "qr-wan")
 		startRefusing()
 	})
-	h.router.finish()
+	h.Router.Finish()
 }

@@ -7,6 +7,7 @@ import (
 	"runtime"
 	"testing"
 
+	"qrouter/internal/target"
 	"qrouter/internal/testpacket"
 	"qrouter/packet"
 )
@@ -76,9 +77,7 @@ func BenchmarkMemoryOfAMillionFlows(b *testing.B) {
 				each = (heap() - before) / flows
 				runtime.KeepAlive(c)
 			}
-			if b.ReportMetric(each, "B/flow"); each > 200 {
-				b.Errorf("MISSED: %.0f bytes a flow; the target is at most 200", each)
-			}
+			target.AtMost(200).Check(b, each, "B/flow")
 		})
 	}
 }

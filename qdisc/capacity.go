@@ -76,10 +76,10 @@ func obtainable(class packet.Class, link float64, used [packet.NumClasses]float6
 				link, used[other] = link-rate, 0
 			}
 		}
-		switch {
-		case used == [packet.NumClasses]float64{}:
+		switch used {
+		case [packet.NumClasses]float64{}:
 			return link
-		case used == before:
+		case before:
 			return contestedPart * link * weights[class] / total
 		}
 	}

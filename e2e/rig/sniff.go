@@ -1,4 +1,4 @@
-package e2e
+package rig
 
 import (
 	"net"
@@ -9,19 +9,19 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// sniffer keeps the first bytes of the packets that arrive at a device.
-type sniffer struct {
+// Sniffer keeps the first bytes of the packets that arrive at a device.
+type Sniffer struct {
 	mu      sync.Mutex
 	packets [][]byte
 }
 
 const sniffLimit = 100_000
 
-func (h *host) sniff(device string) *sniffer {
-	h.t.Helper()
+func (h *Host) Sniff(device string) *Sniffer {
+	h.T.Helper()
 	const everyProtocol = unix.ETH_P_ALL << 8 // in network byte order
 	var socket *os.File
-	h.do(func() error {
+	h.Do(func() error {
 		link, err := net.InterfaceByName(device)
 		if err != nil {
 			return err
@@ -36,8 +36,8 @@ func (h *host) sniff(device string) *sniffer {
 		}
 		return unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: everyProtocol, Ifindex: link.Index})
 	})
-	h.t.Cleanup(func() { _ = socket.Close() })
-	s := &sniffer{}
+	h.T.Cleanup(func() { _ = socket.Close() })
+	s := &Sniffer{}
 	go func() {
 		for range sniffLimit {
 			head := make([]byte, 128)
@@ -53,25 +53,25 @@ func (h *host) sniff(device string) *sniffer {
 	return s
 }
 
-func (s *sniffer) seen() [][]byte {
+func (s *Sniffer) Seen() [][]byte {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return slices.Clone(s.packets)
 }
 
-// tally counts the packets by a property.
-func tally[K comparable](s *sniffer, property func(head []byte) K) map[K]int {
+// Tally counts the packets by a property.
+func Tally[K comparable](s *Sniffer, property func(head []byte) K) map[K]int {
 	counts := map[K]int{}
-	for _, head := range s.seen() {
+	for _, head := range s.Seen() {
 		counts[property(head)]++
 	}
 	return counts
 }
 
-// inject sends packets out of a TUN device exactly as they are.
-func (h *host) inject(device string, packets ...[]byte) {
-	h.t.Helper()
-	h.do(func() error {
+// Inject sends packets out of a TUN device exactly as they are.
+func (h *Host) Inject(device string, packets ...[]byte) {
+	h.T.Helper()
+	h.Do(func() error {
 		link, err := net.InterfaceByName(device)
 		if err != nil {
 			return err

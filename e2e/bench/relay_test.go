@@ -1,4 +1,4 @@
-package e2e
+package bench
 
 import (
 	"fmt"
@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"qrouter/e2e/rig"
 	"qrouter/internal/attach/tun"
 	"qrouter/internal/config"
 	"qrouter/packet"
@@ -20,18 +21,18 @@ const relayArgument = "relay"
 // relayPath is the ceiling for anything on TUN devices. It is a process of its own,
 // like the others: inside the test it would share its caches with both ends of an echo.
 func relayPath(t testing.TB) path {
-	client, server := newHost(t), newHost(t)
+	client, server := rig.NewHost(t), rig.NewHost(t)
 	self, err := os.Executable()
-	must(t, err)
+	rig.Must(t, err)
 	// Its threads sleep where Go's scheduler does not see it, which makes it as quick as one in C.
-	start(t, "env", "GOMAXPROCS=4", "GOGC=off", "GODEBUG=asyncpreemptoff=1", self, relayArgument, client.name, server.name).await("relaying")
-	return path{"relay", client, server, serverIP, nil}
+	rig.Start(t, "env", "GOMAXPROCS=4", "GOGC=off", "GODEBUG=asyncpreemptoff=1", self, relayArgument, client.Name, server.Name).Await("relaying")
+	return path{"relay", client, server, rig.ServerIP, nil}
 }
 
 // relay has a thread for each direction, which reads and writes whole super-packets and never looks at them.
 func relay(client, server string) error {
 	var fds []int
-	for namespace, address := range map[string]string{client: clientIP, server: serverIP} {
+	for namespace, address := range map[string]string{client: rig.ClientIP, server: rig.ServerIP} {
 		device, err := tun.Open(config.Device{
 			Name: "relay0", MTU: 1500, Offload: true, Namespace: namespace,
 			Peers: []netip.Prefix{netip.MustParsePrefix(address + "/24")}, Routes: []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")},

@@ -1,10 +1,12 @@
-package e2e
+package bench
 
 import (
 	"fmt"
 	"testing"
 	"time"
 
+	"qrouter/e2e/rig"
+	"qrouter/internal/target"
 	"qrouter/qdisc"
 )
 
@@ -14,22 +16,22 @@ func BenchmarkTwoRatesUnderLoad(b *testing.B) {
 	for _, line := range []struct {
 		up, down                  string
 		added, upload, downloaded float64
-	}{{"20mbit", "100mbit", 1, 17, 92}, {"2mbit", "8mbit", 5, 0, 7.4}} {
+	}{{"20mbit", "100mbit", 1, 17, 92}, {"2mbit", "8mbit", 5, 1.5, 7.4}} {
 		for _, control := range []string{"cubic", "bbr"} {
 			b.Run(line.down+"/"+control, func(b *testing.B) {
-				h := startTwoRates(b, line.up, line.down, homeDelay)
-				idle := median(h.client.ping("-i 0.03 -c 50 " + serverIP))
+				h := rig.StartTwoRates(b, line.up, line.down, rig.HomeDelay)
+				idle := rig.Median(h.Client.Ping("-i 0.03 -c 50 " + rig.ServerIP))
 				options := "-P 4 -O 3 -t 12 -C " + control
-				up, down := h.client.iperf(h.server, serverIP, options), h.client.iperf(h.server, serverIP, options+" -R")
+				up, down := h.Client.Iperf(h.Server, rig.ServerIP, options), h.Client.Iperf(h.Server, rig.ServerIP, options+" -R")
 				time.Sleep(3 * time.Second)
 				const pings = 300
-				times := h.client.ping(fmt.Sprintf("-i 0.033 -c %d %s", pings, serverIP))
-				added, upload, download := milliseconds(median(times)-idle), up.goodput()/1e6, down.goodput()/1e6
-				report(b, added, "ms-added-median", added <= line.added, fmt.Sprint("at most ", line.added))
+				times := h.Client.Ping(fmt.Sprintf("-i 0.033 -c %d %s", pings, rig.ServerIP))
+				added, upload, download := milliseconds(rig.Median(times)-idle), up.Goodput()/1e6, down.Goodput()/1e6
+				target.AtMost(line.added).Noise(0.3).Check(b, added, "ms-added-median")
 				b.ReportMetric(milliseconds(times[len(times)*99/100]-idle), "ms-added-p99")
-				report(b, float64(pings-len(times)), "pings-lost", len(times) == pings, "0")
-				report(b, upload, "Mbit/s-up", upload >= line.upload, fmt.Sprint("at least ", line.upload))
-				report(b, download, "Mbit/s-down", download >= line.downloaded, fmt.Sprint("at least ", line.downloaded))
+				target.AtMost(0).Check(b, float64(pings-len(times)), "pings-lost")
+				target.AtLeast(line.upload).Noise(line.upload/100).Check(b, upload, "Mbit/s-up")
+				target.AtLeast(line.downloaded).Noise(line.downloaded/100).Check(b, download, "Mbit/s-down")
 			})
 		}
 	}
@@ -51,12 +53,12 @@ func BenchmarkTwoRatesBesideANeighbour(b *testing.B) {
 	} {
 		for d, rate := range []qdisc.Rate{20 * qdisc.Mbit, 100 * qdisc.Mbit} {
 			b.Run(n.name+"/"+directions[d].name, func(b *testing.B) {
-				h := startTwoRates(b, "20mbit", "100mbit", homeDelay)
+				h := rig.StartTwoRates(b, "20mbit", "100mbit", rig.HomeDelay)
 				for _, options := range n.greedy {
-					h.client.iperf(h.server, serverIP, fmt.Sprintf("%s -t 30 -B %s %s", options, homeIP, directions[d].option))
+					h.Client.Iperf(h.Server, rig.ServerIP, fmt.Sprintf("%s -t 30 -B %s %s", options, rig.HomeIP, directions[d].option))
 				}
-				share := 100 * h.client.iperf(h.server, serverIP, fmt.Sprintf("-C cubic -O 2 -t 8 -B %s %s", neighbourIP, directions[d].option)).goodput() / possibleGoodput(rate)
-				report(b, share, "%-of-the-line", share >= n.least, fmt.Sprint("at least ", n.least))
+				share := 100 * h.Client.Iperf(h.Server, rig.ServerIP, fmt.Sprintf("-C cubic -O 2 -t 8 -B %s %s", rig.NeighbourIP, directions[d].option)).Goodput() / possibleGoodput(rate)
+				target.AtLeast(n.least).Noise(1).Check(b, share, "%-of-the-line")
 			})
 		}
 	}
@@ -65,10 +67,10 @@ func BenchmarkTwoRatesBesideANeighbour(b *testing.B) {
 func BenchmarkTwoRatesCallBesideItsOwnFlood(b *testing.B) {
 	for _, d := range directions {
 		b.Run(d.name, func(b *testing.B) {
-			h := startTwoRates(b, "20mbit", "100mbit", homeDelay)
-			h.client.iperf(h.server, serverIP, "-u -l 1448 -b 150M -t 30 "+d.option)
-			lost := h.client.iperf(h.server, serverIP, "-u -l 172 -b 86k -t 10 "+d.option).client.iperfReport().End.Received.LostPackets
-			report(b, float64(lost), "packets-lost", lost == 0, "0")
+			h := rig.StartTwoRates(b, "20mbit", "100mbit", rig.HomeDelay)
+			h.Client.Iperf(h.Server, rig.ServerIP, "-u -l 1448 -b 150M -t 30 "+d.option)
+			lost := h.Client.Iperf(h.Server, rig.ServerIP, "-u -l 172 -b 86k -t 10 "+d.option).Client.IperfReport().End.Received.LostPackets
+			target.AtMost(0).Check(b, float64(lost), "packets-lost")
 		})
 	}
 }
@@ -78,15 +80,15 @@ func BenchmarkTwoRatesAlone(b *testing.B) {
 	for _, roundTrip := range []time.Duration{5 * time.Millisecond, 20 * time.Millisecond, 100 * time.Millisecond} {
 		for d, rate := range []qdisc.Rate{20 * qdisc.Mbit, 100 * qdisc.Mbit} {
 			b.Run(fmt.Sprintf("%v/%s", roundTrip, directions[d].name), func(b *testing.B) {
-				l, far := newLab(b, "[upload]\nrate = '20mbit'\n[download]\nrate = '100mbit'"), newHost(b)
-				l.server.sysctl("net.ipv4.ip_forward", "1")
-				startRouter(b, writeConfig(b, fmt.Sprintf(`
+				l, far := rig.NewLab(b, "[upload]\nrate = '20mbit'\n[download]\nrate = '100mbit'"), rig.NewHost(b)
+				l.Server.Sysctl("net.ipv4.ip_forward", "1")
+				rig.StartRouter(b, rig.WriteConfig(b, fmt.Sprintf(`
 					lan = [{tun = "inner", address = "10.1.0.1/24", netns = %q}]
 					wan = {tun = "outer", address = "203.0.113.1/24", netns = %q}
 					route = [{to = "198.51.100.0/24", via = "inner"}]
-					link.delay = %q`, l.server.name, far.name, roundTrip/2)))
-				percent := 100 * l.client.iperf(far, farIP, "-C cubic -t 30 "+directions[d].option).goodput() / possibleGoodput(rate)
-				report(b, percent, "%-of-possible", percent >= 95, "at least 95")
+					link.delay = %q`, l.Server.Name, far.Name, roundTrip/2)))
+				percent := 100 * l.Client.Iperf(far, rig.FarIP, "-C cubic -t 30 "+directions[d].option).Goodput() / possibleGoodput(rate)
+				target.AtLeast(95).Noise(2).Check(b, percent, "%-of-possible")
 			})
 		}
 	}
@@ -95,7 +97,7 @@ func BenchmarkTwoRatesAlone(b *testing.B) {
 func BenchmarkCountingDrops(b *testing.B) {
 	for _, countDrops := range []string{"false", "true"} {
 		b.Run(countDrops, func(b *testing.B) {
-			added, goodput := delayBehindALine(b, countDrops, 16*time.Second)
+			added, goodput := rig.DelayBehindALine(b, countDrops, 16*time.Second)
 			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(milliseconds(added), "ms-added-median")
 			b.ReportMetric(goodput/1e6, "Mbit/s")

@@ -1,4 +1,4 @@
-package e2e
+package bench
 
 import (
 	"bufio"
@@ -7,13 +7,16 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"qrouter/e2e/rig"
+	"qrouter/internal/target"
 )
 
 // BenchmarkCostOfWatching alternates half-seconds with and without a watcher
 // during one unshaped transfer, since the machine's speed drifts by more than is to be measured.
 // The result for "nothing" is the noise. The target is checked in package router.
 func BenchmarkCostOfWatching(b *testing.B) {
-	need(b, "curl")
+	rig.Need(b, "curl")
 	for name, watcher := range map[string]string{
 		"nothing":         "sleep 60",
 		"status":          "$Q status --watch -c $C",
@@ -23,48 +26,48 @@ func BenchmarkCostOfWatching(b *testing.B) {
 		"stalled-capture": "$Q capture -c $C | sleep 60",
 	} {
 		b.Run(name, func(b *testing.B) {
-			start(b, "ip", "link", "set", "lo", "up").succeed()
-			l := newCrowdedLab(b, 10_000, "[control]\nhttp = '127.0.0.1:9810'")
-			l.iperf("-C cubic -t 600")
+			rig.Start(b, "ip", "link", "set", "lo", "up").Succeed()
+			l := rig.NewCrowdedLab(b, 10_000, "[control]\nhttp = '127.0.0.1:9810'")
+			l.Iperf("-C cubic -t 600")
 			rate := func() float64 {
 				time.Sleep(150 * time.Millisecond) // for the watcher to start or end
-				before, start := l.router.bytesWritten(), time.Now()
+				before, start := bytesWritten(l.Router), time.Now()
 				time.Sleep(600 * time.Millisecond)
-				return (l.router.bytesWritten() - before) / time.Since(start).Seconds()
+				return (bytesWritten(l.Router) - before) / time.Since(start).Seconds()
 			}
 			var ratios []float64
 			for without := rate(); len(ratios) < 15; {
 				cmd := exec.Command("sh", "-c", watcher)
-				cmd.Env, cmd.SysProcAttr = append(os.Environ(), "Q="+binary, "C="+l.router.config), &syscall.SysProcAttr{Setpgid: true}
-				must(b, cmd.Start())
+				cmd.Env, cmd.SysProcAttr = append(os.Environ(), "Q="+rig.Binary, "C="+l.Router.Config), &syscall.SysProcAttr{Setpgid: true}
+				rig.Must(b, cmd.Start())
 				with := rate()
 				_, _ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL), cmd.Wait()
 				after := rate()
 				ratios, without = append(ratios, 2*with/(without+after)), after
 			}
 			b.ReportMetric(0, "ns/op")
-			b.ReportMetric(100*(1-median(ratios)), "%-cost")
+			b.ReportMetric(100*(1-rig.Median(ratios)), "%-cost")
 		})
 	}
 }
 
 // bytesWritten asks the kernel, so that the measuring does not go through the router.
-func (d routerProcess) bytesWritten() float64 { return d.procValue("io", "wchar:") }
+func bytesWritten(d rig.RouterProcess) float64 { return d.ProcValue("io", "wchar:") }
 
 func BenchmarkListingAMillionFlows(b *testing.B) {
 	const flows = 1_000_000
-	l := newCrowdedLab(b, flows, "")
-	cmd, began := exec.Command(binary, "flows", "-c", l.router.config), time.Now()
+	l := rig.NewCrowdedLab(b, flows, "")
+	cmd, began := exec.Command(rig.Binary, "flows", "-c", l.Router.Config), time.Now()
 	out, err := cmd.StdoutPipe()
-	must(b, err)
-	must(b, cmd.Start())
+	rig.Must(b, err)
+	rig.Must(b, cmd.Start())
 	rows := -1
 	for lines := bufio.NewScanner(out); lines.Scan(); {
 		if rows++; rows == 1 {
 			b.ReportMetric(milliseconds(time.Since(began)), "ms-to-first-row")
 		}
 	}
-	must(b, cmd.Wait())
+	rig.Must(b, cmd.Wait())
 	b.ReportMetric(time.Since(began).Seconds(), "s")
-	report(b, float64(rows), "rows", rows == flows, "all")
+	target.Between(flows, flows).Check(b, float64(rows), "rows")
 }

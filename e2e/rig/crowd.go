@@ -1,0 +1,32 @@
+package rig
+
+import (
+	"fmt"
+	"net/netip"
+	"testing"
+	"time"
+
+	"qrouter/internal/daemon/state"
+	"qrouter/nat"
+	"qrouter/packet"
+)
+
+// NewCrowdedLab starts a router with that many flows, by way of a state file.
+func NewCrowdedLab(t testing.TB, flows int, settings string) *Lab {
+	path, stateSettings := StateIn(t, "1h")
+	Must(t, state.Save(path, func(yield func(nat.Record) bool) {
+		for i := 0; i < flows && yield(crowdFlow(i)); {
+			i++
+		}
+	}, time.Now()))
+	return NewLab(t, fmt.Sprintf("%s[nat]\nmax_flows = %d\n%s", stateSettings, 2*flows, settings))
+}
+
+func crowdFlow(i int) nat.Record {
+	port := uint16(2000 + i%20_000)
+	return nat.Record{WANPort: port, State: nat.Open, Left: 5 * time.Minute, Flow: packet.Flow{
+		Proto:  packet.UDP,
+		LAN:    netip.AddrPortFrom(netip.AddrFrom4([4]byte{10, 0, 0, byte(10 + i%200)}), port),
+		Remote: netip.AddrPortFrom(netip.AddrFrom4([4]byte{198, 51, 100, byte(10 + i/20_000)}), 9),
+	}}
+}

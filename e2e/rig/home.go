@@ -1,0 +1,129 @@
+package rig
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+)
+
+// The addresses of the home, beside those of the usual lab.
+const (
+	HomeIP, HomeIP6       = "192.168.1.2", "fd00::2"
+	GatewayIP, GatewayIP6 = "192.168.1.1", "fd00::1"
+)
+
+// Home is a client, a gateway and a server on veth pairs. The server knows the
+// way to the LAN, so that whatever leaks would work.
+type Home struct {
+	Client, Gateway, Server *Host
+	Router                  RouterProcess
+	Config                  string
+}
+
+const HomeSides = "[[lan]]\ninterface = 'eth1'\n[wan]\ninterface = 'eth0'\n"
+
+func NewHome(t testing.TB, settings string) *Home {
+	h := &Home{Client: NewHost(t), Gateway: NewHost(t), Server: NewHost(t), Config: WriteConfig(t, HomeSides+settings)}
+	for _, machine := range []*Host{h.Client, h.Gateway, h.Server} {
+		machine.Sysctl("net.ipv6.conf.default.accept_dad", "0")
+		machine.Sysctl("net.ipv4.conf.all.forwarding", "0") // a new namespace takes after the machine
+	}
+	h.Gateway.Sysctl("net.ipv4.conf.all.rp_filter", "1")
+	h.Gateway.Run("ip link add eth1 type veth peer name eth0 netns %s", h.Client.Name)
+	h.Gateway.BringUp("eth1", GatewayIP+"/24", GatewayIP6+"/64")
+	h.Client.BringUp("eth0", HomeIP+"/24", HomeIP6+"/64")
+	h.Client.Route("default via "+GatewayIP, "default via "+GatewayIP6)
+	h.PlugWAN(PublicIP)
+	return h
+}
+
+func (h *Host) Route(routes ...string) {
+	for _, route := range routes {
+		h.Run("ip route replace %s", route)
+	}
+}
+
+func (h *Home) PlugWAN(address string) {
+	h.Gateway.Run("ip link add eth0 type veth peer name eth0 netns %s", h.Server.Name)
+	h.Gateway.BringUp("eth0", address+"/24", "2001:db8::1/64")
+	h.Server.BringUp("eth0", ServerIP+"/24", ServerIP6+"/64")
+	h.Gateway.Route("default via "+ServerIP, "default via "+ServerIP6)
+	h.Server.Route("192.168.1.0/24 via "+address, "fd00::/64 via 2001:db8::1")
+	for from, to := range map[*Host]string{h.Gateway: ServerIP6, h.Client: GatewayIP6} {
+		Eventually(from.T, "IPv6 on the wire", func() bool { return from.Reaches(to) })
+	}
+}
+
+func (h *Host) Reaches(address string) bool {
+	return h.Start("ping -c 1 -W 0.2 %s", address).Wait() == 0
+}
+
+func (h *Home) Start() {
+	h.Gateway.T.Helper()
+	h.Router = AwaitRouter(h.Gateway.Start("%s run -c %s", Binary, h.Config), h.Config)
+}
+
+func StartHome(t testing.TB, settings string) *Home {
+	h := NewHome(t, settings)
+	h.Start()
+	return h
+}
+
+const HomeDelay = "[link]\ndelay = '10ms'\n"
+
+// StartExampleHome runs deploy/gateway.toml with that download rate.
+func StartExampleHome(t testing.TB, download, settings string) *Home {
+	example, err := os.ReadFile(inCheckout("deploy/gateway.toml"))
+	Must(t, err)
+	h := NewHome(t, "")
+	h.Config = WriteConfig(t, strings.NewReplacer("/var/lib/qrouter", t.TempDir(), "100mbit", download).Replace(string(example))+settings)
+	h.Start()
+	return h
+}
+
+// NeighbourIP is a second address of the client's, which the router takes for a second host.
+const NeighbourIP = "192.168.1.3"
+
+// StartTwoRates runs the README's shortest config.
+func StartTwoRates(t testing.TB, up, down, settings string) *Home {
+	h := StartHome(t, fmt.Sprintf("[upload]\nrate = %q\n[download]\nrate = %q\n%s", up, down, settings))
+	h.Client.Run("ip address add %s/24 dev eth0", NeighbourIP)
+	return h
+}
+
+// Setup lists all that the router may change on the gateway.
+func (h *Home) Setup() string {
+	all := h.Gateway.Run("ip -4 rule") + h.Gateway.Run("ip -6 rule") + h.Gateway.Run("ip -4 route show table all") + h.Gateway.Run("ip -brief address")
+	for _, pattern := range []string{"ipv4/ip_*", "ipv4/conf/*/*", "ipv6/conf/*/forwarding", "ipv6/conf/*/accept_ra"} {
+		all += Start(h.Gateway.T, "ip", "netns", "exec", h.Gateway.Name, "sh", "-c", "grep -s . /proc/sys/net/"+pattern).Succeed()
+	}
+	return all
+}
+
+func (h *Home) WantSetup(want string) {
+	h.Gateway.T.Helper()
+	if got := h.Setup(); got != want {
+		var differences []string
+		for line := range strings.Lines(got + want) {
+			if !strings.Contains(got, line) || !strings.Contains(want, line) {
+				differences = append(differences, line)
+			}
+		}
+		h.Gateway.T.Errorf("the host is not as it was:\n%s", strings.Join(differences, ""))
+	}
+}
+
+// WantSeenAs checks a connection from the client to the server.
+func (h *Home) WantSeenAs(server, want string) {
+	h.Client.T.Helper()
+	got := ReadAll(h.Client.T, h.Client.Dial(0, h.Server.Serve(server+":0", TellEnds)))
+	if !strings.HasPrefix(got, want+" to") {
+		h.Client.T.Errorf("the server saw %s, want it from %s", got, want)
+	}
+}
+
+func StateIn(t testing.TB, interval string) (path, settings string) {
+	path = t.TempDir() + "/nat.state"
+	return path, fmt.Sprintf("[state]\nfile = %q\ninterval = %q\n", path, interval)
+}

@@ -1,0 +1,30 @@
+package rig
+
+import (
+	"os"
+	"strings"
+	"testing"
+)
+
+// The shell lines that give a command a /dev/net of its own, to do with as the test needs.
+const (
+	WithoutTUN  = "mount -t tmpfs none /dev/net"
+	WithOpenTUN = WithoutTUN + " && mknod -m 666 /dev/net/tun c 10 200"
+	AsNobody    = "setpriv --reuid 65534 --regid 65534 --clear-groups"
+)
+
+// StartPrepared runs the preparation in a mount namespace of its own, and then the command there.
+func StartPrepared(t testing.TB, preparation, command string) *Process {
+	t.Helper()
+	if strings.Contains(preparation, "mknod") {
+		needRealRoot(t)
+	}
+	return Start(t, "unshare", "--mount", "sh", "-c", preparation+" && exec "+command)
+}
+
+func needRealRoot(t testing.TB) {
+	t.Helper()
+	if ids, _ := os.ReadFile("/proc/self/uid_map"); !strings.Contains(string(ids), "4294967295") {
+		Lacking(t, "only root can act as another user")
+	}
+}
