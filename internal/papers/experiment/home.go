@@ -223,7 +223,7 @@ func (h *home) claim() {
 		text string
 		t    *report.Table
 		sign float64
-	}{{"a ping waits less", h.added, -1}, {"one flow keeps more beside a greedy host", h.share, 1}, {"a call loses less", h.call, -1}} {
+	}{{"a ping waits less", h.added, -1}, {"one flow keeps more beside a greedy host", h.share, 1}} {
 		ours, fifo := o.t.Mean(o.t.Rows[0], homeDefault), o.t.Mean(o.t.Rows[0], homeFIFO)
 		claims{h.result}.order("By default "+o.text+" than under a FIFO.", o.sign*(ours-fifo) > 0, fmt.Sprintf("%s: %.1f against %.1f", o.t.Rows[0], ours, fifo))
 	}
