@@ -12,10 +12,10 @@ import (
 // late with some, but that does not move the median gap, and a wrong rate does.
 func WantPace(t testing.TB, what string, arrivals []time.Duration, size int, rate qdisc.Rate) {
 	t.Helper()
-	const span = 4 // packets
+	span := max(len(arrivals)/20, 1) * 4 // packets
 	var gaps []time.Duration
 	for i := span; i < len(arrivals); i++ {
-		gaps = append(gaps, (arrivals[i]-arrivals[i-span])/span)
+		gaps = append(gaps, (arrivals[i]-arrivals[i-span])/time.Duration(span))
 	}
 	if len(gaps) < 8 {
 		t.Fatalf("%s: only %d packets arrived", what, len(arrivals))

@@ -26,8 +26,9 @@ var streams = []struct {
 	{"voice, 80 kbit/s", "EF", traffic.UDP{Port: 5060, Rate: 80 * qdisc.Kbit, Size: 200}},
 	{"video, 3 Mbit/s", "AF4", traffic.UDP{Port: 5004, Rate: 3 * qdisc.Mbit, Size: 1200}},
 	{"1 TCP transfer", "AF1", traffic.TCP{Port: 22, Connections: 1}},
+	{"call with no rule", "BE", traffic.UDP{Port: 7078, Rate: 100 * qdisc.Kbit, Size: 200}},
 	{"3 TCP transfers", "BE", traffic.TCP{Port: 443, Connections: 3}},
-	{"UDP flood, 20 Mbit/s", "BE", traffic.UDP{Port: 9999, Rate: 20 * qdisc.Mbit, Size: 1500, Poisson: true}},
+	{"UDP flood, 20 Mbit/s", "BE", traffic.UDP{Port: 9999, Rate: 20 * qdisc.Mbit, Size: 1500, Poisson: true, Via: traffic.Via{Host: 1}}},
 }
 
 func markPort(port, dscp string) config.Keys { return config.Keys{"port": port, "dscp": dscp} }

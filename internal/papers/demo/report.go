@@ -29,6 +29,6 @@ func report(results [len(setups)][]traffic.Result) string {
 	for i, stream := range streams {
 		row(stream.name, cells(results[0][i]), cells(results[1][i]), stream.class)
 	}
-	b.WriteString("\nDelay is the median: one way for UDP, the round trip for TCP.\nLoss for TCP is the share of segments sent again.\n")
+	b.WriteString("\nThe flood is a second host's. The pipeline has its defaults, and three rules.\nDelay is the median: one way for UDP, the round trip for TCP.\nLoss for TCP is the share of segments sent again.\n")
 	return b.String()
 }

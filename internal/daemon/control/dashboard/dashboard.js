@@ -39,7 +39,8 @@ function showPipeline(status) {
 
   const weights = sum(classes.map((c) => c.weight));
   const used = sum(classes.map((c) => c.bits_per_second));
-  byId("scheduler").textContent = `schedule: ${scheduler}` + (hostShare ? `, own marks up to ${Math.round(100 * hostShare)}%` : "");
+  byId("scheduler").textContent = `schedule: ${scheduler}` + (hostShare ? `, marks ≤ ${Math.round(100 * hostShare)}%` : "");
+  byId("scheduler").title = hostShare ? "The most that a host's own marks get it while another host waits" : "";
   byId("link").textContent = `link: ${rate(used)} ${limit ? "of " + rate(limit) : "unshaped"}`;
   showBar(byId("weights"), classes, (c) => c.weight / (weights || 1), (c) => c.weight);
   showBar(byId("usage"), classes, (c) => c.bits_per_second / Math.max(limit, used, 1), () => "");
