@@ -6,7 +6,8 @@
 //
 // Traffic between LANs is only routed. One goroutine, the one in Run, does all
 // of this and owns all state: there are no locks, and no packet waits for
-// another thread to wake up.
+// another thread to wake up. On two cores, a second thread or more TUN queues
+// cost one stream about as much as they gain for many.
 //
 // It may import nat, classify, qdisc, what they may, and internal/linux/poll.
 package router

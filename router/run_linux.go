@@ -11,6 +11,7 @@ import (
 )
 
 // readBudget is how many packets one device may deliver before the others get a turn.
+// More would help many streams a little, and make the other direction wait.
 const readBudget = 32
 
 // Run forwards packets until ctx is done, when it returns nil, or until a

@@ -27,7 +27,7 @@ func experimentCommand() *cobra.Command {
 			"home is from no paper: it sets the default config beside a FIFO and fq_codel.\n\n" +
 			"afm, mfred and home send the kernel's TCP through private network namespaces; they need\n" +
 			"no root where user namespaces are allowed. The others run in virtual time. In full, on\n" +
-			"two cores, home takes ten minutes, afm six, and the others a minute or so each.",
+			"two cores, home takes nine minutes, afm six, and the others a minute or so each.",
 		ValidArgs: names,
 		Args:      cobra.MatchAll(cobra.ExactArgs(1), cobra.OnlyValidArgs),
 	}

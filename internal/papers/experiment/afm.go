@@ -35,7 +35,8 @@ type afmScheme struct {
 	auto bool
 }
 
-// The paper leaves these two open. One pair serves all cases; docs/results.md says how it was chosen.
+// The paper leaves these two open. One pair serves all cases: a larger cap helps where
+// the contracts fall short of the link and hurts where they exceed it, and the window matters little.
 const afmLost, afmWindow = "10p", "1s"
 
 func afmWith(balanced int) afmScheme {
