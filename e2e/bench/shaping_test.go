@@ -72,18 +72,21 @@ func BenchmarkAllocations(b *testing.B) {
 			stopped := make(chan error, 1)
 			go func() { stopped <- router.Run(ctx) }()
 
+			l.Iperf("-u -l 30000 -b 3G -t 1").Goodput() // the pool grows to the longest queue
 			transfer := l.Iperf("-C cubic -t 6")
 			var before, after runtime.MemStats
-			time.Sleep(2 * time.Second) // the pool grows to the longest queue
+			time.Sleep(2 * time.Second)
+			earlier := router.Stats().Received.Packets
 			runtime.ReadMemStats(&before)
 			time.Sleep(3 * time.Second)
 			runtime.ReadMemStats(&after)
+			watched := router.Stats().Received.Packets - earlier
 			transfer.Goodput()
 			stop()
 			if err := <-stopped; err != nil {
 				b.Fatal(err)
 			}
-			millions := float64(router.Stats().Received.Packets) / 2 / 1e6 // half the transfer was watched
+			millions := float64(watched) / 1e6
 			perMillion := float64(after.Mallocs-before.Mallocs) / millions
 			target.AtMost(100).Check(b, perMillion, "allocs/Mpacket")
 		})
