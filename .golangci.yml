@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [refuse_offloads]
+  build-tags: [refuse_offloads, guest]
 linters:
   default: standard
   enable:

@@ -19,7 +19,7 @@ RELEASED := 31e9f7b
 APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
 APIDIFF := bin/apidiff-$(APIDIFF_VERSION)
 
-.PHONY: build test lint api bench profile soak tools install dist lab
+.PHONY: build test test-guest lint api bench bench-guest profile soak tools install dist lab
 
 build:
 	$(BUILD) -o bin/qrouter ./cmd/qrouter
@@ -29,6 +29,13 @@ build:
 test: tools
 	CGO_ENABLED=1 go test -vet=off -race $$(go list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./... | grep -v /e2e)
 	go test -vet=off -count=1 -timeout 12m ./e2e
+
+# These two boot Debian under qemu, as root. The first run builds its image.
+test-guest: build
+	e2e/guest/run tests
+
+bench-guest: build
+	e2e/guest/run bench | scripts/bench-table
 
 lint: $(GOLANGCI)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
@@ -48,7 +55,7 @@ profile:
 	rm router.test
 
 soak: tools
-	go test -count=1 -v -timeout $$(($(SOAK_MINUTES) + 10))m ./e2e -run TestSoak -soak $(SOAK_MINUTES)m
+	go test -count=1 -v -timeout $$((2 * $(SOAK_MINUTES) + 10))m ./e2e -run TestSoak -soak $(SOAK_MINUTES)m
 
 tools:
 	@scripts/install-tools

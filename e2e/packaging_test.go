@@ -56,28 +56,33 @@ func TestInstalledBinariesRunTheDemoOutsideTheCheckout(t *testing.T) {
 	}
 }
 
-// This is how the systemd unit runs it.
-func TestAGatewayNeedsOnlyCAPNETADMINAndTellsWhenItIsReady(t *testing.T) {
-	h := rig.NewHome(t, "")
-	before := h.Setup()
-	rig.Must(t, os.WriteFile("/run/service.toml", []byte(rig.HomeSides), 0o644))
-	systemd, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: "/run/notify"})
-	rig.Must(t, err)
-	defer func() { _ = systemd.Close() }()
-	rig.Must(t, os.Chmod("/run/notify", 0o777))
-	p := rig.StartPrepared(t, rig.WithOpenTUN+" && mkdir -p /run/qrouter && mount -t tmpfs -o uid=65534,mode=700 none /run/qrouter", fmt.Sprintf(
-		"ip netns exec %s %s --inh-caps +net_admin --ambient-caps +net_admin --bounding-set -all,+net_admin env NOTIFY_SOCKET=/run/notify %s run -c /run/service.toml",
-		h.Gateway.Name, rig.AsNobody, rig.Binary))
-	h.Router = rig.AwaitRouter(p, "")
-	message := make([]byte, 100)
-	rig.Must(t, systemd.SetDeadline(time.Now().Add(rig.Patience)))
-	if n, err := systemd.Read(message); err != nil || string(message[:n]) != "READY=1" {
-		t.Errorf("systemd was told %q (%v)", message[:n], err)
-	}
-	h.WantSeenAs(rig.ServerIP, rig.PublicIP)
-	h.WantSeenAs("["+rig.ServerIP6+"]", rig.HomeIP6)
-	h.Router.Finish()
-	h.WantSetup(before)
+// This is how the systemd unit runs it, and without CAP_BPF how the released one did.
+func TestAGatewayNeedsOnlyItsCapabilitiesAndKeepsSystemdInformed(t *testing.T) {
+	rig.EachWay(t, func(t *testing.T, way rig.Way) {
+		h := way.NewHome(t, "")
+		before, notify := h.Setup(), "/run/notify-"+string(way)
+		rig.Must(t, os.WriteFile("/run/service.toml", []byte(rig.HomeSides+webForward), 0o644))
+		systemd, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: notify})
+		rig.Must(t, err)
+		defer func() { _ = systemd.Close() }()
+		rig.Must(t, os.Chmod(notify, 0o777))
+		p := rig.StartPrepared(t, rig.WithOpenTUN+" && mkdir -p /run/qrouter && mount -t tmpfs -o uid=65534,mode=700 none /run/qrouter", fmt.Sprintf(
+			"ip netns exec %s %s --inh-caps %s --ambient-caps %[3]s --bounding-set -all,%[3]s env NOTIFY_SOCKET=%s WATCHDOG_USEC=2000000 %s run -c /run/service.toml",
+			h.Gateway.Name, rig.AsNobody, map[rig.Way]string{rig.Wire: "+net_admin,+bpf", rig.Routes: "+net_admin"}[way], notify, rig.Binary))
+		h.Router = rig.AwaitRouter(p, "")
+		rig.WantContains(t, p.Output(), fmt.Sprintf(`"way":%q`, way))
+		rig.Must(t, systemd.SetDeadline(time.Now().Add(rig.Patience)))
+		told, message := map[string]bool{}, make([]byte, 100)
+		for !told["READY=1"] || !told["WATCHDOG=1"] {
+			n, err := systemd.Read(message)
+			rig.Must(t, err)
+			told[string(message[:n])] = true
+		}
+		h.WantSeenAs(rig.ServerIP, rig.PublicIP)
+		h.WantSeenAs("["+rig.ServerIP6+"]", rig.HomeIP6)
+		h.Router.Finish()
+		h.WantSetup(before)
+	})
 }
 
 func TestTheUnpackedArchivesDockerLabTranslatesAndShapes(t *testing.T) {

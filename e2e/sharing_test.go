@@ -18,7 +18,7 @@ func TestAMarkedFloodLeavesANeighbourItsPart(t *testing.T) {
 }
 
 func TestTheGatewayExampleLeavesBackgroundMarksAlone(t *testing.T) {
-	h := rig.StartExampleHome(t, "100mbit", "")
+	h := rig.Auto.StartExampleHome(t, "100mbit", "")
 	wire := h.Server.Sniff("eth0")
 	const le, cs1 = 1, 8
 	for _, mark := range []int{le, cs1} {

@@ -16,13 +16,13 @@ import (
 	"qrouter/e2e/rig"
 )
 
-var soakFor = flag.Duration("soak", 15*time.Second, "how long TestSoak lasts")
+var soakFor = flag.Duration("soak", 15*time.Second, "how long TestSoak lasts on each way to attach")
 
 const soakFlowLimit = 1000
 
 // soakConfig has two variants, which differ in all that a reload can change.
-func soakConfig(state string, variant int) string {
-	return rig.HomeSides + state + fmt.Sprintf(`
+func soakConfig(way rig.Way, state string, variant int) string {
+	return way.Sides() + state + fmt.Sprintf(`
 [control]
 http = '127.0.0.1:9810'
 [link]
@@ -107,9 +107,13 @@ func TestSoak(t *testing.T) {
 	build := rig.Start(t, "env", "CGO_ENABLED=0", "go", "build", "-tags", "refuse_offloads", "-o", refusing, "../cmd/qrouter")
 	build.Patience = 5 * time.Minute
 	build.Succeed()
+	rig.EachWay(t, func(t *testing.T, way rig.Way) { soak(t, way, refusing) })
+}
+
+func soak(t *testing.T, way rig.Way, refusing string) {
 	_, state := rig.StateIn(t, "2s")
-	h := rig.NewHome(t, "")
-	h.Config = rig.WriteConfig(t, soakConfig(state, 0))
+	h := way.NewHome(t, "")
+	h.Config = rig.WriteConfig(t, soakConfig(way, state, 0))
 	startRefusing := func() { h.Router = rig.AwaitRouter(h.Gateway.Start("%s run -c %s", refusing, h.Config), h.Config) }
 	startRefusing()
 
@@ -139,7 +143,7 @@ func TestSoak(t *testing.T) {
 	troubles := []func(){
 		func() {
 			reloads++
-			h.Router.Rewrite(soakConfig(state, reloads%2))
+			h.Router.Rewrite(soakConfig(way, state, reloads%2))
 			h.Router.Ask("reload").Succeed()
 		},
 		func() {

@@ -1,10 +1,6 @@
 package nat
 
-import (
-	"net/netip"
-
-	"qrouter/packet"
-)
+import "qrouter/packet"
 
 // passError takes an ICMP error through by the flow that it quotes (RFC 5508,
 // REQ-4 and REQ-5). It neither refreshes nor ends that flow.
@@ -20,7 +16,7 @@ func (t *Table) passError(p *packet.Packet, d packet.Direction) (*Entry, packet.
 		return nil, packet.Unsolicited
 	}
 	e := t.flows.find(&flow)
-	if e == nil || translated && d == packet.Download && e.wanPort != quote.Flow.LAN.Port() {
+	if e == nil || translated && (e.wanPort == 0 || d == packet.Download && e.wanPort != quote.Flow.LAN.Port()) {
 		return nil, t.unlessUnguarded(p, packet.Unsolicited)
 	}
 	p.Flow = flow
@@ -31,7 +27,7 @@ func (t *Table) passError(p *packet.Packet, d packet.Direction) (*Entry, packet.
 		quote.SetSrc(flow.LAN)
 		p.SetDst(flow.LAN)
 	} else {
-		public := netip.AddrPortFrom(t.cfg.Address, e.wanPort)
+		public := t.public(flow.Remote.Addr(), e.wanPort)
 		quote.SetDst(public)
 		p.SetSrc(public)
 	}

@@ -17,18 +17,24 @@ func (t *Table) open(p *packet.Packet, d packet.Direction, wanPort uint16) (*Ent
 	if cause := t.usage.roomForFlow(&k, d); cause != packet.Accepted {
 		return nil, cause
 	}
+	stray := false
 	if t.Translates(p) && d == packet.Upload {
-		if wanPort = t.mappings.existing(p.Flow); wanPort == 0 {
+		usable := func(port uint16) bool { return t.yieldedByHost(p.Flow, port) }
+		wanPort = t.mappings.existing(p.Flow)
+		if stray = wanPort != 0 && !usable(wanPort); stray || wanPort == 0 {
 			if !t.usage.roomForPort(k.lan, p.Proto()) {
 				return nil, packet.HostLimit
 			}
-			if wanPort = t.mappings.create(p.Flow); wanPort == 0 {
+			if wanPort = t.mappings.take(p.Flow, usable); wanPort == 0 {
 				return nil, packet.NoPort
+			}
+			if !stray {
+				t.mappings.assign(p.Flow, wanPort)
 			}
 		}
 	}
 	e := t.flows.add(k)
-	e.wanPort, e.openedBy = wanPort, d
+	e.wanPort, e.openedBy, e.stray = wanPort, d, stray
 	t.usage.count(e, 1, wanPort != 0 && t.mappings.hold(e))
 	return e, packet.Accepted
 }

@@ -121,21 +121,18 @@ func (m *mappings) existing(f packet.Flow) uint16 {
 // claimAttempts bounds the search for a port that the host does not use.
 const claimAttempts = 16
 
-// create is followed by hold.
-func (m *mappings) create(f packet.Flow) uint16 {
+// take finds a free port for f, or returns 0. It is followed by hold.
+func (m *mappings) take(f packet.Flow, usable func(port uint16) bool) uint16 {
 	space := &m.spaces[spaceOf(f.Proto)]
 	var refused [claimAttempts]uint16
 	n, port := 0, space.free.take(f.LAN.Port(), m.rand)
-	for ; port != 0 && !m.claim(f.Proto, port); n++ {
+	for ; port != 0 && (!usable(port) || !m.claim(f.Proto, port)); n++ {
 		if refused[n], port = port, 0; n+1 < claimAttempts {
 			port = space.free.take(f.LAN.Port(), m.rand)
 		}
 	}
 	for _, hosts := range refused[:n] {
 		space.free.put(hosts)
-	}
-	if port != 0 {
-		m.assign(f, port)
 	}
 	return port
 }

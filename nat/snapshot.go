@@ -81,7 +81,7 @@ func (t *Table) List(at *Cursor, page []Record, now time.Duration) (_ []Record, 
 func (t *Table) Restore(records []Record, now time.Duration) (restored int) {
 	slices.SortFunc(records, func(a, b Record) int { return cmp.Compare(a.Left, b.Left) }) // the order of the timers' lists
 	for _, r := range records {
-		translated := t.cfg.Address.IsValid() && r.LAN.Addr().Is4()
+		translated := t.cfg.Address.IsValid() && r.LAN.Addr().Is4() && (t.spliced == nil || r.WANPort != 0)
 		fits := translated == (r.WANPort != 0) && (!translated || translatable(r.Proto) && r.Remote.Addr().Is4())
 		if r.Left <= 0 || !fits || t.usage.all.flows >= t.cfg.Limits.Flows || t.flows.find(&r.Flow) != nil {
 			continue
@@ -106,7 +106,7 @@ func (t *Table) Restore(records []Record, now time.Duration) (restored int) {
 // Reconfigure changes the settings, and keeps the flows.
 func (t *Table) Reconfigure(cfg Config, now time.Duration) {
 	if cfg = cfg.WithDefaults(); t.cfg.Address.IsValid() && cfg.Address.IsValid() {
-		t.cfg.Address = cfg.Address
+		t.cfg.Address, t.cfg.Aliases, t.aliases = cfg.Address, cfg.Aliases, newAliases(cfg.Aliases)
 	}
 	if reflect.DeepEqual(t.cfg, cfg) {
 		return

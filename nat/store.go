@@ -43,7 +43,7 @@ type Entry struct {
 	timer        timer
 	dscp         packet.DSCP
 	openedBy     packet.Direction
-	stray        bool // it outlived the forward or mapping that gave it its port
+	stray        bool // its port leads to it alone: it outlived its forward or mapping, or the host was in their way
 	inContacts   bool
 }
 

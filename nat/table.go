@@ -26,6 +26,8 @@ type Config struct {
 	// Address is what IPv4 hosts are translated to. Without one, their flows
 	// are only tracked, for their class, and every packet passes.
 	Address netip.Addr
+	// Aliases replace Address for some destinations. The longest prefix wins.
+	Aliases []Alias
 	// Ports are the WAN ports and ICMP identifiers to lend.
 	Ports              packet.Range
 	Mapping, Filtering Behaviour
@@ -41,14 +43,6 @@ type Config struct {
 	Timeouts Timeouts
 }
 
-// A Host is a network stack that has sockets of its own on the WAN address.
-type Host interface {
-	// Claim reserves a port for the table, or reports that the host uses it.
-	Claim(proto packet.Proto, port uint16) bool
-	// Release may be called for a port that was not claimed.
-	Release(proto packet.Proto, port uint16)
-}
-
 // Table holds the flows. It is not safe for concurrent use.
 type Table struct {
 	cfg      Config
@@ -59,6 +53,8 @@ type Table struct {
 	usage    usage
 	activity [packet.NumDirections][packet.NumClasses]Activity
 	quote    packet.Packet
+	aliases  aliases
+	spliced  SplicedHost // or nil
 }
 
 // New returns an empty table. rng picks the ports that cannot be preserved, so
@@ -75,8 +71,9 @@ func New(cfg Config, rng *rand.Rand) *Table {
 func (t *Table) init(cfg Config, rng *rand.Rand) {
 	*t = Table{
 		cfg: cfg, flows: newStore(cfg.Limits.Flows), mappings: newMappings(&cfg, rng),
-		contacts: map[contact]uint32{}, usage: newUsage(cfg.Limits),
+		contacts: map[contact]uint32{}, usage: newUsage(cfg.Limits), aliases: newAliases(cfg.Aliases),
 	}
+	t.spliced, _ = cfg.Host.(SplicedHost)
 	t.timers = newTimers(&t.flows, cfg.Timeouts)
 }
 
@@ -108,6 +105,10 @@ func (t *Table) Outbound(p *packet.Packet, now time.Duration) (*Entry, packet.Ca
 		return nil, packet.Unsupported
 	}
 	e := t.flows.find(&p.Flow)
+	if e != nil && translated && e.wanPort == 0 { // from before its network became a LAN
+		t.close(e)
+		e = nil
+	}
 	if e == nil {
 		var cause packet.Cause
 		if e, cause = t.open(p, packet.Upload, 0); e == nil {
@@ -115,7 +116,7 @@ func (t *Table) Outbound(p *packet.Packet, now time.Duration) (*Entry, packet.Ca
 		}
 	}
 	if translated {
-		p.SetSrc(netip.AddrPortFrom(t.cfg.Address, e.wanPort))
+		p.SetSrc(t.public(p.Flow.Remote.Addr(), e.wanPort))
 	}
 	if e.refuses(p) {
 		t.close(e)
@@ -142,7 +143,7 @@ func (t *Table) Inbound(p *packet.Packet, now time.Duration) (*Entry, packet.Cau
 	}
 	e := t.flows.find(&p.Flow)
 	if e == nil || e.wanPort != wanPort {
-		if t.Guards(p) && !t.admits(p.Flow, wanPort) {
+		if t.Guards(p) && (!t.admits(p.Flow, wanPort) || t.hostComesFirst(p.Flow, wanPort)) {
 			return nil, packet.Unsolicited
 		}
 		if e != nil && e.timer == closingTimer {
@@ -183,7 +184,7 @@ func (t *Table) unlessUnguarded(p *packet.Packet, cause packet.Cause) packet.Cau
 
 // untranslate replaces the public endpoint in f.LAN by the one behind it.
 func (t *Table) untranslate(f *packet.Flow) (ok bool) {
-	if f.LAN.Addr() != t.cfg.Address || !translatable(f.Proto) {
+	if f.LAN.Addr() != t.AddressFor(f.Remote.Addr()) || !translatable(f.Proto) {
 		return false
 	}
 	f.LAN, ok = t.mappings.behind(f.Proto, f.LAN.Port(), f.Remote)

@@ -2,6 +2,7 @@ package router
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"qrouter/nat"
@@ -25,6 +26,9 @@ func (r *Router) receive(p *packet.Packet, n int, offload packet.Offload, from h
 
 // accept refuses in silence what deserves no answer, and forwards the rest.
 func (r *Router) accept(p *packet.Packet, from hop, now time.Duration) packet.Cause {
+	if r.cfg.Splice != nil {
+		return r.acceptSpliced(p, from, now)
+	}
 	src, dst := p.Src(), p.Dst()
 	to := r.routes.lookup(dst.Addr())
 	switch {
@@ -50,7 +54,11 @@ func (r *Router) accept(p *packet.Packet, from hop, now time.Duration) packet.Ca
 
 // hidden reports whether the WAN side is not to learn that an address exists.
 func (r *Router) hidden(p *packet.Packet, dst netip.Addr, to hop) bool {
-	return dst != r.cfg.Sides[wan].own(p) && (r.table.Translates(p) || to == self && r.table.Guards(p))
+	return dst != r.cfg.Sides[wan].own(p) && (r.table.Translates(p) && !r.isAlias(dst) || p.IsIPv6() && to == self && r.table.Guards(p))
+}
+
+func (r *Router) isAlias(addr netip.Addr) bool {
+	return slices.ContainsFunc(r.cfg.NAT.Aliases, func(alias nat.Alias) bool { return alias.Address == addr })
 }
 
 func (r *Router) forward(p *packet.Packet, from, to hop, now time.Duration) packet.Cause {
@@ -88,17 +96,20 @@ func (r *Router) download(p *packet.Packet, now time.Duration) packet.Cause {
 	if cause != packet.Accepted {
 		return cause
 	}
-	if cause := r.checkHop(p, wan, r.routes.lookup(p.Flow.LAN.Addr())); cause != packet.Accepted {
+	if cause := r.checkHop(p, wan, r.behindWAN(p.Flow.LAN.Addr())); cause != packet.Accepted {
 		return cause
 	}
 	r.takeHop(p, wan, now)
-	// The rules see what they saw on upload, and so give a reply its flow's class.
-	claimed := entry.DSCP()
-	if r.cfg.TrustDownloadDSCP && claimed == 0 {
-		claimed = p.DSCP()
-	}
-	r.admit(p, entry, packet.Download, claimed, now)
+	r.admit(p, entry, packet.Download, r.downloadClaim(p, entry), now)
 	return packet.Accepted
+}
+
+// downloadClaim lets the rules see what they saw on upload, and so gives a reply its flow's class.
+func (r *Router) downloadClaim(p *packet.Packet, entry *nat.Entry) packet.DSCP {
+	if r.cfg.TrustDownloadDSCP && entry.DSCP() == 0 {
+		return p.DSCP()
+	}
+	return entry.DSCP()
 }
 
 // relay forwards between LANs.
@@ -130,6 +141,7 @@ func (r *Router) takeHop(p *packet.Packet, from hop, now time.Duration) {
 	in, out := &r.cfg.Sides[from], &r.cfg.Sides[p.Egress]
 	// With the kernel's forwarding on either side, the whole machine counts as one hop.
 	switch {
+	case r.cfg.Splice != nil:
 	case in.Kernel && out.Kernel:
 		p.SetTTL(min(p.TTL(), 254) + 1)
 	case !in.Kernel && !out.Kernel:
@@ -168,11 +180,11 @@ func (r *Router) admit(p *packet.Packet, entry *nat.Entry, d packet.Direction, c
 
 func (r *Router) writeUnshaped(p *packet.Packet) {
 	if !p.LeavesInFragments(r.cfg.Sides[p.Egress].MTU) {
-		r.write(p)
+		r.write(p, p.Egress)
 		return
 	}
 	r.split(p, func(piece *packet.Packet) {
-		r.write(piece)
+		r.write(piece, piece.Egress)
 		piece.Release()
 	})
 }

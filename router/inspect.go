@@ -96,7 +96,7 @@ func (r *Router) Restore(flows []nat.Record) (restored int) {
 // SideOf returns the index of the side that an address is routed to. own is set
 // for the router's addresses, and neither for one that is not routed.
 func (c *Config) SideOf(addr netip.Addr) (side int, routed, own bool) {
-	routes := newRouteTable(c.Sides)
+	routes := c.routeTable()
 	to := routes.lookup(addr)
 	return int(to), to >= 0, to == self
 }

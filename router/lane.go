@@ -55,13 +55,17 @@ func (r *Router) transmit(now time.Duration) (next time.Duration) {
 
 func (r *Router) flush() {
 	if p := r.joiner.Take(); p != nil {
-		r.write(p)
+		device := p.Egress
+		if r.cfg.Splice != nil && device != wan {
+			device = int(r.hostSide())
+		}
+		r.write(p, device)
 		p.Release()
 	}
 }
 
-func (r *Router) write(p *packet.Packet) {
-	if err := r.devices[p.Egress].Write(p); err != nil {
+func (r *Router) write(p *packet.Packet, device int) {
+	if err := r.devices[device].Write(p); err != nil {
 		r.stats.Drops[packet.WriteFailed] += uint64(p.Segments())
 		r.sight(p, p.Egress, true, packet.WriteFailed)
 		return

@@ -15,7 +15,8 @@ func (r *Router) receiveOwn(p *packet.Packet, from hop, now time.Duration) packe
 	if from == wan && r.table.Translates(p) {
 		cause = packet.Unsolicited
 	}
-	if r.table.Translates(p) && dst.Addr() == r.cfg.NAT.Address && (p.IsError() || r.table.Serves(p, now)) {
+	public := dst.Addr() == r.cfg.NAT.Address || from == wan && r.isAlias(dst.Addr())
+	if r.table.Translates(p) && public && (p.IsError() || r.table.Serves(p, now)) {
 		if from == wan {
 			cause = r.download(p, now)
 		} else {
@@ -28,26 +29,18 @@ func (r *Router) receiveOwn(p *packet.Packet, from hop, now time.Duration) packe
 	}
 
 	owner := slices.IndexFunc(r.cfg.Sides, func(s Side) bool { return s.Kernel && s.own(p) == dst.Addr() })
+	if r.cfg.Sides[wan].Kernel && r.isAlias(dst.Addr()) {
+		owner = wan
+	}
 	switch {
 	case owner >= 0:
 		if p.Egress = owner; r.cfg.Sides[from].Kernel {
 			p.Egress = int(from) // a firewall may care where it came from
 		}
-		r.write(p)
+		r.write(p, p.Egress)
 		return packet.Accepted
 	case p.IsEchoRequest():
 		return r.answerPing(p, from, now)
 	}
 	return cause
-}
-
-// hairpin treats p as if it left and came back in (RFC 4787, REQ-9), but for the link.
-func (r *Router) hairpin(p *packet.Packet, from hop, now time.Duration) packet.Cause {
-	if _, cause := r.table.Outbound(p, now); cause != packet.Accepted {
-		return cause
-	}
-	if _, cause := r.table.Inbound(p, now); cause != packet.Accepted {
-		return cause
-	}
-	return r.relay(p, from, r.routes.lookup(p.Dst().Addr()), now)
 }

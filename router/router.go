@@ -65,8 +65,10 @@ func (s *Side) own(p *packet.Packet) netip.Addr {
 type Config struct {
 	// Sides starts with the WAN, which also has the default route.
 	Sides []Side
-	NAT   nat.Config
-	Rules []classify.Rule
+	// Splice is nil for a router that is a hop of its own.
+	Splice *Splice
+	NAT    nat.Config
+	Rules  []classify.Rule
 	// TrustDownloadDSCP lets a packet from the WAN keep its DSCP, where neither
 	// a rule nor its flow gives it another.
 	TrustDownloadDSCP bool
@@ -108,6 +110,8 @@ type Router struct {
 
 	fragmentIDs fragmentIDs
 	complaint   *packet.Packet
+	quote       packet.Packet
+	turning     turns
 	taps        []*Tap
 }
 
@@ -161,7 +165,10 @@ func prepare(cfg Config) prepared {
 	for i := range cfg.Sides {
 		cfg.Sides[i].MTU = cmp.Or(cfg.Sides[i].MTU, 1500)
 	}
-	return prepared{cfg, newRouteTable(cfg.Sides), classify.New(cfg.Rules)}
+	if len(cfg.Sides) < 2 || len(cfg.Sides) == 2 && cfg.NAT.Address.IsValid() { // no host, or no LAN to translate
+		cfg.Splice = nil
+	}
+	return prepared{cfg, cfg.routeTable(), classify.New(cfg.Rules)}
 }
 
 func (r *Router) adopt(cfg prepared) {

@@ -76,8 +76,25 @@ type recentRoute struct {
 	hop hop
 }
 
-func newRouteTable(sides []Side) routeTable {
+func (c *Config) routeTable() routeTable {
+	var local []netip.Prefix
+	for _, alias := range c.NAT.Aliases {
+		local = append(local, netip.PrefixFrom(alias.Address, alias.Address.BitLen()))
+	}
+	if c.Splice != nil {
+		local = append(local, c.Splice.Local...)
+	}
+	return newRouteTable(c.Sides, local...)
+}
+
+// newRouteTable takes local for addresses of the router's beside those of its sides.
+func newRouteTable(sides []Side, local ...netip.Prefix) routeTable {
 	routes := routesOf(sides)
+	for _, prefix := range local {
+		if prefix.IsValid() {
+			routes = append(routes, newRoute(prefix, self))
+		}
+	}
 	var ranges []span.Range
 	for _, r := range routes {
 		ranges = append(ranges, r.Range)

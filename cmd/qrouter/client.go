@@ -14,12 +14,12 @@ import (
 	"qrouter/internal/daemon/control"
 )
 
-// clientCommand completes a command that talks to the router of a config file, until it is interrupted.
+// clientCommand completes a command that talks to the router of a config file or of a shaped interface, until it is interrupted.
 func clientCommand(cmd *cobra.Command, run func(context.Context, *control.Client, io.Writer) error) *cobra.Command {
 	path := configFlag(cmd)
-	cmd.Args = cobra.NoArgs
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		client, err := control.Connect(*path)
+	cmd.Use, cmd.Args = cmd.Use+" [SHAPED-INTERFACE]", cobra.MaximumNArgs(1)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		client, err := connect(*path, cmd.Flags().Changed("config"), args)
 		if err != nil {
 			return err
 		}
@@ -31,6 +31,20 @@ func clientCommand(cmd *cobra.Command, run func(context.Context, *control.Client
 		return err
 	}
 	return cmd
+}
+
+// connect looks for a `qrouter shape` if nothing is named, and no router runs on the usual file.
+func connect(path string, named bool, interfaces []string) (*control.Client, error) {
+	if len(interfaces) > 0 {
+		return control.ConnectToShaper(interfaces[0])
+	}
+	client, err := control.Connect(path)
+	if err != nil && !named {
+		if shaper, shaperErr := control.ConnectToShaper(""); !errors.Is(shaperErr, control.ErrNotRunning) {
+			return shaper, shaperErr
+		}
+	}
+	return client, err
 }
 
 func reloadCommand() *cobra.Command {

@@ -28,30 +28,14 @@ func execCommand() *cobra.Command {
 	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return exit{exec.FailureCode, err} })
 	flags := cmd.Flags()
 	flags.SetInterspersed(false)
-	flags.SortFlags = false
-	linkFlags := [][2]string{
-		{"rate", "the `RATE`, such as 10mbit"},
-		{"delay", "the one-way `DELAY`, such as 20ms"},
-		{"jitter", "the `TIME` by which the delay varies either way"},
-		{"loss", "the `PERCENT` of packets to lose, such as 1%"},
-		{"seed", "a `NUMBER` that makes the link's choices repeat"},
-		{"profile", "a typical link by `NAME`: 3g, cable, dsl, lte or satellite"},
-	}
-	for _, flag := range linkFlags {
-		flags.String(flag[0], "", flag[1])
-	}
+	link := linkFlags(cmd)
 	var o exec.Options
 	flags.StringVarP(&o.ConfigPath, "config", "c", "", "a configuration `FILE` for the link, classes and rules")
 	flags.BoolVar(&o.AllowLoopback, "allow-loopback", false, "let the command reach this machine's 127.0.0.1, at $"+exec.HostVariable)
 	flags.BoolVar(&o.AllowLinkLocal, "allow-link-local", false, "let the command reach 169.254.0.0/16, where clouds keep credentials")
 
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
-		o.Link = map[string]string{}
-		for _, flag := range linkFlags {
-			if flags.Changed(flag[0]) {
-				o.Link[flag[0]] = flags.Lookup(flag[0]).Value.String()
-			}
-		}
+		o.Link = link()
 		code, err := exec.Run(o, args)
 		return exit{code, err}
 	}

@@ -6,18 +6,19 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"qrouter/internal/attach/gateway"
 	"qrouter/internal/attach/routes"
 )
 
 func downCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "down",
-		Short: "Remove the rules and sysctls that a router has left on this host",
-		Long: "Remove the rules and sysctls that a router has left on this host, after a crash or a\n" +
+		Short: "Remove the hooks, rules and sysctls that a router has left on this host",
+		Long: "Remove the hooks, rules and sysctls that a router has left on this host, after a crash or a\n" +
 			"stop with [state]. It goes by what it finds, so the file may have changed or gone.",
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			found, err := routes.Down()
+			found, err := gateway.Down()
 			if err == nil {
 				_, err = fmt.Fprintln(cmd.OutOrStdout(), map[bool]string{true: "the host is restored", false: "nothing was left"}[found])
 			}

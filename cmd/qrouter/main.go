@@ -29,9 +29,9 @@ func main() {
 	}
 	cobra.EnableCommandSorting = false
 	root.AddCommand(
-		runCommand(), checkCommand(), explainCommand(), reloadCommand(), downCommand(),
+		runCommand(), checkCommand(), explainCommand(), reloadCommand(), doctorCommand(), downCommand(),
 		statusCommand(), flowsCommand(), captureCommand(),
-		demoCommand(), execCommand(), experimentCommand(), defaultRouteCommand(), versionCommand(),
+		demoCommand(), execCommand(), shapeCommand(), experimentCommand(), defaultRouteCommand(), versionCommand(),
 	)
 	os.Exit(exitCode(root.Execute()))
 }

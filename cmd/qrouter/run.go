@@ -24,13 +24,16 @@ func runCommand() *cobra.Command {
 		defer stop()
 		reloads := make(chan os.Signal, 1)
 		signal.Notify(reloads, syscall.SIGHUP)
-		signal.Ignore(syscall.SIGPIPE) // a log that nobody reads is no reason to stop routing
-
-		log := zerolog.New(os.Stderr)
-		if isTerminal(os.Stderr) {
-			log = zerolog.New(zerolog.ConsoleWriter{Out: os.Stderr, TimeFormat: time.TimeOnly})
-		}
-		return daemon.Serve(ctx, *path, reloads, log.With().Timestamp().Logger())
+		return daemon.Serve(ctx, *path, reloads, serviceLog())
 	}
 	return cmd
+}
+
+func serviceLog() zerolog.Logger {
+	signal.Ignore(syscall.SIGPIPE) // a log that nobody reads is no reason to stop routing
+	log := zerolog.New(os.Stderr)
+	if isTerminal(os.Stderr) {
+		log = zerolog.New(zerolog.ConsoleWriter{Out: os.Stderr, TimeFormat: time.TimeOnly})
+	}
+	return log.With().Timestamp().Logger()
 }

@@ -13,7 +13,7 @@ import (
 func BenchmarkGatewayDelayUnderLoad(b *testing.B) {
 	for _, d := range directions {
 		b.Run(d.name, func(b *testing.B) {
-			h := rig.StartExampleHome(b, "20mbit", rig.HomeDelay)
+			h := rig.Auto.StartExampleHome(b, "20mbit", rig.HomeDelay)
 			idle := rig.Median(h.Client.Ping("-i 0.03 -c 50 " + rig.ServerIP))
 			transfer := h.Client.Iperf(h.Server, rig.ServerIP, "-C cubic -P 8 -t 12 "+d.option)
 			time.Sleep(2 * time.Second)
@@ -30,7 +30,7 @@ func BenchmarkGatewayDelayUnderLoad(b *testing.B) {
 func BenchmarkGatewayHostFairness(b *testing.B) {
 	for _, d := range directions {
 		b.Run(d.name, func(b *testing.B) {
-			h := rig.StartExampleHome(b, "20mbit", rig.HomeDelay)
+			h := rig.Auto.StartExampleHome(b, "20mbit", rig.HomeDelay)
 			h.Client.Run("ip address add 192.168.1.3/24 dev eth0")
 			options := "-C cubic -O 2 -t 12 " + d.option
 			one, many := h.Client.Iperf(h.Server, rig.ServerIP, options+" -B "+rig.HomeIP), h.Client.Iperf(h.Server, rig.ServerIP, options+" -P 16 -B 192.168.1.3")

@@ -37,8 +37,7 @@ func gatewayPath(t testing.TB, rate qdisc.Rate) path {
 
 func kernelPath(t testing.TB, rate qdisc.Rate) path {
 	h := rig.NewHome(t, "")
-	h.Gateway.Sysctl("net.ipv4.ip_forward", "1")
-	h.Gateway.Run("nft add table ip nat ; add chain ip nat out { type nat hook postrouting priority 100 ; } ; add rule ip nat out oifname eth0 masquerade")
+	h.Masquerade()
 	for _, device := range []string{"eth0", "eth1"} {
 		if rate != 0 {
 			h.Gateway.Run("tc qdisc add dev %s root handle 1: htb default 1", device)

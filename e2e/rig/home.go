@@ -3,6 +3,7 @@ package rig
 import (
 	"fmt"
 	"os"
+	"regexp"
 	"strings"
 	"testing"
 )
@@ -30,12 +31,17 @@ func NewHome(t testing.TB, settings string) *Home {
 		machine.Sysctl("net.ipv4.conf.all.forwarding", "0") // a new namespace takes after the machine
 	}
 	h.Gateway.Sysctl("net.ipv4.conf.all.rp_filter", "1")
+	h.PlugLAN()
+	h.PlugWAN(PublicIP)
+	return h
+}
+
+func (h *Home) PlugLAN() {
 	h.Gateway.Run("ip link add eth1 type veth peer name eth0 netns %s", h.Client.Name)
 	h.Gateway.BringUp("eth1", GatewayIP+"/24", GatewayIP6+"/64")
 	h.Client.BringUp("eth0", HomeIP+"/24", HomeIP6+"/64")
 	h.Client.Route("default via "+GatewayIP, "default via "+GatewayIP6)
-	h.PlugWAN(PublicIP)
-	return h
+	Eventually(h.Client.T, "IPv6 on the LAN", func() bool { return h.Client.Reaches(GatewayIP6) })
 }
 
 func (h *Host) Route(routes ...string) {
@@ -50,9 +56,7 @@ func (h *Home) PlugWAN(address string) {
 	h.Server.BringUp("eth0", ServerIP+"/24", ServerIP6+"/64")
 	h.Gateway.Route("default via "+ServerIP, "default via "+ServerIP6)
 	h.Server.Route("192.168.1.0/24 via "+address, "fd00::/64 via 2001:db8::1")
-	for from, to := range map[*Host]string{h.Gateway: ServerIP6, h.Client: GatewayIP6} {
-		Eventually(from.T, "IPv6 on the wire", func() bool { return from.Reaches(to) })
-	}
+	Eventually(h.Gateway.T, "IPv6 on the WAN", func() bool { return h.Gateway.Reaches(ServerIP6) })
 }
 
 func (h *Host) Reaches(address string) bool {
@@ -73,11 +77,11 @@ func StartHome(t testing.TB, settings string) *Home {
 const HomeDelay = "[link]\ndelay = '10ms'\n"
 
 // StartExampleHome runs deploy/gateway.toml with that download rate.
-func StartExampleHome(t testing.TB, download, settings string) *Home {
+func (w Way) StartExampleHome(t testing.TB, download, settings string) *Home {
 	example, err := os.ReadFile(inCheckout("deploy/gateway.toml"))
 	Must(t, err)
-	h := NewHome(t, "")
-	h.Config = WriteConfig(t, strings.NewReplacer("/var/lib/qrouter", t.TempDir(), "100mbit", download).Replace(string(example))+settings)
+	h := w.NewHome(t, "")
+	h.Config = WriteConfig(t, strings.NewReplacer("[wan]", fmt.Sprintf("[wan]\nattach = %q", w), "/var/lib/qrouter", t.TempDir(), "100mbit", download).Replace(string(example))+settings)
 	h.Start()
 	return h
 }
@@ -92,9 +96,17 @@ func StartTwoRates(t testing.TB, up, down, settings string) *Home {
 	return h
 }
 
+var programID = regexp.MustCompile(` id \d+`)
+
 // Setup lists all that the router may change on the gateway.
 func (h *Home) Setup() string {
 	all := h.Gateway.Run("ip -4 rule") + h.Gateway.Run("ip -6 rule") + h.Gateway.Run("ip -4 route show table all") + h.Gateway.Run("ip -brief address")
+	all += h.Gateway.Run("tc qdisc")
+	for _, device := range []string{"lo", "eth0", "eth1"} {
+		for _, direction := range []string{"ingress", "egress"} {
+			all += programID.ReplaceAllString(h.Gateway.Run("tc filter show dev %s %s", device, direction), "")
+		}
+	}
 	for _, pattern := range []string{"ipv4/ip_*", "ipv4/conf/*/*", "ipv6/conf/*/forwarding", "ipv6/conf/*/accept_ra"} {
 		all += Start(h.Gateway.T, "ip", "netns", "exec", h.Gateway.Name, "sh", "-c", "grep -s . /proc/sys/net/"+pattern).Succeed()
 	}

@@ -17,14 +17,14 @@ const (
 func StartPrepared(t testing.TB, preparation, command string) *Process {
 	t.Helper()
 	if strings.Contains(preparation, "mknod") {
-		needRealRoot(t)
+		NeedRealRoot(t)
 	}
 	return Start(t, "unshare", "--mount", "sh", "-c", preparation+" && exec "+command)
 }
 
-func needRealRoot(t testing.TB) {
+func NeedRealRoot(t testing.TB) {
 	t.Helper()
 	if ids, _ := os.ReadFile("/proc/self/uid_map"); !strings.Contains(string(ids), "4294967295") {
-		Lacking(t, "only root can act as another user")
+		Lacking(t, "a user namespace will not do: this needs root")
 	}
 }

@@ -104,6 +104,13 @@ func (p *Process) Succeed() string {
 	return p.Stdout.String()
 }
 
+// Finished waits for any exit code, and returns both outputs.
+func (p *Process) Finished() string {
+	p.T.Helper()
+	p.Wait()
+	return p.Output()
+}
+
 // Failure waits for exit code 1, and returns the standard error.
 func (p *Process) Failure() string {
 	p.T.Helper()

@@ -24,7 +24,7 @@ func NewSite(t testing.TB, unprivileged bool) *Site {
 	if unprivileged {
 		s.preparation += " && " + WithOpenTUN
 		s.Prefix += " " + AsNobody
-		needRealRoot(t)
+		NeedRealRoot(t)
 		s.Machine.Sysctl("net.ipv4.ping_group_range", "0 65534")
 	}
 	return s

@@ -17,7 +17,8 @@ type Request struct {
 	Config *config.Config
 	// Sides are the indexes of the sides to open.
 	Sides []int
-	Warn  func(warning string)
+	// Warn logs a warning, unless it is one of the latest.
+	Warn func(warning string)
 	// Changed asks for a Sync. Any goroutine may call it, and it does not wait.
 	Changed func()
 }
@@ -31,4 +32,13 @@ type Attachment interface {
 	Sync(router.Config) (router.Config, error)
 	// Close comes after the router has stopped. served is false if the start failed.
 	Close(served bool) error
+}
+
+// A Gateway is an Attachment of real interfaces, which may come and go. Side's names may change with them.
+type Gateway interface {
+	Attachment
+	// Begin lets the next Sync lead packets into the router. It comes when nothing else can fail the start.
+	Begin()
+	// Waiting says what a side lacked at the last Sync, or is "".
+	Waiting(index int) string
 }

@@ -3,8 +3,11 @@ package config
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 
+	"qrouter/nat"
 	"qrouter/packet"
+	"qrouter/router"
 )
 
 // Way is how a side's packets reach the router.
@@ -14,14 +17,17 @@ type Way uint8
 const (
 	TUN      Way = iota // a device of its own
 	Routes              // a real interface, by policy routing
+	Wire                // a real interface, by hooks on it
 	Netstack            // the sockets of this process, for exec
 )
+
+func (w Way) String() string { return [...]string{"tun", "routes", "wire", "sockets"}[w] }
 
 // Side is how one side is attached.
 type Side struct {
 	Way    Way
 	Device Device
-	// Interface counts for Routes.
+	// Interface counts for Routes and Wire. The last side of a wire is the host, and has none.
 	Interface Interface
 }
 
@@ -55,8 +61,74 @@ func StandInName(side int) string {
 	return fmt.Sprint(StandInPrefix, "lan", side)
 }
 
+// HostName is what the last side of a wire is called.
+const HostName = "host"
+
 // Placeholder is RFC 7600's dummy address. It stands in for a WAN address that is not known yet.
 var Placeholder = netip.AddrFrom4([4]byte{192, 0, 0, 8})
 
-// SharedPorts are the NAT's on a real WAN: IANA's dynamic ports, but for the last, which no routing rule can name.
-var SharedPorts = packet.Range{First: 49152, Last: 65534}
+// The NAT's usual ports on a real WAN.
+var (
+	// SharedPorts are IANA's dynamic ports, but for the last, which no routing rule can name.
+	SharedPorts = packet.Range{First: 49152, Last: 65534}
+	// wirePorts leave the host all of its own, since a wire tells flows apart by both ends.
+	wirePorts = packet.Range{First: 1024, Last: 65535}
+)
+
+// By returns the config of a gateway that is attached in that way.
+func (c *Config) By(way Way) *Config {
+	next := *c
+	next.Sides = slices.Clone(c.Sides)
+	for i, side := range c.Router.Sides {
+		if side.Kernel {
+			next.Sides[i].Way = way
+		}
+	}
+	switch table := &next.Router.NAT; {
+	case way == Wire:
+		device := c.Sides[0].Device
+		device.Name = StandInPrefix + HostName
+		next.Sides = append(next.Sides, Side{Way: Wire, Device: device})
+		next.Router.Sides = append(slices.Clone(c.Router.Sides), router.Side{Kernel: true, MTU: defaultMTU})
+	case c.Router.Sides[0].Kernel && table.Ports == wirePorts:
+		table.Ports = SharedPorts
+		if table.Limits.HostPorts == (nat.Config{Ports: wirePorts}).WithDefaults().Limits.HostPorts {
+			table.Limits.HostPorts = nat.Config{Ports: SharedPorts}.WithDefaults().Limits.HostPorts
+		}
+	}
+	return &next
+}
+
+// IsGateway reports whether any side is a real interface.
+func (c *Config) IsGateway() bool {
+	return slices.ContainsFunc(c.Router.Sides, func(s router.Side) bool { return s.Kernel })
+}
+
+// Attach is the key that says how a gateway is attached.
+type Attach string
+
+// Its values.
+const (
+	AttachAuto   Attach = "auto"
+	AttachWire   Attach = "wire"
+	AttachRoutes Attach = "routes"
+)
+
+// readAttach has only routes to offer where a side is a TUN device, to which a wire could not lead.
+func readAttach(sides []*side) Attach {
+	wan := sides[0].table
+	if !sides[0].Kernel {
+		if _, given := peek(wan, "attach", parseText); given {
+			wan.complain("attach", "is for a real interface: remove this key")
+		}
+		return AttachRoutes
+	}
+	chosen := get(wan, "attach", oneOf(AttachAuto, AttachWire, AttachRoutes), AttachAuto)
+	if i := slices.IndexFunc(sides, func(s *side) bool { return !s.Kernel }); i >= 0 {
+		if chosen == AttachWire {
+			wan.complain("attach", `a wire needs real interfaces, and %v is a TUN device: use "routes"`, sides[i].table.out.path)
+		}
+		return AttachRoutes
+	}
+	return chosen
+}

@@ -23,7 +23,9 @@ import (
 type Config struct {
 	Router router.Config
 	// Sides has one entry for each of Router.Sides.
-	Sides   []Side
+	Sides []Side
+	// Attach leaves a gateway on Routes until By is called.
+	Attach  Attach
 	Control Control
 	State   State
 
@@ -54,12 +56,18 @@ func Parse(name string, raw []byte) (*Config, error) {
 
 // Build reads layers, of which a later one wins over those before it. Arrays of
 // tables are joined, the later layer's first, so its rules win too.
-func Build(layers ...Layer) (*Config, error) {
+func Build(layers ...Layer) (*Config, error) { return build(true, layers...) }
+
+func build(needsLAN bool, layers ...Layer) (*Config, error) {
 	root := newDocument(append([]Layer{{}}, layers...)...)
 	c := &Config{}
 	sides := readSides(root)
+	if needsLAN && len(sides) == 1 {
+		root.complain("lan", "is missing: add a [[lan]] table with an interface, or with tun and address")
+	}
+	c.Attach = readAttach(sides)
 	readRoutes(root, sides)
-	c.Router.NAT = readNAT(root, sides)
+	c.Router.NAT = readNAT(root, sides, c.Attach)
 	readForwarding(root.table("forwarding"), &c.Router)
 	for _, side := range sides {
 		c.Router.Sides = append(c.Router.Sides, side.Side)

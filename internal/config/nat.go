@@ -7,7 +7,7 @@ import (
 	"qrouter/nat"
 )
 
-func readNAT(root *table, sides []*side) nat.Config {
+func readNAT(root *table, sides []*side, attach Attach) nat.Config {
 	t := root.table("nat")
 	var cfg nat.Config
 	enabled := get(t, "enabled", parseBool, true)
@@ -18,7 +18,9 @@ func readNAT(root *table, sides []*side) nat.Config {
 	cfg.Mapping = get(t, "mapping", behaviour, nat.EndpointIndependent)
 	cfg.Filtering = get(t, "filtering", behaviour, nat.AddressAndPortDependent)
 	cfg.FilterIPv6 = get(t, "filter_ipv6", parseBool, enabled)
-	if sides[0].Kernel {
+	if attach != AttachRoutes {
+		cfg.Ports = wirePorts
+	} else if sides[0].Kernel {
 		cfg.Ports = SharedPorts
 	}
 	cfg.Ports = get(t, "ports", parsePorts, cfg.WithDefaults().Ports)

@@ -50,9 +50,6 @@ func readSides(root *table) []*side {
 		}
 		sides = append(sides, s)
 	}
-	if len(sides) == 1 {
-		root.complain("lan", "is missing: add a [[lan]] table with an interface, or with tun and address")
-	}
 	return sides
 }
 

@@ -8,13 +8,15 @@ import (
 	"reflect"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/rs/zerolog"
 
 	"qrouter/internal/attach"
-	"qrouter/internal/attach/routes"
+	"qrouter/internal/attach/gateway"
 	"qrouter/internal/attach/tun"
 	"qrouter/internal/config"
+	"qrouter/internal/daemon/control"
 	"qrouter/router"
 )
 
@@ -23,63 +25,84 @@ type Openers map[config.Way]attach.Opener
 
 var usualOpeners = Openers{
 	config.TUN:    tun.Attach,
-	config.Routes: routes.Attach,
+	config.Routes: gateway.Attach,
+	config.Wire:   gateway.Attach,
 }
 
 // Daemon is a router and its attachments.
 type Daemon struct {
 	*router.Router
-	log   zerolog.Logger
-	names []string
-	// changes has a signal while an attachment wants a Sync.
-	changes chan struct{}
-	served  bool
+	log zerolog.Logger
+	// changes has a signal while an attachment wants a Sync, and checks while the host should be checked.
+	changes, checks chan struct{}
+	served          bool
 
 	mu          sync.Mutex // for the rest
-	cfg         *config.Config
-	sides       []router.Side // as the host has them
+	view        control.View
 	attachments []attach.Attachment
+	owners      []attach.Attachment // of each side
+	warned      map[string]time.Time
 }
 
 // Open sets up everything, or nothing. own adds to the usual openers, or replaces them.
 func Open(cfg *config.Config, log zerolog.Logger, own Openers) (*Daemon, error) {
-	d := &Daemon{cfg: cfg, log: log, names: make([]string, len(cfg.Sides)), changes: make(chan struct{}, 1)}
+	d := &Daemon{log: log, changes: make(chan struct{}, 1), checks: make(chan struct{}, 1), warned: map[string]time.Time{}}
 	openers := maps.Clone(usualOpeners)
 	maps.Copy(openers, own)
-	if err := d.open(openers); err != nil {
+	if err := d.open(cfg, openers); err != nil {
 		return nil, errors.Join(err, d.Close())
 	}
 	return d, nil
 }
 
-func (d *Daemon) open(openers Openers) error {
+func (d *Daemon) open(cfg *config.Config, openers Openers) error {
 	sidesOf := map[config.Way][]int{}
-	for i, side := range d.cfg.Sides {
+	for i, side := range cfg.Sides {
 		sidesOf[side.Way] = append(sidesOf[side.Way], i)
 	}
-	devices := make([]router.Device, len(d.cfg.Sides))
+	devices := make([]router.Device, len(cfg.Sides))
+	d.owners = make([]attach.Attachment, len(cfg.Sides))
 	for _, way := range slices.Sorted(maps.Keys(sidesOf)) {
-		a, err := openers[way](attach.Request{Config: d.cfg, Sides: sidesOf[way], Warn: d.warn, Changed: d.changed})
+		a, err := openers[way](attach.Request{Config: cfg, Sides: sidesOf[way], Warn: d.warn, Changed: func() { signal(d.changes) }})
 		if err != nil {
 			return err
 		}
 		d.attachments = append(d.attachments, a)
 		for _, i := range sidesOf[way] {
-			devices[i], d.names[i] = a.Side(i)
+			d.owners[i] = a
+			devices[i], _ = a.Side(i)
 		}
 	}
-	resolved, err := d.resolve(d.cfg)
+	resolved, err := d.resolve(cfg)
 	if err == nil {
-		d.Router, d.sides = router.New(resolved, devices, nil), resolved.Sides
+		d.Router, d.view = router.New(resolved, devices, nil), d.viewOf(cfg, resolved)
 	}
 	return err
 }
 
-func (d *Daemon) warn(warning string) { d.log.Warn().Msg(warning) }
+// begin lets a gateway's packets in.
+func (d *Daemon) begin() error {
+	d.served = true
+	for _, a := range d.attachments {
+		if g, ok := a.(attach.Gateway); ok {
+			g.Begin()
+		}
+	}
+	return d.apply(nil)
+}
 
-func (d *Daemon) changed() {
+// warn says the same at most once in an hour, since a Sync meets it again each time.
+func (d *Daemon) warn(warning string) {
+	maps.DeleteFunc(d.warned, func(_ string, at time.Time) bool { return time.Since(at) > time.Hour })
+	if _, said := d.warned[warning]; !said {
+		d.warned[warning] = time.Now()
+		d.log.Warn().Msg(warning)
+	}
+}
+
+func signal(wanted chan<- struct{}) {
 	select {
-	case d.changes <- struct{}{}:
+	case wanted <- struct{}{}:
 	default: // folded into the signal that waits
 	}
 }
@@ -94,38 +117,49 @@ func (d *Daemon) resolve(cfg *config.Config) (resolved router.Config, err error)
 	return resolved, err
 }
 
-// Config returns the configuration in force, and the sides' names and addresses as they are now.
-func (d *Daemon) Config() (cfg *config.Config, names []string, sides []router.Side) {
+func (d *Daemon) viewOf(cfg *config.Config, resolved router.Config) control.View {
+	view := control.View{Config: cfg, Now: resolved, Findings: d.view.Findings}
+	for i, owner := range d.owners {
+		_, name := owner.Side(i)
+		waiting := ""
+		if g, ok := owner.(attach.Gateway); ok {
+			waiting = g.Waiting(i)
+		}
+		view.Names, view.Waiting = append(view.Names, name), append(view.Waiting, waiting)
+	}
+	return view
+}
+
+// View implements control.Router.
+func (d *Daemon) View() control.View {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.cfg, d.names, d.sides
+	return d.view
 }
 
 // apply puts a configuration in force, or with nil follows the host's network.
 func (d *Daemon) apply(cfg *config.Config) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	before := d.view
 	if cfg == nil {
-		cfg = d.cfg
+		cfg = before.Config
 	}
-	if err := needsRestart(d.cfg, cfg); err != nil {
+	if err := needsRestart(before.Config, cfg); err != nil {
 		return err
 	}
 	resolved, err := d.resolve(cfg)
 	if err != nil {
-		if cfg != d.cfg {
-			_, undoErr := d.resolve(d.cfg)
+		if cfg != before.Config {
+			_, undoErr := d.resolve(before.Config)
 			err = errors.Join(err, undoErr)
 		}
 		return err
 	}
-	if before, now := d.sides[0].Address, resolved.Sides[0].Address; now != before && now.IsValid() {
-		d.log.Info().Stringer("address", now).Msg("the WAN has a new address")
-	} else if now != before {
-		d.log.Warn().Msg("the WAN has lost its address")
-	}
 	d.Reconfigure(resolved)
-	d.cfg, d.sides = cfg, resolved.Sides
+	d.view = d.viewOf(cfg, resolved)
+	d.logChanges(before, d.view)
+	signal(d.checks)
 	return nil
 }
 
@@ -135,7 +169,7 @@ func needsRestart(running, wanted *config.Config) error {
 	switch {
 	case running.Router.NAT.Address.IsValid() != wanted.Router.NAT.Address.IsValid():
 		changed = "nat.enabled"
-	case !reflect.DeepEqual(running.Sides, wanted.Sides) || !slices.EqualFunc(running.Router.Sides, wanted.Router.Sides, sameAddresses):
+	case running.Attach != wanted.Attach || !reflect.DeepEqual(running.Sides, wanted.Sides) || !slices.EqualFunc(running.Router.Sides, wanted.Router.Sides, sameAddresses):
 		changed = "[wan] or [[lan]], or to the routes of their namespaces,"
 	case !reflect.DeepEqual(running.Control, wanted.Control) || running.State != wanted.State:
 		changed = "[control] or [state]"

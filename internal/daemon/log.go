@@ -5,13 +5,22 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"qrouter/internal/attach/machine"
+	"qrouter/internal/daemon/control"
 	"qrouter/packet"
 )
 
 func (d *Daemon) logStart() {
 	log := d.log
-	cfg, names, sides := d.Config()
-	for i, side := range sides {
+	view := d.View()
+	cfg, names := view.Config, view.Names
+	for i, side := range view.Now.Sides {
+		if view.Waiting[i] != "" {
+			d.logWaiting(view, i)
+		}
+		if !side.Address.IsValid() {
+			continue
+		}
 		event := log.Info().Str("name", names[i])
 		for key, address := range map[string]netip.Prefix{"address": side.Address, "address6": side.Address6} {
 			if address.IsValid() {
@@ -22,9 +31,6 @@ func (d *Daemon) logStart() {
 			event.Str("netns", namespace)
 		}
 		event.Msg("side up")
-	}
-	if !sides[0].Address.IsValid() {
-		log.Warn().Msg("the WAN has no IPv4 address yet")
 	}
 	event := log.Info().Bool("nat", cfg.Router.NAT.Address.IsValid())
 	for direction := range packet.NumDirections {
@@ -37,6 +43,29 @@ func (d *Daemon) logStart() {
 		event.Str(direction.String(), rate)
 	}
 	event.Msg("running")
+}
+
+func (d *Daemon) logWaiting(view control.View, side int) {
+	event := d.log.Warn().Str("name", view.Names[side])
+	if s, err := machine.TakeSurvey(); err == nil && s.Link(view.Names[side]) == nil {
+		event.Str("interfaces", s.Inventory()) // the name may be a mistake
+	}
+	event.Msg("waiting for " + view.Waiting[side])
+}
+
+func (d *Daemon) logChanges(before, now control.View) {
+	if was, is := before.Now.Sides[0].Address, now.Now.Sides[0].Address; is != was && is.IsValid() {
+		d.log.Info().Stringer("address", is).Msg("the WAN has a new address")
+	} else if is != was {
+		d.log.Warn().Msg("the WAN has lost its address")
+	}
+	for i, waiting := range now.Waiting {
+		if waiting != before.Waiting[i] && waiting == "" {
+			d.log.Info().Str("name", now.Names[i]).Stringer("address", now.Now.Sides[i].Address).Msg("side up")
+		} else if waiting != before.Waiting[i] {
+			d.logWaiting(now, i)
+		}
+	}
 }
 
 func (d *Daemon) logStop() {

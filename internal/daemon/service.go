@@ -6,12 +6,15 @@ import (
 	"fmt"
 	"os"
 	"runtime/debug"
+	"slices"
 	"time"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"github.com/rs/zerolog"
 	"golang.org/x/sync/errgroup"
 
+	"qrouter/internal/attach/gateway"
+	"qrouter/internal/attach/wire"
 	"qrouter/internal/config"
 	"qrouter/internal/daemon/control"
 	"qrouter/internal/daemon/state"
@@ -19,18 +22,60 @@ import (
 
 // Serve runs the router of a config file, with all that goes with it, until ctx
 // is done. It reads the file again at each signal.
-func Serve(ctx context.Context, path string, reloads <-chan os.Signal, log zerolog.Logger) (err error) {
-	cfg, err := load(path)
+func Serve(ctx context.Context, path string, reloads <-chan os.Signal, log zerolog.Logger) error {
+	cfg, err := config.Load(path)
 	if err != nil {
 		return err
 	}
-	d, err := Open(cfg, log, nil)
+	s := service{id: control.Identity{ConfigPath: path}, read: func() (*config.Config, error) { return config.Load(path) }, reloads: reloads}
+	if cfg.IsGateway() {
+		var why string
+		if s.way, why, err = gateway.Choose(cfg); err != nil {
+			return err
+		}
+		log.Info().Stringer("way", s.way).Str("why", why).Msg("attaching")
+	}
+	return s.run(ctx, s.fit(cfg), log)
+}
+
+// Shape runs a wire with no NAT and no LAN on an interface, until ctx is done. path may be empty.
+func Shape(ctx context.Context, name, path string, flags config.Keys, log zerolog.Logger) error {
+	s := service{
+		id: control.Identity{ConfigPath: path, Shaped: name}, way: config.Wire, openers: Openers{config.Wire: wire.Shape},
+		read: func() (*config.Config, error) { return config.LoadShape(name, path, flags) },
+	}
+	cfg, err := s.read()
+	if err != nil {
+		return err
+	}
+	return s.run(ctx, s.fit(cfg), log)
+}
+
+// service is a router that runs by itself, and can be asked and reloaded.
+type service struct {
+	id      control.Identity
+	read    func() (*config.Config, error)
+	way     config.Way // of its real interfaces
+	openers Openers
+	reloads <-chan os.Signal
+}
+
+func (s service) fit(cfg *config.Config) *config.Config {
+	if cfg.Router.Dedicated = true; cfg.IsGateway() && s.way != config.TUN {
+		return cfg.By(s.way)
+	}
+	return cfg
+}
+
+func (s service) run(ctx context.Context, cfg *config.Config, log zerolog.Logger) (err error) {
+	d, err := Open(cfg, log, s.openers)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, d.Close()) }()
-	reload := func() error { return d.reload(path) }
-	servers, err := control.Listen(path, cfg.Control, log)
+	reload := func() error { return s.reload(d) }
+	sideIsMissing := slices.ContainsFunc(d.View().Waiting, func(lack string) bool { return lack != "" })
+	servers, err := control.Listen(s.id, cfg.Control, sideIsMissing, log)
 	if err != nil {
 		return err
 	}
@@ -38,27 +83,40 @@ func Serve(ctx context.Context, path string, reloads <-chan os.Signal, log zerol
 	if err := d.restore(cfg.State); err != nil {
 		return err
 	}
-	d.served = true
+	if err := d.begin(); err != nil {
+		return err
+	}
 
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return d.Run(ctx) })
 	group.Go(func() error { return servers.Serve(ctx, d, reload) })
+	group.Go(func() error { d.feedWatchdog(ctx); return nil })
+	if cfg.IsGateway() && s.id.Shaped == "" {
+		d.checkHost()
+		group.Go(func() error { d.watchHost(ctx); return nil })
+	}
 	debug.FreeOSMemory() // forwarding allocates nothing, so no collection would come by itself
 	d.logStart()
 	_, _ = systemd.SdNotify(false, systemd.SdNotifyReady) // does nothing without systemd
-	d.attend(ctx, cfg.State, reloads, reload)
+	d.attend(ctx, cfg.State, s.reloads, reload)
 	_, _ = systemd.SdNotify(false, systemd.SdNotifyStopping)
 	err = errors.Join(group.Wait(), d.save(cfg.State))
 	d.logStop()
 	return err
 }
 
-func load(path string) (*config.Config, error) {
-	cfg, err := config.Load(path)
-	if err == nil {
-		cfg.Router.Dedicated = true
+// feedWatchdog tells systemd, if that asks, each time that the forwarding loop has come round.
+func (d *Daemon) feedWatchdog(ctx context.Context) {
+	patience, _ := systemd.SdWatchdogEnabled(false) // 0 without systemd
+	for patience > 0 {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(patience / 4):
+			d.Stats()
+			_, _ = systemd.SdNotify(false, systemd.SdNotifyWatchdog) // if it fails, systemd acts
+		}
 	}
-	return cfg, err
 }
 
 // attend does what has to be done while the router runs.
@@ -92,10 +150,10 @@ func (d *Daemon) attend(ctx context.Context, saved config.State, reloads <-chan 
 	}
 }
 
-func (d *Daemon) reload(path string) error {
-	cfg, err := load(path)
+func (s service) reload(d *Daemon) error {
+	cfg, err := s.read()
 	if err == nil {
-		err = d.apply(cfg)
+		err = d.apply(s.fit(cfg))
 	}
 	if err != nil {
 		d.log.Error().Err(err).Msg("not reloaded")

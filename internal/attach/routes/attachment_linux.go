@@ -5,25 +5,27 @@ import (
 	"errors"
 
 	"qrouter/internal/attach"
+	"qrouter/internal/attach/machine"
 	"qrouter/internal/attach/tun"
 	"qrouter/router"
 )
 
-// attachment is a gateway, its devices, and a watch on the host's network.
-type attachment struct {
-	gateway      *gateway
+// Attachment implements attach.Gateway.
+type Attachment struct {
+	*gateway
 	devices      tun.Devices
 	stopWatching context.CancelFunc
-	checked      bool // the firewall has been
 }
 
-// Attach is an attach.Opener.
-func Attach(r attach.Request) (attach.Attachment, error) {
+// Attach changes nothing but its own devices. With a state file, LAN hosts'
+// connections are protected from the host while no router runs.
+func Attach(r attach.Request, s *machine.Survey, journal *machine.Journal) (*Attachment, error) {
 	ctx, stop := context.WithCancel(context.Background())
-	a := &attachment{stopWatching: stop}
-	err := watch(ctx, r.Changed) // first, so that no change is missed
+	g := &gateway{real: r.Sides, guarded: r.Config.State.File != "", journal: journal, claims: newClaims(), warn: r.Warn}
+	a := &Attachment{gateway: g, stopWatching: stop}
+	err := machine.Watch(ctx, r.Changed)
 	if err == nil {
-		a.gateway, err = openGateway(r)
+		g.Sides, err = machine.FindSides(s, r.Config)
 	}
 	if err == nil {
 		// Only with these is it sure that the rules on the host are no running router's.
@@ -33,27 +35,34 @@ func Attach(r attach.Request) (attach.Attachment, error) {
 		stop()
 		return nil, err
 	}
+	rules, _, _ := installedRules() // if they cannot be listed, the first Sync says so
+	g.inherited = len(rules) > 0
 	return a, nil
 }
 
-func (a *attachment) Side(index int) (router.Device, string) {
-	return a.devices[index], a.gateway.interfaces[index]
-}
+// Side implements attach.Attachment.
+func (a *Attachment) Side(index int) (router.Device, string) { return a.devices[index], a.Name(index) }
 
-func (a *attachment) Sync(cfg router.Config) (router.Config, error) {
-	cfg, err := a.gateway.sync(cfg)
-	if err == nil && !a.checked {
-		a.checked, err = true, a.gateway.checkFirewall(a.devices)
-	}
-	return cfg, err
-}
+// Begin implements attach.Gateway. The rules are there from the first Sync.
+func (*Attachment) Begin() {}
 
 // Close keeps the guard while there may be connections to guard: a start that fails leaves what it found.
-func (a *attachment) Close(served bool) error {
+func (a *Attachment) Close(served bool) error {
 	a.stopWatching()
-	keepGuard := a.gateway.inherited
+	keepGuard := a.inherited
 	if served {
-		keepGuard = a.gateway.guarded
+		keepGuard = a.guarded
 	}
-	return errors.Join(a.gateway.close(keepGuard), a.devices.Close(served))
+	return errors.Join(a.close(keepGuard), a.devices.Close(served))
+}
+
+// Remains reports whether a gateway has left rules on this host, or the host without its first one.
+func Remains() (bool, error) {
+	rules, _, err := installedRules()
+	return len(rules) > 0 || LacksLocalRule(), err
+}
+
+// Remove takes away the rules of a gateway that no longer runs, and the sysctls that only they need.
+func Remove(journal *machine.Journal) error {
+	return errors.Join(installRules(nil), journal.Undo(reservedPorts), journal.Undo(earlyDemux))
 }

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"qrouter/internal/attach/machine"
 	"qrouter/internal/config"
 	"qrouter/nat"
 	"qrouter/packet"
@@ -24,6 +25,26 @@ type port struct {
 type claims struct {
 	mu      sync.Mutex
 	sockets map[port]int
+	most    int
+}
+
+// spareDescriptors are kept for the devices, the control socket and HTTP.
+const spareDescriptors = 256
+
+func newClaims() *claims {
+	limit := unix.Rlimit{Cur: 1024}
+	_ = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) // cannot fail
+	return &claims{sockets: map[port]int{}, most: max(int(min(limit.Cur, 1<<20))-spareDescriptors, 4)}
+}
+
+// fit lowers a host's ports to where it can hold half of the descriptors, in two protocols.
+func (c *claims) fit(cfg *nat.Config, warn func(string)) {
+	if needed := 2 * (int(cfg.Ports.Last-cfg.Ports.First) + 1); c.most < needed && cfg.Limits.HostPorts > c.most/4 {
+		if cfg.Limits.HostPorts > c.most/2 { // less than a halving is no news
+			warn(fmt.Sprintf("each port in use takes a descriptor, so a LAN host gets only %d: raise RLIMIT_NOFILE to %d", c.most/4, needed+spareDescriptors))
+		}
+		cfg.Limits.HostPorts = c.most / 4
+	}
 }
 
 var socketTypes = map[packet.Proto]int{packet.TCP: unix.SOCK_STREAM, packet.UDP: unix.SOCK_DGRAM}
@@ -35,6 +56,9 @@ func (c *claims) Claim(proto packet.Proto, number uint16) bool {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if len(c.sockets) >= c.most {
+		return false
+	}
 	fd, err := unix.Socket(unix.AF_INET, socketTypes[proto]|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return false
@@ -137,7 +161,7 @@ func (g *gateway) reservePorts(cfg *nat.Config) error {
 		wanted.mark(f.Ports, true)
 	}
 	var kernels packet.Range
-	text, _ := readSysctl("ipv4/ip_local_port_range")
+	text, _ := machine.ReadSysctl("ipv4/ip_local_port_range")
 	if _, err := fmt.Sscan(text, &kernels.First, &kernels.Last); err != nil {
 		return fmt.Errorf("read sysctl net.ipv4.ip_local_port_range: %w", err)
 	}
@@ -145,11 +169,11 @@ func (g *gateway) reservePorts(cfg *nat.Config) error {
 		return fmt.Errorf("nat.ports (%v) leaves the host none of its own (%v): choose a range such as %q", cfg.Ports, kernels, config.SharedPorts.String())
 	}
 
-	reserved := strings.FieldsFunc(g.journal.original(reservedPorts), func(r rune) bool { return r == ',' })
+	reserved := strings.FieldsFunc(g.journal.Original(reservedPorts), func(r rune) bool { return r == ',' })
 	for _, r := range wanted.ranges(true) {
 		reserved = append(reserved, r.String())
 	}
-	err := g.journal.set(reservedPorts, strings.Join(reserved, ","))
+	err := g.journal.Set(reservedPorts, strings.Join(reserved, ","))
 	if err == nil || cfg.Ports.First > kernels.Last || cfg.Ports.Last < kernels.First {
 		return nil
 	}

@@ -8,7 +8,7 @@
 //
 // The host keeps its addresses and routes. rules_linux.go has the rules.
 //
-// It may import attach, attach/tun, config, linux, newpacket and the core.
+// It may import attach, attach/machine, attach/tun, config, linux and the core.
 package routes
 
 // lastRulePort is the highest that a rule can name.

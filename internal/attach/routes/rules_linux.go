@@ -10,6 +10,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"qrouter/internal/attach/machine"
 	"qrouter/packet"
 )
 
@@ -33,6 +34,8 @@ const (
 	steerPriority
 	// The same: drop it, so that nothing passes untranslated or unfiltered.
 	guardPriority
+	// From the WAN to anywhere else, unless the host forwarded that before we came: drop it.
+	closedPriority
 )
 
 const (
@@ -50,11 +53,18 @@ type rule struct {
 	proto    packet.Proto
 	ports    packet.Range
 	table    int // 0 drops the packet
+	// released is set in the moved local rule as the first release made it, with our protocol.
+	released bool
 }
+
+var movedLocalRule = rule{priority: localPriority, table: unix.RT_TABLE_LOCAL}
 
 func (r rule) netlink() *netlink.Rule {
 	n := netlink.NewRule()
 	n.Family, n.Priority, n.Protocol, n.IifName, n.IPProto, n.Table = unix.AF_INET, r.priority, ourProtocol, r.iif, int(r.proto), r.table
+	if r == movedLocalRule {
+		n.Protocol = unix.RTPROT_KERNEL // which systemd-networkd never removes
+	}
 	if r.ipv6 {
 		n.Family = unix.AF_INET6
 	}
@@ -85,11 +95,13 @@ func installedRules() (ours []rule, localFirst bool, err error) {
 			return nil, false, fmt.Errorf("list routing rules: %w", err)
 		}
 		for _, n := range all {
-			if n.Protocol != ourProtocol {
-				localFirst = localFirst || n.Family == unix.AF_INET && n.Priority == 0 && n.Table == unix.RT_TABLE_LOCAL
+			isLocal := n.Family == unix.AF_INET && n.Table == unix.RT_TABLE_LOCAL
+			if n.Protocol != ourProtocol && (!isLocal || n.Priority != localPriority || n.Protocol != unix.RTPROT_KERNEL) {
+				localFirst = localFirst || isLocal && n.Priority == 0
 				continue
 			}
-			r := rule{ipv6: n.Family == unix.AF_INET6, priority: n.Priority, iif: n.IifName, to: prefixOf(n.Dst), proto: packet.Proto(n.IPProto), table: n.Table}
+			r := rule{ipv6: n.Family == unix.AF_INET6, priority: n.Priority, iif: n.IifName, to: machine.PrefixOf(n.Dst), proto: packet.Proto(n.IPProto), table: n.Table}
+			r.released = r == movedLocalRule && n.Protocol == ourProtocol
 			if n.Dport != nil {
 				r.ports = packet.Range{First: n.Dport.Start, Last: n.Dport.End}
 			}
@@ -99,6 +111,12 @@ func installedRules() (ours []rule, localFirst bool, err error) {
 		}
 	}
 	return ours, localFirst, nil
+}
+
+// LacksLocalRule reports whether the host has no rule at all for its own addresses.
+func LacksLocalRule() bool {
+	all, err := netlink.RuleList(unix.AF_INET)
+	return err == nil && len(all) > 0 && !slices.ContainsFunc(all, func(n netlink.Rule) bool { return n.Table == unix.RT_TABLE_LOCAL })
 }
 
 // installRules makes the wanted rules the only ones of ours. It adds before it
@@ -111,7 +129,7 @@ func installRules(wanted []rule) error {
 	kernelsFirst := netlink.NewRule()
 	kernelsFirst.Family, kernelsFirst.Priority, kernelsFirst.Table, kernelsFirst.Protocol = unix.AF_INET, 0, unix.RT_TABLE_LOCAL, unix.RTPROT_KERNEL
 	moved := slices.ContainsFunc(wanted, func(r rule) bool { return r.priority == localPriority })
-	if !moved && !localFirst && len(present) > 0 {
+	if !moved && !localFirst && (len(present) > 0 || LacksLocalRule()) {
 		if err := netlink.RuleAdd(kernelsFirst); err != nil {
 			return fmt.Errorf("restore the first routing rule: %w", err)
 		}
@@ -142,8 +160,10 @@ type plan struct {
 	// interfaces has a name for each side, or "" for one that is a TUN device.
 	interfaces []string
 	ipv6       bool
-	// public is the WAN interface's latest address, if that is translated to.
-	public    netip.Addr
+	// forwards4 and forwards6 say whether the WAN could reach the host's other networks without us.
+	forwards4, forwards6 bool
+	// public are the WAN interface's addresses that are translated to, the main one first.
+	public    []netip.Addr
 	hostPorts map[packet.Proto][]packet.Range
 	guarded   bool
 
@@ -164,6 +184,12 @@ func (p *plan) rules() (rules []rule) {
 			for _, lan := range p.lans {
 				steer(rule{ipv6: lan.Addr().Is6(), iif: name, to: lan}, side)
 			}
+			if !p.forwards4 {
+				rules = append(rules, rule{priority: closedPriority, iif: name})
+			}
+			if !p.forwards6 && p.ipv6 {
+				rules = append(rules, rule{ipv6: true, priority: closedPriority, iif: name})
+			}
 		default:
 			if steer(rule{iif: name}, side); p.ipv6 {
 				steer(rule{ipv6: true, iif: name}, side)
@@ -173,21 +199,23 @@ func (p *plan) rules() (rules []rule) {
 			}
 		}
 	}
-	if p.public.IsValid() {
-		rules = append(rules, p.publicRules()...)
+	for i, address := range p.public {
+		if i == 0 {
+			rules = append(rules, movedLocalRule)
+		}
+		rules = append(rules, p.publicRules(address, i == 0)...)
 	}
 	return rules
 }
 
-func (p *plan) publicRules() []rule {
-	to := netip.PrefixFrom(p.public, p.public.BitLen())
-	rules := []rule{{priority: localPriority, table: unix.RT_TABLE_LOCAL}}
+func (p *plan) publicRules(address netip.Addr, withHairpin bool) (rules []rule) {
+	to := netip.PrefixFrom(address, address.BitLen())
 	for _, proto := range []packet.Proto{packet.TCP, packet.UDP, packet.ICMP} {
 		for _, ports := range p.hostPorts[proto] {
 			rules = append(rules, rule{priority: hostPortsPriority, to: to, proto: proto, ports: ports, table: unix.RT_TABLE_LOCAL})
 		}
 		for side, name := range p.interfaces {
-			if name == "" {
+			if name == "" || side > 0 && !withHairpin {
 				continue
 			}
 			rules = append(rules, rule{priority: publicPriority, iif: name, to: to, proto: proto, table: firstTable + side})

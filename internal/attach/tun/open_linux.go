@@ -60,7 +60,7 @@ func Adopt(cfg config.Device, fd int) *Device {
 // only a copy of the descriptor. The library's Read would split super-packets,
 // and its link watcher and Go's poller would wake up for nothing.
 func create(cfg config.Device) (fd int, err error) {
-	if err := checkClonePath(); err != nil {
+	if err := Available(); err != nil {
 		return 0, err
 	}
 	if _, err := netlink.LinkByName(cfg.Name); err == nil {
@@ -88,7 +88,8 @@ func create(cfg config.Device) (fd int, err error) {
 	return unix.FcntlInt(original, unix.F_DUPFD_CLOEXEC, 0)
 }
 
-func checkClonePath() error {
+// Available returns what keeps this process from opening TUN devices, and the fix.
+func Available() error {
 	file, err := os.OpenFile(clonePath, os.O_RDWR, 0)
 	switch {
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, unix.ENODEV):

@@ -67,7 +67,7 @@ func capture(ctx context.Context, r Router, o CaptureOptions, w io.Writer, flush
 	snapLen := min(cmp.Or(o.SnapLen, packet.MaxLen), packet.MaxLen)
 	tap := r.Tap(snapLen, o.DropsOnly)
 	defer tap.Close()
-	_, names, _ := r.Config()
+	names := r.View().Names
 	file := newPcapng(w)
 	for _, name := range append(names[:len(names):len(names)], "dropped") {
 		file.addInterface(name, snapLen)

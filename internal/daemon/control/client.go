@@ -18,8 +18,12 @@ import (
 type Client struct{ http http.Client }
 
 // Connect finds the router that runs on a config file.
-func Connect(configPath string) (*Client, error) {
-	path, err := findSocket(configPath)
+func Connect(configPath string) (*Client, error) { return clientOf(findSocket(configPath)) }
+
+// ConnectToShaper finds the `qrouter shape` of an interface, or with "" the only one.
+func ConnectToShaper(name string) (*Client, error) { return clientOf(findShapersSocket(name)) }
+
+func clientOf(path string, err error) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}

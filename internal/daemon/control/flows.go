@@ -11,6 +11,7 @@ import (
 
 	"qrouter/nat"
 	"qrouter/packet"
+	"qrouter/router"
 )
 
 // flow is a row of the listing.
@@ -39,6 +40,16 @@ func flowOf(r nat.Record, wan netip.Addr) flow {
 	return f
 }
 
+func publicAddress(cfg *router.Config, remote netip.Addr) netip.Addr {
+	best := nat.Alias{Address: cfg.Sides[0].Address.Addr()}
+	for _, alias := range cfg.NAT.Aliases {
+		if alias.To.Contains(remote) && alias.To.Bits() > best.To.Bits() {
+			best = alias
+		}
+	}
+	return best.Address
+}
+
 // The columns have fixed widths, so that no row has to wait for the rest.
 const flowColumns = "%-5v %-21v %-21v %-21v %-13v %-5v %6v %7v %12v %12v\n"
 
@@ -55,12 +66,12 @@ func flowsHandler(r Router) http.HandlerFunc {
 		if !asJSON {
 			_, err = fmt.Fprintf(out, flowColumns, "proto", "lan", "public", "remote", "state", "class", "age", "expires", "bytes up", "bytes down")
 		}
-		_, _, sides := r.Config()
+		now := r.View().Now
 		for record := range r.Flows() {
 			if slices.ContainsFunc(conditions, func(c condition) bool { return !c(&record) }) {
 				continue
 			}
-			if f := flowOf(record, sides[0].Address.Addr()); asJSON {
+			if f := flowOf(record, publicAddress(&now, record.Remote.Addr())); asJSON {
 				err = write(f)
 			} else {
 				public := "-"

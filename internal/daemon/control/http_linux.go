@@ -43,6 +43,24 @@ func ListenHTTP(address netip.AddrPort) (*net.TCPListener, error) {
 	return listener.(*net.TCPListener), nil
 }
 
+func isHere(addr netip.Addr) bool { return addr.IsLoopback() || deviceWith(addr) != "" }
+
+// awaitHTTP listens as soon as it can, or returns nil when ctx is done.
+func awaitHTTP(ctx context.Context, address netip.AddrPort) net.Listener {
+	for {
+		if isHere(address.Addr()) {
+			if listener, err := ListenHTTP(address); err == nil {
+				return listener
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(time.Second):
+		}
+	}
+}
+
 // deviceWith returns "" for a loopback address, which needs no tying.
 func deviceWith(addr netip.Addr) string {
 	links, _ := net.Interfaces() // without them, listening fails too

@@ -63,7 +63,8 @@ func (e emitter) histogram(name, help string, h *qdisc.Histogram) {
 }
 
 func (c collector) Collect(out chan<- prometheus.Metric) {
-	cfg, names, _ := c.router.Config()
+	view := c.router.View()
+	cfg, names := view.Config, view.Names
 	stats, all := c.router.Stats(), emitter{out: out}
 	all.gauge("uptime_seconds", "Time since the router started.", stats.Uptime.Seconds())
 	all.gauge("goroutines", "Goroutines in the process.", float64(runtime.NumGoroutine()))

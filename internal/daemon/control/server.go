@@ -15,6 +15,7 @@ import (
 	"log"
 	"net"
 	"net/http"
+	"net/netip"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -27,38 +28,61 @@ import (
 
 // Router is what is looked into.
 type Router interface {
-	Config() (cfg *config.Config, names []string, sides []router.Side)
+	View() View
 	Stats() router.Stats
 	Flows() iter.Seq[nat.Record]
 	Tap(snapLen int, dropsOnly bool) *router.Tap
+}
+
+// View is a router's set-up at one moment. Its slices are never changed.
+type View struct {
+	Config *config.Config
+	// Now is Config.Router with the addresses and routes that the host has.
+	Now router.Config
+	// Names has each side's, and Waiting what it lacks, or "".
+	Names, Waiting []string
+	// Findings are what is wrong with a gateway's host.
+	Findings []string
 }
 
 // Servers holds the listeners of one router.
 type Servers struct {
 	socket *socket // nil if there is no place for one
 	http   []net.Listener
-	hosts  []string
+	// awaited are the addresses for HTTP that no interface has yet.
+	awaited []netip.AddrPort
+	hosts   []string
+	log     zerolog.Logger
 }
 
-// Listen opens all that the config asks for, or nothing.
-func Listen(configPath string, cfg config.Control, log zerolog.Logger) (*Servers, error) {
-	s := &Servers{hosts: cfg.Hosts}
+// Listen opens all that the config asks for, or nothing. If patient, it waits for an address that is missing.
+func Listen(id Identity, cfg config.Control, patient bool, log zerolog.Logger) (*Servers, error) {
+	s := &Servers{hosts: cfg.Hosts, log: log}
 	var err error
-	if s.socket, err = listenSocket(configPath, cfg.Socket); err != nil && cfg.Socket != "" {
+	if s.socket, err = listenSocket(id, cfg.Socket); err != nil && cfg.Socket != "" {
 		return nil, err
 	} else if err != nil {
 		log.Warn().Err(err).Msg("there is no control socket: set one with control.socket")
 	}
 	for _, address := range cfg.HTTP {
+		if patient && !isHere(address.Addr()) {
+			log.Warn().Stringer("address", address).Msg("the dashboard waits for its address")
+			s.awaited = append(s.awaited, address)
+			continue
+		}
 		listener, err := ListenHTTP(address)
 		if err != nil {
 			s.Close()
 			return nil, err
 		}
-		log.Info().Str("url", "http://"+listener.Addr().String()+"/").Msg("dashboard")
+		s.announce(listener)
 		s.http = append(s.http, listener)
 	}
 	return s, nil
+}
+
+func (s *Servers) announce(listener net.Listener) {
+	s.log.Info().Str("url", "http://"+listener.Addr().String()+"/").Msg("dashboard")
 }
 
 // Serve returns when ctx is done.
@@ -66,6 +90,16 @@ func (s *Servers) Serve(ctx context.Context, r Router, reload func() error) erro
 	group, ctx := errgroup.WithContext(ctx)
 	for _, listener := range s.http {
 		group.Go(func() error { return ServeHTTP(ctx, listener, r, s.hosts) })
+	}
+	for _, address := range s.awaited {
+		group.Go(func() error {
+			listener := awaitHTTP(ctx, address)
+			if listener == nil {
+				return nil
+			}
+			s.announce(listener)
+			return ServeHTTP(ctx, listener, r, s.hosts)
+		})
 	}
 	if s.socket != nil {
 		mux := http.NewServeMux()

@@ -30,6 +30,25 @@ func socketStem(configPath string) string {
 	return fmt.Sprintf("%.6x-", sha256.Sum256([]byte(configPath)))
 }
 
+// Identity is what a router is found by.
+type Identity struct {
+	// ConfigPath may be empty for a shaper.
+	ConfigPath string
+	// Shaped is the interface of `qrouter shape`.
+	Shaped string
+}
+
+// shaperMark has a colon, which no interface's name has.
+const shaperMark = "shape:"
+
+func (id Identity) socketName() string {
+	name := socketStem(id.ConfigPath)
+	if id.Shaped != "" {
+		name += shaperMark + id.Shaped + ":-"
+	}
+	return name + rundir.Network() + ".sock"
+}
+
 // withShortPath calls use with a name for path that fits a socket address, which has room for 107 bytes.
 func withShortPath(path string, use func(string) error) error {
 	if len(path) < 100 {
@@ -64,13 +83,13 @@ type socket struct {
 	path string
 }
 
-func listenSocket(configPath, path string) (*socket, error) {
+func listenSocket(id Identity, path string) (*socket, error) {
 	if path == "" {
 		dir, err := rundir.Create()
 		if err != nil {
 			return nil, err
 		}
-		path = filepath.Join(dir, socketStem(configPath)+rundir.Network()+".sock")
+		path = filepath.Join(dir, id.socketName())
 	}
 	if info, err := os.Lstat(path); err == nil {
 		if info.Mode().Type() != fs.ModeSocket || !errors.Is(probe(path), unix.ECONNREFUSED) {
@@ -103,24 +122,46 @@ func findSocket(configPath string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	candidates, denied := []string{named}, false
-	if named == "" {
-		candidates = nil
-		for _, dir := range rundir.Candidates() {
-			entries, err := os.ReadDir(dir)
-			denied = denied || errors.Is(err, fs.ErrPermission)
-			for _, entry := range entries {
-				if strings.HasPrefix(entry.Name(), socketStem(configPath)) {
-					candidates = append(candidates, filepath.Join(dir, entry.Name()))
-				}
+	if named != "" {
+		if path, err := pickLive([]string{named}, false, configPath); !errors.Is(err, ErrNotRunning) {
+			return path, err
+		}
+	}
+	return search(configPath, func(name string) bool { return strings.HasPrefix(name, socketStem(configPath)) })
+}
+
+func findShapersSocket(name string) (string, error) {
+	if name == "" {
+		return search("an interface", func(file string) bool { return strings.Contains(file, shaperMark) })
+	}
+	return search(name, func(file string) bool { return strings.Contains(file, shaperMark+name+":") })
+}
+
+func search(what string, matches func(file string) bool) (string, error) {
+	var candidates []string
+	denied := false
+	for _, dir := range rundir.Candidates() {
+		entries, err := os.ReadDir(dir)
+		denied = denied || errors.Is(err, fs.ErrPermission)
+		for _, entry := range entries {
+			if matches(entry.Name()) {
+				candidates = append(candidates, filepath.Join(dir, entry.Name()))
 			}
 		}
 	}
-	var live []string
+	return pickLive(candidates, denied, what)
+}
+
+// ErrNotRunning is in the error if no router is found.
+var ErrNotRunning = errors.New("no router is running")
+
+// pickLive prefers a router in this network namespace.
+func pickLive(candidates []string, denied bool, what string) (string, error) {
+	var here, live []string
 	for _, path := range candidates {
 		switch err := probe(path); {
 		case err == nil && strings.HasSuffix(path, "-"+rundir.Network()+".sock"):
-			return path, nil
+			here = append(here, path)
 		case err == nil:
 			live = append(live, path)
 		case errors.Is(err, fs.ErrPermission):
@@ -128,12 +169,16 @@ func findSocket(configPath string) (string, error) {
 		}
 	}
 	switch {
+	case len(here) == 1:
+		return here[0], nil
+	case len(here) > 1:
+		return "", fmt.Errorf("%d interfaces are being shaped: name one after the command", len(here))
 	case len(live) == 1:
 		return live[0], nil
 	case len(live) > 1:
-		return "", fmt.Errorf("%d routers run on %s: ask from the network namespace of one", len(live), configPath)
+		return "", fmt.Errorf("%d routers run on %s: ask from the network namespace of one", len(live), what)
 	case denied:
-		return "", fmt.Errorf("no router is running on %s that you may ask: try as root", configPath)
+		return "", fmt.Errorf("%w on %s that you may ask: try as root", ErrNotRunning, what)
 	}
-	return "", fmt.Errorf("no router is running on %s", configPath)
+	return "", fmt.Errorf("%w on %s", ErrNotRunning, what)
 }

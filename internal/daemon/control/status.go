@@ -21,6 +21,12 @@ type Status struct {
 	WindowSeconds float64 `json:"window_seconds"`
 	Flows         int     `json:"flows"`
 	Sides         []Side  `json:"sides"`
+	// Attach is how a gateway is attached: "wire" or "routes".
+	Attach string `json:"attach,omitempty"`
+	// Host counts the host's own packets on a wire.
+	Host *Side `json:"host,omitempty"`
+	// Findings are what `qrouter doctor` would say is wrong.
+	Findings []string `json:"findings,omitempty"`
 
 	// These are as in router.Stats.
 	ReceivedPackets uint64            `json:"received_packets"`
@@ -41,6 +47,8 @@ type Side struct {
 	Address6        netip.Prefix `json:"address6,omitzero"`
 	ReceivedPackets uint64       `json:"received_packets"`
 	SentPackets     uint64       `json:"sent_packets"`
+	// WaitingFor is what a real interface lacks.
+	WaitingFor string `json:"waiting_for,omitempty"`
 }
 
 // Direction is one pipeline.
@@ -109,14 +117,23 @@ func byCause(drops *packet.Drops) map[string]uint64 {
 }
 
 func statusOf(r Router, before, now *router.Stats) *Status {
-	cfg, names, sides := r.Config()
+	view := r.View()
+	cfg := view.Config
 	s := &Status{
 		UptimeSeconds: now.Uptime.Seconds(), WindowSeconds: (now.Uptime - before.Uptime).Seconds(), Flows: now.Flows,
 		ReceivedPackets: now.Received.Packets, SentPackets: now.Sent.Packets,
 		CreatedPackets: now.Created, AbsorbedPackets: now.Absorbed, HeldPackets: now.Held, Drops: byCause(&now.Drops),
 	}
-	for i, side := range sides {
-		s.Sides = append(s.Sides, Side{names[i], side.Address, side.Address6, now.Sides[i].Received.Packets, now.Sides[i].Sent.Packets})
+	for i, side := range view.Now.Sides {
+		shown := Side{view.Names[i], side.Address, side.Address6, now.Sides[i].Received.Packets, now.Sides[i].Sent.Packets, view.Waiting[i]}
+		if view.Now.Splice != nil && i == len(view.Now.Sides)-1 {
+			s.Host = &shown
+		} else {
+			s.Sides = append(s.Sides, shown)
+		}
+		if side.Kernel {
+			s.Attach, s.Findings = cfg.Sides[i].Way.String(), view.Findings
+		}
 	}
 	for i, out := range []*Direction{&s.Upload, &s.Download} {
 		d := packet.Direction(i)

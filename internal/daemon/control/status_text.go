@@ -20,7 +20,16 @@ func (s *Status) Text() string {
 		if side.Address.IsValid() {
 			address = side.Address.String()
 		}
+		if side.WaitingFor != "" {
+			address += ", waiting for " + side.WaitingFor
+		}
 		fmt.Fprintf(&b, "%s %s\n", side.Name, address)
+	}
+	if s.Attach != "" {
+		fmt.Fprintf(&b, "attached by %s\n", s.Attach)
+	}
+	for _, finding := range s.Findings {
+		fmt.Fprintf(&b, "problem: %s\n", finding)
 	}
 	if len(s.Drops) > 0 {
 		fmt.Fprintf(&b, "dropped outside the queues: %s\n", listCounts(s.Drops))

@@ -12,11 +12,13 @@ import (
 )
 
 // Privileged reports whether this process may create namespaces and set up devices in them.
-func Privileged() bool {
-	const needed = 1<<unix.CAP_SYS_ADMIN | 1<<unix.CAP_NET_ADMIN
+func Privileged() bool { return HasCapability(unix.CAP_SYS_ADMIN) && HasCapability(unix.CAP_NET_ADMIN) }
+
+// HasCapability reports whether one is in effect for this process.
+func HasCapability(number int) bool {
 	var capabilities [2]unix.CapUserData
 	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &capabilities[0])
-	return err == nil && capabilities[0].Effective&needed == needed
+	return err == nil && capabilities[number/32].Effective&(1<<(number%32)) != 0
 }
 
 // rerunMark keeps a process that is still not privileged from trying for ever.

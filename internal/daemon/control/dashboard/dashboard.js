@@ -32,7 +32,7 @@ function showBar(bar, classes, share, label) {
 function showPipeline(status) {
   const { classes, scheduler, host_share: hostShare, limit_bits_per_second: limit } = status[direction];
   const [wan, ...lans] = status.sides.map((side) => side.name);
-  const ends = [lans.join(", "), wan];
+  const ends = [(status.host ? [...lans, status.host.name] : lans).join(", "), wan];
   [byId("from").textContent, byId("to").textContent] = direction === "upload" ? ends : ends.reverse();
   byId("flows").textContent = `${status.flows} flows`;
   byId("queued").textContent = `${sum(classes.map((c) => c.queued_packets))} packets`;
@@ -97,6 +97,8 @@ function show() {
   const minutes = Math.floor(status.uptime_seconds / 60);
   byId("summary").textContent = `${status.sides[0].address ?? "no WAN address"} · up ${Math.floor(minutes / 60)} h ${minutes % 60} min · ` +
     `${status.sent_packets.toLocaleString("en")} packets forwarded`;
+  const waiting = status.sides.filter((side) => side.waiting_for).map((side) => `${side.name} is waiting for ${side.waiting_for}`);
+  byId("problems").textContent = [...waiting, ...status.findings ?? []].join("\n");
   byId("refused").textContent = total(status.drops) ? `Dropped outside the queues: ${listCounts(status.drops)}` : "";
   showPipeline(status);
   status[direction].classes.forEach((_, index) => showClass(index));

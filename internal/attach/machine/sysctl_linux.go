@@ -1,4 +1,4 @@
-package routes
+package machine
 
 import (
 	"encoding/json"
@@ -20,19 +20,25 @@ import (
 	"qrouter/internal/linux/rundir"
 )
 
-// Sysctls are named by their path under this.
 const sysctlRoot = "/proc/sys/net/"
 
-func readSysctl(name string) (string, error) {
+// ReadSysctl takes a path under /proc/sys/net.
+func ReadSysctl(name string) (string, error) {
 	value, err := os.ReadFile(sysctlRoot + name)
 	return strings.TrimSpace(string(value)), err
+}
+
+// SysctlsAreReadOnly is true in most containers.
+func SysctlsAreReadOnly() bool {
+	var info unix.Statfs_t
+	return unix.Statfs(sysctlRoot, &info) == nil && info.Flags&unix.ST_RDONLY != 0
 }
 
 // The numbers of the settings of an IPv4 interface, from linux/ip.h.
 var interfaceSettings = map[string]int{"forwarding": 1, "send_redirects": 6, "rp_filter": 8, "accept_local": 23}
 
-// writeSysctl falls back on netlink, where that can do it: a container's /proc/sys is read-only.
-func writeSysctl(name, value string) error {
+// WriteSysctl falls back on netlink, where that can do it: a container's /proc/sys is read-only.
+func WriteSysctl(name, value string) error {
 	err := os.WriteFile(sysctlRoot+name, []byte(value+"\n"), 0)
 	device, isInterface := strings.CutPrefix(path.Dir(name), "ipv4/conf/")
 	if err == nil || !isInterface {
@@ -52,37 +58,41 @@ func writeSysctl(name, value string) error {
 	return err
 }
 
-// journal remembers what sysctls were before we changed them, in a file that
+// Journal remembers what sysctls were before we changed them, in a file that
 // outlives a crash and not a reboot.
-type journal struct {
+type Journal struct {
 	file      string // empty if there is no place for one
 	originals map[string]string
 }
 
-// openJournal trusts an old file only if the rules of its run are still there,
+// OpenJournal trusts an old file only if the rules or hooks of its run are still there,
 // since a new namespace can get a former one's number.
-func openJournal(rulesRemain bool) *journal {
-	j := &journal{originals: map[string]string{}}
+func OpenJournal(inherited bool) *Journal {
+	j := &Journal{originals: map[string]string{}}
 	if dir, err := rundir.Create(); err == nil {
 		j.file = filepath.Join(dir, rundir.Network()+".sysctls")
 	}
-	if raw, err := os.ReadFile(j.file); err == nil && rulesRemain && json.Unmarshal(raw, &j.originals) != nil {
+	if raw, err := os.ReadFile(j.file); err == nil && inherited && json.Unmarshal(raw, &j.originals) != nil {
 		clear(j.originals)
 	}
 	return j
 }
 
-// original returns what a sysctl was before any run changed it.
-func (j *journal) original(name string) string {
+// Original returns what a sysctl was before any run changed it.
+func (j *Journal) Original(name string) string {
 	value, changed := j.originals[name]
 	if !changed {
-		value, _ = readSysctl(name) // "" if there is none
+		value, _ = ReadSysctl(name) // "" if there is none
 	}
 	return value
 }
 
-func (j *journal) set(name, value string) error {
-	current, err := readSysctl(name)
+// note remembers a sysctl that is not changed.
+func (j *Journal) note(name string) { j.originals[name] = j.Original(name) }
+
+// Set changes a sysctl, unless it has that value.
+func (j *Journal) Set(name, value string) error {
+	current, err := ReadSysctl(name)
 	if err != nil || current == value {
 		return err
 	}
@@ -91,31 +101,42 @@ func (j *journal) set(name, value string) error {
 		j.originals[name] = current
 		j.save() // first, in case we die in between
 	}
-	if err = writeSysctl(name, value); err != nil && !known {
+	if err = WriteSysctl(name, value); err != nil && !known {
 		delete(j.originals, name)
 		j.save()
 	}
 	return err
 }
 
-// restore puts back all but those kept.
-func (j *journal) restore(kept ...string) (err error) {
-	for _, name := range slices.Sorted(maps.Keys(j.originals)) {
-		if slices.Contains(kept, name) {
-			continue
+// Restore puts back all but those kept.
+func (j *Journal) Restore(kept ...string) (err error) {
+	for _, name := range slices.Sorted(maps.Keys(j.originals)) { // ip_forward comes after what depends on it
+		if !slices.Contains(kept, name) {
+			err = errors.Join(err, j.Undo(name))
 		}
-		if failure := writeSysctl(name, j.originals[name]); failure != nil && !errors.Is(failure, fs.ErrNotExist) { // its interface may be gone
-			err = errors.Join(err, fmt.Errorf("restore sysctl net/%s: %w", name, failure))
-			continue
-		}
-		delete(j.originals, name)
 	}
 	j.save()
 	return err
 }
 
+// Undo puts back one sysctl, if it has been changed.
+func (j *Journal) Undo(name string) error {
+	original, changed := j.originals[name]
+	if !changed {
+		return nil
+	}
+	if !j.isOwners(name) {
+		if err := WriteSysctl(name, original); err != nil && !errors.Is(err, fs.ErrNotExist) { // its interface may be gone
+			return fmt.Errorf("restore sysctl net/%s: %w", name, err)
+		}
+	}
+	delete(j.originals, name)
+	j.save()
+	return nil
+}
+
 // save does its best: without the file, only the clean-up after a crash is incomplete.
-func (j *journal) save() {
+func (j *Journal) save() {
 	if raw, _ := json.Marshal(j.originals); len(j.originals) > 0 {
 		_ = os.WriteFile(j.file, raw, 0o600)
 	} else {

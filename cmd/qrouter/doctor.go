@@ -1,0 +1,44 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"qrouter/internal/config"
+	"qrouter/internal/daemon/doctor"
+)
+
+func doctorCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "doctor",
+		Short: "Check this host for what would keep the router from working",
+		Long: "Check this host for what would keep the router from working, and print the fix for\n" +
+			"each problem. It changes nothing, and exits with 1 if it finds any. Without a config\n" +
+			"it takes the interface with the default route for the WAN.",
+		Args: cobra.NoArgs,
+	}
+	path := configFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		cfg, err := config.Load(*path)
+		if _, missing := os.Stat(*path); missing != nil && !cmd.Flags().Changed("config") {
+			fmt.Fprintf(os.Stderr, "there is no %s, so the interfaces are a guess\n", *path)
+			cfg, err = doctor.Guess()
+		}
+		if err != nil {
+			return err
+		}
+		results, err := doctor.Examine(cfg)
+		if err != nil {
+			return err
+		}
+		report, findings := doctor.Report(results)
+		if _, err = io.WriteString(cmd.OutOrStdout(), report); err == nil && findings > 0 {
+			return exit{code: 1}
+		}
+		return err
+	}
+	return cmd
+}

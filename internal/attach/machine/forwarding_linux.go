@@ -1,0 +1,80 @@
+package machine
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"qrouter/router"
+)
+
+const (
+	allForwarding  = "ipv4/ip_forward"
+	allForwarding6 = "ipv6/conf/all/forwarding"
+)
+
+func forwardingOf(name string) string { return "ipv4/conf/" + name + "/forwarding" }
+
+// HasIPv6 reports whether the kernel has it at all.
+func HasIPv6() bool {
+	_, err := ReadSysctl(allForwarding6)
+	return err == nil
+}
+
+// Forwarding reports whether an interface forwards IPv4, and whether the host forwards IPv6.
+func Forwarding(name string) (ipv4, ipv6 bool) {
+	value, _ := ReadSysctl(forwardingOf(name)) // "" if there is none
+	value6, _ := ReadSysctl(allForwarding6)
+	return value == "1", value6 == "1"
+}
+
+// NeedsIPv6 reports whether a described config has IPv6 to forward.
+func NeedsIPv6(cfg router.Config) bool { return lanAddress6(cfg).IsValid() }
+
+// IPv6Advice is for a host on which IPv6 forwarding cannot be turned on.
+const IPv6Advice = "start the container with --sysctl net.ipv6.conf.all.forwarding=1"
+
+// Forward turns forwarding on: for IPv4 on the named interfaces alone, the WAN first.
+func (j *Journal) Forward(names []string, cfg router.Config, warn func(string)) error {
+	for _, name := range names {
+		if name == "" {
+			continue
+		}
+		if on, _ := Forwarding(name); !on {
+			j.note(allForwarding)
+		}
+		// The interface may be missing. Another Sync follows when it comes.
+		if err := j.Set(forwardingOf(name), "1"); err != nil && !errors.Is(err, unix.ENOENT) {
+			return fmt.Errorf("turn on forwarding for %s: %w; set the sysctl net.ipv4.ip_forward to 1", name, err)
+		}
+	}
+	if !NeedsIPv6(cfg) {
+		return nil
+	}
+	// A router ignores advertisements, and forgets what they told it, unless this is 2.
+	if name := "ipv6/conf/" + names[0] + "/accept_ra"; names[0] != "" && j.Original(name) == "1" {
+		_ = j.Set(name, "2") // if it fails, so does the next
+	}
+	if err := j.Set(allForwarding6, "1"); err != nil {
+		warn(fmt.Sprintf("IPv6 is not forwarded (%v): %s", err, IPv6Advice))
+	}
+	return nil
+}
+
+// OwnerForwards reports whether the host would forward what comes from the WAN without us.
+func (j *Journal) OwnerForwards(wan string) (ipv4, ipv6 bool) {
+	return j.Original(forwardingOf(wan)) == "1" || j.ownerHasTurnedOnForwarding(), j.Original(allForwarding6) == "1"
+}
+
+// ownerHasTurnedOnForwarding is true after Docker has started, for one. We never set that sysctl.
+func (j *Journal) ownerHasTurnedOnForwarding() bool {
+	now, _ := ReadSysctl(allForwarding)
+	return now == "1" && j.Original(allForwarding) == "0"
+}
+
+// isOwners reports whether a sysctl that we changed has become the owner's wish too.
+func (j *Journal) isOwners(name string) bool {
+	return name == allForwarding || strings.HasPrefix(name, "ipv4/conf/") && strings.HasSuffix(name, "/forwarding") && j.ownerHasTurnedOnForwarding()
+}

@@ -1,0 +1,145 @@
+package machine
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"qrouter/internal/config"
+	"qrouter/router"
+)
+
+// Sides follows the real interfaces of a config, which may come and go.
+type Sides struct {
+	picks []config.Interface
+	// Names has each side's interface. It is "" for a side that has none, or whose subnet no interface is in yet.
+	Names []string
+	// Public is the WAN's latest IPv4 address.
+	Public netip.Addr
+	lacks  []string
+}
+
+// FindSides fails only where waiting would not help.
+func FindSides(s *Survey, cfg *config.Config) (*Sides, error) {
+	sides := &Sides{Names: make([]string, len(cfg.Sides))}
+	for i, side := range cfg.Sides {
+		sides.picks = append(sides.picks, side.Interface)
+		sides.Names[i] = side.Interface.Name
+	}
+	for i, pick := range sides.picks {
+		if !pick.Subnet.IsValid() {
+			continue
+		}
+		switch matches := s.Matching(pick); {
+		case len(matches) > 1:
+			return nil, fmt.Errorf("%d interfaces have an address in %v, and it must be one; there are %s", len(matches), pick.Subnet, s.Inventory())
+		case len(matches) == 1 && slices.Contains(sides.Names, matches[0]):
+			return nil, fmt.Errorf("two sides are on %s: each needs an interface of its own", matches[0])
+		case len(matches) == 1:
+			sides.Names[i] = matches[0]
+		}
+	}
+	return sides, nil
+}
+
+// Name returns what the user calls a side.
+func (sides *Sides) Name(i int) string {
+	if subnet := sides.picks[i].Subnet; sides.Names[i] == "" && subnet.IsValid() {
+		return subnet.String()
+	}
+	return sides.Names[i]
+}
+
+// LacksLink is what Waiting says of an interface that is down, or has no cable.
+const LacksLink = "a link"
+
+// Waiting says what a side lacked when it was last described, or is "".
+func (sides *Sides) Waiting(i int) string { return sides.lacks[i] }
+
+func (sides *Sides) lack(s *Survey, i int, cfg router.Config) string {
+	switch link := s.Link(sides.Names[i]); {
+	case sides.picks[i] == config.Interface{}:
+	case link == nil && sides.Names[i] == "":
+		return "an interface with an address in it"
+	case link == nil:
+		return "the interface"
+	case link.RawFlags&unix.IFF_LOWER_UP == 0:
+		return LacksLink
+	case !cfg.Sides[i].Address.IsValid() && (i > 0 || sides.picks[1] != config.Interface{} || cfg.NAT.Address.IsValid()): // a shaper needs none
+		return "an IPv4 address"
+	}
+	return ""
+}
+
+// Describe returns a config with the addresses, routes and MTUs that the interfaces have now.
+func (sides *Sides) Describe(s *Survey, cfg router.Config) router.Config {
+	cfg.Sides = slices.Clone(cfg.Sides)
+	for i, pick := range sides.picks {
+		if matches := s.Matching(pick); s.Link(sides.Names[i]) == nil && len(matches) == 1 && !slices.Contains(sides.Names, matches[0]) {
+			sides.Names[i] = matches[0]
+		}
+		if link := s.Link(sides.Names[i]); link != nil {
+			s.describe(link, i > 0, &cfg.Sides[i])
+		}
+	}
+	wan := &cfg.Sides[0]
+	if link := s.Link(sides.Names[0]); link != nil {
+		wan.Address, cfg.NAT.Aliases = s.sources(link, sides.Public)
+		sides.Public = cmp.Or(wan.Address.Addr(), sides.Public)
+	}
+	if !wan.Address.IsValid() {
+		wan.Address = netip.Prefix{}
+	}
+	if !cfg.NAT.Address.IsValid() {
+		cfg.NAT.Aliases = nil
+	} else if wan.Kernel {
+		cfg.NAT.Address = cmp.Or(sides.Public, cfg.NAT.Address)
+	}
+	if lan := lanAddress6(cfg); wan.Kernel && !wan.Address6.IsValid() && lan.IsValid() { // a link-local address is all that routing needs
+		wan.Address6 = netip.PrefixFrom(lan, lan.BitLen())
+	}
+	sides.lacks = make([]string, len(cfg.Sides))
+	for i := range sides.lacks {
+		sides.lacks[i] = sides.lack(s, i, cfg)
+	}
+	return cfg
+}
+
+func lanAddress6(cfg router.Config) (addr netip.Addr) {
+	for _, lan := range cfg.Sides[1:] {
+		addr = cmp.Or(lan.Address6.Addr(), addr)
+	}
+	return addr
+}
+
+// LANNetworks returns all that lies behind the LANs of a described config.
+func LANNetworks(cfg router.Config) (networks []netip.Prefix) {
+	for _, lan := range cfg.Sides[1:] {
+		networks = append(append(networks, lan.Address.Masked(), lan.Address6.Masked()), lan.Routes...)
+	}
+	slices.SortFunc(networks, netip.Prefix.Compare)
+	return slices.DeleteFunc(slices.Compact(networks), func(p netip.Prefix) bool { return !p.IsValid() })
+}
+
+func (s *Survey) describe(link *netlink.LinkAttrs, isLAN bool, side *router.Side) {
+	side.MTU, side.Routes = min(link.MTU, 65535), nil
+	for _, p := range slices.Backward(s.prefixes(link.Index)) {
+		if p.Addr().Is4() {
+			side.Address = p
+		} else {
+			side.Address6 = p
+		}
+		if isLAN {
+			side.Routes = append(side.Routes, p.Masked())
+		}
+	}
+	if isLAN {
+		side.Routes = append(side.Routes, s.networks(func(r netlink.Route) bool { return r.LinkIndex == link.Index })...)
+		slices.SortFunc(side.Routes, netip.Prefix.Compare)
+		side.Routes = slices.Compact(side.Routes)
+	}
+}

@@ -1,0 +1,89 @@
+package machine
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"qrouter/nat"
+)
+
+// exit is an IPv4 route out of one interface.
+type exit struct {
+	to     netip.Prefix
+	source netip.Addr
+}
+
+// exits returns an interface's routes, with the source that the kernel picks for
+// each. Of two with one destination, the one that it would take comes first.
+func (s *Survey) exits(link *netlink.LinkAttrs) (found []exit) {
+	routes := slices.Clone(s.routes)
+	outsideMain := func(r netlink.Route) int { return min(r.Table^unix.RT_TABLE_MAIN, 1) }
+	slices.SortStableFunc(routes, func(a, b netlink.Route) int {
+		return cmp.Or(outsideMain(a)-outsideMain(b), cmp.Compare(a.Priority, b.Priority))
+	})
+	for _, r := range routes {
+		for _, hop := range r.MultiPath {
+			if hop.LinkIndex == link.Index {
+				r.LinkIndex, r.Gw = hop.LinkIndex, hop.Gw
+			}
+		}
+		if r.Family != unix.AF_INET || r.Type != unix.RTN_UNICAST || r.LinkIndex != link.Index {
+			continue
+		}
+		to := cmp.Or(PrefixOf(r.Dst), netip.PrefixFrom(netip.IPv4Unspecified(), 0))
+		found = append(found, exit{to, cmp.Or(addrOf(r.Src), s.addressToward(link, addrOf(r.Gw)))})
+	}
+	return found
+}
+
+// addressToward follows Linux's inet_select_addr: the first address in the next hop's subnet, or else the first.
+func (s *Survey) addressToward(link *netlink.LinkAttrs, nextHop netip.Addr) (first netip.Addr) {
+	for _, a := range s.addresses {
+		own := PrefixOf(a.IPNet)
+		if a.LinkIndex != link.Index || !own.Addr().Is4() || !own.Addr().IsGlobalUnicast() {
+			continue
+		}
+		if own.Contains(nextHop) || PrefixOf(a.Peer).Contains(nextHop) {
+			return own.Addr()
+		}
+		first = cmp.Or(first, own.Addr())
+	}
+	return first
+}
+
+// sources returns the address for the default route, and the destinations that get
+// another. Without such a route it stays with the former one, if that is still there.
+func (s *Survey) sources(link *netlink.LinkAttrs, former netip.Addr) (main netip.Prefix, aliases []nat.Alias) {
+	exits, own := s.exits(link), s.prefixes(link.Index)
+	holding := func(addr netip.Addr) int {
+		return slices.IndexFunc(own, func(p netip.Prefix) bool { return p.Addr() == addr })
+	}
+	chosen := s.addressToward(link, netip.Addr{})
+	if i := slices.IndexFunc(exits, func(e exit) bool { return e.to.Bits() == 0 && e.source.IsValid() }); i >= 0 {
+		chosen = exits[i].source
+	} else if holding(former) >= 0 {
+		chosen = former
+	}
+	if main = netip.PrefixFrom(chosen, 32); holding(chosen) >= 0 {
+		main = own[holding(chosen)]
+	}
+	seen := map[netip.Prefix]bool{}
+	for _, e := range exits {
+		if e.to.Bits() > 0 && e.source.IsGlobalUnicast() && !seen[e.to] {
+			seen[e.to], aliases = true, append(aliases, nat.Alias{To: e.to, Address: e.source})
+		}
+	}
+	if !slices.ContainsFunc(aliases, func(a nat.Alias) bool { return a.Address != chosen }) {
+		aliases = nil
+	}
+	return main, aliases
+}
+
+// HasDefaultRoute reports whether one of IPv4's, in any table, leads out of an interface.
+func (s *Survey) HasDefaultRoute(link *netlink.LinkAttrs) bool {
+	return slices.ContainsFunc(s.exits(link), func(e exit) bool { return e.to.Bits() <= 1 })
+}

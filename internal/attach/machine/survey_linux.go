@@ -1,0 +1,153 @@
+// Package machine reads and sets what both ways to attach a gateway need of the
+// host: its interfaces, addresses and routes, and forwarding.
+//
+// It may import attach, config, linux and the core.
+package machine
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"qrouter/internal/config"
+)
+
+// Survey is the host's network at one moment.
+type Survey struct {
+	Links     []netlink.Link
+	addresses []netlink.Addr
+	routes    []netlink.Route // of all tables
+}
+
+// TakeSurvey needs no privilege.
+func TakeSurvey() (s *Survey, err error) {
+	s = &Survey{}
+	for range 10 { // a listing is cut short by a change made meanwhile
+		var errs [3]error
+		s.Links, errs[0] = netlink.LinkList()
+		s.addresses, errs[1] = netlink.AddrList(nil, netlink.FAMILY_ALL)
+		s.routes, errs[2] = netlink.RouteListFiltered(netlink.FAMILY_ALL, &netlink.Route{Table: unix.RT_TABLE_UNSPEC}, netlink.RT_FILTER_TABLE)
+		if err = errors.Join(errs[:]...); !errors.Is(err, netlink.ErrDumpInterrupted) {
+			break
+		}
+	}
+	if err != nil {
+		return nil, fmt.Errorf("list the host's interfaces: %w", err)
+	}
+	return s, nil
+}
+
+// PrefixOf returns the zero prefix for nil.
+func PrefixOf(n *net.IPNet) netip.Prefix {
+	if n == nil {
+		return netip.Prefix{}
+	}
+	bits, _ := n.Mask.Size()
+	return netip.PrefixFrom(addrOf(n.IP), bits)
+}
+
+func addrOf(ip net.IP) netip.Addr {
+	addr, _ := netip.AddrFromSlice(ip)
+	return addr.Unmap()
+}
+
+// Link returns nil if there is none of that name.
+func (s *Survey) Link(name string) *netlink.LinkAttrs {
+	if i := slices.IndexFunc(s.Links, func(l netlink.Link) bool { return l.Attrs().Name == name }); i >= 0 {
+		return s.Links[i].Attrs()
+	}
+	return nil
+}
+
+// prefixes returns a link's routable addresses, the primary ones first.
+func (s *Survey) prefixes(index int) (found []netip.Prefix) {
+	for _, a := range s.addresses {
+		if p := PrefixOf(a.IPNet); a.LinkIndex == index && p.Addr().IsGlobalUnicast() {
+			found = append(found, p)
+		}
+	}
+	return found
+}
+
+// Matching returns the names of the interfaces that i picks.
+func (s *Survey) Matching(i config.Interface) (names []string) {
+	for _, link := range s.Links {
+		inSubnet := i.Subnet.IsValid() && slices.ContainsFunc(s.prefixes(link.Attrs().Index), func(p netip.Prefix) bool { return i.Subnet.Contains(p.Addr()) })
+		if link.Attrs().Name == i.Name || inSubnet {
+			names = append(names, link.Attrs().Name)
+		}
+	}
+	return names
+}
+
+// Inventory lists the interfaces, for a message.
+func (s *Survey) Inventory() string {
+	const most = 12
+	var all []string
+	for _, link := range s.Links {
+		if name := link.Attrs().Name; !strings.HasPrefix(name, config.StandInPrefix) {
+			all = append(all, strings.TrimSuffix(fmt.Sprint(name, " ", s.prefixes(link.Attrs().Index)), " []"))
+		}
+	}
+	if len(all) > most {
+		all = append(all[:most], "and more")
+	}
+	return strings.Join(all, ", ")
+}
+
+// networks returns where the chosen routes lead, but for link-local ones, default
+// ones, and the halves of one that a VPN adds.
+func (s *Survey) networks(chosen func(netlink.Route) bool) (found []netip.Prefix) {
+	for _, r := range s.routes {
+		if p := PrefixOf(r.Dst); r.Type == unix.RTN_UNICAST && p.Bits() >= 7 && p.Addr().IsGlobalUnicast() && chosen(r) {
+			found = append(found, p)
+		}
+	}
+	return found
+}
+
+// Neighbours returns the networks attached to other interfaces than those named, such as Docker's.
+func (s *Survey) Neighbours(ours []string) []netip.Prefix {
+	return s.networks(func(r netlink.Route) bool {
+		return r.Table == unix.RT_TABLE_MAIN && r.Gw == nil && r.LinkIndex != 0 && !slices.ContainsFunc(ours, func(name string) bool {
+			return s.Link(name) != nil && s.Link(name).Index == r.LinkIndex
+		})
+	})
+}
+
+// Local returns the addresses that the host takes for its own.
+func (s *Survey) Local() (found []netip.Prefix) {
+	for _, r := range s.routes {
+		if p := PrefixOf(r.Dst); r.Table == unix.RT_TABLE_LOCAL && (r.Type == unix.RTN_LOCAL || r.Type == unix.RTN_ANYCAST) && p.Addr().IsGlobalUnicast() {
+			found = append(found, p)
+		}
+	}
+	return found
+}
+
+// LikelySides guesses at a gateway's interfaces, and gives the usual names where it finds none.
+func (s *Survey) LikelySides() (wan string, lans []string) {
+	for _, link := range s.Links {
+		name := link.Attrs().Name
+		switch {
+		case wan == "" && s.HasDefaultRoute(link.Attrs()):
+			wan = name
+		case len(s.prefixes(link.Attrs().Index)) > 0 && link.Attrs().EncapType == "ether" && name != "docker0" && !strings.HasPrefix(name, "br-"):
+			lans = append(lans, name)
+		}
+	}
+	if wan == "" && len(lans) > 0 {
+		wan, lans = lans[0], lans[1:]
+	}
+	if wan = cmp.Or(wan, "eth0"); len(lans) == 0 {
+		lans = slices.DeleteFunc([]string{"eth1", "eth0"}, func(name string) bool { return name == wan })[:1]
+	}
+	return wan, lans
+}

@@ -1,0 +1,188 @@
+package wire
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+
+	"qrouter/internal/attach"
+	"qrouter/internal/attach/machine"
+	"qrouter/internal/attach/tun"
+	"qrouter/internal/config"
+	"qrouter/nat"
+	"qrouter/router"
+)
+
+// Attachment implements attach.Gateway.
+type Attachment struct {
+	*machine.Sides
+	devices      tun.Devices
+	indexes      []int // of the devices
+	maps         *maps
+	ports        *ports
+	hooks        hooks
+	journal      *machine.Journal // nil for a wire that only shapes
+	plan         plan
+	begun        bool
+	stopWatching context.CancelFunc
+	warn         func(string)
+}
+
+// Attach changes nothing but its own devices until Begin.
+func Attach(r attach.Request, s *machine.Survey, journal *machine.Journal) (*Attachment, error) {
+	ctx, stop := context.WithCancel(context.Background())
+	a := &Attachment{journal: journal, stopWatching: stop, warn: r.Warn}
+	a.hooks = hooks{owner: gatewayOwner, installed: map[hook]*installed{}, qdiscs: map[int]bool{}, warn: r.Warn}
+	a.plan = plan{guardsPorts: r.Config.State.File != "", downloadMark: 1<<15 | uint16(rand.Uint32()), hairpinMark: 1 | rand.Uint32()}
+	if err := a.open(ctx, r, s); err != nil {
+		return nil, errors.Join(err, a.Close(false))
+	}
+	return a, nil
+}
+
+func (a *Attachment) open(ctx context.Context, r attach.Request, s *machine.Survey) (err error) {
+	if a.Sides, err = machine.FindSides(s, r.Config); err != nil {
+		return err
+	}
+	if a.devices, err = tun.OpenAll(r); err != nil {
+		return err
+	}
+	for _, side := range r.Config.Sides {
+		device, err := netlink.LinkByName(side.Device.Name)
+		if err != nil {
+			return err
+		}
+		a.indexes = append(a.indexes, device.Attrs().Index)
+	}
+	if a.maps, err = newMaps(); err != nil {
+		return explain(err)
+	}
+	if a.ports, err = newPorts(a.maps.ports); err != nil {
+		return err
+	}
+	return errors.Join(a.maps.devices.Put(routersDevice, uint32(a.indexes[0])), machine.Watch(ctx, r.Changed))
+}
+
+// Side implements attach.Attachment.
+func (a *Attachment) Side(index int) (router.Device, string) {
+	return a.devices[index], cmp.Or(a.Name(index), config.HostName)
+}
+
+// Begin implements attach.Gateway.
+func (a *Attachment) Begin() { a.begun = true }
+
+// Sync implements attach.Attachment.
+func (a *Attachment) Sync(cfg router.Config) (router.Config, error) {
+	s, err := machine.TakeSurvey()
+	if err != nil {
+		return cfg, err
+	}
+	cfg = a.Describe(s, cfg)
+	host := &cfg.Sides[len(cfg.Sides)-1]
+	host.MTU = max(host.MTU, cfg.Sides[0].MTU) // an interface may receive more than it sends
+	cfg.Splice = &router.Splice{Local: s.Local(), Forwards4: true, Forwards6: true}
+	if a.journal != nil {
+		cfg.Splice.Forwards4, cfg.Splice.Forwards6 = a.journal.OwnerForwards(a.Names[0])
+	} else {
+		cfg.Splice.Local = nil // a bridge's port may carry anything
+	}
+	if cfg.NAT.Address.IsValid() {
+		cfg.NAT.Host = a.ports
+		a.ports.follow(cfg.NAT, endOf(s.Link(a.Names[0])).index)
+	}
+	if !a.begun {
+		return cfg, nil
+	}
+	if err := a.hook(s, cfg); err != nil || a.journal == nil {
+		return cfg, err
+	}
+	return cfg, a.journal.Forward(a.Names, cfg, a.warn) // only behind the hooks
+}
+
+func endOf(link *netlink.LinkAttrs) (e end) {
+	if link != nil {
+		e.index = link.Index
+	}
+	if link != nil && link.EncapType == "ether" && len(link.HardwareAddr) == 6 {
+		e.mac = link.HardwareAddr
+	}
+	return e
+}
+
+func (a *Attachment) hook(s *machine.Survey, cfg router.Config) error {
+	p, last := &a.plan, len(a.indexes)-1
+	p.maps, p.wan, p.wanDevice, p.hostDevice, p.lans = a.maps, endOf(s.Link(a.Names[0])), a.indexes[0], a.indexes[last], nil
+	for i := 1; i < last; i++ {
+		p.lans = append(p.lans, lan{endOf(s.Link(a.Names[i])), a.indexes[i]})
+	}
+	p.forwards4, p.forwards6 = cfg.Splice.Forwards4, cfg.Splice.Forwards6
+	if cfg.NAT.Address.IsValid() {
+		p.public = a.Public
+	}
+	p.hostHairpins = p.public.IsValid() && (len(cfg.NAT.Forwards) > 0 || cfg.NAT.Filtering != nat.AddressAndPortDependent)
+
+	if err := a.maps.networks.replace(networksOf(cfg)); err != nil {
+		return err
+	}
+	first := len(a.hooks.installed) == 0
+	restored, err := a.hooks.replace(p.programs(), a.indexes)
+	if first && a.journal != nil {
+		err = errors.Join(err, a.hooks.removeStrays(s))
+	}
+	if restored {
+		a.warn("a tc filter of the router's was removed, and is back")
+	}
+	if err != nil {
+		return explain(err)
+	}
+	// Only now may the LANs' hooks trust the WAN's, and let packets go to a new interface.
+	if p.wan.index == 0 || a.maps.devices.Put(wanInterface, uint32(p.wan.index)) != nil {
+		_ = a.maps.devices.Delete(wanInterface) // it is gone, or has another name
+	}
+	links := map[uint32]uint8{}
+	for _, link := range s.Links {
+		links[uint32(link.Attrs().Index)] = 1
+	}
+	return a.maps.links.replace(links)
+}
+
+func networksOf(cfg router.Config) map[networkKey]uint8 {
+	networks, lans := map[networkKey]uint8{}, machine.LANNetworks(cfg)
+	for _, network := range lans {
+		networks[networkKeyOf(network)] = lanNetwork
+	}
+	for _, own := range cfg.Splice.Local {
+		networks[networkKeyOf(own)] = ownAddress
+		if own.Addr() != cfg.Sides[0].Address.Addr() && slices.ContainsFunc(lans, func(lan netip.Prefix) bool { return lan.Overlaps(own) }) {
+			networks[networkKeyOf(own)] |= lanNetwork
+		}
+	}
+	return networks
+}
+
+// Close implements attach.Attachment. With a state file the hooks stay, to guard the connections
+// in it; so do those that a start finds, if it fails.
+func (a *Attachment) Close(served bool) (err error) {
+	a.stopWatching()
+	if a.begun && a.journal != nil {
+		err = a.journal.Restore() // forwarding ends before its guard
+	}
+	if !served || !a.plan.guardsPorts {
+		_, failure := a.hooks.replace(nil, nil)
+		err = errors.Join(err, failure)
+	}
+	a.hooks.close()
+	if a.ports != nil {
+		err = errors.Join(err, a.ports.close())
+	}
+	if a.maps != nil {
+		_ = a.maps.devices.Delete(routersDevice) // sooner than the device would; missing if the start failed
+		a.maps.close()
+	}
+	return errors.Join(err, a.devices.Close(served))
+}

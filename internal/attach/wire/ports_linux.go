@@ -1,0 +1,135 @@
+package wire
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/netip"
+	"sync"
+
+	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
+
+	"qrouter/nat"
+	"qrouter/packet"
+)
+
+// What the programs know of a port.
+const (
+	portFree byte = iota
+	portLent
+	portForwarded
+)
+
+// ports implements nat.SplicedHost. It binds nothing: it tells the programs which
+// ports lead to a LAN, through shared memory, and asks the kernel for its servers.
+type ports struct {
+	mu       sync.Mutex
+	uses     []byte
+	forwards []nat.Forward
+	sockets  socketFinder
+}
+
+var protoIndexes = map[packet.Proto]int{packet.TCP: 0, packet.UDP: 1}
+
+func newPorts(m *ebpf.Map) (*ports, error) {
+	uses, err := unix.Mmap(m.FD(), 0, portEntryLen<<16, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return nil, fmt.Errorf("share the ports with the hooks: %w", err)
+	}
+	p := &ports{uses: uses}
+	if p.sockets.fd, err = unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_SOCK_DIAG); err != nil {
+		p.sockets.fd = -1 // the host's servers then only come before the default filter
+	}
+	return p, nil
+}
+
+func (p *ports) close() error {
+	_ = unix.Close(p.sockets.fd) // holds no data to lose
+	return unix.Munmap(p.uses)
+}
+
+// use returns nil for a protocol without ports.
+func (p *ports) use(proto packet.Proto, port uint16) *byte {
+	if i, ok := protoIndexes[proto]; ok {
+		return &p.uses[int(port)*portEntryLen+i]
+	}
+	return nil
+}
+
+func (p *ports) change(proto packet.Proto, port uint16, from, to byte) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if use := p.use(proto, port); use != nil && *use == from {
+		*use = to
+	}
+}
+
+// Claim implements nat.Host.
+func (p *ports) Claim(proto packet.Proto, port uint16) bool {
+	if p.Listens(proto, port) {
+		return false
+	}
+	p.change(proto, port, portFree, portLent)
+	return true
+}
+
+// Release implements nat.Host.
+func (p *ports) Release(proto packet.Proto, port uint16) { p.change(proto, port, portLent, portFree) }
+
+// Listens implements nat.SplicedHost.
+func (p *ports) Listens(proto packet.Proto, port uint16) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.use(proto, port) != nil && p.sockets.listens(proto, port)
+}
+
+// follow leaves the ports of a former forward lent, since its connections may live on.
+func (p *ports) follow(cfg nat.Config, wan int) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.sockets.address, p.sockets.link = cfg.Address, wan
+	wanted := map[*byte]byte{}
+	for use, forwards := range [...][]nat.Forward{portLent: p.forwards, portForwarded: cfg.Forwards} {
+		for _, f := range forwards {
+			for port := int(f.Ports.First); port <= int(f.Ports.Last); port++ {
+				wanted[p.use(f.Proto, uint16(port))] = byte(use)
+			}
+		}
+	}
+	for place, use := range wanted {
+		*place = use
+	}
+	p.forwards = cfg.Forwards
+}
+
+// socketFinder asks for one socket at a time, which the kernel answers within the call (sock_diag(7)).
+type socketFinder struct {
+	fd      int
+	address netip.Addr
+	link    int
+	message [256]byte
+}
+
+func (s *socketFinder) listens(proto packet.Proto, port uint16) bool {
+	// The offsets in a struct nlmsghdr, followed by a struct inet_diag_req_v2.
+	const family, protocol, states, sourcePort, source, link, cookie, length = 16, 17, 20, 24, 28, 60, 64, 72
+	m, native := s.message[:length], binary.NativeEndian
+	clear(m)
+	native.PutUint32(m, length)
+	native.PutUint16(m[4:], unix.SOCK_DIAG_BY_FAMILY)
+	native.PutUint16(m[6:], unix.NLM_F_REQUEST)
+	m[family], m[protocol] = unix.AF_INET, byte(proto)
+	native.PutUint32(m[states:], ^uint32(0))
+	native.PutUint32(m[link:], uint32(s.link))
+	native.PutUint64(m[cookie:], ^uint64(0))
+	own := 0
+	if proto == packet.UDP { // it takes the host's end for the destination
+		own = 1
+	}
+	binary.BigEndian.PutUint16(m[sourcePort+2*own:], port)
+	*(*[4]byte)(m[source+16*own:]) = s.address.As4()
+	_, writeErr := unix.Write(s.fd, m)
+	_, readErr := unix.Read(s.fd, s.message[:])
+	return errors.Join(writeErr, readErr) == nil && native.Uint16(s.message[4:]) == unix.SOCK_DIAG_BY_FAMILY
+}

@@ -1,0 +1,64 @@
+package wire
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"qrouter/internal/attach/machine"
+)
+
+// ErrNoPrivilege is in the error of a process that may not load programs.
+var ErrNoPrivilege = errors.New("loading its hooks needs CAP_BPF and CAP_NET_ADMIN, outside any user namespace")
+
+func explain(err error) error {
+	if errors.Is(err, unix.EPERM) {
+		return ErrNoPrivilege
+	}
+	return err
+}
+
+// Probe returns why there can be no wire on the named interfaces. It attaches nothing to them.
+func Probe(s *machine.Survey, names ...string) error {
+	m, err := newMaps()
+	if errors.Is(err, unix.EPERM) {
+		return ErrNoPrivilege
+	} else if err != nil {
+		return fmt.Errorf("the kernel lacks BPF maps that Linux 5.10 has: %w", err)
+	}
+	defer m.close()
+	// These two use every helper between them.
+	sample := plan{maps: m, wan: loopback, lans: []lan{{end: loopback}}, public: netip.IPv4Unspecified(), guardsPorts: true}
+	var program *ebpf.Program
+	for _, step := range []action{sample.wanIngress(), sample.writtenToLAN(sample.lans[0])} {
+		if program, err = load(assemble(step)); errors.Is(err, unix.EPERM) {
+			return ErrNoPrivilege
+		} else if err != nil {
+			return fmt.Errorf("the kernel refuses its hooks, which need Linux 5.10: %w", err)
+		}
+		_ = program.Close() // it was never attached
+	}
+	for _, name := range names {
+		attrs := s.Link(name)
+		if attrs == nil {
+			continue
+		}
+		if attrs.EncapType == "infiniband" {
+			return fmt.Errorf("%s is InfiniBand, whose frames the hooks cannot make", name)
+		}
+		if kind, _ := ingressQdisc(&netlink.Device{LinkAttrs: *attrs}); kind == "ingress" && !hasTCX() {
+			return errNoEgressHook(name)
+		}
+	}
+	return nil
+}
+
+func hasTCX() bool {
+	_, err := link.QueryPrograms(link.QueryOptions{Target: loopback.index, Attach: ebpf.AttachTCXIngress})
+	return err == nil
+}

@@ -1,0 +1,56 @@
+package wire
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"qrouter/internal/attach"
+	"qrouter/internal/attach/machine"
+	"qrouter/internal/config"
+)
+
+// shaperPrefixes begin the names of a shaper's two devices, which end with its interface's index.
+var shaperPrefixes = [...]string{config.StandInPrefix + "out", config.StandInPrefix + "in"}
+
+func shaperDevice(side, index int) string { return fmt.Sprint(shaperPrefixes[side], index) }
+
+// Shape is an attach.Opener for a config from config.LoadShape. It changes no
+// sysctl, and its hooks pass everything once it is gone.
+func Shape(r attach.Request) (attach.Attachment, error) {
+	s, err := machine.TakeSurvey()
+	if err != nil {
+		return nil, err
+	}
+	name := r.Config.Sides[0].Interface.Name
+	link := s.Link(name)
+	switch {
+	case link == nil:
+		return nil, fmt.Errorf("there is no interface %s; there are %s", name, s.Inventory())
+	case link.Index == loopback.index:
+		return nil, errors.New("the loopback has no cable to stand before: run the client with `qrouter exec --allow-loopback`")
+	case s.Link(shaperDevice(0, link.Index)) != nil:
+		return nil, fmt.Errorf("%s is being shaped already: stop that `qrouter shape` first", name)
+	case slices.Contains(hooked(s, gatewayOwner), link.Index):
+		return nil, fmt.Errorf("%s is a gateway's: set the link in its config, or stop it and run `qrouter down`", name)
+	}
+	if err := Probe(s, name); err != nil {
+		return nil, err
+	}
+	cfg := *r.Config
+	cfg.Sides, r.Config = slices.Clone(cfg.Sides), &cfg
+	for side := range cfg.Sides {
+		cfg.Sides[side].Device.Name = shaperDevice(side, link.Index)
+	}
+	a, err := Attach(r, s, nil)
+	if err != nil {
+		return nil, err
+	}
+	a.hooks.owner = shaperOwner
+	return a, nil
+}
+
+// Shaped reports whether `qrouter shape` runs on an interface.
+func Shaped(s *machine.Survey, name string) bool {
+	return s.Link(name) != nil && s.Link(shaperDevice(0, s.Link(name).Index)) != nil
+}

@@ -1,0 +1,17 @@
+package config
+
+// LoadShape builds a wire on an interface, with no NAT and no LAN, from what is Portable of the file.
+func LoadShape(name, path string, flags Keys) (*Config, error) {
+	if _, err := parseDeviceName(name); err != nil {
+		return nil, err
+	}
+	file, err := File(path)
+	if err != nil {
+		return nil, err
+	}
+	file = file.Portable()
+	delete(file.values, "wan") // the interface has its own MTU
+	usual := Keys{"download.trust_dscp": "true"}
+	own := Keys{"wan.interface": name, "wan.attach": "wire", "nat.enabled": "false", "nat.filter_ipv6": "false"}
+	return build(false, Values(usual), file, LinkFlags(flags), Values(own))
+}

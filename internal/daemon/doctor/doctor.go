@@ -1,0 +1,117 @@
+// Package doctor checks a host for what keeps a gateway from working, and says
+// how to mend it. It changes nothing.
+//
+// It may import attach, config, linux and the core.
+package doctor
+
+import (
+	"fmt"
+	"strings"
+
+	"qrouter/internal/attach/gateway"
+	"qrouter/internal/attach/machine"
+	"qrouter/internal/config"
+	"qrouter/router"
+)
+
+// A Result is the outcome of one check. It is a finding if it has a Fix.
+type Result struct{ Topic, Text, Fix string }
+
+func (r Result) String() string { return r.Text + ". Fix: " + r.Fix }
+
+// examination is a gateway's config on the host as it is now.
+type examination struct {
+	*machine.Survey
+	*machine.Sides
+	cfg     *config.Config
+	now     router.Config
+	way     config.Way
+	running bool
+	results []Result
+}
+
+func (e *examination) fine(topic, format string, args ...any) {
+	e.results = append(e.results, Result{Topic: topic, Text: fmt.Sprintf(format, args...)})
+}
+
+func (e *examination) find(topic, text, fix string) {
+	e.results = append(e.results, Result{topic, text, fix})
+}
+
+func examine(cfg *config.Config) (e *examination, err error) {
+	e = &examination{cfg: cfg}
+	if e.Survey, err = machine.TakeSurvey(); err != nil {
+		return nil, err
+	}
+	if e.Sides, err = machine.FindSides(e.Survey, cfg); err != nil {
+		return nil, err
+	}
+	e.now = e.Describe(e.Survey, cfg.Router)
+	e.way, e.running = gateway.Running(e.Survey)
+	return e, nil
+}
+
+// Examine makes every check, for this process and a config.
+func Examine(cfg *config.Config) ([]Result, error) {
+	e, err := examine(cfg)
+	if err != nil {
+		return nil, err
+	}
+	e.checkPrivileges()
+	if cfg.IsGateway() {
+		e.checkWay()
+		e.checkInterfaces()
+		e.checkForwarding()
+		e.checkNetwork()
+	}
+	return e.results, nil
+}
+
+// Findings returns those that can appear while a gateway runs, with the config that it has in force.
+func Findings(cfg *config.Config) (findings []Result, err error) {
+	e, err := examine(cfg)
+	if err != nil {
+		return nil, err
+	}
+	e.checkNetwork()
+	for _, r := range e.results {
+		if r.Fix != "" {
+			findings = append(findings, r)
+		}
+	}
+	return findings, nil
+}
+
+func (e *examination) checkNetwork() {
+	e.checkRoutes()
+	e.checkFirewall()
+}
+
+// Report returns the results for a terminal, and how many are findings.
+func Report(results []Result) (text string, findings int) {
+	var b strings.Builder
+	for _, r := range results {
+		if r.Fix == "" {
+			fmt.Fprintf(&b, "ok       %-13s %s\n", r.Topic, r.Text)
+			continue
+		}
+		findings++
+		fmt.Fprintf(&b, "PROBLEM  %-13s %s\n%22s %s\n", r.Topic, r.Text, "fix:", r.Fix)
+	}
+	return b.String(), findings
+}
+
+// Guess returns a config for a host that has none: the WAN has the default
+// route, and each other interface with an address, but for Docker's, is a LAN.
+func Guess() (*config.Config, error) {
+	s, err := machine.TakeSurvey()
+	if err != nil {
+		return nil, err
+	}
+	wan, lans := s.LikelySides()
+	tables := make([]config.Keys, len(lans))
+	for i, name := range lans {
+		tables[i] = config.Keys{"interface": name}
+	}
+	return config.Build(config.Values(config.Keys{"wan.interface": wan}), config.Tables("lan", tables...))
+}

@@ -1,0 +1,109 @@
+package doctor
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"qrouter/internal/attach/gateway"
+	"qrouter/internal/attach/machine"
+	"qrouter/internal/attach/routes"
+	"qrouter/internal/attach/tun"
+	"qrouter/internal/attach/wire"
+	"qrouter/internal/config"
+	"qrouter/internal/linux/namespace"
+)
+
+func (e *examination) checkPrivileges() {
+	inNamespaces := slices.ContainsFunc(e.cfg.Sides, func(s config.Side) bool { return s.Device.Namespace != "" })
+	switch {
+	case !namespace.HasCapability(unix.CAP_NET_ADMIN):
+		e.find("capabilities", "this process lacks CAP_NET_ADMIN", "run as root, or in Docker add --cap-add NET_ADMIN")
+	case inNamespaces && !namespace.Privileged():
+		e.find("capabilities", "netns needs CAP_SYS_ADMIN", "run as root, or in Docker add --cap-add SYS_ADMIN")
+	default:
+		e.fine("capabilities", "this process has CAP_NET_ADMIN")
+	}
+	if err := tun.Available(); err != nil {
+		e.find("kernel", "there can be no TUN devices", err.Error())
+	} else {
+		e.fine("kernel", "TUN devices can be made")
+	}
+}
+
+func (e *examination) checkWay() {
+	if e.running {
+		e.fine("attach", "a gateway is running, on %v", e.way)
+		return
+	}
+	way, why, err := gateway.Choose(e.cfg)
+	switch e.way = way; {
+	case errors.Is(err, wire.ErrNoPrivilege):
+		e.way = config.Wire
+		e.find("attach", "the wire needs CAP_BPF", `run as root, give the service CAP_BPF, or set wan.attach = "auto"`)
+	case err != nil:
+		e.way = config.Wire
+		e.find("attach", "the config's way to attach is closed", err.Error())
+	default:
+		e.fine("attach", "%v, as %s", way, why)
+	}
+}
+
+func (e *examination) checkInterfaces() {
+	for i, side := range e.now.Sides {
+		switch lack := e.Waiting(i); {
+		case !side.Kernel:
+		case lack == "":
+			e.fine("interfaces", "%s has %v", e.Name(i), side.Address)
+		case e.Link(e.Names[i]) == nil:
+			e.find("interfaces", fmt.Sprintf("there is no interface %s; there are %s", e.Name(i), e.Inventory()), "correct the config, or bring the interface up; the router waits for it")
+		case lack == machine.LacksLink:
+			e.find("interfaces", e.Name(i)+" has no link", fmt.Sprintf("plug its cable in, and run `ip link set %s up`", e.Name(i)))
+		case i == 0:
+			e.find("interfaces", e.Name(i)+" has no IPv4 address", "start its DHCP or PPP client")
+		default:
+			e.find("interfaces", e.Name(i)+" has no IPv4 address", fmt.Sprintf("give it one, as with `ip address add 192.168.1.1/24 dev %s`", e.Name(i)))
+		}
+	}
+}
+
+func (e *examination) checkForwarding() {
+	before, allOn := len(e.results), true
+	for _, name := range e.Names {
+		ipv4, _ := machine.Forwarding(name)
+		allOn = allOn && (ipv4 || e.Link(name) == nil)
+	}
+	if _, ipv6 := machine.Forwarding(""); machine.NeedsIPv6(e.now) && !ipv6 {
+		if allOn = false; machine.SysctlsAreReadOnly() {
+			e.find("forwarding", "IPv6 forwarding is off, and /proc/sys is read-only", machine.IPv6Advice)
+		}
+	}
+	switch {
+	case len(e.results) > before:
+	case allOn:
+		e.fine("forwarding", "it is on")
+	case e.running:
+		e.find("forwarding", "it is off, though a gateway is running", "see whether the router is stopped, and what else sets net.ipv4.ip_forward")
+	default:
+		e.fine("forwarding", "it is off, and the router will turn it on")
+	}
+}
+
+func (e *examination) checkRoutes() {
+	if routes.LacksLocalRule() {
+		e.find("routes", "the host has no routing rule for its own addresses", "run `qrouter down`")
+	}
+	wan := e.now.Sides[0]
+	if link := e.Link(e.Names[0]); link != nil && wan.Address.IsValid() && e.HasDefaultRoute(link) {
+		e.fine("routes", "the default route leads out of %s", link.Name)
+	} else if link != nil && wan.Address.IsValid() {
+		e.find("routes", "the WAN has no default route", fmt.Sprintf("let its DHCP or PPP client set one, or run `ip route add default via ADDRESS dev %s`", link.Name))
+	}
+	for i, lan := range e.now.Sides[1:] {
+		if lan.Address.Overlaps(wan.Address) {
+			e.find("routes", fmt.Sprintf("the WAN's subnet %v overlaps that of %s", wan.Address.Masked(), e.Name(i+1)), "give the LAN another")
+		}
+	}
+}

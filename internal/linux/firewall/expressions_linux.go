@@ -1,0 +1,236 @@
+package firewall
+
+import (
+	"bytes"
+	"encoding/binary"
+	"net"
+	"net/netip"
+	"slices"
+
+	"golang.org/x/sys/unix"
+)
+
+// The verdicts of linux/netfilter.h.
+const nfDrop, nfAccept = 0, 1
+
+// The bits of a connection's state, which nftables and iptables share.
+const stateEstablished, stateNew = 1 << 1, 1 << 3
+
+func (p Packet) state() uint32 {
+	if p.Reply {
+		return stateEstablished
+	}
+	return stateNew
+}
+
+// evaluation runs one rule's expressions, as the kernel's nft_do_chain does.
+type evaluation struct {
+	*table
+	Packet
+	outcome
+	registers, known [80]byte
+}
+
+func (t *table) run(expressions []attributes, p Packet) outcome {
+	e := &evaluation{table: t, Packet: p, outcome: outcome{holds: yes}}
+	for _, expression := range expressions {
+		if e.step(expression.text(unix.NFTA_EXPR_NAME), expression.nested(unix.NFTA_EXPR_DATA)); e.holds == no || e.verdict != goOn {
+			break
+		}
+	}
+	return e.outcome
+}
+
+func (e *evaluation) require(a answer) { e.holds = min(e.holds, a) }
+
+func (e *evaluation) step(name string, a attributes) {
+	switch name {
+	case "counter", "log":
+	case "meta":
+		e.put(a.number(unix.NFTA_META_DREG), e.meta(a.number(unix.NFTA_META_KEY)))
+	case "payload":
+		e.put(a.number(unix.NFTA_PAYLOAD_DREG), e.payload(a.number(unix.NFTA_PAYLOAD_BASE), a.number(unix.NFTA_PAYLOAD_OFFSET), a.number(unix.NFTA_PAYLOAD_LEN)))
+	case "ct":
+		e.put(a.number(unix.NFTA_CT_DREG), e.connection(a.number(unix.NFTA_CT_KEY)))
+	case "bitwise":
+		value, mask, flip := e.get(a.number(unix.NFTA_BITWISE_SREG), int(a.number(unix.NFTA_BITWISE_LEN))), a.data(unix.NFTA_BITWISE_MASK), a.data(unix.NFTA_BITWISE_XOR)
+		if len(mask) != len(value) || len(flip) != len(value) {
+			value = nil
+		}
+		for i := range value {
+			value[i] = value[i]&mask[i] ^ flip[i]
+		}
+		e.put(a.number(unix.NFTA_BITWISE_DREG), value)
+	case "cmp":
+		e.compare(a)
+	case "lookup":
+		e.lookUp(a)
+	case "immediate":
+		e.decide(a.nested(unix.NFTA_IMMEDIATE_DATA))
+	case "reject":
+		e.verdict = drop
+	case "match":
+		e.require(extensionHolds(a.text(unix.NFTA_MATCH_NAME), int(a.number(unix.NFTA_MATCH_REV)), a[unix.NFTA_MATCH_INFO], e.Packet))
+	case "target":
+		e.verdict = extensionVerdict(a.text(unix.NFTA_TARGET_NAME))
+	case "queue": // a program decides
+		e.verdict = accept
+	default:
+		e.known = [len(e.known)]byte{}
+		e.require(maybe)
+	}
+}
+
+// offsetOf takes either numbering of the registers: four of 16 bytes, or sixteen of 4.
+func offsetOf(register uint32) int {
+	if register <= unix.NFT_REG_4 {
+		return 16 * int(register)
+	}
+	return min(16+4*int(register-unix.NFT_REG32_00), 76)
+}
+
+// put takes nil for a value that is not known.
+func (e *evaluation) put(register uint32, value []byte) {
+	at := offsetOf(register)
+	clear(e.known[at:])
+	clear(e.registers[at:])
+	copy(e.registers[at:], value)
+	copy(e.known[at:], bytes.Repeat([]byte{1}, (len(value)+3)&^3))
+}
+
+func (e *evaluation) get(register uint32, n int) []byte {
+	at := offsetOf(register)
+	if at+n > len(e.known) || slices.Contains(e.known[at:at+n], 0) {
+		return nil
+	}
+	return slices.Clone(e.registers[at : at+n])
+}
+
+func paddedName(name string) []byte {
+	return append([]byte(name), make([]byte, unix.IFNAMSIZ)...)[:unix.IFNAMSIZ]
+}
+
+func (e *evaluation) meta(key uint32) []byte {
+	index := func(name string) []byte {
+		if link, err := net.InterfaceByName(name); err == nil {
+			return binary.NativeEndian.AppendUint32(nil, uint32(link.Index))
+		}
+		return nil
+	}
+	switch key {
+	case unix.NFT_META_IIFNAME:
+		return paddedName(e.In)
+	case unix.NFT_META_OIFNAME:
+		return paddedName(e.Out)
+	case unix.NFT_META_IIF:
+		return index(e.In)
+	case unix.NFT_META_OIF:
+		return index(e.Out)
+	case unix.NFT_META_L4PROTO:
+		return []byte{e.Proto}
+	case unix.NFT_META_NFPROTO:
+		return []byte{map[bool]byte{false: unix.NFPROTO_IPV4, true: unix.NFPROTO_IPV6}[e.IPv6]}
+	}
+	return nil
+}
+
+func (e *evaluation) connection(key uint32) []byte {
+	if key == unix.NFT_CT_STATE {
+		return binary.NativeEndian.AppendUint32(nil, e.state())
+	}
+	return nil
+}
+
+func (e *evaluation) payload(base, offset, n uint32) []byte {
+	port := func(end netip.AddrPort) []byte {
+		if end.Port() == 0 {
+			return nil
+		}
+		return binary.BigEndian.AppendUint16(nil, end.Port())
+	}
+	var fields map[uint32][]byte
+	switch {
+	case base == unix.NFT_PAYLOAD_TRANSPORT_HEADER:
+		fields = map[uint32][]byte{0: port(e.Src), 2: port(e.Dst)}
+	case base == unix.NFT_PAYLOAD_NETWORK_HEADER && e.IPv6:
+		fields = map[uint32][]byte{6: {e.Proto}, 8: e.Src.Addr().AsSlice(), 24: e.Dst.Addr().AsSlice()}
+	case base == unix.NFT_PAYLOAD_NETWORK_HEADER:
+		fields = map[uint32][]byte{9: {e.Proto}, 12: e.Src.Addr().AsSlice(), 16: e.Dst.Addr().AsSlice()}
+	}
+	if field := fields[offset]; int(n) <= len(field) {
+		return field[:n]
+	}
+	return nil
+}
+
+func (e *evaluation) compare(a attributes) {
+	wanted := a.data(unix.NFTA_CMP_DATA)
+	value := e.get(a.number(unix.NFTA_CMP_SREG), len(wanted))
+	if value == nil {
+		e.require(maybe)
+		return
+	}
+	order := bytes.Compare(value, wanted)
+	e.require(answerOf(map[uint32]bool{
+		unix.NFT_CMP_EQ: order == 0, unix.NFT_CMP_NEQ: order != 0,
+		unix.NFT_CMP_LT: order < 0, unix.NFT_CMP_LTE: order <= 0, unix.NFT_CMP_GT: order > 0, unix.NFT_CMP_GTE: order >= 0,
+	}[a.number(unix.NFTA_CMP_OP)]))
+}
+
+func (e *evaluation) lookUp(a attributes) {
+	s := e.sets[a.text(unix.NFTA_LOOKUP_SET)]
+	isMap := a[unix.NFTA_LOOKUP_DREG] != nil
+	givesVerdict := isMap && a.number(unix.NFTA_LOOKUP_DREG) == unix.NFT_REG_VERDICT
+	var key []byte
+	if s != nil && s.number(unix.NFTA_SET_FLAGS)&unix.NFT_SET_INTERVAL == 0 {
+		key = e.get(a.number(unix.NFTA_LOOKUP_SREG), int(s.number(unix.NFTA_SET_KEY_LEN)))
+	}
+	if key == nil {
+		if e.require(maybe); givesVerdict {
+			e.verdict = accept
+		}
+	} else {
+		// An element without a key catches all others.
+		i := slices.IndexFunc(s.members(), func(m attributes) bool { return bytes.Equal(m.data(unix.NFTA_SET_ELEM_KEY), key) })
+		if i < 0 {
+			i = slices.IndexFunc(s.members(), func(m attributes) bool { return m[unix.NFTA_SET_ELEM_KEY] == nil })
+		}
+		if e.require(answerOf(i >= 0).unless(a.number(unix.NFTA_LOOKUP_FLAGS)&unix.NFT_LOOKUP_F_INV != 0)); i >= 0 && givesVerdict {
+			e.decide(s.members()[i].nested(unix.NFTA_SET_ELEM_DATA))
+		}
+	}
+	if isMap {
+		e.put(a.number(unix.NFTA_LOOKUP_DREG), nil)
+	}
+}
+
+func (e *evaluation) decide(data attributes) {
+	if data[unix.NFTA_DATA_VERDICT] == nil {
+		e.known = [len(e.known)]byte{} // a value for some later statement
+		return
+	}
+	v := data.nested(unix.NFTA_DATA_VERDICT)
+	e.verdict = map[int32]verdict{nfDrop: drop, nfAccept: accept, unix.NFT_RETURN: back, unix.NFT_JUMP: jump, unix.NFT_GOTO: goTo}[int32(v.number(unix.NFTA_VERDICT_CODE))]
+	e.target = e.chains[v.text(unix.NFTA_VERDICT_CHAIN)]
+}
+
+// extensionHolds judges one of iptables' matches, by its struct in linux/netfilter/xt_*.h.
+func extensionHolds(name string, revision int, info []byte, p Packet) answer {
+	native := binary.NativeEndian
+	switch {
+	case name == "comment":
+		return yes
+	case name == "state" && len(info) >= 4:
+		return answerOf(native.Uint32(info)&p.state() != 0)
+	case name == "conntrack" && revision >= 2 && len(info) >= 152:
+		const byState, compared, inverted, states = 1, 146, 148, 150
+		if native.Uint16(info[compared:]) == byState {
+			return answerOf(uint32(native.Uint16(info[states:]))&p.state() != 0).unless(native.Uint16(info[inverted:]) != 0)
+		}
+	}
+	return maybe
+}
+
+func extensionVerdict(name string) verdict {
+	return map[string]verdict{"REJECT": drop, "NFQUEUE": accept}[name]
+}

@@ -1,0 +1,136 @@
+// Package firewall reads the host's nftables and iptables rules, to tell what
+// they would do with a forwarded packet. It changes nothing, and sends nothing.
+//
+// It understands the conditions that forward chains commonly have. Any other is
+// taken in the packet's favour, so a drop that it reports is certain.
+//
+// It may import nothing of the project's.
+package firewall
+
+import (
+	"net/netip"
+	"regexp"
+	"slices"
+)
+
+// Packet is a TCP or UDP packet that the host is about to forward.
+type Packet struct {
+	In, Out string
+	// A port of 0 stands for any, and so does a missing address.
+	Src, Dst netip.AddrPort
+	IPv6     bool
+	Proto    uint8
+	// Reply is set for a packet of an established connection, and else it is the first.
+	Reply bool
+}
+
+// Chain names one on the forward hook.
+type Chain struct {
+	// Family is nft's word: "ip", "ip6" or "inet".
+	Family, Table, Name string
+	// Program is what manages it: "nft", "iptables", "ip6tables", or one of those two with "-legacy".
+	Program string
+}
+
+// Ruleset is all of the host's rules that can drop a forwarded packet.
+type Ruleset struct {
+	bases []*chain
+	// Unread is set if there may be rules of iptables-legacy that this process may not read.
+	Unread bool
+	// raw has the bytes in which interfaces are named.
+	raw [][]byte
+}
+
+// answer is whether a rule's conditions hold.
+type answer uint8
+
+const (
+	no answer = iota
+	maybe
+	yes
+)
+
+func answerOf(holds bool) answer {
+	if holds {
+		return yes
+	}
+	return no
+}
+
+func (a answer) unless(inverted bool) answer {
+	if inverted {
+		return yes - a
+	}
+	return a
+}
+
+type verdict uint8
+
+const (
+	goOn verdict = iota
+	accept
+	drop
+	back // to the chain that jumped here
+	jump
+	goTo
+)
+
+type outcome struct {
+	holds   answer
+	verdict verdict
+	target  *chain
+}
+
+type rule func(Packet) outcome
+
+type chain struct {
+	Chain
+	rules  []rule
+	policy verdict
+}
+
+// maxDepth is the kernel's limit on jumps.
+const maxDepth = 16
+
+func (c *chain) judge(p Packet, depth int) verdict {
+	if c == nil || depth > maxDepth {
+		return accept
+	}
+	for _, r := range c.rules {
+		o := r(p)
+		if o.holds == no {
+			continue
+		}
+		result := o.verdict
+		if o.verdict == jump || o.verdict == goTo {
+			if result = o.target.judge(p, depth+1); result == back && o.verdict == jump {
+				result = goOn
+			}
+		}
+		switch {
+		case result == accept, result != goOn && o.holds == yes:
+			return result
+		case result == back: // either way is possible, and what follows the jump may accept
+			return back
+		}
+	}
+	return back
+}
+
+// Drops returns the first chain that drops a packet.
+func (r *Ruleset) Drops(p Packet) (by Chain, dropped bool) {
+	for _, c := range r.bases {
+		if c.Family == "ip" && p.IPv6 || c.Family == "ip6" && !p.IPv6 {
+			continue
+		}
+		if result := c.judge(p, 0); result == drop || result == back && c.policy == drop {
+			return c.Chain, true
+		}
+	}
+	return by, false
+}
+
+// Names reports whether any rule or set has an interface whose name, with its terminator, matches.
+func (r *Ruleset) Names(pattern *regexp.Regexp) bool {
+	return slices.ContainsFunc(r.raw, pattern.Match)
+}

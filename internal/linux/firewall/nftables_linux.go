@@ -1,0 +1,178 @@
+package firewall
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+)
+
+// Read needs CAP_NET_ADMIN, and CAP_NET_RAW for iptables-legacy.
+func Read() (*Ruleset, error) {
+	r := &Ruleset{}
+	if err := r.readNftables(); errors.Is(err, unix.EPERM) {
+		return nil, errors.New("reading the firewall's rules needs CAP_NET_ADMIN")
+	} else if err != nil {
+		return nil, fmt.Errorf("read the firewall's rules: %w", err)
+	}
+	r.readLegacy()
+	return r, nil
+}
+
+// attributes are those of a netlink message. google/nftables is not used, as it
+// leaves out an expression that it does not know, and the rule then seems to match more.
+type attributes map[uint16][]byte
+
+func listOf(raw []byte) (items []attributes) {
+	parsed, _ := nl.ParseRouteAttr(raw) // the kernel's are well formed
+	for _, item := range parsed {
+		items = append(items, attributesOf(item.Value))
+	}
+	return items
+}
+
+func attributesOf(raw []byte) attributes {
+	all := attributes{}
+	parsed, _ := nl.ParseRouteAttr(raw) // the kernel's are well formed
+	for _, a := range parsed {
+		all[a.Attr.Type&nl.NLA_TYPE_MASK] = a.Value
+	}
+	return all
+}
+
+func (a attributes) nested(kind uint16) attributes { return attributesOf(a[kind]) }
+func (a attributes) text(kind uint16) string       { return strings.TrimRight(string(a[kind]), "\x00") }
+func (a attributes) data(kind uint16) []byte       { return a.nested(kind)[unix.NFTA_DATA_VALUE] }
+
+func (a attributes) number(kind uint16) uint32 {
+	if len(a[kind]) < 4 {
+		return 0
+	}
+	return binary.BigEndian.Uint32(a[kind])
+}
+
+// message is a table's chain, rule or set. Each has the table's name as its first attribute.
+type message struct {
+	attributes
+	table tableKey
+}
+
+type tableKey struct {
+	family uint8
+	name   string
+}
+
+func dump(kind int, family uint8, names ...string) (messages []message, err error) {
+	var replies [][]byte
+	for range 5 { // a listing is cut short by a change made meanwhile
+		request := nl.NewNetlinkRequest(unix.NFNL_SUBSYS_NFTABLES<<8|kind, unix.NLM_F_DUMP)
+		request.AddData(&nl.Nfgenmsg{NfgenFamily: family})
+		for i, name := range names {
+			request.AddData(nl.NewRtAttr(i+1, nl.ZeroTerminated(name)))
+		}
+		if replies, err = request.Execute(unix.NETLINK_NETFILTER, 0); !errors.Is(err, nl.ErrDumpInterrupted) {
+			break
+		}
+	}
+	for _, reply := range replies {
+		a := attributesOf(reply[nl.SizeofNfgenmsg:])
+		messages = append(messages, message{a, tableKey{reply[0], a.text(1)}})
+	}
+	return messages, err
+}
+
+// table is what its rules can refer to.
+type table struct {
+	tableKey
+	chains map[string]*chain
+	sets   map[string]*set
+}
+
+type set struct {
+	message
+	elements []attributes
+	fetched  bool
+}
+
+// members fetches them only when asked, since a set may be huge.
+func (s *set) members() []attributes {
+	if !s.fetched {
+		lists, _ := dump(unix.NFT_MSG_GETSETELEM, s.table.family, s.table.name, s.text(unix.NFTA_SET_NAME)) // none if it has gone
+		for _, list := range lists {
+			s.elements = append(s.elements, listOf(list.attributes[unix.NFTA_SET_ELEM_LIST_ELEMENTS])...)
+		}
+		s.fetched = true
+	}
+	return s.elements
+}
+
+var families = map[uint8]string{unix.NFPROTO_IPV4: "ip", unix.NFPROTO_IPV6: "ip6", unix.NFPROTO_INET: "inet"}
+
+func (r *Ruleset) readNftables() error {
+	owners, err := dump(unix.NFT_MSG_GETTABLE, unix.NFPROTO_UNSPEC)
+	if errors.Is(err, unix.EPROTONOSUPPORT) || errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EOPNOTSUPP) {
+		return nil // the kernel has no nftables
+	}
+	if err != nil || len(owners) == 0 {
+		return err
+	}
+	chains, chainErr := dump(unix.NFT_MSG_GETCHAIN, unix.NFPROTO_UNSPEC)
+	rules, ruleErr := dump(unix.NFT_MSG_GETRULE, unix.NFPROTO_UNSPEC)
+	sets, setErr := dump(unix.NFT_MSG_GETSET, unix.NFPROTO_UNSPEC)
+	tables := map[tableKey]*table{}
+	for _, m := range owners {
+		if m.number(unix.NFTA_TABLE_FLAGS)&unix.NFT_TABLE_F_DORMANT == 0 && families[m.table.family] != "" {
+			tables[m.table] = &table{m.table, map[string]*chain{}, map[string]*set{}}
+		}
+	}
+	for _, m := range chains {
+		if t := tables[m.table]; t != nil {
+			r.addChain(t, m)
+		}
+	}
+	for _, m := range sets {
+		if t := tables[m.table]; t != nil {
+			r.addSet(t, m)
+		}
+	}
+	for _, m := range rules {
+		if t := tables[m.table]; t != nil && t.chains[m.text(unix.NFTA_RULE_CHAIN)] != nil {
+			c, expressions := t.chains[m.text(unix.NFTA_RULE_CHAIN)], m.attributes[unix.NFTA_RULE_EXPRESSIONS]
+			c.rules, r.raw = append(c.rules, func(p Packet) outcome { return t.run(listOf(expressions), p) }), append(r.raw, expressions)
+		}
+	}
+	return errors.Join(chainErr, ruleErr, setErr)
+}
+
+func (r *Ruleset) addChain(t *table, m message) {
+	c := &chain{Chain: Chain{families[t.family], t.name, m.text(unix.NFTA_CHAIN_NAME), "nft"}, policy: accept}
+	t.chains[c.Name] = c
+	if m.attributes[unix.NFTA_CHAIN_HOOK] == nil || m.nested(unix.NFTA_CHAIN_HOOK).number(unix.NFTA_HOOK_HOOKNUM) != unix.NF_INET_FORWARD {
+		return
+	}
+	if c.Table == "filter" && c.Name == "FORWARD" && c.Family != "inet" {
+		c.Program = c.Family + "tables"
+	}
+	if m.number(unix.NFTA_CHAIN_POLICY) == nfDrop {
+		c.policy = drop
+	}
+	r.bases = append(r.bases, c)
+}
+
+func (r *Ruleset) addSet(t *table, m message) {
+	s := &set{message: m}
+	t.sets[m.text(unix.NFTA_SET_NAME)] = s
+	// nft gives each part of a key's type six bits.
+	const interfaceName = 41
+	for kind := m.number(unix.NFTA_SET_KEY_TYPE); kind != 0; kind >>= 6 {
+		if kind&63 == interfaceName {
+			for _, element := range s.members() {
+				r.raw = append(r.raw, element[unix.NFTA_SET_ELEM_KEY])
+			}
+			return
+		}
+	}
+}

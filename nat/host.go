@@ -1,0 +1,125 @@
+package nat
+
+import (
+	"time"
+
+	"qrouter/packet"
+)
+
+// A Host is a network stack that has sockets of its own on the WAN address.
+type Host interface {
+	// Claim reserves a port for the table, or reports that the host uses it.
+	Claim(proto packet.Proto, port uint16) bool
+	// Release may be called for a port that was not claimed.
+	Release(proto packet.Proto, port uint16)
+}
+
+// A SplicedHost is a Host whose own packets pass through FromHost and ToHost. It
+// may use a port that is lent: the two are told apart by the remote end.
+type SplicedHost interface {
+	Host
+	// Listens reports whether the host has a server on a port.
+	Listens(proto packet.Proto, port uint16) bool
+}
+
+// FromHost is Outbound for the host's own packet. That stays as it is and is never
+// refused, unless a LAN host has its port for the same remote end, or private says
+// that its address belongs on a LAN and nobody outside has used it first.
+func (t *Table) FromHost(p *packet.Packet, private bool, now time.Duration) (*Entry, packet.Cause) {
+	t.expire(now)
+	flow := t.flowOf(p, packet.Upload)
+	e := t.flows.find(&flow)
+	if t.Translates(p) && (e != nil && e.wanPort != 0 || e == nil && (private || t.lent(flow))) {
+		return t.Outbound(p, now)
+	}
+	if e == nil && !p.IsError() && (p.Proto() != packet.ICMP || p.IsQuery()) {
+		e = t.openUntranslated(p, packet.Upload)
+	}
+	if e != nil && e.refuses(p) {
+		t.close(e)
+		return nil, packet.Accepted
+	}
+	t.follow(e, p, packet.Upload, now)
+	return e, packet.Accepted
+}
+
+// ToHost is Inbound for a packet that is no LAN host's, and never changes it.
+// With repliesOnly it refuses one that is part of no flow.
+func (t *Table) ToHost(p *packet.Packet, repliesOnly bool, now time.Duration) (*Entry, packet.Cause) {
+	t.expire(now)
+	flow := t.flowOf(p, packet.Download)
+	e := t.flows.find(&flow)
+	switch {
+	case repliesOnly && (e == nil || e.wanPort != 0 || e.openedBy != packet.Upload):
+		return nil, packet.Unsolicited
+	case e != nil && e.wanPort != 0:
+		return nil, packet.Accepted // its replies come to another port
+	case e == nil && !p.IsError():
+		e = t.openUntranslated(p, packet.Download)
+	}
+	t.follow(e, p, packet.Download, now)
+	return e, packet.Accepted
+}
+
+// flowOf sets p.Flow and returns it. An error belongs to the flow that it quotes.
+func (t *Table) flowOf(p *packet.Packet, d packet.Direction) packet.Flow {
+	if p.Orient(d); p.IsError() && p.Quote(&t.quote) == packet.Accepted {
+		t.quote.Orient(d.Reverse())
+		p.Flow = t.quote.Flow
+	}
+	return p.Flow
+}
+
+func (t *Table) follow(e *Entry, p *packet.Packet, d packet.Direction, now time.Duration) {
+	if e != nil && !p.IsError() {
+		t.refresh(e, p, d, now)
+	}
+}
+
+// openUntranslated returns nil at a limit. The host's packets then pass untracked.
+func (t *Table) openUntranslated(p *packet.Packet, d packet.Direction) *Entry {
+	k := keyOf(&p.Flow)
+	if isReset(p) || t.usage.roomForFlow(&k, d) != packet.Accepted {
+		return nil
+	}
+	e := t.flows.add(k)
+	e.openedBy = d
+	t.usage.count(e, 1, false)
+	return e
+}
+
+// lent reports whether a translated flow looks like f from outside.
+func (t *Table) lent(f packet.Flow) bool {
+	wanPort := f.LAN.Port()
+	if !t.untranslate(&f) {
+		return false
+	}
+	e := t.flows.find(&f)
+	return e != nil && e.wanPort == wanPort
+}
+
+// yieldedByHost reports whether f may have a WAN port for its remote end. A stranger's
+// packet that the host has not answered gives way, or punching a hole would fail.
+func (t *Table) yieldedByHost(f packet.Flow, wanPort uint16) bool {
+	if t.spliced == nil {
+		return true
+	}
+	f.LAN = t.public(f.Remote.Addr(), wanPort)
+	e := t.flows.find(&f)
+	switch {
+	case e == nil || e.wanPort != 0:
+		return true
+	case e.bytes[packet.Upload] > 0:
+		return false
+	}
+	t.close(e)
+	return true
+}
+
+// hostComesFirst reports whether a new flow from outside is the host's, though the filter would admit it.
+func (t *Table) hostComesFirst(f packet.Flow, wanPort uint16) bool {
+	if t.spliced == nil || wanPort == 0 {
+		return false
+	}
+	return !t.yieldedByHost(f, wanPort) || !t.mappings.at(f.Proto, wanPort).forwarded && t.spliced.Listens(f.Proto, wanPort)
+}

@@ -1,0 +1,117 @@
+package router
+
+import (
+	"net/netip"
+	"time"
+
+	"qrouter/packet"
+)
+
+// A hairpin treats a packet as if it left and came back in (RFC 4787, REQ-9), but for the link.
+//
+// In a splice it takes two passes, so that the host's firewall judges it as under
+// the kernel's own NAT: the destination is rewritten before the host routes
+// it, and the source after. What is written to a LAN's device with the public
+// source, and any ICMP to another address than that, goes straight to its destination.
+// The rest is handed back to the host, as if it had just come in from that LAN.
+
+func (r *Router) hairpin(p *packet.Packet, from hop, now time.Duration) packet.Cause {
+	if cause := r.turnAround(p, now); cause != packet.Accepted {
+		return cause
+	}
+	return r.relay(p, from, r.routes.lookup(p.Dst().Addr()), now)
+}
+
+func (r *Router) turnAround(p *packet.Packet, now time.Duration) packet.Cause {
+	_, cause := r.table.Outbound(p, now)
+	if cause == packet.Accepted {
+		_, cause = r.table.Inbound(p, now)
+	}
+	return cause
+}
+
+func (r *Router) beginHairpin(p *packet.Packet, from hop, now time.Duration) packet.Cause {
+	src, dst, fromHost := p.Src(), p.Dst(), from == r.hostSide()
+	back := from
+	if fromHost {
+		back = 1 // any LAN's device leads to the host
+	}
+	if !p.IsError() && !r.table.Serves(p, now) {
+		return r.handOver(p, back)
+	}
+	if cause := r.turnAround(p, now); cause != packet.Accepted {
+		if p.IsError() && p.Src() == src {
+			return r.handOver(p, back)
+		}
+		return cause
+	}
+	to := r.routes.lookup(p.Dst().Addr())
+	switch {
+	case to == self:
+		return r.handOver(p, back)
+	case to <= wan:
+		return packet.NoRoute
+	case fromHost || p.IsError():
+		p.ClampMSS(r.cfg.Sides[to].MTU)
+		return r.handOver(p, to)
+	}
+	r.turning.note(turn{p.Proto(), src, p.Dst()}, publicEnds{p.Src(), dst})
+	p.SetSrc(src)
+	return r.handOver(p, from)
+}
+
+// finishHairpin takes a packet that the host is about to send to a LAN, or its error about one.
+func (r *Router) finishHairpin(p *packet.Packet, to hop) packet.Cause {
+	if !p.IsError() {
+		public, ok := r.turning.find(turn{p.Proto(), p.Src(), p.Dst()})
+		if !ok {
+			return packet.NoRoute
+		}
+		p.SetSrc(public.src)
+	} else if quote := &r.quote; p.Quote(quote) == packet.Accepted {
+		if public, ok := r.turning.find(turn{quote.Proto(), quote.Src(), quote.Dst()}); ok {
+			quote.SetDst(public.dst)
+			p.RecomputeICMPChecksum()
+		}
+	}
+	return r.handOver(p, to)
+}
+
+func (r *Router) handOver(p *packet.Packet, lan hop) packet.Cause {
+	cause := r.checkHop(p, r.hostSide(), lan)
+	if cause == packet.Accepted {
+		r.writeUnshaped(p)
+	}
+	return cause
+}
+
+// turn is a packet between its two passes.
+type turn struct {
+	proto    packet.Proto
+	src, dst netip.AddrPort
+}
+
+type publicEnds struct{ src, dst netip.AddrPort }
+
+// turns remembers at least the latest maxTurns. Each packet notes its own, so none is needed for long.
+type turns struct{ newer, older map[turn]publicEnds }
+
+const maxTurns = 4096
+
+func (t *turns) note(key turn, ends publicEnds) {
+	if len(t.newer) == maxTurns {
+		clear(t.older)
+		t.newer, t.older = t.older, t.newer
+	}
+	if t.newer == nil {
+		t.newer = map[turn]publicEnds{}
+	}
+	t.newer[key] = ends
+}
+
+func (t *turns) find(key turn) (ends publicEnds, ok bool) {
+	if ends, ok = t.newer[key]; !ok {
+		ends, ok = t.older[key]
+	}
+	return ends, ok
+}
