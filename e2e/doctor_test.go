@@ -38,14 +38,17 @@ func TestDoctorJudgesAFirewallAsTheKernelDoesAndItsFixWorks(t *testing.T) {
 		load  func(*rig.Host)
 		drops bool
 	}{
-		"Docker":                {iptables("iptables", docker...), true},
-		"Docker, no replies":    {iptables("iptables", outOnly...), true},
-		"Docker, opened":        {iptables("iptables", open...), false},
-		"legacy":                {iptables("iptables-legacy", docker...), true},
-		"legacy, no replies":    {iptables("iptables-legacy", outOnly...), true},
-		"legacy, opened":        {iptables("iptables-legacy", open...), false},
-		"legacy, IPv6":          {iptables("ip6tables-legacy", "-A FORWARD ! -i eth7 -j REJECT"), true},
-		"one host is barred":    {iptables("iptables", "-A FORWARD -s 192.168.1.77 -j DROP"), false},
+		"Docker":             {iptables("iptables", docker...), true},
+		"Docker, no replies": {iptables("iptables", outOnly...), true},
+		"Docker, opened":     {iptables("iptables", open...), false},
+		"legacy":             {iptables("iptables-legacy", docker...), true},
+		"legacy, no replies": {iptables("iptables-legacy", outOnly...), true},
+		"legacy, opened":     {iptables("iptables-legacy", open...), false},
+		"legacy, IPv6":       {iptables("ip6tables-legacy", "-A FORWARD ! -i eth7 -j REJECT"), true},
+		"Docker, Tailscale and Podman": {iptables("iptables", append([]string{"-A FORWARD -i tailscale0 -j MARK --set-xmark 0x40000/0xff0000",
+			"-A FORWARD -m mark --mark 0x40000/0xff0000 -j ACCEPT", "-A FORWARD -s 10.88.0.0/16 -j ACCEPT"}, docker...)...), true},
+		"by a mark":             {nft("FORWARD policy drop; iifname { eth0, eth1 } meta mark set 7; meta mark 7 accept; }"), false},
+		"one host is barred":    {iptables("iptables", "-A FORWARD -s 192.168.1.52 -j DROP"), false},
 		"only IPv4":             {nft("FORWARD policy drop; meta nfproto ipv4 accept; }"), true},
 		"by subnet":             {nft("FORWARD policy drop; ct state { established, related } accept; ip saddr 192.168.1.0/24 accept; ip6 saddr fd00::/64 accept; }"), false},
 		"zones":                 {nft("chain lan { oifname { eth0, ppp0 } accept; }\nFORWARD ct state vmap { established : accept, invalid : drop }; iifname vmap { eth1 : jump lan }; reject; }"), false},
@@ -109,4 +112,15 @@ func TestDoctorNamesWhatAHostLacks(t *testing.T) {
 		p.Failure()
 		rig.WantContains(t, p.Output(), "PROBLEM", test.want)
 	}
+}
+
+func TestDoctorFindsWhatIsLeftOfTheKernelsNAT(t *testing.T) {
+	h := rig.Wire.NewHome(t, webForward)
+	h.Gateway.Run("iptables -t nat -A POSTROUTING -s 172.17.0.0/16 ! -o docker0 -j MASQUERADE")
+	h.Gateway.Run("%s doctor -c %s", rig.Binary, h.Config)
+	h.Masquerade()
+	h.Gateway.Nft("table ip old { chain fw { type filter hook forward priority 0; policy drop; ct state established accept; ct status dnat accept; iifname eth1 accept; }; }")
+	h.Start()
+	rig.WantContains(t, h.Gateway.Start("%s doctor -c %s", rig.Binary, h.Config).Finished(), "masquerades IPv4 traffic from eth1", "drops the forward of tcp 8080")
+	h.WantSeenAs(rig.ServerIP, rig.PublicIP)
 }

@@ -25,7 +25,7 @@ func TestShapeSlowsAnInterfaceBothWaysAndLeavesItAsItWas(t *testing.T) {
 	before, older := h.Setup(), h.Gateway.Dial(0, h.Server.Serve(rig.ServerIP+":0", rig.Echo))
 	ssh := h.Gateway.Serve(rig.PublicIP+":22", rig.Echo)
 	for _, signal := range []os.Signal{syscall.SIGINT, os.Kill, syscall.SIGHUP} {
-		shaper := shape(h.Gateway, "eth0 --rate 10mbit --delay 20ms")
+		shaper := shape(h.Gateway, "eth0 --rate 20mbit --delay 20ms")
 		for _, address := range []string{rig.ServerIP, rig.ServerIP6} {
 			if took := h.Gateway.PingOnce(address); took < 40*time.Millisecond {
 				t.Errorf("a ping to %s takes %v", address, took)
@@ -34,7 +34,7 @@ func TestShapeSlowsAnInterfaceBothWaysAndLeavesItAsItWas(t *testing.T) {
 		rig.WantEcho(t, older, 10_000)
 		rig.WantEcho(t, h.Server.Dial(0, ssh), 10_000)
 		const size = 4 * 1500
-		rig.WantPace(t, "shape", h.Server.Ping(fmt.Sprintf("-l 16 -c 16 -s %d %s", size-4*20-8, rig.PublicIP)), size, 10*qdisc.Mbit)
+		rig.WantPace(t, "shape", h.Server.Ping(fmt.Sprintf("-l 16 -c 16 -s %d %s", size-4*20-8, rig.PublicIP)), size, 20*qdisc.Mbit)
 
 		code := shaper.Stop(signal)
 		rig.WantEcho(t, older, 10_000)

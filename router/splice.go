@@ -35,7 +35,7 @@ func (r *Router) acceptSpliced(p *packet.Packet, from hop, now time.Duration) pa
 		return packet.Spoofed
 	case from == wan && to > wan && r.table.Translates(p):
 		return packet.Unsolicited
-	case from != wan && from != r.hostSide() && home != from && home != self:
+	case from != wan && from != r.hostSide() && home != from && home != self && (home <= wan || to <= wan): // a hairpin may cross LANs
 		return packet.Spoofed
 	case p.IsFragment():
 		if !r.reassemblers[from].Add(p, now) {

@@ -43,7 +43,7 @@ func Choose(cfg *config.Config) (way config.Way, why string, err error) {
 	case obstacle != nil && cfg.Attach == config.AttachWire:
 		return 0, "", fmt.Errorf(`there can be no wire: %w; or set wan.attach = "routes"`, obstacle)
 	case obstacle != nil:
-		return config.Routes, "there can be no wire: " + obstacle.Error(), nil
+		return config.Routes, "there can be no wire: " + obstacle.Error(), nil //nolint:nilerr // routes need none
 	case cfg.Attach == config.AttachWire:
 		return config.Wire, "the config asks for it", nil
 	}
@@ -69,10 +69,7 @@ func Attach(r attach.Request) (attach.Attachment, error) {
 			return nil, fmt.Errorf("`qrouter shape` runs on %s: stop it first", side.Interface.Name)
 		}
 	}
-	rulesRemain, err := routes.Remains()
-	if err != nil {
-		return nil, err
-	}
+	rulesRemain := routes.Remains()
 	journal := machine.OpenJournal(rulesRemain || wire.Remains(s))
 	t := &takeover{}
 	if r.Config.Sides[r.Sides[0]].Way == config.Wire {
@@ -127,10 +124,7 @@ func Down() (found bool, err error) {
 	if _, running := Running(s); running {
 		return false, errors.New("a router is running here: stop it first")
 	}
-	if found, err = routes.Remains(); err != nil {
-		return false, err
-	}
-	if found = found || wire.Remains(s); found {
+	if found = routes.Remains() || wire.Remains(s); found {
 		journal := machine.OpenJournal(true)
 		err = errors.Join(journal.Restore(), routes.Remove(journal), wire.Remove(s)) // forwarding ends before its guard
 	}

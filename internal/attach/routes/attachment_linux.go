@@ -57,12 +57,15 @@ func (a *Attachment) Close(served bool) error {
 }
 
 // Remains reports whether a gateway has left rules on this host, or the host without its first one.
-func Remains() (bool, error) {
-	rules, _, err := installedRules()
-	return len(rules) > 0 || LacksLocalRule(), err
+func Remains() bool {
+	rules, _, _ := installedRules() // a kernel that cannot list them has none
+	return len(rules) > 0 || LacksLocalRule()
 }
 
 // Remove takes away the rules of a gateway that no longer runs, and the sysctls that only they need.
-func Remove(journal *machine.Journal) error {
-	return errors.Join(installRules(nil), journal.Undo(reservedPorts), journal.Undo(earlyDemux))
+func Remove(journal *machine.Journal) (err error) {
+	if Remains() {
+		err = installRules(nil)
+	}
+	return errors.Join(err, journal.Undo(reservedPorts), journal.Undo(earlyDemux))
 }

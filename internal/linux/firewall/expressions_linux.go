@@ -47,6 +47,9 @@ func (e *evaluation) step(name string, a attributes) {
 	switch name {
 	case "counter", "log":
 	case "meta":
+		if a[unix.NFTA_META_SREG] != nil && a.number(unix.NFTA_META_KEY) == unix.NFT_META_MARK {
+			e.verdict = accept // later rules may go by the new mark
+		}
 		e.put(a.number(unix.NFTA_META_DREG), e.meta(a.number(unix.NFTA_META_KEY)))
 	case "payload":
 		e.put(a.number(unix.NFTA_PAYLOAD_DREG), e.payload(a.number(unix.NFTA_PAYLOAD_BASE), a.number(unix.NFTA_PAYLOAD_OFFSET), a.number(unix.NFTA_PAYLOAD_LEN)))
@@ -67,7 +70,7 @@ func (e *evaluation) step(name string, a attributes) {
 		e.lookUp(a)
 	case "immediate":
 		e.decide(a.nested(unix.NFTA_IMMEDIATE_DATA))
-	case "reject":
+	case "reject", "masq", "nat":
 		e.verdict = drop
 	case "match":
 		e.require(extensionHolds(a.text(unix.NFTA_MATCH_NAME), int(a.number(unix.NFTA_MATCH_REV)), a[unix.NFTA_MATCH_INFO], e.Packet))
@@ -126,6 +129,8 @@ func (e *evaluation) meta(key uint32) []byte {
 		return index(e.In)
 	case unix.NFT_META_OIF:
 		return index(e.Out)
+	case unix.NFT_META_MARK:
+		return make([]byte, 4)
 	case unix.NFT_META_L4PROTO:
 		return []byte{e.Proto}
 	case unix.NFT_META_NFPROTO:
@@ -135,8 +140,14 @@ func (e *evaluation) meta(key uint32) []byte {
 }
 
 func (e *evaluation) connection(key uint32) []byte {
-	if key == unix.NFT_CT_STATE {
+	const repliedAssuredConfirmed = 0xe // and never translated
+	switch {
+	case key == unix.NFT_CT_STATE:
 		return binary.NativeEndian.AppendUint32(nil, e.state())
+	case key == unix.NFT_CT_STATUS && e.Reply:
+		return binary.NativeEndian.AppendUint32(nil, repliedAssuredConfirmed)
+	case key == unix.NFT_CT_STATUS:
+		return make([]byte, 4)
 	}
 	return nil
 }
@@ -220,6 +231,8 @@ func extensionHolds(name string, revision int, info []byte, p Packet) answer {
 	switch {
 	case name == "comment":
 		return yes
+	case name == "mark" && revision == 1 && len(info) >= 9:
+		return answerOf(native.Uint32(info) == 0).unless(info[8] != 0)
 	case name == "state" && len(info) >= 4:
 		return answerOf(native.Uint32(info)&p.state() != 0)
 	case name == "conntrack" && revision >= 2 && len(info) >= 152:
@@ -232,5 +245,5 @@ func extensionHolds(name string, revision int, info []byte, p Packet) answer {
 }
 
 func extensionVerdict(name string) verdict {
-	return map[string]verdict{"REJECT": drop, "NFQUEUE": accept}[name]
+	return map[string]verdict{"REJECT": drop, "MASQUERADE": drop, "SNAT": drop, "NFQUEUE": accept, "MARK": accept}[name]
 }

@@ -2,7 +2,7 @@
 // they would do with a forwarded packet. It changes nothing, and sends nothing.
 //
 // It understands the conditions that forward chains commonly have. Any other is
-// taken in the packet's favour, so a drop that it reports is certain.
+// taken in the packet's favour. A packet is taken to come without a mark.
 //
 // It may import nothing of the project's.
 package firewall
@@ -24,7 +24,7 @@ type Packet struct {
 	Reply bool
 }
 
-// Chain names one on the forward hook.
+// Chain names one that is on a hook.
 type Chain struct {
 	// Family is nft's word: "ip", "ip6" or "inet".
 	Family, Table, Name string
@@ -32,9 +32,10 @@ type Chain struct {
 	Program string
 }
 
-// Ruleset is all of the host's rules that can drop a forwarded packet.
+// Ruleset is all of the host's rules that can drop or translate a forwarded packet.
 type Ruleset struct {
-	bases []*chain
+	// To translate counts as to drop in the second.
+	forward, postrouting []*chain
 	// Unread is set if there may be rules of iptables-legacy that this process may not read.
 	Unread bool
 	// raw has the bytes in which interfaces are named.
@@ -96,6 +97,7 @@ func (c *chain) judge(p Packet, depth int) verdict {
 	if c == nil || depth > maxDepth {
 		return accept
 	}
+	mayGoBack := false
 	for _, r := range c.rules {
 		o := r(p)
 		if o.holds == no {
@@ -108,18 +110,28 @@ func (c *chain) judge(p Packet, depth int) verdict {
 			}
 		}
 		switch {
-		case result == accept, result != goOn && o.holds == yes:
+		case result == accept:
+			return accept
+		case result == goOn:
+		case o.holds == maybe:
+			mayGoBack = mayGoBack || result == back
+		case mayGoBack:
+			return back // what follows the jump may accept it
+		default:
 			return result
-		case result == back: // either way is possible, and what follows the jump may accept
-			return back
 		}
 	}
 	return back
 }
 
 // Drops returns the first chain that drops a packet.
-func (r *Ruleset) Drops(p Packet) (by Chain, dropped bool) {
-	for _, c := range r.bases {
+func (r *Ruleset) Drops(p Packet) (Chain, bool) { return firstToDrop(r.forward, p) }
+
+// Translates returns the first chain of nftables that changes a packet's source.
+func (r *Ruleset) Translates(p Packet) (Chain, bool) { return firstToDrop(r.postrouting, p) }
+
+func firstToDrop(chains []*chain, p Packet) (Chain, bool) {
+	for _, c := range chains {
 		if c.Family == "ip" && p.IPv6 || c.Family == "ip6" && !p.IPv6 {
 			continue
 		}
@@ -127,7 +139,7 @@ func (r *Ruleset) Drops(p Packet) (by Chain, dropped bool) {
 			return c.Chain, true
 		}
 	}
-	return by, false
+	return Chain{}, false
 }
 
 // Names reports whether any rule or set has an interface whose name, with its terminator, matches.

@@ -46,7 +46,7 @@ func (r *Ruleset) readLegacy() {
 		}
 		base := l.chainAt(entries, forward, map[int]*chain{})
 		base.Chain = Chain{l.family, "filter", "FORWARD", l.family + "tables-legacy"}
-		r.bases, r.raw = append(r.bases, base), append(r.raw, entries)
+		r.forward, r.raw = append(r.forward, base), append(r.raw, entries)
 	}
 }
 

@@ -150,7 +150,11 @@ func (r *Ruleset) readNftables() error {
 func (r *Ruleset) addChain(t *table, m message) {
 	c := &chain{Chain: Chain{families[t.family], t.name, m.text(unix.NFTA_CHAIN_NAME), "nft"}, policy: accept}
 	t.chains[c.Name] = c
-	if m.attributes[unix.NFTA_CHAIN_HOOK] == nil || m.nested(unix.NFTA_CHAIN_HOOK).number(unix.NFTA_HOOK_HOOKNUM) != unix.NF_INET_FORWARD {
+	hook := m.nested(unix.NFTA_CHAIN_HOOK).number(unix.NFTA_HOOK_HOOKNUM) // 0 if it has none
+	if hook == unix.NF_INET_POST_ROUTING && m.text(unix.NFTA_CHAIN_TYPE) == "nat" {
+		r.postrouting = append(r.postrouting, c)
+	}
+	if hook != unix.NF_INET_FORWARD {
 		return
 	}
 	if c.Table == "filter" && c.Name == "FORWARD" && c.Family != "inet" {
@@ -159,7 +163,7 @@ func (r *Ruleset) addChain(t *table, m message) {
 	if m.number(unix.NFTA_CHAIN_POLICY) == nfDrop {
 		c.policy = drop
 	}
-	r.bases = append(r.bases, c)
+	r.forward = append(r.forward, c)
 }
 
 func (r *Ruleset) addSet(t *table, m message) {

@@ -1,0 +1,35 @@
+package bench
+
+import (
+	"strings"
+	"testing"
+
+	"qrouter/e2e/rig"
+	"qrouter/internal/target"
+)
+
+// BenchmarkTheWireAgainstRoutes is unshaped.
+func BenchmarkTheWireAgainstRoutes(b *testing.B) {
+	var paths []path
+	for _, way := range []rig.Way{rig.Wire, rig.Routes} {
+		h := way.StartHome(b, "")
+		paths = append(paths, path{string(way), h.Client, h.Server, rig.ServerIP, h.Router.Process})
+	}
+	var s scores
+	for range 2*peerRounds - 1 {
+		for _, d := range directions {
+			for streams, option := range map[string]string{"": "", " 32 streams": " -P 32"} {
+				for _, p := range paths {
+					s.add(d.name+streams, p, p.iperf("-C cubic -t 1 "+d.option+option).Goodput()/1e9)
+				}
+			}
+		}
+		for _, p := range paths {
+			s.add("connections a second", p, p.connectionRate())
+		}
+	}
+	s.print(paths)
+	for _, measure := range s.measures {
+		target.AtLeast(1).Noise(0.1).Check(b, s.median(measure, "wire")/s.median(measure, "routes"), strings.ReplaceAll(measure, " ", "-")+"-x-routes")
+	}
+}

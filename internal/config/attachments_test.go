@@ -1,0 +1,38 @@
+package config
+
+import (
+	"strings"
+	"testing"
+)
+
+const realSides = "[[lan]]\ninterface = 'eth1'\n[wan]\ninterface = 'eth0'\n"
+
+func TestEachWayGetsThePortsThatItCanUse(t *testing.T) {
+	cfg := mustParse(t, realSides)
+	for _, cfg := range []*Config{cfg, mustParse(t, cfg.TOML())} {
+		wire, routes := cfg.By(Wire).Router.NAT, cfg.By(Routes).Router.NAT
+		if wire.Ports != wirePorts || wire.Limits.HostPorts != 32256 || routes.Ports != SharedPorts || routes.Limits.HostPorts != 8192 {
+			t.Errorf("the wire has %v and %+v, and routes %v and %+v", wire.Ports, wire.Limits, routes.Ports, routes.Limits)
+		}
+	}
+	given := mustParse(t, realSides+"[nat]\nports = '61000-62000'\nmax_host_ports = 9").By(Routes).Router.NAT
+	if given.Ports.First != 61000 || given.Limits.HostPorts != 9 {
+		t.Errorf("%v, %+v", given.Ports, given.Limits)
+	}
+}
+
+func TestAWireNeedsRealInterfaces(t *testing.T) {
+	const tunLAN = "[[lan]]\ntun = 'lan0'\naddress = '10.0.0.1/24'\n"
+	if got := mustParse(t, realSides+tunLAN).Attach; got != AttachRoutes {
+		t.Errorf("with a TUN side, auto is %q", got)
+	}
+	for text, want := range map[string]string{
+		realSides + "attach = 'wire'\n" + tunLAN: "lan[2] is a TUN device",
+		realSides + "attach = 'wires'":           `did you mean "wire"`,
+		twoSides + "attach = 'routes'":           "is for a real interface",
+	} {
+		if _, err := Parse("test.toml", []byte(text)); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%v, want %q", err, want)
+		}
+	}
+}
