@@ -1,6 +1,9 @@
 package wire
 
 import (
+	"encoding/binary"
+	"math/bits"
+	"slices"
 	"strconv"
 
 	"github.com/cilium/ebpf/asm"
@@ -118,8 +121,20 @@ type slot int16
 
 func (s slot) load(size asm.Size) action { return emit(asm.LoadMem(asm.R0, asm.RFP, int16(s), size)) }
 
+// store takes a register with no bits beyond the size, and spoils R4 and R5. The eight bytes around the
+// slot must have been written: without CAP_PERFMON, the verifier of Linux 6.1 refuses any narrower write to them.
 func (s slot) store(r asm.Register, size asm.Size) action {
-	return emit(asm.StoreMem(asm.RFP, int16(s), r, size))
+	if size == asm.DWord {
+		return emit(asm.StoreMem(asm.RFP, int16(s), r, size))
+	}
+	var bytes [8]byte
+	copy(bytes[s&7:], slices.Repeat([]byte{0xff}, size.Sizeof()))
+	ones := binary.NativeEndian.Uint64(bytes[:])
+	return emit(
+		asm.LoadMem(asm.R4, asm.RFP, int16(s&^7), asm.DWord), asm.LoadImm(asm.R5, int64(^ones), asm.DWord), asm.And.Reg(asm.R4, asm.R5),
+		asm.Mov.Reg(asm.R5, r), asm.LSh.Imm(asm.R5, int32(bits.TrailingZeros64(ones))), asm.Or.Reg(asm.R4, asm.R5),
+		asm.StoreMem(asm.RFP, int16(s&^7), asm.R4, asm.DWord),
+	)
 }
 
 func (s slot) set(value uint32, size asm.Size) action {
@@ -147,8 +162,12 @@ func (s slot) clear(n slot) action {
 // copyFrom takes a multiple of 4 bytes.
 func (s slot) copyFrom(from, n slot) action {
 	return func(a *assembler) {
-		for i := slot(0); i < n; i += 4 {
-			do((from + i).load(asm.Word), (s+i).store(asm.R0, asm.Word))(a)
+		size := asm.Word
+		if (s|from|n)&7 == 0 {
+			size = asm.DWord
+		}
+		for i := slot(0); i < n; i += slot(size.Sizeof()) {
+			do((from + i).load(size), (s+i).store(asm.R0, size))(a)
 		}
 	}
 }

@@ -69,7 +69,7 @@ func (p *plan) divert(e end, outbound bool, device int) action {
 func (p *plan) recalled(e end, outbound bool) condition {
 	copyOut := func(a *assembler) {
 		for i := int16(0); i < frameAddressesLen; i += 4 {
-			a.emit(asm.LoadMem(asm.R1, asm.R0, i, asm.Word), asm.StoreMem(asm.RFP, int16(frameHeader)+i, asm.R1, asm.Word))
+			do(emit(asm.LoadMem(asm.R1, asm.R0, i, asm.Word)), (frameHeader+slot(i)).store(asm.R1, asm.Word))(a)
 		}
 	}
 	return all(after(p.frameKey(e, outbound), has(p.maps.frames)), after(copyOut, all()))

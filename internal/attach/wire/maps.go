@@ -115,31 +115,28 @@ func has(m *ebpf.Map) condition {
 }
 
 func (m *maps) routerRuns(a *assembler, otherwise string) {
-	after(scratch.set(routersDevice, asm.Word), has(m.devices))(a, otherwise)
+	after(do(scratch.clear(8), scratch.set(routersDevice, asm.Word)), has(m.devices))(a, otherwise)
 }
 
 func (m *maps) wanExists(a *assembler, otherwise string) {
-	after(scratch.set(wanInterface, asm.Word), has(m.devices))(a, otherwise)
+	after(do(scratch.clear(8), scratch.set(wanInterface, asm.Word)), has(m.devices))(a, otherwise)
 }
 
 func (m *maps) knows(index slot) condition {
-	return after(scratch.copyFrom(index, 4), has(m.links.Map))
+	return after(do(scratch.clear(8), scratch.copyFrom(index, 4)), has(m.links.Map))
 }
 
 func (m *maps) onALAN(address slot) condition  { return m.networkIs(address, lanNetwork) }
 func (m *maps) isLocal(address slot) condition { return m.networkIs(address, ownAddress) }
 
 func (m *maps) networkIs(address slot, kind uint8) condition {
-	key := do(scratch.clear(24), scratch.set(32+128, asm.Word), (scratch+4).store(asm.R7, asm.Word), (scratch+8).copyFrom(address, 4))
-	if address != quotedDestination { // which is IPv4's, and ends the slot
-		key = do(key, (scratch+12).copyFrom(address+4, 12))
-	}
+	key := do(scratch.clear(24), scratch.set(32+128, asm.Word), (scratch+4).store(asm.R7, asm.Word), (scratch+8).copyFrom(address, 16))
 	return all(after(key, has(m.networks.Map)), after(do(emit(asm.LoadMem(asm.R0, asm.R0, 0, asm.Byte)), mask(uint32(kind))), registerIs(asm.R0, uint32(kind))))
 }
 
 // portIsRouters holds for a packet to a port that is forwarded, or that is lent and leads to no socket of the host's.
 func (m *maps) portIsRouters(a *assembler, otherwise string) {
-	key := do((transport + 2).load(asm.Half), emit(asm.HostTo(asm.BE, asm.R0, asm.Half)), scratch.store(asm.R0, asm.Word))
+	key := do(scratch.clear(8), (transport + 2).load(asm.Half), emit(asm.HostTo(asm.BE, asm.R0, asm.Half)), scratch.store(asm.R0, asm.Word))
 	use := do(emit(asm.LoadMem(asm.R9, asm.R0, 0, asm.Byte)), when(isUDP, emit(asm.LoadMem(asm.R9, asm.R0, 1, asm.Byte))))
 	all(isIPv4, either(isTCP, isUDP), after(key, has(m.ports)),
 		after(use, either(registerIs(asm.R9, uint32(portForwarded)), all(registerIs(asm.R9, uint32(portLent)), not(hasSocket)))))(a, otherwise)

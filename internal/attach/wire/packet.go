@@ -28,7 +28,7 @@ func (f field) is(value uint32) condition { return after(f.load(), registerIs(as
 // The stack. Headers are copied there: without CAP_PERFMON, Linux before 6.6 allows no direct access.
 const (
 	ipHeader    slot = -40
-	transport   slot = ipHeader - 32 // as far as the addresses that an ICMP error quotes
+	transport   slot = ipHeader - 40 // as far as the addresses that an ICMP error quotes, and room to read the last as a long one
 	source      slot = transport - 16
 	destination slot = source - 16
 	frameHeader slot = destination - 16
@@ -143,7 +143,7 @@ const routedTo = scratch + 8
 // hasSocket holds if the host has one that would take this IPv4 TCP or UDP packet.
 func hasSocket(a *assembler, otherwise string) {
 	const tupleLen, thisNamespace = 12, -1
-	do(scratch.copyFrom(source, 4), (scratch+4).copyFrom(destination, 4), (scratch+8).copyFrom(transport, 4))(a)
+	do(scratch.clear(16), scratch.copyFrom(source, 4), (scratch+4).copyFrom(destination, 4), (scratch+8).copyFrom(transport, 4))(a)
 	finds := func(helper asm.BuiltinFunc) condition {
 		release := emit(asm.Mov.Reg(asm.R1, asm.R0), asm.FnSkRelease.Call())
 		return all(after(callWith(helper, scratch, tupleLen, thisNamespace, 0), found), after(release, all()))

@@ -32,11 +32,14 @@ func Probe(s *machine.Survey, names ...string) error {
 		return fmt.Errorf("the kernel lacks BPF maps that Linux 5.10 has: %w", err)
 	}
 	defer m.close()
-	// These two use every helper between them.
-	sample := plan{maps: m, wan: loopback, lans: []lan{{end: loopback}}, public: netip.IPv4Unspecified(), guardsPorts: true}
-	var program *ebpf.Program
-	for _, step := range []action{sample.wanIngress(), sample.writtenToLAN(sample.lans[0])} {
-		if program, err = load(assemble(step)); errors.Is(err, unix.EPERM) {
+	// Verifiers differ, so try every kind of program.
+	sample := plan{
+		maps: m, wan: end{2, loopback.mac}, lans: []lan{{end{3, loopback.mac}, 4}}, wanDevice: 5, hostDevice: 6,
+		public: netip.IPv4Unspecified(), guardsPorts: true, hostHairpins: true,
+	}
+	for _, code := range sample.programs() {
+		program, err := load(code)
+		if errors.Is(err, unix.EPERM) {
 			return ErrNoPrivilege
 		} else if err != nil {
 			return fmt.Errorf("the kernel refuses its hooks, which need Linux 5.10: %w", err)

@@ -143,7 +143,7 @@ func (p *plan) lanEgress(l lan) action {
 		when(all(not(cameInBy.is(0)), p.inOrder()), pass),
 		parse(l.framed(), pass), when(isMulticast, pass),
 		when(cameInBy.is(0), only(p.public.IsValid(), when(all(isUnreachable, p.maps.onALAN(quotedDestination), p.maps.routerRuns), toRouter)), pass),
-		cameInBy.load(), origin.store(asm.R0, asm.Word),
+		origin.clear(8), cameInBy.load(), origin.store(asm.R0, asm.Word),
 		when(p.mayBeWAN(origin), drop),
 		pass,
 	)
