@@ -63,7 +63,8 @@ func TestAVLANAndABridgeAsLANs(t *testing.T) {
 	reconfigure(t, "[wan]", "[[lan]]\ninterface = 'eth1.7'\n[[lan]]\ninterface = 'br0'\n[[forward]]\nproto = 'tcp'\nport = 8080\nto = '192.168.8.2:80'\n[wan]")
 	t.Cleanup(func() { sh(t, "ip link delete eth1.7; ip link delete br0") })
 	sh(t, "ip link add link eth1 name eth1.7 type vlan id 7; ip link add br0 type bridge")
-	h.Client.Run("ip link add link eth0 name eth0 netns %s type vlan id 7", tagged.Name)
+	h.Client.Run("ip link add link eth0 name tagged netns %s type vlan id 7", tagged.Name)
+	tagged.Run("ip link set tagged name eth0")
 	for port, host := range map[string]*rig.Host{"port1": bridged, "port2": beside} {
 		h.Gateway.Run("ip link add %s up master br0 type veth peer name eth0 netns %s", port, host.Name)
 	}

@@ -36,6 +36,8 @@ type Device struct {
 	Name    string
 	MTU     int
 	Offload bool
+	// NoIPv6 keeps the kernel from speaking IPv6 on a device whose packets only hooks send and take.
+	NoIPv6 bool
 	// Namespace is a name or path. If empty, the device stays in this process's.
 	Namespace string
 	// Peers are the addresses that the kernel's end gets.
@@ -81,12 +83,12 @@ func (c *Config) By(way Way) *Config {
 	next.Sides = slices.Clone(c.Sides)
 	for i, side := range c.Router.Sides {
 		if side.Kernel {
-			next.Sides[i].Way = way
+			next.Sides[i].Way, next.Sides[i].Device.NoIPv6 = way, way == Wire
 		}
 	}
 	switch table := &next.Router.NAT; {
 	case way == Wire:
-		device := c.Sides[0].Device
+		device := next.Sides[0].Device
 		device.Name = StandInPrefix + HostName
 		next.Sides = append(next.Sides, Side{Way: Wire, Device: device})
 		next.Router.Sides = append(slices.Clone(c.Router.Sides), router.Side{Kernel: true, MTU: defaultMTU})

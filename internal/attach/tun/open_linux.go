@@ -113,6 +113,9 @@ func configure(cfg config.Device) error {
 	// A link-local address would only make the kernel look for routers. Without IPv6 this fails, harmlessly.
 	const noLinkLocalAddress = 1 // IN6_ADDR_GEN_MODE_NONE
 	_ = netlink.LinkSetIP6AddrGenMode(link, noLinkLocalAddress)
+	if cfg.NoIPv6 { // where this fails, a few greetings count as drops
+		_ = os.WriteFile("/proc/sys/net/ipv6/conf/"+cfg.Name+"/disable_ipv6", []byte("1"), 0)
+	}
 	for _, peer := range cfg.Peers {
 		err := netlink.AddrAdd(link, &netlink.Addr{IPNet: ipNet(peer), Flags: unix.IFA_F_NODAD})
 		if errors.Is(err, unix.EACCES) && peer.Addr().Is6() {

@@ -11,6 +11,7 @@ import (
 	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
@@ -109,7 +110,11 @@ func exists(index int) bool {
 }
 
 func (h *hooks) install(at hook, code asm.Instructions, contested bool) (restored bool, err error) {
-	name := fmt.Sprintf("%s%.6x", h.owner, sha256.Sum256(fmt.Append(nil, code)))
+	digest := sha256.New()
+	if err := code.Marshal(digest, nl.NativeEndian()); err != nil {
+		return false, err
+	}
+	name := fmt.Sprintf("%s%.6x", h.owner, digest.Sum(nil))
 	now, unchanged := h.installed[at], true
 	if now == nil || now.name != name {
 		program, err := load(code)
