@@ -3,7 +3,7 @@
 // A rule names a flow's two ends as "LAN" and "remote", not as source and
 // destination, so one rule covers both directions.
 //
-// It may import packet and internal/structure.
+// It may import packet, qdisc and internal/structure.
 package classify
 
 import (
@@ -11,6 +11,7 @@ import (
 	"slices"
 
 	"qrouter/packet"
+	"qrouter/qdisc"
 )
 
 // Rule matches a packet if each of its non-empty lists has an entry that does.
@@ -30,7 +31,27 @@ type Rule struct {
 	Treatment packet.Treatment
 	// SetClass takes the class from Treatment, whatever the DSCP. Markers then leave the DSCP alone.
 	SetClass bool
+
+	// These are for the router to apply: an Action, else a chance of loss, and a rate that the rule's flows share in each direction.
+	Action Action
+	Loss   float64
+	Rate   qdisc.Rate
 }
+
+// HasEffect reports whether the rule does more than classify.
+func (r *Rule) HasEffect() bool { return r.Action != Pass || r.Loss > 0 || r.Rate > 0 }
+
+// Action is what becomes of a rule's packets.
+type Action uint8
+
+// The actions.
+const (
+	Pass   Action = iota
+	Drop          // in silence
+	Reject        // with a TCP reset or an ICMP error
+)
+
+func (a Action) String() string { return [...]string{"pass", "drop", "reject"}[a] }
 
 // Classifier holds rules of which the first that matches wins.
 type Classifier struct {

@@ -72,7 +72,7 @@ func TestTheCommandsFindAShaper(t *testing.T) {
 		t.Errorf("the rates are %v", got)
 	}
 	for words, want := range map[string]string{
-		"status": "name one", "status eth9": "no router is running on eth9", "shape eth0": "shaped already", "shape eth9": "no interface eth9",
+		"status": "(eth0, eth1): name one", "status eth9": "no router is running on eth9", "shape eth0": "shaped already", "shape eth9": "no interface eth9",
 		"shape lo": "qrouter exec", "shape eth0 --rate fast": "--rate", "run -c " + h.Config: "stop it first",
 	} {
 		rig.WantContains(t, ask(words).Failure(), want)

@@ -57,6 +57,7 @@ func (t *Table) forgetContact(e *Entry) {
 		if t.contacts[c]--; t.contacts[c] == 0 {
 			delete(t.contacts, c)
 		}
+		e.inContacts = false
 	}
 }
 
@@ -66,10 +67,14 @@ func (t *Table) admits(f packet.Flow, wanPort uint16) bool {
 	switch {
 	case wanPort == 0:
 		return slices.ContainsFunc(t.cfg.Pinholes, func(o Pinhole) bool { return o.Admits(f) })
-	case t.mappings.at(f.Proto, wanPort).forwarded, t.cfg.Filtering == EndpointIndependent:
+	case t.mappings.at(f.Proto, wanPort).forwarded:
+		return true
+	case !t.cfg.Ports.Contains(wanPort): // it serves only the flows that it had
+		return false
+	case t.cfg.Filtering == EndpointIndependent:
 		return true
 	}
-	return t.contacts[contact{f.Remote.Addr().As4(), wanPort, uint16(f.Proto)}] > 0
+	return t.cfg.Filtering == AddressDependent && t.contacts[contact{f.Remote.Addr().As4(), wanPort, uint16(f.Proto)}] > 0
 }
 
 // Sources limits who may connect. If empty, anyone may.
@@ -89,11 +94,15 @@ type Forward struct {
 	From Sources
 }
 
+func (f *Forward) target(port uint16) netip.AddrPort {
+	return netip.AddrPortFrom(f.To.Addr(), f.To.Port()+(port-f.Ports.First))
+}
+
 // Forwarded returns where the forwards lead a remote host's packet to a WAN port.
 func Forwarded(forwards []Forward, proto packet.Proto, port uint16, remote netip.Addr) (lan netip.AddrPort, ok bool) {
 	for i := range forwards {
 		if f := &forwards[i]; f.Proto == proto && f.Ports.Contains(port) && f.From.contain(remote) {
-			return netip.AddrPortFrom(f.To.Addr(), f.To.Port()+(port-f.Ports.First)), true
+			return f.target(port), true
 		}
 	}
 	return lan, false

@@ -82,7 +82,15 @@ func (t *Table) close(e *Entry) {
 }
 
 func (t *Table) expire(now time.Duration) {
-	for e := t.timers.expired(now); e != nil; e = t.timers.expired(now) {
+	if now < t.timers.earliest {
+		return
+	}
+	for n := 0; n < stride || !t.backlog.expiring; n++ {
+		e := t.timers.expired(now)
+		if e == nil {
+			t.backlog.expiring = false
+			return
+		}
 		t.close(e)
 	}
 }

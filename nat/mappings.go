@@ -24,12 +24,13 @@ type mappingKey struct{ lan, remote endpoint }
 
 // mapping is the use of one WAN port.
 type mapping struct {
-	key           mappingKey
-	flows, strays uint32
-	forwarded     bool // the forwards say where it leads, not the key
+	key mappingKey
+	// flows counts those that the key leads to.
+	flows, strays, viaForward uint32
+	forwarded                 bool // the forwards say where it leads for a new flow, not the key
 }
 
-func (m *mapping) inUse() bool { return m.flows+m.strays > 0 || m.forwarded }
+func (m *mapping) inUse() bool { return m.flows+m.strays+m.viaForward > 0 || m.forwarded }
 
 // strayKey is how an inbound packet finds a flow that its port does not lead to.
 type strayKey struct {
@@ -65,6 +66,8 @@ type portSpace struct {
 	free     *portSet
 	forwards []Forward
 	strays   map[strayKey]endpoint
+	// former are forwards that are gone, and may have flows left.
+	former []Forward
 }
 
 // mappings lends WAN ports. Port 0 stands for none.
@@ -83,14 +86,7 @@ func newMappings(cfg *Config, rng *rand.Rand) mappings {
 			byPort: new([1 << 16]mapping), byKey: map[mappingKey]uint16{}, strays: map[strayKey]endpoint{}, free: newPortSet(cfg.Ports),
 		}
 	}
-	for _, f := range cfg.Forwards {
-		space := &m.spaces[spaceOf(f.Proto)]
-		space.forwards = append(space.forwards, f)
-		for port := int(f.Ports.First); port <= int(f.Ports.Last); port++ {
-			space.byPort[port].forwarded = true
-			space.free.remove(uint16(port))
-		}
-	}
+	m.reassign(cfg.Ports, cfg.Forwards)
 	return m
 }
 
@@ -115,7 +111,21 @@ func (m *mappings) existing(f packet.Flow) uint16 {
 			}
 		}
 	}
-	return space.byKey[m.keyOf(f)]
+	return m.lentTo(f)
+}
+
+// lentTo returns the port of f's mapping, unless that is no longer one to lend.
+func (m *mappings) lentTo(f packet.Flow) uint16 {
+	if port := m.spaces[spaceOf(f.Proto)].byKey[m.keyOf(f)]; m.ports.Contains(port) && !m.at(f.Proto, port).forwarded {
+		return port
+	}
+	return 0
+}
+
+// changedUnder reports whether a port may have flows that the forwards no longer lead to.
+func (m *mappings) changedUnder(proto packet.Proto, port uint16) bool {
+	held := m.at(proto, port)
+	return held.forwarded && held.flows > 0 || held.viaForward > 0 && len(m.spaces[spaceOf(proto)].former) > 0
 }
 
 // claimAttempts bounds the search for a port that the host does not use.
@@ -165,8 +175,12 @@ func (m *mappings) hold(e *Entry) bool {
 		m.spaces[spaceOf(e.proto())].strays[strayKey{e.wanPort, endpointOf(e.flow().Remote)}] = endpointOf(e.flow().LAN)
 		return false
 	}
+	if e.viaForward = held.forwarded; e.viaForward {
+		held.viaForward++
+		return false
+	}
 	held.flows++
-	return held.flows == 1 && !held.forwarded
+	return held.flows == 1
 }
 
 // release takes a flow off its port, and reports whether that ends a mapping.
@@ -175,12 +189,18 @@ func (m *mappings) release(e *Entry) (ended bool) {
 	if e.stray {
 		held.strays--
 		delete(space.strays, strayKey{e.wanPort, endpointOf(e.flow().Remote)})
-	} else if held.flows--; held.flows == 0 && !held.forwarded {
-		delete(space.byKey, held.key)
-		ended = true
+	} else if e.viaForward {
+		held.viaForward--
+	} else if held.flows--; held.flows == 0 {
+		if ended = true; space.byKey[held.key] == e.wanPort { // or the key has another port by now
+			delete(space.byKey, held.key)
+		}
 	}
-	if !held.inUse() && m.ports.Contains(e.wanPort) {
-		if space.free.put(e.wanPort); m.host != nil {
+	if !held.inUse() {
+		if m.ports.Contains(e.wanPort) {
+			space.free.put(e.wanPort)
+		}
+		if m.host != nil {
 			m.host.Release(e.proto(), e.wanPort)
 		}
 	}

@@ -32,11 +32,22 @@ type portSet struct {
 }
 
 func newPortSet(ports packet.Range) *portSet {
-	s := &portSet{onlyWellKnown: bandOf(ports.Last)&wellKnown != 0}
-	for port := max(int(ports.First), 1); port <= int(ports.Last); port++ {
-		s.put(uint16(port))
-	}
+	s := &portSet{}
+	s.refill(ports, func(uint16) bool { return true })
 	return s
+}
+
+func (s *portSet) refill(ports packet.Range, isFree func(port uint16) bool) {
+	clear(s.place[:])
+	for b := range s.bands {
+		s.bands[b] = s.bands[b][:0]
+	}
+	s.onlyWellKnown = bandOf(ports.Last)&wellKnown != 0
+	for port := max(int(ports.First), 1); port <= int(ports.Last); port++ {
+		if isFree(uint16(port)) {
+			s.put(uint16(port))
+		}
+	}
 }
 
 func (s *portSet) put(port uint16) {

@@ -2,8 +2,6 @@ package nat
 
 import (
 	"cmp"
-	"math"
-	"reflect"
 	"slices"
 	"time"
 
@@ -40,14 +38,14 @@ type Record struct {
 	Bytes [packet.NumDirections]uint64
 }
 
-func (e *Entry) record(now time.Duration) Record {
+func (t *Table) record(e *Entry, now time.Duration) Record {
 	latest := e.seen[packet.Upload]
 	if e.seen[packet.Download].epoch > latest.epoch {
 		latest = e.seen[packet.Download]
 	}
 	r := Record{
 		Flow: e.flow(), WANPort: e.wanPort, State: Open, OpenedBy: e.openedBy, DSCP: e.dscp, Class: latest.class, Bytes: e.bytes,
-		Age: (now - time.Duration(e.opened)*time.Second).Truncate(time.Second), Left: e.expires - now,
+		Age: (now - time.Duration(e.opened)*time.Second).Truncate(time.Second), Left: t.timers.expiry(e) - now, Idle: now - e.touched,
 	}
 	if r.Proto == packet.TCP {
 		r.State = e.tcp.state()
@@ -67,9 +65,7 @@ func (t *Table) List(at *Cursor, page []Record, now time.Duration) (_ []Record, 
 	for end := min(Cursor(t.flows.used), *at+Cursor(cap(page))); *at < end; {
 		*at++
 		if e := t.flows.at(ref(*at)); e.timer != noTimer {
-			r := e.record(now)
-			r.Idle = t.timers.lists[e.timer].timeout - r.Left
-			page = append(page, r)
+			page = append(page, t.record(e, now))
 		}
 	}
 	return page, *at < Cursor(t.flows.used)
@@ -101,20 +97,4 @@ func (t *Table) Restore(records []Record, now time.Duration) (restored int) {
 		restored++
 	}
 	return restored
-}
-
-// Reconfigure changes the settings, and keeps the flows.
-func (t *Table) Reconfigure(cfg Config, now time.Duration) {
-	if cfg = cfg.WithDefaults(); t.cfg.Address.IsValid() && cfg.Address.IsValid() {
-		t.cfg.Address, t.cfg.Aliases, t.aliases = cfg.Address, cfg.Aliases, newAliases(cfg.Aliases)
-	}
-	if reflect.DeepEqual(t.cfg, cfg) {
-		return
-	}
-	records, _ := t.List(new(Cursor), make([]Record, t.flows.used), now)
-	for e := t.timers.expired(math.MaxInt64); e != nil; e = t.timers.expired(math.MaxInt64) {
-		t.close(e)
-	}
-	t.init(cfg, t.mappings.rand)
-	t.Restore(records, now)
 }

@@ -32,7 +32,7 @@ type ref uint32
 // Entry is a flow's state. A pointer to one holds until the table's next packet.
 type Entry struct {
 	key          key
-	expires      time.Duration
+	touched      time.Duration // when its timer was last restarted
 	bytes        [packet.NumDirections]uint64
 	opened       int32 // in seconds
 	self, chain  ref
@@ -44,10 +44,13 @@ type Entry struct {
 	dscp         packet.DSCP
 	openedBy     packet.Direction
 	stray        bool // its port leads to it alone: it outlived its forward or mapping, or the host was in their way
+	viaForward   bool // a forward gave it its port
 	inContacts   bool
 }
 
 func (e *Entry) proto() packet.Proto { return packet.Proto(e.key.rest >> 32) }
+
+func (e *Entry) hasSent() bool { return e.openedBy == packet.Upload || e.bytes[packet.Upload] > 0 }
 
 func seconds(d time.Duration) int32 { return int32(d / time.Second) }
 
@@ -67,9 +70,12 @@ const pageSize = 1024
 type store struct {
 	seeds   [6]uint64 // secret, or a sender could aim at one chain
 	buckets []ref
-	pages   []*[pageSize]Entry
-	used    ref // the highest ever handed out
-	free    ref
+	// former are the buckets from before the limit was raised. Those from moved on are still in use.
+	former []ref
+	moved  int
+	pages  []*[pageSize]Entry
+	used   ref // the highest ever handed out
+	free   ref
 }
 
 func newStore(limit int) store {
@@ -90,7 +96,34 @@ func (s *store) bucket(k *key) *ref {
 		return high ^ low
 	}
 	lan, remote := mix(k.lan.High^s.seeds[0], k.lan.Low^s.seeds[1]), mix(k.remote.High^s.seeds[2], k.remote.Low^s.seeds[3])
-	return &s.buckets[mix(lan^k.rest^s.seeds[4], remote^s.seeds[5])&uint64(len(s.buckets)-1)]
+	hash := mix(lan^k.rest^s.seeds[4], remote^s.seeds[5])
+	if i := hash & uint64(len(s.former)-1); s.former != nil && int(i) >= s.moved {
+		return &s.former[i]
+	}
+	return &s.buckets[hash&uint64(len(s.buckets)-1)]
+}
+
+// makeRoomFor is followed by rehash.
+func (s *store) makeRoomFor(limit int) {
+	if size := 1 << bits.Len(uint(limit)); size > len(s.buckets) {
+		s.rehash(len(s.former))
+		s.former, s.moved, s.buckets = s.buckets, 0, make([]ref, size)
+	}
+}
+
+// rehash moves up to n of the former buckets.
+func (s *store) rehash(n int) {
+	for end := min(s.moved+n, len(s.former)); s.moved < end; {
+		r := s.former[s.moved]
+		for s.moved++; r != 0; {
+			e := s.at(r)
+			bucket := s.bucket(&e.key)
+			r, e.chain, *bucket = e.chain, *bucket, r
+		}
+	}
+	if s.moved == len(s.former) {
+		s.former, s.moved = nil, 0
+	}
 }
 
 func (s *store) find(f *packet.Flow) *Entry {

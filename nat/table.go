@@ -54,6 +54,7 @@ type Table struct {
 	activity [packet.NumDirections][packet.NumClasses]Activity
 	quote    packet.Packet
 	aliases  aliases
+	backlog  backlog
 	spliced  SplicedHost // or nil
 }
 
@@ -74,7 +75,8 @@ func (t *Table) init(cfg Config, rng *rand.Rand) {
 		contacts: map[contact]uint32{}, usage: newUsage(cfg.Limits), aliases: newAliases(cfg.Aliases),
 	}
 	t.spliced, _ = cfg.Host.(SplicedHost)
-	t.timers = newTimers(&t.flows, cfg.Timeouts)
+	t.timers.flows = &t.flows
+	t.timers.set(cfg.Timeouts)
 }
 
 // Len returns the number of flows.
@@ -186,6 +188,12 @@ func (t *Table) unlessUnguarded(p *packet.Packet, cause packet.Cause) packet.Cau
 func (t *Table) untranslate(f *packet.Flow) (ok bool) {
 	if f.LAN.Addr() != t.AddressFor(f.Remote.Addr()) || !translatable(f.Proto) {
 		return false
+	}
+	if t.mappings.changedUnder(f.Proto, f.LAN.Port()) {
+		if lan, found := t.formerOwner(*f); found {
+			f.LAN = lan
+			return true
+		}
 	}
 	f.LAN, ok = t.mappings.behind(f.Proto, f.LAN.Port(), f.Remote)
 	return ok

@@ -19,6 +19,8 @@ type tcpState struct {
 	// confirmed is set once the remote end has acknowledged the host's latest SYN.
 	confirmed bool
 	reset     bool
+	// aborted is set once the router has broken the connection off.
+	aborted bool
 }
 
 // stream is one direction's sequence space. The bytes in flight are from acked to next.
@@ -93,7 +95,7 @@ func (s *tcpState) follow(tcp header.TCP, d packet.Direction) bool {
 
 func (s *tcpState) timer() timer {
 	switch {
-	case s.reset || s.streams[packet.Upload].finished && s.streams[packet.Download].finished:
+	case s.reset || s.aborted || s.streams[packet.Upload].finished && s.streams[packet.Download].finished:
 		return closingTimer
 	case s.confirmed:
 		return establishedTimer

@@ -37,19 +37,20 @@ type timerList struct {
 	oldest, newest ref
 }
 
-func newTimers(flows *store, t Timeouts) timers {
-	return timers{flows: flows, lists: [numTimers]timerList{
-		udpTimer:         {timeout: t.UDP},
-		icmpTimer:        {timeout: t.ICMP},
-		openingTimer:     {timeout: t.TCPOpening},
-		establishedTimer: {timeout: t.TCPEstablished},
-		closingTimer:     {timeout: t.TCPClosing},
-	}}
+func (t *timers) set(to Timeouts) {
+	for which, timeout := range [numTimers]time.Duration{
+		udpTimer: to.UDP, icmpTimer: to.ICMP, openingTimer: to.TCPOpening, establishedTimer: to.TCPEstablished, closingTimer: to.TCPClosing,
+	} {
+		t.lists[which].timeout = timeout
+	}
+	t.earliest = math.MinInt64
 }
+
+func (t *timers) expiry(e *Entry) time.Duration { return e.touched + t.lists[e.timer].timeout }
 
 func (t *timers) restart(e *Entry, which timer, now time.Duration) {
 	list := &t.lists[which]
-	e.expires = now + list.timeout
+	e.touched = now
 	if list.newest == e.self {
 		return
 	}
@@ -61,7 +62,7 @@ func (t *timers) restart(e *Entry, which timer, now time.Duration) {
 	}
 	e.timer, e.older, e.newer = which, list.newest, 0
 	list.newest = e.self
-	t.earliest = min(t.earliest, e.expires)
+	t.earliest = min(t.earliest, now+list.timeout)
 }
 
 func (t *timers) stop(e *Entry) {
@@ -93,10 +94,10 @@ func (t *timers) expired(now time.Duration) *Entry {
 			continue
 		}
 		e := t.flows.at(list.oldest)
-		if e.expires <= now {
+		if t.expiry(e) <= now {
 			return e
 		}
-		earliest = min(earliest, e.expires)
+		earliest = min(earliest, t.expiry(e))
 	}
 	t.earliest = earliest
 	return nil

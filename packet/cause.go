@@ -33,10 +33,25 @@ const (
 	NumCauses
 )
 
+// The causes that the owner has asked for. They lie beyond Drops, and are counted in Blocks.
+const (
+	LinkDown   Cause = NumCauses + iota // its direction is cut
+	RuleDrop                            // its rule drops it
+	RuleReject                          // its rule rejects it
+	RuleLoss                            // its rule's loss
+	RuleRate                            // beyond its rule's rate
+	FlowReset                           // its connection has been broken off
+
+	endOfCauses
+)
+
+// Blocks counts dropped packets by their cause less NumCauses.
+type Blocks [endOfCauses - NumCauses]uint64
+
 // FirstRouterCause follows the causes that arise in a pipeline.
 const FirstRouterCause = Malformed
 
-var causeNames = [NumCauses]string{
+var causeNames = [endOfCauses]string{
 	Accepted:    "accepted",
 	Overflow:    "overflow",
 	Early:       "early",
@@ -59,6 +74,12 @@ var causeNames = [NumCauses]string{
 	HostLimit:   "host_limit",
 	NoPort:      "no_port",
 	WriteFailed: "write_failed",
+	LinkDown:    "link_down",
+	RuleDrop:    "rule_drop",
+	RuleReject:  "rule_reject",
+	RuleLoss:    "rule_loss",
+	RuleRate:    "rule_rate",
+	FlowReset:   "flow_reset",
 }
 
 func (c Cause) String() string { return causeNames[c] }

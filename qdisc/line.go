@@ -55,15 +55,28 @@ type line struct {
 type strand struct {
 	extra, last time.Duration
 	list        packet.List
+	retired     bool // it takes no more packets
 }
 
 const never = time.Duration(math.MaxInt64)
 
 func (l *line) configure(cfg Line, rng *rand.Rand) {
-	if l.Line, l.rand, l.inBurst = cfg, rng, false; cfg.Seed != 0 {
+	if cfg.Seed == 0 {
+		l.rand = rng
+	} else if cfg.Seed != l.Seed { // or each change would replay the same losses
 		l.rand = rand.New(rand.NewPCG(cfg.Seed, 0))
 	}
+	l.Line, l.inBurst = cfg, false
 	l.perfect = l.Delay == 0 && l.Loss+l.Burst.Start+l.Reorder+l.Duplicate+l.Corrupt == 0
+}
+
+// makeWay follows a change, so that no new packet waits behind one that has a longer delay.
+func (l *line) makeWay(now time.Duration) {
+	l.strands = slices.DeleteFunc(l.strands, func(s strand) bool { return s.list.Front() == nil })
+	for i := range l.strands {
+		s := &l.strands[i]
+		s.retired = s.retired || s.last > now+l.Delay+l.Jitter+s.extra
+	}
 }
 
 func (l *line) countOf(p *packet.Packet) *int32 { return &l.byHost[p.Flow.LAN.Addr().As16()[15]] }
@@ -95,7 +108,7 @@ func (l *line) put(p *packet.Packet, at time.Duration) {
 	if l.Jitter > 0 {
 		at += time.Duration(l.rand.Int64N(int64(2*l.Jitter+1))) - l.Jitter
 	}
-	i := slices.IndexFunc(l.strands, func(s strand) bool { return s.extra == extra })
+	i := slices.IndexFunc(l.strands, func(s strand) bool { return s.extra == extra && !s.retired })
 	if i < 0 {
 		i, l.strands = len(l.strands), append(l.strands, strand{extra: extra})
 	}

@@ -3,6 +3,7 @@ package qdisc
 import (
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"time"
 
 	"qrouter/packet"
@@ -19,6 +20,7 @@ type Pipeline struct {
 	ledger    ledger
 	claims    claims
 	usage     usage
+	oneClass  bool
 
 	rand  *rand.Rand
 	flows func(packet.Class) FlowCounter
@@ -36,11 +38,16 @@ func New(cfg Config, rng *rand.Rand, flows func(packet.Class) FlowCounter) *Pipe
 }
 
 // Reconfigure changes the settings. Queued packets move to the new queues, those
-// on the line arrive as planned, and the counters go on.
+// on the line arrive as planned and hold no later ones up, and the counters go on. A new trace begins now.
 func (pl *Pipeline) Reconfigure(cfg Config, now time.Duration) {
 	pl.serve(now)
-	old, busyUntil := pl.queues, pl.pacer.free
+	old, busyUntil, origin := pl.queues, pl.pacer.free, now
+	if slices.Equal(cfg.Shaper.Trace, pl.pacer.Trace) {
+		origin = pl.pacer.origin
+	}
 	pl.configure(cfg)
+	pl.pacer.beginAt(origin)
+	pl.line.makeWay(now)
 	pl.pacer.idleUntil(max(now, min(busyUntil, now+maxCatchUp)))
 	for class, queue := range old {
 		for p := queue.Dequeue(now); p != nil; p = queue.Dequeue(now) {
@@ -52,6 +59,7 @@ func (pl *Pipeline) Reconfigure(cfg Config, now time.Duration) {
 func (pl *Pipeline) configure(cfg Config) {
 	cfg = cfg.withDefaults()
 	pl.scheduler, pl.pacer, pl.listeners = cfg.Scheduler.NewScheduler(), newPacer(cfg.Shaper), nil
+	pl.oneClass = cfg.OneClass
 	pl.line.configure(cfg.Line, pl.rand)
 	for class := range packet.NumClasses {
 		env := Env{Rand: pl.rand, Flows: pl.flows(class), Recorder: &pl.ledger, Capacity: capacity{pl, class}, Isolate: cfg.Classes[class].Isolate}
@@ -87,6 +95,9 @@ func (pl *Pipeline) Enqueue(p *packet.Packet, now time.Duration) {
 			pl.pacer.owed = 0 // the idle time has paid for it
 		}
 		pl.pacer.idleUntil(now)
+	}
+	if pl.oneClass {
+		p.Class = packet.BestEffort
 	}
 	for _, marker := range pl.markers[p.Class] {
 		marker.Mark(p, now)

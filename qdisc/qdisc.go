@@ -146,4 +146,6 @@ type Config struct {
 	// HostShare is the most of the link that a LAN host's own marks get it while
 	// another host waits. It is above a half and below 1, or 0 for no limit.
 	HostShare float64
+	// OneClass puts every packet in best effort, as a link does that knows of no classes.
+	OneClass bool
 }

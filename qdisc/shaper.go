@@ -78,17 +78,21 @@ type pacer struct {
 	// owed is the dropped bytes that have not had their time yet.
 	owed int
 
-	// The place in a trace: the start of this repetition, a chance in it, and its bytes used.
-	round        time.Duration
-	chance, used int
+	// The place in a trace: its start, that of this repetition, a chance in it, and its bytes used.
+	origin, round time.Duration
+	chance, used  int
 }
 
 func newPacer(s Shaper) pacer {
 	p := pacer{Shaper: s}
-	if s.Trace != nil {
-		p.free = s.Trace[0]
-	}
+	p.beginAt(0)
 	return p
+}
+
+func (p *pacer) beginAt(origin time.Duration) {
+	if p.Trace != nil {
+		p.origin, p.round, p.free = origin, origin, origin+p.Trace[0]
+	}
 }
 
 // idleUntil lets the link's time before t go unused.
@@ -97,7 +101,7 @@ func (p *pacer) idleUntil(t time.Duration) {
 		return
 	}
 	if p.free = t; p.Trace != nil {
-		p.round = t - 1 - (t-1)%p.Trace.period()
+		p.round = t - 1 - (t-1-p.origin)%p.Trace.period()
 		p.chance, _ = slices.BinarySearch(p.Trace, t-p.round)
 		p.free, p.used = p.round+p.Trace[p.chance], 0
 	}

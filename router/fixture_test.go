@@ -174,6 +174,9 @@ func (f *fixture) forwarded(from hop, spec testpacket.Spec) output {
 func (f *fixture) checkBalance() {
 	s := f.collectStats(f.now)
 	ended := s.Sent.Packets + s.Absorbed + s.Held + s.Drops.Total()
+	for _, n := range s.Blocks {
+		ended += n
+	}
 	for _, pipeline := range s.Pipelines {
 		for _, class := range pipeline {
 			ended += class.Drops.Total() + class.Queued + class.InFlight - class.Duplicated

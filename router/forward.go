@@ -19,8 +19,16 @@ func (r *Router) receive(p *packet.Packet, n int, offload packet.Offload, from h
 		cause = r.accept(p, from, now)
 	}
 	if cause != packet.Accepted {
-		r.stats.Drops[cause] += uint64(p.Segments())
+		r.countDrop(p, cause)
 		r.sight(p, int(from), false, cause)
+	}
+}
+
+func (r *Router) countDrop(p *packet.Packet, cause packet.Cause) {
+	if cause < packet.NumCauses {
+		r.stats.Drops[cause] += uint64(p.Segments())
+	} else {
+		r.stats.Blocks[cause-packet.NumCauses] += uint64(p.Segments())
 	}
 }
 
@@ -79,6 +87,9 @@ func (r *Router) upload(p *packet.Packet, from hop, now time.Duration) packet.Ca
 	if cause := r.checkHop(p, from, wan); cause != packet.Accepted {
 		return cause
 	}
+	if cause := r.blocked(p); cause != packet.Accepted {
+		return cause
+	}
 	entry, cause := r.table.Outbound(p, now)
 	if cause != packet.Accepted {
 		return cause
@@ -87,8 +98,7 @@ func (r *Router) upload(p *packet.Packet, from hop, now time.Duration) packet.Ca
 	if r.table.Translates(p) && p.LeavesInFragments(r.cfg.Sides[wan].MTU) {
 		p.SetID(r.fragmentIDs.take(p))
 	}
-	r.admit(p, entry, packet.Upload, p.DSCP(), now)
-	return packet.Accepted
+	return r.admit(p, entry, packet.Upload, p.DSCP(), now)
 }
 
 func (r *Router) download(p *packet.Packet, now time.Duration) packet.Cause {
@@ -100,8 +110,7 @@ func (r *Router) download(p *packet.Packet, now time.Duration) packet.Cause {
 		return cause
 	}
 	r.takeHop(p, wan, now)
-	r.admit(p, entry, packet.Download, r.downloadClaim(p, entry), now)
-	return packet.Accepted
+	return r.admit(p, entry, packet.Download, r.downloadClaim(p, entry), now)
 }
 
 // downloadClaim lets the rules see what they saw on upload, and so gives a reply its flow's class.
@@ -114,12 +123,17 @@ func (r *Router) downloadClaim(p *packet.Packet, entry *nat.Entry) packet.DSCP {
 
 // relay forwards between LANs.
 func (r *Router) relay(p *packet.Packet, from, to hop, now time.Duration) packet.Cause {
-	cause := r.checkHop(p, from, to)
-	if cause == packet.Accepted {
-		r.takeHop(p, from, now)
-		r.writeUnshaped(p)
+	if cause := r.checkHop(p, from, to); cause != packet.Accepted {
+		return cause
 	}
-	return cause
+	r.takeHop(p, from, now)
+	if r.hasEffects {
+		if rule, d := r.effectBetweenLANs(p); rule >= 0 {
+			return r.affect(p, rule, d, true, now)
+		}
+	}
+	r.writeUnshaped(p)
+	return packet.Accepted
 }
 
 // checkHop sets the way out, and checks that p can take it.
@@ -155,8 +169,27 @@ func (r *Router) takeHop(p *packet.Packet, from hop, now time.Duration) {
 	}
 }
 
-// admit classifies p and hands it to a pipeline, whole where that makes no difference.
-func (r *Router) admit(p *packet.Packet, entry *nat.Entry, d packet.Direction, claimed packet.DSCP, now time.Duration) {
+// admit leads p onto the link, unless the owner has put something in its way.
+func (r *Router) admit(p *packet.Packet, entry *nat.Entry, d packet.Direction, claimed packet.DSCP, now time.Duration) packet.Cause {
+	if entry.Aborted() && p.Proto() == packet.TCP && !isReset(p) {
+		return packet.FlowReset
+	}
+	if r.lanes[d].down {
+		return packet.LinkDown
+	}
+	if r.hasEffects {
+		if rule := r.effectOn(p, &p.Flow, claimed); rule >= 0 {
+			r.classifier.Classify(p, claimed)
+			r.table.Note(entry, d, p.Class, now)
+			return r.affect(p, rule, d, false, now)
+		}
+	}
+	r.enqueue(p, entry, d, claimed, now)
+	return packet.Accepted
+}
+
+// enqueue classifies p and hands it to a pipeline, whole where that makes no difference.
+func (r *Router) enqueue(p *packet.Packet, entry *nat.Entry, d packet.Direction, claimed packet.DSCP, now time.Duration) {
 	lane, mtu := &r.lanes[d], r.cfg.Sides[p.Egress].MTU
 	uniform := r.classifier.Uniform(p, claimed)
 	r.classifier.Classify(p, claimed)

@@ -23,9 +23,12 @@ func (r *Router) hairpin(p *packet.Packet, from hop, now time.Duration) packet.C
 }
 
 func (r *Router) turnAround(p *packet.Packet, now time.Duration) packet.Cause {
-	_, cause := r.table.Outbound(p, now)
-	if cause == packet.Accepted {
-		_, cause = r.table.Inbound(p, now)
+	entry, cause := r.table.Outbound(p, now)
+	if cause == packet.Accepted && !entry.Aborted() {
+		entry, cause = r.table.Inbound(p, now)
+	}
+	if entry.Aborted() {
+		return packet.FlowReset
 	}
 	return cause
 }

@@ -30,7 +30,9 @@ func (r *Router) originate(p *packet.Packet, to hop, now time.Duration) {
 	if !r.cfg.TrustDownloadDSCP {
 		claimed = 0
 	}
-	r.admit(p, nil, packet.Upload, claimed, now)
+	if cause := r.admit(p, nil, packet.Upload, claimed, now); cause != packet.Accepted {
+		r.countDrop(p, cause)
+	}
 }
 
 // complaintFor picks the error for a drop. The WAN side hears only of packets
@@ -58,14 +60,15 @@ func complaintFor(p *packet.Packet, cause packet.Cause, from hop) (complaint pac
 
 // complain tells the sender of a dropped packet, which came with src and dst, where that is due.
 func (r *Router) complain(p *packet.Packet, cause packet.Cause, from hop, src, dst netip.AddrPort, now time.Duration) {
+	if cause == packet.RuleReject || cause == packet.FlowReset {
+		r.refuse(p, from, src, dst, now)
+		return
+	}
 	complaint, ok := complaintFor(p, cause, from)
 	if !ok || !r.cfg.Sides[from].own(p).IsValid() || !r.errorBudgets[from].of(complaint).spend(src.Addr(), r.cfg.ErrorRate, now) {
 		return
 	}
-	if p.Src() != src || p.Dst() != dst { // translated before it was dropped
-		p.SetSrc(src)
-		p.SetDst(dst)
-	}
+	restore(p, src, dst)
 	side, mtu := &r.cfg.Sides[from], 0
 	sender := side.own(p)
 	switch cause {
@@ -77,4 +80,12 @@ func (r *Router) complain(p *packet.Packet, cause packet.Cause, from hop, src, d
 	r.complaint.Complain(complaint, p, sender, mtu, side.MTU)
 	r.stats.Created++
 	r.originate(r.complaint, from, now)
+}
+
+// restore undoes the translation of a packet that was dropped after it.
+func restore(p *packet.Packet, src, dst netip.AddrPort) {
+	if p.Src() != src || p.Dst() != dst {
+		p.SetSrc(src)
+		p.SetDst(dst)
+	}
 }

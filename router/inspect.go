@@ -15,7 +15,7 @@ import (
 // counted by itself:
 //
 //	Received + Created + the pipelines' duplicates
-//	  = Sent + Absorbed + Held + Drops + the pipelines' drops, queued and in flight
+//	  = Sent + Absorbed + Held + Drops + Blocks + the pipelines' drops, queued and in flight
 type Stats struct {
 	// SideStats is the sum over the Sides.
 	SideStats
@@ -25,10 +25,12 @@ type Stats struct {
 	// Created counts ICMP errors, and what fragmentation adds to the number of
 	// packets. Absorbed is what reassembly takes from it.
 	Created, Absorbed uint64
-	// Held counts the fragments that wait for the rest of their datagram.
+	// Held counts the fragments that wait for the rest of their datagram, and the packets that wait for a rule's rate.
 	Held uint64
 	// Drops are those outside the pipelines, most of them before a packet has a class.
-	Drops     packet.Drops
+	Drops packet.Drops
+	// Blocks are the drops that the owner has asked for.
+	Blocks    packet.Blocks
 	Pipelines [packet.NumDirections]qdisc.Stats
 }
 

@@ -3,7 +3,6 @@ package router
 import (
 	"time"
 
-	"qrouter/internal/linux/poll"
 	"qrouter/packet"
 	"qrouter/qdisc"
 )
@@ -16,6 +15,7 @@ const tick = 200 * time.Microsecond
 // lane is one direction's pipeline and the pace at which it is emptied.
 type lane struct {
 	pipeline *qdisc.Pipeline
+	down     bool
 	resting  time.Duration // until then nothing is dequeued
 }
 
@@ -26,7 +26,9 @@ func (r *Router) drain(l *lane, now time.Duration) {
 	}
 	sent := false
 	for p := l.pipeline.Dequeue(now); p != nil; p = l.pipeline.Dequeue(now) {
-		if sent = true; !r.joiner.Add(p) {
+		if sent = true; l.down {
+			r.discard(p, packet.LinkDown)
+		} else if !r.joiner.Add(p) {
 			r.flush()
 			r.joiner.Add(p)
 		}
@@ -38,7 +40,12 @@ func (r *Router) drain(l *lane, now time.Duration) {
 
 // transmit sends what is due in both directions, and returns when there is more to do.
 func (r *Router) transmit(now time.Duration) (next time.Duration) {
-	next = poll.Never
+	if r.throttled <= now {
+		r.releaseThrottled(now)
+	}
+	if next = r.throttled; r.table.Settle(now) {
+		next = now
+	}
 	for d := range r.lanes {
 		l := &r.lanes[d]
 		r.drain(l, now)
@@ -55,13 +62,17 @@ func (r *Router) transmit(now time.Duration) (next time.Duration) {
 
 func (r *Router) flush() {
 	if p := r.joiner.Take(); p != nil {
-		device := p.Egress
-		if r.cfg.Splice != nil && device != wan {
-			device = int(r.hostSide())
-		}
-		r.write(p, device)
+		r.write(p, r.beyondLink(p))
 		p.Release()
 	}
+}
+
+// beyondLink returns the device for a packet that has crossed the link.
+func (r *Router) beyondLink(p *packet.Packet) int {
+	if r.cfg.Splice != nil && p.Egress != wan {
+		return int(r.hostSide())
+	}
+	return p.Egress
 }
 
 func (r *Router) write(p *packet.Packet, device int) {

@@ -9,7 +9,7 @@
 // another thread to wake up. On two cores, a second thread or more TUN queues
 // cost one stream about as much as they gain for many.
 //
-// It may import nat, classify, qdisc, what they may, and internal/linux/poll.
+// It may import nat, classify, qdisc, what they may, internal/newpacket and internal/linux/poll.
 package router
 
 import (
@@ -21,6 +21,7 @@ import (
 	"time"
 
 	"qrouter/classify"
+	"qrouter/internal/linux/poll"
 	"qrouter/nat"
 	"qrouter/packet"
 	"qrouter/qdisc"
@@ -73,6 +74,8 @@ type Config struct {
 	// a rule nor its flow gives it another.
 	TrustDownloadDSCP bool
 	Pipelines         [packet.NumDirections]qdisc.Config
+	// Down cuts a direction: it loses what enters, and what was on its way.
+	Down [packet.NumDirections]bool
 
 	// Punctual spends some processor time on keeping delays exact.
 	Punctual bool
@@ -113,6 +116,11 @@ type Router struct {
 	quote       packet.Packet
 	turning     turns
 	taps        []*Tap
+
+	hasEffects bool
+	throttles  map[int]*throttle // by the index of their rule
+	throttled  time.Duration     // when one next has a packet to release
+	dice       *rand.Rand
 }
 
 // New returns a router with one device for each of cfg.Sides. rng picks WAN
@@ -142,13 +150,14 @@ func New(cfg Config, devices []Device, rng *rand.Rand) *Router {
 		r.reassemblers = append(r.reassemblers, packet.NewReassembler(cfg.Reassembly, r.splitter.Pool, &r.stats.Drops))
 	}
 	dice := rand.New(rand.NewPCG(draw(), draw())) // cheaper, for a draw per packet
+	r.dice, r.throttled = dice, poll.Never
 	for d := range packet.NumDirections {
 		r.lanes[d].pipeline = qdisc.New(cfg.Pipelines[d], dice, func(class packet.Class) qdisc.FlowCounter {
 			return r.table.Activity(d, class)
 		})
 		r.lanes[d].pipeline.WatchDrops(func(p *packet.Packet, cause packet.Cause) { r.sight(p, p.Egress, true, cause) })
 	}
-	r.adopt(prepare(cfg))
+	r.adopt(prepare(cfg), 0)
 	return r
 }
 
@@ -158,6 +167,8 @@ type prepared struct {
 	Config
 	routes     routeTable
 	classifier *classify.Classifier
+	throttles  map[int]*throttle
+	hasEffects bool
 }
 
 func prepare(cfg Config) prepared {
@@ -168,11 +179,15 @@ func prepare(cfg Config) prepared {
 	if len(cfg.Sides) < 2 || len(cfg.Sides) == 2 && cfg.NAT.Address.IsValid() { // no host, or no LAN to translate
 		cfg.Splice = nil
 	}
-	return prepared{cfg, cfg.routeTable(), classify.New(cfg.Rules)}
+	return prepared{cfg, cfg.routeTable(), classify.New(cfg.Rules), throttlesOf(cfg.Rules), slices.ContainsFunc(cfg.Rules, func(r classify.Rule) bool { return r.HasEffect() })}
 }
 
-func (r *Router) adopt(cfg prepared) {
-	r.cfg, r.routes, r.classifier = cfg.Config, cfg.routes, cfg.classifier
+func (r *Router) adopt(cfg prepared, now time.Duration) {
+	r.cfg, r.routes, r.classifier, r.hasEffects = cfg.Config, cfg.routes, cfg.classifier, cfg.hasEffects
+	for d := range r.lanes {
+		r.lanes[d].down = cfg.Down[d]
+	}
+	r.adoptThrottles(cfg.throttles, now)
 	for i, side := range cfg.Sides {
 		r.splitter.Pool.Grow(side.MTU)
 		r.reassemblers[i].SetLimits(cfg.Reassembly)
@@ -187,11 +202,11 @@ func (r *Router) Reconfigure(cfg Config) {
 }
 
 func (r *Router) reconfigure(cfg prepared, now time.Duration) {
-	r.table.Reconfigure(cfg.NAT, now)
+	r.table.Change(cfg.NAT, now)
 	for d, pipeline := range cfg.Pipelines {
 		if !reflect.DeepEqual(pipeline, r.cfg.Pipelines[d]) {
 			r.lanes[d].pipeline.Reconfigure(pipeline, now)
 		}
 	}
-	r.adopt(cfg)
+	r.adopt(cfg, now)
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -14,17 +15,20 @@ import (
 	"qrouter/internal/daemon/control"
 )
 
-// clientCommand completes a command that talks to the router of a config file or of a shaped interface, until it is interrupted.
+// clientCommand completes a command that talks to a running router, until it is interrupted.
+// That is the one of a config file, or the `exec` or `shape` of a name.
 func clientCommand(cmd *cobra.Command, run func(context.Context, *control.Client, io.Writer) error) *cobra.Command {
 	path := configFlag(cmd)
-	cmd.Use, cmd.Args = cmd.Use+" [SHAPED-INTERFACE]", cobra.MaximumNArgs(1)
+	cmd.Use, cmd.Args = cmd.Use+" [NAME]", cobra.MaximumNArgs(1)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		client, err := connect(*path, cmd.Flags().Changed("config"), args)
+		target := control.Target{Identity: control.Identity{ConfigPath: *path, Name: strings.Join(args, "")}, Chosen: cmd.Flags().Changed("config")}
+		ctx, stop := untilStopped()
+		defer stop()
+		patience, _ := cmd.Flags().GetDuration("wait") // 0 if it has no such flag
+		client, err := connect(ctx, target, patience)
 		if err != nil {
 			return err
 		}
-		ctx, stop := untilStopped()
-		defer stop()
 		if err = run(ctx, client, cmd.OutOrStdout()); ctx.Err() != nil {
 			return nil
 		}
@@ -33,18 +37,25 @@ func clientCommand(cmd *cobra.Command, run func(context.Context, *control.Client
 	return cmd
 }
 
-// connect looks for a `qrouter shape` if nothing is named, and no router runs on the usual file.
-func connect(path string, named bool, interfaces []string) (*control.Client, error) {
-	if len(interfaces) > 0 {
-		return control.ConnectToShaper(interfaces[0])
-	}
-	client, err := control.Connect(path)
-	if err != nil && !named {
-		if shaper, shaperErr := control.ConnectToShaper(""); !errors.Is(shaperErr, control.ErrNotRunning) {
-			return shaper, shaperErr
+// connect waits for a router that answers. Its file may not be there yet either.
+func connect(ctx context.Context, target control.Target, patience time.Duration) (*control.Client, error) {
+	for deadline := time.Now().Add(patience); ; {
+		client, err := control.Connect(target)
+		if err == nil && patience > 0 {
+			limited, cancel := context.WithDeadline(ctx, deadline.Add(100*time.Millisecond))
+			_, err = client.Settings(limited)
+			cancel()
 		}
+		switch {
+		case err == nil, patience <= 0:
+			return client, err
+		case ctx.Err() != nil:
+			return nil, ctx.Err()
+		case time.Now().After(deadline):
+			return nil, fmt.Errorf("not ready after %v: %w", patience, err)
+		}
+		time.Sleep(10 * time.Millisecond)
 	}
-	return client, err
 }
 
 func reloadCommand() *cobra.Command {
@@ -62,6 +73,8 @@ func statusCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "status", Short: "Show each class's rate, queue, delay and drops"}
 	asJSON := cmd.Flags().Bool("json", false, "print JSON, one line each time")
 	watch := cmd.Flags().BoolP("watch", "w", false, "go on, once a second")
+	cmd.Flags().Duration("wait", 0, "first wait until the router is ready, for at most this `TIME`")
+	cmd.Flags().Lookup("wait").NoOptDefVal = "1m"
 	return clientCommand(cmd, func(ctx context.Context, client *control.Client, out io.Writer) error {
 		for window := 250 * time.Millisecond; ; window = time.Second {
 			status, err := client.Status(ctx, window)
@@ -83,8 +96,14 @@ func statusCommand() *cobra.Command {
 }
 
 func flowsCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "flows", Short: "List the flows with their mapping, state, age, bytes and class"}
+	cmd := &cobra.Command{Use: "flows", Short: "List the flows, or reset, forget or rebind them"}
 	asJSON := cmd.Flags().Bool("json", false, "print JSON, one line for each flow")
+	changes := map[string]*bool{
+		"reset":  cmd.Flags().Bool("reset", false, "break the TCP flows off, at both ends"),
+		"forget": cmd.Flags().Bool("forget", false, "end the flows in silence, as a NAT's timeout does"),
+		"rebind": cmd.Flags().Bool("rebind", false, "give each of the flows a new WAN port"),
+	}
+	cmd.MarkFlagsMutuallyExclusive("reset", "forget", "rebind")
 	filters := map[string]*string{}
 	for name, usage := range control.FlowFilters {
 		filters[name] = cmd.Flags().String(name, "", usage)
@@ -92,8 +111,17 @@ func flowsCommand() *cobra.Command {
 	return clientCommand(cmd, func(ctx context.Context, client *control.Client, out io.Writer) error {
 		chosen := map[string]string{}
 		for name, value := range filters {
-			if *value != "" {
+			if *value != "" || cmd.Flags().Changed(name) && (*changes["reset"] || *changes["forget"] || *changes["rebind"]) { // an empty variable must not choose all
 				chosen[name] = *value
+			}
+		}
+		for how, wanted := range changes {
+			if *wanted {
+				n, err := client.ChangeFlows(ctx, how, chosen)
+				if err == nil {
+					_, err = fmt.Fprintf(out, map[bool]string{false: "%d flows\n", true: `{"flows":%d}` + "\n"}[*asJSON], n)
+				}
+				return err
 			}
 		}
 		return client.Flows(ctx, chosen, *asJSON, out)

@@ -2,9 +2,14 @@ package main
 
 import (
 	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
 
 	"github.com/spf13/cobra"
 
+	"qrouter/internal/config"
 	"qrouter/internal/exec"
 )
 
@@ -13,7 +18,7 @@ func execCommand() *cobra.Command {
 		Use:   "exec [flags] -- COMMAND [ARGUMENT...]",
 		Short: "Run one command behind an emulated link",
 		Long: "Run one command in a fresh network namespace behind the router.\n\n" +
-			"The flags apply to each direction, and win over the file. TCP ends at the router,\n" +
+			"The link's flags apply to each direction, and win over the file. TCP ends at the router,\n" +
 			"which carries it on over ordinary sockets. Nothing on this machine is changed, and\n" +
 			"no root is needed where user namespaces are allowed.",
 		Example:               "  qrouter exec --rate 10mbit --delay 20ms -- curl -O https://example.org/\n  qrouter exec --profile lte -- bash",
@@ -34,10 +39,40 @@ func execCommand() *cobra.Command {
 	flags.BoolVar(&o.AllowLoopback, "allow-loopback", false, "let the command reach this machine's 127.0.0.1, at $"+exec.HostVariable)
 	flags.BoolVar(&o.AllowLinkLocal, "allow-link-local", false, "let the command reach 169.254.0.0/16, where clouds keep credentials")
 
+	published := flags.StringArrayP("publish", "p", nil, "lead `[ADDRESS:]PORT:PORT[/udp]` of this machine, by default on 127.0.0.1, to a server inside")
+	localhost := flags.StringSlice("localhost", nil, "lead the command's localhost:`PORT` to this machine's")
+	flags.StringVar(&o.Name, "name", "", "the `NAME` by which status, set and the others find it; by default its process id")
+	flags.StringVar(&o.Summary, "summary", "", "write the totals to this `FILE` at the end, as JSON")
+	flags.StringVar(&o.Pcap, "pcap", "", "write a capture to this `FILE`")
+
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		o.Link = link()
+		if err := parsePorts(&o, *published, *localhost); err != nil {
+			return exit{exec.FailureCode, err}
+		}
+		if len(o.Name) > 40 || strings.ContainsAny(o.Name, "/:= ") {
+			return exit{exec.FailureCode, fmt.Errorf("--name: %q is not one word of up to 40 characters, without a slash or a colon", o.Name)}
+		}
 		code, err := exec.Run(o, args)
 		return exit{code, err}
 	}
 	return cmd
+}
+
+func parsePorts(o *exec.Options, published, localhost []string) error {
+	for _, text := range published {
+		p, err := config.ParsePublication(text)
+		if err != nil {
+			return fmt.Errorf("--publish: %w", err)
+		}
+		o.Published = append(o.Published, p)
+	}
+	for _, text := range localhost {
+		port, err := strconv.ParseUint(text, 10, 16)
+		if err != nil || port == 0 || port == math.MaxUint16 { // which no routing rule can name
+			return fmt.Errorf("--localhost: %q is not a port from 1 to 65534", text)
+		}
+		o.LocalhostPorts = append(o.LocalhostPorts, uint16(port))
+	}
+	return nil
 }

@@ -30,7 +30,7 @@ func main() {
 	cobra.EnableCommandSorting = false
 	root.AddCommand(
 		runCommand(), checkCommand(), explainCommand(), reloadCommand(), doctorCommand(), downCommand(),
-		statusCommand(), flowsCommand(), captureCommand(),
+		statusCommand(), setCommand(), ruleCommand(), flowsCommand(), captureCommand(),
 		demoCommand(), execCommand(), shapeCommand(), experimentCommand(), defaultRouteCommand(), versionCommand(),
 	)
 	os.Exit(exitCode(root.Execute()))

@@ -39,6 +39,9 @@ func linkFlags(cmd *cobra.Command) func() map[string]string {
 	flags.SortFlags = false
 	all := [][2]string{
 		{"rate", "the `RATE`, such as 10mbit"},
+		{"up", "the upload's `RATE` alone"},
+		{"down", "the download's `RATE` alone"},
+		{"buffer", "one plain FIFO of this `SIZE`, such as 300ms, in place of the smart queues"},
 		{"delay", "the one-way `DELAY`, such as 20ms"},
 		{"jitter", "the `TIME` by which the delay varies either way"},
 		{"loss", "the `PERCENT` of packets to lose, such as 1%"},

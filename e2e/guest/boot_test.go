@@ -53,4 +53,3 @@ func TestNothingLeaksDuringTheBoot(t *testing.T) {
 		t.Errorf("%.0f packets leaked, with %.0f restarts:\n%s", leaked, restarts, log)
 	}
 }
-

@@ -4,6 +4,8 @@ package guest
 
 import (
 	"fmt"
+	"maps"
+	"slices"
 	"testing"
 	"time"
 
@@ -54,7 +56,9 @@ func (f figures) measure(h *rig.Home) {
 	f.add("Mbit/s-down", download.Goodput()/1e6)
 	for name, direction := range map[string]string{"%-share-up": "", "%-share-down": "-R"} {
 		one, eight := h.Client.Iperf(h.Server, rig.ServerIP, options+direction+" -B "+rig.HomeIP), h.Client.Iperf(h.Server, rig.ServerIP, options+direction+" -P 8 -B "+rig.NeighbourIP)
-		f.add(name, 100*one.Goodput()/(one.Goodput()+eight.Goodput()))
+		share := 100 * one.Goodput() / (one.Goodput() + eight.Goodput())
+		f.add(name, share)
+		f.add("lesser-"+name, min(share, 100-share))
 	}
 }
 
@@ -65,10 +69,10 @@ func BenchmarkBesideCAKE(b *testing.B) {
 		ours.measure(withUs)
 		cakes.measure(withCAKE)
 	}
-	for name := range ours {
-		b.Logf("%s: qrouter %.2f, CAKE %.2f", name, ours[name], cakes[name])
+	for _, name := range slices.Sorted(maps.Keys(ours)) {
+		fmt.Printf("%s: qrouter %.2f, CAKE %.2f\n", name, ours[name], cakes[name])
 	}
-	for _, name := range []string{"Mbit/s-up", "Mbit/s-down", "%-share-up", "%-share-down"} {
+	for _, name := range []string{"Mbit/s-up", "Mbit/s-down", "lesser-%-share-up", "lesser-%-share-down"} {
 		target.AtLeast(1).Noise(0.03).Check(b, rig.Median(ours[name])/rig.Median(cakes[name]), "×CAKE's-"+name)
 	}
 	target.AtMost(1).Noise(0.5).Check(b, rig.Median(ours["ms-added"])-rig.Median(cakes["ms-added"]), "ms-beyond-CAKE")

@@ -16,7 +16,7 @@ func TestRestartsOfNetworkdLeakNothing(t *testing.T) {
 		}
 		reconfigure(t, "[wan]", "[wan]\nattach = '"+string(way)+"'")
 		for range 6 {
-			sh(t, "systemctl restart systemd-networkd")
+			sh(t, "systemctl reset-failed; systemctl restart systemd-networkd") // it counts starts
 			awaitKnocks(t)
 		}
 		sh(t, "systemctl stop qrouter; systemctl restart systemd-networkd; ping -c 1 127.0.0.1")

@@ -143,7 +143,7 @@ func (d Datagrams) Receive() (payload []byte, from string) {
 	payload = make([]byte, 1<<16)
 	n, source, err := d.ReadFromUDPAddrPort(payload)
 	Must(d.T, err)
-	return payload[:n], source.String()
+	return payload[:n], netip.AddrPortFrom(source.Addr().Unmap(), source.Port()).String()
 }
 
 func (h *Host) ServeHTTP(address, body string) {

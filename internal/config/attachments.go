@@ -78,27 +78,26 @@ var (
 )
 
 // By returns the config of a gateway that is attached in that way.
-func (c *Config) By(way Way) *Config {
-	next := *c
-	next.Sides = slices.Clone(c.Sides)
+func (c *Config) By(way Way) *Config { return c.adjusted(func(c *Config) { c.attachBy(way) }) }
+
+func (c *Config) attachBy(way Way) {
 	for i, side := range c.Router.Sides {
 		if side.Kernel {
-			next.Sides[i].Way, next.Sides[i].Device.NoIPv6 = way, way == Wire
+			c.Sides[i].Way, c.Sides[i].Device.NoIPv6 = way, way == Wire
 		}
 	}
-	switch table := &next.Router.NAT; {
+	switch table := &c.Router.NAT; {
 	case way == Wire:
-		device := next.Sides[0].Device
+		device := c.Sides[0].Device
 		device.Name = StandInPrefix + HostName
-		next.Sides = append(next.Sides, Side{Way: Wire, Device: device})
-		next.Router.Sides = append(slices.Clone(c.Router.Sides), router.Side{Kernel: true, MTU: defaultMTU})
+		c.Sides = append(c.Sides, Side{Way: Wire, Device: device})
+		c.Router.Sides = append(slices.Clone(c.Router.Sides), router.Side{Kernel: true, MTU: defaultMTU})
 	case c.Router.Sides[0].Kernel && table.Ports == wirePorts:
 		table.Ports = SharedPorts
 		if table.Limits.HostPorts == (nat.Config{Ports: wirePorts}).WithDefaults().Limits.HostPorts {
 			table.Limits.HostPorts = nat.Config{Ports: SharedPorts}.WithDefaults().Limits.HostPorts
 		}
 	}
-	return &next
 }
 
 // IsGateway reports whether any side is a real interface.

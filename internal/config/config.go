@@ -25,10 +25,14 @@ type Config struct {
 	// Sides has one entry for each of Router.Sides.
 	Sides []Side
 	// Attach leaves a gateway on Routes until By is called.
-	Attach  Attach
-	Control Control
-	State   State
+	Attach   Attach
+	Control  Control
+	State    State
+	Scenario Scenario
+	// Warnings name what the file gives in vain.
+	Warnings []string
 
+	recipe   recipe
 	sections []*section
 }
 
@@ -56,13 +60,25 @@ func Parse(name string, raw []byte) (*Config, error) {
 
 // Build reads layers, of which a later one wins over those before it. Arrays of
 // tables are joined, the later layer's first, so its rules win too.
-func Build(layers ...Layer) (*Config, error) { return build(true, layers...) }
+func Build(layers ...Layer) (*Config, error) { return recipe{layers: layers}.build() }
 
-func build(needsLAN bool, layers ...Layer) (*Config, error) {
+func (r recipe) build() (*Config, error) {
+	c, err := r.cook(r.layers, true)
+	if err != nil {
+		return nil, err
+	}
+	c.recipe = r
+	if err := c.checkSteps(); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+func (r recipe) cook(layers []Layer, withScenario bool) (*Config, error) {
 	root := newDocument(append([]Layer{{}}, layers...)...)
 	c := &Config{}
 	sides := readSides(root)
-	if needsLAN && len(sides) == 1 {
+	if !r.withoutLAN && len(sides) == 1 {
 		root.complain("lan", "is missing: add a [[lan]] table with an interface, or with tun and address")
 	}
 	c.Attach = readAttach(sides)
@@ -83,11 +99,19 @@ func build(needsLAN bool, layers ...Layer) (*Config, error) {
 	for d := range packet.NumDirections {
 		directions[d] = directionTable(root, d)
 		links[d] = readLink(directions[d], d, sides[0].MTU, &c.Router.Pipelines[d])
+		c.Router.Down[d] = get(directions[d], "down", parseBool, false)
 	}
 	c.Router.TrustDownloadDSCP = get(directions[packet.Download], "trust_dscp", parseBool, !sides[0].Kernel)
 	for d := range packet.NumDirections {
 		links[d].roundTrip = c.RoundTrip()
 		readClasses(directions[d], root, links[d], &c.Router.Pipelines[d])
+		readBuffer(directions[d], links[d], c.Router.Pipelines[d.Reverse()].Shaper.Shaped(), &c.Router.Pipelines[d])
+	}
+	if withScenario {
+		c.Scenario = readScenario(root)
+	} else {
+		root.find("step")
+		root.find("scenario")
 	}
 	c.Control, c.State = readControl(root.table("control")), readState(root.table("state"))
 	c.Router.Punctual = c.RoundTrip() > 0 || slices.ContainsFunc(c.Router.Rules, func(r classify.Rule) bool { return r.Treatment.ExtraDelay > 0 })

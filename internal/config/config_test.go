@@ -34,6 +34,13 @@ func mustParse(t *testing.T, text string) *Config {
 	return cfg
 }
 
+// same leaves out how the two were written.
+func same(a, b *Config) bool {
+	x, y := *a, *b
+	x.recipe, y.recipe = recipe{}, recipe{}
+	return reflect.DeepEqual(x, y)
+}
+
 func example(t *testing.T) string {
 	t.Helper()
 	raw, err := os.ReadFile("../../config.toml.example")
@@ -104,7 +111,7 @@ func TestThePrintedConfigReadsBackTheSame(t *testing.T) {
 	}
 	for _, text := range texts {
 		first := mustParse(t, text)
-		if second := mustParse(t, first.TOML()); !reflect.DeepEqual(first, second) {
+		if second := mustParse(t, first.TOML()); !same(first, second) {
 			t.Errorf("reads back differently:\n%s", text)
 		}
 	}
@@ -154,7 +161,7 @@ func TestFilesAsEditorsSaveThem(t *testing.T) {
 		"Windows-1252":   "# caf\xe9\n" + clean,
 		"EUC-KR":         "# \xb6\xf3\xbf\xec\xc5\xcd\n" + clean,
 	} {
-		if !reflect.DeepEqual(mustParse(t, text), mustParse(t, clean)) {
+		if !same(mustParse(t, text), mustParse(t, clean)) {
 			t.Errorf("%s reads differently", name)
 		}
 	}

@@ -106,12 +106,13 @@ func (d *document) finish() error {
 			}
 		}
 	}
-	shown, files := d.problems[:min(len(d.problems), maxProblems)], map[*Layer]*places{}
+	shown, files := d.problems[:min(len(d.problems), maxProblems)], map[string]*places{}
 	for i, p := range shown {
-		if files[p.layer] == nil {
-			files[p.layer] = findPlaces(p.layer.text)
+		if files[p.layer.text] == nil {
+			files[p.layer.text] = findPlaces(p.layer.text)
 		}
-		shown[i].line = files[p.layer].lineOf(p.path)
+		shown[i].path = p.layer.written(p.path)
+		shown[i].line = files[p.layer.text].lineOf(shown[i].path)
 	}
 	slices.SortStableFunc(shown, func(a, b problem) int { return a.line - b.line })
 	var errs []error
@@ -126,10 +127,25 @@ func (d *document) finish() error {
 
 func (l *Layer) label() string { return cmp.Or(l.name, "built-in config") }
 
+// written returns a path as its author wrote it.
+func (l *Layer) written(at path) path {
+	if l.item != "" {
+		at = slices.Concat(path{{key: at[0].key}, {key: l.item}}, at[1:])
+	}
+	return slices.Concat(l.under, at)
+}
+
 func (p problem) place() string {
 	switch {
 	case p.layer.origin == fromFlags:
+		for flag, key := range flagKeys {
+			if key == p.path.String() {
+				return "--" + flag
+			}
+		}
 		return "--" + p.path[1].key
+	case p.layer.origin == fromSet:
+		return p.path.String()
 	case p.line > 0:
 		return fmt.Sprintf("%s:%d: %v", p.layer.name, p.line, p.path)
 	}

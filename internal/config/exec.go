@@ -1,15 +1,26 @@
 package config
 
+import (
+	"fmt"
+	"net/netip"
+	"strconv"
+	"strings"
+
+	"qrouter/nat"
+	"qrouter/packet"
+)
+
 // ExecOptions are what `qrouter exec` is told.
 type ExecOptions struct {
 	// Path names a config file, or is empty.
 	Path string
-	// Flags are link settings by key, for both directions.
-	Flags Keys
-	IPv6  bool
+	// Flags are as for LinkFlags.
+	Flags     Keys
+	IPv6      bool
+	Published []Publication
 }
 
-// LoadExec builds a router with one LAN for a command, from what is Portable of the file.
+// LoadExec builds a router with one LAN for a command, from what is Portable of the file, and its [control].
 func LoadExec(o ExecOptions) (*Config, error) {
 	file, err := File(o.Path)
 	if err != nil {
@@ -22,11 +33,46 @@ func LoadExec(o ExecOptions) (*Config, error) {
 	if o.IPv6 {
 		lan["address6"], wan["address6"] = "fd71:7274:0:1::1/64", "fd71:7274:0:2::1/64"
 	}
-	cfg, err := Build(file.Portable(), LinkFlags(o.Flags),
+	portable := file.Portable("control")
+	cfg, err := Build(portable, LinkFlags(o.Flags),
 		Tables("lan", lan), Values(wan.Under("wan")), Tables("route", Keys{"to": "169.254.0.0/16", "via": "sockets"}))
-	if err == nil {
-		cfg.Sides[0].Way = Netstack
-		cfg.Sides[1].Device.Namespace = "" // the process that creates the device is in it already
+	if err != nil {
+		return nil, err
 	}
-	return cfg, err
+	cfg.Warnings = file.leftOut(portable)
+	return cfg.adjusted(func(c *Config) {
+		c.Sides[0].Way = Netstack
+		c.Sides[1].Device.Namespace = "" // the process that creates the device is in it already
+		for _, p := range o.Published {
+			to := netip.AddrPortFrom(c.Sides[1].Device.Peers[0].Addr(), p.Inside)
+			c.Router.NAT.Forwards = append(c.Router.NAT.Forwards, nat.Forward{Proto: p.Proto, Ports: packet.Range{First: p.Inside, Last: p.Inside}, To: to})
+		}
+	}), nil
+}
+
+// A Publication leads an address of the host's to a port of the command's.
+type Publication struct {
+	Proto   packet.Proto
+	Outside netip.AddrPort
+	Inside  uint16
+	// OnLocalhost is set if no address was given.
+	OnLocalhost bool
+}
+
+// ParsePublication parses [ADDRESS:]PORT:PORT[/udp].
+func ParsePublication(text string) (p Publication, err error) {
+	rest, proto, hasProto := strings.Cut(strings.ToLower(text), "/")
+	outside, inside := rest[:max(strings.LastIndex(rest, ":"), 0)], rest[strings.LastIndex(rest, ":")+1:]
+	if outside = strings.TrimPrefix(outside, "localhost:"); !strings.Contains(outside, ":") {
+		outside, p.OnLocalhost = "127.0.0.1:"+outside, true
+	}
+	p.Outside, err = netip.ParseAddrPort(outside)
+	port, portErr := strconv.ParseUint(inside, 10, 16)
+	if p.Inside, p.Proto = uint16(port), packet.TCP; proto == "udp" {
+		p.Proto = packet.UDP
+	}
+	if err != nil || portErr != nil || p.Inside == 0 || p.Outside.Port() == 0 || hasProto && proto != p.Proto.String() {
+		return p, fmt.Errorf("%q is not [ADDRESS:]PORT:PORT[/udp], with ports from 1 to 65535: write it like 8080:80", text)
+	}
+	return p, nil
 }

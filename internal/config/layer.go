@@ -1,8 +1,10 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 
 	"github.com/BurntSushi/toml"
@@ -16,6 +18,10 @@ type Layer struct {
 	name   string
 	text   string // of a file
 	values tree
+	// under is the step in which the values stand, and item the name of their one table of an array.
+	under  path
+	item   string
+	traces *traceCache
 }
 
 type origin uint8
@@ -24,6 +30,7 @@ const (
 	fromCode origin = iota
 	fromFile
 	fromFlags
+	fromSet
 )
 
 // Keys are settings by their dotted names, such as "upload.rate", with values as
@@ -43,16 +50,23 @@ func File(path string) (Layer, error) {
 }
 
 func parseFile(name string, raw []byte) (Layer, error) {
-	l := Layer{origin: fromFile, name: name, text: decodeText(raw), values: tree{}}
+	l := Layer{origin: fromFile, name: name, text: decodeText(raw), values: tree{}, traces: newTraceCache()}
 	if _, err := toml.Decode(l.text, &l.values); err != nil {
 		return Layer{}, l.syntaxError(err)
 	}
 	return l, nil
 }
 
-// LinkFlags returns the layer of command-line flags that are named after keys of [link].
+// flagKeys are the flags that are not named after a key of [link].
+var flagKeys = map[string]string{"up": "upload.rate", "down": "download.rate"}
+
+// LinkFlags returns the layer of the command-line flags that describe a link.
 func LinkFlags(flags Keys) Layer {
-	return Layer{origin: fromFlags, values: tree{"link": flags.tree()}}
+	keys := Keys{}
+	for flag, value := range flags {
+		keys[cmp.Or(flagKeys[flag], "link."+flag)] = value
+	}
+	return Layer{origin: fromFlags, values: keys.tree()}
 }
 
 // Values returns a layer of the program's own. Later keys win.
@@ -85,28 +99,56 @@ func (k Keys) Under(table string) Keys {
 func (k Keys) tree() tree {
 	root := tree{}
 	for dotted, value := range k {
-		at, names := root, strings.Split(dotted, ".")
-		for _, name := range names[:len(names)-1] {
-			if _, isTable := at[name].(tree); !isTable {
-				at[name] = tree{}
-			}
-			at = at[name].(tree)
-		}
-		at[names[len(names)-1]] = value
+		put(root, strings.Split(dotted, "."), value)
 	}
 	return root
 }
 
-// Portable returns what a layer can take to another network: all but its sides
-// (of which the WAN's MTU stays), routes, forwards, pinholes, control and state.
-func (l Layer) Portable() Layer {
+func put(at tree, names []string, value any) {
+	for _, name := range names[:len(names)-1] {
+		if _, isTable := at[name].(tree); !isTable {
+			at[name] = tree{}
+		}
+		at = at[name].(tree)
+	}
+	at[names[len(names)-1]] = value
+}
+
+var localTables = []string{"lan", "wan", "route", "forward", "allow", "control", "state"}
+
+// Portable returns what a layer can take to another network: all but its sides (of which
+// the WAN's MTU stays), routes, forwards, pinholes, control and state, unless those are kept.
+func (l Layer) Portable(kept ...string) Layer {
 	wan, _ := l.values["wan"].(tree)
 	l.values = maps.Clone(l.values)
-	for _, key := range []string{"lan", "wan", "route", "forward", "allow", "control", "state"} {
-		delete(l.values, key)
+	for _, key := range localTables {
+		if !slices.Contains(kept, key) {
+			delete(l.values, key)
+		}
 	}
 	if wan["mtu"] != nil {
 		l.values["wan"] = tree{"mtu": wan["mtu"]}
 	}
 	return l
+}
+
+// leftOut returns a warning for each table, or key of [wan], that a part of the layer lacks.
+func (l Layer) leftOut(part Layer) (warnings []string) {
+	places := findPlaces(l.text)
+	warn := func(at path) {
+		warnings = append(warnings, fmt.Sprintf("%s:%d: %v has no effect with this command, and is left out", l.name, places.lineOf(at), at))
+	}
+	for _, name := range localTables {
+		whole, _ := l.values[name].(tree)
+		if rest, partly := part.values[name].(tree); partly {
+			for _, key := range slices.Sorted(maps.Keys(whole)) {
+				if rest[key] == nil {
+					warn(path{{key: name}, {key: key}})
+				}
+			}
+		} else if l.values[name] != nil {
+			warn(path{{key: name}})
+		}
+	}
+	return warnings
 }

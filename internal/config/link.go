@@ -2,10 +2,12 @@ package config
 
 import (
 	"math"
+	"strings"
 	"time"
 
 	"qrouter/packet"
 	"qrouter/qdisc"
+	"qrouter/qdisc/queue"
 )
 
 // unshapedRate stands in for the rate when an unshaped direction derives its defaults.
@@ -47,6 +49,9 @@ func readLink(t *table, d packet.Direction, mtu int, cfg *qdisc.Config) link {
 	l := link{rate: unshapedRate, mtu: mtu}
 	switch t.either("rate", "trace") {
 	case "rate":
+		if text, _ := peek(t, "rate", parseText); strings.EqualFold(text, "unshaped") { // over a lower layer's rate
+			break
+		}
 		if rate, ok := optional(t, "rate", parseRate); ok {
 			cfg.Shaper.Rate, l.rate = rate, rate
 		}
@@ -64,6 +69,24 @@ func readLink(t *table, d packet.Direction, mtu int, cfg *qdisc.Config) link {
 	}
 	cfg.Line = readLine(t, d)
 	return l
+}
+
+// readBuffer puts one plain FIFO in the place of all classes. An unshaped direction has no queue, so
+// the key may be meant for the other.
+func readBuffer(t *table, l link, otherIsShaped bool, cfg *qdisc.Config) {
+	buffer, ok := optional(t, "buffer", l.parseSize)
+	switch {
+	case !ok:
+	case buffer.amount < 1:
+		t.complain("buffer", "%v would hold nothing: give at least one packet", buffer)
+	case cfg.Shaper.Shaped():
+		if !buffer.inPackets {
+			buffer.amount = max(buffer.amount, float64(l.mtu))
+		}
+		cfg.Classes[packet.BestEffort], cfg.OneClass, cfg.HostShare = qdisc.ClassConfig{Queue: queue.FIFO{Limit: buffer.limit()}}, true, 0
+	case !otherIsShaped:
+		t.complain("buffer", "has no effect without a rate: give one, or leave this out")
+	}
 }
 
 func readLine(t *table, d packet.Direction) qdisc.Line {

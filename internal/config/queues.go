@@ -138,9 +138,13 @@ func readLimit(t *table, l link, fallback size) queue.Limit {
 	if limit.amount < 1 {
 		t.complain("limit", "%v would hold nothing: give at least one packet", limit)
 	}
-	if limit.inPackets {
-		return queue.Limit{Packets: int(math.Ceil(limit.amount)), Bytes: math.MaxInt32 / 3 * 2}
+	return limit.limit()
+}
+
+func (s size) limit() queue.Limit {
+	if s.inPackets {
+		return queue.Limit{Packets: int(math.Ceil(s.amount)), Bytes: math.MaxInt32 / 3 * 2}
 	}
 	// Each packet takes a whole buffer, so a flood of tiny ones needs a bound of its own.
-	return queue.Limit{Bytes: int(limit.amount), Packets: max(1024, int(limit.amount)/256)}
+	return queue.Limit{Bytes: int(s.amount), Packets: max(1024, int(s.amount)/256)}
 }

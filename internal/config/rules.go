@@ -27,8 +27,15 @@ func readRule(t *table, sessions map[string]uint16) classify.Rule {
 	r.Treatment.TargetLoss, _ = optional(t, "target_loss", parseRatio)
 	r.Treatment.ExtraDelay, _ = optional(t, "delay", parseDelay)
 	r.Treatment.Layer = readLayer(t, sessions)
-	if !slices.ContainsFunc([]string{"dscp", "class", "delay", "target_loss", "session"}, t.has) {
-		t.complain("dscp", `is missing, so the rule does nothing: add a line such as dscp = "EF" or delay = "10ms"`)
+	r.Action, _ = optional(t, "action", oneOf(classify.Pass, classify.Drop, classify.Reject))
+	loss, _ := optional(t, "loss", parsePercent)
+	r.Loss = float64(loss)
+	r.Rate, _ = optional(t, "rate", parseRate)
+	if passing := []string{"dscp", "class", "delay", "target_loss", "session", "loss", "rate"}; r.Action != classify.Pass && slices.ContainsFunc(passing, t.has) {
+		t.blame(passing, "has no effect, since the action is %q: remove one of the two", r.Action)
+	}
+	if !slices.ContainsFunc([]string{"action", "loss", "rate", "dscp", "class", "delay", "target_loss", "session"}, t.has) {
+		t.complain("dscp", `is missing, so the rule does nothing: add a line such as dscp = "EF", delay = "10ms" or action = "drop"`)
 	}
 
 	wantsPorts := len(r.Ports)+len(r.LANPorts)+len(r.RemotePorts) > 0

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"strings"
@@ -14,6 +15,8 @@ type Control struct {
 	HTTP   []netip.AddrPort
 	// Hosts are the names, beside addresses and localhost, that HTTP answers to.
 	Hosts []string
+	// Token, unless empty, lets HTTP do all that the socket can.
+	Token string
 }
 
 // State says where flows are saved, if File is not empty.
@@ -27,7 +30,29 @@ func readControl(t *table) (c Control) {
 		c.Socket = t.resolve("socket", socket)
 	}
 	c.HTTP, c.Hosts = list(t, "http", ParseListenAddress), list(t, "http_hosts", parseText)
+	switch key := t.either("token", "token_file"); {
+	case key == "":
+	case len(c.HTTP) == 0 && !t.has("http"):
+		t.complain(key, `has no effect without an address: add a line such as http = "127.0.0.1:9810"`)
+	case key == "token":
+		c.Token, _ = optional(t, key, parseToken)
+	default:
+		_, _ = optional(t, key, func(name string) (string, error) {
+			raw, err := readFile(t.resolve(key, name))
+			if err == nil {
+				c.Token, err = parseToken(strings.TrimSpace(decodeText(raw)))
+			}
+			return name, err
+		})
+	}
 	return c
+}
+
+func parseToken(text string) (string, error) {
+	if len(text) < 16 || strings.ContainsFunc(text, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return "", errors.New("a token needs at least 16 characters of ASCII, and no space: make one with `openssl rand -hex 16`")
+	}
+	return text, nil
 }
 
 // ParseListenAddress parses an address for HTTP. It refuses one that would include the WAN unasked.

@@ -9,9 +9,13 @@ func LoadShape(name, path string, flags Keys) (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	file = file.Portable()
-	delete(file.values, "wan") // the interface has its own MTU
+	portable := file.Portable("control")
+	delete(portable.values, "wan") // the interface has its own MTU
 	usual := Keys{"download.trust_dscp": "true"}
 	own := Keys{"wan.interface": name, "wan.attach": "wire", "nat.enabled": "false", "nat.filter_ipv6": "false"}
-	return build(false, Values(usual), file, LinkFlags(flags), Values(own))
+	cfg, err := recipe{layers: []Layer{Values(usual), portable, LinkFlags(flags), Values(own)}, withoutLAN: true}.build()
+	if err == nil {
+		cfg.Warnings = file.leftOut(portable)
+	}
+	return cfg, err
 }

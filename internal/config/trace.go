@@ -1,10 +1,12 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"qrouter/qdisc"
@@ -26,10 +28,32 @@ type traceFile struct {
 func (f traceFile) String() string { return f.name }
 
 func (t *table) parseTraceFile(name string) (traceFile, error) {
-	file, path := traceFile{name: name}, t.resolve("trace", name)
+	_, in, _ := t.find("trace")
+	cache, path := cmp.Or(in.layer.traces, newTraceCache()), in.layer.resolve(name)
+	cache.mu.Lock()
+	defer cache.mu.Unlock()
+	if cache.traces[path] == nil {
+		trace, err := readTrace(path)
+		if err != nil {
+			return traceFile{}, err
+		}
+		cache.traces[path] = trace
+	}
+	return traceFile{name, cache.traces[path]}, nil
+}
+
+// traceCache has a layer's traces, so that a change to another layer does not read them again.
+type traceCache struct {
+	mu     sync.Mutex
+	traces map[string]qdisc.Trace
+}
+
+func newTraceCache() *traceCache { return &traceCache{traces: map[string]qdisc.Trace{}} }
+
+func readTrace(path string) (trace qdisc.Trace, err error) {
 	raw, err := readFile(path)
 	if err != nil {
-		return file, err
+		return nil, err
 	}
 	var last time.Duration
 	for i, line := range strings.Split(decodeText(raw), "\n") {
@@ -40,14 +64,14 @@ func (t *table) parseTraceFile(name string) (traceFile, error) {
 		at := time.Duration(ms) * time.Millisecond
 		switch {
 		case err != nil:
-			return file, fmt.Errorf("%s:%d: %.40q is not a whole number of milliseconds since the start", path, i+1, line)
+			return nil, fmt.Errorf("%s:%d: %.40q is not a whole number of milliseconds since the start", path, i+1, line)
 		case at < last:
-			return file, fmt.Errorf("%s:%d: %d is less than the %d before it: sort the lines", path, i+1, ms, last.Milliseconds())
+			return nil, fmt.Errorf("%s:%d: %d is less than the %d before it: sort the lines", path, i+1, ms, last.Milliseconds())
 		}
-		file.trace, last = append(file.trace, at), at
+		trace, last = append(trace, at), at
 	}
 	if last == 0 {
-		return file, fmt.Errorf("%s has no time above 0, so it cannot repeat: give one millisecond timestamp on each line", path)
+		return nil, fmt.Errorf("%s has no time above 0, so it cannot repeat: give one millisecond timestamp on each line", path)
 	}
-	return file, nil
+	return trace, nil
 }

@@ -35,10 +35,15 @@ type Daemon struct {
 	log zerolog.Logger
 	// changes has a signal while an attachment wants a Sync, and checks while the host should be checked.
 	changes, checks chan struct{}
+	reloaded        chan struct{}
 	served          bool
+	source          Source
+	// opened is when the router's clock began, and began when the scenario's did.
+	opened, began time.Time
 
 	mu          sync.Mutex // for the rest
 	view        control.View
+	steering    steering
 	attachments []attach.Attachment
 	owners      []attach.Attachment // of each side
 	warned      map[string]time.Time
@@ -46,7 +51,8 @@ type Daemon struct {
 
 // Open sets up everything, or nothing. own adds to the usual openers, or replaces them.
 func Open(cfg *config.Config, log zerolog.Logger, own Openers) (*Daemon, error) {
-	d := &Daemon{log: log, changes: make(chan struct{}, 1), checks: make(chan struct{}, 1), warned: map[string]time.Time{}}
+	d := &Daemon{log: log, changes: make(chan struct{}, 1), checks: make(chan struct{}, 1), reloaded: make(chan struct{}, 1), warned: map[string]time.Time{}}
+	d.steering.file, d.view.Set = cfg, config.Keys{}
 	openers := maps.Clone(usualOpeners)
 	maps.Copy(openers, own)
 	if err := d.open(cfg, openers); err != nil {
@@ -76,6 +82,7 @@ func (d *Daemon) open(cfg *config.Config, openers Openers) error {
 	resolved, err := d.resolve(cfg)
 	if err == nil {
 		d.Router, d.view = router.New(resolved, devices, nil), d.viewOf(cfg, resolved)
+		d.opened = time.Now()
 	}
 	return err
 }
@@ -88,7 +95,7 @@ func (d *Daemon) begin() error {
 			g.Begin()
 		}
 	}
-	return d.apply(nil)
+	return d.follow()
 }
 
 // warn says the same at most once in an hour, since a Sync meets it again each time.
@@ -118,7 +125,8 @@ func (d *Daemon) resolve(cfg *config.Config) (resolved router.Config, err error)
 }
 
 func (d *Daemon) viewOf(cfg *config.Config, resolved router.Config) control.View {
-	view := control.View{Config: cfg, Now: resolved, Findings: d.view.Findings}
+	view := d.view
+	view.Config, view.Now, view.Names, view.Waiting = cfg, resolved, nil, nil
 	for i, owner := range d.owners {
 		_, name := owner.Side(i)
 		waiting := ""
@@ -137,14 +145,16 @@ func (d *Daemon) View() control.View {
 	return d.view
 }
 
-// apply puts a configuration in force, or with nil follows the host's network.
-func (d *Daemon) apply(cfg *config.Config) error {
+// follow takes up what has changed in the host's network.
+func (d *Daemon) follow() error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	return d.apply(d.view.Config, time.Time{})
+}
+
+// apply puts a configuration in force, no sooner than at. The caller holds the lock.
+func (d *Daemon) apply(cfg *config.Config, at time.Time) error {
 	before := d.view
-	if cfg == nil {
-		cfg = before.Config
-	}
 	if err := needsRestart(before.Config, cfg); err != nil {
 		return err
 	}
@@ -156,6 +166,7 @@ func (d *Daemon) apply(cfg *config.Config) error {
 		}
 		return err
 	}
+	time.Sleep(time.Until(at))
 	d.Reconfigure(resolved)
 	d.view = d.viewOf(cfg, resolved)
 	d.logChanges(before, d.view)

@@ -81,8 +81,13 @@ func (d *Daemon) logStop() {
 				Uint64("ecn_marks", s.ECNMarks).Dict("drops", dropsDict(&s.Drops)).Msg("class totals")
 		}
 	}
-	log.Info().Uint64("received", stats.Received.Packets).Uint64("sent", stats.Sent.Packets).
-		Dict("drops", dropsDict(&stats.Drops)).Msg("stopped")
+	drops := dropsDict(&stats.Drops)
+	for i, n := range stats.Blocks {
+		if n > 0 {
+			drops.Uint64((packet.NumCauses + packet.Cause(i)).String(), n)
+		}
+	}
+	log.Info().Uint64("received", stats.Received.Packets).Uint64("sent", stats.Sent.Packets).Dict("drops", drops).Msg("stopped")
 }
 
 func dropsDict(drops *packet.Drops) *zerolog.Event {

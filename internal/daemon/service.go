@@ -41,7 +41,7 @@ func Serve(ctx context.Context, path string, reloads <-chan os.Signal, log zerol
 // Shape runs a wire with no NAT and no LAN on an interface, until ctx is done. path may be empty.
 func Shape(ctx context.Context, name, path string, flags config.Keys, log zerolog.Logger) error {
 	s := service{
-		id: control.Identity{ConfigPath: path, Shaped: name}, way: config.Wire, openers: Openers{config.Wire: wire.Shape},
+		id: control.Identity{ConfigPath: path, Name: name}, way: config.Wire, openers: Openers{config.Wire: wire.Shape},
 		read: func() (*config.Config, error) { return config.LoadShape(name, path, flags) },
 	}
 	cfg, err := s.read()
@@ -51,7 +51,7 @@ func Shape(ctx context.Context, name, path string, flags config.Keys, log zerolo
 	return s.run(ctx, s.fit(cfg), log)
 }
 
-// service is a router that runs by itself, and can be asked and reloaded.
+// service is a router that runs by itself.
 type service struct {
 	id      control.Identity
 	read    func() (*config.Config, error)
@@ -67,15 +67,32 @@ func (s service) fit(cfg *config.Config) *config.Config {
 	return cfg
 }
 
+func (s service) source() Source {
+	return Source{Path: s.id.ConfigPath, Read: func() (*config.Config, error) {
+		cfg, err := s.read()
+		if err != nil {
+			return nil, err
+		}
+		return s.fit(cfg), nil
+	}}
+}
+
 func (s service) run(ctx context.Context, cfg *config.Config, log zerolog.Logger) (err error) {
+	for _, warning := range cfg.Warnings {
+		log.Warn().Msg(warning)
+	}
 	d, err := Open(cfg, log, s.openers)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, d.Close()) }()
-	reload := func() error { return s.reload(d) }
 	sideIsMissing := slices.ContainsFunc(d.View().Waiting, func(lack string) bool { return lack != "" })
-	servers, err := control.Listen(s.id, cfg.Control, sideIsMissing, log)
+	var servers *control.Servers
+	if s.id.Name == "" {
+		servers, err = control.Listen(s.id, cfg.Control, sideIsMissing, log)
+	} else {
+		servers, err = control.ListenOrDoWithout(s.id, cfg.Control, log)
+	}
 	if err != nil {
 		return err
 	}
@@ -88,21 +105,37 @@ func (s service) run(ctx context.Context, cfg *config.Config, log zerolog.Logger
 	}
 
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return d.Run(ctx) })
-	group.Go(func() error { return servers.Serve(ctx, d, reload) })
-	group.Go(func() error { d.feedWatchdog(ctx); return nil })
-	if cfg.IsGateway() && s.id.Shaped == "" {
+	if cfg.IsGateway() && s.id.Name == "" {
 		d.checkHost()
 		group.Go(func() error { d.watchHost(ctx); return nil })
 	}
 	debug.FreeOSMemory() // forwarding allocates nothing, so no collection would come by itself
+	d.Start(ctx, group, servers, s.source())
+	group.Go(func() error { d.feedWatchdog(ctx); return nil })
 	d.logStart()
 	_, _ = systemd.SdNotify(false, systemd.SdNotifyReady) // does nothing without systemd
-	d.attend(ctx, cfg.State, s.reloads, reload)
+	d.attend(ctx, cfg.State, s.reloads)
 	_, _ = systemd.SdNotify(false, systemd.SdNotifyStopping)
 	err = errors.Join(group.Wait(), d.save(cfg.State))
 	d.logStop()
 	return err
+}
+
+// Source is where a config comes from. Path may be empty.
+type Source struct {
+	Path string
+	Read func() (*config.Config, error)
+}
+
+// Start runs the router, its scenario and its servers in the group, until ctx is done.
+func (d *Daemon) Start(ctx context.Context, group *errgroup.Group, servers *control.Servers, source Source) {
+	d.source, d.began = source, time.Now()
+	if steps, _ := d.steering.file.Scenario.Position(0); steps > 0 {
+		d.step(0) // before the first packet
+	}
+	group.Go(func() error { return d.Run(ctx) })
+	group.Go(func() error { return servers.Serve(ctx, d) })
+	group.Go(func() error { d.play(ctx); return nil })
 }
 
 // feedWatchdog tells systemd, if that asks, each time that the forwarding loop has come round.
@@ -120,7 +153,7 @@ func (d *Daemon) feedWatchdog(ctx context.Context) {
 }
 
 // attend does what has to be done while the router runs.
-func (d *Daemon) attend(ctx context.Context, saved config.State, reloads <-chan os.Signal, reload func() error) {
+func (d *Daemon) attend(ctx context.Context, saved config.State, reloads <-chan os.Signal) {
 	var saves <-chan time.Time
 	if saved.File != "" {
 		ticker := time.NewTicker(saved.Interval)
@@ -134,34 +167,20 @@ func (d *Daemon) attend(ctx context.Context, saved config.State, reloads <-chan 
 		case <-ctx.Done():
 			return
 		case <-reloads:
-			_ = reload() // it has logged why
+			_ = d.Reload() // it has logged why
 		case <-d.changes:
-			err = d.apply(nil)
+			err = d.follow()
 			time.Sleep(20 * time.Millisecond) // changes come in flurries
 		case <-saves:
 			if received := d.Stats().Received.Packets; received != packets {
 				// The guard has to leave out the ports that the host has opened meanwhile.
-				packets, err = received, errors.Join(d.save(saved), d.apply(nil))
+				packets, err = received, errors.Join(d.save(saved), d.follow())
 			}
 		}
 		if err != nil {
 			d.log.Error().Msg(err.Error())
 		}
 	}
-}
-
-func (s service) reload(d *Daemon) error {
-	cfg, err := s.read()
-	if err == nil {
-		err = d.apply(s.fit(cfg))
-	}
-	if err != nil {
-		d.log.Error().Err(err).Msg("not reloaded")
-		return fmt.Errorf("nothing was changed: %w", err)
-	}
-	debug.FreeOSMemory()
-	d.log.Info().Msg("reloaded")
-	return nil
 }
 
 // restore also finds out early whether the file can be written.

@@ -22,22 +22,27 @@ import (
 const setupVariable = "QROUTER_EXEC_SETUP"
 
 type childSetup struct {
-	Socket     int
-	Device     config.Device
-	ResolvConf string // replaces the host's, unless empty
-	Env        []string
+	Socket         int
+	Device         config.Device
+	ResolvConf     string // replaces the host's, unless empty
+	Env            []string
+	LocalhostPorts []uint16
 }
 
 // The parent-death signal is a property of the first thread, which must
 // therefore be the one that becomes the command. Only init is sure to run on it.
 func init() {
-	if os.Getenv(setupVariable) != "" {
+	if os.Getenv(setupVariable)+os.Getenv(keeperVariable) != "" {
 		runtime.LockOSThread()
 	}
 }
 
-// Init has to be the first thing that main calls. In the child it does not return.
+// Init has to be the first thing that main calls. In the child and the keeper it does not return.
 func Init() {
+	if text := os.Getenv(keeperVariable); text != "" {
+		keep(text)
+		os.Exit(0)
+	}
 	encoded := os.Getenv(setupVariable)
 	if encoded == "" {
 		return
@@ -88,15 +93,24 @@ func prepare(setup childSetup) error {
 	// For ping without privileges. Where /proc/sys is read-only, all else still works.
 	_ = os.WriteFile("/proc/sys/net/ipv4/ping_group_range", fmt.Appendf(nil, "%d %[1]d", os.Getegid()), 0)
 
+	if len(setup.LocalhostPorts) > 0 {
+		if err := routeLocalhost(setup.Device, setup.LocalhostPorts); err != nil {
+			return fmt.Errorf("--localhost: %w", err)
+		}
+	}
+	keeper := 0
 	if setup.ResolvConf != "" {
-		if err := coverResolvConf(setup.ResolvConf); err != nil {
+		if err = coverResolvConf(setup.ResolvConf); err == nil {
+			keeper, err = startKeeper(setup.ResolvConf)
+		}
+		if err != nil {
 			return fmt.Errorf("give the command its own %s: %w", resolvConf, err)
 		}
 	}
 	if err := dropInheritedCapabilities(); err != nil {
 		return fmt.Errorf("drop capabilities: %w", err)
 	}
-	return unix.Sendmsg(setup.Socket, []byte{0}, unix.UnixRights(device.Fd()), nil, 0)
+	return unix.Sendmsg(setup.Socket, fmt.Append(nil, keeper), unix.UnixRights(device.Fd()), nil, 0)
 }
 
 // dropInheritedCapabilities also clears the ambient ones, which must be inheritable.

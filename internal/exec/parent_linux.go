@@ -8,18 +8,34 @@ import (
 	"os/exec"
 	"os/signal"
 	"slices"
+	"strconv"
+	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
 
+	"qrouter/internal/daemon/control"
 	"qrouter/internal/linux/namespace"
 )
 
+// child is the command's process, and what it has handed back.
+type child struct {
+	*exec.Cmd
+	tunFd  int
+	keeper int // a process id, or 0
+}
+
+func (c *child) endKeeper() {
+	if c.keeper > 0 && unix.Kill(c.keeper, unix.SIGKILL) == nil {
+		_, _ = unix.Wait4(c.keeper, nil, 0, nil) // how it ended is known
+	}
+}
+
 // startChild returns once the child has set up its network, or failed to.
-func startChild(setup childSetup, args []string) (child *exec.Cmd, tunFd int, err error) {
+func startChild(setup childSetup, args []string) (*child, error) {
 	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return nil, 0, fmt.Errorf("create socket pair: %w", err)
+		return nil, fmt.Errorf("create socket pair: %w", err)
 	}
 	defer func() { _ = unix.Close(pair[0]) }() // holds no data to lose
 
@@ -27,24 +43,26 @@ func startChild(setup childSetup, args []string) (child *exec.Cmd, tunFd int, er
 	setup.Socket = pair[1]
 	_, err = unix.FcntlInt(uintptr(pair[1]), unix.F_SETFD, 0)
 	encoded, encodeErr := json.Marshal(setup)
+	c := &child{Cmd: childCommand(args, string(encoded))}
 	if err = errors.Join(err, encodeErr); err == nil {
-		child = childCommand(args, string(encoded))
-		if err = child.Start(); err != nil {
+		if err = c.Start(); err != nil {
 			err = fmt.Errorf("cannot create the namespaces (%w): %s", err, namespace.UserNamespaceAdvice)
 		}
 	}
 	if err = errors.Join(err, unix.Close(pair[1])); err != nil {
-		return nil, 0, err
+		return nil, err
 	}
-	if tunFd, err = receiveDevice(pair[0]); err != nil {
-		_ = child.Wait() // err says more
+	if err = c.receiveDevice(pair[0]); err != nil {
+		_ = c.Wait() // err says more
 	}
-	return child, tunFd, err
+	return c, err
 }
 
 func childCommand(args []string, setup string) *exec.Cmd {
 	cmd := exec.Command("/proc/self/exe")
-	cmd.Args, cmd.Env = args, append(os.Environ(), setupVariable+"="+setup)
+	// Inside another exec, the command is to find this router.
+	env := slices.DeleteFunc(os.Environ(), func(entry string) bool { return strings.HasPrefix(entry, control.SocketVariable+"=") })
+	cmd.Args, cmd.Env = args, append(env, setupVariable+"="+setup)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
 	attr := &syscall.SysProcAttr{Cloneflags: unix.CLONE_NEWNET | unix.CLONE_NEWNS, Pdeathsig: syscall.SIGKILL}
 	if !namespace.Privileged() {
@@ -57,22 +75,24 @@ func childCommand(args []string, setup string) *exec.Cmd {
 	return cmd
 }
 
-// receiveDevice reads one message: a descriptor, or the reason why there is none.
-func receiveDevice(socket int) (fd int, err error) {
-	text, control := make([]byte, 4096), make([]byte, unix.CmsgSpace(4))
-	n, controlLen, _, _, err := unix.Recvmsg(socket, text, control, unix.MSG_CMSG_CLOEXEC)
+// receiveDevice reads one message: a descriptor and the keeper's id, or the reason why there is none.
+func (c *child) receiveDevice(socket int) error {
+	text, rights := make([]byte, 4096), make([]byte, unix.CmsgSpace(4))
+	n, controlLen, _, _, err := unix.Recvmsg(socket, text, rights, unix.MSG_CMSG_CLOEXEC)
 	if err != nil {
-		return 0, fmt.Errorf("receive the device: %w", err)
+		return fmt.Errorf("receive the device: %w", err)
 	}
-	if messages, _ := unix.ParseSocketControlMessage(control[:controlLen]); len(messages) == 1 {
+	if messages, _ := unix.ParseSocketControlMessage(rights[:controlLen]); len(messages) == 1 {
 		if fds, _ := unix.ParseUnixRights(&messages[0]); len(fds) == 1 {
-			return fds[0], nil
+			c.tunFd = fds[0]
+			c.keeper, err = strconv.Atoi(string(text[:n]))
+			return err
 		}
 	}
 	if n == 0 {
-		return 0, errors.New("interrupted")
+		return errors.New("interrupted")
 	}
-	return 0, errors.New(string(text[:n]))
+	return errors.New(string(text[:n]))
 }
 
 var (

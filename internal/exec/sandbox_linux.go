@@ -8,18 +8,24 @@
 package exec
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
+	"net/netip"
 	"os"
+	"strconv"
 	"time"
 
 	"github.com/rs/zerolog"
+	"golang.org/x/sync/errgroup"
 
 	"qrouter/internal/attach"
 	"qrouter/internal/attach/netstack"
 	"qrouter/internal/attach/tun"
 	"qrouter/internal/config"
 	"qrouter/internal/daemon"
+	"qrouter/internal/daemon/control"
 	"qrouter/packet"
 	"qrouter/router"
 )
@@ -37,54 +43,122 @@ const HostVariable = "QROUTER_HOST"
 // Options describe the command's network.
 type Options struct {
 	ConfigPath string
-	// Link has settings for both directions, by their key in the config.
+	// Name is what other commands find it by. It is the process id unless given.
+	Name string
+	// Link has the flags for config.LinkFlags.
 	Link                          map[string]string
 	AllowLoopback, AllowLinkLocal bool
+	Published                     []config.Publication
+	LocalhostPorts                []uint16
+	// Summary and Pcap are files to write, or empty.
+	Summary, Pcap string
 }
 
 // Run returns the command's exit code, or one of our own with the reason.
 func Run(o Options, args []string) (code int, err error) {
-	cfg, err := config.LoadExec(config.ExecOptions{Path: o.ConfigPath, Flags: o.Link, IPv6: hasIPv6()})
+	source := daemon.Source{Path: o.ConfigPath, Read: func() (*config.Config, error) {
+		return config.LoadExec(config.ExecOptions{Path: o.ConfigPath, Flags: o.Link, IPv6: hasIPv6(), Published: o.Published})
+	}}
+	cfg, err := source.Read()
 	if err != nil {
 		return FailureCode, err
 	}
-	wan := cfg.Router.Sides[0]
-	policy := netstack.Policy{
-		Aliases: wan.Address, Host: wan.Address.Addr().Next(),
-		AllowLoopback: o.AllowLoopback, AllowLinkLocal: o.AllowLinkLocal,
+	log := newLog()
+	for _, warning := range cfg.Warnings {
+		log.Warn().Msg(warning)
 	}
-	setup := childSetup{Device: cfg.Sides[1].Device}
+	files, err := openRecords(o)
+	if err != nil {
+		return FailureCode, err
+	}
+	setup := childSetup{Device: cfg.Sides[1].Device, LocalhostPorts: o.LocalhostPorts}
+	gateway, err := openGateway(o, cfg, &setup)
+	if err != nil {
+		return FailureCode, err
+	}
+	defer gateway.Close()
+	servers, err := listen(o, cfg.Control, log)
+	if err != nil {
+		return FailureCode, err
+	}
+	defer servers.Close()
+	if servers.Socket() != "" {
+		setup.Env = append(setup.Env, control.SocketVariable+"="+servers.Socket())
+	}
+
+	signals := catchSignals()
+	child, err := startChild(setup, args)
+	if err != nil {
+		return FailureCode, err
+	}
+	defer child.endKeeper()
+	adopt := func(attach.Request) (attach.Attachment, error) {
+		return commandsSide{tun.Devices{1: tun.Adopt(setup.Device, child.tunFd)}, len(o.LocalhostPorts) > 0}, nil
+	}
+	r, err := daemon.Open(cfg, log, daemon.Openers{config.Netstack: gateway.Attach, config.TUN: adopt})
+	if err != nil {
+		return FailureCode, errors.Join(err, child.Process.Kill())
+	}
+	defer func() { err = errors.Join(err, r.Close()) }()
+	finishRecords := files.begin(r)
+	ctx, stop := context.WithCancel(context.Background())
+	var group errgroup.Group
+	r.Start(ctx, &group, servers, source)
+	code, err = supervise(child.Cmd, signals)
+	linger(r.Router, gateway, r.View().Config.RoundTrip(), signals)
+	stop()
+	err = errors.Join(err, group.Wait())
+	if recordErr := finishRecords(code); recordErr != nil {
+		return cmp.Or(code, FailureCode), errors.Join(err, recordErr)
+	}
+	return code, err
+}
+
+// newLog shares the command's standard error, so it says little.
+func newLog() zerolog.Logger {
+	out := zerolog.ConsoleWriter{Out: os.Stderr, NoColor: true, PartsOrder: []string{zerolog.LevelFieldName, zerolog.MessageFieldName}, FormatLevel: func(level any) string {
+		return map[bool]string{false: "qrouter:", true: "qrouter: warning:"}[level == zerolog.LevelWarnValue]
+	}}
+	return zerolog.New(out).Level(zerolog.InfoLevel)
+}
+
+// openGateway also adds to the setup what the command has to know of it.
+func openGateway(o Options, cfg *config.Config, setup *childSetup) (*netstack.Gateway, error) {
+	wan := cfg.Router.Sides[0]
+	policy := netstack.Policy{Aliases: wan.Address, Host: wan.Address.Addr().Next(), AllowLoopback: o.AllowLoopback, AllowLinkLocal: o.AllowLinkLocal}
+	if policy.LocalhostPorts = o.LocalhostPorts; len(o.LocalhostPorts) > 0 {
+		policy.Localhost = localhostAddress()
+	}
 	hostsResolvers, _ := os.ReadFile(resolvConf) // without one there is nothing to mend
 	setup.ResolvConf, policy.Resolvers = aliasResolvers(string(hostsResolvers), policy.Host.Next())
 	if o.AllowLoopback {
 		setup.Env = []string{HostVariable + "=" + policy.Host.String()}
 	}
+	gateway, err := netstack.New(wan.MTU, policy, netstack.DialHost)
+	if err != nil {
+		return nil, err
+	}
+	inside := cmp.Or(cfg.Router.NAT.Address, setup.Device.Peers[0].Addr())
+	for _, p := range o.Published {
+		if err := gateway.Publish(p.Proto, p.Outside, netip.AddrPortFrom(inside, p.Inside)); err != nil {
+			gateway.Close()
+			return nil, fmt.Errorf("--publish: %w", err)
+		}
+		if p.OnLocalhost && p.Proto == packet.TCP { // some callers try only the first address of that name
+			_ = gateway.Publish(p.Proto, netip.AddrPortFrom(netip.IPv6Loopback(), p.Outside.Port()), netip.AddrPortFrom(inside, p.Inside))
+		}
+	}
+	return gateway, nil
+}
 
-	gateway, err := netstack.New(wan.MTU, policy.Guard(netstack.DialHost))
-	if err != nil {
-		return FailureCode, err
+func listen(o Options, cfg config.Control, log zerolog.Logger) (*control.Servers, error) {
+	id := control.Identity{ConfigPath: o.ConfigPath, Name: cmp.Or(o.Name, strconv.Itoa(os.Getpid()))}
+	if o.Name != "" {
+		if _, err := control.Connect(control.Target{Identity: control.Identity{Name: o.Name}}); err == nil {
+			return nil, fmt.Errorf("--name: a router called %s is running", o.Name)
+		}
 	}
-	defer gateway.Close()
-	signals := catchSignals()
-	child, tunFd, err := startChild(setup, args)
-	if err != nil {
-		return FailureCode, err
-	}
-	adopt := func(attach.Request) (attach.Attachment, error) {
-		return tun.Devices{1: tun.Adopt(setup.Device, tunFd)}, nil
-	}
-	r, err := daemon.Open(cfg, zerolog.Nop(), daemon.Openers{config.Netstack: gateway.Attach, config.TUN: adopt})
-	if err != nil {
-		return FailureCode, errors.Join(err, child.Process.Kill())
-	}
-	defer func() { err = errors.Join(err, r.Close()) }()
-	ctx, stop := context.WithCancel(context.Background())
-	routed := make(chan error, 1)
-	go func() { routed <- r.Run(ctx) }()
-	code, err = supervise(child, signals)
-	linger(r.Router, gateway, cfg.RoundTrip(), signals)
-	stop()
-	return code, errors.Join(err, <-routed)
+	return control.ListenOrDoWithout(id, cfg, log)
 }
 
 func hasIPv6() bool {

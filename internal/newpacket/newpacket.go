@@ -4,27 +4,68 @@
 package newpacket
 
 import (
+	"cmp"
+	"encoding/binary"
 	"net/netip"
+	"slices"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/checksum"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 
 	"qrouter/packet"
 )
 
-// UDP returns an IPv4 datagram. It has no UDP checksum, so its payload may be changed.
+// UDP returns a datagram. In IPv4 it has no UDP checksum, so its payload may be changed.
 func UDP(src, dst netip.AddrPort, payload []byte) *packet.Packet {
-	const headers = header.IPv4MinimumSize + header.UDPMinimumSize
-	size := headers + len(payload)
-	p := packet.New(size)
-	ip := header.IPv4(p.Buffer()[packet.Headroom:])
-	ip.Encode(&header.IPv4Fields{
-		TotalLength: uint16(size), TTL: 64, Protocol: uint8(packet.UDP),
-		SrcAddr: tcpip.AddrFrom4(src.Addr().As4()), DstAddr: tcpip.AddrFrom4(dst.Addr().As4()),
-	})
-	ip.SetChecksum(^ip.CalculateChecksum())
-	header.UDP(ip.Payload()).Encode(&header.UDPFields{SrcPort: src.Port(), DstPort: dst.Port(), Length: uint16(len(ip.Payload()))})
-	copy(ip[headers:], payload)
+	length := header.UDPMinimumSize + len(payload)
+	p := packet.New(header.IPv6MinimumSize + length)
+	size, transport, sum := begin(p, packet.UDP, src.Addr(), dst.Addr(), length)
+	udp := header.UDP(transport)
+	udp.Encode(&header.UDPFields{SrcPort: src.Port(), DstPort: dst.Port(), Length: uint16(length)})
+	if copy(udp.Payload(), payload); src.Addr().Is6() {
+		udp.SetChecksum(cmp.Or(^checksum.Checksum(udp, sum), 0xffff))
+	}
 	p.Parse(size, packet.Offload{})
 	return p
+}
+
+// Fragmentable returns a copy of an IPv6 datagram with the header by which it can be cut up, or nil if that is too long.
+func Fragmentable(p *packet.Packet, id uint32) *packet.Packet {
+	const at = header.IPv6MinimumSize
+	fragment := binary.BigEndian.AppendUint32([]byte{uint8(packet.UDP), 0, 0, 0}, id)
+	whole := slices.Concat(p.Bytes()[:at], fragment, p.Bytes()[at:])
+	if len(whole) > packet.MaxLen {
+		return nil
+	}
+	header.IPv6(whole).SetNextHeader(header.IPv6FragmentHeader)
+	header.IPv6(whole).SetPayloadLength(uint16(len(whole) - at))
+	copied := packet.New(len(whole))
+	copied.Parse(copy(copied.Buffer()[packet.Headroom:], whole), packet.Offload{})
+	return copied
+}
+
+// Segment makes p, which needs room for 60 bytes, a TCP segment without data.
+func Segment(p *packet.Packet, src, dst netip.AddrPort, flags header.TCPFlags, seq, ack uint32) {
+	size, transport, sum := begin(p, packet.TCP, src.Addr(), dst.Addr(), header.TCPMinimumSize)
+	tcp := header.TCP(transport)
+	tcp.Encode(&header.TCPFields{SrcPort: src.Port(), DstPort: dst.Port(), SeqNum: seq, AckNum: ack, DataOffset: header.TCPMinimumSize, Flags: flags})
+	tcp.SetChecksum(^checksum.Checksum(tcp, sum))
+	p.Parse(size, packet.Offload{})
+}
+
+// begin writes the IP header. It returns the packet's size, what follows the header, and the sum of the pseudo-header.
+func begin(p *packet.Packet, proto packet.Proto, src, dst netip.Addr, length int) (size int, transport []byte, sum uint16) {
+	const ttl = 64
+	from, to := tcpip.AddrFromSlice(src.AsSlice()), tcpip.AddrFromSlice(dst.AsSlice())
+	b := p.Buffer()[packet.Headroom:]
+	if src.Is4() {
+		size = header.IPv4MinimumSize + length
+		header.IPv4(b).Encode(&header.IPv4Fields{TotalLength: uint16(size), TTL: ttl, Protocol: uint8(proto), SrcAddr: from, DstAddr: to})
+		header.IPv4(b).SetChecksum(^header.IPv4(b).CalculateChecksum())
+	} else {
+		size = header.IPv6MinimumSize + length
+		header.IPv6(b).Encode(&header.IPv6Fields{PayloadLength: uint16(length), HopLimit: ttl, TransportProtocol: tcpip.TransportProtocolNumber(proto), SrcAddr: from, DstAddr: to})
+	}
+	return size, b[size-length : size], header.PseudoHeaderChecksum(tcpip.TransportProtocolNumber(proto), from, to, uint16(length))
 }

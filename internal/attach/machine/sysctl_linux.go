@@ -35,7 +35,7 @@ func SysctlsAreReadOnly() bool {
 }
 
 // The numbers of the settings of an IPv4 interface, from linux/ip.h.
-var interfaceSettings = map[string]int{"forwarding": 1, "send_redirects": 6, "rp_filter": 8, "accept_local": 23}
+var interfaceSettings = map[string]int{"forwarding": 1, "send_redirects": 6, "rp_filter": 8, "accept_local": 23, "route_localnet": 26}
 
 // WriteSysctl falls back on netlink, where that can do it: a container's /proc/sys is read-only.
 func WriteSysctl(name, value string) error {

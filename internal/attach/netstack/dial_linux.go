@@ -5,11 +5,12 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"slices"
 
 	"qrouter/packet"
 )
 
-// A Dialer opens a connected socket for TCP, UDP or ping.
+// A Dialer opens a connected socket for TCP or ping.
 type Dialer func(ctx context.Context, proto packet.Proto, to netip.AddrPort) (net.Conn, error)
 
 // DialHost is the Dialer of this process's own network.
@@ -31,6 +32,9 @@ type Policy struct {
 	Host netip.Addr
 	// Resolvers for name servers, on their DNS port alone and whatever else is closed.
 	Resolvers map[netip.Addr]netip.Addr
+	// Localhost stands for 127.0.0.1 too, but on its own ports alone.
+	Localhost      netip.Addr
+	LocalhostPorts []uint16
 
 	AllowLoopback, AllowLinkLocal bool
 }
@@ -52,6 +56,8 @@ func (p Policy) translate(proto packet.Proto, to netip.AddrPort) (addr netip.Add
 		return resolver, proto != packet.ICMP && to.Port() == dnsPort
 	}
 	switch {
+	case addr == p.Localhost:
+		return netip.AddrFrom4([4]byte{127, 0, 0, 1}), proto != packet.ICMP && slices.Contains(p.LocalhostPorts, to.Port())
 	case addr == p.Host:
 		return netip.AddrFrom4([4]byte{127, 0, 0, 1}), p.AllowLoopback
 	case addr.IsLoopback(), addr.IsUnspecified(): // Linux connects the latter to itself
@@ -60,4 +66,12 @@ func (p Policy) translate(proto packet.Proto, to netip.AddrPort) (addr netip.Add
 		return addr, p.AllowLinkLocal
 	}
 	return addr, addr.IsGlobalUnicast() && !p.Aliases.Contains(addr)
+}
+
+// callerInside returns the address by which the inside knows a caller: its own, if the router can carry that.
+func (p Policy) callerInside(addr netip.Addr) netip.Addr {
+	if addr.Is4() && addr.IsGlobalUnicast() && !p.Aliases.Contains(addr) {
+		return addr
+	}
+	return p.Host
 }

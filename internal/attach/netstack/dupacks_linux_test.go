@@ -45,7 +45,7 @@ func nextSegment(t *testing.T, g *Gateway) header.TCP {
 
 func TestALossIsRepairedWithoutATimeoutWhileTheWindowGrows(t *testing.T) {
 	const mss, segments = 500, 8
-	g, err := New(1500, func(context.Context, packet.Proto, netip.AddrPort) (net.Conn, error) {
+	g, err := New(1500, Policy{}, func(context.Context, packet.Proto, netip.AddrPort) (net.Conn, error) {
 		near, far := net.Pipe()
 		go func() { _, _ = far.Write(make([]byte, segments*mss)) }()
 		return near, nil

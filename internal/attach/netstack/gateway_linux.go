@@ -1,6 +1,6 @@
-// Package netstack ends the router's WAN side in gVisor's netstack, and carries
-// TCP, UDP and ping on from there over the host's ordinary sockets. It may import
-// attach and the core.
+// Package netstack ends the router's WAN side in this process, TCP in gVisor's netstack, and
+// carries TCP, UDP and ping on from there over the host's ordinary sockets. It may import
+// attach, newpacket and the core.
 package netstack
 
 import (
@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"sync"
 	"sync/atomic"
 
 	"gvisor.dev/gvisor/pkg/tcpip"
@@ -16,7 +17,6 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/network/ipv6"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 	"gvisor.dev/gvisor/pkg/tcpip/transport/tcp"
-	"gvisor.dev/gvisor/pkg/tcpip/transport/udp"
 
 	"qrouter/internal/attach"
 	"qrouter/router"
@@ -26,7 +26,7 @@ import (
 const (
 	maxConnecting  = 1024
 	maxConnections = 16384
-	maxUDPFlows    = 8192
+	maxUDPSockets  = 8192
 	maxPings       = 1024
 )
 
@@ -38,20 +38,26 @@ type Gateway struct {
 	ctx   context.Context
 	stop  context.CancelFunc
 
-	connections, udpFlows, pings quota
-	sending                      atomic.Int64 // connections that the LAN side has not closed
+	policy Policy
+
+	udpMu      sync.Mutex
+	udpSockets map[netip.AddrPort]*udpSocket // by the router's end
+	udpTimeout atomic.Int64                  // a time.Duration
+
+	connections, pings quota
+	sending            atomic.Int64 // connections that the LAN side has not closed
 }
 
 const nic = 1
 
-// New returns a gateway that opens its sockets with dial.
-func New(mtu int, dial Dialer) (*Gateway, error) {
-	g := &Gateway{dial: dial, stack: stack.New(stack.Options{
+// New returns a gateway that opens its sockets for TCP and ping with dial, where the policy allows.
+func New(mtu int, policy Policy, dial Dialer) (*Gateway, error) {
+	g := &Gateway{dial: policy.Guard(dial), policy: policy, udpSockets: map[netip.AddrPort]*udpSocket{}, stack: stack.New(stack.Options{
 		NetworkProtocols:   []stack.NetworkProtocolFactory{ipv4.NewProtocol, ipv6.NewProtocol},
-		TransportProtocols: []stack.TransportProtocolFactory{tcp.NewProtocol, udp.NewProtocol},
+		TransportProtocols: []stack.TransportProtocolFactory{tcp.NewProtocol},
 	})}
 	var err error
-	if g.link, err = newLink(mtu, g.ping); err != nil {
+	if g.link, err = newLink(mtu, g.ping, g.sendUDP); err != nil {
 		return nil, err
 	}
 	g.ctx, g.stop = context.WithCancel(context.Background())
@@ -80,7 +86,6 @@ func New(mtu int, dial Dialer) (*Gateway, error) {
 	}
 	g.stack.SetRouteTable([]tcpip.Route{{Destination: header.IPv4EmptySubnet, NIC: nic}, {Destination: header.IPv6EmptySubnet, NIC: nic}})
 	g.stack.SetTransportProtocolHandler(tcp.ProtocolNumber, tcp.NewForwarder(g.stack, 0, maxConnecting, g.carryTCP).HandlePacket)
-	g.stack.SetTransportProtocolHandler(udp.ProtocolNumber, g.openUDP)
 	return g, nil
 }
 
@@ -95,7 +100,11 @@ type attachment struct{ gateway *Gateway }
 
 func (a attachment) Side(int) (router.Device, string) { return a.gateway, "sockets" }
 
-func (attachment) Sync(cfg router.Config) (router.Config, error) { return cfg, nil }
+// Sync keeps a socket for as long as the router keeps its port.
+func (a attachment) Sync(cfg router.Config) (router.Config, error) {
+	a.gateway.udpTimeout.Store(int64(cfg.NAT.Timeouts.UDP))
+	return cfg, nil
+}
 
 func (attachment) Close(bool) error { return nil }
 

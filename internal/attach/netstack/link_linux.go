@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -12,6 +13,7 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/link/channel"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 
+	"qrouter/internal/newpacket"
 	"qrouter/packet"
 )
 
@@ -22,7 +24,9 @@ const queueLen = 4096
 type link struct {
 	endpoint *endpoint
 	mtu      int
-	ping     func(request *packet.Packet)
+	// These get packets on the router's goroutine, and keep none.
+	ping, udp func(*packet.Packet)
+	ids       atomic.Uint32 // of fragments
 
 	mu      sync.Mutex
 	bell    int // an eventfd, readable while the endpoint has packets
@@ -41,13 +45,13 @@ type endpoint struct{ *channel.Endpoint }
 
 func (*endpoint) GSOMaxSize() uint32 { return 1<<16 - 1 }
 
-func newLink(mtu int, ping func(*packet.Packet)) (*link, error) {
+func newLink(mtu int, ping, udp func(*packet.Packet)) (*link, error) {
 	bell, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
 	if err != nil {
 		return nil, fmt.Errorf("create eventfd: %w", err)
 	}
 	l := &link{
-		endpoint: &endpoint{channel.New(queueLen, uint32(mtu), "")}, mtu: mtu, ping: ping, bell: bell,
+		endpoint: &endpoint{channel.New(queueLen, uint32(mtu), "")}, mtu: mtu, ping: ping, udp: udp, bell: bell,
 		start: time.Now(), splitter: packet.Splitter{Pool: packet.NewPool(mtu)}, datagram: packet.New(packet.MaxLen),
 		dupAcks: newDupAcks(),
 	}
@@ -112,9 +116,11 @@ func (l *link) Write(p *packet.Packet) error {
 		l.ping(p)
 	case p.Proto() == packet.UDP && p.Segments() > 1:
 		l.splitter.Split(p, l.mtu, func(datagram *packet.Packet) {
-			l.inject(datagram)
+			l.udp(datagram)
 			datagram.Release()
 		})
+	case p.Proto() == packet.UDP:
+		l.udp(p)
 	case p.Proto() == packet.TCP:
 		l.dupAcks.holdWindow(p)
 		l.inject(p)
@@ -143,6 +149,20 @@ func (l *link) answer(p *packet.Packet) {
 		_, _ = l.endpoint.WritePackets(list) // a full queue drops, as any would
 		list.DecRef()
 	})
+}
+
+// answerUDP is answer for a datagram that may need fragments.
+func (l *link) answerUDP(p *packet.Packet) {
+	switch {
+	case p.Size() <= l.mtu:
+	case p.IsIPv6():
+		p = newpacket.Fragmentable(p, l.ids.Add(1))
+	default:
+		p.SetID(uint16(l.ids.Add(1)))
+	}
+	if p != nil {
+		l.answer(p)
+	}
 }
 
 func (l *link) close() {

@@ -30,18 +30,24 @@ func (g *Gateway) carryTCP(request *tcp.ForwarderRequest) {
 		request.Complete(!errors.Is(err, syscall.ETIMEDOUT) && !errors.Is(err, os.ErrDeadlineExceeded))
 		return
 	}
-	defer func() { _ = far.Close() }() // what it has accepted is still sent
-
-	g.sending.Add(1)
-	sent := sync.OnceFunc(func() { g.sending.Add(-1) })
-	defer sent()
 	var events waiter.Queue
+	g.sending.Add(1) // the handshake's end may be on its way
 	endpoint, stackErr := request.CreateEndpoint(&events)
+	g.sending.Add(-1)
 	if request.Complete(stackErr != nil); stackErr != nil {
 		reset(far)
 		return
 	}
-	near := gonet.NewTCPConn(&events, endpoint)
+	g.relay(endpoint, &events, far)
+}
+
+// relay joins a connection behind the router to one of the host's, and closes both.
+func (g *Gateway) relay(endpoint tcpip.Endpoint, events *waiter.Queue, far net.Conn) {
+	defer func() { _ = far.Close() }() // what it has accepted is still sent
+	g.sending.Add(1)
+	sent := sync.OnceFunc(func() { g.sending.Add(-1) })
+	defer sent()
+	near := gonet.NewTCPConn(events, endpoint)
 	defer func() { _ = near.Close() }() // likewise
 	defer context.AfterFunc(g.ctx, func() { _ = far.Close() })()
 

@@ -56,14 +56,15 @@ func captureHandler(r Router) http.HandlerFunc {
 			stop()
 		}()
 		w.Header().Set("Trailer", missedTrailer)
-		missed, _ := capture(ctx, r, o, w, stream.Flush) // an error means that the reader has gone
+		missed, _ := Capture(ctx, r, o, w, stream.Flush) // an error means that the reader has gone
 		w.Header().Set(missedTrailer, fmt.Sprint(missed))
 		_ = stream.SetReadDeadline(time.Now()) // ends the goroutine
 	}
 }
 
-// capture writes an interface for each side, and one more for the drops.
-func capture(ctx context.Context, r Router, o CaptureOptions, w io.Writer, flush func() error) (missed uint64, err error) {
+// Capture writes pcapng until ctx is done, with an interface for each side and one more for
+// the drops. It first calls flush when it has begun to record.
+func Capture(ctx context.Context, r Router, o CaptureOptions, w io.Writer, flush func() error) (missed uint64, err error) {
 	snapLen := min(cmp.Or(o.SnapLen, packet.MaxLen), packet.MaxLen)
 	tap := r.Tap(snapLen, o.DropsOnly)
 	defer tap.Close()

@@ -1,6 +1,7 @@
 package control
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -12,18 +13,16 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"qrouter/internal/config"
 )
 
 // Client asks a router over its control socket.
 type Client struct{ http http.Client }
 
-// Connect finds the router that runs on a config file.
-func Connect(configPath string) (*Client, error) { return clientOf(findSocket(configPath)) }
-
-// ConnectToShaper finds the `qrouter shape` of an interface, or with "" the only one.
-func ConnectToShaper(name string) (*Client, error) { return clientOf(findShapersSocket(name)) }
-
-func clientOf(path string, err error) (*Client, error) {
+// Connect finds a running router.
+func Connect(t Target) (*Client, error) {
+	path, err := t.socket()
 	if err != nil {
 		return nil, err
 	}
@@ -45,7 +44,9 @@ func (c *Client) ask(ctx context.Context, method, path string, query url.Values,
 	defer func() { _ = response.Body.Close() }() // only read
 	if response.StatusCode != http.StatusOK {
 		reason, _ := io.ReadAll(response.Body) // as much as there is
-		return errors.New(strings.TrimSpace(string(reason)))
+		refusal := Outcome{Error: strings.TrimSpace(string(reason))}
+		_ = json.Unmarshal(reason, &refusal) // else it is plain text
+		return errors.New(refusal.Error)
 	}
 	if err = read(response); errors.Is(err, io.ErrUnexpectedEOF) {
 		return errors.New("the router has stopped")
@@ -58,6 +59,52 @@ func (c *Client) Reload(ctx context.Context) error {
 	return c.ask(ctx, http.MethodPost, "/reload", nil, nil, func(*http.Response) error { return nil })
 }
 
+func change[T any](ctx context.Context, c *Client, method, path string, query url.Values, body T) (outcome Outcome, err error) {
+	raw, err := json.Marshal(body)
+	if err == nil {
+		err = c.ask(ctx, method, path, query, bytes.NewReader(raw), func(r *http.Response) error { return json.NewDecoder(r.Body).Decode(&outcome) })
+	}
+	return outcome, err
+}
+
+// Set returns once the change holds.
+func (c *Client) Set(ctx context.Context, what config.Change) error {
+	_, err := change(ctx, c, http.MethodPost, "/set", nil, what)
+	return err
+}
+
+// Settings returns all that is set.
+func (c *Client) Settings(ctx context.Context) (config.Keys, error) {
+	outcome, err := change(ctx, c, http.MethodGet, "/set", nil, struct{}{})
+	return outcome.Set, err
+}
+
+// AddRule returns the rule's name, which is a number if none is given.
+func (c *Client) AddRule(ctx context.Context, name string, rule config.Keys) (string, error) {
+	outcome, err := change(ctx, c, http.MethodPost, "/rules", nil, struct {
+		Name string      `json:"name"`
+		Rule config.Keys `json:"rule"`
+	}{name, rule})
+	return outcome.Rule, err
+}
+
+// ChangeFlows takes "reset", "forget" or "rebind", and returns how many it has changed.
+func (c *Client) ChangeFlows(ctx context.Context, how string, filters map[string]string) (int, error) {
+	outcome, err := change(ctx, c, http.MethodPost, "/flows/"+how, queryOf(filters), struct{}{})
+	if err != nil || outcome.Flows == nil {
+		return 0, err
+	}
+	return *outcome.Flows, nil
+}
+
+func queryOf(filters map[string]string) url.Values {
+	query := url.Values{}
+	for name, value := range filters {
+		query.Set(name, value)
+	}
+	return query
+}
+
 // Status takes as long as the window over which it measures rates.
 func (c *Client) Status(ctx context.Context, window time.Duration) (status *Status, err error) {
 	err = c.ask(ctx, http.MethodGet, "/status", url.Values{"window": {window.String()}}, nil, func(r *http.Response) error {
@@ -68,10 +115,8 @@ func (c *Client) Status(ctx context.Context, window time.Duration) (status *Stat
 
 // Flows copies the listing as it comes. The filters are among FlowFilters.
 func (c *Client) Flows(ctx context.Context, filters map[string]string, asJSON bool, out io.Writer) error {
-	query := url.Values{"json": {strconv.FormatBool(asJSON)}}
-	for name, value := range filters {
-		query.Set(name, value)
-	}
+	query := queryOf(filters)
+	query.Set("json", strconv.FormatBool(asJSON))
 	return c.ask(ctx, http.MethodGet, "/flows", query, nil, func(r *http.Response) error {
 		_, err := io.Copy(out, r.Body)
 		return err

@@ -76,6 +76,10 @@ func deviceWith(addr netip.Addr) string {
 // ServeHTTP serves the dashboard, /metrics and /healthz until ctx is done. It
 // answers to addresses, to localhost, and to the names in hosts.
 func ServeHTTP(ctx context.Context, listener net.Listener, r Router, hosts []string) error {
+	return serveHTTP(ctx, listener, r, hosts, func(dashboard http.Handler) http.Handler { return dashboard })
+}
+
+func serveHTTP(ctx context.Context, listener net.Listener, r Router, hosts []string, around func(http.Handler) http.Handler) error {
 	dashboard, err := fs.Sub(files, "dashboard")
 	if err != nil {
 		return err
@@ -99,7 +103,7 @@ func ServeHTTP(ctx context.Context, listener net.Listener, r Router, hosts []str
 		w.Header().Set("Cache-Control", "no-store")
 		mux.ServeHTTP(w, request)
 	})
-	server := &http.Server{Handler: guarded, ReadTimeout: 10 * time.Second, WriteTimeout: 20 * time.Second, IdleTimeout: 30 * time.Second}
+	server := &http.Server{Handler: around(guarded), ReadTimeout: 10 * time.Second, WriteTimeout: 20 * time.Second, IdleTimeout: 30 * time.Second}
 	return serve(ctx, server, limitConnections(listener))
 }
 

@@ -75,6 +75,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	for cause := packet.FirstRouterCause; cause < packet.NumCauses; cause++ {
 		all.with("cause", cause.String()).counter("dropped_packets", "Packets dropped outside the pipelines.", stats.Drops[cause])
 	}
+	for i, n := range stats.Blocks {
+		all.with("cause", (packet.NumCauses+packet.Cause(i)).String()).counter("dropped_packets", "Packets dropped outside the pipelines.", n)
+	}
 	for i, s := range stats.Sides {
 		side := all.with("side", strconv.Itoa(i)).with("name", names[i])
 		side.counter("received_packets", "Packets read from a side; side 0 is the WAN.", s.Received.Packets)

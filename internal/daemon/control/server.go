@@ -1,7 +1,7 @@
 // Package control lets people and programs see into a running router.
 //
 // The control socket, which only its owner can open, speaks HTTP and can do
-// everything. The TCP addresses of [control] http only show. Neither holds the
+// everything. The TCP addresses of [control] http only show, unless a request has the token. Neither holds the
 // router up: each asks it for a copy of what it needs, and then takes its time.
 //
 // It may import config, linux, structure and the core.
@@ -16,6 +16,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"path/filepath"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -43,6 +44,9 @@ type View struct {
 	Names, Waiting []string
 	// Findings are what is wrong with a gateway's host.
 	Findings []string
+	// Set is what lies over the file, and Steps are the latest of its scenario.
+	Set   config.Keys
+	Steps []Step
 }
 
 // Servers holds the listeners of one router.
@@ -52,12 +56,13 @@ type Servers struct {
 	// awaited are the addresses for HTTP that no interface has yet.
 	awaited []netip.AddrPort
 	hosts   []string
+	token   string
 	log     zerolog.Logger
 }
 
 // Listen opens all that the config asks for, or nothing. If patient, it waits for an address that is missing.
 func Listen(id Identity, cfg config.Control, patient bool, log zerolog.Logger) (*Servers, error) {
-	s := &Servers{hosts: cfg.Hosts, log: log}
+	s := &Servers{hosts: cfg.Hosts, token: cfg.Token, log: log}
 	var err error
 	if s.socket, err = listenSocket(id, cfg.Socket); err != nil && cfg.Socket != "" {
 		return nil, err
@@ -81,15 +86,27 @@ func Listen(id Identity, cfg config.Control, patient bool, log zerolog.Logger) (
 	return s, nil
 }
 
+// ListenOrDoWithout is for a command that borrows a file, whose own router may hold the addresses of its [control].
+func ListenOrDoWithout(id Identity, cfg config.Control, log zerolog.Logger) (*Servers, error) {
+	s, err := Listen(id, cfg, false, log)
+	if err != nil {
+		log.Warn().Err(err).Msg("[control] is left out")
+		return Listen(id, config.Control{}, false, log)
+	}
+	return s, nil
+}
+
 func (s *Servers) announce(listener net.Listener) {
 	s.log.Info().Str("url", "http://"+listener.Addr().String()+"/").Msg("dashboard")
 }
 
 // Serve returns when ctx is done.
-func (s *Servers) Serve(ctx context.Context, r Router, reload func() error) error {
+func (s *Servers) Serve(ctx context.Context, r Steerer) error {
 	group, ctx := errgroup.WithContext(ctx)
+	api := newAPI(r)
+	guard := func(dashboard http.Handler) http.Handler { return withToken(s.token, api, dashboard) }
 	for _, listener := range s.http {
-		group.Go(func() error { return ServeHTTP(ctx, listener, r, s.hosts) })
+		group.Go(func() error { return serveHTTP(ctx, listener, r, s.hosts, guard) })
 	}
 	for _, address := range s.awaited {
 		group.Go(func() error {
@@ -98,22 +115,22 @@ func (s *Servers) Serve(ctx context.Context, r Router, reload func() error) erro
 				return nil
 			}
 			s.announce(listener)
-			return ServeHTTP(ctx, listener, r, s.hosts)
+			return serveHTTP(ctx, listener, r, s.hosts, guard)
 		})
 	}
 	if s.socket != nil {
-		mux := http.NewServeMux()
-		mux.Handle("GET /status", statusHandler(r))
-		mux.Handle("GET /flows", flowsHandler(r))
-		mux.Handle("POST /capture", captureHandler(r))
-		mux.HandleFunc("POST /reload", func(w http.ResponseWriter, _ *http.Request) {
-			if err := reload(); err != nil {
-				http.Error(w, err.Error(), http.StatusConflict)
-			}
-		})
-		group.Go(func() error { return serve(ctx, &http.Server{Handler: mux}, s.socket) })
+		group.Go(func() error { return serve(ctx, &http.Server{Handler: api}, s.socket) })
 	}
 	return group.Wait()
+}
+
+// Socket returns its path, or "" if there is none.
+func (s *Servers) Socket() string {
+	if s.socket == nil {
+		return ""
+	}
+	path, _ := filepath.Abs(s.socket.path) // it was possible to listen there
+	return path
 }
 
 // Close removes the socket.

@@ -27,6 +27,11 @@ type Status struct {
 	Host *Side `json:"host,omitempty"`
 	// Findings are what `qrouter doctor` would say is wrong.
 	Findings []string `json:"findings,omitempty"`
+	// Set is what `qrouter set` has put over the file, and Steps are the latest of the scenario.
+	Set   config.Keys `json:"set,omitempty"`
+	Steps []Step      `json:"steps,omitempty"`
+	// TakesToken is set if HTTP can steer.
+	TakesToken bool `json:"takes_token,omitempty"`
 
 	// These are as in router.Stats.
 	ReceivedPackets uint64            `json:"received_packets"`
@@ -38,6 +43,13 @@ type Status struct {
 
 	Upload   Direction `json:"upload"`
 	Download Direction `json:"download"`
+}
+
+// Step is one that has been taken. Number is 0 where a scenario begins again.
+type Step struct {
+	Number        int     `json:"number"`
+	UptimeSeconds float64 `json:"uptime_seconds"`
+	Change        string  `json:"change"`
 }
 
 // Side is the WAN, which comes first, or a LAN.
@@ -55,7 +67,11 @@ type Side struct {
 type Direction struct {
 	// LimitBits is 0 if it is unshaped, and a trace's mean.
 	LimitBits qdisc.Rate `json:"limit_bits_per_second"`
-	Scheduler string     `json:"scheduler"`
+	// These three are the emulated link's. Loss is from 0 to 1.
+	Down        bool    `json:"down"`
+	DelayMillis float64 `json:"delay_ms"`
+	Loss        float64 `json:"loss"`
+	Scheduler   string  `json:"scheduler"`
 	// HostShare is the most that a host's own marks get it while another waits; 0 is no limit.
 	HostShare float64 `json:"host_share"`
 	Classes   []Class `json:"classes"`
@@ -116,6 +132,12 @@ func byCause(drops *packet.Drops) map[string]uint64 {
 	return named
 }
 
+// Totals returns the status with the whole run as its window.
+func Totals(r Router) *Status {
+	now := r.Stats()
+	return statusOf(r, &router.Stats{}, &now)
+}
+
 func statusOf(r Router, before, now *router.Stats) *Status {
 	view := r.View()
 	cfg := view.Config
@@ -123,6 +145,12 @@ func statusOf(r Router, before, now *router.Stats) *Status {
 		UptimeSeconds: now.Uptime.Seconds(), WindowSeconds: (now.Uptime - before.Uptime).Seconds(), Flows: now.Flows,
 		ReceivedPackets: now.Received.Packets, SentPackets: now.Sent.Packets,
 		CreatedPackets: now.Created, AbsorbedPackets: now.Absorbed, HeldPackets: now.Held, Drops: byCause(&now.Drops),
+		Set: view.Set, Steps: view.Steps, TakesToken: cfg.Control.Token != "",
+	}
+	for i, n := range now.Blocks {
+		if n > 0 {
+			s.Drops[(packet.NumCauses + packet.Cause(i)).String()] = n
+		}
 	}
 	for i, side := range view.Now.Sides {
 		shown := Side{view.Names[i], side.Address, side.Address6, now.Sides[i].Received.Packets, now.Sides[i].Sent.Packets, view.Waiting[i]}
@@ -138,6 +166,8 @@ func statusOf(r Router, before, now *router.Stats) *Status {
 	for i, out := range []*Direction{&s.Upload, &s.Download} {
 		d := packet.Direction(i)
 		out.LimitBits, out.Scheduler = cfg.Router.Pipelines[d].Shaper.MeanRate(), cfg.Words(d.String()+".scheduler", "type")
+		line := cfg.Router.Pipelines[d].Line
+		out.Down, out.DelayMillis, out.Loss = cfg.Router.Down[d], float64(line.Delay.Microseconds())/1000, line.Loss
 		out.HostShare = cfg.Router.Pipelines[d].HostShare
 		for class := range packet.NumClasses {
 			out.Classes = append(out.Classes, classOf(cfg, d, class, &before.Pipelines[d][class], &now.Pipelines[d][class], s.WindowSeconds))
@@ -158,6 +188,9 @@ func classOf(cfg *config.Config, d packet.Direction, class packet.Class, before,
 		QueuedPackets: now.Queued, QueuedBytes: now.QueuedBytes, InFlightPackets: now.InFlight,
 		DuplicatedPackets: now.Duplicated, CorruptedPackets: now.Corrupted, Drops: byCause(&now.Drops),
 		ECNMarks: now.ECNMarks, Colours: map[string]uint64{}, Promotions: now.Promoted, Demotions: now.Demoted,
+	}
+	if cfg.Router.Pipelines[d].OneClass && class == packet.BestEffort {
+		c.Queue, c.Isolate = "fifo", qdisc.NoIsolation.String()
 	}
 	c.BaseWeight, _ = strconv.Atoi(cfg.Words(section, "weight")) // the config has checked it
 	for colour := range packet.NumColours {

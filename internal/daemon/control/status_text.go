@@ -31,6 +31,13 @@ func (s *Status) Text() string {
 	for _, finding := range s.Findings {
 		fmt.Fprintf(&b, "problem: %s\n", finding)
 	}
+	if len(s.Set) > 0 {
+		fmt.Fprintf(&b, "set: %s\n", strings.Join(s.Set.Pairs(), " "))
+	}
+	if len(s.Steps) > 0 {
+		last := s.Steps[len(s.Steps)-1]
+		fmt.Fprintf(&b, "step %d, at %.1fs: %s\n", last.Number, last.UptimeSeconds, last.Change)
+	}
 	if len(s.Drops) > 0 {
 		fmt.Fprintf(&b, "dropped outside the queues: %s\n", listCounts(s.Drops))
 	}
@@ -43,6 +50,9 @@ func (d *Direction) write(b *strings.Builder, name string) {
 	limit := "unshaped"
 	if d.LimitBits > 0 {
 		limit = d.LimitBits.String()
+	}
+	if d.Down {
+		limit += ", cut"
 	}
 	fmt.Fprintf(b, "\n%s: %s, %s\n", name, limit, d.Scheduler)
 	lines := "class\tqueue\tweight\tMbit/s\tqueued\tms p50/p90/p99\tsent\tECN\tgreen/yellow/red\tup/down\tdrops\n"

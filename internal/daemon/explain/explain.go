@@ -83,6 +83,7 @@ func Explain(cfg *config.Config, p Packet) string {
 		e.inbound(to, translated)
 	default:
 		e.say("route", "%s → %s, between LANs: neither translated nor shaped", e.name(from), e.name(to))
+		e.betweenLANs()
 	}
 	return e.text.String()
 }
@@ -151,6 +152,18 @@ func (e *explanation) toPublicAddress(from int) {
 	}
 }
 
+func (e *explanation) betweenLANs() {
+	rules, first := classify.New(e.net.Rules), len(e.net.Rules)
+	for _, flow := range []packet.Flow{{LAN: e.src, Remote: e.dst, Proto: e.proto}, {LAN: e.dst, Remote: e.src, Proto: e.proto}} {
+		if i := rules.Match(&flow, e.dscp, e.length); i >= 0 && e.net.Rules[i].HasEffect() {
+			first = min(first, i)
+		}
+	}
+	if first < len(e.net.Rules) {
+		e.say("rule", "%d: %s", first+1, strings.Join(e.Lines(fmt.Sprintf("rule[%d]", first+1)), ", "))
+	}
+}
+
 func (e *explanation) inbound(to int, translated bool) {
 	flow := packet.Flow{LAN: e.dst, Remote: e.src, Proto: e.proto}
 	e.say("route", "%s → %s, download", e.name(0), e.name(to))
@@ -171,7 +184,20 @@ func (e *explanation) classify(d packet.Direction, flow packet.Flow) {
 		e.say("rule", "none matches")
 	} else {
 		e.say("rule", "%d: %s", i+1, strings.Join(e.Lines(fmt.Sprintf("rule[%d]", i+1)), ", "))
+		if action := e.net.Rules[i].Action; action != classify.Pass {
+			e.say("dropped", "rule_%v", action)
+			return
+		}
 		treatment, dscp = e.net.Rules[i].Apply(dscp)
+	}
+	switch {
+	case e.net.Down[d]:
+		e.say("dropped", "link_down")
+		return
+	case e.net.Pipelines[d].OneClass:
+		e.say("queue", "one fifo for all classes: buffer = %s", e.Words(d.String(), "buffer"))
+		e.link(d)
+		return
 	}
 	section := fmt.Sprintf("%v.class.%v", d, treatment.Class)
 	e.say("class", "%v, with DSCP %v and weight %s", treatment.Class, dscp, e.Words(section, "weight"))
@@ -191,6 +217,10 @@ func (e *explanation) classify(d packet.Direction, flow packet.Flow) {
 		e.say("markers", "%s: %s", e.Words(section, "markers"), strings.Join(lines[markers+1:], ", "))
 	}
 	e.say("queue", "%s: %s", e.Words(section, "queue"), strings.Join(lines[queue+1:markers], ", "))
+	e.link(d)
+}
+
+func (e *explanation) link(d packet.Direction) {
 	link := "unshaped"
 	if shaper := e.net.Pipelines[d].Shaper; shaper.Shaped() {
 		link = e.Words(d.String(), "rate") + e.Words(d.String(), "trace")

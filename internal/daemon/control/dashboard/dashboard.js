@@ -1,5 +1,6 @@
 // Names come from the config, so all that the router says is set as text, never as markup.
 
+import { showControls } from "./controls.js";
 import { POINTS, draw } from "./plot.js";
 
 const byId = (id) => document.getElementById(id);
@@ -41,9 +42,24 @@ function showPipeline(status) {
   const used = sum(classes.map((c) => c.bits_per_second));
   byId("scheduler").textContent = `schedule: ${scheduler}` + (hostShare ? `, marks ≤ ${Math.round(100 * hostShare)}%` : "");
   byId("scheduler").title = hostShare ? "The most that a host's own marks get it while another host waits" : "";
-  byId("link").textContent = `link: ${rate(used)} ${limit ? "of " + rate(limit) : "unshaped"}`;
+  byId("link").textContent = status[direction].down ? "link: cut" : `link: ${rate(used)} ${limit ? "of " + rate(limit) : "unshaped"}`;
   showBar(byId("weights"), classes, (c) => c.weight / (weights || 1), (c) => c.weight);
   showBar(byId("usage"), classes, (c) => c.bits_per_second / Math.max(limit, used, 1), () => "");
+}
+
+// stepMarks places each step among the samples, counted back from the newest.
+function stepMarks() {
+  const [oldest, newest] = [history[0].uptime_seconds, history.at(-1).uptime_seconds];
+  return (history.at(-1).steps ?? []).filter((step) => step.uptime_seconds >= oldest).map((step) =>
+    [(newest - step.uptime_seconds) / (newest - oldest || 1) * (history.length - 1), `step ${step.number}: ${step.change}`]);
+}
+
+function showSteering(status) {
+  const step = status.steps?.at(-1);
+  const set = Object.entries(status.set ?? {}).map((entry) => entry.join("="));
+  byId("steering").textContent = [step && `step ${step.number}: ${step.change}`, set.length && `set: ${set.join(" ")}`].filter(Boolean).join(" · ");
+  const limit = status[direction].limit_bits_per_second;
+  showControls(status, direction, limit ? rate(limit) : "unshaped");
 }
 
 function showClass(index) {
@@ -67,7 +83,7 @@ function showClass(index) {
   const plot = (name, text, floor, ...series) => {
     const figure = section.querySelector(`[data-plot=${name}]`);
     figure.querySelector("output").textContent = text;
-    draw(figure.querySelector("svg"), series, floor);
+    draw(figure.querySelector("svg"), series, floor, stepMarks());
     return figure;
   };
 
@@ -101,6 +117,7 @@ function show() {
   byId("problems").textContent = [...waiting, ...status.findings ?? []].join("\n");
   byId("refused").textContent = total(status.drops) ? `Dropped outside the queues: ${listCounts(status.drops)}` : "";
   showPipeline(status);
+  showSteering(status);
   status[direction].classes.forEach((_, index) => showClass(index));
 }
 

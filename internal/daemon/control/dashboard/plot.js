@@ -3,8 +3,8 @@
 export const POINTS = 60;
 
 // draw takes [className, values] pairs. The newest value is at the right edge,
-// and the top is the largest value or floor, whichever is more.
-export function draw(svg, series, floor) {
+// and the top is the largest value or floor, whichever is more. marks are [points back, title] pairs.
+export function draw(svg, series, floor, marks) {
   const top = Math.max(floor, ...series.flatMap(([, values]) => values));
   svg.setAttribute("viewBox", `0 -4 ${POINTS - 1} 104`);
   svg.setAttribute("preserveAspectRatio", "none");
@@ -19,4 +19,10 @@ export function draw(svg, series, floor) {
     path.setAttribute("d", outline);
     return path;
   }));
+  for (const [back, title] of marks) {
+    const line = svg.appendChild(document.createElementNS(svg.namespaceURI, "path"));
+    line.setAttribute("class", "step");
+    line.setAttribute("d", `M${(POINTS - 1 - back).toFixed(2)},-4V100`);
+    line.appendChild(document.createElementNS(svg.namespaceURI, "title")).textContent = title;
+  }
 }

@@ -1,0 +1,117 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"qrouter/internal/config"
+	"qrouter/internal/daemon/control"
+)
+
+// splitPairs takes the KEY=VALUE words out of a command line. A trace's path becomes absolute, for the router's sake.
+func splitPairs(args []string) (keys config.Keys, rest []string) {
+	keys = config.Keys{}
+	for _, arg := range args {
+		key, value, isPair := strings.Cut(arg, "=")
+		if key = strings.TrimSpace(key); !isPair {
+			rest = append(rest, arg)
+			continue
+		}
+		if absolute, err := filepath.Abs(strings.Trim(value, `"'`)); err == nil && strings.HasSuffix(key, ".trace") {
+			value = absolute
+		}
+		keys[key] = strings.TrimSpace(value)
+	}
+	return keys, rest
+}
+
+// pairsCommand is clientCommand for one that also takes KEY=VALUE words.
+func pairsCommand(cmd *cobra.Command, run func(context.Context, *control.Client, config.Keys, io.Writer) error) *cobra.Command {
+	var keys config.Keys
+	cmd = clientCommand(cmd, func(ctx context.Context, client *control.Client, out io.Writer) error {
+		return run(ctx, client, keys, out)
+	})
+	runClient := cmd.RunE
+	cmd.Use, cmd.Args = cmd.Use+" KEY=VALUE...", cobra.ArbitraryArgs
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if keys, args = splitPairs(args); len(args) > 1 || len(args) == 1 && len(keys) == 0 && strings.HasPrefix(args[0], "link.") {
+			return fmt.Errorf("%q is not KEY=VALUE: write it like link.delay=30ms, with no spaces", args[0])
+		}
+		return runClient(cmd, args)
+	}
+	return cmd
+}
+
+func setCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "set",
+		Short: "Change keys of the running router, over its file",
+		Long: "Change keys of the running router, all or nothing, and return once they hold. A reload\n" +
+			"keeps them, and a restart does not. With nothing to change it lists what is set.",
+		Example: "  qrouter set link.delay=30ms upload.rate=5mbit\n  qrouter set link.down=true\n  qrouter set --reset",
+	}
+	var change config.Change
+	cmd.Flags().BoolVar(&change.Reset, "reset", false, "first drop all that is set")
+	cmd.Flags().StringSliceVar(&change.Unset, "unset", nil, "first drop this `KEY`, or all under it")
+	return pairsCommand(cmd, func(ctx context.Context, client *control.Client, keys config.Keys, out io.Writer) error {
+		if change.Set = keys; change.Reset || len(change.Unset)+len(keys) > 0 {
+			return client.Set(ctx, change)
+		}
+		set, err := client.Settings(ctx)
+		return errors.Join(err, printLines(out, set.Pairs()))
+	})
+}
+
+func printLines(out io.Writer, lines []string) (err error) {
+	if len(lines) > 0 {
+		_, err = fmt.Fprintln(out, strings.Join(lines, "\n"))
+	}
+	return err
+}
+
+func ruleCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "rule",
+		Short: "Add, list and remove rules of the running router",
+		Example: "  qrouter rule add remote=203.0.113.9 action=drop\n  qrouter rule add --name no-udp proto=udp action=reject\n" +
+			"  qrouter rule remove no-udp",
+	}
+	add := &cobra.Command{Use: "add", Short: "Put a rule before all others, and print its name"}
+	name := add.Flags().String("name", "", "its `NAME`, in place of a number")
+	pairsCommand(add, func(ctx context.Context, client *control.Client, keys config.Keys, out io.Writer) error {
+		given, err := client.AddRule(ctx, *name, keys)
+		if err != nil {
+			return err
+		}
+		return printLines(out, []string{given})
+	})
+	list := clientCommand(&cobra.Command{Use: "list", Short: "List the rules that were added"}, func(ctx context.Context, client *control.Client, out io.Writer) error {
+		set, err := client.Settings(ctx)
+		var lines []string
+		rules := control.RulesOf(set)
+		for _, name := range slices.Sorted(maps.Keys(rules)) {
+			lines = append(lines, name+": "+strings.Join(rules[name].Pairs(), " "))
+		}
+		return errors.Join(err, printLines(out, lines))
+	})
+	var removed string
+	remove := clientCommand(&cobra.Command{Use: "remove", Short: "Remove a rule that was added"}, func(ctx context.Context, client *control.Client, _ io.Writer) error {
+		return client.Set(ctx, config.Change{Unset: []string{"rule." + removed}})
+	})
+	runClient := remove.RunE
+	remove.Use, remove.Args = remove.Use+" RULE", cobra.RangeArgs(1, 2)
+	remove.RunE = func(cmd *cobra.Command, args []string) error {
+		removed = args[len(args)-1]
+		return runClient(cmd, args[:len(args)-1])
+	}
+	cmd.AddCommand(add, list, remove)
+	return cmd
+}

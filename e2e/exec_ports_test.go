@@ -1,0 +1,161 @@
+package e2e
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"qrouter/e2e/rig"
+)
+
+// inside starts an exec whose command only waits, and returns its namespace for the test to use.
+func inside(s *rig.Site, flags string) (*rig.Host, *rig.Process) {
+	t := s.Machine.T
+	p := s.Exec("%s -- sh -c 'echo $$ ready; exec sleep 600'", flags)
+	p.Await("ready")
+	h := &rig.Host{T: t, Name: fmt.Sprint("inside", p.Cmd.Process.Pid)}
+	rig.Start(t, "ip", "netns", "attach", h.Name, strings.Fields(p.Stdout.String())[0]).Succeed()
+	t.Cleanup(func() {
+		p.Stop(syscall.SIGTERM)
+		rig.Start(t, "ip", "netns", "delete", h.Name).Succeed()
+	})
+	return h, p
+}
+
+// wantDatagramsBothWays sends one that needs fragments, and returns how long its round trip took.
+func wantDatagramsBothWays(client, server rig.Datagrams, address string) time.Duration {
+	client.T.Helper()
+	payload, began := bytes.Repeat([]byte("datagram"), 500), time.Now()
+	client.Send(address, payload)
+	request, from := server.Receive()
+	server.Send(from, request)
+	if reply, from := client.Receive(); !bytes.Equal(reply, payload) || from != address {
+		client.T.Errorf("%d bytes came back from %s, for %s", len(reply), from, address)
+	}
+	return time.Since(began)
+}
+
+func TestPublishAndLocalhostCrossTheLink(t *testing.T) {
+	forBothUsers(t, func(t *testing.T, s *rig.Site) {
+		command, _ := inside(s, "--delay 20ms --publish 8080:80 -p 0.0.0.0:8081:80 -p [::1]:8082:80 -p 8083:81 -p 5300:53/udp --localhost 5432,5433")
+		command.Serve(":80", rig.Echo)
+		s.Machine.Serve("127.0.0.1:5432", rig.Echo)
+		s.Machine.Serve("127.0.0.1:5434", rig.Echo)
+		for _, c := range []struct {
+			from *rig.Host
+			to   string
+		}{{s.Machine, "127.0.0.1:8080"}, {s.Server, "203.0.113.1:8081"}, {s.Machine, "[::1]:8082"}, {command, "127.0.0.1:5432"}} {
+			conn := c.from.Dial(0, c.to)
+			rig.WantEcho(t, conn, 200_000)
+			began := time.Now()
+			if rig.WantEcho(t, conn, 1); time.Since(began) < 40*time.Millisecond {
+				t.Errorf("%s answers in %v", c.to, time.Since(began))
+			}
+		}
+		if took := min(
+			wantDatagramsBothWays(s.Machine.UDP("127.0.0.1:0"), command.UDP("0.0.0.0:53"), "127.0.0.1:5300"),
+			wantDatagramsBothWays(command.UDP("0.0.0.0:0"), s.Machine.UDP("127.0.0.1:5432"), "127.0.0.1:5432"),
+		); took < 40*time.Millisecond {
+			t.Errorf("a datagram is back in %v", took)
+		}
+
+		wantReset(t, "a port with no server", s.Machine.Dial(0, "127.0.0.1:8083"))
+		wantDialError(t, s.Server, "203.0.113.1:8080", syscall.ECONNREFUSED)
+		for _, closed := range []string{"127.0.0.1:5433", "127.0.0.1:5434", "10.113.0.10:5432"} {
+			wantDialError(t, command, closed, syscall.ECONNREFUSED)
+		}
+		rig.WantEcho(t, command.Dial(0, command.Serve("127.0.0.1:0", rig.Echo)), 1000)
+		for flags, why := range map[string]string{"-p 8080:80": "address already in use", "-p 80": "write it like", "-p 1:2/sctp": "write it like", "--localhost web": "not a port", "--buffer 1s": "without a rate", "--up 1": "--up", "--pcap /none/x": "--pcap"} {
+			if p := s.Exec("%s true", flags); p.Wait() != 125 || !strings.Contains(p.Output(), why) {
+				t.Errorf("%s: %s", flags, p.Output())
+			}
+		}
+	})
+}
+
+func TestExecsUDPFollowsTheKindOfNAT(t *testing.T) {
+	s := rig.NewSite(t, false)
+	command, p := inside(s, "")
+	set := func(words string) { s.Machine.Run("%s set %d %s", rig.Binary, p.Cmd.Process.Pid, words) }
+	first, second, stranger := s.Server.UDP(rig.FarIP+":1"), s.Server.UDP(rig.FarIP+":2"), s.Server.UDP(rig.FarIP+":3")
+	seenAs := func(client, server rig.Datagrams) string {
+		client.Send(server.LocalAddr().String(), nil)
+		_, from := server.Receive()
+		return from
+	}
+	client := command.UDP("0.0.0.0:0")
+	public := seenAs(client, first)
+	if other := seenAs(client, second); other != public {
+		t.Errorf("it is seen as %s and %s", public, other)
+	}
+	stranger.Send(public, []byte("stranger"))
+	first.Send(public, []byte("first"))
+	if got, _ := client.Receive(); string(got) != "first" {
+		t.Errorf("the filter let in the %s", got)
+	}
+	set("nat.filtering=endpoint-independent")
+	stranger.Send(public, nil)
+	if _, from := client.Receive(); from != stranger.LocalAddr().String() {
+		t.Errorf("a full cone heard %s", from)
+	}
+	set("nat.mapping=address-and-port-dependent")
+	if client = command.UDP("0.0.0.0:0"); seenAs(client, first) == seenAs(client, second) {
+		t.Error("a symmetric NAT has one port for two destinations")
+	}
+	wantDatagramsBothWays(command.UDP("[::]:0"), s.Server.UDP("["+rig.FarIP6+"]:1"), "["+rig.FarIP6+"]:1")
+}
+
+func TestAResetInExecReachesTheRealServer(t *testing.T) {
+	s := rig.NewSite(t, false)
+	command, _ := inside(s, "--name app")
+	client, server := steerable{client: command, server: s.Server}.connect(t, rig.FarIP+":80")
+	rig.WantContains(t, s.Exec("--name app true").Finished(), "app is running")
+	s.Machine.Run("%s flows app --reset", rig.Binary)
+	wantReset(t, "the command", client)
+	wantReset(t, "the server", server)
+}
+
+func TestExecWarnsOfWhatItLeavesOut(t *testing.T) {
+	s := rig.NewSite(t, false)
+	file := rig.WriteConfig(t, rig.HomeSides+"mtu = 1400\n"+webForward+"[state]\nfile = 'x'\n")
+	p := s.Exec("-c %s true", file)
+	p.Succeed()
+	rig.WantContains(t, p.Stderr.String(), ":1: lan has no effect", ":4: wan.interface", "forward has", "state has")
+	if strings.Contains(p.Output(), "mtu") {
+		t.Error(p.Output())
+	}
+}
+
+func TestTheCommandKeepsItsResolverWhenTheHostReplacesTheFile(t *testing.T) {
+	for user, become := range map[string]string{"root": "", "nobody": rig.AsNobody} {
+		t.Run(user, func(t *testing.T) {
+			// The machine's own /etc stays out of it.
+			etc := t.TempDir()
+			replace := func(name string) {
+				rig.Must(t, os.WriteFile(etc+"/new", []byte("nameserver 127.0.0.53\n"), 0o644))
+				rig.Must(t, os.Rename(etc+"/new", etc+"/"+name))
+			}
+			replace("stub")
+			rig.Must(t, os.Symlink("stub", etc+"/resolv.conf"))
+			rig.Must(t, os.Chmod(etc, 0o755))
+			p := rig.StartPrepared(t, rig.WithOpenTUN+" && cd / && mount --bind "+etc+" /etc", become+" "+rig.Binary+" exec sh -c 'echo $$ ready; exec sleep 600'")
+			p.Await("ready")
+			commands := "/proc/" + strings.Fields(p.Stdout.String())[0] + "/root/etc/resolv.conf"
+			for _, name := range []string{"stub", "resolv.conf", "resolv.conf"} {
+				replace(name)
+				rig.Eventually(t, "the cover", func() bool {
+					text, _ := os.ReadFile(commands) // a failure shows as a wait without end
+					return strings.Contains(string(text), "nameserver 10.113.0.11")
+				})
+			}
+			p.Stop(os.Kill)
+			rig.Eventually(t, "the keeper's end", func() bool {
+				return rig.Start(t, "sh", "-c", "grep -qs '^qrouter-resolv' /proc/[0-9]*/cmdline").Wait() != 0
+			})
+		})
+	}
+}

@@ -1,0 +1,53 @@
+package e2e
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"qrouter/e2e/rig"
+)
+
+// tellSenders answers each datagram with its sender's address.
+func tellSenders(socket rig.Datagrams) {
+	go func() {
+		buf := make([]byte, 1<<16)
+		for n, from, err := socket.ReadFromUDPAddrPort(buf); err == nil; n, from, err = socket.ReadFromUDPAddrPort(buf) {
+			_, _ = socket.WriteToUDPAddrPort(append([]byte(from.String()+"\n"), buf[1:n]...), from) // a failure shows at the client
+		}
+	}()
+}
+
+func TestEachRecipePrintsWhatItSays(t *testing.T) {
+	manual, err := os.ReadFile("../docs/lab.md")
+	rig.Must(t, err)
+	recipes := regexp.MustCompile("(?s)\n## (.*?)\n.*?```sh\n(.*?)```").FindAllStringSubmatch(string(manual), -1)
+	if len(recipes) != strings.Count(string(manual), "\n## ") {
+		t.Fatalf("found %d recipes", len(recipes))
+	}
+	for _, recipe := range recipes {
+		t.Run(recipe[1], func(t *testing.T) {
+			s, dir := rig.NewSite(t, false), t.TempDir()
+			s.Server.ServeHTTP(rig.FarIP+":80", "welcome\n")
+			s.Machine.ServeHTTP("127.0.0.1:8080", "welcome\n")
+			tellSenders(s.Server.UDP(rig.FarIP + ":7"))
+			rig.Must(t, os.WriteFile(dir+"/hosts", []byte("127.0.0.1 localhost\n::1 localhost\n"+rig.FarIP+" server.test\n"), 0o644))
+			rig.Must(t, os.WriteFile(dir+"/recipe", []byte(recipe[2]), 0o644))
+			output := rig.StartPrepared(t, fmt.Sprintf("cd %q && mount --bind hosts /etc/hosts", dir),
+				fmt.Sprintf("%s env no_proxy='*' PATH=%s:$PATH sh recipe 2>&1", s.Prefix, filepath.Dir(rig.Binary))).Finished()
+			rest, promises := output, regexp.MustCompile("# → (.*)").FindAllStringSubmatch(recipe[2], -1)
+			for _, promise := range promises {
+				var kept bool
+				if _, rest, kept = strings.Cut(rest, promise[1]); !kept {
+					t.Fatalf("no %q in its place:\n%s", promise[1], output)
+				}
+			}
+			if len(promises) == 0 {
+				t.Error("it promises nothing")
+			}
+		})
+	}
+}

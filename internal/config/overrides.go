@@ -1,0 +1,198 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/BurntSushi/toml"
+)
+
+// A Change is what one `qrouter set` or one step does, in this order.
+type Change struct {
+	// Reset drops all that was set before.
+	Reset bool `json:"reset,omitempty"`
+	// Unset drops keys, or all that lie under a name such as "rule.dns".
+	Unset []string `json:"unset,omitempty"`
+	// Set takes keys of an array's table by a name of the caller's choice, as in "rule.dns.port".
+	Set Keys `json:"set,omitempty"`
+}
+
+func (c Change) String() string {
+	var words []string
+	if c.Reset {
+		words = append(words, "reset")
+	}
+	for _, name := range c.Unset {
+		words = append(words, "unset "+name)
+	}
+	return strings.Join(append(words, c.Set.Pairs()...), ", ")
+}
+
+// Pairs returns each as KEY=VALUE, in order.
+func (k Keys) Pairs() (pairs []string) {
+	for _, key := range slices.Sorted(maps.Keys(k)) {
+		pairs = append(pairs, key+"="+k[key])
+	}
+	return pairs
+}
+
+// Overrides are the keys that changes have left set. The zero value has none. They are never changed.
+type Overrides struct {
+	batches []batch // the oldest first
+}
+
+// batch is what is left of one change. Each is a layer, so a later link.rate wins over an earlier upload.rate.
+type batch struct {
+	Layer
+	keys Keys
+}
+
+// maxOverrides bounds the time that a change takes.
+const maxOverrides = 4096
+
+var arrays = []string{"rule", "forward", "allow", "route"}
+
+// With returns the overrides after a change. Files that it names are looked for beside the config file.
+func (o Overrides) With(c Change, configPath string) (Overrides, error) {
+	return o.with(c, Layer{origin: fromSet, name: configPath})
+}
+
+func (o Overrides) with(c Change, home Layer) (next Overrides, err error) {
+	if c.Reset {
+		o = Overrides{}
+	}
+	set := o.Keys()
+	for _, name := range c.Unset {
+		if !slices.ContainsFunc(slices.Collect(maps.Keys(set)), func(key string) bool { return isUnder(key, name) }) {
+			err = errors.Join(err, fmt.Errorf("%s is not set, so it cannot be unset; what the file gives stays", name))
+		}
+	}
+	for _, key := range slices.Sorted(maps.Keys(c.Set)) {
+		err = errors.Join(err, checkSettable(key, c.Set))
+	}
+	if len(set)+len(c.Set) > maxOverrides {
+		err = errors.Join(err, fmt.Errorf("at most %d keys can be set: unset some", maxOverrides))
+	}
+	if err != nil {
+		return o, err
+	}
+	for _, b := range o.batches {
+		b.keys = maps.Clone(b.keys)
+		maps.DeleteFunc(b.keys, func(key, _ string) bool {
+			_, replaced := c.Set[key]
+			return replaced || slices.ContainsFunc(c.Unset, func(name string) bool { return isUnder(key, name) })
+		})
+		if len(b.keys) > 0 {
+			next.batches = append(next.batches, b)
+		}
+	}
+	if home.traces = newTraceCache(); len(c.Set) > 0 {
+		next.batches = append(next.batches, batch{home, maps.Clone(c.Set)})
+	}
+	return next, nil
+}
+
+func isUnder(key, name string) bool { return key == name || strings.HasPrefix(key, name+".") }
+
+func checkSettable(key string, beside Keys) error {
+	names := strings.Split(key, ".")
+	switch {
+	case slices.Contains(names, "") || len(names) > 6:
+		return fmt.Errorf("%q is not a key: write it like link.delay", key)
+	case slices.Contains([]string{"wan", "lan", "control", "state"}, names[0]), key == "nat.enabled":
+		return fmt.Errorf("%s: a change to it needs a restart", key)
+	case names[0] == "step", names[0] == "scenario":
+		return fmt.Errorf("%s: a scenario comes from the file alone", key)
+	case slices.Contains(arrays, names[0]) && len(names) != 3:
+		return fmt.Errorf("%s: there can be several, so give this one a name, as in %s.NAME.%s", key, names[0], names[len(names)-1])
+	}
+	for i := 1; i < len(names); i++ {
+		if _, isValue := beside[strings.Join(names[:i], ".")]; isValue {
+			return fmt.Errorf("%s: %s is given a value too", key, strings.Join(names[:i], "."))
+		}
+	}
+	return nil
+}
+
+// Keys returns all that is set.
+func (o Overrides) Keys() Keys {
+	all := Keys{}
+	for _, b := range o.batches {
+		maps.Copy(all, b.keys)
+	}
+	return all
+}
+
+// layers gathers each named table into a layer of its own. Of those the newest wins, so its rule comes first.
+func (o Overrides) layers() (layers []Layer) {
+	named := map[string]tree{}
+	for _, b := range o.batches {
+		plain := b.Layer
+		plain.values = tree{}
+		for _, key := range slices.Sorted(maps.Keys(b.keys)) {
+			names := strings.Split(key, ".")
+			if !slices.Contains(arrays, names[0]) {
+				put(plain.values, names, valueOf(b.keys[key]))
+				continue
+			}
+			item := names[0] + "." + names[1]
+			if named[item] == nil {
+				own := b.Layer
+				named[item] = tree{}
+				own.item, own.values = names[1], tree{names[0]: []tree{named[item]}}
+				layers = append(layers, own)
+			}
+			named[item][names[2]] = valueOf(b.keys[key])
+		}
+		if len(plain.values) > 0 {
+			layers = append(layers, plain)
+		}
+	}
+	return layers
+}
+
+// valueOf also takes a value as a file would have it, in quotes or brackets.
+func valueOf(text string) any {
+	var parsed tree
+	if text != "" && strings.ContainsRune(`"'[`, rune(text[0])) {
+		if _, err := toml.Decode("value = "+text, &parsed); err == nil && len(parsed) == 1 {
+			return parsed["value"]
+		}
+	}
+	return text
+}
+
+// With returns the config after the first steps of its scenario, and under the overrides.
+func (c *Config) With(steps int, o Overrides) (*Config, error) {
+	layers := slices.Clone(c.recipe.layers)
+	if steps > 0 {
+		layers = append(layers, c.Scenario.Steps[steps-1].state.layers()...)
+	}
+	next, err := c.recipe.cook(append(layers, o.layers()...), false)
+	if err != nil {
+		return nil, err
+	}
+	next.recipe, next.Scenario, next.Warnings, next.Router.Dedicated = c.recipe, c.Scenario, c.Warnings, c.Router.Dedicated
+	for _, adjust := range c.recipe.adjustments {
+		adjust(next)
+	}
+	return next, nil
+}
+
+// recipe is what a config was made from.
+type recipe struct {
+	layers      []Layer
+	withoutLAN  bool
+	adjustments []func(*Config)
+}
+
+// adjusted returns a copy with a change that With makes again.
+func (c *Config) adjusted(adjust func(*Config)) *Config {
+	next := *c
+	next.Sides, next.recipe.adjustments = slices.Clone(c.Sides), append(slices.Clone(c.recipe.adjustments), adjust)
+	adjust(&next)
+	return &next
+}

@@ -1,0 +1,57 @@
+package nat
+
+import (
+	"net/netip"
+	"reflect"
+	"slices"
+
+	"qrouter/packet"
+)
+
+// reassign changes which ports are lent and forwarded. The flows that have one keep it.
+func (m *mappings) reassign(ports packet.Range, forwards []Forward) {
+	before := m.ports
+	m.ports = ports
+	for i := range m.spaces {
+		space := &m.spaces[i]
+		wanted := slices.DeleteFunc(slices.Clone(forwards), func(f Forward) bool { return spaceOf(f.Proto) != i })
+		if ports == before && len(wanted)+len(space.forwards) == 0 {
+			continue
+		}
+		space.former = slices.DeleteFunc(append(space.former, space.forwards...), func(f Forward) bool {
+			return slices.ContainsFunc(wanted, func(w Forward) bool { return reflect.DeepEqual(w, f) }) ||
+				!slices.ContainsFunc(space.byPort[f.Ports.First:int(f.Ports.Last)+1], func(m mapping) bool { return m.viaForward > 0 })
+		})
+		space.setForwarded(space.forwards, false)
+		space.setForwarded(wanted, true)
+		space.forwards = wanted
+		space.free.refill(ports, func(port uint16) bool { return !space.byPort[port].inUse() })
+	}
+}
+
+func (s *portSpace) setForwarded(forwards []Forward, forwarded bool) {
+	for _, f := range forwards {
+		for port := int(f.Ports.First); port <= int(f.Ports.Last); port++ {
+			s.byPort[port].forwarded = forwarded
+		}
+	}
+}
+
+// formerOwner finds the LAN end of a flow that had its port before the forwards changed. f has the public end.
+func (t *Table) formerOwner(f packet.Flow) (lan netip.AddrPort, ok bool) {
+	space, port := &t.mappings.spaces[spaceOf(f.Proto)], f.LAN.Port()
+	has := func(lan netip.AddrPort) bool {
+		f.LAN = lan
+		e := t.flows.find(&f)
+		return e != nil && e.wanPort == port
+	}
+	if held := &space.byPort[port]; held.forwarded && held.flows > 0 && has(held.key.lan.addrPort()) {
+		return f.LAN, true
+	}
+	for _, forward := range space.former {
+		if forward.Ports.Contains(port) && has(forward.target(port)) {
+			return f.LAN, true
+		}
+	}
+	return lan, false
+}

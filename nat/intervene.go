@@ -1,0 +1,73 @@
+package nat
+
+import (
+	"net/netip"
+	"time"
+
+	"qrouter/packet"
+)
+
+// Forget ends a flow as its timeout would, and reports whether there was one.
+func (t *Table) Forget(f packet.Flow, now time.Duration) bool {
+	t.expire(now)
+	e := t.flows.find(&f)
+	if e != nil {
+		t.close(e)
+	}
+	return e != nil
+}
+
+// Rebind gives a flow another WAN port, and reports whether it could. Flows that shared
+// a port share the new one. One that a forward leads to keeps its own.
+func (t *Table) Rebind(f packet.Flow, now time.Duration) bool {
+	t.expire(now)
+	e := t.flows.find(&f)
+	if e == nil || e.wanPort == 0 || e.viaForward {
+		return false
+	}
+	old, port := e.wanPort, t.mappings.lentTo(f)
+	if port == 0 || port == old || !t.yieldedByHost(f, port) {
+		usable := func(port uint16) bool { return port != f.LAN.Port() && t.yieldedByHost(f, port) }
+		if port = t.mappings.take(f, usable); port == 0 {
+			return false
+		}
+		t.mappings.assign(f, port)
+	}
+	t.forgetContact(e)
+	t.usage.count(e, -1, t.mappings.release(e))
+	e.wanPort, e.stray = port, false
+	t.usage.count(e, 1, t.mappings.hold(e))
+	t.noteContact(e)
+	return true
+}
+
+// A Resetting is what it takes to break a TCP connection off.
+type Resetting struct {
+	// Public is the LAN end as the remote end knows it.
+	Public netip.AddrPort
+	// Expected has, for each direction, the least and the greatest sequence number that its
+	// receiver may expect next. It is not Known for a flow that has been idle since it was restored.
+	Expected [packet.NumDirections][2]uint32
+	Known    [packet.NumDirections]bool
+}
+
+// Abort marks a TCP flow that has not closed as broken off, until a new SYN. The caller tells the ends.
+func (t *Table) Abort(f packet.Flow, now time.Duration) (r Resetting, ok bool) {
+	t.expire(now)
+	e := t.flows.find(&f)
+	if e == nil || f.Proto != packet.TCP || e.timer == closingTimer {
+		return r, false
+	}
+	if r.Public = f.LAN; e.wanPort != 0 {
+		r.Public = t.public(f.Remote.Addr(), e.wanPort)
+	}
+	for d, s := range e.tcp.streams {
+		r.Expected[d], r.Known[d] = [2]uint32{uint32(s.acked), uint32(s.next)}, s.known
+	}
+	e.tcp.aborted = true
+	t.timers.restart(e, closingTimer, now)
+	return r, true
+}
+
+// Aborted reports whether the flow has been broken off. It is false for a nil entry.
+func (e *Entry) Aborted() bool { return e != nil && e.tcp.aborted }

@@ -1,0 +1,94 @@
+package router
+
+import (
+	"math"
+	"net/netip"
+	"testing"
+	"time"
+
+	"qrouter/classify"
+	"qrouter/internal/testpacket"
+	"qrouter/packet"
+	"qrouter/qdisc"
+)
+
+func withRules(rules ...classify.Rule) func(*Config) { return func(c *Config) { c.Rules = rules } }
+
+func (f *fixture) change(change func(*Config)) {
+	cfg := f.cfg
+	change(&cfg)
+	f.reconfigure(prepare(cfg), f.now)
+}
+
+func (f *fixture) blocks(cause packet.Cause) uint64 { return f.stats.Blocks[cause-packet.NumCauses] }
+
+func TestADropHitsOpenFlowsBothWaysAndOpensNone(t *testing.T) {
+	f := newFixture(t)
+	f.forwarded(lan0, testpacket.Spec{})
+	f.change(withRules(classify.Rule{RemotePorts: []packet.Range{{First: 53, Last: 53}}}, classify.Rule{Action: classify.Drop}))
+	outputs := len(f.send(lan0, testpacket.Spec{})) + len(f.send(wan, testpacket.Spec{Src: server, Dst: public})) + len(f.send(lan0, testpacket.Spec{Dst: "203.0.113.9:1"}))
+	if outputs > 0 || f.blocks(packet.RuleDrop) != 3 || f.table.Len(f.now) != 1 {
+		t.Errorf("%d came out, with %d flows and %v", outputs, f.table.Len(f.now), f.stats.Blocks)
+	}
+	f.forwarded(lan0, testpacket.Spec{Dst: "203.0.113.9:53"})
+}
+
+func TestOneRulePartsTwoLANHosts(t *testing.T) {
+	one := func(addr string) []netip.Prefix { return []netip.Prefix{netip.MustParsePrefix(addr + "/32")} }
+	f := newFixture(t, withRules(classify.Rule{LAN: one("10.0.1.2"), DSCPs: []packet.DSCP{46}}, classify.Rule{LAN: one("10.0.0.2"), Remote: one("10.0.1.2"), Action: classify.Reject}))
+	for from, spec := range map[hop]testpacket.Spec{lan0: {Src: client, Dst: inner, DSCP: 46}, lan1: {Src: inner, Dst: client, Proto: packet.TCP, Flags: 2, Seq: 7}} {
+		out := f.forwarded(from, spec)
+		if out.side != from || out.Src().Addr() != spec.Packet().Dst().Addr() || !out.IsError() && (!isReset(out.Packet) || out.TCP().AckNumber() != 8) {
+			t.Errorf("%+v is answered by %x on %d", spec, out.Bytes(), out.side)
+		}
+	}
+	if outputs := f.send(lan1, testpacket.Spec{Src: inner, Dst: client, Proto: packet.TCP, Flags: 4}); len(outputs) > 0 {
+		t.Error("a reset was answered")
+	}
+	f.forwarded(lan0, testpacket.Spec{Src: client, Dst: "10.0.1.3:80"})
+}
+
+func TestARulesLossTakesSingleSegments(t *testing.T) {
+	f := newFixture(t, withRules(classify.Rule{Loss: 0.1}))
+	const rounds, segments = 500, 20
+	for range rounds {
+		f.send(lan0, testpacket.Spec{Proto: packet.TCP, Flags: 16, Len: 40 + segments*1000, SegmentSize: 1000})
+	}
+	if lost := float64(f.blocks(packet.RuleLoss)); math.Abs(lost-1000) > 3*math.Sqrt(1000*0.9) {
+		t.Errorf("%.0f of %d are lost", lost, rounds*segments)
+	}
+}
+
+func TestARulesRatePacesItsFlowsAndOutlastsOtherChanges(t *testing.T) {
+	limited := classify.Rule{LANPorts: []packet.Range{{First: 1000, Last: 1000}}, Rate: 8 * qdisc.Mbit}
+	for _, dst := range []string{server, inner} {
+		f := newFixture(t, withRules(limited))
+		for range 200 {
+			f.inject(lan0, testpacket.Spec{Dst: dst, Len: 1000}.Raw(), packet.Offload{})
+		}
+		f.inject(lan0, testpacket.Spec{Src: "10.0.0.2:1", Dst: dst}.Raw(), packet.Offload{})
+		f.change(withRules(classify.Rule{Protos: []packet.Proto{packet.TCP}}, limited))
+		f.checkBalance()
+		f.runDry()
+		if len(f.outputs) != 102 || f.outputs[0].Size() == 1000 || f.outputs[101].at != 100*time.Millisecond || f.blocks(packet.RuleRate) != 99 {
+			t.Errorf("to %s: %d came out, the last at %v", dst, len(f.outputs), f.now)
+		}
+
+		f.inject(lan0, testpacket.Spec{Dst: dst, Len: 1000}.Raw(), packet.Offload{})
+		f.outputs = nil
+		if f.change(withRules()); len(f.outputs) != 1 {
+			t.Error("a packet waits for a rule that is gone")
+		}
+		f.checkBalance()
+	}
+}
+
+func TestACutLosesWhatWasOnItsWay(t *testing.T) {
+	f := newFixture(t, func(c *Config) { c.Pipelines[packet.Upload].Line.Delay = time.Second })
+	f.inject(lan0, testpacket.Spec{}.Raw(), packet.Offload{})
+	f.change(func(c *Config) { c.Down[packet.Upload] = true })
+	if outputs := f.send(lan0, testpacket.Spec{}); len(outputs) > 0 || f.blocks(packet.LinkDown) != 2 {
+		t.Errorf("%d came out, with %v", len(outputs), f.stats.Blocks)
+	}
+	f.forwarded(wan, testpacket.Spec{Src: server, Dst: public})
+}

@@ -1,0 +1,103 @@
+package router
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+
+	"qrouter/internal/newpacket"
+	"qrouter/packet"
+)
+
+// Forget ends flows in silence, as their timeouts would. It returns how many there were.
+func (r *Router) Forget(flows []packet.Flow) int { return r.eachFlow(flows, r.table.Forget) }
+
+// Rebind moves flows to new WAN ports. It returns how many it could: those that are translated, and no forward's.
+func (r *Router) Rebind(flows []packet.Flow) int { return r.eachFlow(flows, r.table.Rebind) }
+
+// Reset breaks TCP flows off, and tells both ends at once, whatever the link. It returns how many were open.
+func (r *Router) Reset(flows []packet.Flow) int { return r.eachFlow(flows, r.reset) }
+
+// eachFlow lets packets pass between a few flows and the next.
+func (r *Router) eachFlow(flows []packet.Flow, change func(packet.Flow, time.Duration) bool) (changed int) {
+	for some := range slices.Chunk(flows, 32) {
+		r.do(func(now time.Duration) {
+			for _, f := range some {
+				if change(f, now) {
+					changed++
+				}
+			}
+		})
+	}
+	return changed
+}
+
+// An end takes a reset only at the very number that it expects, and answers any other
+// segment with an acknowledgement (RFC 5961). The aborted flow answers that with the right reset.
+func (r *Router) reset(f packet.Flow, now time.Duration) bool {
+	ends, ok := r.table.Abort(f, now)
+	if !ok {
+		return false
+	}
+	for d, between := range [...][2]netip.AddrPort{packet.Upload: {ends.Public, f.Remote}, packet.Download: {f.Remote, f.LAN}} {
+		flags := header.TCPFlagAck
+		if ends.Known[d] || ends.Known[1-d] && packet.Direction(d) == packet.Download && ends.Expected[1-d][1]-ends.Expected[1-d][0] == 1 {
+			flags |= header.TCPFlagRst // the second is a SYN that is not answered yet
+		}
+		for _, seq := range slices.Compact(ends.Expected[d][:]) {
+			newpacket.Segment(r.complaint, between[0], between[1], flags, seq, ends.Expected[1-d][1])
+			to := wan
+			if packet.Direction(d) == packet.Upload && f.Remote.Addr() == r.cfg.NAT.Address { // a hairpin
+				r.table.Inbound(r.complaint, now)
+			}
+			if lan := r.routes.lookup(r.complaint.Dst().Addr()); lan > wan {
+				to = int(lan)
+			} else if packet.Direction(d) == packet.Download && r.cfg.Splice != nil {
+				to = int(r.hostSide())
+			}
+			r.impose(r.complaint, hop(to))
+		}
+	}
+	return true
+}
+
+// refuse answers a packet that came with src and dst, in its destination's name.
+func (r *Router) refuse(p *packet.Packet, from hop, src, dst netip.AddrPort, now time.Duration) {
+	switch {
+	case p.IsError(), isReset(p):
+		return
+	case p.Proto() != packet.TCP:
+		if !r.errorBudgets[from].others.spend(src.Addr(), r.cfg.ErrorRate, now) {
+			return
+		}
+		restore(p, src, dst)
+		complaint := map[bool]packet.Complaint{true: packet.PortUnreachable, false: packet.Prohibited}[p.Proto() == packet.UDP]
+		r.complaint.Complain(complaint, p, dst.Addr(), 0, r.cfg.Sides[from].MTU)
+	case p.TCP().Flags().Contains(header.TCPFlagAck): // RFC 9293, section 3.10.7.1
+		newpacket.Segment(r.complaint, dst, src, header.TCPFlagRst, p.TCP().AckNumber(), 0)
+	default:
+		next := p.TCP().SequenceNumber() + uint32(len(p.Payload()))
+		if p.TCP().Flags().Intersects(header.TCPFlagSyn | header.TCPFlagFin) {
+			next++
+		}
+		newpacket.Segment(r.complaint, dst, src, header.TCPFlagRst|header.TCPFlagAck, 0, next)
+	}
+	r.impose(r.complaint, from)
+}
+
+func isReset(p *packet.Packet) bool {
+	return p.Proto() == packet.TCP && p.TCP().Flags().Contains(header.TCPFlagRst)
+}
+
+// impose writes a packet of the router's own as if it had just crossed the link.
+func (r *Router) impose(p *packet.Packet, to hop) {
+	r.stats.Created++
+	p.Egress = int(to)
+	device := r.beyondLink(p)
+	if r.cfg.Splice != nil && to > wan && p.Src().Addr() == r.cfg.NAT.Address {
+		device = min(int(to), int(r.hostSide())-1) // a hairpin's, which a LAN's device delivers, to the host too
+	}
+	r.write(p, device)
+}
