@@ -119,9 +119,6 @@ func TestOtherProgramsFiltersKeepWorking(t *testing.T) {
 	for name, test := range map[string]struct{ qdisc, parent string }{"egress": {"clsact", "egress"}, "ingress": {"clsact", "ingress"}, "an ingress qdisc": {"ingress", "ingress"}} {
 		t.Run(name, func(t *testing.T) {
 			h := rig.Wire.NewHome(t, "")
-			if test.qdisc == "ingress" && strings.Contains(h.Gateway.Start("%s doctor -c %s", rig.Binary, h.Config).Finished(), "ingress qdisc") {
-				t.Skip("this kernel has no tcx")
-			}
 			// The filter copies pings to a device of its own, and lets no later filter see anything.
 			h.Gateway.Run("ip link add copies type veth peer name counted")
 			h.Gateway.Sysctl("net.ipv6.conf.copies.disable_ipv6", "1")
@@ -129,6 +126,9 @@ func TestOtherProgramsFiltersKeepWorking(t *testing.T) {
 			h.Gateway.BringUp("copies")
 			h.Gateway.BringUp("counted")
 			h.Gateway.Run("tc qdisc add dev eth0 %s", test.qdisc)
+			if test.qdisc == "ingress" && strings.Contains(h.Gateway.Start("%s doctor -c %s", rig.Binary, h.Config).Finished(), "ingress qdisc") {
+				t.Skip("this kernel has no tcx")
+			}
 			h.Gateway.Run("tc filter add dev eth0 %s prio 2 protocol ip u32 match ip protocol 1 0xff action mirred egress mirror dev copies", test.parent)
 			h.Gateway.Run("tc filter add dev eth0 %s prio 3 protocol all u32 match u32 0 0 classid 1:1", test.parent)
 			before, copies := h.Setup(), h.Gateway.Sniff("counted")

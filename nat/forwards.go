@@ -25,7 +25,7 @@ func (m *mappings) reassign(ports packet.Range, forwards []Forward) {
 		space.setForwarded(space.forwards, false)
 		space.setForwarded(wanted, true)
 		space.forwards = wanted
-		space.free.refill(ports, func(port uint16) bool { return !space.byPort[port].inUse() })
+		space.free.adjust(ports, func(port uint16) bool { return !space.byPort[port].inUse() })
 	}
 }
 
@@ -33,6 +33,7 @@ func (s *portSpace) setForwarded(forwards []Forward, forwarded bool) {
 	for _, f := range forwards {
 		for port := int(f.Ports.First); port <= int(f.Ports.Last); port++ {
 			s.byPort[port].forwarded = forwarded
+			s.free.remove(uint16(port))
 		}
 	}
 }

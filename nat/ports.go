@@ -33,19 +33,18 @@ type portSet struct {
 
 func newPortSet(ports packet.Range) *portSet {
 	s := &portSet{}
-	s.refill(ports, func(uint16) bool { return true })
+	s.adjust(ports, func(uint16) bool { return true })
 	return s
 }
 
-func (s *portSet) refill(ports packet.Range, isFree func(port uint16) bool) {
-	clear(s.place[:])
-	for b := range s.bands {
-		s.bands[b] = s.bands[b][:0]
-	}
+// adjust takes out the ports beyond a range, and puts in those within it that have become free.
+func (s *portSet) adjust(ports packet.Range, isFree func(port uint16) bool) {
 	s.onlyWellKnown = bandOf(ports.Last)&wellKnown != 0
-	for port := max(int(ports.First), 1); port <= int(ports.Last); port++ {
-		if isFree(uint16(port)) {
-			s.put(uint16(port))
+	for port := uint16(1); port != 0; port++ {
+		if !ports.Contains(port) {
+			s.remove(port)
+		} else if s.place[port] == 0 && isFree(port) {
+			s.put(port)
 		}
 	}
 }

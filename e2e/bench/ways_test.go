@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"slices"
 	"strings"
 	"testing"
 
@@ -16,7 +17,8 @@ func BenchmarkTheWireAgainstRoutes(b *testing.B) {
 		paths = append(paths, path{string(way), h.Client, h.Server, rig.ServerIP, h.Router.Process})
 	}
 	var s scores
-	for range 2*peerRounds - 1 {
+	for range 3 * peerRounds {
+		slices.Reverse(paths)
 		for _, d := range directions {
 			for streams, option := range map[string]string{"": "", " 32 streams": " -P 32"} {
 				for _, p := range paths {

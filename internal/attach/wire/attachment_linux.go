@@ -58,6 +58,8 @@ func (a *Attachment) open(ctx context.Context, r attach.Request, s *machine.Surv
 			return err
 		}
 		a.indexes = append(a.indexes, device.Attrs().Index)
+		// The device has a queue of its own, so a qdisc before it only costs time.
+		_ = netlink.QdiscReplace(&netlink.GenericQdisc{QdiscType: "noqueue", QdiscAttrs: netlink.QdiscAttrs{LinkIndex: device.Attrs().Index, Parent: netlink.HANDLE_ROOT}})
 	}
 	if a.maps, err = newMaps(); err != nil {
 		return explain(err)
