@@ -28,7 +28,7 @@ build:
 # after the rest, so that they have the processors to themselves. Vetting is lint's job.
 test: tools
 	CGO_ENABLED=1 go test -vet=off -race $$(go list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./... | grep -v /e2e)
-	go test -vet=off -count=1 -timeout 12m ./e2e
+	go test -vet=off -count=1 -timeout 16m ./e2e
 
 # These two boot Debian under qemu, as root. The first run builds its image.
 test-guest: build

@@ -10,6 +10,7 @@ import (
 )
 
 func TestAutoTakesTheWireWhereItCanAndSaysWhy(t *testing.T) {
+	t.Parallel()
 	rig.NeedRealRoot(t)
 	for _, test := range []struct{ name, before, wrapper, way, why string }{
 		{"a plain host", "true", "", "wire", "allows"},
@@ -36,6 +37,7 @@ func TestAutoTakesTheWireWhereItCanAndSaysWhy(t *testing.T) {
 }
 
 func TestEachWayTakesOverFromTheOther(t *testing.T) {
+	t.Parallel()
 	_, state := rig.StateIn(t, "1h")
 	h := rig.Wire.NewHome(t, "")
 	before := h.Setup()
@@ -64,6 +66,7 @@ func TestEachWayTakesOverFromTheOther(t *testing.T) {
 }
 
 func TestAGatewayWaitsForItsInterfaces(t *testing.T) {
+	t.Parallel()
 	rig.EachWay(t, func(t *testing.T, way rig.Way) {
 		h := way.NewHome(t, "[control]\nhttp = '"+rig.GatewayIP+":9810'\n")
 		h.Gateway.Run("ip link delete eth0")
@@ -85,6 +88,7 @@ func TestAGatewayWaitsForItsInterfaces(t *testing.T) {
 }
 
 func TestASideThatIsPickedBySubnetMayComeLate(t *testing.T) {
+	t.Parallel()
 	rig.EachWay(t, func(t *testing.T, way rig.Way) {
 		h := way.NewHome(t, "")
 		h.Config = rig.WriteConfig(t, strings.Replace(way.Sides(), "interface = 'eth1'", "subnet = '192.168.1.0/24'", 1))
@@ -113,6 +117,7 @@ func TestTheHostAndItsContainersAreShapedAsOneMoreHost(t *testing.T) {
 }
 
 func TestTheWANsLeaseAndNeighboursDoNotDependOnTheRouter(t *testing.T) {
+	t.Parallel()
 	h := rig.Wire.StartHome(t, "")
 	h.Server.Start("dnsmasq --keep-in-foreground --pid-file= --user=root --group= --conf-file=/dev/null --port=0 --leasefile-ro --no-ping --dhcp-range=198.51.100.50,198.51.100.60")
 	h.Server.AwaitListener("u", 67)
@@ -128,6 +133,7 @@ func TestTheWANsLeaseAndNeighboursDoNotDependOnTheRouter(t *testing.T) {
 }
 
 func TestTheExampleFirewallClosesTheHostAndKeepsGuestsApart(t *testing.T) {
+	t.Parallel()
 	h := rig.NewHome(t, "[[lan]]\ninterface = 'eth2'\n"+webForward)
 	rig.NeedRealRoot(t)
 	guest := h.AddThird("eth2")

@@ -18,6 +18,7 @@ func followAdvice(h *rig.Home, text, topic string) {
 
 // Each verdict is checked against what the kernel does with real packets.
 func TestDoctorJudgesAFirewallAsTheKernelDoesAndItsFixWorks(t *testing.T) {
+	t.Parallel()
 	nft := func(rules string) func(*rig.Host) {
 		return func(h *rig.Host) {
 			h.Nft("table inet t {\n" + strings.Replace(rules, "FORWARD", "chain fw { type filter hook forward priority 0;", 1) + "\n}")
@@ -74,6 +75,7 @@ func TestDoctorJudgesAFirewallAsTheKernelDoesAndItsFixWorks(t *testing.T) {
 }
 
 func TestARunningGatewayWarnsOfWhatGoesWrongLater(t *testing.T) {
+	t.Parallel()
 	rig.EachWay(t, func(t *testing.T, way rig.Way) {
 		h := way.StartHome(t, webForward)
 		h.Gateway.Run("iptables -P FORWARD DROP") // Docker has started
@@ -85,12 +87,15 @@ func TestARunningGatewayWarnsOfWhatGoesWrongLater(t *testing.T) {
 		h.Client.Serve(rig.HomeIP+":80", rig.Echo)
 		rig.WantEcho(t, h.Server.Dial(0, rig.PublicIP+":8080"), 1000)
 
+		h.Gateway.Sysctl("net.ipv4.conf.eth1.forwarding", "0")
+		h.Router.Await("turned forwarding off for eth1")
 		h.Gateway.Run("ip route delete default")
 		h.Router.Await("no default route")
 	})
 }
 
 func TestDoctorNamesWhatAHostLacks(t *testing.T) {
+	t.Parallel()
 	h := rig.Wire.NewHome(t, "")
 	before := h.Setup()
 	rig.WantContains(t, h.Gateway.Run("%s doctor -c %s", rig.Binary, h.Config), "capabilities", "kernel", "wire", "forwarding", "default route", "firewall")
@@ -115,6 +120,7 @@ func TestDoctorNamesWhatAHostLacks(t *testing.T) {
 }
 
 func TestDoctorFindsWhatIsLeftOfTheKernelsNAT(t *testing.T) {
+	t.Parallel()
 	h := rig.Wire.NewHome(t, webForward)
 	h.Gateway.Run("iptables -t nat -A POSTROUTING -s 172.17.0.0/16 ! -o docker0 -j MASQUERADE")
 	h.Gateway.Run("%s doctor -c %s", rig.Binary, h.Config)

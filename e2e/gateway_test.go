@@ -17,6 +17,7 @@ import (
 const webForward = "[[forward]]\nproto = 'tcp'\nport = 8080\nto = '192.168.1.2:80'\n"
 
 func TestAGatewayNeedsTwoInterfacesAndTwoRates(t *testing.T) {
+	t.Parallel()
 	rig.EachWay(t, func(t *testing.T, way rig.Way) {
 		h := way.NewHome(t, rig.BothWays("20mbit")+webForward)
 		before := h.Setup()
@@ -59,6 +60,7 @@ func wantHostReachable(h *rig.Home, ssh string) {
 }
 
 func TestTheHostsOwnTrafficGoesOnAndSharesNoPort(t *testing.T) {
+	t.Parallel()
 	rig.EachWay(t, func(t *testing.T, way rig.Way) {
 		h := way.NewHome(t, "")
 		older := h.Gateway.Dial(50000, h.Server.Serve(rig.ServerIP+":7", rig.Echo)) // on a port in the NAT's range
@@ -97,6 +99,7 @@ func TestTheHostsOwnTrafficGoesOnAndSharesNoPort(t *testing.T) {
 }
 
 func TestTheGatewayFollowsItsWAN(t *testing.T) {
+	t.Parallel()
 	rig.EachWay(t, func(t *testing.T, way rig.Way) {
 		h := way.StartHome(t, "")
 		follows := func(address string) {
@@ -129,6 +132,7 @@ func TestTheGatewayFollowsItsWAN(t *testing.T) {
 }
 
 func TestAConnectionSurvivesItsAddressComingBack(t *testing.T) {
+	t.Parallel()
 	rig.EachWay(t, func(t *testing.T, way rig.Way) {
 		h := way.StartHome(t, "")
 		accepted := make(chan net.Conn)
@@ -150,6 +154,7 @@ func TestAConnectionSurvivesItsAddressComingBack(t *testing.T) {
 }
 
 func TestAfterACrashNothingLeaksAndTheNextStartTakesOver(t *testing.T) {
+	t.Parallel()
 	rig.EachWay(t, func(t *testing.T, way rig.Way) {
 		_, settings := rig.StateIn(t, "1h")
 		h := way.NewHome(t, settings)
@@ -180,6 +185,7 @@ func TestAfterACrashNothingLeaksAndTheNextStartTakesOver(t *testing.T) {
 }
 
 func TestADownloadSurvivesARestart(t *testing.T) {
+	t.Parallel()
 	rig.EachWay(t, func(t *testing.T, way rig.Way) {
 		for name, signal := range map[string]os.Signal{"stop": syscall.SIGTERM, "crash": os.Kill} {
 			t.Run(name, func(t *testing.T) {
@@ -207,6 +213,7 @@ func TestADownloadSurvivesARestart(t *testing.T) {
 }
 
 func TestADamagedStateFileIsSetAside(t *testing.T) {
+	t.Parallel()
 	path, settings := rig.StateIn(t, "1h")
 	rig.Must(t, os.WriteFile(path, []byte("precious"), 0o600))
 	l := rig.NewLab(t, settings)
@@ -218,6 +225,7 @@ func TestADamagedStateFileIsSetAside(t *testing.T) {
 }
 
 func TestReloadLosesNoConnectionAndABadFileChangesNothing(t *testing.T) {
+	t.Parallel()
 	rig.EachWay(t, func(t *testing.T, way rig.Way) {
 		h := way.StartHome(t, rig.BothWays("2mbit")+webForward)
 		h.Client.Serve(rig.HomeIP+":80", rig.Echo)
@@ -251,6 +259,7 @@ func TestReloadLosesNoConnectionAndABadFileChangesNothing(t *testing.T) {
 }
 
 func TestObstaclesAreHandledOrNamed(t *testing.T) {
+	t.Parallel()
 	rig.EachWay(t, func(t *testing.T, way rig.Way) {
 		t.Run("a firewall", func(t *testing.T) {
 			h := way.NewHome(t, "")
@@ -290,6 +299,7 @@ func TestObstaclesAreHandledOrNamed(t *testing.T) {
 }
 
 func TestOnlyOneSideNeedsToBeReal(t *testing.T) {
+	t.Parallel()
 	h, guest := rig.NewHome(t, ""), rig.NewHost(t)
 	h.Config = rig.WriteConfig(t, rig.HomeSides+rig.SecondLAN(guest))
 	h.Start()
@@ -298,6 +308,7 @@ func TestOnlyOneSideNeedsToBeReal(t *testing.T) {
 }
 
 func TestADHCPClientGetsALeaseAndReachesAServerByName(t *testing.T) {
+	t.Parallel()
 	rig.EachWay(t, func(t *testing.T, way rig.Way) {
 		h := way.StartExampleHome(t, "100mbit", "")
 		const dnsmasq = "dnsmasq --keep-in-foreground --pid-file= --user=root --group= --no-resolv --no-hosts"

@@ -37,6 +37,7 @@ func turnForwardingOn(h *rig.Home) {
 }
 
 func TestWithoutARouterTheLANIsSealedThoughInterfacesComeAndGo(t *testing.T) {
+	t.Parallel()
 	rig.EachWay(t, func(t *testing.T, way rig.Way) {
 		for name, signal := range map[string]os.Signal{"stopped": syscall.SIGTERM, "killed": os.Kill} {
 			t.Run(name, func(t *testing.T) {
@@ -67,6 +68,7 @@ func TestWithoutARouterTheLANIsSealedThoughInterfacesComeAndGo(t *testing.T) {
 }
 
 func TestAFrozenRouterLeavesTheHostToItsLAN(t *testing.T) {
+	t.Parallel()
 	rig.EachWay(t, func(t *testing.T, way rig.Way) {
 		h := way.StartHome(t, webForward)
 		h.Gateway.Serve(":22", rig.Echo)
@@ -80,6 +82,7 @@ func TestAFrozenRouterLeavesTheHostToItsLAN(t *testing.T) {
 }
 
 func TestTheWANReachesNoNetworkThatItCouldNotBefore(t *testing.T) {
+	t.Parallel()
 	rig.EachWay(t, func(t *testing.T, way rig.Way) {
 		h := way.NewHome(t, "")
 		third := h.AddThird("third0")
@@ -99,6 +102,7 @@ func TestTheWANReachesNoNetworkThatItCouldNotBefore(t *testing.T) {
 }
 
 func TestWhatSomeoneRemovesComesBack(t *testing.T) {
+	t.Parallel()
 	rig.EachWay(t, func(t *testing.T, way rig.Way) {
 		h := way.StartHome(t, "")
 		running := h.Setup()
@@ -147,6 +151,7 @@ func TestOtherProgramsFiltersKeepWorking(t *testing.T) {
 }
 
 func TestDownGivesAHostItsLocalRuleBack(t *testing.T) {
+	t.Parallel()
 	_, state := rig.StateIn(t, "1h")
 	h := rig.Routes.NewHome(t, state)
 	before := h.Setup()
@@ -164,6 +169,7 @@ func TestDownGivesAHostItsLocalRuleBack(t *testing.T) {
 }
 
 func TestOnRoutesOneHostCannotUseUpTheDescriptors(t *testing.T) {
+	t.Parallel()
 	h := rig.Routes.NewHome(t, "")
 	h.Client.Run("ip address add %s/24 dev eth0", rig.NeighbourIP)
 	h.Router = rig.AwaitRouter(h.Gateway.Start("prlimit --nofile=512 %s run -c %s", rig.Binary, h.Config), h.Config)

@@ -65,6 +65,7 @@ func showsTheLAN(head []byte) bool {
 }
 
 func TestAForwardsHostThatIsOffIsReportedAndNotShown(t *testing.T) {
+	t.Parallel()
 	besideMasquerade(t, "192.168.1.9", wireOnly, func(t *testing.T, h *rig.Home, start func()) {
 		start()
 		wan := h.Server.Sniff("eth0")
@@ -78,6 +79,7 @@ func TestAForwardsHostThatIsOffIsReportedAndNotShown(t *testing.T) {
 }
 
 func TestADeadWANIsReported(t *testing.T) {
+	t.Parallel()
 	besideMasquerade(t, rig.HomeIP, wireOnly, func(t *testing.T, h *rig.Home, start func()) {
 		start()
 		h.Gateway.Route("default via 198.51.100.77")
@@ -91,6 +93,7 @@ func TestADeadWANIsReported(t *testing.T) {
 }
 
 func TestAnMTUOnTheWANsRouteIsHeeded(t *testing.T) {
+	t.Parallel()
 	besideMasquerade(t, rig.HomeIP, wireOnly, func(t *testing.T, h *rig.Home, start func()) {
 		h.Gateway.Route("default via " + rig.ServerIP + " mtu 1400")
 		start()
@@ -100,6 +103,7 @@ func TestAnMTUOnTheWANsRouteIsHeeded(t *testing.T) {
 }
 
 func TestAServerStartsOnAPortThatALANHostUses(t *testing.T) {
+	t.Parallel()
 	besideMasquerade(t, rig.HomeIP, wireOnly, func(t *testing.T, h *rig.Home, start func()) {
 		start()
 		const port = ":51820"
@@ -131,6 +135,7 @@ func TestAServerStartsOnAPortThatALANHostUses(t *testing.T) {
 }
 
 func TestEachDestinationSeesTheAddressThatTheKernelWouldUse(t *testing.T) {
+	t.Parallel()
 	besideMasquerade(t, rig.HomeIP, bothWays, func(t *testing.T, h *rig.Home, start func()) {
 		const modem, alias = "192.168.100.1", "192.168.100.2"
 		h.Server.Run("ip address add %s/24 dev eth0", modem)
@@ -157,6 +162,7 @@ func usesAddress(h *rig.Home, address string) bool {
 }
 
 func TestAVPNOnTheGatewayWorks(t *testing.T) {
+	t.Parallel()
 	besideMasquerade(t, rig.HomeIP, wireOnly, func(t *testing.T, h *rig.Home, start func()) {
 		const site = "192.168.7.5"
 		far := h.AddThird("vpn0")
@@ -191,6 +197,7 @@ func TestAVPNOnTheGatewayWorks(t *testing.T) {
 }
 
 func TestTheFirewallJudgesWhatItWouldOnAnyRouter(t *testing.T) {
+	t.Parallel()
 	besideMasquerade(t, rig.HomeIP, wireOnly, func(t *testing.T, h *rig.Home, start func()) {
 		mac := strings.Fields(h.Server.Run("ip -brief link show eth0"))[2]
 		h.Gateway.Nft(`table inet strict {

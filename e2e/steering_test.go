@@ -192,16 +192,16 @@ func TestResetReachesAFlowThatHasBeenIdleSinceARestart(t *testing.T) {
 
 func TestOnlyTheTokenSteersOverHTTP(t *testing.T) {
 	const token = "0123456789abcdef"
-	for settings, refusal := range map[string]string{"": "403", "token = '" + token + "'": "401"} {
+	for settings, refusal := range map[string]string{"": "404 405", "token = '" + token + "'": "401"} {
 		h := rig.StartHome(t, "[control]\nhttp = '"+rig.GatewayIP+":9810'\n"+settings)
 		ask := func(token, method, path, body string) string {
 			return rig.Start(t, "ip", "netns", "exec", h.Client.Name, "curl", "-sS", "--noproxy", "*", "-w", "%{http_code}",
-				"-H", "Authorization: Bearer "+token, "-H", "Host: router", "-X", method, "-d", body, rig.GatewayIP+":9810"+path).Succeed()
+				"-H", "Authorization: Bearer "+token, "-X", method, "-d", body, rig.GatewayIP+":9810"+path).Succeed()
 		}
 		for _, request := range []string{"POST /set", "POST /rules", "DELETE /rules/1", "POST /flows/reset", "POST /reload", "POST /capture", "GET /flows"} {
 			for _, wrong := range []string{"", token + "0"} {
 				method, path, _ := strings.Cut(request, " ")
-				if got := ask(wrong, method, path, `{"set": {"link.down": true}}`); !strings.HasSuffix(got, refusal) {
+				if got := ask(wrong, method, path, `{"set": {"link.down": true}}`); !strings.Contains(refusal, got[len(got)-3:]) {
 					t.Errorf("%s with %q: %s", request, wrong, got)
 				}
 			}

@@ -52,8 +52,8 @@ func TestStepsAddUpAndWhatIsSetWins(t *testing.T) {
 
 func TestAScenariosPosition(t *testing.T) {
 	s := mustParse(t, threeSteps).Scenario
-	for seconds, want := range map[time.Duration][2]int{0: {0, 1}, 1: {1, 2}, 3: {3, 10}, 10: {0, 11}, 22: {2, 23}} {
-		if steps, next := s.Position(seconds * time.Second); steps != want[0] || next != time.Duration(want[1])*time.Second {
+	for seconds, want := range map[int][2]int{0: {0, 1}, 1: {1, 2}, 3: {3, 10}, 10: {0, 11}, 22: {2, 23}} {
+		if steps, next := s.Position(time.Duration(seconds) * time.Second); steps != want[0] || next != time.Duration(want[1])*time.Second {
 			t.Errorf("at %d s: %d steps, and the next at %v", seconds, steps, next)
 		}
 	}

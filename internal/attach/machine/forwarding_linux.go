@@ -37,15 +37,18 @@ func NeedsIPv6(cfg router.Config) bool { return lanAddress6(cfg).IsValid() }
 const IPv6Advice = "start the container with --sysctl net.ipv6.conf.all.forwarding=1"
 
 // Forward turns forwarding on: for IPv4 on the named interfaces alone, the WAN first.
-func (j *Journal) Forward(names []string, cfg router.Config, warn func(string)) error {
+func (j *Journal) Forward(s *Survey, names []string, cfg router.Config, warn func(string)) error {
 	for _, name := range names {
-		if name == "" {
+		link := s.Link(name)
+		if link == nil { // another Sync follows when it comes
 			continue
 		}
 		if on, _ := Forwarding(name); !on {
-			j.note(allForwarding)
+			if j.note(allForwarding); j.forwarding[name] == link.Index {
+				warn(fmt.Sprintf("something has turned forwarding off for %s, and it is on again: stop the router to keep it off", name))
+			}
 		}
-		// The interface may be missing. Another Sync follows when it comes.
+		j.forwarding[name] = link.Index
 		if err := j.Set(forwardingOf(name), "1"); err != nil && !errors.Is(err, unix.ENOENT) {
 			return fmt.Errorf("turn on forwarding for %s: %w; set the sysctl net.ipv4.ip_forward to 1", name, err)
 		}

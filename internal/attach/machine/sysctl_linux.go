@@ -63,12 +63,14 @@ func WriteSysctl(name, value string) error {
 type Journal struct {
 	file      string // empty if there is no place for one
 	originals map[string]string
+	// forwarding has the index of each interface that this run has had forward.
+	forwarding map[string]int
 }
 
 // OpenJournal trusts an old file only if the rules or hooks of its run are still there,
 // since a new namespace can get a former one's number.
 func OpenJournal(inherited bool) *Journal {
-	j := &Journal{originals: map[string]string{}}
+	j := &Journal{originals: map[string]string{}, forwarding: map[string]int{}}
 	if dir, err := rundir.Create(); err == nil {
 		j.file = filepath.Join(dir, rundir.Network()+".sysctls")
 	}

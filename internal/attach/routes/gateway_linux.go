@@ -51,7 +51,7 @@ func (g *gateway) Sync(cfg router.Config) (router.Config, error) {
 			return cfg, fmt.Errorf("set up %s: %w", config.StandInName(i), err)
 		}
 	}
-	return cfg, g.journal.Forward(g.Names, cfg, g.warn)
+	return cfg, g.journal.Forward(s, g.Names, cfg, g.warn)
 }
 
 const earlyDemux = "ipv4/ip_early_demux"

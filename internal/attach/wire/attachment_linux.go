@@ -103,7 +103,7 @@ func (a *Attachment) Sync(cfg router.Config) (router.Config, error) {
 	if err := a.hook(s, cfg); err != nil || a.journal == nil {
 		return cfg, err
 	}
-	return cfg, a.journal.Forward(a.Names, cfg, a.warn) // only behind the hooks
+	return cfg, a.journal.Forward(s, a.Names, cfg, a.warn) // only behind the hooks
 }
 
 func endOf(link *netlink.LinkAttrs) (e end) {

@@ -212,10 +212,8 @@ func withToken(token string, api *http.ServeMux, dashboard http.Handler) http.Ha
 		given, hasToken := strings.CutPrefix(request.Header.Get("Authorization"), "Bearer ")
 		_, route := api.Handler(request)
 		switch {
-		case route == "", route == "GET /status" && !hasToken:
+		case token == "", route == "", route == "GET /status" && !hasToken:
 			dashboard.ServeHTTP(w, request)
-		case token == "":
-			refuse(w, http.StatusForbidden, "this port is read-only: set control.token to change that")
 		case subtle.ConstantTimeCompare(digest(given), digest(token)) != 1:
 			w.Header().Set("WWW-Authenticate", "Bearer")
 			refuse(w, http.StatusUnauthorized, "the token is missing or wrong")

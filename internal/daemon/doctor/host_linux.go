@@ -96,9 +96,13 @@ func (e *examination) checkRoutes() {
 		e.find("routes", "the host has no routing rule for its own addresses", "run `qrouter down`")
 	}
 	wan := e.now.Sides[0]
-	if link := e.Link(e.Names[0]); link != nil && wan.Address.IsValid() && e.HasDefaultRoute(link) {
+	switch link := e.Link(e.Names[0]); {
+	case link == nil || !wan.Address.IsValid():
+	case e.HasDefaultRoute(link):
 		e.fine("routes", "the default route leads out of %s", link.Name)
-	} else if link != nil && wan.Address.IsValid() {
+	case e.cfg.Sides[0].Interface.Subnet.IsValid(): // a container's, whose servers are on that network
+		e.fine("routes", "the WAN has no default route, so the LANs reach only its own networks")
+	default:
 		e.find("routes", "the WAN has no default route", fmt.Sprintf("let its DHCP or PPP client set one, or run `ip route add default via ADDRESS dev %s`", link.Name))
 	}
 	for i, lan := range e.now.Sides[1:] {
