@@ -183,6 +183,9 @@ func prepare(cfg Config) prepared {
 }
 
 func (r *Router) adopt(cfg prepared, now time.Duration) {
+	if seed := cfg.Pipelines[packet.Upload].Line.Seed; seed != 0 && seed != r.cfg.Pipelines[packet.Upload].Line.Seed {
+		r.dice = rand.New(rand.NewPCG(seed, 1)) // a rule's loss repeats as the link's does
+	}
 	r.cfg, r.routes, r.classifier, r.hasEffects = cfg.Config, cfg.routes, cfg.classifier, cfg.hasEffects
 	for d := range r.lanes {
 		r.lanes[d].down = cfg.Down[d]

@@ -73,7 +73,7 @@ func BenchmarkBesideCAKE(b *testing.B) {
 		fmt.Printf("%s: qrouter %.2f, CAKE %.2f\n", name, ours[name], cakes[name])
 	}
 	for _, name := range []string{"Mbit/s-up", "Mbit/s-down", "lesser-%-share-up", "lesser-%-share-down"} {
-		target.AtLeast(1).Noise(0.03).Check(b, rig.Median(ours[name])/rig.Median(cakes[name]), "×CAKE's-"+name)
+		target.AtLeast(1).Noise(0.03).Check(b, rig.Median(ours[name])/rig.Median(cakes[name]), "x-CAKE-"+name)
 	}
 	target.AtMost(1).Noise(0.5).Check(b, rig.Median(ours["ms-added"])-rig.Median(cakes["ms-added"]), "ms-beyond-CAKE")
 }

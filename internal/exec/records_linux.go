@@ -16,15 +16,15 @@ type records struct{ summary, pcap *os.File }
 
 // openRecords finds out before the command runs that it cannot write them, and empties neither.
 func openRecords(o Options) (r records, err error) {
-	open := func(flag, path string) (file *os.File) {
+	open := func(flag, path string, mode os.FileMode) (file *os.File) {
 		if path != "" && err == nil {
-			if file, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o644); err != nil {
+			if file, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE, mode); err != nil {
 				err = fmt.Errorf("--%s: %w", flag, err)
 			}
 		}
 		return file
 	}
-	r = records{open("summary", o.Summary), open("pcap", o.Pcap)}
+	r = records{open("summary", o.Summary, 0o644), open("pcap", o.Pcap, 0o600)}
 	return r, err
 }
 
