@@ -119,6 +119,18 @@ func TestAResetInExecReachesTheRealServer(t *testing.T) {
 	wantReset(t, "the server", server)
 }
 
+func TestCaptureFindsAnExecFromInsideAndOutside(t *testing.T) {
+	s := rig.NewSite(t, true)
+	command, p := inside(s, "")
+	command.Start("ping -i 0.05 -w 60 %s", rig.FarIP)
+	for _, capture := range []*rig.Process{
+		s.Machine.Start("%s %s capture %d --count 4", rig.AsNobody, rig.Binary, p.Cmd.Process.Pid),
+		s.Exec("sh -c 'ping -q -i 0.05 -w 60 %s & %s capture --count 4; kill $!'", rig.FarIP, rig.Binary),
+	} {
+		rig.WantContains(t, capture.Succeed(), "qrouter0", "\x0a\x71\x00\x02") // the interface, and the command's address
+	}
+}
+
 func TestExecWarnsOfWhatItLeavesOut(t *testing.T) {
 	s := rig.NewSite(t, false)
 	file := rig.WriteConfig(t, rig.HomeSides+"mtu = 1400\n"+webForward+"[state]\nfile = 'x'\n")
