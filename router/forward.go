@@ -98,7 +98,7 @@ func (r *Router) upload(p *packet.Packet, from hop, now time.Duration) packet.Ca
 	if r.table.Translates(p) && p.LeavesInFragments(r.cfg.Sides[wan].MTU) {
 		p.SetID(r.fragmentIDs.take(p))
 	}
-	return r.admit(p, entry, packet.Upload, p.DSCP(), now)
+	return r.offer(p, entry, packet.Upload, p.DSCP(), now)
 }
 
 func (r *Router) download(p *packet.Packet, now time.Duration) packet.Cause {
@@ -110,7 +110,7 @@ func (r *Router) download(p *packet.Packet, now time.Duration) packet.Cause {
 		return cause
 	}
 	r.takeHop(p, wan, now)
-	return r.admit(p, entry, packet.Download, r.downloadClaim(p, entry), now)
+	return r.offer(p, entry, packet.Download, r.downloadClaim(p, entry), now)
 }
 
 // downloadClaim lets the rules see what they saw on upload, and so gives a reply its flow's class.
@@ -169,8 +169,8 @@ func (r *Router) takeHop(p *packet.Packet, from hop, now time.Duration) {
 	}
 }
 
-// admit leads p onto the link, unless the owner has put something in its way.
-func (r *Router) admit(p *packet.Packet, entry *nat.Entry, d packet.Direction, claimed packet.DSCP, now time.Duration) packet.Cause {
+// offer leads p onto the link, unless the owner has put something in its way.
+func (r *Router) offer(p *packet.Packet, entry *nat.Entry, d packet.Direction, claimed packet.DSCP, now time.Duration) packet.Cause {
 	if entry.Aborted() && p.Proto() == packet.TCP && !isReset(p) {
 		return packet.FlowReset
 	}
@@ -184,12 +184,12 @@ func (r *Router) admit(p *packet.Packet, entry *nat.Entry, d packet.Direction, c
 			return r.affect(p, rule, d, false, now)
 		}
 	}
-	r.enqueue(p, entry, d, claimed, now)
+	r.admit(p, entry, d, claimed, now)
 	return packet.Accepted
 }
 
-// enqueue classifies p and hands it to a pipeline, whole where that makes no difference.
-func (r *Router) enqueue(p *packet.Packet, entry *nat.Entry, d packet.Direction, claimed packet.DSCP, now time.Duration) {
+// admit classifies p and hands it to a pipeline, whole where that makes no difference.
+func (r *Router) admit(p *packet.Packet, entry *nat.Entry, d packet.Direction, claimed packet.DSCP, now time.Duration) {
 	lane, mtu := &r.lanes[d], r.cfg.Sides[p.Egress].MTU
 	uniform := r.classifier.Uniform(p, claimed)
 	r.classifier.Classify(p, claimed)

@@ -30,7 +30,7 @@ func (r *Router) originate(p *packet.Packet, to hop, now time.Duration) {
 	if !r.cfg.TrustDownloadDSCP {
 		claimed = 0
 	}
-	if cause := r.admit(p, nil, packet.Upload, claimed, now); cause != packet.Accepted {
+	if cause := r.offer(p, nil, packet.Upload, claimed, now); cause != packet.Accepted {
 		r.countDrop(p, cause)
 	}
 }

@@ -83,7 +83,7 @@ func (r *Router) downloadSpliced(p *packet.Packet, to hop, now time.Duration) pa
 		cause = r.checkHop(p, wan, r.hostSide())
 	}
 	if cause == packet.Accepted {
-		cause = r.admit(p, entry, packet.Download, r.downloadClaim(p, entry), now)
+		cause = r.offer(p, entry, packet.Download, r.downloadClaim(p, entry), now)
 	}
 	return cause
 }
@@ -94,7 +94,7 @@ func (r *Router) uploadFromHost(p *packet.Packet, now time.Duration) packet.Caus
 	}
 	entry, cause := r.table.FromHost(p, r.table.Translates(p) && r.showsLAN(p), now)
 	if cause == packet.Accepted {
-		cause = r.admit(p, entry, packet.Upload, p.DSCP(), now)
+		cause = r.offer(p, entry, packet.Upload, p.DSCP(), now)
 	}
 	return cause
 }
