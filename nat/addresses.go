@@ -40,8 +40,8 @@ func newAliases(all []Alias) (a aliases) {
 	return a
 }
 
-// AddressFor returns the address by which a remote host knows the LANs.
-func (t *Table) AddressFor(remote netip.Addr) netip.Addr {
+// addressFor returns the address by which a remote host knows the LANs.
+func (t *Table) addressFor(remote netip.Addr) netip.Addr {
 	if t.aliases.addresses == nil {
 		return t.cfg.Address
 	}
@@ -57,5 +57,5 @@ func (t *Table) aliasFor(remote netip.Addr) netip.Addr {
 }
 
 func (t *Table) public(remote netip.Addr, wanPort uint16) netip.AddrPort {
-	return netip.AddrPortFrom(t.AddressFor(remote), wanPort)
+	return netip.AddrPortFrom(t.addressFor(remote), wanPort)
 }

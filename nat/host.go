@@ -79,7 +79,7 @@ func (t *Table) follow(e *Entry, p *packet.Packet, d packet.Direction, now time.
 // openUntranslated returns nil at a limit. The host's packets then pass untracked.
 func (t *Table) openUntranslated(p *packet.Packet, d packet.Direction) *Entry {
 	k := keyOf(&p.Flow)
-	if isReset(p) || t.usage.roomForFlow(&k, d) != packet.Accepted {
+	if p.IsReset() || t.usage.roomForFlow(&k, d) != packet.Accepted {
 		return nil
 	}
 	e := t.flows.add(k)

@@ -3,14 +3,12 @@ package nat
 import (
 	"time"
 
-	"gvisor.dev/gvisor/pkg/tcpip/header"
-
 	"qrouter/packet"
 )
 
 // open adds the flow of p. A translated inbound packet brings its WAN port.
 func (t *Table) open(p *packet.Packet, d packet.Direction, wanPort uint16) (*Entry, packet.Cause) {
-	if isReset(p) {
+	if p.IsReset() {
 		return nil, packet.Unsolicited // it ends nothing, and begins nothing
 	}
 	k := keyOf(&p.Flow)
@@ -57,11 +55,7 @@ func (t *Table) refresh(e *Entry, p *packet.Packet, d packet.Direction, now time
 // refuses reports whether the host's first answer to a stranger is a reset. There
 // never was a connection then, and nothing can follow that the flow should wait for.
 func (e *Entry) refuses(p *packet.Packet) bool {
-	return e.openedBy == packet.Download && e.bytes[packet.Upload] == 0 && isReset(p)
-}
-
-func isReset(p *packet.Packet) bool {
-	return p.Proto() == packet.TCP && p.TCP().Flags().Contains(header.TCPFlagRst)
+	return e.openedBy == packet.Download && e.bytes[packet.Upload] == 0 && p.IsReset()
 }
 
 func (e *Entry) timerByProto() timer {

@@ -186,7 +186,7 @@ func (t *Table) unlessUnguarded(p *packet.Packet, cause packet.Cause) packet.Cau
 
 // untranslate replaces the public endpoint in f.LAN by the one behind it.
 func (t *Table) untranslate(f *packet.Flow) (ok bool) {
-	if f.LAN.Addr() != t.AddressFor(f.Remote.Addr()) || !translatable(f.Proto) {
+	if f.LAN.Addr() != t.addressFor(f.Remote.Addr()) || !translatable(f.Proto) {
 		return false
 	}
 	if t.mappings.changedUnder(f.Proto, f.LAN.Port()) {

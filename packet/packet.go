@@ -130,6 +130,9 @@ func (p *Packet) Dst() netip.AddrPort { return p.endpoint(destination) }
 // TCP returns the transport header and payload of a TCP packet.
 func (p *Packet) TCP() header.TCP { return p.transport() }
 
+// IsReset reports whether a packet that is no fragment is a TCP reset.
+func (p *Packet) IsReset() bool { return p.proto == TCP && p.TCP().Flags().Contains(header.TCPFlagRst) }
+
 // Payload returns what follows the transport header of a packet that is no fragment.
 func (p *Packet) Payload() []byte { return p.data[p.payloadAt:] }
 

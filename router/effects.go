@@ -15,9 +15,9 @@ import (
 
 var actionCauses = [...]packet.Cause{classify.Pass: packet.Accepted, classify.Drop: packet.RuleDrop, classify.Reject: packet.RuleReject}
 
-// effectOn returns the index of a packet's rule if that has an effect, or else −1.
-func (r *Router) effectOn(p *packet.Packet, flow *packet.Flow, claimed packet.DSCP) int {
-	if i := r.classifier.Match(flow, claimed, p.SegmentLen()); i >= 0 && r.cfg.Rules[i].HasEffect() {
+// effectOn returns the index of the rule for p and its Flow if that has an effect, or else −1.
+func (r *Router) effectOn(p *packet.Packet, claimed packet.DSCP) int {
+	if i := r.classifier.Match(&p.Flow, claimed, p.SegmentLen()); i >= 0 && r.cfg.Rules[i].HasEffect() {
 		return i
 	}
 	return -1
@@ -27,7 +27,7 @@ func (r *Router) effectOn(p *packet.Packet, flow *packet.Flow, claimed packet.DS
 func (r *Router) blocked(p *packet.Packet) packet.Cause {
 	if r.hasEffects && !p.IsError() {
 		p.Orient(packet.Upload)
-		if i := r.effectOn(p, &p.Flow, p.DSCP()); i >= 0 {
+		if i := r.effectOn(p, p.DSCP()); i >= 0 {
 			return actionCauses[r.cfg.Rules[i].Action]
 		}
 	}
@@ -39,7 +39,7 @@ func (r *Router) effectBetweenLANs(p *packet.Packet) (rule int, d packet.Directi
 	rule = -1
 	for way := range packet.NumDirections {
 		p.Orient(way)
-		if i := r.effectOn(p, &p.Flow, p.DSCP()); i >= 0 && (rule < 0 || i < rule) {
+		if i := r.effectOn(p, p.DSCP()); i >= 0 && (rule < 0 || i < rule) {
 			rule, d = i, way
 		}
 	}
@@ -59,7 +59,7 @@ func (r *Router) affect(p *packet.Packet, index int, d packet.Direction, between
 			r.discard(piece, packet.RuleLoss)
 		case t == nil:
 			r.passOn(piece, d, betweenLANs, now)
-		case !t.queue(d, betweenLANs).add(piece, t.rate, now):
+		case !t.queue(d, betweenLANs).add(piece, t.rule.Rate, now):
 			r.discard(piece, packet.RuleRate)
 		default:
 			r.stats.Held++
@@ -89,7 +89,6 @@ func (r *Router) passOn(p *packet.Packet, d packet.Direction, betweenLANs bool, 
 // throttle is a rule's rate, which its flows share. It has a queue for each direction, over the WAN and between LANs.
 type throttle struct {
 	rule   classify.Rule
-	rate   qdisc.Rate
 	queues [2 * packet.NumDirections]pacedQueue
 }
 
@@ -149,12 +148,12 @@ func (r *Router) releaseThrottled(now time.Duration) {
 func (r *Router) adoptThrottles(wanted map[int]*throttle, now time.Duration) {
 	former := map[qdisc.Rate][]*throttle{}
 	for _, t := range r.throttles {
-		former[t.rate] = append(former[t.rate], t)
+		former[t.rule.Rate] = append(former[t.rule.Rate], t)
 	}
 	for index, t := range wanted {
-		alike := former[t.rate]
+		alike := former[t.rule.Rate]
 		if i := slices.IndexFunc(alike, func(old *throttle) bool { return reflect.DeepEqual(old.rule, t.rule) }); i >= 0 {
-			wanted[index], former[t.rate] = alike[i], slices.Delete(slices.Clone(alike), i, i+1)
+			wanted[index], former[t.rule.Rate] = alike[i], slices.Delete(slices.Clone(alike), i, i+1)
 		}
 	}
 	for _, gone := range former {
@@ -169,7 +168,7 @@ func throttlesOf(rules []classify.Rule) map[int]*throttle {
 	throttles := map[int]*throttle{}
 	for i, rule := range rules {
 		if rule.Rate > 0 {
-			throttles[i] = &throttle{rule: rule, rate: rule.Rate}
+			throttles[i] = &throttle{rule: rule}
 		}
 	}
 	return throttles

@@ -38,7 +38,7 @@ func TestOneRulePartsTwoLANHosts(t *testing.T) {
 	f := newFixture(t, withRules(classify.Rule{LAN: one("10.0.1.2"), DSCPs: []packet.DSCP{46}}, classify.Rule{LAN: one("10.0.0.2"), Remote: one("10.0.1.2"), Action: classify.Reject}))
 	for from, spec := range map[hop]testpacket.Spec{lan0: {Src: client, Dst: inner, DSCP: 46}, lan1: {Src: inner, Dst: client, Proto: packet.TCP, Flags: 2, Seq: 7}} {
 		out := f.forwarded(from, spec)
-		if out.side != from || out.Src().Addr() != spec.Packet().Dst().Addr() || !out.IsError() && (!isReset(out.Packet) || out.TCP().AckNumber() != 8) {
+		if out.side != from || out.Src().Addr() != spec.Packet().Dst().Addr() || !out.IsError() && (!out.IsReset() || out.TCP().AckNumber() != 8) {
 			t.Errorf("%+v is answered by %x on %d", spec, out.Bytes(), out.side)
 		}
 	}

@@ -171,14 +171,14 @@ func (r *Router) takeHop(p *packet.Packet, from hop, now time.Duration) {
 
 // offer leads p onto the link, unless the owner has put something in its way.
 func (r *Router) offer(p *packet.Packet, entry *nat.Entry, d packet.Direction, claimed packet.DSCP, now time.Duration) packet.Cause {
-	if entry.Aborted() && p.Proto() == packet.TCP && !isReset(p) {
+	if entry.Aborted() && p.Proto() == packet.TCP && !p.IsReset() {
 		return packet.FlowReset
 	}
 	if r.lanes[d].down {
 		return packet.LinkDown
 	}
 	if r.hasEffects {
-		if rule := r.effectOn(p, &p.Flow, claimed); rule >= 0 {
+		if rule := r.effectOn(p, claimed); rule >= 0 {
 			r.classifier.Classify(p, claimed)
 			r.table.Note(entry, d, p.Class, now)
 			return r.affect(p, rule, d, false, now)

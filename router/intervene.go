@@ -66,7 +66,7 @@ func (r *Router) reset(f packet.Flow, now time.Duration) bool {
 // refuse answers a packet that came with src and dst, in its destination's name.
 func (r *Router) refuse(p *packet.Packet, from hop, src, dst netip.AddrPort, now time.Duration) {
 	switch {
-	case p.IsError(), isReset(p):
+	case p.IsError(), p.IsReset():
 		return
 	case p.Proto() != packet.TCP:
 		if !r.errorBudgets[from].others.spend(src.Addr(), r.cfg.ErrorRate, now) {
@@ -85,10 +85,6 @@ func (r *Router) refuse(p *packet.Packet, from hop, src, dst netip.AddrPort, now
 		newpacket.Segment(r.complaint, dst, src, header.TCPFlagRst|header.TCPFlagAck, 0, next)
 	}
 	r.impose(r.complaint, from)
-}
-
-func isReset(p *packet.Packet) bool {
-	return p.Proto() == packet.TCP && p.TCP().Flags().Contains(header.TCPFlagRst)
 }
 
 // impose writes a packet of the router's own as if it had just crossed the link.

@@ -26,9 +26,7 @@ func (g *Gateway) ping(p *packet.Packet) {
 		defer g.pings.release()
 		conn, err := g.dial(g.ctx, packet.ICMP, request.Dst())
 		if err != nil {
-			complaint := packet.New(packet.MaxErrorLen)
-			complaint.Complain(complaintAbout(err), request, request.Dst().Addr(), 0, g.mtu)
-			g.answer(complaint)
+			g.refuse(request, complaintAbout(err))
 			return
 		}
 		defer func() { _ = conn.Close() }() // holds no data to lose
