@@ -44,6 +44,9 @@ dscp = 'AF21'
 [[rule]]
 port = 7002
 dscp = 'AF41'
+[[rule]] # the pings that tell when a link is back; to MFRED they would be part of the flood
+proto = 'icmp'
+dscp = 'EF'
 [[rule]] # MFRED shares by the number of flows, so the churn would leave TCP nothing
 proto = 'udp'
 remote_port = '10000-20000'
