@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"testing"
 
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/packet"
 )
 

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"qrouter/e2e/rig"
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/packet"
 )
 

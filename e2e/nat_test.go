@@ -7,7 +7,7 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 
 	"qrouter/e2e/rig"
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/testpacket"
 )
 
 func TestTheServerSeesOnlyTheWANAddress(t *testing.T) {

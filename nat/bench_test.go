@@ -7,8 +7,8 @@ import (
 	"runtime"
 	"testing"
 
-	"qrouter/internal/target"
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/target"
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/packet"
 )
 

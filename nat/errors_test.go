@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"testing"
 
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/packet"
 )
 

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/packet"
 )
 

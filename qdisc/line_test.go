@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/packet"
 )
 

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"qrouter/internal/config"
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/packet"
 	"qrouter/qdisc"
 )

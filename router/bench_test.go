@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"qrouter/classify"
-	"qrouter/internal/target"
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/target"
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/nat"
 	"qrouter/packet"
 	"qrouter/qdisc"

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"qrouter/classify"
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/packet"
 	"qrouter/qdisc"
 )

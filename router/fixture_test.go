@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/internal/linux/poll"
-	"qrouter/internal/testpacket"
 	"qrouter/nat"
 	"qrouter/packet"
 	"qrouter/qdisc"

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"qrouter/classify"
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/packet"
 )
 

@@ -10,7 +10,7 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 
 	"qrouter/classify"
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/packet"
 	"qrouter/qdisc"
 )

@@ -31,7 +31,7 @@ func main() {
 	root.AddCommand(
 		runCommand(), checkCommand(), explainCommand(), reloadCommand(), doctorCommand(), downCommand(),
 		statusCommand(), setCommand(), ruleCommand(), flowsCommand(), captureCommand(),
-		demoCommand(), execCommand(), shapeCommand(), experimentCommand(), defaultRouteCommand(), versionCommand(),
+		demoCommand(), execCommand(), labCommand(), shapeCommand(), experimentCommand(), defaultRouteCommand(), versionCommand(),
 	)
 	os.Exit(exitCode(root.Execute()))
 }

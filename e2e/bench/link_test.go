@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"qrouter/e2e/rig"
-	"qrouter/internal/target"
+	"qrouter/internal/fortests/target"
 	"qrouter/qdisc"
 )
 

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"qrouter/e2e/rig"
-	"qrouter/internal/target"
+	"qrouter/internal/fortests/target"
 )
 
 // BenchmarkCostOfWatching alternates half-seconds with and without a watcher

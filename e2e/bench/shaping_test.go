@@ -12,7 +12,7 @@ import (
 	"qrouter/e2e/rig"
 	"qrouter/internal/config"
 	"qrouter/internal/daemon"
-	"qrouter/internal/target"
+	"qrouter/internal/fortests/target"
 	"qrouter/qdisc"
 )
 

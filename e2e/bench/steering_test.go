@@ -13,7 +13,7 @@ import (
 	"qrouter/e2e/rig"
 	"qrouter/internal/config"
 	"qrouter/internal/daemon/control"
-	"qrouter/internal/target"
+	"qrouter/internal/fortests/target"
 )
 
 // BenchmarkSet times the whole command, and the request that it makes once its process has started.

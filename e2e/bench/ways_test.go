@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"qrouter/e2e/rig"
-	"qrouter/internal/target"
+	"qrouter/internal/fortests/target"
 )
 
 // BenchmarkTheWireAgainstRoutes is unshaped.

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"qrouter/e2e/rig"
-	"qrouter/internal/target"
+	"qrouter/internal/fortests/target"
 )
 
 // The emulated processor allows no faster line.

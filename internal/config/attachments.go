@@ -40,6 +40,8 @@ type Device struct {
 	NoIPv6 bool
 	// Namespace is a name or path. If empty, the device stays in this process's.
 	Namespace string
+	// Persistent leaves the device to end with its namespace, which for many is much quicker.
+	Persistent bool
 	// Peers are the addresses that the kernel's end gets.
 	Peers []netip.Prefix
 	// Routes are given to the kernel, to lead into the device.

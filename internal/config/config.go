@@ -11,6 +11,8 @@ package config
 
 import (
 	"errors"
+	"fmt"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -24,6 +26,8 @@ type Config struct {
 	Router router.Config
 	// Sides has one entry for each of Router.Sides.
 	Sides []Side
+	// NextHops has the routes that name an address. Only a lab's Ethernet needs them.
+	NextHops map[netip.Prefix]netip.Addr
 	// Attach leaves a gateway on Routes until By is called.
 	Attach   Attach
 	Control  Control
@@ -38,14 +42,21 @@ type Config struct {
 
 // Load reads a file. The error lists every problem, one to a line.
 func Load(path string) (*Config, error) {
-	if path == "" {
-		return nil, errors.New("cannot read the config: its name is empty")
-	}
-	file, err := File(path)
+	file, err := neededFile(path)
 	if err != nil {
 		return nil, err
 	}
+	if file.isNetwork() {
+		return nil, fmt.Errorf("%s describes a whole network: run it with `qrouter lab -c %[1]s`", path)
+	}
 	return Build(file)
+}
+
+func neededFile(path string) (Layer, error) {
+	if path == "" {
+		return Layer{}, errors.New("cannot read the config: its name is empty")
+	}
+	return File(path)
 }
 
 // Parse is Load for a file's contents. name appears in errors, and files that
@@ -75,14 +86,14 @@ func (r recipe) build() (*Config, error) {
 }
 
 func (r recipe) cook(layers []Layer, withScenario bool) (*Config, error) {
-	root := newDocument(append([]Layer{{}}, layers...)...)
+	root := newDocument(append([]Layer{{}}, r.names.resolve(layers)...)...)
 	c := &Config{}
 	sides := readSides(root)
 	if !r.withoutLAN && len(sides) == 1 {
 		root.complain("lan", "is missing: add a [[lan]] table with an interface, or with tun and address")
 	}
 	c.Attach = readAttach(sides)
-	readRoutes(root, sides)
+	c.NextHops = readRoutes(root, sides)
 	c.Router.NAT = readNAT(root, sides, c.Attach)
 	readForwarding(root.table("forwarding"), &c.Router)
 	for _, side := range sides {

@@ -70,7 +70,11 @@ type document struct {
 func newDocument(layers ...Layer) *table {
 	root := &table{doc: &document{sources: map[spot]*source{}, faulty: map[spot]bool{}}, out: &section{}}
 	for _, layer := range slices.Backward(layers) {
-		root.sources = append(root.sources, root.doc.source(&source{layer: &layer, depth: len(root.sources)}, nil, layer.values))
+		s := root.doc.source(&source{layer: &layer, depth: len(root.sources)}, nil, layer.values)
+		for _, key := range layer.alsoKnown {
+			s.asked[key] = true
+		}
+		root.sources = append(root.sources, s)
 	}
 	return root
 }
@@ -171,7 +175,11 @@ func (d *document) explainStray(s *source, key string) string {
 	}
 	for _, section := range d.sections {
 		if home := d.sources[spot{s.depth, section.path.String()}]; home != nil && home.asked[key] {
-			return fmt.Sprintf("unknown key here: it belongs under a heading such as %s; the nearest key here is %q", section.heading(), meant)
+			heading := *section
+			if s.layer.alsoKnown != nil {
+				heading.path = slices.Concat(s.layer.under, section.path)
+			}
+			return fmt.Sprintf("unknown key here: it belongs under a heading such as %s; the nearest key here is %q", heading.heading(), meant)
 		}
 	}
 	return fmt.Sprintf("unknown key: did you mean %q?", meant)

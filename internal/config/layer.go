@@ -18,10 +18,12 @@ type Layer struct {
 	name   string
 	text   string // of a file
 	values tree
-	// under is the step in which the values stand, and item the name of their one table of an array.
-	under  path
-	item   string
-	traces *traceCache
+	// under is the node or step in which the values stand, and item the name of their one table of an array.
+	under path
+	item  string
+	// alsoKnown are a node's own keys, which have been taken out.
+	alsoKnown []string
+	traces    *traceCache
 }
 
 type origin uint8

@@ -186,6 +186,7 @@ func (c *Config) With(steps int, o Overrides) (*Config, error) {
 type recipe struct {
 	layers      []Layer
 	withoutLAN  bool
+	names       names // of a lab
 	adjustments []func(*Config)
 }
 

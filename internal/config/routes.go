@@ -8,8 +8,8 @@ import (
 	"qrouter/router"
 )
 
-func readRoutes(root *table, sides []*side) {
-	taken := map[netip.Prefix]path{}
+func readRoutes(root *table, sides []*side) (nextHops map[netip.Prefix]netip.Addr) {
+	taken, nextHops := map[netip.Prefix]path{}, map[netip.Prefix]netip.Addr{}
 	for _, s := range sides {
 		for _, subnet := range s.subnets() {
 			taken[subnet] = s.table.out.path
@@ -39,8 +39,12 @@ func readRoutes(root *table, sides []*side) {
 		default:
 			matches[0].Routes = append(matches[0].Routes, to)
 			taken[to] = t.out.path
+			if nextHop.IsValid() {
+				nextHops[to] = nextHop
+			}
 		}
 	}
+	return nextHops
 }
 
 // leadsToLAN reports whether some of a network is routed to a LAN, or may be.

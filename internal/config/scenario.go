@@ -64,7 +64,7 @@ func readScenario(root *table) (s Scenario) {
 			t.complain("at", "%v is before the step above it: times count from the start, so put the steps in order", step.At)
 		}
 		home := *t.sources[0].layer
-		home.under = t.sources[0].path
+		home.under, home.alsoKnown = slices.Concat(home.under, t.sources[0].path), nil
 		var err error
 		if state, err = state.with(step.Change, home); err != nil {
 			t.complain("at", "%v", err)

@@ -138,6 +138,16 @@ func (d *Daemon) Start(ctx context.Context, group *errgroup.Group, servers *cont
 	group.Go(func() error { d.play(ctx); return nil })
 }
 
+// Keep restores the flows of [state] before Start, and saves them until ctx is done.
+func (d *Daemon) Keep(ctx context.Context, group *errgroup.Group) error {
+	saved := d.View().Config.State
+	err := d.restore(saved)
+	if err == nil && saved.File != "" {
+		group.Go(func() error { d.attend(ctx, saved, nil); return d.save(saved) })
+	}
+	return err
+}
+
 // feedWatchdog tells systemd, if that asks, each time that the forwarding loop has come round.
 func (d *Daemon) feedWatchdog(ctx context.Context) {
 	patience, _ := systemd.SdWatchdogEnabled(false) // 0 without systemd

@@ -4,11 +4,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
-	"os/exec"
 	"runtime"
-	"syscall"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -32,13 +29,16 @@ type childSetup struct {
 // The parent-death signal is a property of the first thread, which must
 // therefore be the one that becomes the command. Only init is sure to run on it.
 func init() {
-	if os.Getenv(setupVariable)+os.Getenv(keeperVariable) != "" {
+	if os.Getenv(setupVariable)+os.Getenv(keeperVariable)+os.Getenv(labVariable) != "" {
 		runtime.LockOSThread()
 	}
 }
 
-// Init has to be the first thing that main calls. In the child and the keeper it does not return.
+// Init has to be the first thing that main calls. In the child, the keeper and a lab's processes it does not return.
 func Init() {
+	if stage := os.Getenv(labVariable); stage != "" {
+		os.Exit(runLabStage(stage))
+	}
 	if text := os.Getenv(keeperVariable); text != "" {
 		keep(text)
 		os.Exit(0)
@@ -56,19 +56,7 @@ func Init() {
 		_, _ = unix.Write(setup.Socket, []byte(err.Error())) // the parent reports it, or its absence
 		os.Exit(FailureCode)
 	}
-
-	path, err := exec.LookPath(os.Args[0])
-	if err == nil || errors.Is(err, exec.ErrDot) {
-		err = syscall.Exec(path, os.Args, append(os.Environ(), setup.Env...))
-	}
-	if lookup := new(*exec.Error); errors.As(err, lookup) {
-		err = (*lookup).Err
-	}
-	fmt.Fprintf(os.Stderr, "qrouter: cannot run %s: %v\n", os.Args[0], err)
-	if errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
-		os.Exit(notFoundCode)
-	}
-	os.Exit(notExecutableCode)
+	namespace.Become(os.Args, append(os.Environ(), setup.Env...))
 }
 
 func prepare(setup childSetup) error {
@@ -100,7 +88,7 @@ func prepare(setup childSetup) error {
 	}
 	keeper := 0
 	if setup.ResolvConf != "" {
-		if err = coverResolvConf(setup.ResolvConf); err == nil {
+		if err = namespace.Cover(resolvConf, setup.ResolvConf); err == nil {
 			keeper, err = startKeeper(setup.ResolvConf)
 		}
 		if err != nil {

@@ -8,6 +8,8 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"qrouter/internal/linux/namespace"
 )
 
 // Linux takes a mount off a file that another namespace replaces. The keeper is a
@@ -39,7 +41,7 @@ func keep(text string) {
 			_, _ = unix.InotifyAddWatch(watch, filepath.Dir(path), unix.IN_CREATE|unix.IN_MOVED_TO)
 		}
 		if now, err := os.Stat(resolvConf); err == nil && !os.SameFile(now, covered) {
-			if content, _ := os.ReadFile(resolvConf); string(content) == text || coverResolvConf(text) == nil {
+			if content, _ := os.ReadFile(resolvConf); string(content) == text || namespace.Cover(resolvConf, text) == nil {
 				covered, _ = os.Stat(resolvConf) // if it is gone again, another event follows
 			}
 		}

@@ -58,12 +58,18 @@ func startChild(setup childSetup, args []string) (*child, error) {
 	return c, err
 }
 
-func childCommand(args []string, setup string) *exec.Cmd {
+// selfCommand runs this program again, with one more variable.
+func selfCommand(args []string, variable string) *exec.Cmd {
 	cmd := exec.Command("/proc/self/exe")
 	// Inside another exec, the command is to find this router.
 	env := slices.DeleteFunc(os.Environ(), func(entry string) bool { return strings.HasPrefix(entry, control.SocketVariable+"=") })
-	cmd.Args, cmd.Env = args, append(env, setupVariable+"="+setup)
+	cmd.Args, cmd.Env = args, append(env, variable)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
+	return cmd
+}
+
+func childCommand(args []string, setup string) *exec.Cmd {
+	cmd := selfCommand(args, setupVariable+"="+setup)
 	attr := &syscall.SysProcAttr{Cloneflags: unix.CLONE_NEWNET | unix.CLONE_NEWNS, Pdeathsig: syscall.SIGKILL}
 	if !namespace.Privileged() {
 		attr.Cloneflags |= unix.CLONE_NEWUSER
@@ -111,7 +117,7 @@ func catchSignals() <-chan os.Signal {
 }
 
 // supervise passes signals on until the command ends, and returns its exit code as a shell would.
-func supervise(child *exec.Cmd, signals <-chan os.Signal) (code int, err error) {
+func supervise(child *exec.Cmd, signals <-chan os.Signal, pass func(os.Signal)) (code int, err error) {
 	ended := make(chan error, 1)
 	go func() { ended <- child.Wait() }()
 	for {
@@ -119,18 +125,22 @@ func supervise(child *exec.Cmd, signals <-chan os.Signal) (code int, err error) 
 		case s := <-signals:
 			// A terminal signals the command itself, and twice often means "force".
 			if !slices.Contains(keyboard, s) || !inForeground() {
-				_ = child.Process.Signal(s) // fails if it has just ended
+				pass(s)
 			}
 		case err := <-ended:
 			if child.ProcessState == nil {
 				return FailureCode, err
 			}
-			if status := child.ProcessState.Sys().(syscall.WaitStatus); status.Signaled() {
-				return 128 + int(status.Signal()), nil
-			}
-			return child.ProcessState.ExitCode(), nil
+			return codeOf(child.ProcessState.Sys().(syscall.WaitStatus)), nil
 		}
 	}
+}
+
+func codeOf(status syscall.WaitStatus) int {
+	if status.Signaled() {
+		return 128 + int(status.Signal())
+	}
+	return status.ExitStatus()
 }
 
 func inForeground() bool {

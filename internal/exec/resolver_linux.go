@@ -1,12 +1,8 @@
 package exec
 
 import (
-	"errors"
 	"net/netip"
-	"os"
 	"strings"
-
-	"golang.org/x/sys/unix"
 )
 
 const (
@@ -47,21 +43,4 @@ func aliasResolvers(text string, first netip.Addr) (mended string, aliases map[n
 		return "", nil
 	}
 	return strings.Join(lines, "\n"), aliases
-}
-
-// coverResolvConf mounts a file over the host's, in this mount namespace alone.
-// The file lives in a tmpfs that is mounted for a moment, so no disk is touched.
-func coverResolvConf(text string) error {
-	const scratch = "/dev/net" // it exists, since the device has been created
-	if err := unix.Mount("", "/", "", unix.MS_REC|unix.MS_SLAVE, ""); err != nil {
-		return err
-	}
-	if err := unix.Mount("tmpfs", scratch, "tmpfs", 0, ""); err != nil {
-		return err
-	}
-	err := os.WriteFile(scratch+"/resolv.conf", []byte(text), 0o644)
-	if err == nil {
-		err = errors.Join(os.Chmod(scratch+"/resolv.conf", 0o644), unix.Mount(scratch+"/resolv.conf", resolvConf, "", unix.MS_BIND, ""))
-	}
-	return errors.Join(err, unix.Unmount(scratch, unix.MNT_DETACH))
 }

@@ -1,10 +1,11 @@
-// Package exec runs one command in a fresh network namespace behind the router.
+// Package exec runs one command in a fresh network namespace behind the router,
+// or beside a whole lab (lab_linux.go).
 //
 // This process stays in the host's network, where it routes and opens sockets.
 // It starts itself again inside the namespace (child_linux.go); that process
 // creates the TUN device, hands it back, and becomes the command.
 //
-// It may import daemon, and what daemon may.
+// It may import network, and what network may.
 package exec
 
 import (
@@ -26,16 +27,13 @@ import (
 	"qrouter/internal/config"
 	"qrouter/internal/daemon"
 	"qrouter/internal/daemon/control"
+	"qrouter/internal/linux/namespace"
 	"qrouter/packet"
 	"qrouter/router"
 )
 
-// Exit codes of our own, as env and docker have them.
-const (
-	FailureCode       = 125
-	notExecutableCode = 126
-	notFoundCode      = 127
-)
+// FailureCode is the exit code for a failure of our own.
+const FailureCode = namespace.FailureCode
 
 // HostVariable tells the command the address that stands for the host's loopback.
 const HostVariable = "QROUTER_HOST"
@@ -57,7 +55,7 @@ type Options struct {
 // Run returns the command's exit code, or one of our own with the reason.
 func Run(o Options, args []string) (code int, err error) {
 	source := daemon.Source{Path: o.ConfigPath, Read: func() (*config.Config, error) {
-		return config.LoadExec(config.ExecOptions{Path: o.ConfigPath, Flags: o.Link, IPv6: hasIPv6(), Published: o.Published})
+		return config.LoadExec(config.ExecOptions{Path: o.ConfigPath, Flags: o.Link, IPv6: namespace.HasIPv6(), Published: o.Published})
 	}}
 	cfg, err := source.Read()
 	if err != nil {
@@ -104,7 +102,7 @@ func Run(o Options, args []string) (code int, err error) {
 	ctx, stop := context.WithCancel(context.Background())
 	var group errgroup.Group
 	r.Start(ctx, &group, servers, source)
-	code, err = supervise(child.Cmd, signals)
+	code, err = supervise(child.Cmd, signals, func(s os.Signal) { _ = child.Process.Signal(s) }) // fails if it has just ended
 	linger(r.Router, gateway, r.View().Config.RoundTrip(), signals)
 	stop()
 	err = errors.Join(err, group.Wait())
@@ -159,11 +157,6 @@ func listen(o Options, cfg config.Control, log zerolog.Logger) (*control.Servers
 		}
 	}
 	return control.ListenOrDoWithout(id, cfg, log)
-}
-
-func hasIPv6() bool {
-	_, err := os.Stat("/proc/sys/net/ipv6/conf/default")
-	return err == nil
 }
 
 // linger lets what the command sent last get across. Its kernel goes on sending

@@ -3,7 +3,7 @@ package queue
 import (
 	"testing"
 
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/packet"
 )
 

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/qdisc"
 )
 

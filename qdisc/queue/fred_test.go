@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"testing"
 
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/packet"
 )
 

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/packet"
 	"qrouter/qdisc"
 )

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/packet"
 	"qrouter/qdisc"
 )

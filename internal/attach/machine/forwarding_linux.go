@@ -17,12 +17,6 @@ const (
 
 func forwardingOf(name string) string { return "ipv4/conf/" + name + "/forwarding" }
 
-// HasIPv6 reports whether the kernel has it at all.
-func HasIPv6() bool {
-	_, err := ReadSysctl(allForwarding6)
-	return err == nil
-}
-
 // Forwarding reports whether an interface forwards IPv4, and whether the host forwards IPv6.
 func Forwarding(name string) (ipv4, ipv6 bool) {
 	value, _ := ReadSysctl(forwardingOf(name)) // "" if there is none

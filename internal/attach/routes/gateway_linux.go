@@ -10,7 +10,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"qrouter/internal/attach/machine"
+	"qrouter/internal/attach/tun"
 	"qrouter/internal/config"
+	"qrouter/internal/linux/namespace"
 	"qrouter/nat"
 	"qrouter/packet"
 	"qrouter/router"
@@ -36,7 +38,7 @@ func (g *gateway) Sync(cfg router.Config) (router.Config, error) {
 		return cfg, err
 	}
 	cfg = g.Describe(s, cfg)
-	p := plan{interfaces: g.Names, guarded: g.guarded, ipv6: machine.HasIPv6(), lans: machine.LANNetworks(cfg), neighbours: s.Neighbours(g.Names)}
+	p := plan{interfaces: g.Names, guarded: g.guarded, ipv6: namespace.HasIPv6(), lans: machine.LANNetworks(cfg), neighbours: s.Neighbours(g.Names)}
 	p.forwards4, p.forwards6 = g.journal.OwnerForwards(g.Names[0])
 	if cfg.Sides[0].Kernel && cfg.NAT.Address.IsValid() {
 		if err := g.shareAddress(&cfg.NAT, &p); err != nil {
@@ -106,9 +108,9 @@ func routeInto(device *netlink.LinkAttrs, side int) error {
 		return err
 	}
 	// rp_filter wants the device to have an address.
-	err := added(netlink.AddrAdd(&netlink.Device{LinkAttrs: *device}, &netlink.Addr{IPNet: ipNet(netip.PrefixFrom(config.Placeholder, 32)), Scope: unix.RT_SCOPE_HOST}))
+	err := added(netlink.AddrAdd(&netlink.Device{LinkAttrs: *device}, &netlink.Addr{IPNet: tun.IPNet(netip.PrefixFrom(config.Placeholder, 32)), Scope: unix.RT_SCOPE_HOST}))
 	route := func(to netip.Prefix, table int) error {
-		return added(netlink.RouteAdd(&netlink.Route{LinkIndex: device.Index, Dst: ipNet(to), Table: table, Protocol: ourProtocol}))
+		return added(netlink.RouteAdd(&netlink.Route{LinkIndex: device.Index, Dst: tun.IPNet(to), Table: table, Protocol: ourProtocol}))
 	}
 	err = errors.Join(err, route(netip.PrefixFrom(netip.IPv4Unspecified(), 0), firstTable+side))
 	_ = route(netip.PrefixFrom(netip.IPv6Unspecified(), 0), firstTable+side) // fails where IPv6 is off

@@ -3,7 +3,6 @@ package routes
 import (
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
 	"slices"
 
@@ -11,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"qrouter/internal/attach/machine"
+	"qrouter/internal/attach/tun"
 	"qrouter/packet"
 )
 
@@ -69,7 +69,7 @@ func (r rule) netlink() *netlink.Rule {
 		n.Family = unix.AF_INET6
 	}
 	if r.to.IsValid() {
-		n.Dst = ipNet(r.to)
+		n.Dst = tun.IPNet(r.to)
 	}
 	if r.ports.First != 0 {
 		n.Dport = netlink.NewRulePortRange(r.ports.First, r.ports.Last)
@@ -81,10 +81,6 @@ func (r rule) netlink() *netlink.Rule {
 		n.SuppressPrefixlen = 0 // never by the default route
 	}
 	return n
-}
-
-func ipNet(p netip.Prefix) *net.IPNet {
-	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
 }
 
 // installedRules returns ours, and whether the kernel's first rule is in its place.

@@ -6,7 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"qrouter/internal/testpacket"
+	"qrouter/internal/fortests/testpacket"
 	"qrouter/packet"
 )
 

@@ -1,4 +1,4 @@
-// Package tun creates TUN devices and moves packets through them. It may import
+// Package tun creates TUN and TAP devices and moves packets through them. It may import
 // attach, config, linux and the core.
 package tun
 
@@ -20,9 +20,9 @@ import (
 
 const clonePath = "/dev/net/tun"
 
-// kernelQueueLen is how many packets the kernel holds while the router is not
+// KernelQueueLen is how many packets the kernel holds while the router is not
 // running: some 50 ms at 1 Gbit/s, against 6 ms by default.
-const kernelQueueLen = 4096
+const KernelQueueLen = 4096
 
 // Open creates a device and sets it up. The device, its address and its routes
 // all end with its descriptor, so a failure or a crash leaves nothing behind.
@@ -82,6 +82,11 @@ func create(cfg config.Device) (fd int, err error) {
 			return 0, fmt.Errorf("turn offloads off: %w", err)
 		}
 	}
+	if cfg.Persistent {
+		if err := unix.IoctlSetInt(int(original), unix.TUNSETPERSIST, 1); err != nil {
+			return 0, err
+		}
+	}
 	if err := unix.SetNonblock(int(original), true); err != nil {
 		return 0, err
 	}
@@ -107,7 +112,7 @@ func configure(cfg config.Device) error {
 	if err != nil {
 		return err
 	}
-	if err := netlink.LinkSetTxQLen(link, kernelQueueLen); err != nil {
+	if err := netlink.LinkSetTxQLen(link, KernelQueueLen); err != nil {
 		return fmt.Errorf("set queue length: %w", err)
 	}
 	// A link-local address would only make the kernel look for routers. Without IPv6 this fails, harmlessly.
@@ -117,7 +122,7 @@ func configure(cfg config.Device) error {
 		_ = os.WriteFile("/proc/sys/net/ipv6/conf/"+cfg.Name+"/disable_ipv6", []byte("1"), 0)
 	}
 	for _, peer := range cfg.Peers {
-		err := netlink.AddrAdd(link, &netlink.Addr{IPNet: ipNet(peer), Flags: unix.IFA_F_NODAD})
+		err := netlink.AddrAdd(link, &netlink.Addr{IPNet: IPNet(peer), Flags: unix.IFA_F_NODAD})
 		if errors.Is(err, unix.EACCES) && peer.Addr().Is6() {
 			return fmt.Errorf("IPv6 is turned off for it, so it cannot have %v: set the sysctl net.ipv6.conf.default.disable_ipv6 to 0", peer)
 		}
@@ -129,7 +134,7 @@ func configure(cfg config.Device) error {
 		return fmt.Errorf("bring up: %w", err)
 	}
 	for _, to := range cfg.Routes {
-		err := netlink.RouteAdd(&netlink.Route{LinkIndex: link.Attrs().Index, Dst: ipNet(to)})
+		err := netlink.RouteAdd(&netlink.Route{LinkIndex: link.Attrs().Index, Dst: IPNet(to)})
 		if errors.Is(err, unix.EEXIST) {
 			return fmt.Errorf("namespace %q has a route to %v already: delete it, or use another namespace", cfg.Namespace, to)
 		}
@@ -140,6 +145,7 @@ func configure(cfg config.Device) error {
 	return nil
 }
 
-func ipNet(p netip.Prefix) *net.IPNet {
+// IPNet returns a prefix as netlink takes it.
+func IPNet(p netip.Prefix) *net.IPNet {
 	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
 }

@@ -1,4 +1,4 @@
-// Package namespace opens, creates and enters network namespaces.
+// Package namespace opens, creates and enters namespaces, above all of the network.
 //
 // It may import nothing of the project's.
 package namespace
@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"runtime"
 	"strings"
 
@@ -40,9 +41,14 @@ func Open(name string) (*Net, error) {
 func New() (*Net, error) {
 	n := &Net{}
 	err := onOwnThread(func() (err error) {
-		n.handle, err = netns.New()
+		if err = unix.Unshare(unix.CLONE_NEWNET); err == nil {
+			n.handle, err = netns.GetFromPath(threadsOwn)
+		}
 		return err
 	})
+	if errors.Is(err, unix.ENOSPC) {
+		err = errors.New("there are too many: raise the sysctl user.max_net_namespaces")
+	}
 	if err != nil {
 		return nil, fmt.Errorf("create network namespace: %w", err)
 	}
@@ -52,6 +58,15 @@ func New() (*Net, error) {
 
 // Path returns a path by which this process can open the namespace again.
 func (n *Net) Path() string { return fmt.Sprintf("/proc/self/fd/%d", n.handle) }
+
+// Fd returns its descriptor.
+func (n *Net) Fd() int { return int(n.handle) }
+
+// HasIPv6 reports whether the kernel has it at all.
+func HasIPv6() bool {
+	_, err := os.Stat("/proc/sys/net/ipv6/conf/default")
+	return err == nil
+}
 
 // Do runs f inside the namespace. Sockets, devices and child processes that f
 // creates belong there; goroutines that it starts do not. A nil Net is the
@@ -80,13 +95,20 @@ func (n *Net) Close() {
 	}
 }
 
+const threadsOwn = "/proc/thread-self/ns/net"
+
 // onOwnThread runs f, which may change its thread's namespace, where no other
 // goroutine can be affected.
 func onOwnThread(f func() error) error {
 	result := make(chan error)
 	go func() {
 		runtime.LockOSThread()
-		home, err := netns.Get()
+		if unix.Gettid() == unix.Getpid() { // the first thread stands for the process, and cannot be ended
+			defer runtime.UnlockOSThread()
+			result <- onOwnThread(f)
+			return
+		}
+		home, err := netns.GetFromPath(threadsOwn)
 		if err == nil {
 			err = f()
 			// A thread that cannot go home stays locked, and ends with this goroutine.

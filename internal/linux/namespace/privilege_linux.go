@@ -32,10 +32,23 @@ const UserNamespaceAdvice = "run as root, or allow user namespaces " +
 // IsRerun reports whether RerunPrivileged has started this process. Its files are numbered from 3.
 func IsRerun() bool { return os.Getenv(rerunMark) != "" }
 
+// AsOwnRoot makes a new process root of a user namespace.
+func AsOwnRoot(attr *syscall.SysProcAttr) {
+	attr.Cloneflags |= unix.CLONE_NEWUSER
+	attr.UidMappings, attr.GidMappings = []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}}, []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}}
+}
+
 // RerunPrivileged runs this program again, with the same arguments and streams,
 // as root of a user namespace with an empty network of its own. If the program
 // fails there, the error is an *exec.ExitError.
 func RerunPrivileged(ctx context.Context, files ...*os.File) error {
+	return rerun(ctx, unix.CLONE_NEWNET, files)
+}
+
+// RerunInSameNetwork is RerunPrivileged for a program that still needs the machine's network.
+func RerunInSameNetwork(ctx context.Context) error { return rerun(ctx, 0, nil) }
+
+func rerun(ctx context.Context, namespaces uintptr, files []*os.File) error {
 	if IsRerun() {
 		return errors.New("a user namespace gives no privileges here: " + UserNamespaceAdvice)
 	}
@@ -44,12 +57,8 @@ func RerunPrivileged(ctx context.Context, files ...*os.File) error {
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
 	cmd.ExtraFiles = files
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
-	cmd.SysProcAttr = &syscall.SysProcAttr{
-		Cloneflags:  unix.CLONE_NEWUSER | unix.CLONE_NEWNET,
-		UidMappings: []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}},
-		GidMappings: []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}},
-		Pdeathsig:   syscall.SIGKILL,
-	}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: namespaces, Pdeathsig: syscall.SIGKILL}
+	AsOwnRoot(cmd.SysProcAttr)
 	if err := cmd.Start(); err != nil {
 		return fmt.Errorf("cannot create a user namespace (%w): %s", err, UserNamespaceAdvice)
 	}

@@ -1,5 +1,5 @@
-// Package testbed sends traffic through routers in namespaces that nothing else can see.
-// It may import traffic, daemon, and what daemon may.
+// Package testbed sends traffic through a chain of routers in a lab.
+// It may import traffic, network, and what network may.
 package testbed
 
 import (
@@ -8,17 +8,14 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"os"
-	"slices"
 	"strconv"
 
 	"github.com/rs/zerolog"
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sync/errgroup"
 
 	"qrouter/internal/config"
 	"qrouter/internal/daemon"
-	"qrouter/internal/linux/namespace"
+	"qrouter/internal/network"
 	"qrouter/internal/papers/traffic"
 )
 
@@ -32,84 +29,61 @@ type Router struct {
 // NewRouter returns one with the usual MTU.
 func NewRouter(layers ...config.Layer) Router { return Router{Layers: layers} }
 
-// build gives the i-th router two networks of its own. All but the last leave NAT off.
-func (r Router) build(i int, lan, wan *namespace.Net, last bool) (*config.Config, error) {
-	side := func(name string, subnet int, space *namespace.Net) config.Keys {
-		return config.Keys{"tun": name, "address": fmt.Sprintf("10.%d.%d.1/24", i, subnet), "netns": space.Path(), "mtu": strconv.Itoa(cmp.Or(r.MTU, 1500))}
+func routerName(i int) string { return fmt.Sprint("router", i) }
+
+// plan puts each router behind the next. All but the last leave NAT off.
+func plan(routers []Router) (*config.Network, error) {
+	mtu := func(r Router) string { return strconv.Itoa(cmp.Or(r.MTU, 1500)) }
+	nodes := []config.NodeSpec{
+		{Name: "sender", Keys: config.Keys{"behind": routerName(0), "mtu": mtu(routers[0])}},
+		{Name: "receiver", Keys: config.Keys{"mtu": mtu(routers[len(routers)-1])}},
 	}
-	layers := slices.Concat([]config.Layer{config.Values(config.Keys{"nat.enabled": strconv.FormatBool(last)})}, r.Layers,
-		[]config.Layer{config.Tables("lan", side("lan", 0, lan)), config.Values(side("wan", 1, wan).Under("wan"))})
-	if i > 0 {
-		layers = append(layers, config.Tables("route", config.Keys{"to": "10.0.0.0/24", "via": "lan"}))
+	for i, r := range routers {
+		keys := config.Keys{"mtu": mtu(r)}
+		if i < len(routers)-1 {
+			keys["behind"], keys["nat.enabled"] = routerName(i+1), "false"
+		}
+		nodes = append(nodes, config.NodeSpec{Name: routerName(i), IsRouter: true, Keys: keys, Layers: r.Layers})
 	}
-	return config.Build(layers...)
+	return config.BuildNetwork(nodes, false)
 }
 
 // Run needs namespace.Privileged. The traffic crosses the routers in order, as an upload.
 func Run(ctx context.Context, schedule traffic.Schedule, sources []traffic.Source, routers ...Router) (results []traffic.Result, err error) {
-	err = With(ctx, routers, func(ctx context.Context, path traffic.Path, _ []*daemon.Daemon) (err error) {
+	err = With(ctx, routers, func(ctx context.Context, path traffic.Path, _ *daemon.Daemon) (err error) {
 		results, err = traffic.Run(ctx, path, schedule, sources)
 		return err
 	})
 	return results, err
 }
 
-// With keeps the routers running while use does.
-func With(ctx context.Context, routers []Router, use func(context.Context, traffic.Path, []*daemon.Daemon) error) (err error) {
-	spaces := make([]*namespace.Net, len(routers)+1)
-	for i := range spaces {
-		if spaces[i], err = namespace.New(); err != nil {
-			return err
-		}
-		defer spaces[i].Close()
-	}
-	daemons := make([]*daemon.Daemon, len(routers))
-	for i, r := range routers {
-		if i > 0 {
-			if err := spaces[i].Do(enableForwarding); err != nil {
-				return err
-			}
-		}
-		cfg, err := r.build(i, spaces[i], spaces[i+1], i == len(routers)-1)
-		if err != nil {
-			return err
-		}
-		cfg.Router.Punctual = false // many labs may share the processors
-		if daemons[i], err = daemon.Open(cfg, zerolog.Nop(), nil); err != nil {
-			return err
-		}
-		defer func() { err = errors.Join(err, daemons[i].Close()) }()
-	}
-
-	path := traffic.Path{From: spaces[0], To: spaces[len(routers)], Receiver: netip.AddrFrom4([4]byte{10, byte(len(routers) - 1), 1, 2})}
-	if err := spaces[0].Do(func() error { return addHosts(&path) }); err != nil {
+// With keeps the routers running while use does, which gets the first.
+func With(ctx context.Context, routers []Router, use func(context.Context, traffic.Path, *daemon.Daemon) error) (err error) {
+	nodes, err := plan(routers)
+	if err != nil {
 		return err
 	}
-
-	ctx, finish := context.WithCancel(ctx)
-	group, ctx := errgroup.WithContext(ctx)
-	for _, d := range daemons {
-		group.Go(func() error { return d.Run(ctx) })
+	lab, err := network.Open(nodes, network.Options{Log: zerolog.Nop()})
+	if err != nil {
+		return err
 	}
-	group.Go(func() error {
-		defer finish()
-		return use(ctx, path, daemons)
-	})
-	return group.Wait()
+	defer func() { err = errors.Join(err, lab.Close()) }()
+	sender, receiver := lab.Find("sender"), lab.Find("receiver")
+	path := traffic.Path{From: sender.Space, To: receiver.Space, Receiver: receiver.Addresses[0].Addr(), Hosts: []netip.Addr{sender.Addresses[0].Addr()}}
+	if err := errors.Join(sender.Space.Do(func() error { return addHosts(&path) }), lab.Start()); err != nil {
+		return err
+	}
+	return use(ctx, path, lab.Find(routerName(0)).Router)
 }
 
 // hosts is how many addresses the sender has, which the routers take for as many hosts.
 const hosts = 10
 
 func addHosts(path *traffic.Path) error {
-	device, err := netlink.LinkByName("lan")
-	for i := byte(0); i < hosts && err == nil; i++ {
-		path.Hosts = append(path.Hosts, netip.AddrFrom4([4]byte{10, 0, 0, 2 + i}))
-		if i > 0 { // the first is the router's peer
-			err = netlink.AddrAdd(device, &netlink.Addr{IPNet: netlink.NewIPNet(path.Hosts[i].AsSlice())})
-		}
+	device, err := netlink.LinkByName(network.HostDevice)
+	for i := 1; i < hosts && err == nil; i++ {
+		path.Hosts = append(path.Hosts, path.Hosts[i-1].Next())
+		err = netlink.AddrAdd(device, &netlink.Addr{IPNet: netlink.NewIPNet(path.Hosts[i].AsSlice())})
 	}
 	return err
 }
-
-func enableForwarding() error { return os.WriteFile("/proc/sys/net/ipv4/ip_forward", []byte("1"), 0) }

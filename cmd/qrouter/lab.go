@@ -1,0 +1,48 @@
+package main
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"qrouter/internal/exec"
+)
+
+func labCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "lab [-c FILE] [-- COMMAND [ARGUMENT...]]",
+		Short: "Run a command, or a shell, beside a whole network from one file",
+		Long: "Build the hosts and routers of a file in private namespaces, and run a command or a shell beside them.\n\n" +
+			"There, `ip netns exec HOST` and `qrouter lab exec HOST` run programs in a host, and status, set,\n" +
+			"flows and capture take a router's name. Nothing on this machine is changed, and no root is\n" +
+			"needed where user namespaces are allowed.",
+		Example:               "  qrouter lab -c net.toml -- ip netns exec alice ping server",
+		DisableFlagsInUseLine: true,
+		Args:                  cobra.ArbitraryArgs,
+	}
+	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return exit{exec.FailureCode, err} })
+	cmd.Flags().SetInterspersed(false)
+	path := cmd.Flags().StringP("config", "c", "net.toml", "the network's `FILE`")
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		code, err := exec.Lab(*path, args)
+		return exit{code, err}
+	}
+	enter := &cobra.Command{
+		Use:                   "exec HOST -- COMMAND [ARGUMENT...]",
+		Short:                 "Inside a lab, run a command in one of its hosts",
+		DisableFlagsInUseLine: true,
+		RunE: func(_ *cobra.Command, args []string) error {
+			if len(args) > 1 && args[1] == "--" {
+				args = slices.Delete(args, 1, 2)
+			}
+			if len(args) < 2 {
+				return exit{exec.FailureCode, errors.New("give a host's name and a command to run")}
+			}
+			return exit{exec.FailureCode, exec.EnterHost(args[0], args[1:])}
+		},
+	}
+	enter.Flags().SetInterspersed(false)
+	cmd.AddCommand(enter)
+	return cmd
+}

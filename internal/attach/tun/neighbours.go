@@ -1,0 +1,217 @@
+package tun
+
+import (
+	"encoding/binary"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"time"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+
+	"qrouter/packet"
+)
+
+// A Station is a router's side on an Ethernet.
+type Station struct {
+	// Own has at most one address of each version.
+	Own []netip.Addr
+	// Behind are networks for which it answers too, as a proxy (RFC 1027).
+	Behind []netip.Prefix
+	// NextHop returns the neighbour that leads to an address.
+	NextHop func(netip.Addr) netip.Addr
+}
+
+type mac [6]byte
+
+var broadcast = mac{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
+
+type frameHeader [header.EthernetMinimumSize]byte
+
+func (h *frameHeader) set(to, from mac, kind tcpip.NetworkProtocolNumber) {
+	*(*mac)(h[:]), *(*mac)(h[6:]) = to, from
+	binary.BigEndian.PutUint16(h[12:], uint16(kind))
+}
+
+const (
+	// maxNeighbours bounds those remembered. Beyond it one is forgotten, and asked for again.
+	maxNeighbours = 4096
+	// maxHeld bounds the bytes that wait for an answer. The oldest give way.
+	maxHeld = 256 << 10
+	// holdFor and askEvery are as in Linux.
+	holdFor, askEvery = 3 * time.Second, time.Second
+)
+
+// neighbours speaks ARP (RFC 826) and neighbour discovery (RFC 4861) for a station.
+type neighbours struct {
+	Station
+	own       mac
+	known     map[netip.Addr]mac
+	held      []heldFrame
+	heldBytes int
+	// send takes a frame behind its struct virtio_net_hdr.
+	send func([]byte)
+}
+
+type heldFrame struct {
+	hop          netip.Addr
+	since, asked time.Time
+	frame        []byte
+}
+
+func newNeighbours(s Station, send func([]byte)) *neighbours {
+	const local = 2
+	n := &neighbours{Station: s, own: mac{local}, known: map[netip.Addr]mac{}, send: send}
+	for i := 1; i < len(n.own); i++ {
+		n.own[i] = byte(rand.Uint32())
+	}
+	return n
+}
+
+// address fills in the header for a packet behind its headroom, or keeps a copy until it can.
+func (n *neighbours) address(h *frameHeader, buf []byte) (ready bool) {
+	ip := buf[packet.Headroom:]
+	var dst netip.Addr
+	kind := header.IPv4ProtocolNumber
+	if header.IPVersion(ip) == header.IPv4Version {
+		dst = netip.AddrFrom4([4]byte(ip[16:]))
+	} else {
+		dst, kind = netip.AddrFrom16([16]byte(ip[24:])), header.IPv6ProtocolNumber
+	}
+	hop := n.NextHop(dst)
+	to, ready := n.known[hop]
+	if h.set(to, n.own, kind); !ready {
+		n.hold(hop, slices.Concat(buf[:packet.Headroom], h[:], ip))
+	}
+	return ready
+}
+
+func (n *neighbours) hold(hop netip.Addr, frame []byte) {
+	now := time.Now()
+	asked := now
+	if i := slices.IndexFunc(n.held, func(h heldFrame) bool { return h.hop == hop && now.Sub(h.asked) < askEvery }); i >= 0 {
+		asked = n.held[i].asked
+	} else {
+		n.ask(hop)
+	}
+	n.held, n.heldBytes = append(n.held, heldFrame{hop, now, asked, frame}), n.heldBytes+len(frame)
+	for n.heldBytes > maxHeld || now.Sub(n.held[0].since) > holdFor {
+		n.heldBytes -= len(n.held[0].frame)
+		n.held = n.held[1:]
+	}
+}
+
+// learn takes only what it has asked for, now or before.
+func (n *neighbours) learn(addr netip.Addr, at mac) {
+	_, wanted := n.known[addr]
+	n.held = slices.DeleteFunc(n.held, func(h heldFrame) bool {
+		if h.hop != addr {
+			return false
+		}
+		if copy(h.frame[packet.Headroom:], at[:]); time.Since(h.since) <= holdFor {
+			n.send(h.frame)
+		}
+		wanted, n.heldBytes = true, n.heldBytes-len(h.frame)
+		return true
+	})
+	if !wanted {
+		return
+	}
+	for other := range n.known {
+		if len(n.known) < maxNeighbours {
+			break
+		}
+		delete(n.known, other)
+	}
+	n.known[addr] = at
+}
+
+// receive reports whether a frame is for the router.
+func (n *neighbours) receive(h *frameHeader, payload []byte) bool {
+	to, from := mac(h[:]), mac(h[6:])
+	switch kind := tcpip.NetworkProtocolNumber(binary.BigEndian.Uint16(h[12:])); {
+	case kind == header.ARPProtocolNumber:
+		n.receiveARP(payload, from)
+	case kind == header.IPv6ProtocolNumber && isDiscovery(payload):
+		n.receiveDiscovery(payload, from)
+	case kind == header.IPv4ProtocolNumber, kind == header.IPv6ProtocolNumber:
+		return to == n.own
+	}
+	return false
+}
+
+func (n *neighbours) answersFor(addr netip.Addr) bool {
+	return slices.Contains(n.Own, addr) || slices.ContainsFunc(n.Behind, func(p netip.Prefix) bool { return p.Contains(addr) })
+}
+
+func (n *neighbours) ask(hop netip.Addr) {
+	for _, own := range n.Own {
+		if own.Is4() && hop.Is4() {
+			n.sendARP(header.ARPRequest, own, hop, broadcast)
+		} else if own.Is6() && hop.Is6() {
+			group := header.SolicitedNodeAddr(tcpip.AddrFrom16(hop.As16()))
+			n.sendDiscovery(header.ICMPv6NeighborSolicit, own, netip.AddrFrom16(group.As16()), hop, mac([]byte(header.EthernetAddressFromMulticastIPv6Address(group))))
+		}
+	}
+}
+
+func (n *neighbours) receiveARP(arp header.ARP, from mac) {
+	if !arp.IsValid() {
+		return
+	}
+	sender, target := netip.AddrFrom4([4]byte(arp.ProtocolAddressSender())), netip.AddrFrom4([4]byte(arp.ProtocolAddressTarget()))
+	if n.learn(sender, from); arp.Op() == header.ARPRequest && n.answersFor(target) {
+		n.sendARP(header.ARPReply, target, sender, from)
+	}
+}
+
+func (n *neighbours) sendARP(op header.ARPOp, sender, target netip.Addr, to mac) {
+	arp := make(header.ARP, header.ARPSize)
+	arp.SetIPv4OverEthernet()
+	arp.SetOp(op)
+	copy(arp.HardwareAddressSender(), n.own[:])
+	copy(arp.ProtocolAddressSender(), sender.AsSlice())
+	copy(arp.HardwareAddressTarget(), to[:])
+	copy(arp.ProtocolAddressTarget(), target.AsSlice())
+	n.sendFrame(to, header.ARPProtocolNumber, arp)
+}
+
+func (n *neighbours) sendFrame(to mac, kind tcpip.NetworkProtocolNumber, payload []byte) {
+	var h frameHeader
+	h.set(to, n.own, kind)
+	n.send(slices.Concat(make([]byte, packet.Headroom), h[:], payload))
+}
+
+func isDiscovery(ip header.IPv6) bool {
+	const at = header.IPv6MinimumSize
+	return len(ip) >= at+header.ICMPv6NeighborSolicitMinimumSize && ip.TransportProtocol() == header.ICMPv6ProtocolNumber &&
+		(header.ICMPv6Type(ip[at]) == header.ICMPv6NeighborSolicit || header.ICMPv6Type(ip[at]) == header.ICMPv6NeighborAdvert)
+}
+
+func (n *neighbours) receiveDiscovery(ip header.IPv6, from mac) {
+	message := header.ICMPv6(ip[header.IPv6MinimumSize:])
+	sender, target := netip.AddrFrom16(ip.SourceAddress().As16()), netip.AddrFrom16([16]byte(message[header.ICMPv6MinimumSize:]))
+	if message.Type() == header.ICMPv6NeighborAdvert {
+		n.learn(target, from)
+	} else if n.learn(sender, from); !sender.IsUnspecified() && n.answersFor(target) {
+		n.sendDiscovery(header.ICMPv6NeighborAdvert, target, sender, target, from)
+	}
+}
+
+func (n *neighbours) sendDiscovery(kind header.ICMPv6Type, src, dst, target netip.Addr, to mac) {
+	const fromSource, ofTarget, routerSolicitedOverride = 1, 2, 0xe0
+	option, flags := byte(fromSource), byte(0)
+	if kind == header.ICMPv6NeighborAdvert {
+		option, flags = ofTarget, routerSolicitedOverride
+	}
+	message := header.ICMPv6(slices.Concat([]byte{byte(kind), 0, 0, 0, flags, 0, 0, 0}, target.AsSlice(), []byte{option, 1}, n.own[:]))
+	fields := header.IPv6Fields{
+		PayloadLength: uint16(len(message)), HopLimit: header.NDPHopLimit, TransportProtocol: header.ICMPv6ProtocolNumber,
+		SrcAddr: tcpip.AddrFrom16(src.As16()), DstAddr: tcpip.AddrFrom16(dst.As16()),
+	}
+	message.SetChecksum(header.ICMPv6Checksum(header.ICMPv6ChecksumParams{Header: message, Src: fields.SrcAddr, Dst: fields.DstAddr}))
+	ip := make(header.IPv6, header.IPv6MinimumSize)
+	ip.Encode(&fields)
+	n.sendFrame(to, header.IPv6ProtocolNumber, append(ip, message...))
+}

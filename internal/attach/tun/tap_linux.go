@@ -1,0 +1,100 @@
+package tun
+
+import (
+	"fmt"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+
+	"qrouter/packet"
+)
+
+// OpenTAP creates an Ethernet device in this thread's namespace, with which it ends.
+// The router sees only IP on it: the station does the rest.
+func OpenTAP(name string, s Station) (*Device, error) {
+	if err := Available(); err != nil {
+		return nil, err
+	}
+	fd, err := unix.Open(clonePath, unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, err
+	}
+	t := &tap{fd: fd}
+	t.neighbours = newNeighbours(s, func(frame []byte) { _, _ = unix.Write(fd, frame) }) // a loss, as on any cable
+	device := &Device{name: name, fd: fd, offload: true, transfer: t.transfer}
+	if err := setUpTAP(fd, name); err != nil {
+		device.Close()
+		return nil, fmt.Errorf("device %s: %w", name, err)
+	}
+	return device, nil
+}
+
+func setUpTAP(fd int, name string) error {
+	request, err := unix.NewIfreq(name)
+	if err != nil {
+		return err
+	}
+	request.SetUint16(unix.IFF_TAP | unix.IFF_NO_PI | unix.IFF_VNET_HDR)
+	if err := unix.IoctlIfreq(fd, unix.TUNSETIFF, request); err != nil {
+		return err
+	}
+	const forTCP = unix.TUN_F_CSUM | unix.TUN_F_TSO4 | unix.TUN_F_TSO6
+	if unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, forTCP|unix.TUN_F_USO4|unix.TUN_F_USO6) != nil { // before Linux 6.2
+		if err := unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, forTCP); err != nil {
+			return err
+		}
+	}
+	return unix.IoctlSetInt(fd, unix.TUNSETPERSIST, 1)
+}
+
+// tap takes the Ethernet header off what is read, and puts one on what is written.
+type tap struct {
+	fd         int
+	neighbours *neighbours
+	header     frameHeader
+}
+
+// maxSkipped bounds the frames that one read passes over, so that a storm cannot hold the router.
+const maxSkipped = 64
+
+func (t *tap) transfer(call uintptr, _ int, buf []byte) (int, unix.Errno) {
+	if call == unix.SYS_WRITE {
+		shiftOffsets(buf, header.EthernetMinimumSize)
+		defer shiftOffsets(buf, -header.EthernetMinimumSize)
+		if !t.neighbours.address(&t.header, buf) {
+			return len(buf), 0
+		}
+		return t.scatter(unix.SYS_WRITEV, buf)
+	}
+	for range maxSkipped {
+		n, errno := t.scatter(unix.SYS_READV, buf)
+		if errno != 0 {
+			return 0, errno
+		}
+		if n = min(n-len(t.header), len(buf)); n > packet.Headroom && t.neighbours.receive(&t.header, buf[packet.Headroom:n]) {
+			shiftOffsets(buf, -header.EthernetMinimumSize)
+			return n, 0
+		}
+	}
+	return 0, unix.EAGAIN
+}
+
+func (t *tap) scatter(call uintptr, buf []byte) (int, unix.Errno) {
+	var vector [3]unix.Iovec
+	for i, part := range [...][]byte{buf[:packet.Headroom], t.header[:], buf[packet.Headroom:]} {
+		vector[i].Base = &part[0]
+		vector[i].SetLen(len(part))
+	}
+	n, _, errno := unix.RawSyscall(call, uintptr(t.fd), uintptr(unsafe.Pointer(&vector)), uintptr(len(vector)))
+	return int(n), errno
+}
+
+// shiftOffsets moves those of a struct virtio_net_hdr that are in use.
+func shiftOffsets(buf []byte, by int) {
+	for _, at := range [...]int{headerLenAt, checksumStartAt} {
+		if offset := native.Uint16(buf[at:]); offset != 0 {
+			native.PutUint16(buf[at:], uint16(int(offset)+by))
+		}
+	}
+}

@@ -1,0 +1,157 @@
+package exec
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"qrouter/internal/config"
+	"qrouter/internal/linux/namespace"
+	"qrouter/internal/network"
+)
+
+const (
+	// insideVariable is set for all that runs in a lab, to its file.
+	insideVariable = "QROUTER_LAB"
+	// namesDir is where `ip netns` looks.
+	namesDir = "/run/netns"
+)
+
+// hostLab has network, mount and process namespaces of its own. The first becomes the switch.
+func hostLab(path string, args []string, signals io.Reader) (code int, err error) {
+	if !namespace.Privileged() {
+		return FailureCode, errors.New("a user namespace gives no privileges here: " + namespace.UserNamespaceAdvice)
+	}
+	plan, err := config.LoadNetwork(path, namespace.HasIPv6())
+	if err == nil {
+		err = errors.Join(makeMountsOwn(), os.Setenv(insideVariable, path))
+	}
+	if err != nil {
+		return FailureCode, err
+	}
+	own, err := namespace.Open("/proc/self/ns/net")
+	if err != nil {
+		return FailureCode, err
+	}
+	debug.SetGCPercent(10) // the routers' tables are large, and mostly never touched
+	lab, err := network.Open(plan, network.Options{Log: newLog(), Path: path, Switch: own, Contained: true})
+	if err != nil {
+		return FailureCode, err
+	}
+	defer func() { err = errors.Join(err, lab.Close()) }()
+	if err := errors.Join(lab.CoverNames(), nameHosts(lab)); err != nil {
+		return FailureCode, err
+	}
+	if err := errors.Join(lab.Launch(func(host, line string) { fmt.Fprintf(os.Stderr, "%s| %s\n", host, line) }), lab.Start()); err != nil {
+		return FailureCode, err
+	}
+	cmd := commandOrShell(plan, args)
+	if err := cmd.Start(); err != nil {
+		return namespace.NotRun(cmd.Args[0], err)
+	}
+	go passSignals(signals, cmd)
+	go func() {
+		<-lab.Done()
+		_ = cmd.Process.Kill() // a router has failed, unless the command has ended
+	}()
+	return supervise(cmd, nil, nil)
+}
+
+func commandOrShell(plan *config.Network, args []string) *exec.Cmd {
+	attr := &syscall.SysProcAttr{}
+	if len(args) == 0 {
+		args = []string{cmp.Or(os.Getenv("SHELL"), "/bin/sh")}
+		fmt.Fprintf(os.Stderr, "%v\nRun a command in a host with `qrouter lab exec NAME -- COMMAND`. The lab ends with this shell.\n", plan)
+		_, notTerminal := unix.IoctlGetUint32(0, unix.TIOCGPGRP)
+		attr.Foreground = notTerminal == nil && inForeground() // job control needs a group that it can see
+	}
+	cmd := exec.Command(args[0], args[1:]...)
+	if errors.Is(cmd.Err, exec.ErrDot) {
+		cmd.Err = nil
+	}
+	cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = os.Stdin, os.Stdout, os.Stderr, attr
+	return cmd
+}
+
+// hidden are the entries of /run that the lab has its own of, or that would look names up outside.
+var hidden = []string{"netns", "qrouter", "nscd", "systemd", "dbus", "avahi-daemon"}
+
+// makeMountsOwn gives the lab a /run in which it may write, with the directories and files of the machine's.
+func makeMountsOwn() error {
+	if err := namespace.KeepMountsInside(); err != nil {
+		return fmt.Errorf("cannot change the lab's mounts (%w): %s", err, namespace.UserNamespaceAdvice)
+	}
+	_ = unix.Mount("proc", "/proc", "proc", 0, "") // where a container forbids it, ps shows the ids outside
+	namespace.ShowOwnDevices()
+	machines, err := os.Open("/run")
+	if err != nil {
+		return err
+	}
+	defer func() { _ = machines.Close() }() // only read
+	entries, err := machines.ReadDir(0)
+	if err = errors.Join(err, unix.Mount("tmpfs", "/run", "tmpfs", 0, "mode=755"), os.Mkdir(namesDir, 0o755)); err != nil {
+		return fmt.Errorf("give the lab its own /run: %w", err)
+	}
+	for _, entry := range entries {
+		if !slices.Contains(hidden, entry.Name()) {
+			// The lab can do without one that has gone, or that is not ours to see.
+			_ = carryOver(entry, fmt.Sprintf("/proc/self/fd/%d/%s", machines.Fd(), entry.Name()), "/run/"+entry.Name())
+		}
+	}
+	return nil
+}
+
+func carryOver(entry fs.DirEntry, from, to string) error {
+	switch entry.Type() {
+	case fs.ModeSymlink:
+		target, err := os.Readlink(from)
+		return errors.Join(err, os.Symlink(target, to))
+	case fs.ModeDir:
+		return errors.Join(os.Mkdir(to, 0o755), unix.Mount(from, to, "", unix.MS_BIND|unix.MS_REC, ""))
+	case 0:
+		return bindFile(from, to)
+	}
+	return nil
+}
+
+func bindFile(from, to string) error {
+	return errors.Join(os.WriteFile(to, nil, 0o444), unix.Mount(from, to, "", unix.MS_BIND, ""))
+}
+
+func nameHosts(lab *network.Network) error {
+	for _, node := range lab.Nodes {
+		if node.Space != nil {
+			if err := bindFile(node.Space.Path(), filepath.Join(namesDir, node.Name)); err != nil {
+				return fmt.Errorf("name the namespace of %s: %w", node.Name, err)
+			}
+		}
+	}
+	return nil
+}
+
+// EnterHost makes this process a command in a host of the lab that it is in. It returns only if it cannot.
+func EnterHost(name string, args []string) error {
+	if os.Getenv(insideVariable) == "" {
+		return errors.New("this works only inside a lab: start one with `qrouter lab -c FILE`")
+	}
+	entries, err := os.ReadDir(namesDir)
+	var names []string
+	for _, entry := range entries {
+		names = append(names, entry.Name())
+	}
+	if !slices.Contains(names, name) {
+		return errors.Join(err, fmt.Errorf("the lab has no host %q, and a router runs no programs; its hosts are %s", name, strings.Join(names, ", ")))
+	}
+	return network.Enter(name, filepath.Join(namesDir, name), "", args)
+}

@@ -1,0 +1,39 @@
+package namespace
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"syscall"
+)
+
+// Exit codes of our own, as env and docker have them.
+const (
+	FailureCode       = 125
+	notExecutableCode = 126
+	notFoundCode      = 127
+)
+
+// Become replaces this process by a command, in the namespaces of this thread, or exits.
+func Become(args, env []string) {
+	path, err := exec.LookPath(args[0])
+	if err == nil || errors.Is(err, exec.ErrDot) {
+		err = syscall.Exec(path, args, env)
+	}
+	code, err := NotRun(args[0], err)
+	fmt.Fprintln(os.Stderr, "qrouter:", err)
+	os.Exit(code)
+}
+
+// NotRun returns the exit code and the message for a command that could not be started.
+func NotRun(name string, cause error) (code int, err error) {
+	if lookup := new(*exec.Error); errors.As(cause, lookup) {
+		cause = (*lookup).Err
+	}
+	if code = notExecutableCode; errors.Is(cause, exec.ErrNotFound) || errors.Is(cause, fs.ErrNotExist) {
+		code = notFoundCode
+	}
+	return code, fmt.Errorf("cannot run %s: %w", name, cause)
+}

@@ -1,0 +1,80 @@
+package network
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"runtime"
+
+	"github.com/vishvananda/netns"
+	"golang.org/x/sys/unix"
+
+	"qrouter/internal/linux/namespace"
+)
+
+// An exec.Cmd may be started from any thread, so it cannot inherit a host's namespace.
+// It starts this program again, under one of these names, and init takes over.
+const (
+	enterName  = "qrouter-lab-enter"
+	reaperName = "qrouter-lab-reaper"
+)
+
+func init() {
+	switch args := os.Args; {
+	case len(args) > 4 && args[0] == enterName:
+		err := Enter(args[1], args[2], args[3], args[4:])
+		fmt.Fprintln(os.Stderr, "qrouter:", err)
+		os.Exit(namespace.FailureCode)
+	case len(args) == 3 && args[0] == reaperName:
+		reap(args[1], args[2])
+		os.Exit(0)
+	}
+}
+
+// Enter makes this process a command in a host, and returns only if it cannot. hostsPath may be empty.
+func Enter(name, spacePath, hostsPath string, args []string) error {
+	runtime.LockOSThread()
+	space, err := netns.GetFromPath(spacePath)
+	if err == nil {
+		err = netns.Set(space)
+	}
+	if err == nil {
+		err = unix.Unshare(unix.CLONE_NEWNS | unix.CLONE_NEWUTS)
+	}
+	if err == nil {
+		err = errors.Join(namespace.KeepMountsInside(), unix.Sethostname([]byte(name)))
+	}
+	if err == nil && hostsPath != "" {
+		var hosts []byte
+		if hosts, err = os.ReadFile(hostsPath); err == nil {
+			err = coverNames(string(hosts))
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("enter host %s: %w", name, err)
+	}
+	namespace.ShowOwnDevices()
+	namespace.Become(args, os.Environ())
+	return nil
+}
+
+// Command returns one that runs in a host. It and all that it starts there end with the network.
+func (node *Node) Command(args ...string) *exec.Cmd {
+	n := node.network
+	cmd := exec.CommandContext(n.ctx, "/proc/self/exe")
+	cmd.Args = append([]string{enterName, node.Name, sharedPath(node.Space.Fd()), sharedPath(int(n.hosts.Fd()))}, args...)
+	if !n.Contained && n.ctx.Err() == nil {
+		cmd.Err = n.reaper()
+	}
+	return cmd
+}
+
+// ownID is this process's id as /proc has it, which may be of another namespace.
+func ownID() string {
+	id, _ := os.Readlink("/proc/self") // without /proc no lab is built
+	return id
+}
+
+// sharedPath is a descriptor's name for other processes.
+func sharedPath(fd int) string { return fmt.Sprintf("/proc/%s/fd/%d", ownID(), fd) }

@@ -1,0 +1,124 @@
+package network
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"os"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"qrouter/internal/attach/tun"
+	"qrouter/internal/config"
+)
+
+// HostDevice is the name of each host's interface.
+const HostDevice = "eth0"
+
+// setSysctl is for what a lab can do without, where /proc/sys is read-only or there is no IPv6.
+func setSysctl(name, value string) { _ = os.WriteFile("/proc/sys/net/"+name, []byte(value), 0) }
+
+func bringUp(name string) error {
+	link, err := netlink.LinkByName(name)
+	if err != nil {
+		return err
+	}
+	return netlink.LinkSetUp(link)
+}
+
+// prepareHost undoes what a new namespace takes from the machine.
+func prepareHost() error {
+	for name, value := range map[string]string{
+		"ipv4/ip_forward": "0", "ipv4/ping_group_range": fmt.Sprintf("%d %[1]d", os.Getegid()),
+		"ipv6/conf/default/disable_ipv6": "0", "ipv6/conf/default/accept_dad": "0", "ipv6/conf/default/router_solicitations": "0",
+	} {
+		setSysctl(name, value)
+	}
+	return bringUp("lo")
+}
+
+// configure gives a host its addresses and default routes.
+func (node *Node) configure() error {
+	return node.Space.Do(func() error {
+		if node.Config != nil {
+			device, err := tun.Open(config.Device{Name: HostDevice, MTU: node.MTU, Offload: true, Persistent: true})
+			if err != nil {
+				return err
+			}
+			node.devices[1] = device
+		}
+		link, err := netlink.LinkByName(HostDevice)
+		if err != nil {
+			return err
+		}
+		if len(node.Addresses) == 1 {
+			setSysctl("ipv6/conf/"+HostDevice+"/disable_ipv6", "1")
+		}
+		err = netlink.LinkSetUp(link)
+		for i, address := range node.Addresses {
+			route := &netlink.Route{LinkIndex: link.Attrs().Index, Dst: tun.IPNet(netip.PrefixFrom(address.Addr(), 0).Masked())}
+			if node.Behind != nil {
+				route.Gw = node.Behind.LAN[i].Addr().AsSlice()
+			}
+			err = errors.Join(err, netlink.AddrAdd(link, &netlink.Addr{IPNet: tun.IPNet(address), Flags: unix.IFA_F_NODAD}), netlink.RouteAdd(route))
+		}
+		return err
+	})
+}
+
+func (node *Node) await() error {
+	return node.Space.Do(func() error {
+		return await(HostDevice, func() (bool, error) {
+			link, err := netlink.LinkByName(HostDevice)
+			if err != nil || link.Attrs().OperState != netlink.OperUp && node.Config == nil {
+				return false, err
+			}
+			routes, _ := netlink.RouteGet(node.Addresses[len(node.Addresses)-1].Addr().AsSlice()) // there is none until then
+			return len(routes) > 0 && routes[0].Type == unix.RTN_LOCAL, nil
+		})
+	})
+}
+
+// resolve puts an address in place of a node's name: IPv4, unless the network is one like "tcp6".
+func (n *Network) resolve(network, address string) (string, error) {
+	name, port, err := net.SplitHostPort(address)
+	if _, notLiteral := netip.ParseAddr(name); err != nil || name == "" || notLiteral == nil {
+		return address, nil //nolint:nilerr // package net judges the rest
+	}
+	var known []netip.Addr
+	if node := n.Plan.Find(strings.TrimSuffix(name, ".")); node != nil {
+		known = addressesOf(node.Addresses)
+	} else if name == "localhost" {
+		known = []netip.Addr{netip.AddrFrom4([4]byte{127, 0, 0, 1}), netip.IPv6Loopback()}
+	}
+	for _, addr := range known {
+		if addr.Is6() == strings.HasSuffix(network, "6") {
+			return net.JoinHostPort(addr.String(), port), nil
+		}
+	}
+	return "", &net.DNSError{Err: "no such host in the lab", Name: name, IsNotFound: true}
+}
+
+// OpenSocket calls open in a host, with any name resolved. The socket is closed with the network.
+func OpenSocket[S io.Closer](host *Node, network, address string, open func(network, address string) (S, error)) (socket S, err error) {
+	n := host.network
+	if n.ctx.Err() != nil {
+		return socket, net.ErrClosed
+	}
+	if address, err = n.resolve(network, address); err != nil {
+		return socket, err
+	}
+	err = host.Space.Do(func() (err error) {
+		socket, err = open(network, address)
+		return err
+	})
+	if err == nil {
+		context.AfterFunc(n.ctx, func() { _ = socket.Close() }) // it may be closed already
+	}
+	return socket, err
+}

@@ -1,0 +1,52 @@
+package network
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"qrouter/internal/config"
+	"qrouter/internal/linux/namespace"
+)
+
+func hostsText(plan *config.Network) string {
+	var text strings.Builder
+	text.WriteString("127.0.0.1 localhost\n::1 localhost\n")
+	for _, node := range plan.Nodes {
+		for _, address := range node.Addresses {
+			fmt.Fprintln(&text, address.Addr(), node.Name)
+		}
+	}
+	return text.String()
+}
+
+func memoryFile(text string) (*os.File, error) {
+	fd, err := unix.MemfdCreate("hosts", unix.MFD_CLOEXEC)
+	if err != nil {
+		return nil, fmt.Errorf("keep the lab's names: %w", err)
+	}
+	file := os.NewFile(uintptr(fd), "hosts")
+	_, err = file.WriteString(text)
+	return file, err
+}
+
+// CoverNames makes the lab's names, and no others, resolve in this mount namespace.
+func (n *Network) CoverNames() error { return coverNames(hostsText(n.Plan)) }
+
+func coverNames(hosts string) error {
+	for path, text := range map[string]string{
+		"/etc/hosts":       hosts,
+		"/etc/host.conf":   "multi on\n",
+		"/etc/resolv.conf": "nameserver 127.0.0.1\n",         // which refuses at once
+		"/etc/gai.conf":    "precedence ::ffff:0:0/96 100\n", // glibc would take IPv6, past the NAT
+	} {
+		if err := namespace.Cover(path, text); err != nil && (path == "/etc/hosts" || !errors.Is(err, fs.ErrNotExist)) {
+			return fmt.Errorf("give the lab its own %s: %w", path, err)
+		}
+	}
+	return nil
+}

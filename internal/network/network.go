@@ -1,0 +1,191 @@
+// Package network builds the hosts and routers of a lab in namespaces that nothing
+// else can see. `qrouter lab`, package lab and the papers' testbed all stand on it.
+//
+// Each host has a namespace. One more, the switch, has a bridge for the public network
+// and one for each router's LAN. A host is on its bridge by a veth pair, and a router by
+// two TAP devices; so is a host's own link, whose other side is a TUN device in the host.
+// All routers run in this process.
+//
+// It may import daemon, and what daemon may.
+package network
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+
+	"github.com/rs/zerolog"
+	"golang.org/x/sync/errgroup"
+
+	"qrouter/internal/attach"
+	"qrouter/internal/attach/tun"
+	"qrouter/internal/config"
+	"qrouter/internal/daemon"
+	"qrouter/internal/daemon/control"
+	"qrouter/internal/linux/namespace"
+)
+
+// Options say what a network has beside its nodes.
+type Options struct {
+	Log zerolog.Logger
+	// Path is the file to reload. With one, each router has its [control], and a socket under its name.
+	Path string
+	// Switch is used, and closed, in place of a new namespace.
+	Switch *namespace.Net
+	// Contained says that the processes in the hosts end with this one by other means.
+	Contained bool
+}
+
+// Network is a lab that has been built.
+type Network struct {
+	Options
+	Plan  *config.Network
+	Nodes []*Node // as in the plan
+
+	ctx     context.Context
+	stop    context.CancelFunc
+	group   *errgroup.Group
+	hosts   *os.File // in memory, for /etc/hosts
+	reaper  func() error
+	mu      sync.Mutex // for closers
+	closers []func() error
+}
+
+// Node is a host or a router.
+type Node struct {
+	*config.Node
+	// Space is nil for a router, and Router for a host without a link of its own.
+	Space  *namespace.Net
+	Router *daemon.Daemon
+
+	network *Network
+	devices tun.Devices
+}
+
+// Open builds all or nothing, and needs namespace.Privileged. Packets wait until Start.
+func Open(plan *config.Network, o Options) (_ *Network, err error) {
+	n := &Network{Options: o, Plan: plan}
+	n.ctx, n.stop = context.WithCancel(context.Background())
+	n.group, n.ctx = errgroup.WithContext(n.ctx)
+	n.reaper = sync.OnceValue(n.startReaper)
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, n.Close())
+		}
+	}()
+	for _, node := range plan.Nodes {
+		n.Nodes = append(n.Nodes, &Node{Node: node, network: n, devices: tun.Devices{}})
+	}
+	if n.Switch == nil {
+		if n.Switch, err = namespace.New(); err != nil {
+			return nil, err
+		}
+	}
+	if n.hosts, err = memoryFile(hostsText(plan)); err != nil {
+		return nil, err
+	}
+	if err := n.wire(); err != nil {
+		return nil, err
+	}
+	for _, node := range n.Nodes {
+		if node.Config == nil {
+			continue
+		}
+		opened := func(attach.Request) (attach.Attachment, error) { return node.devices, nil }
+		if node.Router, err = daemon.Open(node.Config, node.log(), daemon.Openers{config.TUN: opened}); err != nil {
+			return nil, err
+		}
+	}
+	return n, nil
+}
+
+func (node *Node) log() zerolog.Logger {
+	return node.network.Log.With().Str("node", node.Name).Logger()
+}
+
+// Start runs the routers, and begins their scenarios.
+func (n *Network) Start() error {
+	for _, node := range n.Nodes {
+		if node.Router == nil {
+			continue
+		}
+		for _, warning := range node.Config.Warnings {
+			n.Log.Warn().Msg(warning)
+		}
+		servers, err := node.listen()
+		if err == nil {
+			err = node.Router.Keep(n.ctx, n.group)
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", node.Name, err)
+		}
+		node.Router.Start(n.ctx, n.group, servers, daemon.Source{Path: n.Path, Read: node.reread})
+	}
+	return nil
+}
+
+func (node *Node) listen() (*control.Servers, error) {
+	n, cfg := node.network, node.Config.Control
+	if n.Path == "" {
+		if log := node.log(); cfg.Socket != "" || len(cfg.HTTP) > 0 {
+			log.Warn().Msg("control has no effect in a lab of a Go program")
+		}
+		return &control.Servers{}, nil
+	}
+	servers, err := control.Listen(control.Identity{ConfigPath: n.Path, Name: node.Name}, cfg, false, node.log())
+	if err == nil {
+		n.atClose(func() error { servers.Close(); return nil })
+	}
+	return servers, err
+}
+
+func (node *Node) reread() (*config.Config, error) {
+	plan, err := config.LoadNetwork(node.network.Path, namespace.HasIPv6())
+	if err != nil {
+		return nil, err
+	}
+	if now := plan.Find(node.Name); now != nil && now.Config != nil && plan.String() == node.network.Plan.String() {
+		return now.Config, nil
+	}
+	return nil, errors.New("a change to the nodes or their addresses needs a new lab")
+}
+
+// Done is closed when the network is, or a router has failed.
+func (n *Network) Done() <-chan struct{} { return n.ctx.Done() }
+
+// Find returns nil if no node has that name.
+func (n *Network) Find(name string) *Node {
+	wanted := n.Plan.Find(name)
+	for _, node := range n.Nodes {
+		if node.Node == wanted {
+			return node
+		}
+	}
+	return nil
+}
+
+func (n *Network) atClose(closer func() error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.closers = append(n.closers, closer)
+}
+
+// Close ends the commands and the routers, and returns why any of those has failed. The devices go with the namespaces.
+func (n *Network) Close() error {
+	n.stop()
+	err := n.group.Wait()
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for _, closer := range n.closers {
+		err = errors.Join(err, closer())
+	}
+	for _, node := range n.Nodes {
+		err = errors.Join(err, node.devices.Close(true))
+		node.Space.Close()
+	}
+	_ = n.hosts.Close() // holds no data to lose, and may be nil
+	n.Switch.Close()
+	return err
+}

@@ -1,0 +1,78 @@
+package network
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// The reaper is a process that waits for the end of its input, which comes with
+// the network's or with a crash of this process. It then ends all that run in the hosts.
+
+// startReaper hands it the namespaces, so that no others can get their numbers meanwhile.
+func (n *Network) startReaper() error {
+	cmd := exec.Command("/proc/self/exe")
+	for _, node := range n.Nodes {
+		if node.Space != nil {
+			space, err := os.Open(node.Space.Path())
+			if err != nil {
+				return err
+			}
+			defer func() { _ = space.Close() }() // holds no data to lose
+			cmd.ExtraFiles = append(cmd.ExtraFiles, space)
+		}
+	}
+	cmd.Args, cmd.Dir = []string{reaperName, ownID(), strconv.Itoa(len(cmd.ExtraFiles))}, "/"
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	input, err := cmd.StdinPipe()
+	if err == nil {
+		err = cmd.Start()
+	}
+	if err != nil {
+		return fmt.Errorf("start the lab's helper: %w", err)
+	}
+	n.atClose(func() error { return errors.Join(input.Close(), cmd.Wait()) })
+	return nil
+}
+
+func reap(parent, spaces string) {
+	const firstFile = 3
+	inLab := map[uint64]bool{}
+	count, _ := strconv.Atoi(spaces) // startReaper has written it
+	for i := range count {
+		var space unix.Stat_t
+		if unix.Fstat(firstFile+i, &space) == nil {
+			inLab[space.Ino] = true
+		}
+	}
+	_, _ = io.Copy(io.Discard, os.Stdin)
+	// One may have forked meanwhile.
+	for began := time.Now(); killAll(inLab, parent) && time.Since(began) < 5*time.Second; {
+		time.Sleep(time.Millisecond)
+	}
+}
+
+func killAll(inLab map[uint64]bool, spared string) (found bool) {
+	dirs, _ := filepath.Glob("/proc/[0-9]*") // the pattern is valid
+	for _, dir := range dirs {
+		// The descriptor stays with this process, even if another gets its id.
+		process, err := unix.Open(dir, unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+		if err != nil {
+			continue
+		}
+		var space unix.Stat_t
+		if filepath.Base(dir) != spared && unix.Fstatat(process, "ns/net", &space, 0) == nil && inLab[space.Ino] {
+			found = unix.PidfdSendSignal(process, unix.SIGKILL, nil, 0) == nil || found
+		}
+		_ = unix.Close(process) // holds no data to lose
+	}
+	return found
+}

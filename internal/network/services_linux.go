@@ -1,0 +1,99 @@
+package network
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+)
+
+const (
+	// settleFor bounds the wait for commands that never rest.
+	settleFor = 5 * time.Second
+	// grace lies between SIGTERM and SIGKILL.
+	grace = 2 * time.Second
+)
+
+// Launch starts the hosts' `run` commands, and returns when they all wait for something, as a
+// server does once it listens. print gets their output by lines, from several goroutines.
+func (n *Network) Launch(print func(host, line string)) error {
+	sessions := map[string]bool{}
+	for _, node := range n.Nodes {
+		if len(node.Run) > 0 {
+			session, err := node.launch(print)
+			if err != nil {
+				return fmt.Errorf("%s: cannot start run: %w", node.Name, err)
+			}
+			sessions[strconv.Itoa(session)] = true
+		}
+	}
+	const calmLooks, pause = 3, 4 * time.Millisecond
+	for began, calm := time.Now(), 0; len(sessions) > 0 && calm < calmLooks && time.Since(began) < settleFor; calm++ {
+		if time.Sleep(pause); anyIsBusy(sessions) {
+			calm = -1
+		}
+	}
+	return nil
+}
+
+func (node *Node) launch(print func(host, line string)) (session int, err error) {
+	n, cmd := node.network, node.Command(node.Run...)
+	output, input, err := os.Pipe()
+	if err != nil {
+		return 0, err
+	}
+	defer func() { _ = input.Close() }() // the command has its own
+	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = input, input, &syscall.SysProcAttr{Setsid: true}
+	cmd.Cancel, cmd.WaitDelay = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGTERM) }, grace
+	if err := cmd.Start(); err != nil {
+		_ = output.Close() // only read
+		return 0, err
+	}
+	var printing sync.WaitGroup
+	printing.Go(func() {
+		for lines := bufio.NewReader(output); ; {
+			line, _, err := lines.ReadLine() // a long one comes in parts
+			if err != nil {
+				return
+			}
+			print(node.Name, string(line))
+		}
+	})
+	context.AfterFunc(n.ctx, func() { _ = output.SetReadDeadline(time.Now().Add(grace)) }) // it may have left a daemon
+	n.group.Go(func() error {
+		if err, log := cmd.Wait(), node.log(); err != nil && n.ctx.Err() == nil {
+			log.Warn().Msgf("run has ended: %v", err)
+		}
+		printing.Wait()
+		return output.Close()
+	})
+	return cmd.Process.Pid, nil
+}
+
+// anyIsBusy reports whether a thread in one of the sessions runs, or waits for a disk.
+func anyIsBusy(sessions map[string]bool) bool {
+	// read returns the fields of proc_pid_stat(5) from the state on, of which the fourth is the session.
+	read := func(path string) []string {
+		stat, _ := os.ReadFile(path) // it may have ended
+		return append(strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:])), "", "", "", "")
+	}
+	processes, _ := filepath.Glob("/proc/[0-9]*") // the patterns are valid
+	for _, process := range processes {
+		if sessions[read(process + "/stat")[3]] {
+			threads, _ := filepath.Glob(process + "/task/*/stat")
+			for _, thread := range threads {
+				if state := read(thread)[0]; state == "R" || state == "D" {
+					return true
+				}
+			}
+		}
+	}
+	return false
+}

@@ -1,0 +1,170 @@
+package network
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"qrouter/internal/attach/tun"
+	"qrouter/internal/config"
+	"qrouter/internal/linux/namespace"
+)
+
+// wire makes the namespaces and devices, and returns when all would carry a packet.
+func (n *Network) wire() (err error) {
+	for _, node := range n.Nodes {
+		if !node.IsRouter {
+			if node.Space, err = namespace.New(); err != nil {
+				return err
+			}
+			if err := node.Space.Do(prepareHost); err != nil {
+				return fmt.Errorf("%s: %w", node.Name, err)
+			}
+		}
+	}
+	if err := n.Switch.Do(n.buildSwitch); err != nil {
+		return err
+	}
+	for _, step := range []func(*Node) error{(*Node).configure, (*Node).await} {
+		for _, node := range n.Nodes {
+			if !node.IsRouter {
+				if err := step(node); err != nil {
+					return fmt.Errorf("%s: %w", node.Name, err)
+				}
+			}
+		}
+	}
+	return n.Switch.Do(func() error { return await("the switch's ports", portsAreUp) })
+}
+
+func (n *Network) buildSwitch() error {
+	setSysctl("ipv6/conf/default/disable_ipv6", "1") // the switch takes no part
+	if err := bringUp("lo"); err != nil {
+		return err
+	}
+	public, err := addBridge("br.public")
+	if err != nil {
+		return err
+	}
+	bridges := map[*config.Node]int{nil: public}
+	for i, node := range n.Nodes {
+		// A node's name has no dot, so these cannot clash.
+		name := func(suffix string) string {
+			if len(node.Name+suffix) >= unix.IFNAMSIZ || node.Name == "lo" || node.Name == "all" || node.Name == "default" {
+				return fmt.Sprint(i, ".node", suffix)
+			}
+			return node.Name + suffix
+		}
+		if node.Config == nil {
+			err = node.addCable(name(""), bridges[node.Behind])
+		} else {
+			err = node.addPort(0, name(""), bridges[node.Behind], node.wanStation())
+		}
+		if err == nil && node.IsRouter {
+			if bridges[node.Node], err = addBridge(name(".br")); err == nil {
+				err = node.addPort(1, name(".lan"), bridges[node.Node], node.lanStation())
+			}
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", node.Name, err)
+		}
+	}
+	return nil
+}
+
+func addBridge(name string) (index int, err error) {
+	bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: name, Flags: net.FlagUp, TxQLen: -1}, MulticastSnooping: new(false)}
+	err = addLink(bridge)
+	return bridge.Index, err
+}
+
+func addLink(link netlink.Link) error {
+	switch err := netlink.LinkAdd(link); {
+	case errors.Is(err, unix.EOPNOTSUPP):
+		return fmt.Errorf("the kernel has no %s devices: run `modprobe %[1]s`", link.Type())
+	case err != nil:
+		return fmt.Errorf("add the %s %s: %w", link.Type(), link.Attrs().Name, err)
+	}
+	return nil
+}
+
+func (node *Node) addCable(name string, bridge int) error {
+	veth := netlink.NewVeth(netlink.LinkAttrs{Name: name, MasterIndex: bridge, Flags: net.FlagUp, MTU: node.MTU, TxQLen: -1, NumTxQueues: 1, NumRxQueues: 1})
+	veth.PeerName, veth.PeerNamespace = HostDevice, netlink.NsFd(node.Space.Fd())
+	return addLink(veth)
+}
+
+func (node *Node) addPort(side int, name string, bridge int, s tun.Station) error {
+	device, err := tun.OpenTAP(name, s)
+	if err != nil {
+		return err
+	}
+	node.devices[side] = device
+	link, err := netlink.LinkByName(name)
+	if err != nil {
+		return err
+	}
+	return errors.Join(netlink.LinkSetTxQLen(link, tun.KernelQueueLen), netlink.LinkSetMasterByIndex(link, bridge), netlink.LinkSetUp(link))
+}
+
+func addressesOf(prefixes []netip.Prefix) (addresses []netip.Addr) {
+	for _, p := range prefixes {
+		addresses = append(addresses, p.Addr())
+	}
+	return addresses
+}
+
+// wanStation takes every address for a neighbour on the public network, so that needs no routes.
+func (node *Node) wanStation() tun.Station {
+	return tun.Station{Own: addressesOf(node.Addresses), Behind: node.Reached(node.network.Plan.Nodes), NextHop: func(to netip.Addr) netip.Addr {
+		if node.Behind != nil {
+			for _, gateway := range node.Behind.LAN {
+				if gateway.Addr().Is4() == to.Is4() && !gateway.Contains(to) {
+					return gateway.Addr()
+				}
+			}
+		}
+		return to
+	}}
+}
+
+func (node *Node) lanStation() tun.Station {
+	return tun.Station{Own: addressesOf(node.LAN), NextHop: func(to netip.Addr) netip.Addr {
+		hop, longest := to, -1
+		for network, via := range node.Config.NextHops {
+			if network.Bits() > longest && network.Contains(to) {
+				hop, longest = via, network.Bits()
+			}
+		}
+		return hop
+	}}
+}
+
+func portsAreUp() (bool, error) {
+	links, err := netlink.LinkList()
+	for _, link := range links {
+		if state := link.Attrs().OperState; link.Attrs().MasterIndex != 0 && state != netlink.OperUp && state != netlink.OperUnknown {
+			return false, nil
+		}
+	}
+	if errors.Is(err, netlink.ErrDumpInterrupted) {
+		return false, nil
+	}
+	return true, err
+}
+
+// await is for what the kernel finishes in the background.
+func await(what string, ready func() (bool, error)) error {
+	const patience = 30 * time.Second
+	for began := time.Now(); time.Since(began) < patience; time.Sleep(time.Millisecond) {
+		if done, err := ready(); done || err != nil {
+			return err
+		}
+	}
+	return fmt.Errorf("%s did not come up in %v", what, patience)
+}

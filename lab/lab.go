@@ -1,0 +1,130 @@
+// Package lab gives a Go test a whole network: hosts with the kernel's own TCP, behind
+// routers with NAT and links that the test can change. It is `qrouter lab` as a library.
+//
+// A lab lives in namespaces of its own, has no way out, and ends with its test. Tests may run
+// in parallel. They need root, or else Main.
+//
+// It may import internal/network, and what that may.
+package lab
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"testing"
+
+	"github.com/rs/zerolog"
+
+	"qrouter/internal/attach/tun"
+	"qrouter/internal/config"
+	"qrouter/internal/linux/namespace"
+	"qrouter/internal/network"
+)
+
+// Lab is a running network. Its methods, and those of its nodes, may be called from any
+// goroutine, but Host and Router fail the test as t.Fatal does.
+type Lab struct {
+	t       testing.TB
+	network *network.Network
+}
+
+// Main lets a package's tests make labs without root, in a user namespace. They keep the machine's network.
+//
+//	func TestMain(m *testing.M) { lab.Main(m) }
+func Main(m *testing.M) {
+	if !namespace.Privileged() && !namespace.IsRerun() {
+		var failed *exec.ExitError
+		switch err := namespace.RerunInSameNetwork(context.Background()); {
+		case err == nil:
+			os.Exit(0)
+		case errors.As(err, &failed):
+			os.Exit(max(failed.ExitCode(), 1))
+		default:
+			refusal = err // only the tests that need a lab fail
+		}
+	}
+	os.Exit(m.Run())
+}
+
+// refusal is why Main has no user namespace.
+var refusal error
+
+func checkPrivilege() error {
+	switch {
+	case namespace.Privileged():
+		return tun.Available()
+	case refusal != nil:
+		return refusal
+	case namespace.IsRerun():
+		return errors.New("a user namespace gives no privileges here: " + namespace.UserNamespaceAdvice)
+	}
+	return errors.New("this needs CAP_SYS_ADMIN and CAP_NET_ADMIN: run as root, or add `func TestMain(m *testing.M) { lab.Main(m) }`")
+}
+
+// New starts the network that a text describes, in the format of `qrouter lab`.
+func New(t testing.TB, toml string) *Lab {
+	t.Helper()
+	plan, err := config.ParseNetworkText("network", toml, namespace.HasIPv6())
+	return start(t, plan, err)
+}
+
+// Load starts the network of a file.
+func Load(t testing.TB, path string) *Lab {
+	t.Helper()
+	plan, err := config.LoadNetwork(path, namespace.HasIPv6())
+	return start(t, plan, err)
+}
+
+// Build starts a network from values.
+func Build(t testing.TB, n Network) *Lab {
+	t.Helper()
+	plan, err := config.BuildNetwork(n.specs(), namespace.HasIPv6())
+	return start(t, plan, err)
+}
+
+func start(t testing.TB, plan *config.Network, err error) *Lab {
+	t.Helper()
+	must := func(err error) {
+		if t.Helper(); err != nil {
+			t.Fatalf("lab: %v", err)
+		}
+	}
+	must(err)
+	must(checkPrivilege())
+	log := zerolog.New(zerolog.ConsoleWriter{Out: t.Output(), NoColor: true, PartsExclude: []string{zerolog.TimestampFieldName}})
+	n, err := network.Open(plan, network.Options{Log: log.Level(zerolog.InfoLevel)})
+	must(err)
+	t.Cleanup(func() {
+		if err := n.Close(); err != nil {
+			t.Errorf("lab: %v", err)
+		}
+	})
+	must(n.Launch(func(host, line string) { _, _ = fmt.Fprintf(t.Output(), "%s| %s\n", host, line) }))
+	must(n.Start())
+	return &Lab{t, n}
+}
+
+// Host returns the host of that name.
+func (l *Lab) Host(name string) *Host {
+	l.t.Helper()
+	node := l.network.Find(name)
+	if node == nil || node.IsRouter {
+		l.t.Fatalf("lab: there is no host %q in\n%v", name, l)
+	}
+	return &Host{node}
+}
+
+// Router returns the router of that name, or a host's own link.
+func (l *Lab) Router(name string) *Router {
+	l.t.Helper()
+	node := l.network.Find(name)
+	if node == nil || node.Router == nil {
+		l.t.Fatalf("lab: there is no router, and no host with a link, %q in\n%v", name, l)
+	}
+	return &Router{node}
+}
+
+// String returns a table of the nodes and their addresses.
+func (l *Lab) String() string { return l.network.Plan.String() }

@@ -1,0 +1,60 @@
+package lab
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"qrouter/internal/config"
+	"qrouter/internal/network"
+	"qrouter/nat"
+	"qrouter/packet"
+	"qrouter/router"
+)
+
+// Router is a router, or a host's own link.
+type Router struct{ node *network.Node }
+
+// Addr returns the IPv4 address of its WAN.
+func (r *Router) Addr() netip.Addr { return r.node.Addresses[0].Addr() }
+
+// Set is `qrouter set`: it takes words such as "link.delay=30ms", all or none, and returns once they hold.
+func (r *Router) Set(pairs ...string) error {
+	keys := config.Keys{}
+	for _, pair := range pairs {
+		key, value, isPair := strings.Cut(pair, "=")
+		if !isPair {
+			return fmt.Errorf("%q is not KEY=VALUE: write it like link.delay=30ms", pair)
+		}
+		keys[strings.TrimSpace(key)] = strings.TrimSpace(value)
+	}
+	return r.node.Router.Set(config.Change{Set: keys})
+}
+
+// Unset drops keys that were set, or with none all of them.
+func (r *Router) Unset(keys ...string) error {
+	return r.node.Router.Set(config.Change{Reset: len(keys) == 0, Unset: keys})
+}
+
+// Stats returns its counters.
+func (r *Router) Stats() router.Stats { return r.node.Router.Stats() }
+
+// Flows returns those in its table.
+func (r *Router) Flows() []nat.Record { return slices.Collect(r.node.Router.Flows()) }
+
+// Reset breaks TCP flows off at both ends. As Forget and Rebind, it takes some of Flows, and returns how many it has changed.
+func (r *Router) Reset(flows ...nat.Record) int { return r.node.Router.Reset(keysOf(flows)) }
+
+// Forget ends flows in silence, as a NAT's timeout does.
+func (r *Router) Forget(flows ...nat.Record) int { return r.node.Router.Forget(keysOf(flows)) }
+
+// Rebind gives flows new WAN ports.
+func (r *Router) Rebind(flows ...nat.Record) int { return r.node.Router.Rebind(keysOf(flows)) }
+
+func keysOf(records []nat.Record) (flows []packet.Flow) {
+	for _, record := range records {
+		flows = append(flows, record.Flow)
+	}
+	return flows
+}

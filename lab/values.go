@@ -1,0 +1,55 @@
+package lab
+
+import (
+	"maps"
+	"net/netip"
+	"strconv"
+	"time"
+
+	"qrouter/internal/config"
+	"qrouter/qdisc"
+)
+
+// Network describes a lab, with each node under its name.
+type Network struct{ Routers, Hosts map[string]Node }
+
+// Node describes a router or a host. The zero one is on the public network, by a perfect link.
+type Node struct {
+	// Behind is the name of a router.
+	Behind string
+	// These are derived unless given. A router's are its WAN's.
+	Address, Address6 netip.Addr
+	// The link's values apply to each direction. Loss is from 0 to 1.
+	Rate          qdisc.Rate
+	Delay, Jitter time.Duration
+	Loss          float64
+	// Keys are all others of the file, as `qrouter set` takes them: "nat.filtering", "rule.dns.port", "run".
+	Keys map[string]string
+}
+
+func (n Network) specs() (specs []config.NodeSpec) {
+	for isRouter, nodes := range map[bool]map[string]Node{true: n.Routers, false: n.Hosts} {
+		for name, node := range nodes {
+			specs = append(specs, config.NodeSpec{Name: name, IsRouter: isRouter, Keys: node.keys()})
+		}
+	}
+	return specs
+}
+
+func (n Node) keys() config.Keys {
+	keys := config.Keys{}
+	add := func(key string, given bool, value string) {
+		if given {
+			keys[key] = value
+		}
+	}
+	add("behind", n.Behind != "", n.Behind)
+	add("address", n.Address.IsValid(), n.Address.String())
+	add("address6", n.Address6.IsValid(), n.Address6.String())
+	add("link.rate", n.Rate != 0, n.Rate.String())
+	add("link.delay", n.Delay != 0, n.Delay.String())
+	add("link.jitter", n.Jitter != 0, n.Jitter.String())
+	add("link.loss", n.Loss != 0, strconv.FormatFloat(100*n.Loss, 'f', -1, 64)+"%")
+	maps.Copy(keys, n.Keys)
+	return keys
+}
