@@ -28,7 +28,8 @@ build:
 # after the rest, so that they have the processors to themselves. Vetting is lint's job.
 test: tools
 	CGO_ENABLED=1 go test -vet=off -race $$(go list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./... | grep -v /e2e)
-	go test -vet=off -count=1 -timeout 16m ./e2e
+	cd examples && go test -vet=off -count=1 ./...
+	go test -vet=off -count=1 -timeout 15m ./e2e
 
 # These two boot Debian under qemu, as root. The first run builds its image.
 test-guest: build
@@ -41,6 +42,7 @@ lint: $(GOLANGCI)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
 	go vet ./...
 	$(GOLANGCI) run
+	cd examples && go vet ./... && ../$(GOLANGCI) run
 
 api: $(APIDIFF)
 	scripts/check-api $(CURDIR)/$(APIDIFF) $(RELEASED)
@@ -71,7 +73,7 @@ dist:
 		mkdir -p $(DIST)/$$name/bin; \
 		GOOS=linux GOARCH=$${arch%v7} GOARM=7 $(BUILD) -o $(DIST)/$$name/qrouter ./cmd/qrouter; \
 		ln $(DIST)/$$name/qrouter $(DIST)/$$name/bin; \
-		cp -r README.md LICENSE Dockerfile .dockerignore config.toml.example docs deploy $(DIST)/$$name; \
+		cp -r README.md LICENSE Dockerfile .dockerignore config.toml.example docs deploy examples $(DIST)/$$name; \
 		tar -C $(DIST) --owner 0 --group 0 -czf $(DIST)/$$name.tar.gz $$name; \
 		rm -r $(DIST)/$$name; \
 	done

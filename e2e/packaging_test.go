@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"qrouter/e2e/rig"
-	"qrouter/qdisc"
 )
 
 // Building the other architectures takes minutes; `make dist` does the same for each.
@@ -83,41 +82,4 @@ func TestAGatewayNeedsOnlyItsCapabilitiesAndKeepsSystemdInformed(t *testing.T) {
 		h.Router.Finish()
 		h.WantSetup(before)
 	})
-}
-
-func TestTheUnpackedArchivesDockerLabTranslatesAndShapes(t *testing.T) {
-	if rig.Start(t, "docker", "info").Wait() != 0 {
-		rig.Lacking(t, "no Docker engine answers")
-	}
-	const project = "qrouter-e2e"
-	t.Setenv("COMPOSE_PROJECT_NAME", project)
-	dir := t.TempDir()
-	build := rig.Start(t, "sh", "-c", `set -e; make -C .. dist DIST="$1" ARCHES=$2; cd "$1"; tar -xzf *.tar.gz --strip-components 1
-		docker build --quiet --tag $3 .`, "sh", dir, runtime.GOARCH, project+"-router")
-	build.Patience = 6 * time.Minute
-	script := dir + "/deploy/lab/lab"
-	lab := func(words string) *rig.Process {
-		return rig.Start(t, append([]string{script}, strings.Fields(words)...)...)
-	}
-	t.Cleanup(func() {
-		lab("down --timeout 2").Succeed()
-		rig.Start(t, "docker", "image", "rm", project+"-router", project+"-tools").Wait() // they may not have been built
-	})
-	build.Succeed()
-	lab("up").Succeed()
-
-	router := strings.TrimSpace(lab("ps --quiet qrouter").Succeed())
-	rig.WantContains(t, rig.Start(t, "docker", "inspect", "--format", "{{.State.Health.Status}} privileged={{.HostConfig.Privileged}}", router).Succeed(), "healthy privileged=false")
-	for _, direction := range []string{"", "-R"} {
-		report := lab("exec -T client iperf3 --json --connect-timeout 5000 -t 2 -c 198.18.72.20 " + direction).IperfReport()
-		if got := report.End.Received.BitsPerSecond; got > 1.05*20e6 || got == 0 {
-			t.Errorf("iperf3 %s: %.0f bit/s through 20 Mbit/s", direction, got)
-		}
-	}
-	// Each is four full fragments. Pings that leave together come back at the link's pace.
-	const size = 4 * 1500
-	rig.WantPace(t, "the lab", rig.RoundTrips(lab(fmt.Sprintf("exec -T client ping -n -l 16 -c 16 -W 5 -s %d 198.18.72.20", size-4*20-8)).Succeed()), size, 20*qdisc.Mbit)
-	if log := lab("logs").Succeed(); !strings.Contains(log, "Accepted connection from 198.18.72.10") || strings.Contains(log, `"warn"`) {
-		t.Error(log)
-	}
 }

@@ -1,42 +1,45 @@
-# client ── lan ── qrouter ── wan ── server. Start it with `make lab`.
+# client ── lan ── qrouter ── internet ── server. Start it with `make lab`.
 services:
-  qrouter:
-    image: ${COMPOSE_PROJECT_NAME:-qrouter-lab}-router
-    cap_drop: [ALL]
-    cap_add: [NET_ADMIN]
-    devices: [/dev/net/tun]
+  # The router's network lives here, so that it outlasts a restart of the router.
+  chassis:
+    image: ${COMPOSE_PROJECT_NAME:-qrouter-lab}-tools
+    command: [sleep, infinity]
+    stop_signal: SIGKILL
     sysctls:
       # Leaves the ports from 49152 up to the NAT.
       net.ipv4.ip_local_port_range: 32768 49151
-    volumes: ["./config.toml:/etc/qrouter/config.toml:ro"]
     networks:
+      internet: {ipv4_address: 198.18.72.10}
       lan: {ipv4_address: 198.18.71.10}
-      wan: {ipv4_address: 198.18.72.10}
+
+  qrouter:
+    image: ${COMPOSE_PROJECT_NAME:-qrouter-lab}-router
+    network_mode: service:chassis
+    restart: unless-stopped
+    cap_drop: [ALL]
+    cap_add: [NET_ADMIN]
+    devices: [/dev/net/tun]
+    volumes: ["./config:/etc/qrouter:ro"]
 
   server:
     image: ${COMPOSE_PROJECT_NAME:-qrouter-lab}-tools
     command: [iperf3, --server, --forceflush]
     networks:
-      wan: {ipv4_address: 198.18.72.20}
+      internet: {ipv4_address: 198.18.72.20}
 
   client:
     image: ${COMPOSE_PROJECT_NAME:-qrouter-lab}-tools
     command: [sleep, infinity]
     stop_signal: SIGKILL
-    networks:
-      lan: {ipv4_address: 198.18.71.20}
-
-  # The client has neither `ip` nor NET_ADMIN. This borrows its network for a
-  # moment, and points its default route at the router.
-  client-route:
-    image: ${COMPOSE_PROJECT_NAME:-qrouter-lab}-router
-    command: [default-route, 198.18.71.10]
-    network_mode: service:client
-    cap_add: [NET_ADMIN]
-    healthcheck: {disable: true}
+    networks: [lan]
+    dns: 198.18.71.1
     depends_on:
       qrouter: {condition: service_healthy}
 
 networks:
-  lan: {ipam: {config: [{subnet: 198.18.71.0/24}]}}
-  wan: {ipam: {config: [{subnet: 198.18.72.0/24}]}}
+  # Docker takes a container's default route from the network whose name sorts first.
+  internet: {ipam: {config: [{subnet: 198.18.72.0/24}]}}
+  lan:
+    # Docker points default routes at the gateway, and leaves its address to the router.
+    driver_opts: {com.docker.network.bridge.inhibit_ipv4: "true"}
+    ipam: {config: [{subnet: 198.18.71.0/24, gateway: 198.18.71.1, ip_range: 198.18.71.128/25}]}

@@ -33,7 +33,13 @@ func NewSite(t testing.TB, unprivileged bool) *Site {
 // Exec takes the words after `qrouter exec`, for a shell.
 func (s *Site) Exec(format string, args ...any) *Process {
 	s.Machine.T.Helper()
-	return StartPrepared(s.Machine.T, "cd / && "+s.preparation, s.Prefix+" "+Binary+" exec "+fmt.Sprintf(format, args...))
+	return s.Start(Binary + " exec " + fmt.Sprintf(format, args...))
+}
+
+// Start takes a command for a shell.
+func (s *Site) Start(command string) *Process {
+	s.Machine.T.Helper()
+	return StartPrepared(s.Machine.T, "cd / && "+s.preparation, s.Prefix+" "+command)
 }
 
 func (s *Site) Iperf(flags, options string) Transfer {

@@ -33,6 +33,8 @@ type Config struct {
 	Control  Control
 	State    State
 	Scenario Scenario
+	// ContainerGateways are addresses that the router adds to its LANs.
+	ContainerGateways []netip.Addr
 	// Warnings name what the file gives in vain.
 	Warnings []string
 
@@ -125,6 +127,7 @@ func (r recipe) cook(layers []Layer, withScenario bool) (*Config, error) {
 		root.find("scenario")
 	}
 	c.Control, c.State = readControl(root.table("control")), readState(root.table("state"))
+	c.ContainerGateways = readContainer(root.table("container"), sides)
 	c.Router.Punctual = c.RoundTrip() > 0 || slices.ContainsFunc(c.Router.Rules, func(r classify.Rule) bool { return r.Treatment.ExtraDelay > 0 })
 	if err := root.doc.finish(); err != nil {
 		return nil, err

@@ -116,10 +116,10 @@ func put(at tree, names []string, value any) {
 	at[names[len(names)-1]] = value
 }
 
-var localTables = []string{"lan", "wan", "route", "forward", "allow", "control", "state"}
+var localTables = []string{"lan", "wan", "route", "forward", "allow", "control", "state", "container"}
 
 // Portable returns what a layer can take to another network: all but its sides (of which
-// the WAN's MTU stays), routes, forwards, pinholes, control and state, unless those are kept.
+// the WAN's MTU stays), routes, forwards, pinholes and services, unless those are kept.
 func (l Layer) Portable(kept ...string) Layer {
 	wan, _ := l.values["wan"].(tree)
 	l.values = maps.Clone(l.values)

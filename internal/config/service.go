@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 )
@@ -74,6 +75,16 @@ func readState(t *table) (s State) {
 		t.complain("interval", `needs a file: add a line such as file = "nat.state"`)
 	}
 	return s
+}
+
+func readContainer(t *table, sides []*side) []netip.Addr {
+	gateways := list(t, "gateway", ipv4.parseNodeAddress)
+	for _, gateway := range gateways {
+		if !slices.ContainsFunc(sides[1:], func(s *side) bool { return s.real.Name != "" || s.real.Subnet.Contains(gateway) }) {
+			t.complain("gateway", "%v is on no LAN with a real interface: give an address in the subnet of a [[lan]]", gateway)
+		}
+	}
+	return gateways
 }
 
 // ControlSocket returns the socket that a file names, or "". The rest of the

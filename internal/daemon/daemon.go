@@ -184,6 +184,8 @@ func needsRestart(running, wanted *config.Config) error {
 		changed = "[wan] or [[lan]], or to the routes of their namespaces,"
 	case !reflect.DeepEqual(running.Control, wanted.Control) || running.State != wanted.State:
 		changed = "[control] or [state]"
+	case !slices.Equal(running.ContainerGateways, wanted.ContainerGateways):
+		changed = "[container]"
 	default:
 		return nil
 	}

@@ -14,8 +14,10 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"qrouter/internal/attach/gateway"
+	"qrouter/internal/attach/machine"
 	"qrouter/internal/attach/wire"
 	"qrouter/internal/config"
+	"qrouter/internal/daemon/container"
 	"qrouter/internal/daemon/control"
 	"qrouter/internal/daemon/state"
 )
@@ -104,7 +106,16 @@ func (s service) run(ctx context.Context, cfg *config.Config, log zerolog.Logger
 		return err
 	}
 
+	for _, address := range cfg.ContainerGateways {
+		if err := container.Stand(ctx, address); err != nil {
+			return err
+		}
+	}
+
 	group, ctx := errgroup.WithContext(ctx)
+	if os.Getpid() == 1 && s.id.Name != "" {
+		group.Go(func() error { return d.watchContainer(ctx) })
+	}
 	if cfg.IsGateway() && s.id.Name == "" {
 		d.checkHost()
 		group.Go(func() error { d.watchHost(ctx); return nil })
@@ -136,6 +147,22 @@ func (d *Daemon) Start(ctx context.Context, group *errgroup.Group, servers *cont
 	group.Go(func() error { return d.Run(ctx) })
 	group.Go(func() error { return servers.Serve(ctx, d) })
 	group.Go(func() error { d.play(ctx); return nil })
+}
+
+// watchContainer ends a shaper whose interface is gone. The container whose network it
+// shares gets a new one at each start, into which only the engine can move it.
+func (d *Daemon) watchContainer(ctx context.Context) error {
+	const patience = 2 * time.Second // for that container to be back
+	for gone := false; ; gone = d.View().Waiting[0] == machine.LacksInterface {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(patience):
+		}
+		if view := d.View(); gone && view.Waiting[0] == machine.LacksInterface {
+			return fmt.Errorf("%s is gone: start this container again, as `restart: unless-stopped` does", view.Names[0])
+		}
+	}
 }
 
 // Keep restores the flows of [state] before Start, and saves them until ctx is done.

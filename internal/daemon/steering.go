@@ -6,6 +6,7 @@ import (
 	"runtime/debug"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"qrouter/internal/config"
@@ -53,6 +54,9 @@ func (d *Daemon) Set(change config.Change) error {
 // Reload implements control.Steerer. It keeps what is set, and the scenario's clock.
 func (d *Daemon) Reload() error {
 	file, err := d.source.Read()
+	if info := new(syscall.Stat_t); syscall.Stat(d.source.Path, info) == nil && info.Nlink == 0 && !strings.HasPrefix(d.source.Path, "/dev/") {
+		err = fmt.Errorf("%s is mounted by itself, and has been replaced outside: restart, and mount its directory", d.source.Path)
+	}
 	if err == nil {
 		err = d.steer(time.Time{}, func(s *steering) error {
 			s.file = file

@@ -54,8 +54,11 @@ func (sides *Sides) Name(i int) string {
 	return sides.Names[i]
 }
 
-// LacksLink is what Waiting says of an interface that is down, or has no cable.
-const LacksLink = "a link"
+// What Waiting says of an interface that is missing, and of one that is down or has no cable.
+const (
+	LacksInterface = "the interface"
+	LacksLink      = "a link"
+)
 
 // Waiting says what a side lacked when it was last described, or is "".
 func (sides *Sides) Waiting(i int) string { return sides.lacks[i] }
@@ -66,7 +69,7 @@ func (sides *Sides) lack(s *Survey, i int, cfg router.Config) string {
 	case link == nil && sides.Names[i] == "":
 		return "an interface with an address in it"
 	case link == nil:
-		return "the interface"
+		return LacksInterface
 	case link.RawFlags&unix.IFF_LOWER_UP == 0:
 		return LacksLink
 	case !cfg.Sides[i].Address.IsValid() && (i > 0 || sides.picks[1] != config.Interface{} || cfg.NAT.Address.IsValid()): // a shaper needs none
