@@ -36,7 +36,9 @@ func TestALabRunsTheManualAndHasNoWayOut(t *testing.T) {
 	t.Parallel()
 	network, commands := manualsNetwork(t)
 	forBothUsers(t, func(t *testing.T, s *rig.Site) {
-		state := func() string { return s.Machine.Run("ip address") + s.Machine.Run("ip route") + s.Machine.Run("cat /etc/hosts") }
+		state := func() string {
+			return s.Machine.Run("ip address") + s.Machine.Run("ip route") + s.Machine.Run("cat /etc/hosts")
+		}
 		before := state()
 		manual := inLab(s, network, commands)
 		steered := inLab(s, network+"[[router.office.step]]\nat = '0s'\nlink.delay = '30ms'\n", `qrouter lab <<'END'

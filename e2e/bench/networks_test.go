@@ -24,7 +24,11 @@ func startLab(b *testing.B, network string) (seconds, megabytes float64) {
 		megabytes += rig.NumberAfter(b, rollup, "\nPss:") / 1000
 	}
 	p.Stop(syscall.SIGTERM)
-	time.Sleep(time.Second) // the kernel clears the namespaces away in the background
+	// The kernel clears the namespaces away in the background, and makes no new one meanwhile.
+	for range 3 {
+		time.Sleep(300 * time.Millisecond)
+		rig.Start(b, "unshare", "--net", "true").Succeed()
+	}
 	return seconds, megabytes
 }
 

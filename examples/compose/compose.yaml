@@ -16,6 +16,6 @@ services:
     image: ${QROUTER_IMAGE:-qrouter}
     command: shape eth0 --rate 10mbit --delay 20ms
     network_mode: service:server
-    cap_add: [NET_ADMIN, BPF]
+    cap_add: [NET_ADMIN, SYS_ADMIN]
     devices: [/dev/net/tun]
     restart: unless-stopped

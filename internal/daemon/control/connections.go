@@ -14,14 +14,12 @@ const maxHTTPConnections = 64
 // limitConnections lets further connections wait while all are taken, and closes
 // those of an address that has its share already.
 func limitConnections(listener net.Listener) net.Listener {
-	return &sharedListener{Listener: netutil.LimitListener(listener, maxHTTPConnections), held: map[string]int{}}
+	return &sharedListener{Listener: netutil.LimitListener(listener, maxHTTPConnections), open: fair.NewGate[string](maxHTTPConnections)}
 }
 
 type sharedListener struct {
 	net.Listener
-	mu    sync.Mutex
-	held  map[string]int
-	total int
+	open *fair.Gate[string]
 }
 
 func (l *sharedListener) Accept() (net.Conn, error) {
@@ -31,30 +29,10 @@ func (l *sharedListener) Accept() (net.Conn, error) {
 			return nil, err
 		}
 		client, _, _ := net.SplitHostPort(conn.RemoteAddr().String()) // those without an address count as one
-		if l.take(client) {
-			return sharedConn{conn, sync.OnceFunc(func() { l.release(client) })}, nil
+		if l.open.Enter(client) {
+			return sharedConn{conn, sync.OnceFunc(func() { l.open.Leave(client) })}, nil
 		}
 		_ = conn.Close() // nothing was sent
-	}
-}
-
-func (l *sharedListener) take(client string) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if !fair.MayTake(l.held[client], maxHTTPConnections-l.total) {
-		return false
-	}
-	l.held[client]++
-	l.total++
-	return true
-}
-
-func (l *sharedListener) release(client string) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.total--
-	if l.held[client]--; l.held[client] == 0 {
-		delete(l.held, client)
 	}
 }
 
