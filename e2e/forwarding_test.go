@@ -135,8 +135,8 @@ func TestAZeroChecksumAndIPOptionsSurvive(t *testing.T) {
 func TestOtherProtocolsAndGarbageAreCounted(t *testing.T) {
 	l := rig.NewLab(t, "")
 	rng := rand.New(rand.NewPCG(1, 1))
-	const gre, garbage = 47, 500
-	packets := [][]byte{testpacket.Spec{Proto: gre, Dst: rig.ServerIP + ":0", Len: 60}.Raw()}
+	const udpLite, garbage = 136, 500
+	packets := [][]byte{testpacket.Spec{Proto: udpLite, Dst: rig.ServerIP + ":0", Len: 60}.Raw()}
 	for range garbage {
 		b := testpacket.Spec{Proto: packet.TCP, Dst: rig.ServerIP + ":1", Len: 60}.Raw()
 		packets = append(packets, b[:1+rng.IntN(len(b)-1)])

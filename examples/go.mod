@@ -3,6 +3,7 @@ module qrouter-examples
 go 1.26.0
 
 require (
+	github.com/huin/goupnp v1.3.1
 	github.com/pion/ice/v4 v4.4.9
 	github.com/pion/stun/v4 v4.0.1
 	github.com/quic-go/quic-go v0.66.0

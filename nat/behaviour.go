@@ -115,9 +115,17 @@ type Pinhole struct {
 	Ports packet.Range
 	To    netip.Prefix
 	From  Sources
+	// AnyPrefix compares To with the last 64 bits of an address alone, which outlive a change of prefix.
+	AnyPrefix bool
 }
 
 // Admits reports whether the pinhole lets the flow begin from outside.
 func (o *Pinhole) Admits(f packet.Flow) bool {
-	return o.Proto == f.Proto && o.Ports.Contains(f.LAN.Port()) && o.To.Contains(f.LAN.Addr()) && o.From.contain(f.Remote.Addr())
+	host := f.LAN.Addr()
+	if o.AnyPrefix && host.Is6() {
+		suffix := host.As16()
+		clear(suffix[:8])
+		host = netip.AddrFrom16(suffix)
+	}
+	return o.Proto == f.Proto && o.Ports.Contains(f.LAN.Port()) && o.To.Contains(host) && o.From.contain(f.Remote.Addr())
 }

@@ -16,7 +16,7 @@ func (t *Table) passError(p *packet.Packet, d packet.Direction) (*Entry, packet.
 		return nil, packet.Unsolicited
 	}
 	e := t.flows.find(&flow)
-	if e == nil || translated && (e.wanPort == 0 || d == packet.Download && e.wanPort != quote.Flow.LAN.Port()) {
+	if e == nil || translated && (e.wanPort == 0 || d == packet.Download && e.wanPort != wanPortOf(&quote.Flow)) {
 		return nil, t.unlessUnguarded(p, packet.Unsolicited)
 	}
 	p.Flow = flow

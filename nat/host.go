@@ -90,7 +90,7 @@ func (t *Table) openUntranslated(p *packet.Packet, d packet.Direction) *Entry {
 
 // lent reports whether a translated flow looks like f from outside.
 func (t *Table) lent(f packet.Flow) bool {
-	wanPort := f.LAN.Port()
+	wanPort := wanPortOf(&f)
 	if !t.untranslate(&f) {
 		return false
 	}

@@ -22,7 +22,7 @@ func (t *Table) Forget(f packet.Flow, now time.Duration) bool {
 func (t *Table) Rebind(f packet.Flow, now time.Duration) bool {
 	t.expire(now)
 	e := t.flows.find(&f)
-	if e == nil || e.wanPort == 0 || e.viaForward {
+	if e == nil || e.wanPort == 0 || e.viaForward || !hasPort(f.Proto) {
 		return false
 	}
 	old, port := e.wanPort, t.mappings.lentTo(f)

@@ -16,7 +16,11 @@ func (t *Table) open(p *packet.Packet, d packet.Direction, wanPort uint16) (*Ent
 		return nil, cause
 	}
 	stray := false
-	if t.Translates(p) && d == packet.Upload {
+	if t.Translates(p) && !hasPort(p.Proto()) {
+		if wanPort, stray = noPort, true; !t.vacant(p.Flow) {
+			return nil, packet.NoPort
+		}
+	} else if t.Translates(p) && d == packet.Upload {
 		usable := func(port uint16) bool { return t.yieldedByHost(p.Flow, port) }
 		wanPort = t.mappings.existing(p.Flow)
 		if stray = wanPort != 0 && !usable(wanPort); stray || wanPort == 0 {
@@ -40,9 +44,13 @@ func (t *Table) open(p *packet.Packet, d packet.Direction, wanPort uint16) (*Ent
 func (t *Table) refresh(e *Entry, p *packet.Packet, d packet.Direction, now time.Duration) {
 	if d == packet.Upload {
 		e.dscp = p.DSCP()
-		t.noteContact(e)
+		if t.noteContact(e); e.account == unopened {
+			t.accounts.join(e)
+		}
 	}
-	e.bytes[d] += uint64(p.Size())
+	size := uint64(p.Size())
+	e.bytes[d] += size
+	t.accounts.all[e.account].bytes[d] += size
 	isNew := e.timer == noTimer
 	if isNew {
 		e.opened = seconds(now)
@@ -71,6 +79,7 @@ func (e *Entry) timerByProto() timer {
 func (t *Table) close(e *Entry) {
 	t.timers.stop(e)
 	t.forgetContact(e)
+	t.accounts.all[e.account].flows--
 	t.usage.count(e, -1, e.wanPort != 0 && t.mappings.release(e))
 	t.flows.remove(e)
 }

@@ -46,7 +46,8 @@ const (
 	numSpaces
 )
 
-func translatable(proto packet.Proto) bool {
+// hasPort takes an ICMP identifier for one.
+func hasPort(proto packet.Proto) bool {
 	return proto == packet.TCP || proto == packet.UDP || proto == packet.ICMP
 }
 
@@ -73,6 +74,7 @@ type portSpace struct {
 // mappings lends WAN ports. Port 0 stands for none.
 type mappings struct {
 	spaces    [numSpaces]portSpace
+	portless  map[portlessKey]endpoint
 	behaviour Behaviour
 	ports     packet.Range
 	host      Host
@@ -80,7 +82,7 @@ type mappings struct {
 }
 
 func newMappings(cfg *Config, rng *rand.Rand) mappings {
-	m := mappings{behaviour: cfg.Mapping, ports: cfg.Ports, host: cfg.Host, rand: rng}
+	m := mappings{behaviour: cfg.Mapping, ports: cfg.Ports, host: cfg.Host, rand: rng, portless: map[portlessKey]endpoint{}}
 	for i := range m.spaces {
 		m.spaces[i] = portSpace{
 			byPort: new([1 << 16]mapping), byKey: map[mappingKey]uint16{}, strays: map[strayKey]endpoint{}, free: newPortSet(cfg.Ports),
@@ -169,6 +171,10 @@ func (m *mappings) adopt(f packet.Flow, port uint16) bool {
 
 // hold adds a flow to its port, and reports whether that begins a mapping.
 func (m *mappings) hold(e *Entry) bool {
+	if !hasPort(e.proto()) {
+		m.portless[portlessKeyOf(e.proto(), e.key.remote.Addr())] = endpointOf(e.flow().LAN)
+		return false
+	}
 	held := m.at(e.proto(), e.wanPort)
 	if e.stray {
 		held.strays++
@@ -185,6 +191,10 @@ func (m *mappings) hold(e *Entry) bool {
 
 // release takes a flow off its port, and reports whether that ends a mapping.
 func (m *mappings) release(e *Entry) (ended bool) {
+	if !hasPort(e.proto()) {
+		delete(m.portless, portlessKeyOf(e.proto(), e.key.remote.Addr()))
+		return false
+	}
 	space, held := &m.spaces[spaceOf(e.proto())], m.at(e.proto(), e.wanPort)
 	if e.stray {
 		held.strays--

@@ -24,7 +24,7 @@ const (
 // Record describes a flow, in enough detail to take it up again.
 type Record struct {
 	packet.Flow
-	// WANPort is 0 if the flow is not translated.
+	// WANPort is 0 if the flow is not translated, and 65535 for a protocol without ports.
 	WANPort uint16
 	State   State
 	// Age counts whole seconds. Left is the time until the flow expires.
@@ -78,7 +78,7 @@ func (t *Table) Restore(records []Record, now time.Duration) (restored int) {
 	slices.SortFunc(records, func(a, b Record) int { return cmp.Compare(a.Left, b.Left) }) // the order of the timers' lists
 	for _, r := range records {
 		translated := t.cfg.Address.IsValid() && r.LAN.Addr().Is4() && (t.spliced == nil || r.WANPort != 0)
-		fits := translated == (r.WANPort != 0) && (!translated || translatable(r.Proto) && r.Remote.Addr().Is4())
+		fits := translated == (r.WANPort != 0) && (!translated || r.Remote.Addr().Is4() && (hasPort(r.Proto) || portless(r.Proto) && r.WANPort == noPort && t.vacant(r.Flow)))
 		if r.Left <= 0 || !fits || t.usage.all.flows >= t.cfg.Limits.Flows || t.flows.find(&r.Flow) != nil {
 			continue
 		}
@@ -87,7 +87,10 @@ func (t *Table) Restore(records []Record, now time.Duration) (restored int) {
 		e.opened = seconds(now - r.Age)
 		e.seen[packet.Upload].class = r.Class
 		e.tcp.resume(r.State)
-		e.stray = translated && !t.mappings.adopt(r.Flow, r.WANPort)
+		e.stray = translated && (!hasPort(r.Proto) || !t.mappings.adopt(r.Flow, r.WANPort))
+		if e.hasSent() {
+			t.accounts.join(e)
+		}
 		t.usage.count(e, 1, translated && t.mappings.hold(e))
 		if r.OpenedBy == packet.Upload {
 			t.noteContact(e)

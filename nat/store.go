@@ -40,6 +40,7 @@ type Entry struct {
 	seen         [packet.NumDirections]sighting
 	tcp          tcpState
 	wanPort      uint16 // 0 if not translated
+	account      accountRef
 	timer        timer
 	dscp         packet.DSCP
 	openedBy     packet.Direction

@@ -51,6 +51,7 @@ type Table struct {
 	mappings mappings
 	contacts map[contact]uint32
 	usage    usage
+	accounts accounts
 	activity [packet.NumDirections][packet.NumClasses]Activity
 	quote    packet.Packet
 	aliases  aliases
@@ -72,7 +73,7 @@ func New(cfg Config, rng *rand.Rand) *Table {
 func (t *Table) init(cfg Config, rng *rand.Rand) {
 	*t = Table{
 		cfg: cfg, flows: newStore(cfg.Limits.Flows), mappings: newMappings(&cfg, rng),
-		contacts: map[contact]uint32{}, usage: newUsage(cfg.Limits), aliases: newAliases(cfg.Aliases),
+		contacts: map[contact]uint32{}, usage: newUsage(cfg.Limits), accounts: newAccounts(), aliases: newAliases(cfg.Aliases),
 	}
 	t.spliced, _ = cfg.Host.(SplicedHost)
 	t.timers.flows = &t.flows
@@ -139,7 +140,7 @@ func (t *Table) Inbound(p *packet.Packet, now time.Duration) (*Entry, packet.Cau
 	p.Orient(packet.Download)
 	translated, wanPort := t.Translates(p), uint16(0)
 	if translated {
-		if wanPort = p.Flow.LAN.Port(); !t.untranslate(&p.Flow) {
+		if wanPort = wanPortOf(&p.Flow); !t.untranslate(&p.Flow) {
 			return nil, packet.Unsolicited
 		}
 	}
@@ -173,7 +174,17 @@ func (t *Table) Inbound(p *packet.Packet, now time.Duration) (*Entry, packet.Cau
 // Serves reports whether a mapping or a forward is behind the port that p is sent to.
 func (t *Table) Serves(p *packet.Packet, now time.Duration) bool {
 	t.expire(now)
-	return translatable(p.Proto()) && t.mappings.at(p.Proto(), p.Dst().Port()).inUse()
+	if !hasPort(p.Proto()) {
+		return !p.IsIPv6() && t.mappings.portless[portlessKeyOf(p.Proto(), p.Src().Addr())] != endpoint{}
+	}
+	return t.mappings.at(p.Proto(), p.Dst().Port()).inUse()
+}
+
+// Borrower returns the LAN endpoint to which a WAN port is lent for its own flows, if any.
+func (t *Table) Borrower(proto packet.Proto, port uint16, now time.Duration) (lan netip.AddrPort, lent bool) {
+	t.expire(now)
+	held := t.mappings.at(proto, port)
+	return held.key.lan.addrPort(), held.flows > 0
 }
 
 // unlessUnguarded lets a packet pass without a flow where nothing depends on one.
@@ -186,8 +197,13 @@ func (t *Table) unlessUnguarded(p *packet.Packet, cause packet.Cause) packet.Cau
 
 // untranslate replaces the public endpoint in f.LAN by the one behind it.
 func (t *Table) untranslate(f *packet.Flow) (ok bool) {
-	if f.LAN.Addr() != t.addressFor(f.Remote.Addr()) || !translatable(f.Proto) {
+	if f.LAN.Addr() != t.addressFor(f.Remote.Addr()) {
 		return false
+	}
+	if !hasPort(f.Proto) {
+		lan, found := t.mappings.portless[portlessKeyOf(f.Proto, f.Remote.Addr())]
+		f.LAN = lan.addrPort()
+		return found
 	}
 	if t.mappings.changedUnder(f.Proto, f.LAN.Port()) {
 		if lan, found := t.formerOwner(*f); found {

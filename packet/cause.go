@@ -33,53 +33,57 @@ const (
 	NumCauses
 )
 
-// The causes that the owner has asked for. They lie beyond Drops, and are counted in Blocks.
+// The causes that the owner has asked for. They lie beyond Drops, and are counted in Blocks; the last, by its class.
 const (
-	LinkDown   Cause = NumCauses + iota // its direction is cut
-	RuleDrop                            // its rule drops it
-	RuleReject                          // its rule rejects it
-	RuleLoss                            // its rule's loss
-	RuleRate                            // beyond its rule's rate
-	FlowReset                           // its connection has been broken off
+	LinkDown     Cause = NumCauses + iota // its direction is cut
+	RuleDrop                              // its rule drops it
+	RuleReject                            // its rule rejects it
+	RuleLoss                              // its rule's loss
+	RuleRate                              // beyond its rule's rate
+	FlowReset                             // its connection has been broken off
+	Ceiling                               // beyond its host's ceiling
+	RedundantAck                          // a later one has taken its place
 
 	endOfCauses
 )
 
 // Blocks counts dropped packets by their cause less NumCauses.
-type Blocks [endOfCauses - NumCauses]uint64
+type Blocks [RedundantAck - NumCauses]uint64
 
 // FirstRouterCause follows the causes that arise in a pipeline.
 const FirstRouterCause = Malformed
 
 var causeNames = [endOfCauses]string{
-	Accepted:    "accepted",
-	Overflow:    "overflow",
-	Early:       "early",
-	Forced:      "forced",
-	GreedyUDP:   "greedy_udp",
-	GreedyFlow:  "greedy_flow",
-	Shed:        "shed",
-	LinkLoss:    "link_loss",
-	LinkFull:    "link_full",
-	Malformed:   "malformed",
-	Unsupported: "unsupported",
-	Spoofed:     "spoofed",
-	NoRoute:     "no_route",
-	TTLExpired:  "ttl_expired",
-	TooBig:      "too_big",
-	Reassembly:  "reassembly",
-	NoService:   "no_service",
-	Unsolicited: "unsolicited",
-	TableFull:   "table_full",
-	HostLimit:   "host_limit",
-	NoPort:      "no_port",
-	WriteFailed: "write_failed",
-	LinkDown:    "link_down",
-	RuleDrop:    "rule_drop",
-	RuleReject:  "rule_reject",
-	RuleLoss:    "rule_loss",
-	RuleRate:    "rule_rate",
-	FlowReset:   "flow_reset",
+	Accepted:     "accepted",
+	Overflow:     "overflow",
+	Early:        "early",
+	Forced:       "forced",
+	GreedyUDP:    "greedy_udp",
+	GreedyFlow:   "greedy_flow",
+	Shed:         "shed",
+	LinkLoss:     "link_loss",
+	LinkFull:     "link_full",
+	Malformed:    "malformed",
+	Unsupported:  "unsupported",
+	Spoofed:      "spoofed",
+	NoRoute:      "no_route",
+	TTLExpired:   "ttl_expired",
+	TooBig:       "too_big",
+	Reassembly:   "reassembly",
+	NoService:    "no_service",
+	Unsolicited:  "unsolicited",
+	TableFull:    "table_full",
+	HostLimit:    "host_limit",
+	NoPort:       "no_port",
+	WriteFailed:  "write_failed",
+	LinkDown:     "link_down",
+	RuleDrop:     "rule_drop",
+	RuleReject:   "rule_reject",
+	RuleLoss:     "rule_loss",
+	RuleRate:     "rule_rate",
+	FlowReset:    "flow_reset",
+	Ceiling:      "ceiling",
+	RedundantAck: "ack_filter",
 }
 
 func (c Cause) String() string { return causeNames[c] }

@@ -141,6 +141,7 @@ const (
 	ProtocolUnreachable
 	PortUnreachable
 	Prohibited
+	SourceRefused
 )
 
 // complaintCodes has the type and code in ICMP (RFC 792, RFC 1812) and in ICMPv6 (RFC 4443).
@@ -151,6 +152,7 @@ var complaintCodes = [...]struct{ v4, v6 [2]byte }{
 	ProtocolUnreachable: {[2]byte{3, 2}, [2]byte{1, 4}},
 	PortUnreachable:     {[2]byte{3, 3}, [2]byte{1, 4}},
 	Prohibited:          {[2]byte{3, 13}, [2]byte{1, 1}},
+	SourceRefused:       {[2]byte{3, 13}, [2]byte{1, 5}},
 }
 
 // MaxErrorLen is the length of the longest error that Complain builds.

@@ -11,16 +11,17 @@ import (
 
 // Pipeline marks, queues, schedules, shapes and delays the packets of one direction.
 type Pipeline struct {
-	markers   [packet.NumClasses][]Marker
-	queues    Queues
-	listeners []Listener
-	scheduler Scheduler
-	pacer     pacer
-	line      line
-	ledger    ledger
-	claims    claims
-	usage     usage
-	oneClass  bool
+	markers    [packet.NumClasses][]Marker
+	queues     Queues
+	listeners  []Listener
+	scheduler  Scheduler
+	pacer      pacer
+	line       line
+	ledger     ledger
+	claims     claims
+	usage      usage
+	oneClass   bool
+	ackFilters [packet.NumClasses]AckFilter
 
 	rand  *rand.Rand
 	flows func(packet.Class) FlowCounter
@@ -62,12 +63,15 @@ func (pl *Pipeline) configure(cfg Config) {
 	pl.oneClass = cfg.OneClass
 	pl.line.configure(cfg.Line, pl.rand)
 	for class := range packet.NumClasses {
-		env := Env{Rand: pl.rand, Flows: pl.flows(class), Recorder: &pl.ledger, Capacity: capacity{pl, class}, Isolate: cfg.Classes[class].Isolate}
+		env := Env{Rand: pl.rand, Flows: pl.flows(class), Recorder: &pl.ledger, Capacity: capacity{pl, class}, Isolate: cfg.Classes[class].Isolate, Shares: &cfg.Shares}
 		pl.markers[class] = nil
 		for _, marker := range cfg.Classes[class].Markers {
 			pl.markers[class] = append(pl.markers[class], marker.NewMarker(env))
 		}
 		pl.queues[class] = cfg.Classes[class].Queue.NewQueue(env)
+		if pl.ackFilters[class] = nil; cfg.AckFilter {
+			pl.ackFilters[class], _ = pl.queues[class].(AckFilter)
+		}
 		if listener, ok := pl.queues[class].(Listener); ok {
 			pl.listeners = append(pl.listeners, listener)
 		}
@@ -75,6 +79,17 @@ func (pl *Pipeline) configure(cfg Config) {
 	pl.claims = newClaims(cfg.HostShare, &pl.queues)
 	pl.usage.configure(pl.scheduler)
 }
+
+// SetRate changes the rate of a link that has one, and leaves the queues and markers as they are.
+func (pl *Pipeline) SetRate(rate Rate, now time.Duration) {
+	if pl.pacer.Rate != 0 && rate > 0 {
+		pl.serve(now)
+		pl.pacer.Rate = rate
+	}
+}
+
+// Rate returns the link's now, or 0 if it is unshaped.
+func (pl *Pipeline) Rate() Rate { return pl.pacer.MeanRate() }
 
 // Transparent reports whether p, unless it is dropped, would come straight out
 // again, so that it need not be copied. That is never so for a super-packet whose
@@ -104,6 +119,12 @@ func (pl *Pipeline) Enqueue(p *packet.Packet, now time.Duration) {
 	}
 	p.Stamp = now
 	pl.ledger.offered(p)
+	if filter := pl.ackFilters[p.Class]; filter != nil && p.IsPlainAck() {
+		if redundant := filter.Supersede(p); redundant != nil {
+			pl.ledger.Dropped(redundant, packet.RedundantAck)
+			return
+		}
+	}
 	pl.queues[p.Class].Enqueue(p, now)
 }
 

@@ -47,6 +47,12 @@ type HostAware interface {
 	Defer(host netip.Addr)
 }
 
+// An AckFilter is a Queue that can put an ACK in the place of one that it makes redundant.
+type AckFilter interface {
+	// Supersede returns nil, and changes nothing, if it holds none.
+	Supersede(ack *packet.Packet) (redundant *packet.Packet)
+}
+
 // Isolation says who takes turns in a queue. It is no part of the papers.
 //
 // A queue does two jobs: it decides how much to drop, and it stores packets.
@@ -117,6 +123,8 @@ type Env struct {
 	Recorder Recorder
 	Capacity Capacity
 	Isolate  Isolation
+	// Shares is a pointer so that an Env can be compared.
+	Shares *Shares
 }
 
 // The settings of each algorithm are one of these: they can build it.
@@ -148,4 +156,7 @@ type Config struct {
 	HostShare float64
 	// OneClass puts every packet in best effort, as a link does that knows of no classes.
 	OneClass bool
+	Shares   Shares
+	// AckFilter drops the ACKs that later ones make redundant, in the queues that can.
+	AckFilter bool
 }

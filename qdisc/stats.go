@@ -20,13 +20,14 @@ func (c Count) Plus(d Count) Count { return Count{c.Packets + d.Packets, c.Bytes
 
 // ClassStats tells what became of a class's packets:
 //
-//	Offered + Duplicated = Sent + Drops + Queued + InFlight
+//	Offered + Duplicated = Sent + Drops + RedundantAcks + Queued + InFlight
 type ClassStats struct {
 	Offered, Sent         Count
 	Drops                 packet.Drops
 	Queued, InFlight      uint64
 	Duplicated, Corrupted uint64
 	ECNMarks              uint64
+	RedundantAcks         uint64
 	// Colours counts packets as they left the markers.
 	Colours [packet.NumColours]uint64
 	// Promoted and Demoted count what an aggregate marker changed.
@@ -97,7 +98,11 @@ func (l *ledger) Dropped(p *packet.Packet, cause packet.Cause) {
 }
 
 func (l *ledger) discard(p *packet.Packet, cause packet.Cause) {
-	l.stats[p.Class].Drops[cause] += uint64(p.Segments())
+	if cause == packet.RedundantAck {
+		l.stats[p.Class].RedundantAcks++
+	} else {
+		l.stats[p.Class].Drops[cause] += uint64(p.Segments())
+	}
 	if l.watcher != nil {
 		l.watcher(p, cause)
 	}

@@ -13,6 +13,8 @@ import (
 
 // A rule's effects are its action, its loss and its rate. Most configs have none, and then pay nothing for them.
 
+var noEffect classify.Rule
+
 var actionCauses = [...]packet.Cause{classify.Pass: packet.Accepted, classify.Drop: packet.RuleDrop, classify.Reject: packet.RuleReject}
 
 // effectOn returns the index of the rule for p and its Flow if that has an effect, or else −1.
@@ -49,7 +51,10 @@ func (r *Router) effectBetweenLANs(p *packet.Packet) (rule int, d packet.Directi
 // affect applies a rule's effects to a packet that is classified, and takes care of whatever passes.
 // d is its direction, or with betweenLANs that which the rule takes it for.
 func (r *Router) affect(p *packet.Packet, index int, d packet.Direction, betweenLANs bool, now time.Duration) packet.Cause {
-	rule := &r.cfg.Rules[index]
+	rule := &noEffect
+	if index >= 0 { // else it is here for a ceiling
+		rule = &r.cfg.Rules[index]
+	}
 	if rule.Action != classify.Pass {
 		return actionCauses[rule.Action]
 	}
@@ -80,8 +85,14 @@ func (r *Router) passOn(p *packet.Packet, d packet.Direction, betweenLANs bool, 
 	if betweenLANs {
 		r.write(p, p.Egress)
 		p.Release()
-		return
+	} else if c := r.ceilingOver(p, d); c != nil {
+		c.add(p, now)
+	} else {
+		r.enter(p, d, now)
 	}
+}
+
+func (r *Router) enter(p *packet.Packet, d packet.Direction, now time.Duration) {
 	r.lanes[d].pipeline.Enqueue(p, now)
 	r.drain(&r.lanes[d], now)
 }
@@ -140,8 +151,13 @@ func (r *Router) release(t *throttle, until, now time.Duration) (next time.Durat
 func (r *Router) releaseThrottled(now time.Duration) {
 	r.throttled = poll.Never
 	for _, t := range r.throttles {
-		r.throttled = min(r.throttled, r.release(t, now, now))
+		next := r.release(t, now, now)
+		r.throttled = min(r.throttled, next)
 	}
+	for _, c := range r.ceilings {
+		r.throttled = min(r.throttled, c.release(now, now))
+	}
+	r.flush()
 }
 
 // adoptThrottles keeps the queues of the rules that stay, and lets the others' packets go on at once.

@@ -179,7 +179,7 @@ func (f *fixture) checkBalance() {
 	}
 	for _, pipeline := range s.Pipelines {
 		for _, class := range pipeline {
-			ended += class.Drops.Total() + class.Queued + class.InFlight - class.Duplicated
+			ended += class.Drops.Total() + class.RedundantAcks + class.Queued + class.InFlight - class.Duplicated
 		}
 	}
 	if ended != s.Received.Packets+s.Created {

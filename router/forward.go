@@ -15,7 +15,7 @@ func (r *Router) receive(p *packet.Packet, n int, offload packet.Offload, from h
 	cause := p.Parse(n, offload)
 	r.stats.Sides[from].Received.Add(p)
 	r.sight(p, int(from), false, packet.Accepted)
-	if cause == packet.Accepted {
+	if cause == packet.Accepted && (len(r.probers) == 0 || from != wan || !r.takeEcho(p, now)) {
 		cause = r.accept(p, from, now)
 	}
 	if cause != packet.Accepted {
@@ -40,10 +40,12 @@ func (r *Router) accept(p *packet.Packet, from hop, now time.Duration) packet.Ca
 	src, dst := p.Src(), p.Dst()
 	to := r.routes.lookup(dst.Addr())
 	switch {
+	case (to == self || to == nowhere) && r.takenLocally(p, from):
+		return packet.Accepted
 	case to == nowhere, from == wan && (to == wan || to == unreachable):
 		return packet.NoRoute
 	case r.routes.lookup(src.Addr()) != from:
-		return packet.Spoofed
+		return r.refuseSource(p, from, now)
 	case from == wan && r.hidden(p, dst.Addr(), to):
 		return packet.Unsolicited
 	case p.IsFragment():
@@ -178,9 +180,10 @@ func (r *Router) offer(p *packet.Packet, entry *nat.Entry, d packet.Direction, c
 		return packet.LinkDown
 	}
 	if r.hasEffects {
-		if rule := r.effectOn(p, claimed); rule >= 0 {
+		if rule := r.effectOn(p, claimed); rule >= 0 || r.ceilingOver(p, d) != nil {
 			r.classifier.Classify(p, claimed)
 			r.table.Note(entry, d, p.Class, now)
+			r.lanes[d.Reverse()].pipeline.Overhear(p, now)
 			return r.affect(p, rule, d, false, now)
 		}
 	}

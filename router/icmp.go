@@ -46,6 +46,8 @@ func complaintFor(p *packet.Packet, cause packet.Cause, from hop) (complaint pac
 	case cause == packet.TooBig:
 		return packet.FragmentationNeeded, true
 	case from == wan:
+	case cause == packet.Spoofed:
+		return packet.SourceRefused, true
 	case cause == packet.NoRoute:
 		return packet.NetworkUnreachable, true
 	case cause == packet.TableFull, cause == packet.HostLimit, cause == packet.NoPort: // RFC 5508, REQ-8
@@ -80,6 +82,16 @@ func (r *Router) complain(p *packet.Packet, cause packet.Cause, from hop, src, d
 	r.complaint.Complain(complaint, p, sender, mtu, side.MTU)
 	r.stats.Created++
 	r.originate(r.complaint, from, now)
+}
+
+// refuseSource tells an IPv6 sender on a LAN that its prefix is none of ours, as after
+// that was withdrawn (RFC 7084, L-14). Policy routing has no way back to such an address.
+func (r *Router) refuseSource(p *packet.Packet, from hop, now time.Duration) packet.Cause {
+	hasWayBack := r.cfg.Splice != nil || !r.cfg.Sides[from].Kernel
+	if from != wan && p.IsIPv6() && !p.IsFragment() && hasWayBack && r.routes.lookup(p.Src().Addr()) == wan {
+		r.complain(p, packet.Spoofed, from, p.Src(), p.Dst(), now)
+	}
+	return packet.Spoofed
 }
 
 // restore undoes the translation of a packet that was dropped after it.

@@ -29,7 +29,7 @@ func TestTheRoutersOwnErrors(t *testing.T) {
 		"too big":                {nil, lan0, testpacket.Spec{Dst: inner, DF: true, Len: 1401}, "10.0.0.1", 3, 4, 1400},
 		"too big, inbound":       {nil, wan, testpacket.Spec{Src: server, Dst: forwarded, DF: true, Len: 1500}, "198.51.100.1", 3, 4, 1400},
 		"a closed port":          {nil, lan0, testpacket.Spec{Dst: "198.51.100.1:33434"}, "198.51.100.1", 3, 3, 0},
-		"another protocol":       {nil, lan0, testpacket.Spec{Proto: 47}, "10.0.0.1", 3, 2, 0},
+		"another protocol":       {nil, lan0, testpacket.Spec{Proto: 136}, "10.0.0.1", 3, 2, 0},
 		"at a limit":             {full, lan0, testpacket.Spec{}, "10.0.0.1", 3, 13, 0},
 		"IPv6 time exceeded":     {nil, lan0, testpacket.Spec{Src: client6, Dst: server6, TTL: 1}, "fd00::1", 3, 0, 0},
 		"IPv6 too big":           {nil, lan0, testpacket.Spec{Src: client6, Dst: inner6, Len: 1401}, "fd00::1", 2, 0, 1400},

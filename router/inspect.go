@@ -22,16 +22,18 @@ type Stats struct {
 	Sides  []SideStats
 	Uptime time.Duration
 	Flows  int
-	// Created counts ICMP errors, and what fragmentation adds to the number of
-	// packets. Absorbed is what reassembly takes from it.
+	// Created counts the router's own packets, and what fragmentation adds to the
+	// number. Absorbed is those for the router itself, and what reassembly takes from it.
 	Created, Absorbed uint64
-	// Held counts the fragments that wait for the rest of their datagram, and the packets that wait for a rule's rate.
+	// Held counts the fragments that wait for the rest of their datagram, and the packets that wait for a rule's rate or a ceiling.
 	Held uint64
 	// Drops are those outside the pipelines, most of them before a packet has a class.
 	Drops packet.Drops
 	// Blocks are the drops that the owner has asked for.
 	Blocks    packet.Blocks
 	Pipelines [packet.NumDirections]qdisc.Stats
+	// Rates are the links' now, or 0.
+	Rates [packet.NumDirections]qdisc.Rate
 }
 
 // SideStats counts what was read from a device and written to it.
@@ -50,7 +52,7 @@ func (r *Router) collectStats(now time.Duration) Stats {
 		stats.Received, stats.Sent = stats.Received.Plus(side.Received), stats.Sent.Plus(side.Sent)
 	}
 	for d := range r.lanes {
-		stats.Pipelines[d] = r.lanes[d].pipeline.Stats(now)
+		stats.Pipelines[d], stats.Rates[d] = r.lanes[d].pipeline.Stats(now), r.lanes[d].pipeline.Rate()
 	}
 	for _, reassembler := range r.reassemblers {
 		held, absorbed := reassembler.Counts()
@@ -87,6 +89,29 @@ func (r *Router) Flows() iter.Seq[nat.Record] {
 			}
 		}
 	}
+}
+
+// Accounts returns what each LAN host has carried.
+func (r *Router) Accounts() (all []nat.Account) {
+	r.do(func(time.Duration) { all = r.table.Accounts() })
+	return all
+}
+
+// Borrower is that of nat.Table.
+func (r *Router) Borrower(proto packet.Proto, port uint16) (lan netip.AddrPort, lent bool) {
+	r.do(func(now time.Duration) { lan, lent = r.table.Borrower(proto, port, now) })
+	return lan, lent
+}
+
+// PublicAddress returns the IPv4 address by which a remote host knows the router, if the WAN has one.
+func (c *Config) PublicAddress(remote netip.Addr) netip.Addr {
+	best := nat.Alias{Address: c.Sides[wan].Address.Addr()}
+	for _, alias := range c.NAT.Aliases {
+		if alias.To.Contains(remote) && alias.To.Bits() > best.To.Bits() {
+			best = alias
+		}
+	}
+	return best.Address
 }
 
 // Restore takes up the flows of an earlier router, before Run. It returns how many.

@@ -16,6 +16,7 @@ const tick = 200 * time.Microsecond
 type lane struct {
 	pipeline *qdisc.Pipeline
 	down     bool
+	paced    qdisc.Rate    // in place of the config's, unless 0
 	resting  time.Duration // until then nothing is dequeued
 }
 

@@ -74,6 +74,8 @@ type Config struct {
 	// a rule nor its flow gives it another.
 	TrustDownloadDSCP bool
 	Pipelines         [packet.NumDirections]qdisc.Config
+	// Ceilings are searched in order.
+	Ceilings []Ceiling
 	// Down cuts a direction: it loses what enters, and what was on its way.
 	Down [packet.NumDirections]bool
 
@@ -116,10 +118,13 @@ type Router struct {
 	quote       packet.Packet
 	turning     turns
 	taps        []*Tap
+	probers     []*Prober
+	local       LocalStack
 
 	hasEffects bool
 	throttles  map[int]*throttle // by the index of their rule
-	throttled  time.Duration     // when one next has a packet to release
+	ceilings   []*ceiling
+	throttled  time.Duration // when one of either next has a packet to release
 	dice       *rand.Rand
 }
 
@@ -179,7 +184,7 @@ func prepare(cfg Config) prepared {
 	if len(cfg.Sides) < 2 || len(cfg.Sides) == 2 && cfg.NAT.Address.IsValid() { // no host, or no LAN to translate
 		cfg.Splice = nil
 	}
-	return prepared{cfg, cfg.routeTable(), classify.New(cfg.Rules), throttlesOf(cfg.Rules), slices.ContainsFunc(cfg.Rules, func(r classify.Rule) bool { return r.HasEffect() })}
+	return prepared{cfg, cfg.routeTable(), classify.New(cfg.Rules), throttlesOf(cfg.Rules), len(cfg.Ceilings) > 0 || slices.ContainsFunc(cfg.Rules, func(r classify.Rule) bool { return r.HasEffect() })}
 }
 
 func (r *Router) adopt(cfg prepared, now time.Duration) {
@@ -191,6 +196,7 @@ func (r *Router) adopt(cfg prepared, now time.Duration) {
 		r.lanes[d].down = cfg.Down[d]
 	}
 	r.adoptThrottles(cfg.throttles, now)
+	r.adoptCeilings(cfg.Ceilings, now)
 	for i, side := range cfg.Sides {
 		r.splitter.Pool.Grow(side.MTU)
 		r.reassemblers[i].SetLimits(cfg.Reassembly)
@@ -212,4 +218,7 @@ func (r *Router) reconfigure(cfg prepared, now time.Duration) {
 		}
 	}
 	r.adopt(cfg, now)
+	for d := range packet.NumDirections {
+		r.keepPace(d, now)
+	}
 }

@@ -36,7 +36,7 @@ func (r *Router) acceptSpliced(p *packet.Packet, from hop, now time.Duration) pa
 	case from == wan && to > wan && r.table.Translates(p):
 		return packet.Unsolicited
 	case from != wan && from != r.hostSide() && home != from && home != self && (home <= wan || to <= wan): // a hairpin may cross LANs
-		return packet.Spoofed
+		return r.refuseSource(p, from, now)
 	case p.IsFragment():
 		if !r.reassemblers[from].Add(p, now) {
 			return packet.Accepted

@@ -29,7 +29,7 @@ func main() {
 	}
 	cobra.EnableCommandSorting = false
 	root.AddCommand(
-		runCommand(), checkCommand(), explainCommand(), reloadCommand(), doctorCommand(), downCommand(),
+		runCommand(), checkCommand(), explainCommand(), reloadCommand(), doctorCommand(), tuneCommand(), downCommand(),
 		statusCommand(), setCommand(), ruleCommand(), flowsCommand(), captureCommand(),
 		demoCommand(), execCommand(), labCommand(), shapeCommand(), experimentCommand(), defaultRouteCommand(), versionCommand(),
 	)

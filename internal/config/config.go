@@ -10,6 +10,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -29,16 +30,21 @@ type Config struct {
 	// NextHops has the routes that name an address. Only a lab's Ethernet needs them.
 	NextHops map[netip.Prefix]netip.Addr
 	// Attach leaves a gateway on Routes until By is called.
-	Attach   Attach
-	Control  Control
-	State    State
-	Scenario Scenario
+	Attach      Attach
+	Control     Control
+	State       State
+	Scenario    Scenario
+	AutoRate    AutoRate
+	PortMapping PortMapping
+	// LeaseFile is dnsmasq's, or empty.
+	LeaseFile string
 	// ContainerGateways are addresses that the router adds to its LANs.
 	ContainerGateways []netip.Addr
 	// Warnings name what the file gives in vain.
 	Warnings []string
 
-	recipe   recipe
+	recipe recipe
+
 	sections []*section
 }
 
@@ -80,7 +86,7 @@ func (r recipe) build() (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	c.recipe = r
+	c.recipe, c.recipe.inForce = r, r.layers
 	if err := c.checkSteps(); err != nil {
 		return nil, err
 	}
@@ -112,6 +118,7 @@ func (r recipe) cook(layers []Layer, withScenario bool) (*Config, error) {
 	for d := range packet.NumDirections {
 		directions[d] = directionTable(root, d)
 		links[d] = readLink(directions[d], d, sides[0].MTU, &c.Router.Pipelines[d])
+		links[d].rate = min(links[d].rate, cmp.Or(r.derivedAt[d], links[d].rate))
 		c.Router.Down[d] = get(directions[d], "down", parseBool, false)
 	}
 	c.Router.TrustDownloadDSCP = get(directions[packet.Download], "trust_dscp", parseBool, !sides[0].Kernel)
@@ -119,7 +126,12 @@ func (r recipe) cook(layers []Layer, withScenario bool) (*Config, error) {
 		links[d].roundTrip = c.RoundTrip()
 		readClasses(directions[d], root, links[d], &c.Router.Pipelines[d])
 		readBuffer(directions[d], links[d], c.Router.Pipelines[d.Reverse()].Shaper.Shaped(), &c.Router.Pipelines[d])
+		readAckFilter(directions[d], &c.Router.Pipelines[d], c.Router.Pipelines[d.Reverse()].Shaper.Shaped())
 	}
+	readShares(root, &c.Router)
+	c.AutoRate = readAutoRate(root, directions, &c.Router.Pipelines)
+	c.PortMapping = readPortMapping(root.table("port_mapping"), sides, c.Router.NAT.Address.IsValid())
+	c.LeaseFile = readLeaseFile(root.table("hosts"))
 	if withScenario {
 		c.Scenario = readScenario(root)
 	} else {

@@ -86,9 +86,10 @@ func readForward(t *table, sides []*side, earlier []nat.Forward) (forwards []nat
 func readPinholes(t *table, sides []*side) (pinholes []nat.Pinhole) {
 	protos := requiredProtos(t, ParseProto)
 	ports := condition(t, "port", parsePorts)
-	to, hasTo := required(t, "to", ParseNetwork, "fd00::2")
+	to, hasTo := required(t, "to", parseAllowed, "fd00::2")
 	from := readSources(t, ipv6)
-	if hasTo && (to.Addr().Is4() || !leadsToLAN(sides, to)) {
+	anyPrefix := to.Bits() >= 64 && suffixes.Contains(to.Addr())
+	if hasTo && (to.Addr().Is4() || !anyPrefix && !leadsToLAN(sides, to)) {
 		t.complain("to", "%v is no IPv6 host or network on a LAN: give one, or for IPv4 use [[forward]]", to)
 	}
 	for _, proto := range protos {
@@ -99,10 +100,18 @@ func readPinholes(t *table, sides []*side) (pinholes []nat.Pinhole) {
 			t.complain("port", `is missing: add a line such as port = 22, or port = "1-65535" for all`)
 		}
 		for _, r := range ranges {
-			pinholes = append(pinholes, nat.Pinhole{Proto: proto, Ports: r, To: to, From: from})
+			pinholes = append(pinholes, nat.Pinhole{Proto: proto, Ports: r, To: to, From: from, AnyPrefix: anyPrefix})
 		}
 	}
 	return pinholes
+}
+
+// suffixes are the addresses that stand for a host under any prefix.
+var suffixes = netip.MustParsePrefix("::/64")
+
+// parseAllowed also takes a suffix as ip6tables has it.
+func parseAllowed(text string) (netip.Prefix, error) {
+	return ParseNetwork(strings.TrimSuffix(strings.ToLower(text), "/::ffff:ffff:ffff:ffff"))
 }
 
 func readSources(t *table, f family) nat.Sources {

@@ -306,3 +306,8 @@ func (n *Network) String() string {
 	_ = table.Flush()
 	return text.String()
 }
+
+// IsAbove reports whether another node is this one, or anywhere behind it.
+func (n *Node) IsAbove(other *Node) bool {
+	return other != nil && (other == n || n.IsAbove(other.Behind))
+}

@@ -69,6 +69,7 @@ var takesNames = map[string]map[string][]family{
 	"rule":    {"lan": {ipv4, ipv6}, "remote": {ipv4, ipv6}},
 	"forward": {"to": {ipv4}, "from": {ipv4}},
 	"allow":   {"to": {ipv6}, "from": {ipv6}},
+	"share":   {"lan": {ipv4, ipv6}},
 	"route":   {"via": {ipv4}},
 }
 
@@ -80,6 +81,10 @@ func (all names) resolve(layers []Layer) []Layer {
 	layers = slices.Clone(layers)
 	for i := range layers {
 		values := maps.Clone(layers[i].values)
+		if auto, ok := values["auto_rate"].(tree); ok && auto["reflectors"] != nil {
+			auto = maps.Clone(auto)
+			values["auto_rate"], auto["reflectors"] = auto, all.replace(auto["reflectors"], []family{ipv4})
+		}
 		for array, keys := range takesNames {
 			items, ok := asTrees(values[array])
 			if !ok {

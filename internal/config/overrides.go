@@ -8,6 +8,9 @@ import (
 	"strings"
 
 	"github.com/BurntSushi/toml"
+
+	"qrouter/packet"
+	"qrouter/qdisc"
 )
 
 // A Change is what one `qrouter set` or one step does, in this order.
@@ -53,7 +56,7 @@ type batch struct {
 // maxOverrides bounds the time that a change takes.
 const maxOverrides = 4096
 
-var arrays = []string{"rule", "forward", "allow", "route"}
+var arrays = []string{"rule", "forward", "allow", "route", "share"}
 
 // With returns the overrides after a change. Files that it names are looked for beside the config file.
 func (o Overrides) With(c Change, configPath string) (Overrides, error) {
@@ -102,7 +105,7 @@ func checkSettable(key string, beside Keys) error {
 	switch {
 	case slices.Contains(names, "") || len(names) > 6:
 		return fmt.Errorf("%q is not a key: write it like link.delay", key)
-	case slices.Contains([]string{"wan", "lan", "control", "state", "container"}, names[0]), key == "nat.enabled":
+	case slices.Contains([]string{"wan", "lan", "control", "state", "container", "port_mapping"}, names[0]), key == "nat.enabled":
 		return fmt.Errorf("%s: a change to it needs a restart", key)
 	case names[0] == "step", names[0] == "scenario":
 		return fmt.Errorf("%s: a scenario comes from the file alone", key)
@@ -171,11 +174,13 @@ func (c *Config) With(steps int, o Overrides) (*Config, error) {
 	if steps > 0 {
 		layers = append(layers, c.Scenario.Steps[steps-1].state.layers()...)
 	}
-	next, err := c.recipe.cook(append(layers, o.layers()...), false)
+	layers = append(layers, o.layers()...)
+	next, err := c.recipe.cook(layers, false)
 	if err != nil {
 		return nil, err
 	}
 	next.recipe, next.Scenario, next.Warnings, next.Router.Dedicated = c.recipe, c.Scenario, c.Warnings, c.Router.Dedicated
+	next.recipe.inForce = layers
 	for _, adjust := range c.recipe.adjustments {
 		adjust(next)
 	}
@@ -185,6 +190,8 @@ func (c *Config) With(steps int, o Overrides) (*Config, error) {
 // recipe is what a config was made from.
 type recipe struct {
 	layers      []Layer
+	inForce     []Layer // with steps and overrides
+	derivedAt   [packet.NumDirections]qdisc.Rate
 	withoutLAN  bool
 	names       names // of a lab
 	adjustments []func(*Config)

@@ -8,6 +8,7 @@ import (
 	"reflect"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -16,7 +17,10 @@ import (
 	"qrouter/internal/attach/gateway"
 	"qrouter/internal/attach/tun"
 	"qrouter/internal/config"
+	"qrouter/internal/daemon/autorate"
 	"qrouter/internal/daemon/control"
+	"qrouter/internal/daemon/hostnames"
+	"qrouter/internal/daemon/portmap"
 	"qrouter/router"
 )
 
@@ -34,16 +38,21 @@ type Daemon struct {
 	*router.Router
 	log zerolog.Logger
 	// changes has a signal while an attachment wants a Sync, and checks while the host should be checked.
-	changes, checks chan struct{}
-	reloaded        chan struct{}
-	served          bool
-	source          Source
+	changes, checks  chan struct{}
+	reloaded, repace chan struct{}
+	tuning           atomic.Bool
+	leaseFile        hostnames.Cache
+	// KnownNames are those of hosts where there is no lease file. They are set before Start.
+	KnownNames hostnames.Names
+	served     bool
+	source     Source
 	// opened is when the router's clock began, and began when the scenario's did.
 	opened, began time.Time
 
 	mu          sync.Mutex // for the rest
 	view        control.View
 	steering    steering
+	derivedAt   autorate.Rates // for Config.PipelinesAt
 	attachments []attach.Attachment
 	owners      []attach.Attachment // of each side
 	warned      map[string]time.Time
@@ -51,7 +60,7 @@ type Daemon struct {
 
 // Open sets up everything, or nothing. own adds to the usual openers, or replaces them.
 func Open(cfg *config.Config, log zerolog.Logger, own Openers) (*Daemon, error) {
-	d := &Daemon{log: log, changes: make(chan struct{}, 1), checks: make(chan struct{}, 1), reloaded: make(chan struct{}, 1), warned: map[string]time.Time{}}
+	d := &Daemon{log: log, changes: make(chan struct{}, 1), checks: make(chan struct{}, 1), reloaded: make(chan struct{}, 1), repace: make(chan struct{}, 1), warned: map[string]time.Time{}}
 	d.steering.file, d.view.Set = cfg, config.Keys{}
 	openers := maps.Clone(usualOpeners)
 	maps.Copy(openers, own)
@@ -116,6 +125,7 @@ func signal(wanted chan<- struct{}) {
 
 func (d *Daemon) resolve(cfg *config.Config) (resolved router.Config, err error) {
 	resolved = cfg.Router
+	resolved.NAT, resolved.Pipelines = portmap.Open(resolved.NAT, d.view.Leases), cfg.PipelinesAt(d.derivedAt)
 	for _, a := range d.attachments {
 		if resolved, err = a.Sync(resolved); err != nil {
 			break
@@ -145,6 +155,14 @@ func (d *Daemon) View() control.View {
 	return d.view
 }
 
+// HostNames implements control.Router.
+func (d *Daemon) HostNames() (hostnames.Names, error) {
+	if path := d.View().Config.LeaseFile; path != "" {
+		return d.leaseFile.Read(path)
+	}
+	return d.KnownNames, nil
+}
+
 // follow takes up what has changed in the host's network.
 func (d *Daemon) follow() error {
 	d.mu.Lock()
@@ -171,6 +189,7 @@ func (d *Daemon) apply(cfg *config.Config, at time.Time) error {
 	d.view = d.viewOf(cfg, resolved)
 	d.logChanges(before, d.view)
 	signal(d.checks)
+	signal(d.repace)
 	return nil
 }
 
@@ -186,6 +205,8 @@ func needsRestart(running, wanted *config.Config) error {
 		changed = "[control] or [state]"
 	case !slices.Equal(running.ContainerGateways, wanted.ContainerGateways):
 		changed = "[container]"
+	case !reflect.DeepEqual(running.PortMapping, wanted.PortMapping):
+		changed = "[port_mapping]"
 	default:
 		return nil
 	}

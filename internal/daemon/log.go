@@ -76,9 +76,13 @@ func (d *Daemon) logStop() {
 			if s.Offered.Packets == 0 {
 				continue
 			}
+			drops := dropsDict(&s.Drops)
+			if s.RedundantAcks > 0 {
+				drops.Uint64(packet.RedundantAck.String(), s.RedundantAcks)
+			}
 			log.Info().Stringer("direction", direction).Stringer("class", class).
 				Uint64("offered", s.Offered.Packets).Uint64("sent", s.Sent.Packets).Uint64("queued", s.Queued+s.InFlight).
-				Uint64("ecn_marks", s.ECNMarks).Dict("drops", dropsDict(&s.Drops)).Msg("class totals")
+				Uint64("ecn_marks", s.ECNMarks).Dict("drops", drops).Msg("class totals")
 		}
 	}
 	drops := dropsDict(&stats.Drops)

@@ -113,6 +113,12 @@ func (s service) run(ctx context.Context, cfg *config.Config, log zerolog.Logger
 	}
 
 	group, ctx := errgroup.WithContext(ctx)
+	if err := d.mapPorts(ctx, group, func() string { return s.id.RunFile("leases") }); err != nil {
+		return err
+	}
+	if _, err := d.HostNames(); err != nil {
+		log.Warn().Msg(err.Error())
+	}
 	if os.Getpid() == 1 && s.id.Name != "" {
 		group.Go(func() error { return d.watchContainer(ctx) })
 	}
@@ -147,6 +153,7 @@ func (d *Daemon) Start(ctx context.Context, group *errgroup.Group, servers *cont
 	group.Go(func() error { return d.Run(ctx) })
 	group.Go(func() error { return servers.Serve(ctx, d) })
 	group.Go(func() error { d.play(ctx); return nil })
+	group.Go(func() error { d.followLine(ctx); return nil })
 }
 
 // watchContainer ends a shaper whose interface is gone. The container whose network it
@@ -165,10 +172,10 @@ func (d *Daemon) watchContainer(ctx context.Context) error {
 	}
 }
 
-// Keep restores the flows of [state] before Start, and saves them until ctx is done.
+// Keep is for a router of a lab, before Start. It sees to [state] and [port_mapping] until ctx is done.
 func (d *Daemon) Keep(ctx context.Context, group *errgroup.Group) error {
 	saved := d.View().Config.State
-	err := d.restore(saved)
+	err := errors.Join(d.restore(saved), d.mapPorts(ctx, group, func() string { return "" }))
 	if err == nil && saved.File != "" {
 		group.Go(func() error { d.attend(ctx, saved, nil); return d.save(saved) })
 	}

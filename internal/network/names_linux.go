@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"qrouter/internal/config"
+	"qrouter/internal/daemon/hostnames"
 	"qrouter/internal/linux/namespace"
 )
 
@@ -22,6 +23,19 @@ func hostsText(plan *config.Network) string {
 		}
 	}
 	return text.String()
+}
+
+// namesOf is for the routers' status. Two LANs may have the same addresses, so each gets its own.
+func namesOf(plan *config.Network, router *config.Node) hostnames.Names {
+	names := hostnames.Names{}
+	for _, node := range plan.Nodes {
+		for _, address := range node.Addresses {
+			if node.Behind == router || names[address.Addr()] == "" && router.IsAbove(node) {
+				names[address.Addr()] = node.Name
+			}
+		}
+	}
+	return names
 }
 
 func memoryFile(text string) (*os.File, error) {

@@ -97,6 +97,7 @@ func Open(plan *config.Network, o Options) (_ *Network, err error) {
 		if node.Router, err = daemon.Open(node.Config, node.log(), daemon.Openers{config.TUN: opened}); err != nil {
 			return nil, err
 		}
+		node.Router.KnownNames = namesOf(plan, node.Node)
 	}
 	return n, nil
 }

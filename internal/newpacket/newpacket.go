@@ -30,6 +30,21 @@ func UDP(src, dst netip.AddrPort, payload []byte) *packet.Packet {
 	return p
 }
 
+// Ping returns an echo request.
+func Ping(src, dst netip.Addr, identifier, number uint16, payload []byte) *packet.Packet {
+	proto, kind := packet.ICMP, uint8(header.ICMPv4Echo)
+	if src.Is6() {
+		proto, kind = packet.Proto(header.ICMPv6ProtocolNumber), uint8(header.ICMPv6EchoRequest)
+	}
+	message := slices.Concat([]byte{kind, 0, 0, 0}, binary.BigEndian.AppendUint32(nil, uint32(identifier)<<16|uint32(number)), payload)
+	p := packet.New(header.IPv6MinimumSize + len(message))
+	size, transport, _ := begin(p, proto, src, dst, len(message))
+	copy(transport, message)
+	p.Parse(size, packet.Offload{})
+	p.RecomputeICMPChecksum()
+	return p
+}
+
 // Fragmentable returns a copy of an IPv6 datagram with the header by which it can be cut up, or nil if that is too long.
 func Fragmentable(p *packet.Packet, id uint32) *packet.Packet {
 	const at = header.IPv6MinimumSize

@@ -27,7 +27,7 @@ type FQCoDel struct {
 func (c FQCoDel) NewQueue(env qdisc.Env) qdisc.Queue {
 	c.Target, c.Interval, c.Quantum = cmp.Or(c.Target, 5*time.Millisecond), cmp.Or(c.Interval, 100*time.Millisecond), cmp.Or(c.Quantum, usualQuantum)
 	q := &fqCoDel{buffer: newBuffer(c.Limit, env), FQCoDel: c}
-	q.store = newStore(cmp.Or(env.Isolate, qdisc.ByHosts), q.limit, c.Quantum, q.Rand.Uint64())
+	q.store = q.newStore(cmp.Or(env.Isolate, qdisc.ByHosts), c.Quantum, q.Rand.Uint64())
 	return q
 }
 

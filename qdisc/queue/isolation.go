@@ -14,7 +14,7 @@ const usualQuantum = 1500
 
 func (q *buffer) isolate() {
 	if q.Isolate == qdisc.ByFlows || q.Isolate == qdisc.ByHosts {
-		q.store = newStore(q.Isolate, q.limit, usualQuantum, rand.Uint64())
+		q.store = q.newStore(q.Isolate, usualQuantum, rand.Uint64())
 	}
 }
 

@@ -13,15 +13,15 @@ type rota[T any] struct{ early, fresh, old fair.List[turn[T]] }
 // turn is a member's place in a rota.
 type turn[T any] struct {
 	fair.Link[turn[T]]
-	early  fair.Link[turn[T]]
-	member *T
-	credit int
+	early           fair.Link[turn[T]]
+	member          *T
+	credit, quantum int
 }
 
 // join does nothing to a member that is in the rota already.
 func (r *rota[T]) join(t *turn[T], member *T, quantum int) {
 	if t.List() == nil {
-		t.Owner, t.early.Owner, t.member, t.credit = t, t, member, quantum
+		t.Owner, t.early.Owner, t.member, t.credit, t.quantum = t, t, member, quantum, quantum
 		r.fresh.PushBack(&t.Link)
 	}
 }
@@ -37,7 +37,7 @@ func (r *rota[T]) wake(t *turn[T]) {
 func (r *rota[T]) ahead(t *turn[T]) bool { return t.List() == &r.fresh || t.early.List() != nil }
 
 // next returns the member whose turn it is, or nil if there is none.
-func (r *rota[T]) next(quantum int) *turn[T] {
+func (r *rota[T]) next() *turn[T] {
 	for t := r.early.Front(); t != nil; t = r.early.Front() {
 		if t.credit > 0 {
 			return t
@@ -52,7 +52,7 @@ func (r *rota[T]) next(quantum int) *turn[T] {
 		if t == nil || t.credit > 0 {
 			return t
 		}
-		t.credit += quantum
+		t.credit += t.quantum
 		r.old.PushBack(&t.Link)
 	}
 }

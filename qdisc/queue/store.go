@@ -26,6 +26,7 @@ type store struct {
 	isolation qdisc.Isolation
 	quantum   int
 	seed      uint64
+	shares    qdisc.Shares
 	// leastLoad is what a packet counts as, however short: its part of the limit on their number.
 	leastLoad int64
 	// A flow has a rank only while it holds more packets than this.
@@ -63,8 +64,11 @@ type hostQueue struct {
 	express  fair.Link[hostQueue]
 	addr     netip.Addr
 	known    int // flows, idle ones too
-	turns    rota[flowQueue]
-	ranking  ranking[flowQueue]
+	// By its weight it gets a longer turn, and its load counts for less.
+	quantum int
+	perByte int64
+	turns   rota[flowQueue]
+	ranking ranking[flowQueue]
 }
 
 type flowQueue struct {
@@ -89,11 +93,15 @@ type item struct {
 
 type items struct{ first, last *item }
 
-func newStore(isolation qdisc.Isolation, limit Limit, quantum int, seed uint64) *store {
-	return &store{
-		isolation: isolation, quantum: quantum, seed: seed, leastLoad: int64(limit.Bytes / max(limit.Packets, 1)),
+func (q *buffer) newStore(isolation qdisc.Isolation, quantum int, seed uint64) *store {
+	s := &store{
+		isolation: isolation, quantum: quantum, seed: seed, leastLoad: int64(q.limit.Bytes / max(q.limit.Packets, 1)),
 		hosts: map[netip.Addr]*hostQueue{}, flows: map[uint64]*flowQueue{},
 	}
+	if q.Shares != nil && isolation == qdisc.ByHosts {
+		s.shares = *q.Shares
+	}
+	return s
 }
 
 func (s *store) push(p *packet.Packet, r rank) {
@@ -111,7 +119,7 @@ func (s *store) push(p *packet.Packet, r rank) {
 func (s *store) file(p *packet.Packet, r rank) {
 	f := s.flowOf(&p.Flow)
 	h := f.host
-	s.turns.join(&h.turn, h, s.quantum)
+	s.turns.join(&h.turn, h, h.quantum)
 	h.turns.join(&f.turn, f, s.quantum)
 	if f.idle.List() != nil {
 		f.idle.Leave()
@@ -147,7 +155,7 @@ func (s *store) weigh(f *flowQueue, change int64) {
 		f.standing.rank = f.rank
 	}
 	h.ranking.update(&f.standing)
-	if h.standing.load += change; h.standing.load > 0 {
+	if h.standing.load += change * h.perByte; h.standing.load > 0 {
 		h.standing.rank = h.ranking[0].rank
 	}
 	s.ranking.update(&h.standing)
@@ -188,10 +196,12 @@ func (s *store) hostOf(addr netip.Addr) *hostQueue {
 	if s.isolation != qdisc.ByHosts {
 		addr = netip.Addr{}
 	}
+	addr, weight := s.shares.Party(addr)
 	h := s.hosts[addr]
 	if h == nil {
 		h = s.spareHosts.Get()
 		h.addr, h.standing.member, h.express.Owner, s.hosts[addr] = addr, h, h, h
+		h.quantum, h.perByte = max(int(weight*float64(s.quantum)), 1), int64(1000/weight)
 	}
 	return h
 }
@@ -224,8 +234,9 @@ func (s *store) forget(h *hostQueue) {
 
 // holdsOthers reports whether any packet is not that host's. It is for ByHosts.
 func (s *store) holdsOthers(host netip.Addr) bool {
-	if s.lone != nil {
-		return s.lone.Flow.LAN.Addr() != host
+	if host, _ = s.shares.Party(host); s.lone != nil {
+		holder, _ := s.shares.Party(s.lone.Flow.LAN.Addr())
+		return holder != host
 	}
 	return len(s.ranking) > 1 || len(s.ranking) == 1 && s.ranking[0].member.addr != host
 }
@@ -238,6 +249,7 @@ func (s *store) next(deferred netip.Addr) (*packet.Packet, *flowQueue) {
 		return p, nil
 	}
 	if deferred.IsValid() && s.holdsOthers(deferred) {
+		deferred, _ = s.shares.Party(deferred)
 		if h := s.hosts[deferred]; h != nil && h.turn.List() != nil {
 			defer h.turn.List().PushFront(&h.turn.Link)
 			h.turn.Leave()
@@ -254,23 +266,23 @@ func (s *store) next(deferred netip.Addr) (*packet.Packet, *flowQueue) {
 func (s *store) whoseTurn() *flowQueue {
 	for h := s.express.Front(); h != nil; h = s.express.Front() {
 		if h.turn.List() != nil && h.turn.credit > -s.quantum {
-			if f := h.whoseTurn(s.quantum); f != nil && h.turns.ahead(&f.turn) {
+			if f := h.whoseTurn(); f != nil && h.turns.ahead(&f.turn) {
 				return f
 			}
 		}
 		h.express.Leave()
 	}
 	for {
-		t := s.turns.next(s.quantum)
-		if f := t.member.whoseTurn(s.quantum); f != nil {
+		t := s.turns.next()
+		if f := t.member.whoseTurn(); f != nil {
 			return f
 		}
 		s.turns.pass(t)
 	}
 }
 
-func (h *hostQueue) whoseTurn(quantum int) *flowQueue {
-	for t := h.turns.next(quantum); t != nil; t = h.turns.next(quantum) {
+func (h *hostQueue) whoseTurn() *flowQueue {
+	for t := h.turns.next(); t != nil; t = h.turns.next() {
 		if t.member.packets > 0 {
 			return t.member
 		}

@@ -56,6 +56,9 @@ func (g *gateway) Sync(cfg router.Config) (router.Config, error) {
 	return cfg, g.journal.Forward(s, g.Names, cfg, g.warn)
 }
 
+// maxFormerForwards bounds the rules that leases can leave.
+const maxFormerForwards = 128
+
 const earlyDemux = "ipv4/ip_early_demux"
 
 func (g *gateway) shareAddress(cfg *nat.Config, p *plan) error {
@@ -73,11 +76,10 @@ func (g *gateway) shareAddress(cfg *nat.Config, p *plan) error {
 			p.public = append(p.public, alias.Address)
 		}
 	}
-	for _, f := range cfg.Forwards {
-		if !slices.ContainsFunc(g.forwards, func(known nat.Forward) bool { return known.Proto == f.Proto && known.Ports == f.Ports }) {
-			g.forwards = append(g.forwards, f)
-		}
-	}
+	g.forwards = append(slices.DeleteFunc(g.forwards, func(known nat.Forward) bool {
+		return slices.ContainsFunc(cfg.Forwards, func(f nat.Forward) bool { return known.Proto == f.Proto && known.Ports == f.Ports })
+	}), cfg.Forwards...)
+	g.forwards = g.forwards[max(len(g.forwards)-len(cfg.Forwards)-maxFormerForwards, 0):]
 	g.ports = cfg.Ports
 	p.hostPorts = map[packet.Proto][]packet.Range{packet.TCP: g.hostPorts(packet.TCP), packet.UDP: g.hostPorts(packet.UDP)}
 	// The kernel will not forward a packet that it has found a socket for. That

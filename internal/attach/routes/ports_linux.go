@@ -2,8 +2,6 @@ package routes
 
 import (
 	"fmt"
-	"os"
-	"strconv"
 	"strings"
 	"sync"
 
@@ -84,25 +82,20 @@ func (c *claims) Release(proto packet.Proto, number uint16) {
 
 // hostsOwn returns the ports in use that are not claimed. It does not hold up Claim for long.
 func (c *claims) hostsOwn(proto packet.Proto) (ports []uint16) {
-	const establishedState, listenState, unconnectedState = "01", "0A", "07"
-	for _, version := range []string{"", "6"} {
-		table, _ := os.ReadFile("/proc/self/net/" + proto.String() + version) // missing without IPv6
-		for line := range strings.Lines(string(table)) {
-			fields := strings.Fields(line)
-			if len(fields) < 4 || fields[3] != establishedState && fields[3] != listenState && fields[3] != unconnectedState {
-				continue
-			}
-			_, hex, _ := strings.Cut(fields[1], ":")
-			number, err := strconv.ParseUint(hex, 16, 16)
-			c.mu.Lock()
-			_, claimed := c.sockets[port{proto, uint16(number)}]
-			c.mu.Unlock()
-			if err == nil && !claimed {
-				ports = append(ports, uint16(number))
-			}
+	for socket := range machine.Sockets(proto) {
+		if !c.Holds(proto, socket.Port) {
+			ports = append(ports, socket.Port)
 		}
 	}
 	return ports
+}
+
+// Holds reports whether the socket on a port is the router's own.
+func (c *claims) Holds(proto packet.Proto, number uint16) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	_, claimed := c.sockets[port{proto, number}]
+	return claimed
 }
 
 // portMap has a mark for each port.

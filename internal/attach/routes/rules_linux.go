@@ -204,8 +204,16 @@ func (p *plan) rules() (rules []rule) {
 	return rules
 }
 
+// tunnels are IPIP, 6in4, GRE, ESP, EtherIP, L2TP and SCTP. A rule for every protocol would keep the host from answering ARP.
+var tunnels = []packet.Proto{4, 41, 47, 50, 97, 115, 132}
+
 func (p *plan) publicRules(address netip.Addr, withHairpin bool) (rules []rule) {
 	to := netip.PrefixFrom(address, address.BitLen())
+	for _, proto := range tunnels {
+		if wan := p.interfaces[0]; wan != "" {
+			rules = append(rules, rule{priority: publicPriority, iif: wan, to: to, proto: proto, table: firstTable})
+		}
+	}
 	for _, proto := range []packet.Proto{packet.TCP, packet.UDP, packet.ICMP} {
 		for _, ports := range p.hostPorts[proto] {
 			rules = append(rules, rule{priority: hostPortsPriority, to: to, proto: proto, ports: ports, table: unix.RT_TABLE_LOCAL})

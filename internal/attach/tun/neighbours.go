@@ -21,6 +21,8 @@ type Station struct {
 	Behind []netip.Prefix
 	// NextHop returns the neighbour that leads to an address.
 	NextHop func(netip.Addr) netip.Addr
+	// Multicast lets in the link's own groups too, which have IGMP and MLD.
+	Multicast bool
 }
 
 type mac [6]byte
@@ -69,15 +71,33 @@ func newNeighbours(s Station, send func([]byte)) *neighbours {
 	return n
 }
 
+// destinationOf returns no address for what is too short.
+func destinationOf(ip []byte) (netip.Addr, tcpip.NetworkProtocolNumber) {
+	switch version := header.IPVersion(ip); {
+	case version == header.IPv4Version && len(ip) >= header.IPv4MinimumSize:
+		return netip.AddrFrom4([4]byte(ip[16:])), header.IPv4ProtocolNumber
+	case version == header.IPv6Version && len(ip) >= header.IPv6MinimumSize:
+		return netip.AddrFrom16([16]byte(ip[24:])), header.IPv6ProtocolNumber
+	}
+	return netip.Addr{}, 0
+}
+
+// groupMAC is by RFC 1112, section 6.4, and RFC 2464, section 7.
+func groupMAC(group netip.Addr) mac {
+	a := group.As16()
+	if group.Is4() {
+		return mac{0x01, 0x00, 0x5e, a[13] & 0x7f, a[14], a[15]}
+	}
+	return mac{0x33, 0x33, a[12], a[13], a[14], a[15]}
+}
+
 // address fills in the header for a packet behind its headroom, or keeps a copy until it can.
 func (n *neighbours) address(h *frameHeader, buf []byte) (ready bool) {
 	ip := buf[packet.Headroom:]
-	var dst netip.Addr
-	kind := header.IPv4ProtocolNumber
-	if header.IPVersion(ip) == header.IPv4Version {
-		dst = netip.AddrFrom4([4]byte(ip[16:]))
-	} else {
-		dst, kind = netip.AddrFrom16([16]byte(ip[24:])), header.IPv6ProtocolNumber
+	dst, kind := destinationOf(ip)
+	if dst.IsMulticast() {
+		h.set(groupMAC(dst), n.own, kind)
+		return true
 	}
 	hop := n.NextHop(dst)
 	to, ready := n.known[hop]
@@ -136,7 +156,8 @@ func (n *neighbours) receive(h *frameHeader, payload []byte) bool {
 	case kind == header.IPv6ProtocolNumber && isDiscovery(payload):
 		n.receiveDiscovery(payload, from)
 	case kind == header.IPv4ProtocolNumber, kind == header.IPv6ProtocolNumber:
-		return to == n.own
+		dst, _ := destinationOf(payload)
+		return to == n.own || dst.IsMulticast() && (n.Multicast || !dst.IsLinkLocalMulticast())
 	}
 	return false
 }
@@ -150,8 +171,8 @@ func (n *neighbours) ask(hop netip.Addr) {
 		if own.Is4() && hop.Is4() {
 			n.sendARP(header.ARPRequest, own, hop, broadcast)
 		} else if own.Is6() && hop.Is6() {
-			group := header.SolicitedNodeAddr(tcpip.AddrFrom16(hop.As16()))
-			n.sendDiscovery(header.ICMPv6NeighborSolicit, own, netip.AddrFrom16(group.As16()), hop, mac([]byte(header.EthernetAddressFromMulticastIPv6Address(group))))
+			group := netip.AddrFrom16(header.SolicitedNodeAddr(tcpip.AddrFrom16(hop.As16())).As16())
+			n.sendDiscovery(header.ICMPv6NeighborSolicit, own, group, hop, groupMAC(group))
 		}
 	}
 }

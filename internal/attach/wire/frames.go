@@ -94,6 +94,16 @@ func sendByRoute(e end) action {
 		asm.FnRedirectNeigh.Call(), asm.Return()))
 }
 
+// sendToNeighbour is for an IPv6 destination that is on e's link, whatever the routes say.
+func sendToNeighbour(e end) action {
+	if !e.framed() {
+		return sendByRoute(e)
+	}
+	const nextHopLen = 20 // of a struct bpf_redir_neigh
+	return do(addFrameHeader, scratch.clear(24), scratch.set(unix.AF_INET6, asm.Word), (scratch+4).copyFrom(destination, 16), scratch.into(asm.R2),
+		emit(asm.Mov.Imm(asm.R1, int32(e.index)), asm.Mov.Imm(asm.R3, nextHopLen), asm.Mov.Imm(asm.R4, 0), asm.FnRedirectNeigh.Call(), asm.Return()))
+}
+
 // send puts a packet on e's cable.
 func (p *plan) send(e end) action {
 	return do(only(e.framed(), when(p.recalled(e, true), addFrameHeader, redirect(e.index, 0))), sendByRoute(e))

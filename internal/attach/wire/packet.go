@@ -76,6 +76,7 @@ var (
 	isForAVLAN = all(not(vlanPresent.is(0)), not(after(do(vlanTag.load(), mask(0xfff)), registerIs(asm.R0, 0))))
 
 	isUnreachable = all(isIPv4, isICMP, transport.is(3, asm.Byte))
+	refusesSource = all(isIPv6, registerIs(asm.R8, unix.IPPROTO_ICMPV6), transport.is(onWire16(1<<8|5), asm.Half))
 	isICMPError   = either(isUnreachable, all(isIPv4, isICMP, after(transport.load(asm.Byte), resultWithin(11, 12))))
 
 	// DHCP and neighbour discovery keep the link up, so they must not depend on the router.

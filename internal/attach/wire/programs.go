@@ -154,6 +154,7 @@ func (p *plan) writtenToLAN(l lan) action {
 	return do(
 		parse(false, drop),
 		when(source.holds(p.public), when(either(destination.holds(p.public), p.maps.isLocal(destination)), sendByRoute(loopback)), sendByRoute(l.end)),
+		when(refusesSource, sendToNeighbour(l.end)),
 		when(either(isIPv6, all(isICMP, not(destination.holds(p.public)))), sendByRoute(l.end)),
 		call(asm.FnSetHash, int32(p.hairpinMark)),
 		p.receive(l.end),

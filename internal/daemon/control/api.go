@@ -1,6 +1,7 @@
 package control
 
 import (
+	"context"
 	"crypto/sha256"
 	"crypto/subtle"
 	"encoding/json"
@@ -8,6 +9,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"net/netip"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -23,6 +25,8 @@ type Steerer interface {
 	Router
 	Reload() error
 	Set(config.Change) error
+	// Tune lifts the rates while report returns true, or fails before it has called that.
+	Tune(ctx context.Context, reflectors []netip.Addr, report func(Tuning) bool) error
 	// These three return how many of the flows they have changed.
 	Reset([]packet.Flow) int
 	Forget([]packet.Flow) int
@@ -50,6 +54,7 @@ func newAPI(r Steerer) *http.ServeMux {
 	mux.Handle("GET /status", statusHandler(r))
 	mux.Handle("GET /flows", flowsHandler(r))
 	mux.Handle("POST /capture", captureHandler(r))
+	mux.Handle("POST /tune", tuneHandler(r))
 	mux.HandleFunc("POST /reload", func(w http.ResponseWriter, _ *http.Request) {
 		if err := r.Reload(); err != nil {
 			http.Error(w, err.Error(), http.StatusConflict)

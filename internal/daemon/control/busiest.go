@@ -17,7 +17,9 @@ import (
 
 // talker is a host or a flow, and its rates.
 type talker struct {
-	Name     string     `json:"name"`
+	Name string `json:"name"`
+	// Host is the name of the LAN host, if it has one.
+	Host     string     `json:"host,omitempty"`
 	Class    string     `json:"class,omitempty"`
 	Flows    int        `json:"flows"`
 	Upload   qdisc.Rate `json:"upload_bits_per_second"`
@@ -54,6 +56,7 @@ func findBusiest(r Router) busiest {
 	time.Sleep(time.Second)
 	seconds := time.Since(start).Seconds()
 	var flows []*talker
+	names, _ := r.HostNames() // status says why there are none
 	hosts := map[netip.Addr]*talker{}
 	for record := range r.Flows() {
 		earlier, watched := before[record.Flow]
@@ -63,8 +66,8 @@ func findBusiest(r Router) busiest {
 		rate := func(d packet.Direction) qdisc.Rate {
 			return qdisc.Rate(8 * float64(record.Bytes[d]-min(earlier[d], record.Bytes[d])) / seconds)
 		}
-		f := &talker{record.Proto.String() + " " + record.LAN.String() + " ↔ " + record.Remote.String(), record.Class.String(), 1, rate(packet.Upload), rate(packet.Download)}
-		host := cmp.Or(hosts[record.LAN.Addr()], &talker{Name: record.LAN.Addr().String()})
+		f := &talker{record.Proto.String() + " " + record.LAN.String() + " ↔ " + record.Remote.String(), names[record.LAN.Addr()], record.Class.String(), 1, rate(packet.Upload), rate(packet.Download)}
+		host := cmp.Or(hosts[record.LAN.Addr()], &talker{Name: record.LAN.Addr().String(), Host: f.Host})
 		host.Flows, host.Upload, host.Download = host.Flows+1, host.Upload+f.Upload, host.Download+f.Download
 		flows, hosts[record.LAN.Addr()] = append(flows, f), host
 	}

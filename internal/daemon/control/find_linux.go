@@ -36,6 +36,15 @@ func (id Identity) socketName() string {
 	return name + rundir.Network() + ".sock"
 }
 
+// RunFile returns the path of a file of this router's that lasts until the next boot, or "" if there is no place for one.
+func (id Identity) RunFile(kind string) string {
+	dir, err := rundir.Create()
+	if err != nil {
+		return ""
+	}
+	return filepath.Join(dir, kind+"-"+strings.TrimSuffix(id.socketName(), ".sock"))
+}
+
 func socketStem(configPath string) string {
 	if absolute, err := filepath.Abs(configPath); err == nil {
 		configPath = absolute

@@ -2,6 +2,7 @@ package control
 
 import (
 	"bufio"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"net/http"
@@ -11,13 +12,13 @@ import (
 
 	"qrouter/nat"
 	"qrouter/packet"
-	"qrouter/router"
 )
 
 // flow is a row of the listing.
 type flow struct {
 	Proto          packet.Proto   `json:"proto"`
 	LAN            netip.AddrPort `json:"lan"`
+	Host           string         `json:"host,omitempty"`
 	Public         netip.AddrPort `json:"public,omitzero"`
 	Remote         netip.AddrPort `json:"remote"`
 	State          nat.State      `json:"state"`
@@ -36,22 +37,15 @@ func flowOf(r nat.Record, wan netip.Addr) flow {
 	}
 	if r.WANPort != 0 && wan.IsValid() {
 		f.Public = netip.AddrPortFrom(wan, r.WANPort)
+		if r.Proto != packet.TCP && r.Proto != packet.UDP && r.Proto != packet.ICMP {
+			f.Public = netip.AddrPortFrom(wan, 0)
+		}
 	}
 	return f
 }
 
-func publicAddress(cfg *router.Config, remote netip.Addr) netip.Addr {
-	best := nat.Alias{Address: cfg.Sides[0].Address.Addr()}
-	for _, alias := range cfg.NAT.Aliases {
-		if alias.To.Contains(remote) && alias.To.Bits() > best.To.Bits() {
-			best = alias
-		}
-	}
-	return best.Address
-}
-
 // The columns have fixed widths, so that no row has to wait for the rest.
-const flowColumns = "%-5v %-21v %-21v %-21v %-13v %-5v %6v %7v %12v %12v\n"
+const flowColumns = "%-5v %-21v %-21v %-21v %-13v %-5v %6v %7v %12v %12v%s\n"
 
 func flowsHandler(r Router) http.HandlerFunc {
 	return func(w http.ResponseWriter, request *http.Request) {
@@ -63,22 +57,30 @@ func flowsHandler(r Router) http.HandlerFunc {
 		out := bufio.NewWriterSize(w, 32<<10)
 		write := json.NewEncoder(out).Encode
 		asJSON := request.URL.Query().Get("json") == "true"
+		names, _ := r.HostNames() // status says why there are none
+		lastColumn := func(text string) string {
+			if names == nil {
+				return ""
+			}
+			return " " + cmp.Or(text, "-")
+		}
 		if !asJSON {
-			_, err = fmt.Fprintf(out, flowColumns, "proto", "lan", "public", "remote", "state", "class", "age", "expires", "bytes up", "bytes down")
+			_, err = fmt.Fprintf(out, flowColumns, "proto", "lan", "public", "remote", "state", "class", "age", "expires", "bytes up", "bytes down", lastColumn("host"))
 		}
 		now := r.View().Now
 		for record := range r.Flows() {
 			if slices.ContainsFunc(conditions, func(c condition) bool { return !c(&record) }) {
 				continue
 			}
-			if f := flowOf(record, publicAddress(&now, record.Remote.Addr())); asJSON {
+			f := flowOf(record, now.PublicAddress(record.Remote.Addr()))
+			if f.Host = names[f.LAN.Addr()]; asJSON {
 				err = write(f)
 			} else {
 				public := "-"
 				if f.Public.IsValid() {
 					public = f.Public.String()
 				}
-				_, err = fmt.Fprintf(out, flowColumns, f.Proto, f.LAN, public, f.Remote, f.State, f.Class, f.AgeSeconds, f.ExpiresSeconds, f.UploadBytes, f.DownloadBytes)
+				_, err = fmt.Fprintf(out, flowColumns, f.Proto, f.LAN, public, f.Remote, f.State, f.Class, f.AgeSeconds, f.ExpiresSeconds, f.UploadBytes, f.DownloadBytes, lastColumn(f.Host))
 			}
 			if err != nil {
 				return // the reader has gone

@@ -16,7 +16,11 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"qrouter/internal/structure/fair"
 )
+
+const maxHTTPConnections = 64
 
 //go:embed dashboard
 var files embed.FS
@@ -104,7 +108,7 @@ func serveHTTP(ctx context.Context, listener net.Listener, r Router, hosts []str
 		mux.ServeHTTP(w, request)
 	})
 	server := &http.Server{Handler: around(guarded), ReadTimeout: 10 * time.Second, WriteTimeout: 20 * time.Second, IdleTimeout: 30 * time.Second}
-	return serve(ctx, server, limitConnections(listener))
+	return serve(ctx, server, fair.LimitListener(listener, maxHTTPConnections))
 }
 
 // knownHost keeps a web page from reading the router through a name that it has pointed here.

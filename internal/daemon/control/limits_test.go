@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"qrouter/internal/structure/fair"
 	"qrouter/nat"
 	"qrouter/packet"
 )
@@ -18,7 +19,7 @@ func TestOneClientCannotHoldEveryHTTPConnection(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	listener := limitConnections(plain)
+	listener := fair.LimitListener(plain, maxHTTPConnections)
 	t.Cleanup(func() { _ = listener.Close() })
 	go func() {
 		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {

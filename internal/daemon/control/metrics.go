@@ -70,8 +70,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	all.gauge("goroutines", "Goroutines in the process.", float64(runtime.NumGoroutine()))
 	all.gauge("flows", "Flows in the table.", float64(stats.Flows))
 	all.gauge("flows_limit", "Flows that the table can hold.", float64(cfg.Router.NAT.Limits.Flows))
-	all.counter("created_packets", "ICMP errors, and packets added by fragmentation.", stats.Created)
-	all.counter("absorbed_packets", "Packets taken away by reassembly.", stats.Absorbed)
+	all.gauge("leases", "Ports that hosts have opened.", float64(len(view.Leases)))
+	all.counter("created_packets", "The router's own packets, and packets added by fragmentation.", stats.Created)
+	all.counter("absorbed_packets", "Packets for the router itself, and those taken away by reassembly.", stats.Absorbed)
 	for cause := packet.FirstRouterCause; cause < packet.NumCauses; cause++ {
 		all.with("cause", cause.String()).counter("dropped_packets", "Packets dropped outside the pipelines.", stats.Drops[cause])
 	}
@@ -87,7 +88,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}
 	for d := range packet.NumDirections {
 		direction := all.with("direction", d.String())
-		direction.gauge("limit_bytes_per_second", "The shaped rate, or 0.", float64(cfg.Router.Pipelines[d].Shaper.MeanRate())/8)
+		direction.gauge("limit_bytes_per_second", "The shaped rate, or 0.", float64(stats.Rates[d])/8)
 		for class := range packet.NumClasses {
 			collectClass(direction.with("class", class.String()), class, &stats.Pipelines[d][class])
 		}
@@ -107,6 +108,7 @@ func collectClass(e emitter, class packet.Class, s *qdisc.ClassStats) {
 	for cause := packet.Accepted + 1; cause < packet.FirstRouterCause; cause++ {
 		e.with("cause", cause.String()).counter("class_dropped_packets", "Packets dropped in the pipeline.", s.Drops[cause])
 	}
+	e.with("cause", packet.RedundantAck.String()).counter("class_dropped_packets", "Packets dropped in the pipeline.", s.RedundantAcks)
 	if class.IsAF() {
 		e.counter("class_promotions", "Packets turned green by the aggregate marker.", s.Promoted)
 		e.counter("class_demotions", "Packets turned yellow by the aggregate marker.", s.Demoted)

@@ -4,7 +4,7 @@
 // everything. The TCP addresses of [control] http only show, unless a request has the token. Neither holds the
 // router up: each asks it for a copy of what it needs, and then takes its time.
 //
-// It may import config, linux, structure and the core.
+// It may import the daemon's services, config, linux, structure and the core.
 package control
 
 import (
@@ -23,6 +23,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"qrouter/internal/config"
+	"qrouter/internal/daemon/hostnames"
+	"qrouter/internal/daemon/portmap"
 	"qrouter/nat"
 	"qrouter/router"
 )
@@ -32,6 +34,8 @@ type Router interface {
 	View() View
 	Stats() router.Stats
 	Flows() iter.Seq[nat.Record]
+	Accounts() []nat.Account
+	HostNames() (hostnames.Names, error)
 	Tap(snapLen int, dropsOnly bool) *router.Tap
 }
 
@@ -45,8 +49,11 @@ type View struct {
 	// Findings are what is wrong with a gateway's host.
 	Findings []string
 	// Set is what lies over the file, and Steps are the latest of its scenario.
-	Set   config.Keys
-	Steps []Step
+	Set    config.Keys
+	Steps  []Step
+	Leases []portmap.Lease
+	// AutoRate is nil while the rates are fixed.
+	AutoRate *AutoRate
 }
 
 // Servers holds the listeners of one router.

@@ -5,10 +5,13 @@ import (
 	"fmt"
 	"net/http"
 	"net/netip"
+	"slices"
 	"strconv"
 	"time"
 
 	"qrouter/internal/config"
+	"qrouter/internal/daemon/hostnames"
+	"qrouter/nat"
 	"qrouter/packet"
 	"qrouter/qdisc"
 	"qrouter/router"
@@ -30,6 +33,10 @@ type Status struct {
 	// Set is what `qrouter set` has put over the file, and Steps are the latest of the scenario.
 	Set   config.Keys `json:"set,omitempty"`
 	Steps []Step      `json:"steps,omitempty"`
+	// Hosts are the busiest, and Leases the ports that hosts have opened.
+	Hosts    []*Host   `json:"hosts,omitempty"`
+	Leases   []Lease   `json:"leases,omitempty"`
+	AutoRate *AutoRate `json:"auto_rate,omitempty"`
 	// TakesToken is set if HTTP can steer.
 	TakesToken bool `json:"takes_token,omitempty"`
 
@@ -52,6 +59,28 @@ type Step struct {
 	Change        string  `json:"change"`
 }
 
+// Lease is a port that a host has opened. Public is missing for an IPv6 pinhole.
+type Lease struct {
+	Proto          packet.Proto   `json:"proto"`
+	Public         netip.AddrPort `json:"public,omitzero"`
+	To             netip.AddrPort `json:"to"`
+	Host           string         `json:"host,omitempty"`
+	By             string         `json:"by"`
+	ExpiresSeconds int64          `json:"expires_seconds"`
+	Description    string         `json:"description,omitempty"`
+}
+
+func leasesOf(view View, names hostnames.Names) (leases []Lease) {
+	for _, l := range view.Leases {
+		shown := Lease{Proto: l.Proto, To: l.To, Host: names[l.To.Addr()], By: l.By, ExpiresSeconds: int64(time.Until(l.Expires).Seconds()), Description: l.Description}
+		if l.To.Addr().Is4() {
+			shown.Public = netip.AddrPortFrom(view.Now.NAT.Address, l.Port)
+		}
+		leases = append(leases, shown)
+	}
+	return leases
+}
+
 // Side is the WAN, which comes first, or a LAN.
 type Side struct {
 	Name            string       `json:"name"`
@@ -67,6 +96,9 @@ type Side struct {
 type Direction struct {
 	// LimitBits is 0 if it is unshaped, and a trace's mean.
 	LimitBits qdisc.Rate `json:"limit_bits_per_second"`
+	// With auto_rate, LimitBits moves between these two.
+	LeastBits qdisc.Rate `json:"min_bits_per_second,omitempty"`
+	MostBits  qdisc.Rate `json:"max_bits_per_second,omitempty"`
 	// These three are the emulated link's. Loss is from 0 to 1.
 	Down        bool    `json:"down"`
 	DelayMillis float64 `json:"delay_ms"`
@@ -132,13 +164,18 @@ func byCause(drops *packet.Drops) map[string]uint64 {
 	return named
 }
 
-// Totals returns the status with the whole run as its window.
-func Totals(r Router) *Status {
-	now := r.Stats()
-	return statusOf(r, &router.Stats{}, &now)
+// snapshot is the counters at one moment.
+type snapshot struct {
+	router.Stats
+	accounts []nat.Account
 }
 
-func statusOf(r Router, before, now *router.Stats) *Status {
+func snap(r Router) *snapshot { return &snapshot{r.Stats(), r.Accounts()} }
+
+// Totals returns the status with the whole run as its window.
+func Totals(r Router) *Status { return statusOf(r, &snapshot{}, snap(r)) }
+
+func statusOf(r Router, before, now *snapshot) *Status {
 	view := r.View()
 	cfg := view.Config
 	s := &Status{
@@ -163,9 +200,17 @@ func statusOf(r Router, before, now *router.Stats) *Status {
 			s.Attach, s.Findings = cfg.Sides[i].Way.String(), view.Findings
 		}
 	}
+	names, err := r.HostNames()
+	if err != nil {
+		s.Findings = append(slices.Clip(s.Findings), err.Error())
+	}
+	s.Hosts, s.Leases, s.AutoRate = hostsOf(before.accounts, now.accounts, s.WindowSeconds, names), leasesOf(view, names), view.AutoRate
 	for i, out := range []*Direction{&s.Upload, &s.Download} {
 		d := packet.Direction(i)
-		out.LimitBits, out.Scheduler = cfg.Router.Pipelines[d].Shaper.MeanRate(), cfg.Words(d.String()+".scheduler", "type")
+		out.LimitBits, out.Scheduler = now.Rates[d], cfg.Words(d.String()+".scheduler", "type")
+		if out.LeastBits = cfg.AutoRate.Least[d]; out.LeastBits > 0 {
+			out.MostBits = cfg.Router.Pipelines[d].Shaper.Rate
+		}
 		line := cfg.Router.Pipelines[d].Line
 		out.Down, out.DelayMillis, out.Loss = cfg.Router.Down[d], float64(line.Delay.Microseconds())/1000, line.Loss
 		out.HostShare = cfg.Router.Pipelines[d].HostShare
@@ -192,6 +237,9 @@ func classOf(cfg *config.Config, d packet.Direction, class packet.Class, before,
 	if cfg.Router.Pipelines[d].OneClass && class == packet.BestEffort {
 		c.Queue, c.Isolate = "fifo", qdisc.NoIsolation.String()
 	}
+	if now.RedundantAcks > 0 {
+		c.Drops[packet.RedundantAck.String()] = now.RedundantAcks
+	}
 	c.BaseWeight, _ = strconv.Atoi(cfg.Words(section, "weight")) // the config has checked it
 	for colour := range packet.NumColours {
 		if class.IsAF() {
@@ -217,13 +265,12 @@ func statusHandler(r Router) http.HandlerFunc {
 		if err != nil {
 			window = time.Second
 		}
-		before := r.Stats()
+		before := snap(r)
 		if !pause(request, min(max(window, 100*time.Millisecond), 5*time.Second)) {
 			http.Error(w, "the router has stopped", http.StatusServiceUnavailable)
 			return
 		}
-		now := r.Stats()
 		w.Header().Set("Content-Type", "application/json")
-		_ = json.NewEncoder(w).Encode(statusOf(r, &before, &now)) // the client may have gone
+		_ = json.NewEncoder(w).Encode(statusOf(r, before, snap(r))) // the client may have gone
 	}
 }

@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -41,15 +42,47 @@ func (s *Status) Text() string {
 	if len(s.Drops) > 0 {
 		fmt.Fprintf(&b, "dropped outside the queues: %s\n", listCounts(s.Drops))
 	}
+	if a := s.AutoRate; a != nil && a.Silent {
+		b.WriteString("problem: no reflector answers, so the rates stay as they are\n")
+	} else if a != nil {
+		fmt.Fprintf(&b, "the line adds %.1f ms; the rates fall from %.1f\n", a.AddedMillis, a.ThresholdMillis)
+	}
 	s.Upload.write(&b, "upload")
 	s.Download.write(&b, "download")
+	s.writeHosts(&b)
+	s.writeLeases(&b)
 	return b.String()
+}
+
+func (s *Status) writeHosts(b *strings.Builder) {
+	const most = 16
+	lines := ""
+	for _, h := range s.Hosts[:min(len(s.Hosts), most)] {
+		lines += fmt.Sprintf("%s\t%s\t%d\t%.2f\t%.2f\t%.1f\t%.1f\n", cmp.Or(h.Name, "-"), h.Addresses[0], h.Flows,
+			float64(h.UploadBits)/1e6, float64(h.DownloadBits)/1e6, float64(h.UploadBytes)/1e6, float64(h.DownloadBytes)/1e6)
+	}
+	if lines != "" {
+		writeGrid(b, "\nhost\taddress\tflows\tMbit/s up\tdown\tMB up\tdown\n"+lines)
+	}
+}
+
+func (s *Status) writeLeases(b *strings.Builder) {
+	lines := ""
+	for _, l := range s.Leases {
+		lines += fmt.Sprintf("%v %v\t%v\t%s\t%s\t%v\t%q\n", l.Proto, cmp.Or(l.Public, l.To), l.To, cmp.Or(l.Host, "-"), l.By, time.Duration(l.ExpiresSeconds)*time.Second, l.Description)
+	}
+	if lines != "" {
+		writeGrid(b, "\nlease\tto\thost\tby\tleft\tdescription\n"+lines)
+	}
 }
 
 func (d *Direction) write(b *strings.Builder, name string) {
 	limit := "unshaped"
 	if d.LimitBits > 0 {
 		limit = d.LimitBits.String()
+	}
+	if d.LeastBits > 0 {
+		limit = fmt.Sprintf("%v, between %v and %v", d.LimitBits/qdisc.Kbit*qdisc.Kbit, d.LeastBits, d.MostBits)
 	}
 	if d.Down {
 		limit += ", cut"
@@ -67,6 +100,10 @@ func (d *Direction) write(b *strings.Builder, name string) {
 		lines += fmt.Sprintf("%s\t%s\t%d\t%.2f\t%d\t%.1f/%.1f/%.1f\t%d\t%d\t%s\t%s\t%s\n", c.Class, c.Queue, c.Weight, float64(c.Bits)/float64(qdisc.Mbit),
 			c.QueuedPackets, c.Delay.P50, c.Delay.P90, c.Delay.P99, c.SentPackets, c.ECNMarks, colours, changes, listCounts(c.Drops))
 	}
+	writeGrid(b, lines)
+}
+
+func writeGrid(b *strings.Builder, lines string) {
 	grid := tabwriter.NewWriter(b, 0, 0, 2, ' ', 0)
 	_, _ = grid.Write([]byte(lines)) // a Builder takes everything
 	_ = grid.Flush()

@@ -54,13 +54,18 @@ type trailer struct {
 	CRC uint32 `json:"crc32"`
 }
 
-// Save replaces the file in one step, so a crash leaves the old one whole.
+// Save does so by Replace.
 func Save(path string, flows iter.Seq[nat.Record], now time.Time) error {
+	return Replace(path, func(w io.Writer) error { return write(w, flows, now) })
+}
+
+// Replace writes a file in one step, so a crash leaves the old one whole.
+func Replace(path string, write func(io.Writer) error) error {
 	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC|syscall.O_NOFOLLOW, 0o600)
 	if err != nil {
 		return err
 	}
-	if err = errors.Join(write(file, flows, now), file.Sync(), file.Close()); err != nil {
+	if err = errors.Join(write(file), file.Sync(), file.Close()); err != nil {
 		return errors.Join(err, os.Remove(file.Name()))
 	}
 	return os.Rename(file.Name(), path)
@@ -96,13 +101,18 @@ func Load(path string, now time.Time) ([]nat.Record, error) {
 	}
 	records, err := parse(raw, now)
 	if err != nil {
-		aside := path + ".damaged-" + now.UTC().Format("20060102-150405.000")
-		if renameErr := os.Rename(path, aside); renameErr != nil {
-			return nil, errors.Join(err, renameErr)
-		}
-		return nil, fmt.Errorf("%s is %w as %s: %w", path, ErrSetAside, aside, err)
+		return nil, SetAside(path, err)
 	}
 	return records, nil
+}
+
+// SetAside renames a file that is of no use for that reason, and returns the error to tell.
+func SetAside(path string, reason error) error {
+	aside := path + ".damaged-" + time.Now().UTC().Format("20060102-150405.000")
+	if err := os.Rename(path, aside); err != nil {
+		return errors.Join(reason, err)
+	}
+	return fmt.Errorf("%s is %w as %s: %w", path, ErrSetAside, aside, reason)
 }
 
 func parse(raw []byte, now time.Time) (records []nat.Record, err error) {

@@ -1,4 +1,4 @@
-// Names come from the config, so all that the router says is set as text, never as markup.
+// Names and descriptions come from the config and from LAN hosts, so all that the router says is set as text, never as markup.
 
 import { showControls } from "./controls.js";
 import { POINTS, draw } from "./plot.js";
@@ -118,16 +118,41 @@ function show() {
   byId("refused").textContent = total(status.drops) ? `Dropped outside the queues: ${listCounts(status.drops)}` : "";
   showPipeline(status);
   showSteering(status);
+  showLine(status);
+  showHosts(status);
   status[direction].classes.forEach((_, index) => showClass(index));
 }
 
-function showTalkers(body, talkers, detail) {
+function showRows(body, rows) {
   body.replaceChildren();
-  for (const t of talkers) {
+  for (const cells of rows) {
     const row = body.insertRow();
-    for (const text of [t.name, detail(t), rate(t.upload_bits_per_second), rate(t.download_bits_per_second)]) {
+    for (const text of cells) {
       row.insertCell().textContent = text;
     }
+  }
+}
+
+const ratesOf = (talker) => [rate(talker.upload_bits_per_second), rate(talker.download_bits_per_second)];
+
+function showHosts({ hosts = [], leases = [] }) {
+  const size = (bytes) => bytes < 1e9 ? `${(bytes / 1e6).toFixed(1)} MB` : `${(bytes / 1e9).toFixed(1)} GB`;
+  showRows(byId("hosts"), hosts.slice(0, 12).map((h) => [h.name ?? h.addresses[0], h.flows, ...ratesOf(h), size(h.upload_bytes), size(h.download_bytes)]));
+  byId("leases").hidden = leases.length === 0;
+  showRows(byId("leases").tBodies[0], leases.map((l) =>
+    [`${l.proto} ${l.public ?? l.to}`, [l.host, l.to].filter(Boolean).join(" "), l.by, `${Math.ceil(l.expires_seconds / 60)} min`, l.description ?? ""]));
+}
+
+function showLine(status) {
+  const { limit_bits_per_second: limit, min_bits_per_second: least, max_bits_per_second: most } = status[direction];
+  const figure = byId("line");
+  figure.hidden = !least || !status.auto_rate;
+  if (!figure.hidden) {
+    figure.querySelector("output").textContent = `${rate(limit)}, between ${rate(least)} and ${rate(most)}; ` +
+      (status.auto_rate.silent ? "no reflector answers" : `the line adds ${status.auto_rate.added_delay_ms.toFixed(1)} ms`);
+    draw(tinted(figure, "be").querySelector("svg"), [
+      ["area", history.map((s) => sum(s[direction].classes.map((c) => c.bits_per_second)))],
+      ["line", history.map((s) => s[direction].limit_bits_per_second)]], most, stepMarks());
   }
 }
 
@@ -162,7 +187,6 @@ poll("status", 0, (status) => {
   show();
 }, () => { byId("lost").hidden = false; });
 
-poll("busiest", 1000, ({ hosts, flows }) => {
-  showTalkers(byId("hosts"), hosts, (t) => t.flows);
-  showTalkers(byId("top-flows"), flows, (t) => t.class);
+poll("busiest", 1000, ({ flows }) => {
+  showRows(byId("top-flows"), flows.map((f) => [[f.host, f.name].filter(Boolean).join(": "), f.class, ...ratesOf(f)]));
 }, () => {});

@@ -1,25 +1,21 @@
-package control
+package fair
 
 import (
 	"net"
 	"sync"
 
 	"golang.org/x/net/netutil"
-
-	"qrouter/internal/structure/fair"
 )
 
-const maxHTTPConnections = 64
-
-// limitConnections lets further connections wait while all are taken, and closes
+// LimitListener lets further connections wait while all are taken, and closes
 // those of an address that has its share already.
-func limitConnections(listener net.Listener) net.Listener {
-	return &sharedListener{Listener: netutil.LimitListener(listener, maxHTTPConnections), open: fair.NewGate[string](maxHTTPConnections)}
+func LimitListener(listener net.Listener, most int) net.Listener {
+	return &sharedListener{Listener: netutil.LimitListener(listener, most), open: NewGate[string](most)}
 }
 
 type sharedListener struct {
 	net.Listener
-	open *fair.Gate[string]
+	open *Gate[string]
 }
 
 func (l *sharedListener) Accept() (net.Conn, error) {

@@ -1,0 +1,129 @@
+package e2e
+
+import (
+	"encoding/binary"
+	"fmt"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"qrouter/e2e/rig"
+)
+
+const portMapping = "[port_mapping]\nenabled = true\n"
+
+// pcpMap asks for a TCP port for a minute.
+func pcpMap(client string, port uint16) []byte {
+	own, be := netip.MustParseAddr(client).As16(), binary.BigEndian
+	return slices.Concat([]byte{2, 1, 0, 0, 0, 0, 0, 60}, own[:], []byte("twelve bytes"), []byte{6, 0, 0, 0}, be.AppendUint16(be.AppendUint16(nil, port), port), make([]byte, 16))
+}
+
+func reaches(from *rig.Host, address string) bool {
+	_, err := from.TryDial(0, address, 300*time.Millisecond)
+	return err == nil
+}
+
+// openPorts has each protocol open one. upnpc needs -i for a WAN address that is reserved for examples.
+func openPorts(t *testing.T, client, server *rig.Host, own, own6, router, router6 string) {
+	for _, port := range []string{":5001", ":5002", ":5003"} {
+		client.Serve(port, rig.Echo)
+	}
+	pinhole := "[" + own6 + "]:5003"
+	if reaches(server, rig.PublicIP+":6001") || reaches(server, pinhole) {
+		t.Error("a port was open before")
+	}
+	rig.WantContains(t, client.Run("natpmpc -g %s -a 6001 5001 tcp 600", router), "Public IP address : "+rig.PublicIP, "Mapped public port 6001 protocol TCP to local port 5001")
+	rig.WantContains(t, client.Run("upnpc -i -m %s -e game -a %[1]s 5002 6002 TCP", own), "external "+rig.PublicIP+":6002 TCP is redirected to internal "+own+":5002")
+	pcp := client.UDP("[" + own6 + "]:0")
+	pcp.Send("["+router6+"]:5351", pcpMap(own6, 5003))
+	if answer, _ := pcp.Receive(); len(answer) != 60 || answer[3] != 0 {
+		t.Errorf("PCP answered %x", answer)
+	}
+	for _, address := range []string{rig.PublicIP + ":6001", rig.PublicIP + ":6002", pinhole} {
+		rig.WantEcho(t, server.Dial(0, address), 1000)
+	}
+}
+
+func TestPortMappingOnTUNSides(t *testing.T) {
+	t.Parallel()
+	guest := rig.NewHost(t)
+	l := rig.NewLab(t, portMapping+"lans = 'lan0'\n"+rig.SecondLAN(guest))
+	openPorts(t, l.Client, l.Server, rig.ClientIP, rig.ClientIP6, "10.0.0.1", "fd00::1")
+	rig.WantContains(t, l.Client.Run("upnpc -i -m %s -d 6002 TCP", rig.ClientIP), "returned : 0")
+	for host, router := range map[*rig.Host][]string{guest: {"10.0.1.1", "10.0.0.1"}, l.Server: {rig.PublicIP}} {
+		for _, address := range router {
+			host.UDP("0.0.0.0:0").Send(address+":5351", []byte{0, 1, 0, 0, 20, 0, 20, 0, 0, 0, 0, 60})
+			if reaches(host, address+":5351") {
+				t.Errorf("%s answers a stranger", address)
+			}
+		}
+	}
+	if s := l.Router.Status(); reaches(l.Server, rig.PublicIP+":6002") || len(s.Leases) != 2 {
+		t.Errorf("%+v", s.Leases)
+	} else {
+		wantBalance(t, s)
+	}
+}
+
+func TestPortMappingOnAGateway(t *testing.T) {
+	t.Parallel()
+	rig.EachWay(t, func(t *testing.T, way rig.Way) {
+		h := way.StartHome(t, portMapping+"[[forward]]\nproto = 'tcp'\nport = 7000\nto = '192.168.1.9'")
+		openPorts(t, h.Client, h.Server, rig.HomeIP, rig.HomeIP6, rig.GatewayIP, rig.GatewayIP6)
+		h.Gateway.Serve(":7001", rig.Echo)
+		for arguments, refusal := range map[string]string{
+			rig.HomeIP + " 5002 7000": "718", rig.HomeIP + " 5002 7001": "718", rig.HomeIP + " 5002 443": "606", "192.168.1.9 5002 6005": "606",
+		} {
+			rig.WantContains(t, h.Client.Start("upnpc -u http://%s:5351/gateway.xml -a %s TCP", rig.GatewayIP, arguments).Finished(), "failed with code "+refusal)
+		}
+		h.Server.Run("ip address add 192.168.1.77/32 dev lo")
+		for _, address := range []string{rig.PublicIP, rig.GatewayIP} {
+			h.Server.UDP("192.168.1.77:0").Send(address+":5351", pcpMap("192.168.1.77", 5009))
+			if reaches(h.Server, address+":5351") {
+				t.Errorf("%s answers on the WAN", address)
+			}
+		}
+
+		h.Router.Stop(syscall.SIGKILL)
+		h.Start()
+		if leases := h.Router.Status().Leases; len(leases) != 3 {
+			t.Errorf("after a restart: %+v", leases)
+		}
+		const moved = "198.51.100.7"
+		news := h.Client.UDP("0.0.0.0:5350")
+		h.Gateway.Run("ip link delete eth0")
+		h.PlugWAN(moved)
+		rig.Eventually(t, "the announcement", func() bool {
+			message, _ := news.Receive()
+			return len(message) == 12 && netip.AddrFrom4([4]byte(message[8:])).String() == moved
+		})
+		rig.WantEcho(t, h.Server.Dial(0, moved+":6001"), 1000)
+		rig.WantContains(t, h.Router.Ask("status").Succeed(), "tcp "+moved+":6002", `"game"`)
+	})
+}
+
+func TestNamesLeasesAndTheRateShowAsText(t *testing.T) {
+	t.Parallel()
+	leases := rig.WriteConfig(t, "")
+	h := rig.Routes.StartHome(t, fmt.Sprintf("%s[hosts]\nlease_file = %q\n[control]\nhttp = '127.0.0.1:9810'\n"+
+		"[upload]\nrate = '9mbit'\nmin_rate = '1mbit'\n[auto_rate]\nreflectors = %q", portMapping, leases, rig.ServerIP))
+	rig.Must(t, os.WriteFile(leases, []byte("1 02:00:00:00:00:02 "+rig.HomeIP+" laptop *\nduid 00:01\n1 7 "+rig.HomeIP6+" laptop 00:01\n1 x 192.168.1.3 <b> *\n"), 0o644))
+	rig.EchoThrough(t, h.Client, h.Server, rig.ServerIP, 100_000)
+	rig.EchoThrough(t, h.Client, h.Server, rig.ServerIP6, 100_000)
+	h.Client.Run("upnpc -u http://%s:5351/gateway.xml -e &lt;b&gt;game -a %s 5002 6002 TCP", rig.GatewayIP, rig.HomeIP)
+	if hosts := h.Router.Status().Hosts; len(hosts) != 1 || hosts[0].Name != "laptop" || min(hosts[0].UploadBytes, hosts[0].DownloadBytes) < 200_000 {
+		t.Errorf("%+v", hosts)
+	}
+	rig.WantContains(t, h.Router.Ask("flows").Succeed(), " laptop\n")
+	page := browse(h.Gateway, "http://127.0.0.1:9810/")
+	rig.Eventually(t, "the page", func() bool {
+		return strings.HasPrefix(page.text("#hosts"), "laptop") && strings.Contains(page.text("#leases"), "<b>game") && strings.Contains(page.text("#line"), "between 1 Mbit/s and 9")
+	})
+	if got := page.evaluate("document.querySelectorAll('#line path').length + ' ' + document.querySelectorAll('#leases b').length"); got != "2 0" {
+		t.Errorf("paths and elements: %s", got)
+	}
+}

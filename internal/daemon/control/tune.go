@@ -1,0 +1,72 @@
+package control
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"time"
+
+	"qrouter/internal/config"
+	"qrouter/internal/daemon/autorate"
+)
+
+// AutoRate is how the line looks to the reflectors.
+type AutoRate struct {
+	AddedMillis     float64 `json:"added_delay_ms"`
+	ThresholdMillis float64 `json:"threshold_ms"`
+	// Silent is set while none answers.
+	Silent bool `json:"silent"`
+}
+
+// Tuning is what a speed test has shown so far.
+type Tuning struct {
+	Upload   autorate.Finding `json:"upload"`
+	Download autorate.Finding `json:"download"`
+	Finished bool             `json:"finished"`
+}
+
+// longestTuning bounds the time for which the line is not shaped.
+const longestTuning = 10 * time.Minute
+
+func tuneHandler(r Steerer) http.HandlerFunc {
+	return func(w http.ResponseWriter, request *http.Request) {
+		var reflectors []netip.Addr
+		for _, text := range request.URL.Query()["reflector"] {
+			addr, err := config.ParseReflector(text)
+			if reflectors = append(reflectors, addr); len(reflectors) > config.MaxReflectors {
+				err = fmt.Errorf("at most %d can be given", config.MaxReflectors)
+			}
+			if err != nil {
+				refuse(w, http.StatusBadRequest, "--reflector: "+err.Error())
+				return
+			}
+		}
+		ctx, cancel := context.WithTimeout(request.Context(), longestTuning)
+		defer cancel()
+		stream := http.NewResponseController(w)
+		_ = stream.SetWriteDeadline(time.Now().Add(longestTuning)) // a reader who has stopped must not prolong it
+		if err := r.Tune(ctx, reflectors, func(t Tuning) bool { return errors.Join(json.NewEncoder(w).Encode(t), stream.Flush()) == nil }); err != nil {
+			refuse(w, http.StatusBadRequest, err.Error())
+		}
+	}
+}
+
+// Tune lifts the rates, and reports what it sees until that is finished or ctx is done.
+func (c *Client) Tune(ctx context.Context, reflectors []string, report func(Tuning)) error {
+	return c.ask(ctx, http.MethodPost, "/tune", url.Values{"reflector": reflectors}, nil, func(r *http.Response) error {
+		for lines := json.NewDecoder(r.Body); ; {
+			var t Tuning
+			if err := lines.Decode(&t); errors.Is(err, io.EOF) {
+				return nil
+			} else if err != nil {
+				return err
+			}
+			report(t)
+		}
+	})
+}

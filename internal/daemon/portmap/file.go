@@ -1,0 +1,42 @@
+package portmap
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+
+	"qrouter/internal/daemon/state"
+)
+
+const fileVersion = 1
+
+type file struct {
+	Version int     `json:"version"`
+	Leases  []Lease `json:"leases"`
+}
+
+// Save replaces a file in one step.
+func Save(path string, leases []Lease) error {
+	return state.Replace(path, func(w io.Writer) error { return json.NewEncoder(w).Encode(file{fileVersion, leases}) })
+}
+
+// Load does as state.Load.
+func Load(path string) ([]Lease, error) {
+	raw, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	var f file
+	if err = json.Unmarshal(raw, &f); err == nil && f.Version != fileVersion {
+		err = fmt.Errorf("it has version %d, and this program knows %d", f.Version, fileVersion)
+	}
+	if err != nil {
+		return nil, state.SetAside(path, err)
+	}
+	return f.Leases, nil
+}

@@ -1,0 +1,82 @@
+package nat
+
+import (
+	"net/netip"
+
+	"qrouter/internal/structure/span"
+	"qrouter/packet"
+)
+
+// Account is what a LAN host's flows have carried, those that have ended too.
+type Account struct {
+	Host  netip.Addr
+	Flows int
+	Bytes [packet.NumDirections]uint64
+}
+
+// maxAccounts bounds the hosts that are counted. Beyond it a host without flows gives way, if one is at hand.
+const maxAccounts = 4096
+
+// accountRef is a place among the accounts. The first two are nobody's.
+type accountRef uint16
+
+const (
+	// unopened is for a flow in which the host has not spoken, or a stranger could open accounts.
+	unopened accountRef = iota
+	uncounted
+	firstAccount
+)
+
+type account struct {
+	host  span.Number
+	flows int
+	bytes [packet.NumDirections]uint64
+}
+
+type accounts struct {
+	all    []account
+	byHost map[span.Number]accountRef
+	hand   int // where the search for a vacancy goes on
+}
+
+func newAccounts() accounts {
+	return accounts{all: make([]account, firstAccount), byHost: map[span.Number]accountRef{}}
+}
+
+// join puts a flow, and its bytes so far, on its host's account.
+func (a *accounts) join(e *Entry) {
+	if e.account = a.byHost[e.key.lan]; e.account == unopened {
+		if e.account = a.vacancy(); e.account != uncounted {
+			a.all[e.account], a.byHost[e.key.lan] = account{host: e.key.lan}, e.account
+		}
+	}
+	own := &a.all[e.account]
+	own.flows++
+	own.bytes[packet.Upload] += e.bytes[packet.Upload]
+	own.bytes[packet.Download] += e.bytes[packet.Download]
+}
+
+func (a *accounts) vacancy() accountRef {
+	if len(a.byHost) < maxAccounts {
+		a.all = append(a.all, account{})
+		return accountRef(len(a.all) - 1)
+	}
+	const looks = 16
+	for range looks {
+		a.hand = (a.hand + 1) % maxAccounts
+		if ref := firstAccount + accountRef(a.hand); a.all[ref].flows == 0 {
+			delete(a.byHost, a.all[ref].host)
+			return ref
+		}
+	}
+	return uncounted
+}
+
+// Accounts returns that of each LAN host.
+func (t *Table) Accounts() []Account {
+	all := make([]Account, 0, len(t.accounts.byHost))
+	for _, a := range t.accounts.all[firstAccount:] {
+		all = append(all, Account{a.host.Addr(), a.flows, a.bytes})
+	}
+	return all
+}

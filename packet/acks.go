@@ -1,0 +1,29 @@
+package packet
+
+import (
+	"encoding/binary"
+
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+	"gvisor.dev/gvisor/pkg/tcpip/seqnum"
+)
+
+// IsPlainAck reports whether a packet that is no fragment says nothing but how much has arrived, the window
+// and the time: no data, no other flag, no mark of congestion, and no other option, such as SACK.
+func (p *Packet) IsPlainAck() bool {
+	if p.proto != TCP || len(p.data) != p.payloadAt || p.trafficClass()&ecnBits == ecnBits {
+		return false
+	}
+	const flagsAt, allFlags = 12, 0x0fff // with those of accurate ECN, and the reserved ones
+	tcp := p.TCP()
+	options := tcp.Options()
+	onlyTimes := len(options) == 12 && [4]byte(options) == [4]byte{header.TCPOptionNOP, header.TCPOptionNOP, header.TCPOptionTS, header.TCPOptionTSLength}
+	return binary.BigEndian.Uint16(tcp[flagsAt:])&allFlags == uint16(header.TCPFlagAck) && (len(options) == 0 || onlyTimes)
+}
+
+// Supersedes reports whether the plain ACK p makes an earlier packet of the same length redundant.
+// It must acknowledge more, since a duplicate tells of a loss (RFC 3449, section 5.2.1).
+func (p *Packet) Supersedes(earlier *Packet) bool {
+	return p.Flow == earlier.Flow && len(p.data) == len(earlier.data) && earlier.IsPlainAck() &&
+		p.TCP().SequenceNumber() == earlier.TCP().SequenceNumber() &&
+		seqnum.Value(earlier.TCP().AckNumber()).LessThan(seqnum.Value(p.TCP().AckNumber()))
+}

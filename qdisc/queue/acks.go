@@ -1,0 +1,31 @@
+package queue
+
+import "qrouter/packet"
+
+// Supersede implements qdisc.AckFilter. Only a store has a flow's latest packet at hand.
+func (q *buffer) Supersede(ack *packet.Packet) (redundant *packet.Packet) {
+	if q.store == nil {
+		return nil
+	}
+	latest := q.store.latestOf(&ack.Flow)
+	if latest == nil || *latest == nil || !ack.Supersedes(*latest) || ack.Colour() != (*latest).Colour() {
+		return nil
+	}
+	redundant, *latest = *latest, ack
+	ack.Stamp = redundant.Stamp
+	return redundant
+}
+
+// latestOf returns the place of what may be a flow's latest packet, or nil.
+func (s *store) latestOf(key *packet.Flow) **packet.Packet {
+	f := s.flows[s.hash(key)]
+	switch {
+	case s.lone != nil:
+		return &s.lone
+	case f == nil || f.packets == 0:
+		return nil
+	case f.ranked.first == nil || f.unranked.first != nil && f.unranked.last.arrival > f.ranked.last.arrival:
+		return &f.unranked.last.Packet
+	}
+	return &f.ranked.last.Packet
+}

@@ -1,0 +1,38 @@
+package qdisc
+
+import "net/netip"
+
+// A Share makes LAN hosts one party in the queues that isolate hosts.
+type Share struct {
+	Networks []netip.Prefix
+	// Weight is how many hosts it counts as, from 0.01 to 100. 0 is 1.
+	Weight float64
+}
+
+// Shares are searched in order.
+type Shares []Share
+
+// Of returns the index of a host's share, or −1.
+func (s Shares) Of(host netip.Addr) int {
+	for i := range s {
+		for _, network := range s[i].Networks {
+			if network.Contains(host) {
+				return i
+			}
+		}
+	}
+	return -1
+}
+
+// Party returns an address that stands for all hosts of one share, and their weight.
+func (s Shares) Party(host netip.Addr) (party netip.Addr, weight float64) {
+	i := s.Of(host)
+	if i < 0 {
+		return host, 1
+	}
+	if weight = min(max(s[i].Weight, 0.01), 100); s[i].Weight == 0 {
+		weight = 1
+	}
+	const multicast = 0xff // which is no host's
+	return netip.AddrFrom16([16]byte{multicast, 14: byte(i >> 8), 15: byte(i)}), weight
+}

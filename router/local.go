@@ -1,0 +1,36 @@
+package router
+
+import (
+	"time"
+
+	"qrouter/packet"
+)
+
+// A LocalStack serves the router's own addresses on the LANs that have no kernel behind them.
+type LocalStack interface {
+	// Take is shown what such a LAN sends to the router or to a group, and reports whether it wants that.
+	// It must neither wait nor keep p.
+	Take(side int, p *packet.Packet) bool
+}
+
+// SetLocalStack takes nil for none.
+func (r *Router) SetLocalStack(s LocalStack) { r.do(func(time.Duration) { r.local = s }) }
+
+// SendLocal writes the stack's answer to a LAN.
+func (r *Router) SendLocal(side int, ip []byte) {
+	p := packet.New(len(ip))
+	if p.Egress = side; p.Parse(copy(p.Buffer()[packet.Headroom:], ip), packet.Offload{}) == packet.Accepted {
+		r.do(func(time.Duration) {
+			r.stats.Created++
+			r.write(p, side)
+		})
+	}
+}
+
+func (r *Router) takenLocally(p *packet.Packet, from hop) bool {
+	if r.local == nil || from == wan || r.cfg.Sides[from].Kernel || p.IsFragment() || r.routes.lookup(p.Src().Addr()) != from || !r.local.Take(int(from), p) {
+		return false
+	}
+	r.stats.Absorbed += uint64(p.Segments())
+	return true
+}

@@ -1,0 +1,112 @@
+package router
+
+import (
+	"bytes"
+	"crypto/rand"
+	"encoding/binary"
+	"net/netip"
+	"slices"
+	"time"
+
+	"qrouter/internal/newpacket"
+	"qrouter/packet"
+	"qrouter/qdisc"
+)
+
+// Pace changes the rate of a direction that has one, and nothing that follows from it. It
+// outlasts Reconfigure. 0 returns to the config's.
+func (r *Router) Pace(d packet.Direction, rate qdisc.Rate) {
+	r.do(func(now time.Duration) {
+		r.lanes[d].paced = rate
+		r.keepPace(d, now)
+	})
+}
+
+func (r *Router) keepPace(d packet.Direction, now time.Duration) {
+	if l, own := &r.lanes[d], r.cfg.Pipelines[d].Shaper.Rate; own != 0 && l.paced != 0 {
+		l.pipeline.SetRate(l.paced, now)
+	} else if own != 0 {
+		l.pipeline.SetRate(own, now)
+	}
+}
+
+// An Echo is the answer to a probe. Its times count from the router's start.
+type Echo struct {
+	From           netip.Addr
+	Sent, Received time.Duration
+	// Carried is all that had left by the WAN when the probe did, and had come in by it when the answer did.
+	Carried [packet.NumDirections]qdisc.Count
+}
+
+// A Prober pings from the WAN address, past the router's own queues and link, so that it sees only the line beyond.
+type Prober struct {
+	// Echoes loses those that are not read in time.
+	Echoes <-chan Echo
+
+	router *Router
+	echoes chan<- Echo
+	secret [8]byte
+	next   uint16
+	open   [256]Echo // by the low byte of their number
+}
+
+// NewProber returns one that has to be closed.
+func (r *Router) NewProber() *Prober {
+	echoes := make(chan Echo, 256)
+	p := &Prober{Echoes: echoes, router: r, echoes: echoes}
+	_, _ = rand.Read(p.secret[:]) // never fails
+	r.do(func(time.Duration) { r.probers = append(r.probers, p) })
+	return p
+}
+
+// Close ends its interest in answers.
+func (p *Prober) Close() {
+	r := p.router
+	r.do(func(time.Duration) {
+		r.probers = slices.DeleteFunc(r.probers, func(other *Prober) bool { return other == p })
+	})
+}
+
+// Probe does nothing while the WAN has no address of that version, or the link is cut.
+func (p *Prober) Probe(to netip.Addr) {
+	r := p.router
+	r.do(func(now time.Duration) {
+		from := r.cfg.Sides[wan].Address6.Addr()
+		if to.Is4() {
+			from = r.cfg.PublicAddress(to)
+		}
+		if !from.IsValid() || r.lanes[packet.Upload].down || r.lanes[packet.Download].down {
+			return
+		}
+		p.next++
+		probe := &p.open[uint8(p.next)]
+		*probe = Echo{From: to, Sent: now}
+		probe.Carried[packet.Upload] = r.stats.Sides[wan].Sent
+		r.stats.Created++
+		r.write(newpacket.Ping(from, to, binary.BigEndian.Uint16(p.secret[:]), p.next, binary.BigEndian.AppendUint16(p.secret[:], p.next)), wan)
+	})
+}
+
+// takeEcho reports whether a packet from the WAN answers a probe.
+func (r *Router) takeEcho(reply *packet.Packet, now time.Duration) bool {
+	if !reply.IsReply() {
+		return false
+	}
+	for _, p := range r.probers {
+		number, ours := bytes.CutPrefix(reply.Payload(), p.secret[:])
+		if !ours || len(number) != 2 {
+			continue
+		}
+		r.stats.Absorbed++
+		if probe := &p.open[number[1]]; probe.From == reply.Src().Addr() && int(p.next-binary.BigEndian.Uint16(number)) < len(p.open) {
+			probe.Received, probe.Carried[packet.Download] = now, r.stats.Sides[wan].Received
+			select {
+			case p.echoes <- *probe:
+			default:
+			}
+			*probe = Echo{}
+		}
+		return true
+	}
+	return false
+}
