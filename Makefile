@@ -19,7 +19,7 @@ RELEASED := 31e9f7b
 APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
 APIDIFF := bin/apidiff-$(APIDIFF_VERSION)
 
-.PHONY: build test test-guest lint api bench bench-guest profile soak tools install dist lab
+.PHONY: build test test-guest test-arm64 lint api bench bench-guest profile soak tools install dist lab
 
 build:
 	$(BUILD) -o bin/qrouter ./cmd/qrouter
@@ -30,6 +30,11 @@ test: tools
 	CGO_ENABLED=1 go test -vet=off -race $$(go list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./... | grep -v /e2e)
 	cd examples && go test -vet=off -count=1 ./...
 	go test -vet=off -count=1 -timeout 15m ./e2e
+
+# The emulator cannot start a program again, as package lab does, and has no race detector.
+test-arm64:
+	@command -v qemu-aarch64 >/dev/null || { echo "please install qemu-user"; exit 1; }
+	GOARCH=arm64 go test -vet=off -exec qemu-aarch64 $$(go list ./... | grep -v -e /e2e -e /lab)
 
 # These two boot Debian under qemu, as root. The first run builds its image.
 test-guest: build
@@ -67,7 +72,7 @@ install: $(if $(shell command -v go),build)
 	DESTDIR='$(DESTDIR)' PREFIX='$(PREFIX)' deploy/install bin/qrouter
 
 # The binary is in bin too, as in a checkout, for the Dockerfile and the lab.
-dist:
+dist: build
 	set -e; for arch in $(ARCHES); do \
 		name=qrouter-$(VERSION)-linux-$$arch; \
 		mkdir -p $(DIST)/$$name/bin; \
@@ -75,9 +80,10 @@ dist:
 		ln $(DIST)/$$name/qrouter $(DIST)/$$name/bin; \
 		cp -r README.md LICENSE Dockerfile .dockerignore config.toml.example docs deploy examples $(DIST)/$$name; \
 		tar -C $(DIST) --owner 0 --group 0 -czf $(DIST)/$$name.tar.gz $$name; \
+		[ $$arch = armv7 ] || NATIVE=bin/qrouter deploy/deb/build $(DIST)/$$name/qrouter $$arch $(VERSION) $(DIST); \
 		rm -r $(DIST)/$$name; \
 	done
-	cd $(DIST) && sha256sum qrouter-$(VERSION)-*.tar.gz > SHA256SUMS
+	cd $(DIST) && sha256sum qrouter-$(VERSION)-*.tar.gz $$(find . -name "*.deb") > SHA256SUMS
 
 lab: build
 	deploy/lab/lab up

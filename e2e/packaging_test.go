@@ -24,6 +24,7 @@ func TestInstalledBinariesRunTheDemoOutsideTheCheckout(t *testing.T) {
 		make -C clone dist DIST="$1/dist" ARCHES=$2
 		(cd dist; sha256sum --check SHA256SUMS)
 		tar -xzf dist/*.tar.gz
+		dpkg-deb --extract dist/*.deb package; package/usr/bin/qrouter version; grep -q =/usr/bin/qrouter package/usr/lib/systemd/system/qrouter.service
 		PREFIX="$1/from-archive" qrouter-*/deploy/install
 		rm -rf clone qrouter-*`
 	build := rig.Start(t, "sh", "-c", script, "sh", dir, runtime.GOARCH)

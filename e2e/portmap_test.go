@@ -3,6 +3,7 @@ package e2e
 import (
 	"encoding/binary"
 	"fmt"
+	"net"
 	"net/netip"
 	"os"
 	"slices"
@@ -94,7 +95,10 @@ func TestPortMappingOnAGateway(t *testing.T) {
 			t.Errorf("after a restart: %+v", leases)
 		}
 		const moved = "198.51.100.7"
-		news := h.Client.UDP("0.0.0.0:5350")
+		news := rig.Datagrams{T: t}
+		h.Client.Do(func() (err error) { news.UDPConn, err = net.ListenUDP("udp4", &net.UDPAddr{Port: 5350}); return err })
+		defer func() { _ = news.Close() }()
+		rig.Must(t, news.SetDeadline(time.Now().Add(rig.Patience)))
 		h.Gateway.Run("ip link delete eth0")
 		h.PlugWAN(moved)
 		rig.Eventually(t, "the announcement", func() bool {
