@@ -18,6 +18,8 @@ import (
 type Rule struct {
 	Protos      []packet.Proto
 	LAN, Remote []netip.Prefix
+	// Groups matches the group of a multicast packet, whichever way that goes.
+	Groups []netip.Prefix
 	// Ports matches at either end. Only TCP and UDP have ports.
 	Ports, LANPorts, RemotePorts []packet.Range
 	DSCPs                        []packet.DSCP

@@ -16,7 +16,8 @@ import (
 type index struct {
 	proto, dscp, length             axis
 	eitherPort, lanPort, remotePort axis
-	lan, remote                     [2]axis // for IPv4 and IPv6
+	lan, remote                     [2]axis  // for IPv4 and IPv6
+	group                           *[2]axis // nil unless a rule names one
 }
 
 // indexedAtOnce bounds an index, whose memory grows with the square of its rules.
@@ -38,7 +39,7 @@ func newIndex(rules []Rule) *index {
 		}
 		return axes
 	}
-	return &index{
+	x := &index{
 		proto:      newAxis(rules, acceptedProtos),
 		dscp:       newAxis(rules, func(r *Rule) []span.Range { return orAll(r.DSCPs, only) }),
 		length:     ranges(func(r *Rule) []packet.Range { return r.Lengths }),
@@ -48,6 +49,10 @@ func newIndex(rules []Rule) *index {
 		lan:        networks(func(r *Rule) []netip.Prefix { return r.LAN }),
 		remote:     networks(func(r *Rule) []netip.Prefix { return r.Remote }),
 	}
+	if slices.ContainsFunc(rules, func(r Rule) bool { return len(r.Groups) > 0 }) {
+		x.group = new(networks(func(r *Rule) []netip.Prefix { return r.Groups }))
+	}
+	return x
 }
 
 func versionOf(a netip.Addr) int {
@@ -91,8 +96,14 @@ func (x *index) first(flow *packet.Flow, claimed packet.DSCP, length int) int {
 		fromPort, toPort    = x.lanPort.accepting(lanPort), x.remotePort.accepting(remotePort)
 		lanHost, remoteHost = x.lan[version].accepting(span.OfAddr(flow.LAN.Addr())), x.remote[version].accepting(span.OfAddr(flow.Remote.Addr()))
 	)
+	group := proto
+	if x.group != nil && flow.LAN.Addr().IsMulticast() {
+		group = x.group[version].accepting(span.OfAddr(flow.LAN.Addr()))
+	} else if x.group != nil {
+		group = x.group[version].accepting(span.OfAddr(flow.Remote.Addr()))
+	}
 	for i, set := range proto {
-		if set &= (atLAN[i] | atRemote[i]) & fromPort[i] & toPort[i] & lanHost[i] & remoteHost[i] & dscp[i] & size[i]; set != 0 {
+		if set &= group[i] & (atLAN[i] | atRemote[i]) & fromPort[i] & toPort[i] & lanHost[i] & remoteHost[i] & dscp[i] & size[i]; set != 0 {
 			return 64*i + bits.TrailingZeros64(set)
 		}
 	}

@@ -136,7 +136,7 @@ func (p *Packet) IsReset() bool { return p.proto == TCP && p.TCP().Flags().Conta
 // Payload returns what follows the transport header of a packet that is no fragment.
 func (p *Packet) Payload() []byte { return p.data[p.payloadAt:] }
 
-// ICMP returns the whole message of an ICMP packet.
+// ICMP returns the whole message of an ICMP or IGMP packet.
 func (p *Packet) ICMP() []byte { return p.transport() }
 
 func (p *Packet) transport() []byte { return p.data[p.transportAt:] }

@@ -27,7 +27,9 @@ func (s Shares) Of(host netip.Addr) int {
 // Party returns an address that stands for all hosts of one share, and their weight.
 func (s Shares) Party(host netip.Addr) (party netip.Addr, weight float64) {
 	i := s.Of(host)
-	if i < 0 {
+	if i < 0 && host.IsMulticast() { // or a host could get a turn for each group that it joins
+		return netip.IPv6LinkLocalAllNodes(), 1
+	} else if i < 0 {
 		return host, 1
 	}
 	if weight = min(max(s[i].Weight, 0.01), 100); s[i].Weight == 0 {

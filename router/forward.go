@@ -42,6 +42,8 @@ func (r *Router) accept(p *packet.Packet, from hop, now time.Duration) packet.Ca
 	switch {
 	case (to == self || to == nowhere) && r.takenLocally(p, from):
 		return packet.Accepted
+	case to == nowhere && r.groups != nil && dst.Addr().IsMulticast():
+		return r.acceptMulticast(p, from, now)
 	case to == nowhere, from == wan && (to == wan || to == unreachable):
 		return packet.NoRoute
 	case r.routes.lookup(src.Addr()) != from:

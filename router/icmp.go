@@ -62,6 +62,9 @@ func complaintFor(p *packet.Packet, cause packet.Cause, from hop) (complaint pac
 
 // complain tells the sender of a dropped packet, which came with src and dst, where that is due.
 func (r *Router) complain(p *packet.Packet, cause packet.Cause, from hop, src, dst netip.AddrPort, now time.Duration) {
+	if dst.Addr().IsMulticast() { // RFC 1812, section 4.3.2.7
+		return
+	}
 	if cause == packet.RuleReject || cause == packet.FlowReset {
 		r.refuse(p, from, src, dst, now)
 		return

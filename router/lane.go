@@ -55,6 +55,9 @@ func (r *Router) transmit(now time.Duration) (next time.Duration) {
 			next = min(next, max(due, l.resting))
 		}
 	}
+	if r.groups != nil {
+		next = min(next, r.groups.Advance(now))
+	}
 	for _, reassembler := range r.reassemblers {
 		next = min(next, reassembler.Expire(now))
 	}
@@ -63,7 +66,11 @@ func (r *Router) transmit(now time.Duration) (next time.Duration) {
 
 func (r *Router) flush() {
 	if p := r.joiner.Take(); p != nil {
-		r.write(p, r.beyondLink(p))
+		if r.groups != nil && p.Egress != wan && p.Flow.LAN.Addr().IsMulticast() {
+			r.fanOut(p)
+		} else {
+			r.write(p, r.beyondLink(p))
+		}
 		p.Release()
 	}
 }

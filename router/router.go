@@ -25,6 +25,7 @@ import (
 	"qrouter/nat"
 	"qrouter/packet"
 	"qrouter/qdisc"
+	"qrouter/router/internal/membership"
 )
 
 // A Device exchanges IP packets with one side. Neither call may block.
@@ -74,6 +75,7 @@ type Config struct {
 	// a rule nor its flow gives it another.
 	TrustDownloadDSCP bool
 	Pipelines         [packet.NumDirections]qdisc.Config
+	Multicast         Multicast
 	// Ceilings are searched in order.
 	Ceilings []Ceiling
 	// Down cuts a direction: it loses what enters, and what was on its way.
@@ -118,6 +120,7 @@ type Router struct {
 	quote       packet.Packet
 	turning     turns
 	taps        []*Tap
+	groups      *membership.Proxy // or nil
 	probers     []*Prober
 	local       LocalStack
 
@@ -197,6 +200,7 @@ func (r *Router) adopt(cfg prepared, now time.Duration) {
 	}
 	r.adoptThrottles(cfg.throttles, now)
 	r.adoptCeilings(cfg.Ceilings, now)
+	r.adoptMulticast()
 	for i, side := range cfg.Sides {
 		r.splitter.Pool.Grow(side.MTU)
 		r.reassemblers[i].SetLimits(cfg.Reassembly)

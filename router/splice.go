@@ -21,6 +21,8 @@ type Splice struct {
 	Local []netip.Prefix
 	// Forwards4 and Forwards6 let the WAN open flows to the host's networks that are no LANs.
 	Forwards4, Forwards6 bool
+	// Bridged carries the link's own groups too, for a host that has no way past the router.
+	Bridged bool
 }
 
 func (r *Router) hostSide() hop { return hop(len(r.cfg.Sides) - 1) }
@@ -28,9 +30,13 @@ func (r *Router) hostSide() hop { return hop(len(r.cfg.Sides) - 1) }
 func (r *Router) acceptSpliced(p *packet.Packet, from hop, now time.Duration) packet.Cause {
 	src, dst := p.Src(), p.Dst()
 	home, to := r.routes.lookup(src.Addr()), r.routes.lookup(dst.Addr())
+	if to == nowhere && dst.Addr().IsMulticast() {
+		if cause, done := r.spliceMulticast(p, from, now); done {
+			return cause
+		}
+		to = wan
+	}
 	switch {
-	case to == nowhere && dst.Addr().IsMulticast(): // the kernel greets its new devices
-		return packet.NoRoute
 	case from == wan && (home == self || home > wan || home == nowhere && to > wan):
 		return packet.Spoofed
 	case from == wan && to > wan && r.table.Translates(p):

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -25,9 +26,9 @@ func experimentCommand() *cobra.Command {
 		Short: "Run a paper's set-up, and compare the figures with the paper's",
 		Long: "Run a paper's set-up, and compare the figures with the paper's.\n\n" +
 			"home is from no paper: it sets the default config beside a FIFO and fq_codel.\n\n" +
-			"afm, mfred and home send the kernel's TCP through private network namespaces; they need\n" +
-			"no root where user namespaces are allowed. The others run in virtual time. In full, on\n" +
-			"two cores, home takes nine minutes, afm six, and the others a minute or so each.",
+			"afm, mfred, home and layered's multicast send through private network namespaces; they\n" +
+			"need no root where user namespaces are allowed. The rest runs in virtual time. In full, on\n" +
+			"two cores, home takes nine minutes, afm six, layered four, and the others a minute or so each.",
 		ValidArgs: names,
 		Args:      cobra.MatchAll(cobra.ExactArgs(1), cobra.OnlyValidArgs),
 	}
@@ -49,6 +50,11 @@ func experimentCommand() *cobra.Command {
 		chosen := slices.DeleteFunc(slices.Clone(experiment.All), func(e experiment.Experiment) bool { return args[0] != "all" && args[0] != e.Name })
 		if slices.ContainsFunc(chosen, func(e experiment.Experiment) bool { return e.Live }) && !namespace.Privileged() {
 			return namespace.RerunPrivileged(ctx)
+		}
+		if args[0] == "layered" && !namespace.Privileged() && !namespace.IsRerun() { // without, it still has its unicast part
+			if err, ran := namespace.RerunPrivileged(ctx), new(*exec.ExitError); err == nil || errors.As(err, ran) {
+				return err
+			}
 		}
 		if err := os.MkdirAll(*dir, 0o755); err != nil {
 			return err

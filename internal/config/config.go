@@ -131,6 +131,7 @@ func (r recipe) cook(layers []Layer, withScenario bool) (*Config, error) {
 	readShares(root, &c.Router)
 	c.AutoRate = readAutoRate(root, directions, &c.Router.Pipelines)
 	c.PortMapping = readPortMapping(root.table("port_mapping"), sides, c.Router.NAT.Address.IsValid())
+	c.Router.Multicast = readMulticast(root.table("multicast"), sides, c.Attach)
 	c.LeaseFile = readLeaseFile(root.table("hosts"))
 	if withScenario {
 		c.Scenario = readScenario(root)

@@ -116,7 +116,7 @@ func put(at tree, names []string, value any) {
 	at[names[len(names)-1]] = value
 }
 
-var localTables = []string{"lan", "wan", "route", "forward", "allow", "control", "state", "container", "port_mapping"}
+var localTables = []string{"lan", "wan", "route", "forward", "allow", "control", "state", "container", "port_mapping", "multicast"}
 
 // Portable returns what a layer can take to another network: all but its sides (of which
 // the WAN's MTU stays), routes, forwards, pinholes and services, unless those are kept.

@@ -196,7 +196,7 @@ func (n *Node) read(above []Layer) {
 	if !n.IsRouter {
 		n.Run = readCommand(t, "run")
 		delete(misplaced, "run")
-		for _, key := range []string{"subnet", "subnet6", "nat", "forward", "allow", "route", "state", "port_mapping"} {
+		for _, key := range []string{"subnet", "subnet6", "nat", "forward", "allow", "route", "state", "port_mapping", "multicast"} {
 			misplaced[key] = "is for a router: put the host behind one"
 		}
 	}

@@ -47,7 +47,7 @@ func (n *Node) build(nodes []*Node, names names) (err error) {
 			c.Sides = append(c.Sides, Side{Device: Device{Name: "eth0"}})
 			c.Router.Sides[0].Kernel = true
 			c.Router.Sides = append(c.Router.Sides, router.Side{Kernel: true, MTU: defaultMTU})
-			c.Router.Splice = &router.Splice{Forwards4: true, Forwards6: true}
+			c.Router.Splice = &router.Splice{Forwards4: true, Forwards6: true, Bridged: true}
 		}
 	})
 	return nil

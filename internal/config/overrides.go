@@ -105,7 +105,7 @@ func checkSettable(key string, beside Keys) error {
 	switch {
 	case slices.Contains(names, "") || len(names) > 6:
 		return fmt.Errorf("%q is not a key: write it like link.delay", key)
-	case slices.Contains([]string{"wan", "lan", "control", "state", "container", "port_mapping"}, names[0]), key == "nat.enabled":
+	case slices.Contains([]string{"wan", "lan", "control", "state", "container", "port_mapping", "multicast"}, names[0]), key == "nat.enabled":
 		return fmt.Errorf("%s: a change to it needs a restart", key)
 	case names[0] == "step", names[0] == "scenario":
 		return fmt.Errorf("%s: a scenario comes from the file alone", key)

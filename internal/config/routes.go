@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -60,4 +61,24 @@ func readForwarding(t *table, cfg *router.Config) {
 	cfg.ErrorRate = get(t, "icmp_errors_per_second", intIn(0, 1_000_000), 100)
 	cfg.Reassembly.Timeout = get(t, "fragment_timeout", parseDuration, 30*time.Second)
 	cfg.Reassembly.Bytes = readTokens(t, "fragment_memory", link{rate: unshapedRate, mtu: defaultMTU}, 4<<20)
+}
+
+// readMulticast takes the table for a wire too, which carries multicast with or without it.
+func readMulticast(t *table, sides []*side, attach Attach) (m router.Multicast) {
+	m.Enabled, _ = optional(t, "enabled", parseBool)
+	isGateway := slices.ContainsFunc(sides, func(s *side) bool { return s.Kernel })
+	if m.Enabled && isGateway && attach == AttachRoutes {
+		t.complain("enabled", "needs TUN devices on all sides, or the wire: routes leave multicast to the host, unshaped")
+	}
+	for key, limit := range map[string]*int{"max_memberships": &m.MaxMemberships, "max_host_groups": &m.MaxHostGroups} {
+		if *limit, _ = peek(t, key, intIn(1, 1<<14)); *limit > 0 && (isGateway || !t.has("enabled")) {
+			t.complain(key, "has no effect without enabled = true and TUN sides: remove it")
+		}
+	}
+	if m.Enabled = m.Enabled && !isGateway; m.Enabled {
+		m.MaxMemberships, m.MaxHostGroups = cmp.Or(m.MaxMemberships, 1024), cmp.Or(m.MaxHostGroups, 128)
+		t.out.record("max_memberships", literal(m.MaxMemberships))
+		t.out.record("max_host_groups", literal(m.MaxHostGroups))
+	}
+	return m
 }

@@ -1,7 +1,9 @@
 package config
 
 import (
+	"fmt"
 	"math"
+	"net/netip"
 	"slices"
 
 	"qrouter/classify"
@@ -14,6 +16,7 @@ func readRule(t *table, sessions map[string]uint16) classify.Rule {
 		Protos:      condition(t, "proto", ParseProto),
 		LAN:         condition(t, "lan", ParseNetwork),
 		Remote:      condition(t, "remote", ParseNetwork),
+		Groups:      condition(t, "group", parseGroups),
 		Ports:       condition(t, "port", parseRange),
 		LANPorts:    condition(t, "lan_port", parseRange),
 		RemotePorts: condition(t, "remote_port", parseRange),
@@ -43,6 +46,14 @@ func readRule(t *table, sessions map[string]uint16) classify.Rule {
 		t.complain("proto", "only tcp and udp have ports, so this rule would never match: remove the ports")
 	}
 	return r
+}
+
+func parseGroups(text string) (netip.Prefix, error) {
+	groups, err := ParseNetwork(text)
+	if err == nil && (!groups.Addr().IsMulticast() || groups.Bits() < 8 && groups.Addr().Is6() || groups.Bits() < 4) {
+		err = fmt.Errorf(`%q is not a multicast group or a range of them, like "239.1.1.1" or "ff3e::/16"`, text)
+	}
+	return groups, err
 }
 
 func readLayer(t *table, sessions map[string]uint16) packet.Layer {

@@ -205,6 +205,8 @@ func needsRestart(running, wanted *config.Config) error {
 		changed = "[control] or [state]"
 	case !slices.Equal(running.ContainerGateways, wanted.ContainerGateways):
 		changed = "[container]"
+	case running.Router.Multicast.Enabled != wanted.Router.Multicast.Enabled:
+		changed = "multicast.enabled"
 	case !reflect.DeepEqual(running.PortMapping, wanted.PortMapping):
 		changed = "[port_mapping]"
 	default:

@@ -36,6 +36,9 @@ func Serve(ctx context.Context, path string, reloads <-chan os.Signal, log zerol
 			return err
 		}
 		log.Info().Stringer("way", s.way).Str("why", why).Msg("attaching")
+		if s.way == config.Routes && cfg.Words("multicast", "enabled") == "true" {
+			log.Warn().Msg("multicast.enabled has no effect on routes, which leave multicast to the host, unshaped")
+		}
 	}
 	return s.run(ctx, s.fit(cfg), log)
 }

@@ -121,7 +121,7 @@ func addressesOf(prefixes []netip.Prefix) (addresses []netip.Addr) {
 
 // wanStation takes every address for a neighbour on the public network, so that needs no routes.
 func (node *Node) wanStation() tun.Station {
-	return tun.Station{Own: addressesOf(node.Addresses), Behind: node.Reached(node.network.Plan.Nodes), NextHop: func(to netip.Addr) netip.Addr {
+	return tun.Station{Own: addressesOf(node.Addresses), Behind: node.Reached(node.network.Plan.Nodes), Multicast: node.Config.Router.Multicast.Enabled || !node.IsRouter, NextHop: func(to netip.Addr) netip.Addr {
 		if node.Behind != nil {
 			for _, gateway := range node.Behind.LAN {
 				if gateway.Addr().Is4() == to.Is4() && !gateway.Contains(to) {
@@ -134,7 +134,7 @@ func (node *Node) wanStation() tun.Station {
 }
 
 func (node *Node) lanStation() tun.Station {
-	return tun.Station{Own: addressesOf(node.LAN), NextHop: func(to netip.Addr) netip.Addr {
+	return tun.Station{Own: addressesOf(node.LAN), Multicast: node.Config.Router.Multicast.Enabled, NextHop: func(to netip.Addr) netip.Addr {
 		hop, longest := to, -1
 		for network, via := range node.Config.NextHops {
 			if network.Bits() > longest && network.Contains(to) {

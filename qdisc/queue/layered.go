@@ -72,21 +72,21 @@ func (q *layered) shed(s *session, layer uint8, loss float64, now time.Duration)
 
 func (q *layered) Enqueue(p *packet.Packet, now time.Duration) {
 	if q.Shed && p.Layer.Session != 0 {
-		q.noteMedia(p, false)
+		q.noteMedia(p, false, now)
 		s := q.session(p.Layer.Session, now)
 		if q.shed(s, p.Layer.Index, float64(p.Layer.Loss), now); p.Layer.Index >= s.open {
-			q.drop(p, packet.Shed)
+			q.drop(p, packet.Shed, now)
 			return
 		}
 	}
 	for top := uint8(packet.MaxLayers - 1); !q.hasRoom(p); {
 		if top <= p.Layer.Index {
-			q.drop(p, packet.Overflow)
+			q.drop(p, packet.Overflow, now)
 			return
 		}
 		if victim := q.layers[top].Pop(); victim != nil {
 			q.left(victim, now)
-			q.drop(victim, packet.Overflow)
+			q.drop(victim, packet.Overflow, now)
 		} else {
 			top--
 		}
@@ -97,9 +97,9 @@ func (q *layered) Enqueue(p *packet.Packet, now time.Duration) {
 	q.entered(p)
 }
 
-func (q *layered) drop(p *packet.Packet, cause packet.Cause) {
+func (q *layered) drop(p *packet.Packet, cause packet.Cause, now time.Duration) {
 	if q.Shed && p.Layer.Session != 0 {
-		q.noteMedia(p, true)
+		q.noteMedia(p, true, now)
 	}
 	q.Recorder.Dropped(p, cause)
 }

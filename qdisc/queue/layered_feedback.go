@@ -13,17 +13,23 @@ import (
 // maxStreams bounds the RTP streams that are followed, at 8 KiB each.
 const maxStreams = 256
 
-// streamKey names the two hosts as well, so that nobody else can report on a stream.
+// streamKey names the two hosts as well, so that nobody else can report on a stream. A multicast one has only its SSRC.
 type streamKey struct {
 	ssrc        uint32
 	lan, remote netip.Addr
 }
 
-// stream is one layer on its way to one receiver.
+// stream is one layer on its way to one receiver, or to a group.
 type stream struct {
 	layer packet.Layer
 	// dropped has a bit for each sequence number that this queue did not let through.
-	dropped     [1 << 16 / 64]uint64
+	dropped [1 << 16 / 64]uint64
+	reporter
+	audience
+}
+
+// reporter is how far a receiver's reports have come.
+type reporter struct {
 	reportedSeq uint16
 	reportedAt  time.Duration
 }
@@ -46,14 +52,24 @@ func media(p *packet.Packet) (payload []byte, isRTCP bool) {
 	return payload, 192 <= payload[1] && payload[1] <= 223
 }
 
-func (q *layered) noteMedia(p *packet.Packet, dropped bool) {
+func (q *layered) noteMedia(p *packet.Packet, dropped bool, now time.Duration) {
 	rtp, isRTCP := media(p)
 	if rtp == nil || isRTCP {
 		return
 	}
-	seq := binary.BigEndian.Uint16(rtp[2:])
-	s, fresh := q.streams.Use(streamKey{binary.BigEndian.Uint32(rtp[8:]), p.Flow.LAN.Addr(), p.Flow.Remote.Addr()}, p.Flow.LAN.Addr())
-	if s.layer = p.Layer; fresh {
+	seq, key := binary.BigEndian.Uint16(rtp[2:]), streamKey{ssrc: binary.BigEndian.Uint32(rtp[8:])}
+	sender, group := multicastEnds(&p.Flow)
+	if !group.IsValid() {
+		key.lan, key.remote = p.Flow.LAN.Addr(), p.Flow.Remote.Addr()
+	}
+	s, fresh := q.streams.Use(key, sender)
+	if !fresh && (s.sender != sender || s.group != group) {
+		if now-s.sentAt < listenFor {
+			return // the SSRC is another's
+		}
+		s.listeners = nil
+	}
+	if s.layer, s.sender, s.group, s.sentAt = p.Layer, sender, group, now; fresh {
 		s.reportedSeq = seq - 1
 	}
 	if s.dropped[seq/64] &^= 1 << (seq % 64); dropped {
@@ -73,16 +89,34 @@ func (q *layered) Overhear(p *packet.Packet, now time.Duration) {
 	}
 	for _, part := range parts {
 		var reports []rtcp.ReceptionReport
+		var from uint32
 		switch r := part.(type) {
 		case *rtcp.ReceiverReport:
-			reports = r.Reports
+			from, reports = r.SSRC, r.Reports
 		case *rtcp.SenderReport:
-			reports = r.Reports
+			from, reports = r.SSRC, r.Reports
 		}
 		for _, report := range reports {
 			if s := q.streams.Peek(streamKey{report.SSRC, p.Flow.LAN.Addr(), p.Flow.Remote.Addr()}); s != nil {
-				q.heed(s, report, now)
+				if loss, counts := q.weigh(s, &s.reporter, report, now); counts {
+					q.shed(q.session(s.layer.Session, now), s.layer.Index, loss, now)
+				}
+			} else if s := q.streams.Peek(streamKey{ssrc: report.SSRC}); s != nil {
+				q.heedListener(s, &p.Flow, from, report, now)
 			}
+		}
+	}
+}
+
+func (q *layered) heedListener(s *stream, f *packet.Flow, ssrc uint32, report rtcp.ReceptionReport, now time.Duration) {
+	addr, ok := s.reporterOf(f)
+	if !ok {
+		return
+	}
+	if l := s.find(addr, ssrc, report, now); l != nil {
+		video := q.session(s.layer.Session, now)
+		if l.loss, _ = q.weigh(s, &l.reporter, report, now); l.loss > 0 && s.mostLose(q.Threshold, video.changed+1) {
+			q.shed(video, s.layer.Index, q.Threshold, now)
 		}
 	}
 }
@@ -90,32 +124,34 @@ func (q *layered) Overhear(p *packet.Packet, now time.Duration) {
 // mostlyDropped is the share of our own drops above which a report tells nothing of the path beyond.
 const mostlyDropped = 0.75
 
-func (q *layered) heed(s *stream, report rtcp.ReceptionReport, now time.Duration) {
+// weigh returns the loss beyond this queue, if the report is about the top layer as that is now.
+func (q *layered) weigh(s *stream, r *reporter, report rtcp.ReceptionReport, now time.Duration) (loss float64, counts bool) {
 	// The receiver cannot tell our drops from the path's. Counted, ours would
 	// have a layer shed again as soon as it is tried.
-	ours := s.droppedShare(uint16(report.LastSequenceNumber))
-	since, video := s.reportedAt, q.session(s.layer.Session, now)
-	if s.reportedAt = now; ours > mostlyDropped || s.layer.Index >= video.open {
-		return
+	ours := s.droppedShare(r, uint16(report.LastSequenceNumber))
+	since, video := r.reportedAt, q.session(s.layer.Session, now)
+	if r.reportedAt = now; ours > mostlyDropped || s.layer.Index >= video.open {
+		return 0, false
 	}
 	video.watched[s.layer.Index] = now + q.HoldOff
 	for _, until := range video.watched[s.layer.Index+1 : video.open] {
 		if until > now {
-			return // not the top layer
+			return 0, false // not the top layer
 		}
 	}
-	if since >= video.changed { // or it tells of the time before the last change
-		q.shed(video, s.layer.Index, (float64(report.FractionLost)/256-ours)/(1-ours), now)
+	if since < video.changed { // it tells of the time before the last change
+		return 0, false
 	}
+	return (float64(report.FractionLost)/256 - ours) / (1 - ours), true
 }
 
 // droppedShare covers the packets since the last report, up to seq. It is 1 if there are none.
-func (s *stream) droppedShare(seq uint16) float64 {
-	span := seq - s.reportedSeq
+func (s *stream) droppedShare(r *reporter, seq uint16) float64 {
+	span := seq - r.reportedSeq
 	dropped := 0
-	for s.reportedSeq != seq {
-		s.reportedSeq++
-		dropped += int(s.dropped[s.reportedSeq/64] >> (s.reportedSeq % 64) & 1)
+	for r.reportedSeq != seq {
+		r.reportedSeq++
+		dropped += int(s.dropped[r.reportedSeq/64] >> (r.reportedSeq % 64) & 1)
 	}
 	if span == 0 {
 		return 1

@@ -2,6 +2,7 @@ package queue
 
 import (
 	"encoding/binary"
+	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -19,6 +20,8 @@ type video struct {
 	t   *testing.T
 	now time.Duration
 	seq uint16
+	// group is empty for a unicast video.
+	group string
 }
 
 func newVideo(t *testing.T, limit int) *video {
@@ -30,7 +33,7 @@ func (v *video) send(layer packet.Layer) packet.Cause {
 	if err != nil {
 		v.t.Fatal(err)
 	}
-	p := testpacket.Spec{Payload: payload}.Packet()
+	p := testpacket.Spec{Dst: v.group, Payload: payload}.Packet()
 	p.Layer, v.last = layer, packet.Accepted
 	v.Enqueue(p, v.now)
 	return v.last
@@ -140,5 +143,22 @@ func TestLayeredStillHearsAReportAfterAnotherHostsManyStreams(t *testing.T) {
 	}
 	if v.report(receiver, 0, 0, 0.5); v.play() != 2 {
 		t.Error("the top layer is not shed")
+	}
+}
+
+func TestLayeredShedsAGroupsLayerIfMostOfItsReceiversLose(t *testing.T) {
+	v := newVideo(t, 10)
+	v.group = "239.1.1.1:5004"
+	for i, step := range []struct {
+		losses [3]float64
+		open   int
+	}{{[...]float64{0.5, 0.5, 0.5}, 3}, {[...]float64{0.5, 0, 0}, 3}, {[...]float64{0.5, 0.04, 0}, 3}, {[...]float64{0.5, 0, 0.06}, 2}} {
+		v.play()
+		for receiver, loss := range step.losses {
+			v.report(fmt.Sprintf("203.0.113.%d:1", receiver), 0, 0, loss)
+		}
+		if open := v.play(); open != step.open {
+			t.Fatalf("step %d: %d layers", i, open)
+		}
 	}
 }

@@ -39,14 +39,14 @@ func (s slot) setMAC(mac net.HardwareAddr) action {
 const frameKeyLen, frameAddressesLen = 40, 12
 
 // frameKey has the interface, and the address that translation leaves alone. Without
-// translation it has both, since a bridge's port carries the frames of many hosts.
+// translation it has both, since a bridge's port carries the frames of many hosts; so it has for a group.
 func (p *plan) frameKey(e end, outbound bool) action {
 	far, near, direction := source, destination, uint32(0)
 	if outbound {
 		far, near, direction = destination, source, 1
 	}
 	return do(scratch.clear(frameKeyLen), scratch.set(uint32(e.index), asm.Word), (scratch+4).set(direction, asm.Word),
-		(scratch+8).copyFrom(far, 16), only(len(p.lans) == 0, (scratch+24).copyFrom(near, 16)))
+		(scratch+8).copyFrom(far, 16), when(either(fixed(len(p.lans) == 0), all(fixed(!outbound), isMulticast)), (scratch+24).copyFrom(near, 16)))
 }
 
 // divert sends a packet that was going out by e, or coming in, to the router.

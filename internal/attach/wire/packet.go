@@ -72,6 +72,11 @@ var (
 	isLaterFragment = all(isIPv4, not(after(do((ipHeader+6).load(asm.Half), mask(onWire16(0x1fff))), registerIs(asm.R0, 0))))
 
 	isMulticast = either(all(isIPv4, after(destination.load(asm.Byte), resultWithin(224, 255))), destination.is(0xff, asm.Byte))
+	// IGMP, MLD with its hop-by-hop header, and the link's own groups are left to the host.
+	isLocalMulticast = all(isMulticast, either(
+		all(isIPv4, either(registerIs(asm.R8, unix.IPPROTO_IGMP), all(destination.is(onWire16(224<<8), asm.Half), (destination+2).is(0, asm.Byte)))),
+		all(isIPv6, either(registerIs(asm.R8, unix.IPPROTO_HOPOPTS), after(do((destination+1).load(asm.Byte), mask(0xf)), resultWithin(0, 2)))),
+	))
 	// A tag that names no VLAN only gives a priority.
 	isForAVLAN = all(not(vlanPresent.is(0)), not(after(do(vlanTag.load(), mask(0xfff)), registerIs(asm.R0, 0))))
 

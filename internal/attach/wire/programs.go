@@ -69,14 +69,14 @@ func (p *plan) wanEgress() action {
 	isGateway, framed := len(p.lans) > 0, p.wan.framed()
 	return do(
 		when(cameInBy.is(uint32(p.wanDevice)), pass),
-		parse(framed, pass), when(isMulticast, pass),
+		parse(framed, pass), when(isLocalMulticast, pass),
 		p.forEachLAN(func(l lan) action {
 			return only(l.index != 0, when(cameInBy.is(uint32(l.index)), when(p.maps.routerRuns, p.divert(p.wan, true, l.device)), drop))
 		}),
 		// The gateway's own address on a LAN is among these. In IPv6 it is fit for the WAN.
 		only(isGateway, when(all(not(p.maps.routerRuns), either(isIPv4, not(cameInBy.is(0))), p.maps.onALAN(source)), drop)),
-		only(framed, when(not(after(do(frameHeader.load(asm.Byte), mask(1)), registerIs(asm.R0, 0))), pass)), // a broadcast
-		only(framed && isGateway, when(not((frameHeader+6).holdsMAC(p.wan.mac)), pass)),                      // a macvlan's
+		only(framed, when(not(either(isMulticast, after(do(frameHeader.load(asm.Byte), mask(1)), registerIs(asm.R0, 0)))), pass)), // a broadcast
+		only(framed && isGateway, when(not((frameHeader+6).holdsMAC(p.wan.mac)), pass)),                                           // a macvlan's
 		when(either(belongsToLink, not(p.maps.routerRuns)), pass),
 		p.divert(p.wan, true, p.hostDevice),
 	)
@@ -90,7 +90,8 @@ func (p *plan) wanIngress() action {
 	)
 	return do(
 		when(tcIndex.is(uint32(p.downloadMark)), pass),
-		parse(p.wan.framed(), pass), when(isMulticast, pass),
+		parse(p.wan.framed(), pass),
+		when(isMulticast, when(all(not(isLocalMulticast), p.maps.routerRuns), p.divert(p.wan, false, p.wanDevice)), pass),
 		when(not(either(packetType.is(unix.PACKET_HOST), all(fixed(!isGateway), packetType.is(unix.PACKET_OTHERHOST)))), pass),
 		when(all(not(belongsToLink), p.maps.routerRuns), p.divert(p.wan, false, p.wanDevice)),
 		only(isGateway,

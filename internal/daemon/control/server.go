@@ -34,6 +34,7 @@ type Router interface {
 	View() View
 	Stats() router.Stats
 	Flows() iter.Seq[nat.Record]
+	Groups() []router.Group
 	Accounts() []nat.Account
 	HostNames() (hostnames.Names, error)
 	Tap(snapLen int, dropsOnly bool) *router.Tap

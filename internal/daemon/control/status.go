@@ -37,6 +37,7 @@ type Status struct {
 	Hosts    []*Host   `json:"hosts,omitempty"`
 	Leases   []Lease   `json:"leases,omitempty"`
 	AutoRate *AutoRate `json:"auto_rate,omitempty"`
+	Groups   []Group   `json:"groups,omitempty"`
 	// TakesToken is set if HTTP can steer.
 	TakesToken bool `json:"takes_token,omitempty"`
 
@@ -57,6 +58,15 @@ type Step struct {
 	Number        int     `json:"number"`
 	UptimeSeconds float64 `json:"uptime_seconds"`
 	Change        string  `json:"change"`
+}
+
+// Group is what a LAN has joined of a multicast group. Mode is "include" for those sources alone, or "exclude" for all others.
+type Group struct {
+	Group   netip.Addr   `json:"group"`
+	Side    string       `json:"side"`
+	Members int          `json:"members"`
+	Mode    string       `json:"mode"`
+	Sources []netip.Addr `json:"sources,omitempty"`
 }
 
 // Lease is a port that a host has opened. Public is missing for an IPv6 pinhole.
@@ -205,6 +215,9 @@ func statusOf(r Router, before, now *snapshot) *Status {
 		s.Findings = append(slices.Clip(s.Findings), err.Error())
 	}
 	s.Hosts, s.Leases, s.AutoRate = hostsOf(before.accounts, now.accounts, s.WindowSeconds, names), leasesOf(view, names), view.AutoRate
+	for _, g := range r.Groups() {
+		s.Groups = append(s.Groups, Group{g.Address, view.Names[g.Side], g.Members, map[bool]string{false: "include", true: "exclude"}[g.Exclude], g.Sources})
+	}
 	for i, out := range []*Direction{&s.Upload, &s.Download} {
 		d := packet.Direction(i)
 		out.LimitBits, out.Scheduler = now.Rates[d], cfg.Words(d.String()+".scheduler", "type")

@@ -51,6 +51,7 @@ func (s *Status) Text() string {
 	s.Download.write(&b, "download")
 	s.writeHosts(&b)
 	s.writeLeases(&b)
+	s.writeGroups(&b)
 	return b.String()
 }
 
@@ -63,6 +64,20 @@ func (s *Status) writeHosts(b *strings.Builder) {
 	}
 	if lines != "" {
 		writeGrid(b, "\nhost\taddress\tflows\tMbit/s up\tdown\tMB up\tdown\n"+lines)
+	}
+}
+
+func (s *Status) writeGroups(b *strings.Builder) {
+	lines := ""
+	for _, g := range s.Groups {
+		sources := strings.Trim(fmt.Sprint(g.Sources), "[]")
+		if g.Mode == "exclude" {
+			sources = strings.TrimSuffix("all but "+sources, " but ")
+		}
+		lines += fmt.Sprintf("%v\t%s\t%d\t%s\n", g.Group, g.Side, g.Members, sources)
+	}
+	if lines != "" {
+		writeGrid(b, "\ngroup\tLAN\tmembers\tsources\n"+lines)
 	}
 }
 

@@ -9,7 +9,9 @@ import (
 
 	"github.com/pion/rtcp"
 
+	"qrouter/internal/attach/tun"
 	"qrouter/internal/config"
+	"qrouter/internal/linux/namespace"
 	"qrouter/internal/newpacket"
 	"qrouter/internal/papers/report"
 	"qrouter/packet"
@@ -22,6 +24,8 @@ const (
 	rtpLen           = 1000 - 28
 
 	secondStarts, congestionStarts, layeredEnds = 50 * time.Second, 160 * time.Second, 260 * time.Second
+	layerHoldOff                                = 20 * time.Second
+	sharedRate                                  = "6.4mbit"
 	layeredBin                                  = 10 * time.Second
 )
 
@@ -57,8 +61,17 @@ func (s *rtpStream) report(i int) *packet.Packet {
 	return p
 }
 
-// playVideos returns the packets that each session's receiver got in each bin.
-func playVideos(cfg, bottleneck *config.Config, seed uint64) (received [sessions][layeredEnds / layeredBin]float64) {
+// videoBins has the packets that each session's receiver got in each bin.
+type videoBins [sessions][layeredEnds / layeredBin]float64
+
+func (b *videoBins) rate(session int, from, to time.Duration) (sum float64) {
+	for _, n := range b[session][from/layeredBin : to/layeredBin] {
+		sum += n
+	}
+	return sum / (to - from).Seconds()
+}
+
+func playVideos(cfg, bottleneck *config.Config, seed uint64) (received videoBins) {
 	rng := rand.New(rand.NewPCG(seed, 0))
 	var streams [sessions * layers]rtpStream
 	for i := range streams {
@@ -106,7 +119,7 @@ func playVideos(cfg, bottleneck *config.Config, seed uint64) (received [sessions
 func runLayered(r *runner, result *report.Result) error {
 	result.Setup = "Two sessions of four RTP layers, each of 200 KB/s, share 800 KB/s in class AF4, in virtual time. The second starts at 50 s. " +
 		"From 160 s on, the first crosses a further link of 205 KB/s. Receivers send RTCP reports once a second, and the senders never adapt."
-	s := setting{link: keys{"link.rate": "6.4mbit"}}
+	s := setting{link: keys{"link.rate": sharedRate}}
 	for i := range sessions * layers {
 		s.rules = append(s.rules, keys{"remote_port": fmt.Sprint(firstPort + i), "dscp": "AF41", "session": fmt.Sprint(1 + i/layers), "layer": fmt.Sprint(1 + i%layers)})
 	}
@@ -123,17 +136,11 @@ func runLayered(r *runner, result *report.Result) error {
 		r.simulate(s, v, func(cfg *config.Config, seed uint64) func() {
 			received := playVideos(cfg, bottleneck, seed)
 			return func() {
-				for session, bins := range received {
-					rate := func(from, to time.Duration) (sum float64) {
-						for _, n := range bins[from/layeredBin : to/layeredBin] {
-							sum += n
-						}
-						return sum / (to - from).Seconds()
-					}
-					phases.Record(shared, name(v.name, session+1), rate(70*time.Second, congestionStarts))
-					phases.Record(congested, name(v.name, session+1), rate(congestionStarts+layeredBin, layeredEnds))
+				for session := range sessions {
+					phases.Record(shared, name(v.name, session+1), received.rate(session, 70*time.Second, congestionStarts))
+					phases.Record(congested, name(v.name, session+1), received.rate(session, congestionStarts+layeredBin, layeredEnds))
 					for at := time.Duration(0); at < layeredEnds; at += layeredBin {
-						course.Record(fmt.Sprint((at + layeredBin/2).Seconds()), name(v.name, session+1), rate(at, at+layeredBin))
+						course.Record(fmt.Sprint((at + layeredBin/2).Seconds()), name(v.name, session+1), received.rate(session, at, at+layeredBin))
 					}
 				}
 			}
@@ -163,5 +170,9 @@ func runLayered(r *runner, result *report.Result) error {
 	c.order("The other session gets more than with the baseline.", gain > 1.2*base, fmt.Sprintf("%.0f against %.0f KB/s", gain, base))
 	holds, found = near(congested, "baseline", 200, 200)
 	c.state("The baseline pulls both down to 200 KB/s.", holds, found+". Pushing out knows nothing of congestion further on, and these senders do not adapt to it")
-	return nil
+	if !namespace.Privileged() || tun.Available() != nil {
+		result.Setup += " The multicast part is left out, since it needs /dev/net/tun, and root or user namespaces."
+		return nil //nolint:nilerr // the rest needs neither
+	}
+	return runLayeredMulticast(r, result)
 }

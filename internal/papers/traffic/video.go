@@ -1,0 +1,154 @@
+package traffic
+
+import (
+	"context"
+	"errors"
+	"math"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/pion/rtcp"
+	"github.com/pion/rtp"
+	"golang.org/x/net/ipv4"
+
+	"qrouter/internal/linux/namespace"
+)
+
+// Video is a session of RTP layers over multicast. Each layer has a group, and its receivers
+// report to the sender's own address, as in RFC 5760.
+type Video struct {
+	Groups []netip.AddrPort // the base layer's first
+	// SSRC is the base layer's. The others' follow.
+	SSRC uint32
+	// Each layer has a packet of Size IP bytes in each Interval.
+	Size                  int
+	Interval, ReportEvery time.Duration
+	// A sender with a HoldOff follows the feedback, as Hwang, Ku and Kim's does: it stops the top layer that has
+	// receivers if most of those lose Threshold or more. After the HoldOff it tries one layer more.
+	HoldOff   time.Duration
+	Threshold float64
+}
+
+// videoSender is shared by the goroutine that sends and the one that listens.
+type videoSender struct {
+	Video
+	mu      sync.Mutex
+	open    int
+	changed time.Time
+	// losses has each layer's latest, by receiver.
+	losses []map[uint32]float64
+}
+
+// Send returns when ctx is done.
+func (v Video) Send(ctx context.Context, from *namespace.Net) error {
+	var socket *net.UDPConn
+	if err := from.Do(func() (err error) { socket, err = net.ListenUDP("udp4", nil); return err }); err != nil {
+		return err
+	}
+	defer func() { _ = socket.Close() }()
+	s := &videoSender{Video: v}
+	s.change(len(v.Groups))
+	go s.listen(socket)
+	const hops, headers = 16, 28 + 12
+	err := ipv4.NewPacketConn(socket).SetMulticastTTL(hops)
+	numbers, payload := make([]uint16, len(v.Groups)), make([]byte, v.Size-headers)
+	for next, decision := time.Now(), time.Now(); ctx.Err() == nil && err == nil; time.Sleep(time.Until(next)) {
+		if next = next.Add(v.Interval/2 + rand.N(v.Interval)); v.HoldOff > 0 && time.Since(decision) > 3*v.ReportEvery {
+			decision = time.Now()
+			s.follow()
+		}
+		for layer := range s.open {
+			numbers[layer]++
+			datagram, _ := (&rtp.Packet{Header: rtp.Header{Version: 2, PayloadType: 96, SSRC: v.SSRC + uint32(layer), SequenceNumber: numbers[layer]}, Payload: payload}).Marshal() // it has no extensions
+			_, failure := socket.WriteToUDPAddrPort(datagram, v.Groups[layer])
+			err = errors.Join(err, failure)
+		}
+	}
+	return err
+}
+
+func (s *videoSender) change(open int) {
+	s.open, s.changed, s.losses = open, time.Now(), make([]map[uint32]float64, len(s.Groups))
+	for i := range s.losses {
+		s.losses[i] = map[uint32]float64{}
+	}
+}
+
+func (s *videoSender) listen(socket *net.UDPConn) {
+	for datagram := make([]byte, 1500); ; {
+		n, err := socket.Read(datagram)
+		if err != nil {
+			return
+		}
+		var rr rtcp.ReceiverReport
+		if rr.Unmarshal(datagram[:n]) == nil && len(rr.Reports) == 1 && rr.Reports[0].SSRC-s.SSRC < uint32(len(s.Groups)) {
+			s.mu.Lock()
+			s.losses[rr.Reports[0].SSRC-s.SSRC][rr.SSRC] = float64(rr.Reports[0].FractionLost) / 256
+			s.mu.Unlock()
+		}
+	}
+}
+
+// follow is the paper's figure 3.
+func (s *videoSender) follow() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	top, losing := s.open-1, 0
+	for top > 0 && len(s.losses[top]) == 0 {
+		top--
+	}
+	for _, loss := range s.losses[top] {
+		if loss >= s.Threshold {
+			losing++
+		}
+	}
+	if top > 0 && 2*losing > len(s.losses[top]) {
+		s.change(top)
+	} else if s.open < len(s.Groups) && time.Since(s.changed) >= s.HoldOff {
+		s.change(s.open + 1)
+	}
+	for _, losses := range s.losses {
+		clear(losses)
+	}
+}
+
+// Receive joins one layer, and calls arrived for each packet until ctx is done.
+func (v Video) Receive(ctx context.Context, at *namespace.Net, layer int, arrived func()) error {
+	var socket *net.UDPConn
+	err := at.Do(func() (err error) {
+		socket, err = net.ListenMulticastUDP("udp4", nil, net.UDPAddrFromAddrPort(v.Groups[layer]))
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	context.AfterFunc(ctx, func() { _ = socket.Close() })
+	var header rtp.Header
+	var reported, count uint16
+	own, lastReport := rand.Uint32(), time.Now()
+	for datagram := make([]byte, v.Size); ; {
+		n, sender, err := socket.ReadFromUDPAddrPort(datagram)
+		if err == nil {
+			_, err = header.Unmarshal(datagram[:n])
+		}
+		if ctx.Err() != nil {
+			return nil //nolint:nilerr // that has closed the socket
+		} else if err != nil {
+			return err
+		}
+		if arrived(); reported == 0 {
+			reported = header.SequenceNumber - 1
+		}
+		if count++; time.Since(lastReport) >= v.ReportEvery {
+			expected := max(int(header.SequenceNumber-reported), 1)
+			report, _ := rtcp.ReceiverReport{SSRC: own, Reports: []rtcp.ReceptionReport{{ // one report always fits
+				SSRC: header.SSRC, LastSequenceNumber: uint32(header.SequenceNumber), FractionLost: uint8(min(max(expected-int(count), 0)*256/expected, math.MaxUint8)),
+			}}}.Marshal()
+			_, _ = socket.WriteToUDPAddrPort(report, sender) // the next one will do
+			reported, count, lastReport = header.SequenceNumber, 0, time.Now()
+		}
+	}
+}

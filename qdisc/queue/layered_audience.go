@@ -1,0 +1,89 @@
+package queue
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/pion/rtcp"
+
+	"qrouter/internal/structure/fair"
+	"qrouter/packet"
+)
+
+// The paper speaks of one loss for the receivers of a layer. Here that is the loss which more than
+// half of them report at least, so that no one receiver can take a layer from the rest.
+
+const (
+	maxListeners = 64
+	// listenFor is three of RTCP's usual intervals.
+	listenFor = 15 * time.Second
+)
+
+// audience is a multicast stream's.
+type audience struct {
+	sender, group netip.Addr
+	sentAt        time.Duration
+	listeners     []listener
+}
+
+// listener is known by its SSRC too, since those behind one NAT share an address.
+type listener struct {
+	reporter
+	addr netip.Addr
+	ssrc uint32
+	loss float64
+}
+
+// multicastEnds returns no group for a unicast flow.
+func multicastEnds(f *packet.Flow) (sender, group netip.Addr) {
+	if sender, group = f.LAN.Addr(), f.Remote.Addr(); sender.IsMulticast() {
+		return group, sender
+	} else if !group.IsMulticast() {
+		group = netip.Addr{}
+	}
+	return sender, group
+}
+
+// reporterOf returns who has sent a report to the stream's sender or group, if it went there.
+func (a *audience) reporterOf(f *packet.Flow) (addr netip.Addr, ok bool) {
+	switch lan, remote := f.LAN.Addr(), f.Remote.Addr(); {
+	case remote == a.sender || remote == a.group:
+		return lan, true
+	case lan == a.sender || lan == a.group:
+		return remote, true
+	}
+	return addr, false
+}
+
+// find returns nil for a newcomer, whose first report tells of a time that is not known.
+func (a *audience) find(addr netip.Addr, ssrc uint32, report rtcp.ReceptionReport, now time.Duration) *listener {
+	kept, held := a.listeners[:0], 0
+	for _, l := range a.listeners {
+		if now-l.reportedAt < listenFor {
+			kept = append(kept, l)
+		}
+	}
+	a.listeners = kept
+	for i := range kept {
+		if kept[i].addr == addr && kept[i].ssrc == ssrc {
+			return &kept[i]
+		} else if kept[i].addr == addr {
+			held++
+		}
+	}
+	if fair.MayTake(held, maxListeners-len(kept)) {
+		a.listeners = append(kept, listener{reporter: reporter{uint16(report.LastSequenceNumber), now}, addr: addr, ssrc: ssrc})
+	}
+	return nil
+}
+
+// mostLose reports whether more than half have reported that much loss since a time.
+func (a *audience) mostLose(threshold float64, since time.Duration) bool {
+	losing := 0
+	for _, l := range a.listeners {
+		if l.loss >= threshold && l.reportedAt >= since {
+			losing++
+		}
+	}
+	return 2*losing > len(a.listeners)
+}

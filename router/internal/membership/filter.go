@@ -1,0 +1,42 @@
+package membership
+
+import (
+	"net/netip"
+	"slices"
+)
+
+// Filter says which sources of a group are wanted (RFC 3376, section 3). The zero one wants none.
+type Filter struct {
+	// Exclude wants all but the Sources, and else only those are.
+	Exclude bool
+	// Sources are sorted, and never changed.
+	Sources []netip.Addr
+}
+
+func newFilter(exclude bool, sources []netip.Addr) Filter {
+	return Filter{exclude, slices.Compact(slices.SortedFunc(slices.Values(sources), netip.Addr.Compare))}
+}
+
+func (f Filter) lists(source netip.Addr) bool {
+	_, found := slices.BinarySearchFunc(f.Sources, source, netip.Addr.Compare)
+	return found
+}
+
+func (f Filter) wants(source netip.Addr) bool { return f.lists(source) != f.Exclude }
+
+func (f Filter) isEmpty() bool { return !f.Exclude && len(f.Sources) == 0 }
+
+func (f Filter) equal(g Filter) bool {
+	return f.Exclude == g.Exclude && slices.Equal(f.Sources, g.Sources)
+}
+
+func (f Filter) inverse() Filter { return Filter{!f.Exclude, f.Sources} }
+
+// or wants what either does.
+func (f Filter) or(g Filter) Filter {
+	exclude := f.Exclude || g.Exclude
+	return newFilter(exclude, slices.DeleteFunc(slices.Concat(f.Sources, g.Sources), func(s netip.Addr) bool { return (f.wants(s) || g.wants(s)) == exclude }))
+}
+
+// without wants what f does and g does not.
+func (f Filter) without(g Filter) Filter { return f.inverse().or(g).inverse() }

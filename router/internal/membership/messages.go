@@ -1,0 +1,179 @@
+package membership
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"slices"
+	"time"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
+	"gvisor.dev/gvisor/pkg/tcpip/checksum"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+
+	"qrouter/packet"
+)
+
+// dialect is IGMP (RFC 2236 and 3376) or MLD (RFC 2710 and 3810). They differ in little but their numbers.
+// The older versions of both know no sources.
+type dialect struct {
+	query, oldReport, oldLeave, report byte
+	// groupAt is the place of the group in all but a report, and addressLen its length.
+	groupAt, addressLen           int
+	allHosts, allRouters, reports netip.Addr
+}
+
+var dialects = [...]dialect{
+	{0x11, 0x16, 0x17, 0x22, 4, 4, netip.MustParseAddr("224.0.0.1"), netip.MustParseAddr("224.0.0.2"), netip.MustParseAddr("224.0.0.22")},
+	{130, 131, 132, 143, 8, 16, netip.MustParseAddr("ff02::1"), netip.MustParseAddr("ff02::2"), netip.MustParseAddr("ff02::16")},
+}
+
+func versionOf(a netip.Addr) int {
+	if a.Is4() {
+		return 0
+	}
+	return 1
+}
+
+const (
+	igmp            packet.Proto = 2
+	igmpV1Report                 = 0x12
+	reportHeaderLen              = 8
+)
+
+// The kinds of record in a report.
+const (
+	isInclude = iota + 1
+	isExclude
+	toInclude
+	toExclude
+	allow
+	block
+)
+
+type record struct {
+	kind    byte
+	group   netip.Addr
+	sources []netip.Addr
+}
+
+// message is a report's records, or a query, which is for all groups if its group is unspecified.
+type message struct {
+	isOld   bool
+	records []record
+	query   netip.Addr
+}
+
+var be = binary.BigEndian
+
+// IsMessage reports whether a packet is IGMP or MLD.
+func IsMessage(p *packet.Packet) bool {
+	if !p.IsIPv6() {
+		return p.Proto() == igmp
+	}
+	d := &dialects[1]
+	return p.Proto() == packet.ICMP && !p.IsFragment() && slices.Contains([]byte{d.query, d.oldReport, d.oldLeave, d.report}, p.ICMP()[0])
+}
+
+func sum(src, dst netip.Addr, body []byte) uint16 {
+	var pseudo uint16
+	if src.Is6() {
+		pseudo = header.PseudoHeaderChecksum(header.ICMPv6ProtocolNumber, tcpip.AddrFrom16(src.As16()), tcpip.AddrFrom16(dst.As16()), uint16(len(body)))
+	}
+	return checksum.Checksum(body, pseudo)
+}
+
+func (d *dialect) address(b []byte) netip.Addr {
+	addr, _ := netip.AddrFromSlice(b[:d.addressLen])
+	return addr
+}
+
+func (d *dialect) parse(body []byte) (m message, ok bool) {
+	if len(body) >= reportHeaderLen && body[0] == d.report {
+		return d.parseReport(body)
+	}
+	oldLen := d.groupAt + d.addressLen
+	if len(body) < oldLen {
+		return m, false
+	}
+	switch group := d.address(body[d.groupAt:]); body[0] {
+	case d.query:
+		return message{query: group, isOld: len(body) == oldLen}, true
+	case d.oldReport, igmpV1Report:
+		return message{records: []record{{kind: isExclude, group: group}}, isOld: true}, true
+	case d.oldLeave:
+		return message{records: []record{{kind: toInclude, group: group}}, isOld: true}, true
+	}
+	return m, false
+}
+
+func (d *dialect) parseReport(body []byte) (m message, ok bool) {
+	rest := body[reportHeaderLen:]
+	for range be.Uint16(body[6:]) {
+		if len(rest) < 4+d.addressLen {
+			return message{}, false
+		}
+		sourcesAt := 4 + d.addressLen
+		end := sourcesAt + d.addressLen*int(be.Uint16(rest[2:]))
+		next := end + 4*int(rest[1])
+		if next > len(rest) {
+			return message{}, false
+		}
+		r := record{kind: rest[0], group: d.address(rest[4:])}
+		for source := range slices.Chunk(rest[sourcesAt:end], d.addressLen) {
+			r.sources = append(r.sources, d.address(source))
+		}
+		m.records, rest = append(m.records, r), rest[next:]
+	}
+	return m, true
+}
+
+// queryFor takes the unspecified group for all. patience is at most 12 s, for which the codes are plain numbers.
+func (d *dialect) queryFor(group netip.Addr, patience time.Duration) []byte {
+	body := []byte{d.query, byte(patience / (100 * time.Millisecond)), 0, 0}
+	if group.Is6() {
+		body = append(be.AppendUint16([]byte{d.query, 0, 0, 0}, uint16(patience.Milliseconds())), 0, 0)
+	}
+	return slices.Concat(body, group.AsSlice(), []byte{robustness, byte(queryInterval / time.Second), 0, 0})
+}
+
+func (d *dialect) oldMessage(kind byte, group netip.Addr) []byte {
+	return slices.Concat([]byte{kind}, make([]byte, d.groupAt-1), group.AsSlice())
+}
+
+// maxReportLen leaves room for the headers in IPv6's least MTU.
+const maxReportLen = 1200
+
+func (d *dialect) reportsOf(records []record) (bodies [][]byte) {
+	for _, r := range records {
+		encoded := append(be.AppendUint16([]byte{r.kind, 0}, uint16(len(r.sources))), r.group.AsSlice()...)
+		for _, source := range r.sources {
+			encoded = append(encoded, source.AsSlice()...)
+		}
+		if len(bodies) == 0 || len(bodies[len(bodies)-1])+len(encoded) > maxReportLen {
+			bodies = append(bodies, []byte{d.report, reportHeaderLen - 1: 0})
+		}
+		last := &bodies[len(bodies)-1]
+		*last = append(*last, encoded...)
+		be.PutUint16((*last)[6:], be.Uint16((*last)[6:])+1)
+	}
+	return bodies
+}
+
+// wrap returns a packet for the link alone, with a router alert. own is the side's address of dst's version.
+func wrap(own, dst netip.Addr, body []byte) *packet.Packet {
+	var ip []byte
+	if dst.Is4() {
+		const withOneOption, internetworkControl = 0x46, 0xc0
+		ip = slices.Concat(be.AppendUint16([]byte{withOneOption, internetworkControl}, uint16(24+len(body))), []byte{0, 0, 0x40, 0, 1, byte(igmp), 0, 0}, own.AsSlice(), dst.AsSlice(), []byte{148, 4, 0, 0})
+		be.PutUint16(ip[10:], ^checksum.Checksum(ip, 0))
+	} else {
+		linkLocal := own.As16()
+		*(*[8]byte)(linkLocal[:]) = [8]byte{0xfe, 0x80}
+		own = netip.AddrFrom16(linkLocal)
+		ip = slices.Concat(be.AppendUint16([]byte{0x60, 0, 0, 0}, uint16(8+len(body))), []byte{0, 1}, own.AsSlice(), dst.AsSlice(), []byte{byte(header.ICMPv6ProtocolNumber), 0, 5, 2, 0, 0, 1, 0})
+	}
+	be.PutUint16(body[2:], ^sum(own, dst, body))
+	p := packet.New(len(ip) + len(body))
+	p.Parse(copy(p.Buffer()[packet.Headroom:], append(ip, body...)), packet.Offload{})
+	return p
+}

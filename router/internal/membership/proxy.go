@@ -1,0 +1,344 @@
+// Package membership is an IGMP and MLD proxy (RFC 4605): a querier on each LAN, and one
+// host on the WAN, which wants all that they do. It does no I/O and reads no clock.
+//
+// It keeps each host's own wish, so a leave acts at once and a host can be held to a limit.
+//
+// It may import packet and internal/structure.
+package membership
+
+import (
+	"maps"
+	"math"
+	"net/netip"
+	"slices"
+	"time"
+
+	"qrouter/internal/structure/fair"
+	"qrouter/packet"
+)
+
+// The timers are the defaults of RFC 3376, section 8.
+const (
+	robustness    = 2
+	queryInterval = 125 * time.Second
+	queryPatience = 10 * time.Second
+	membership    = robustness*queryInterval + queryPatience
+	// repeatAfter lies between the copies of a change, and is a group's patience after a leave.
+	repeatAfter = time.Second
+	// answerAfter gathers queries, and so bounds the answers.
+	answerAfter = 100 * time.Millisecond
+	never       = time.Duration(math.MaxInt64)
+)
+
+// The limits on sources. A group's fit one report.
+const (
+	MaxHostSources  = 32
+	MaxGroupSources = 64
+)
+
+// Config describes a proxy. Side 0 is the WAN.
+type Config struct {
+	// Own has each side's addresses, of IPv4 and IPv6. A side may lack either.
+	Own [][2]netip.Addr
+	// MaxMemberships bounds the pairs of a host and a group, and MaxHostGroups one host's.
+	MaxMemberships, MaxHostGroups int
+	Send                          func(side int, p *packet.Packet)
+}
+
+// Proxy is not safe for concurrent use.
+type Proxy struct {
+	Config
+	groups      map[netip.Addr]*group
+	held        map[host]int
+	memberships int
+	queries     int
+	nextQuery   time.Duration
+	// oldQuerier is until when each version's reports have to be of the old kind.
+	oldQuerier [len(dialects)]time.Duration
+	due        time.Duration
+}
+
+type host struct {
+	side int
+	addr netip.Addr
+}
+
+type member struct {
+	Filter
+	expires time.Duration
+}
+
+type group struct {
+	members map[host]member
+	// wanted is the sum of the members on each side, and in the WAN's place that of all.
+	wanted []Filter
+	// oldHosts is until when there may be hosts that keep quiet if another has spoken.
+	oldHosts time.Duration
+	// These are when the WAN is told of a change again, when its query is answered, and when a LAN is asked again.
+	repeat, answer, askAgain time.Duration
+	asked                    int // the side
+}
+
+// New returns one that begins with a query.
+func New(cfg Config) *Proxy {
+	return &Proxy{Config: cfg, groups: map[netip.Addr]*group{}, held: map[host]int{}}
+}
+
+// Routable reports whether an address is a group beyond the link.
+func Routable(group netip.Addr) bool {
+	const linkScope = 2
+	return group.IsMulticast() && !group.Is4In6() && !group.IsLinkLocalMulticast() && (group.Is4() || group.As16()[1]&0xf > linkScope)
+}
+
+// Wants reports whether a LAN has joined a group for a source.
+func (p *Proxy) Wants(side int, group, source netip.Addr) bool {
+	g := p.groups[group]
+	return g != nil && g.wanted[side].wants(source)
+}
+
+// Receive takes a packet that IsMessage.
+func (p *Proxy) Receive(from int, pkt *packet.Packet, now time.Duration) packet.Cause {
+	src := pkt.Src().Addr()
+	version := versionOf(src)
+	if pkt.IsFragment() || pkt.TTL() != 1 || sum(src, pkt.Dst().Addr(), pkt.ICMP()) != 0xffff {
+		return packet.Malformed
+	}
+	m, ok := dialects[version].parse(pkt.ICMP())
+	switch {
+	case !ok:
+		return packet.Malformed
+	case from == 0 && m.query.IsValid():
+		p.hearQuery(m, now)
+	case from > 0:
+		cause := packet.Accepted
+		for _, r := range m.records {
+			if Routable(r.group) && r.group.Is4() == src.Is4() {
+				cause = max(cause, p.hear(host{from, src}, r, m.isOld, now))
+			}
+		}
+		return cause
+	}
+	return packet.Accepted
+}
+
+func (p *Proxy) hearQuery(m message, now time.Duration) {
+	if m.isOld && m.query.IsUnspecified() {
+		p.oldQuerier[versionOf(m.query)] = now + membership
+	}
+	ask := func(g *group) { g.answer, p.due = min(g.answer, now+answerAfter), min(p.due, now+answerAfter) }
+	if g := p.groups[m.query]; g != nil {
+		ask(g)
+	} else if m.query.IsUnspecified() {
+		for addr, g := range p.groups {
+			if addr.Is4() == m.query.Is4() {
+				ask(g)
+			}
+		}
+	}
+}
+
+func (r record) applyTo(was Filter) Filter {
+	listed := newFilter(false, r.sources)
+	switch r.kind {
+	case isInclude, toInclude:
+		return listed
+	case isExclude, toExclude:
+		return listed.inverse()
+	case allow:
+		return was.or(listed)
+	case block:
+		return was.without(listed)
+	}
+	return was
+}
+
+func (p *Proxy) hear(h host, r record, isOld bool, now time.Duration) packet.Cause {
+	g := p.groups[r.group]
+	if g == nil {
+		g = &group{members: map[host]member{}, wanted: make([]Filter, len(p.Own)), repeat: never, answer: never, askAgain: never}
+	}
+	was, known := g.members[h]
+	wish := r.applyTo(was.Filter)
+	if isOld {
+		g.oldHosts = now + membership
+	}
+	switch {
+	case len(wish.Sources) > MaxHostSources || !g.hasRoomFor(wish), !known && !wish.isEmpty() && p.held[h] >= p.MaxHostGroups:
+		return packet.HostLimit
+	case !known && wish.isEmpty():
+		return packet.Accepted
+	case !known && (!fair.MayTake(p.held[h], p.MaxMemberships-p.memberships) || len(p.groups) >= 2*p.MaxMemberships):
+		return packet.TableFull
+	case !known:
+		p.groups[r.group] = g
+		p.count(h, 1)
+	}
+	lessIsWanted := !was.without(wish).isEmpty()
+	switch {
+	case wish.isEmpty() && now < g.oldHosts: // it may have spoken for others, so its wish stays until they can answer
+		g.members[h] = member{was.Filter, min(was.expires, now+robustness*repeatAfter)}
+	case wish.isEmpty():
+		delete(g.members, h)
+		p.count(h, -1)
+	default:
+		g.members[h] = member{wish, now + membership}
+	}
+	if p.due = min(p.due, now+repeatAfter); lessIsWanted && (g.askAgain == never || g.asked != h.side) {
+		g.askAgain, g.asked = now+repeatAfter, h.side
+		p.ask(h.side, r.group, repeatAfter)
+	}
+	p.sumUp(r.group, g, now)
+	return packet.Accepted
+}
+
+// hasRoomFor counts the sources of all members, so that no later leave can make the sum too long.
+func (g *group) hasRoomFor(wish Filter) bool {
+	if len(wish.Sources) == 0 {
+		return true
+	}
+	all := slices.Clone(wish.Sources)
+	for _, m := range g.members {
+		all = append(all, m.Sources...)
+	}
+	return len(newFilter(false, all).Sources) <= MaxGroupSources
+}
+
+func (p *Proxy) count(h host, n int) {
+	p.memberships += n
+	if p.held[h] += n; p.held[h] == 0 {
+		delete(p.held, h)
+	}
+}
+
+// sumUp follows a change of the members.
+func (p *Proxy) sumUp(addr netip.Addr, g *group, now time.Duration) {
+	before := g.wanted[0]
+	clear(g.wanted)
+	for h, m := range g.members {
+		g.wanted[h.side] = g.wanted[h.side].or(m.Filter)
+	}
+	for _, lan := range g.wanted[1:] {
+		g.wanted[0] = g.wanted[0].or(lan)
+	}
+	if !g.wanted[0].equal(before) {
+		g.repeat, p.due = now+repeatAfter, min(p.due, now+repeatAfter)
+		p.report(versionOf(addr), []record{g.record(addr, toInclude)}, now)
+	}
+}
+
+// record takes isInclude or toInclude. A change states the whole filter, so none depends on the one before.
+func (g *group) record(addr netip.Addr, kind byte) record {
+	if g.wanted[0].Exclude {
+		kind++
+	}
+	return record{kind, addr, g.wanted[0].Sources}
+}
+
+func (p *Proxy) send(side int, to netip.Addr, body []byte) {
+	if own := p.Own[side][versionOf(to)]; own.IsValid() {
+		p.Send(side, wrap(own, to, body))
+	}
+}
+
+func (p *Proxy) ask(side int, group netip.Addr, patience time.Duration) {
+	d, to := &dialects[versionOf(group)], group
+	if group.IsUnspecified() {
+		to = d.allHosts
+	}
+	p.send(side, to, d.queryFor(group, patience))
+}
+
+func (p *Proxy) report(version int, records []record, now time.Duration) {
+	d := &dialects[version]
+	if now >= p.oldQuerier[version] {
+		for _, body := range d.reportsOf(records) {
+			p.send(0, d.reports, body)
+		}
+		return
+	}
+	for _, r := range records {
+		if r.kind == toInclude && len(r.sources) == 0 {
+			p.send(0, d.allRouters, d.oldMessage(d.oldLeave, r.group))
+		} else {
+			p.send(0, r.group, d.oldMessage(d.oldReport, r.group))
+		}
+	}
+}
+
+// Advance does what is due, and returns when there is more.
+func (p *Proxy) Advance(now time.Duration) (next time.Duration) {
+	if now < p.due {
+		return p.due
+	}
+	if now >= p.nextQuery {
+		p.queryAll(now)
+	}
+	p.due = p.nextQuery
+	var records [len(dialects)][]record
+	for addr, g := range p.groups {
+		records[versionOf(addr)] = append(records[versionOf(addr)], p.attend(addr, g, now)...)
+	}
+	for version, some := range records {
+		p.report(version, some, now)
+	}
+	p.due = max(p.due, now+answerAfter) // a visit to every group is not for each packet
+	return p.due
+}
+
+// queryAll asks quickly at first, so that a restart loses little.
+func (p *Proxy) queryAll(now time.Duration) {
+	patience := queryPatience
+	if p.queries, p.nextQuery = p.queries+1, now+queryInterval; p.queries <= robustness {
+		patience, p.nextQuery = repeatAfter, now+2*repeatAfter
+	}
+	for side := 1; side < len(p.Own); side++ {
+		p.ask(side, netip.IPv4Unspecified(), patience)
+		p.ask(side, netip.IPv6Unspecified(), patience)
+	}
+}
+
+func (p *Proxy) attend(addr netip.Addr, g *group, now time.Duration) (records []record) {
+	members := len(g.members)
+	for h, m := range g.members {
+		if m.expires <= now {
+			delete(g.members, h)
+			p.count(h, -1)
+		} else {
+			p.due = min(p.due, m.expires)
+		}
+	}
+	if len(g.members) < members {
+		p.sumUp(addr, g, now)
+	}
+	if g.askAgain <= now {
+		g.askAgain = never
+		p.ask(g.asked, addr, repeatAfter)
+	}
+	if g.repeat <= now {
+		g.repeat, records = never, append(records, g.record(addr, toInclude))
+	}
+	if g.answer <= now {
+		if g.answer = never; len(g.members) > 0 {
+			records = append(records, g.record(addr, isInclude))
+		}
+	}
+	if p.due = min(p.due, g.askAgain, g.repeat, g.answer); len(g.members) == 0 && g.repeat == never && g.askAgain == never {
+		delete(p.groups, addr)
+	}
+	return records
+}
+
+// Each calls f for each group and LAN that has members, in order.
+func (p *Proxy) Each(f func(group netip.Addr, side, members int, wanted Filter)) {
+	for _, addr := range slices.SortedFunc(maps.Keys(p.groups), netip.Addr.Compare) {
+		members := make([]int, len(p.Own))
+		for h := range p.groups[addr].members {
+			members[h.side]++
+		}
+		for side, n := range members {
+			if n > 0 {
+				f(addr, side, n, p.groups[addr].wanted[side])
+			}
+		}
+	}
+}
