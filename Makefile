@@ -58,7 +58,7 @@ bench: tools
 
 # Without a profile the benchmark may miss its targets, which does not matter here.
 profile:
-	-go test -run '^$$' -bench PerPacket -benchtime 3s -cpuprofile $(PROFILE) ./router
+	-go test -pgo $(PROFILE) -run '^$$' -bench 'PerPacket|FastLink' -benchtime 3s -cpuprofile $(PROFILE) ./router
 	rm router.test
 
 soak: tools

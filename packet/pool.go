@@ -1,10 +1,14 @@
 package packet
 
+import "math/bits"
+
 // Pool recycles packets. It grows to the most that were ever in use at once,
 // which the limits of the queues bound.
 type Pool struct {
 	size         int
 	small, large *Packet // free ones
+	// pieces has those beyond size, by the power of two that they have room for.
+	pieces [18]*Packet
 }
 
 // smallSize holds an acknowledgement, of which a long link has very many in flight.
@@ -27,7 +31,11 @@ func (pool *Pool) shelf(n int) (free **Packet, size int) {
 	if n <= smallSize {
 		return &pool.small, smallSize
 	}
-	return &pool.large, pool.size
+	if n <= pool.size {
+		return &pool.large, pool.size
+	}
+	power := bits.Len(uint(n + Headroom - 1))
+	return &pool.pieces[power], 1<<power - Headroom
 }
 
 // Get returns a packet with room for n bytes, and undefined contents.

@@ -4,9 +4,8 @@ import "gvisor.dev/gvisor/pkg/tcpip/header"
 
 // cut records where a segment came from, so that a Joiner can undo the split.
 type cut struct {
-	serial      uint64 // of the super-packet; 0 if there was none
-	index       int
-	segmentSize int
+	serial uint64 // of the super-packet; 0 if there was none
+	index  int
 }
 
 // Splitter copies segments out of packets.
@@ -37,20 +36,28 @@ func (s *Splitter) Split(p *Packet, mtu int, each func(*Packet)) {
 // Segment returns a copy of p's i-th segment, as the sender would have built it
 // without offloads. Segments must be taken in order, and fit the pool's packets.
 func (s *Splitter) Segment(p *Packet, i int) *Packet {
-	out := s.Pool.Get(p.SegmentLen())
 	if p.segments == 1 {
+		out := s.Pool.Get(len(p.data))
 		out.copyFrom(p, len(p.data))
 		return out
 	}
 	if i == 0 {
 		s.serial++
 	}
-	payload := p.data[p.payloadAt+i*p.segmentSize:]
-	out.copyFrom(p, p.payloadAt)
-	out.data = append(out.data, payload[:min(len(payload), p.segmentSize)]...)
-	out.segments, out.segmentSize = 1, 0
-	out.cut = cut{serial: s.serial, index: i, segmentSize: p.segmentSize}
+	out := p.piece(s.Pool, i, 1)
+	out.cut = cut{serial: s.serial, index: i}
+	return out
+}
 
+// piece returns a copy of some segments of a super-packet, from the i-th on.
+func (p *Packet) piece(pool *Pool, i, count int) *Packet {
+	payload := p.data[p.payloadAt+i*p.segmentSize:]
+	out := pool.Get(p.payloadAt + count*p.segmentSize)
+	out.copyFrom(p, p.payloadAt)
+	out.data = append(out.data, payload[:min(len(payload), count*p.segmentSize)]...)
+	if out.segments = count; count == 1 {
+		out.segmentSize = 0
+	}
 	if !p.isIPv6 {
 		out.ipv4().SetID(p.ipv4().ID() + uint16(i))
 	}
@@ -61,7 +68,7 @@ func (s *Splitter) Segment(p *Packet, i int) *Packet {
 		if i > 0 {
 			flags &^= header.TCPFlagCwr
 		}
-		if i < p.segments-1 {
+		if i+count < p.segments {
 			flags &^= lastSegmentFlags
 		}
 		tcp.SetFlags(uint8(flags))

@@ -20,6 +20,7 @@ type Pipeline struct {
 	ledger     ledger
 	claims     claims
 	usage      usage
+	pieceBytes [packet.NumClasses]int // 0 for a class that takes only single segments
 	oneClass   bool
 	ackFilters [packet.NumClasses]AckFilter
 
@@ -52,23 +53,31 @@ func (pl *Pipeline) Reconfigure(cfg Config, now time.Duration) {
 	pl.pacer.idleUntil(max(now, min(busyUntil, now+maxCatchUp)))
 	for class, queue := range old {
 		for p := queue.Dequeue(now); p != nil; p = queue.Dequeue(now) {
-			pl.queues[class].Enqueue(p, now)
+			p.Disperse(func(segment *packet.Packet) { pl.queues[class].Enqueue(segment, now) })
 		}
 	}
 }
+
+// On a fast link a turn is several packets, which can then be written as one.
+const turnTime, maxQuantum = 120 * time.Microsecond, 32 << 10
 
 func (pl *Pipeline) configure(cfg Config) {
 	cfg = cfg.withDefaults()
 	pl.scheduler, pl.pacer, pl.listeners = cfg.Scheduler.NewScheduler(), newPacer(cfg.Shaper), nil
 	pl.oneClass = cfg.OneClass
 	pl.line.configure(cfg.Line, pl.rand)
+	quantum := int(min(cfg.Shaper.Rate.Bytes(turnTime), maxQuantum))
 	for class := range packet.NumClasses {
-		env := Env{Rand: pl.rand, Flows: pl.flows(class), Recorder: &pl.ledger, Capacity: capacity{pl, class}, Isolate: cfg.Classes[class].Isolate, Shares: &cfg.Shares}
+		env := Env{Rand: pl.rand, Flows: pl.flows(class), Recorder: &pl.ledger, Capacity: capacity{pl, class}, Isolate: cfg.Classes[class].Isolate, Shares: &cfg.Shares, Quantum: quantum}
 		pl.markers[class] = nil
 		for _, marker := range cfg.Classes[class].Markers {
 			pl.markers[class] = append(pl.markers[class], marker.NewMarker(env))
 		}
 		pl.queues[class] = cfg.Classes[class].Queue.NewQueue(env)
+		pl.pieceBytes[class] = 0
+		if coarse, ok := pl.queues[class].(Coarse); ok && coarse.HoldsPieces() && len(pl.markers[class]) == 0 && pl.line.perfect && !cfg.OneClass {
+			pl.pieceBytes[class] = pieceBytesAt(cfg.Shaper)
+		}
 		if pl.ackFilters[class] = nil; cfg.AckFilter {
 			pl.ackFilters[class], _ = pl.queues[class].(AckFilter)
 		}
@@ -100,8 +109,27 @@ func (pl *Pipeline) Transparent(p *packet.Packet, now time.Duration) bool {
 		(p.Segments() == 1 || pl.pacer.Rate == 0 && len(pl.markers[p.Class]) == 0)
 }
 
+// pieceBytesAt is what a fast link carries in a quarter of a millisecond, and from 900 Mbit/s on a whole super-packet.
+func pieceBytesAt(s Shaper) int {
+	switch {
+	case s.Rate < 200*Mbit || s.Framing != Plain:
+		return 0
+	case s.Rate < 900*Mbit:
+		return int(s.Rate.Bytes(250 * time.Microsecond))
+	}
+	return 2 * packet.MaxLen
+}
+
+// PieceLen returns how many of p's segments Enqueue takes in one. They then leave together, so nothing may tell them apart.
+func (pl *Pipeline) PieceLen(p *packet.Packet) int {
+	if p.ExtraDelay != 0 {
+		return 1
+	}
+	return max(pl.pieceBytes[p.Class]/p.SegmentLen(), 1)
+}
+
 // Enqueue takes over a packet that is classified. Unless it is Transparent, it
-// must be a single segment from a pool.
+// must be from a pool, and no longer than PieceLen.
 func (pl *Pipeline) Enqueue(p *packet.Packet, now time.Duration) {
 	pl.serve(now)
 	pl.scheduler.Advance(&pl.queues, now)

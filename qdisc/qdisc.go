@@ -47,6 +47,9 @@ type HostAware interface {
 	Defer(host netip.Addr)
 }
 
+// A Coarse Queue can hold super-packets, and still drops single segments.
+type Coarse interface{ HoldsPieces() bool }
+
 // An AckFilter is a Queue that can put an ACK in the place of one that it makes redundant.
 type AckFilter interface {
 	// Supersede returns nil, and changes nothing, if it holds none.
@@ -123,6 +126,8 @@ type Env struct {
 	Recorder Recorder
 	Capacity Capacity
 	Isolate  Isolation
+	// Quantum is the bytes of a turn in an isolated queue, if more than one packet's.
+	Quantum int
 	// Shares is a pointer so that an Env can be compared.
 	Shares *Shares
 }

@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+
 	"qrouter/classify"
 	"qrouter/internal/fortests/target"
 	"qrouter/internal/fortests/testpacket"
@@ -88,6 +90,26 @@ func BenchmarkPerPacket(b *testing.B) {
 				b.Errorf("%d of %d packets came out, in %d flows", s.Sent.Packets, s.Received.Packets, s.Flows)
 			}
 			c.target.Check(b, float64(b.Elapsed())/float64(b.N), "ns/op")
+		})
+	}
+}
+
+// BenchmarkFastLink sends full segments through 1 Gbit/s behind a queue, singly and in super-packets. The time is a segment's.
+func BenchmarkFastLink(b *testing.B) {
+	const size = 1448
+	for name, segments := range map[string]int{"single": 1, "offloaded": 44} {
+		b.Run(name, func(b *testing.B) {
+			f, _ := newCrowdedFixture(b, 0, 0, qdisc.Gbit, 0)
+			f.merges = true
+			data, offload := testpacket.Spec{Proto: packet.TCP, Flags: header.TCPFlagAck, DF: true, Len: 40 + segments*size, SegmentSize: size}.Bytes()
+			b.ReportAllocs()
+			for n := 0; b.Loop(); n += segments {
+				header.TCP(data[header.IPv4MinimumSize:]).SetSequenceNumber(uint32(n * size))
+				if f.inject(lan0, data, offload); n > 80 {
+					f.now += qdisc.Gbit.Time(segments * (40 + size))
+				}
+			}
+			b.ReportMetric(float64(b.Elapsed())/float64(b.N*segments), "ns/op")
 		})
 	}
 }

@@ -204,7 +204,15 @@ func (r *Router) admit(p *packet.Packet, entry *nat.Entry, d packet.Direction, c
 		lane.pipeline.Enqueue(p, now)
 		lane.resting = 0 // p is only on loan
 		r.drain(lane, now)
+	} else if p.Segments() > 1 && uniform && lane.pipeline.PieceLen(p) > 1 && !p.LeavesInFragments(mtu) {
+		r.splitter.Pieces(p, lane.pipeline.PieceLen(p), func(piece *packet.Packet) {
+			lane.pipeline.Enqueue(piece, now)
+			r.drain(lane, now)
+		})
 	} else {
+		if p.Size() < smallPacket {
+			lane.resting = min(lane.resting, lane.briefly)
+		}
 		r.split(p, func(piece *packet.Packet) {
 			if !uniform && !piece.IsFragment() {
 				r.classifier.Classify(piece, claimed)
@@ -213,7 +221,9 @@ func (r *Router) admit(p *packet.Packet, entry *nat.Entry, d packet.Direction, c
 			r.drain(lane, now)
 		})
 	}
-	r.flush()
+	if !r.batching || !r.joiner.Keep() {
+		r.flush()
+	}
 }
 
 func (r *Router) writeUnshaped(p *packet.Packet) {

@@ -7,17 +7,30 @@ import (
 	"qrouter/qdisc"
 )
 
-// tick is the shortest time between two rounds of sending on a backlogged
-// link. Above 60 Mbit/s full-sized packets are due more often than that, and
-// leave in groups: a wake-up and a write for each would cost a whole core.
-const tick = 200 * time.Microsecond
+// A backlogged link sends in rounds, with a rest between two: a wake-up and a write for each packet
+// would cost a whole core. Above 60 Mbit/s full-sized packets are due more often than tick, and so leave in groups.
+// A fast link without delay rests for longer, up to longTick, unless a small packet comes.
+const (
+	tick, longTick = 200 * time.Microsecond, 500 * time.Microsecond
+	longTickFrom   = qdisc.Gbit
+	smallPacket    = 1000
+)
 
 // lane is one direction's pipeline and the pace at which it is emptied.
 type lane struct {
 	pipeline *qdisc.Pipeline
 	down     bool
-	paced    qdisc.Rate    // in place of the config's, unless 0
-	resting  time.Duration // until then nothing is dequeued
+	paced    qdisc.Rate // in place of the config's, unless 0
+	rest     time.Duration
+	// Nothing is dequeued until resting. A small packet brings that forward to briefly.
+	resting, briefly time.Duration
+}
+
+func restOf(cfg *qdisc.Config) time.Duration {
+	if cfg.Line.Delay > 0 {
+		return tick
+	}
+	return max(tick, time.Duration(float64(longTick)*min(float64(cfg.Shaper.Rate)/float64(longTickFrom), 1)))
 }
 
 // drain dequeues what is due. The caller flushes afterwards.
@@ -29,13 +42,13 @@ func (r *Router) drain(l *lane, now time.Duration) {
 	for p := l.pipeline.Dequeue(now); p != nil; p = l.pipeline.Dequeue(now) {
 		if sent = true; l.down {
 			r.discard(p, packet.LinkDown)
-		} else if !r.joiner.Add(p) {
+		} else if !r.joiner.Add(p) && (!r.merges || !r.joiner.Merge(p)) {
 			r.flush()
 			r.joiner.Add(p)
 		}
 	}
-	if due, pending := l.pipeline.Due(); sent && pending && due < now+tick {
-		l.resting = now + tick
+	if due, pending := l.pipeline.Due(); sent && pending && due < now+l.rest {
+		l.resting, l.briefly = now+l.rest, now+tick
 	}
 }
 

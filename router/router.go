@@ -38,6 +38,10 @@ type Device interface {
 	Fd() int
 }
 
+// A Coalescer is a Device that is quicker with one super-packet than with its segments. If all
+// are, the router merges a flow's packets that came singly and leave at the same moment.
+type Coalescer interface{ Coalesces() bool }
+
 // Side describes what lies behind one device.
 type Side struct {
 	// Address is the router's own address on this side, and the subnet.
@@ -107,9 +111,11 @@ type Router struct {
 	lanes      [packet.NumDirections]lane
 	splitter   packet.Splitter
 	joiner     *packet.Joiner
-	stats      Stats
-	mailbox    mailbox
-	start      time.Time // when "now" was 0
+	// merges is set if all devices coalesce, and batching while more may be read from one at once.
+	merges, batching bool
+	stats            Stats
+	mailbox          mailbox
+	start            time.Time // when "now" was 0
 
 	// One of each for each side, so that none can use up another's.
 	reassemblers []*packet.Reassembler
@@ -154,6 +160,7 @@ func New(cfg Config, devices []Device, rng *rand.Rand) *Router {
 		stats:        Stats{Sides: make([]SideStats, len(cfg.Sides))},
 		start:        time.Now(),
 	}
+	r.merges = !slices.ContainsFunc(devices, func(d Device) bool { c, ok := d.(Coalescer); return !ok || !c.Coalesces() })
 	for range cfg.Sides {
 		r.reassemblers = append(r.reassemblers, packet.NewReassembler(cfg.Reassembly, r.splitter.Pool, &r.stats.Drops))
 	}
@@ -196,7 +203,7 @@ func (r *Router) adopt(cfg prepared, now time.Duration) {
 	}
 	r.cfg, r.routes, r.classifier, r.hasEffects = cfg.Config, cfg.routes, cfg.classifier, cfg.hasEffects
 	for d := range r.lanes {
-		r.lanes[d].down = cfg.Down[d]
+		r.lanes[d].down, r.lanes[d].rest = cfg.Down[d], restOf(&cfg.Pipelines[d])
 	}
 	r.adoptThrottles(cfg.throttles, now)
 	r.adoptCeilings(cfg.Ceilings, now)

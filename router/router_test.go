@@ -131,7 +131,7 @@ func TestASuperPacketIsSplitWhereThatShows(t *testing.T) {
 	}{
 		"unshaped":          {func(*Config) {}, 0, []int{6}, 0},
 		"a slow link":       {shapedTo(8 * qdisc.Mbit), 0, []int{1, 1, 1, 1, 1, 1}, 5 * time.Millisecond},
-		"a fast link":       {shapedTo(qdisc.Gbit), 0, []int{1, 1, 4}, 8*time.Microsecond + tick},
+		"a fast link":       {shapedTo(qdisc.Gbit), 0, []int{1, 1, 4}, 8*time.Microsecond + longTick},
 		"colours differ":    {func(*Config) {}, 10, []int{1, 3, 2}, 0},
 		"a rule on lengths": {shortIsEF, 0, []int{5, 1}, 0},
 	} {

@@ -52,7 +52,10 @@ func (r *Router) Run(ctx context.Context) error {
 					break
 				}
 				r.receive(p, n, offload, hop(i), now)
+				r.batching = r.merges // the first waits for no second
 			}
+			r.batching = false
+			r.flush()
 		}
 		if woken {
 			r.mailbox.attend(poller.Wake)

@@ -33,3 +33,6 @@ func (q *fifo) Enqueue(p *packet.Packet, now time.Duration) {
 	q.push(p, 0)
 	q.trim(now)
 }
+
+// HoldsPieces implements qdisc.Coarse.
+func (q *fifo) HoldsPieces() bool { return q.store != nil }

@@ -14,7 +14,7 @@ const usualQuantum = 1500
 
 func (q *buffer) isolate() {
 	if q.Isolate == qdisc.ByFlows || q.Isolate == qdisc.ByHosts {
-		q.store = q.newStore(q.Isolate, usualQuantum, rand.Uint64())
+		q.store = q.newStore(q.Isolate, max(usualQuantum, q.Quantum), rand.Uint64())
 	}
 }
 
@@ -69,7 +69,14 @@ func (q *managed) sentence(f *flowQueue, verdict packet.Cause, now time.Duration
 }
 
 func (q *buffer) dropFrom(f *flowQueue, cause packet.Cause, now time.Duration) {
-	p := q.store.pop(f, f.expendable())
+	p := f.expendable().first.Packet
+	if load := q.store.loadOf(p); p.Segments() > 1 {
+		rest := p
+		p = rest.CutLast()
+		q.store.weigh(f, q.store.loadOf(rest)-load)
+	} else {
+		q.store.pop(f, f.expendable())
+	}
 	q.left(p, now)
 	q.Recorder.Dropped(p, cause)
 }

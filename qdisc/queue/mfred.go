@@ -86,12 +86,21 @@ func (q *mfred) Enqueue(p *packet.Packet, now time.Duration) {
 		q.settle(p, q.judge(p))
 		return
 	}
-	q.push(p, 0)
-	if f := q.suspect(q.dropper.Min, true); f != nil {
-		q.sentence(f, q.judge(f.expendable().first.Packet), now)
+	segments := p.Segments()
+	for q.push(p, 0); ; {
+		if f := q.suspect(q.dropper.Min, true); f != nil {
+			q.sentence(f, q.judge(f.expendable().first.Packet), now)
+		}
+		if segments--; segments == 0 || q.store.packets < 2 { // each segment is an arrival
+			break
+		}
+		q.tcp.avg, q.udp.avg = q.average(q.tcp.avg, &q.tcp.backlog, 0), q.average(q.udp.avg, &q.udp.backlog, 0)
 	}
 	q.trim(now)
 }
+
+// HoldsPieces implements qdisc.Coarse. An ECN mark would fall on all of a piece.
+func (q *mfred) HoldsPieces() bool { return q.store != nil && !q.cfg.ECN }
 
 func (q *mfred) judge(p *packet.Packet) packet.Cause {
 	sum := q.tcp.avg + q.udp.avg

@@ -125,6 +125,9 @@ func rawTransfer(call uintptr, fd int, buf []byte) (int, unix.Errno) {
 	return int(n), errno
 }
 
+// Coalesces implements router.Coalescer.
+func (d *Device) Coalesces() bool { return d.offload }
+
 // Fd implements router.Device.
 func (d *Device) Fd() int { return d.fd }
 

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
@@ -38,8 +39,8 @@ type videoSender struct {
 	mu      sync.Mutex
 	open    int
 	changed time.Time
-	// losses has each layer's latest, by receiver.
-	losses []map[uint32]float64
+	// losses has each layer's reports since the last decision, by receiver.
+	losses []map[uint32][]float64
 }
 
 // Send returns when ctx is done.
@@ -71,9 +72,9 @@ func (v Video) Send(ctx context.Context, from *namespace.Net) error {
 }
 
 func (s *videoSender) change(open int) {
-	s.open, s.changed, s.losses = open, time.Now(), make([]map[uint32]float64, len(s.Groups))
+	s.open, s.changed, s.losses = open, time.Now(), make([]map[uint32][]float64, len(s.Groups))
 	for i := range s.losses {
-		s.losses[i] = map[uint32]float64{}
+		s.losses[i] = map[uint32][]float64{}
 	}
 }
 
@@ -86,7 +87,9 @@ func (s *videoSender) listen(socket *net.UDPConn) {
 		var rr rtcp.ReceiverReport
 		if rr.Unmarshal(datagram[:n]) == nil && len(rr.Reports) == 1 && rr.Reports[0].SSRC-s.SSRC < uint32(len(s.Groups)) {
 			s.mu.Lock()
-			s.losses[rr.Reports[0].SSRC-s.SSRC][rr.SSRC] = float64(rr.Reports[0].FractionLost) / 256
+			if layer := s.losses[rr.Reports[0].SSRC-s.SSRC]; s.HoldOff > 0 && time.Since(s.changed) > 2*s.ReportEvery { // or it tells of the time before
+				layer[rr.SSRC] = append(layer[rr.SSRC], float64(rr.Reports[0].FractionLost)/256)
+			}
 			s.mu.Unlock()
 		}
 	}
@@ -100,8 +103,8 @@ func (s *videoSender) follow() {
 	for top > 0 && len(s.losses[top]) == 0 {
 		top--
 	}
-	for _, loss := range s.losses[top] {
-		if loss >= s.Threshold {
+	for _, losses := range s.losses[top] {
+		if slices.Sort(losses); losses[(len(losses)-1)/2] >= s.Threshold {
 			losing++
 		}
 	}
