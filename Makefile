@@ -58,7 +58,8 @@ bench: tools
 
 # Without a profile the benchmark may miss its targets, which does not matter here.
 profile:
-	-go test -pgo $(PROFILE) -run '^$$' -bench 'PerPacket|FastLink' -benchtime 3s -cpuprofile $(PROFILE) ./router
+	-go test -pgo $(PROFILE) -run '^$$' -bench 'PerPacket|FastLink' -benchtime 2s -cpuprofile $(PROFILE).new ./router
+	mv $(PROFILE).new $(PROFILE)
 	rm router.test
 
 soak: tools
