@@ -62,8 +62,8 @@ END
 		rig.WantContains(t, steered.Succeed(), "from server (fd71::3)", "198.18.0.1:", "office.lan 10.0.2.1/24")
 		rig.WantContains(t, steered.Stderr.String(), "NODE", "alice ")
 		times := rig.RoundTrips(steered.Stdout.String())
-		for i, least := range []time.Duration{20, 60, 100, 140} {
-			if len(times) != 4 || times[i] < least*time.Millisecond {
+		for i, least := range []int64{20, 60, 100, 140} {
+			if len(times) != 4 || times[i].Milliseconds() < least {
 				t.Fatalf("round trips %v", times)
 			}
 		}

@@ -22,12 +22,12 @@ const (
 )
 
 // Launch starts the hosts' `run` commands, and returns when they all wait for something, as a
-// server does once it listens. print gets their output by lines, from several goroutines.
-func (n *Network) Launch(print func(host, line string)) error {
+// server does once it listens. say gets their output by lines, from several goroutines.
+func (n *Network) Launch(say func(host, line string)) error {
 	sessions := map[string]bool{}
 	for _, node := range n.Nodes {
 		if len(node.Run) > 0 {
-			session, err := node.launch(print)
+			session, err := node.launch(say)
 			if err != nil {
 				return fmt.Errorf("%s: cannot start run: %w", node.Name, err)
 			}
@@ -43,7 +43,7 @@ func (n *Network) Launch(print func(host, line string)) error {
 	return nil
 }
 
-func (node *Node) launch(print func(host, line string)) (session int, err error) {
+func (node *Node) launch(say func(host, line string)) (session int, err error) {
 	n, cmd := node.network, node.Command(node.Run...)
 	output, input, err := os.Pipe()
 	if err != nil {
@@ -63,7 +63,7 @@ func (node *Node) launch(print func(host, line string)) (session int, err error)
 			if err != nil {
 				return
 			}
-			print(node.Name, string(line))
+			say(node.Name, string(line))
 		}
 	})
 	context.AfterFunc(n.ctx, func() { _ = output.SetReadDeadline(time.Now().Add(grace)) }) // it may have left a daemon

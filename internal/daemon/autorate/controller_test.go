@@ -119,7 +119,7 @@ func TestWhatIsNotTheLinesQueueLowersNothing(t *testing.T) {
 		},
 		"jitter": func(int, time.Duration) time.Duration { return time.Duration(40+rng.IntN(16)) * time.Millisecond },
 		"a longer path, found while idle": func(_ int, now time.Duration) time.Duration {
-			return time.Duration(20+60*min(now/(2*time.Second), 1)) * time.Millisecond
+			return map[bool]time.Duration{false: 20 * time.Millisecond, true: 80 * time.Millisecond}[now > 2*time.Second]
 		},
 	} {
 		l, c := newLine(packet.Upload, steady(60*qdisc.Mbit)), newController()

@@ -71,10 +71,13 @@ func Explain(cfg *config.Config, p Packet) string {
 		e.toPublicAddress(from)
 	case toOwn:
 		e.say("route", "%s → the router itself, which answers ping", e.name(from))
-	case !toRouted, from == 0 && to == 0:
+	case e.carriesGroup() && from == 0:
+		e.say("route", "%s → the LANs that have joined, download", e.name(from))
+		e.classify(packet.Download, packet.Flow{LAN: p.dst, Remote: p.src, Proto: p.proto})
+	case !toRouted && !e.carriesGroup(), from == 0 && to == 0:
 		e.say("dropped", "no_route: %v is not forwarded to", p.dst.Addr())
-	case to == 0:
-		e.say("route", "%s → %s, upload", e.name(from), e.name(to))
+	case to == 0, e.carriesGroup():
+		e.say("route", "%s → %s, upload", e.name(from), e.name(0))
 		if translated {
 			e.say("nat", "the source becomes %s", e.public())
 		}
@@ -86,6 +89,12 @@ func Explain(cfg *config.Config, p Packet) string {
 		e.betweenLANs()
 	}
 	return e.text.String()
+}
+
+// carriesGroup takes a gateway for a wire, unless it cannot be one.
+func (e *explanation) carriesGroup() bool {
+	group := e.dst.Addr()
+	return (e.net.Multicast.Enabled || e.Attach != config.AttachRoutes) && group.IsMulticast() && !group.IsLinkLocalMulticast() && !group.IsInterfaceLocalMulticast()
 }
 
 // guessAddresses stands in for real interfaces, whose addresses the config does not have.

@@ -27,6 +27,9 @@ func TestExplain(t *testing.T) {
 		{devices, "tcp 10.0.1.2:1 198.51.100.1:8080", "hairpinned"},
 		{devices, "tcp 10.0.1.2:1 10.0.0.2:80", "lan1 → lan0, between LANs"},
 		{devices, "udp 10.0.0.2 224.0.0.1", "no_route"},
+		{devices, "udp 10.0.0.2 239.1.1.1", "no_route"},
+		{devices + "\nmulticast.enabled = true", "udp 10.0.0.2 239.1.1.1:5060", "lan0 → wan0, upload|class     ef"},
+		{interfaces, "udp 203.0.113.9 239.1.1.1:5060", "that have joined, download|class     ef"},
 		{interfaces, "udp 192.168.1.7:1 203.0.113.9:5060", "192.168.1.7 is on eth1|eth1 → eth0|the address of eth0|class     ef"},
 		{interfaces, "tcp 203.0.113.9:1 192.0.2.7:8080", "192.0.2.7 is the address of eth0|forwarded to 10.0.0.2:80"},
 	} {

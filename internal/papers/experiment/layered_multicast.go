@@ -26,21 +26,23 @@ const receiversEach = 3
 //	sender1, sender2 ── shared ─┬─ branch1 ── three receivers of session 1
 //	                            └─ branch2 ── three receivers of session 2
 type videoRun struct {
-	speed time.Duration
+	speed int
 	adapt bool
 }
+
+func (v videoRun) real(papers time.Duration) time.Duration { return papers / time.Duration(v.speed) }
 
 func layerGroup(session, layer int) netip.AddrPort {
 	return netip.AddrPortFrom(netip.AddrFrom4([4]byte{239, 1, byte(1 + session), byte(1 + layer)}), uint16(5004+2*layer))
 }
 
 func (v videoRun) video(session int) traffic.Video {
-	video := traffic.Video{SSRC: uint32(1 + session*layers), Size: 1000, Interval: layerInterval, ReportEvery: time.Second / v.speed, Threshold: 0.05}
+	video := traffic.Video{SSRC: uint32(1 + session*layers), Size: 1000, Interval: layerInterval, ReportEvery: v.real(time.Second), Threshold: 0.05}
 	for layer := range layers {
 		video.Groups = append(video.Groups, layerGroup(session, layer))
 	}
 	if v.adapt {
-		video.HoldOff = layerHoldOff / v.speed
+		video.HoldOff = v.real(layerHoldOff)
 	}
 	return video
 }
@@ -76,7 +78,7 @@ func (v videoRun) play(ctx context.Context, queues variant) (received videoBins,
 	if err := lab.Start(); err != nil {
 		return received, err
 	}
-	run, finish := context.WithTimeout(ctx, layeredEnds/v.speed)
+	run, finish := context.WithTimeout(ctx, v.real(layeredEnds))
 	defer finish()
 	group, run := errgroup.WithContext(run)
 	from := func(moment time.Duration, f func() error) {
@@ -84,7 +86,7 @@ func (v videoRun) play(ctx context.Context, queues variant) (received videoBins,
 			select {
 			case <-run.Done():
 				return nil
-			case <-time.After(moment / v.speed):
+			case <-time.After(v.real(moment)):
 				return f()
 			}
 		})
@@ -99,7 +101,7 @@ func (v videoRun) play(ctx context.Context, queues variant) (received videoBins,
 				return video.Receive(run, lab.Find(fmt.Sprintf("receiver%d-%d", session+1, i/layers)).Space, i%layers, func() {
 					mu.Lock()
 					defer mu.Unlock()
-					if at := time.Since(began) * v.speed; at < layeredEnds {
+					if at := time.Since(began) * time.Duration(v.speed); at < layeredEnds {
 						received[session][at/layeredBin] += float64(v.speed) / receiversEach
 					}
 				})
@@ -112,11 +114,11 @@ func (v videoRun) play(ctx context.Context, queues variant) (received videoBins,
 }
 
 func runLayeredMulticast(r *runner, result *report.Result) error {
-	speed := pick[time.Duration](r, 4, 16)
+	speed := pick(r, 4, 16)
 	result.Setup += fmt.Sprintf(" Then the same over multicast, on real sockets and %d times as fast: a group for each layer, and three receivers of each session "+
 		"behind a router of their own. The senders either never adapt, or follow the feedback as the paper's do.", speed)
 	phases := result.Add(report.Table{ID: "multicast", Title: "Multicast: what each session's receivers get", RowsAre: "queue, senders", Unit: "KB/s", Format: "%.0f", Plot: report.Bars})
-	shedding := vary("shedding", keys{"class.af4.queue": "layered", "class.af4.hold_off": (layerHoldOff / speed).String()})
+	shedding := vary("shedding", keys{"class.af4.queue": "layered", "class.af4.hold_off": videoRun{speed: speed}.real(layerHoldOff).String()})
 	row := func(queue string, adapt bool) string {
 		return queue + map[bool]string{false: ", fixed", true: ", adapting"}[adapt]
 	}
@@ -134,7 +136,7 @@ func runLayeredMulticast(r *runner, result *report.Result) error {
 			})
 		}
 	}
-	if err := r.finishLive(layeredEnds/speed, 2); err != nil {
+	if err := r.finishLive(videoRun{speed: speed}.real(layeredEnds), 2); err != nil {
 		return err
 	}
 	congested := func(queue string, adapt bool) (first, second float64, found string) {

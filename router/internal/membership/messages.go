@@ -34,10 +34,11 @@ func versionOf(a netip.Addr) int {
 	return 1
 }
 
+const igmp packet.Proto = 2
+
 const (
-	igmp            packet.Proto = 2
-	igmpV1Report                 = 0x12
-	reportHeaderLen              = 8
+	igmpV1Report    = 0x12
+	reportHeaderLen = 8
 )
 
 // The kinds of record in a report.
