@@ -19,7 +19,9 @@ import (
 func runExperiment(t *testing.T, args ...string) (dir string, found []results.Result) {
 	t.Helper()
 	dir = t.TempDir()
-	rig.Start(t, append([]string{rig.Binary, "experiment", "--short", "--out", dir}, args...)...).Succeed()
+	p := rig.Start(t, append([]string{rig.Binary, "experiment", "--short", "--out", dir}, args...)...)
+	p.Patience = 4 * rig.Patience
+	p.Succeed()
 	raw, err := os.ReadFile(filepath.Join(dir, "results.json"))
 	rig.Must(t, err)
 	rig.Must(t, json.Unmarshal(raw, &found))

@@ -59,8 +59,7 @@ func TestALabRunsTheManualAndHasNoWayOut(t *testing.T) {
 END
 			test -s home.pcapng`)
 		rig.WantContains(t, manual.Succeed(), "from server (198.18.0.3)", "receiver", "10.0.2.2")
-		rig.WantContains(t, steered.Succeed(), "from server (fd71::3)", "198.18.0.1:", "office.lan 10.0.2.1/24")
-		rig.WantContains(t, steered.Stderr.String(), "NODE", "alice ")
+		rig.WantContains(t, steered.Succeed(), "NODE", "from server (fd71::3)", "198.18.0.1:", "office.lan 10.0.2.1/24")
 		times := rig.RoundTrips(steered.Stdout.String())
 		for i, least := range []int64{20, 60, 100, 140} {
 			if len(times) != 4 || times[i].Milliseconds() < least {

@@ -72,7 +72,7 @@ func commandOrShell(plan *config.Network, args []string) *exec.Cmd {
 	attr := &syscall.SysProcAttr{}
 	if len(args) == 0 {
 		args = []string{cmp.Or(os.Getenv("SHELL"), "/bin/sh")}
-		fmt.Fprintf(os.Stderr, "%v\nRun a command in a host with `qrouter lab exec NAME -- COMMAND`. The lab ends with this shell.\n", plan)
+		fmt.Printf("%v\nRun a command in a host with `qrouter lab exec NAME -- COMMAND`. The lab ends with this shell.\n", plan)
 		_, notTerminal := unix.IoctlGetUint32(0, unix.TIOCGPGRP)
 		attr.Foreground = notTerminal == nil && inForeground() // job control needs a group that it can see
 	}
