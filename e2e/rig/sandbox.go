@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"os/signal"
 	"path/filepath"
 	"syscall"
 	"testing"
@@ -24,6 +25,11 @@ func Main(m *testing.M) {
 	}
 	if err := furnishSandbox(); err != nil {
 		os.Exit(unavailable(err))
+	}
+	for _, s := range []os.Signal{syscall.SIGHUP, syscall.SIGINT} {
+		if signal.Ignored(s) { // as under nohup. Caught, it is not ignored in the programs that the tests stop with it.
+			signal.Notify(make(chan os.Signal, 1), s)
+		}
 	}
 	os.Exit(m.Run())
 }
