@@ -152,8 +152,8 @@ func (r *runner) send(schedule traffic.Schedule, sources []traffic.Source, route
 
 // finishLive runs the planned jobs, which each take that long. labsPerProcessor
 // should leave the processors half idle, so that timing stays true.
-func (r *runner) finishLive(each time.Duration, labsPerProcessor int) error {
-	atOnce, start := labsPerProcessor*runtime.GOMAXPROCS(0), time.Now()
+func (r *runner) finishLive(each time.Duration, labsPerProcessor float64) error {
+	atOnce, start := max(int(labsPerProcessor*float64(runtime.GOMAXPROCS(0))), 1), time.Now()
 	rounds := (len(r.jobs) + atOnce - 1) / atOnce
 	return r.finish(atOnce, func(int) float64 { return time.Since(start).Seconds() / each.Seconds() / float64(rounds) })
 }

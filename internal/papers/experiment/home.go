@@ -71,12 +71,20 @@ func runHome(r *runner, result *report.Result) error {
 		controls, result.Setup = controls[:1], result.Setup+" BBR is left out, since this kernel does not offer it."
 	}
 	type phase struct {
+		wanted           bool
 		plan             func()
-		labsPerProcessor int
+		labsPerProcessor float64
 	}
-	// A fraction of a millisecond shows only with a processor for each lab.
-	phases := []phase{{func() { h.planLoad(controls) }, 1}, {func() { h.planNeighbours(controls) }, 3}, {h.planAssured, 3}, {h.planAlone, 3}}
-	phases, progress := pick(r, phases, phases[:2]), r.Progress
+	// Labs that share processors delay each other: by half a millisecond on the fast line, and by tens under small packets.
+	phases, progress := slices.DeleteFunc([]phase{
+		{true, h.planIdle, 1},
+		{!r.Short, func() { h.planLoad(fastLine, controls) }, 0.5},
+		{true, func() { h.planLoad(slowLine, pick(r, controls, controls[:1])) }, 1},
+		{true, func() { h.planNeighbours(controls) }, 3},
+		{!r.Short, h.planSpray, 1},
+		{!r.Short, h.planAssured, 3},
+		{!r.Short, h.planAlone, 3},
+	}, func(p phase) bool { return !p.wanted }), r.Progress
 	for i, p := range phases {
 		r.Progress = func(done float64) { progress((float64(i) + done) / float64(len(phases))) }
 		p.plan()
@@ -113,33 +121,35 @@ func ofPossible(goodput, rate qdisc.Rate) float64 {
 	return 100 * float64(goodput) * 1500 / 1448 / float64(rate)
 }
 
-func (h *home) planLoad(controls []traffic.Congestion) {
+func (h *home) planIdle() {
 	const load, rows = " under four flows each way", "line, TCP"
 	h.added, h.pingLoss = h.table("delay", "Added to a ping"+load, rows, "ms at the median", "%.1f"), h.table("ping-loss", "Pings lost"+load, rows, "%", "%.1f")
 	h.down, h.up = h.table("download", "Download"+load, rows, "Mbit/s", "%.2f"), h.table("upload", "Upload"+load, rows, "Mbit/s", "%.2f")
 	h.send(h.schedule, []traffic.Source{homePing}, []testbed.Router{fastLine.setting().router(variant{})}, func(results []traffic.Result) {
 		h.idle = append(h.idle, results[0].Delay)
 	})
-	for _, l := range pick(h.runner, []line{fastLine, slowLine}, []line{slowLine}) {
-		for _, c := range pick(h.runner, controls, controls[:1]) {
-			up := traffic.TCP{Port: firstPort, Connections: 4, Congestion: c}
-			down := traffic.TCP{Port: firstPort + 1, Connections: 4, Congestion: c, Via: traffic.Via{Download: true}}
-			h.each(l.setting(), []traffic.Source{homePing, up, down}, func(queue string, results []traffic.Result) {
-				h.added.Record(loadRow(l, c), queue, float64(results[0].Delay-slices.Min(h.idle))/float64(time.Millisecond))
-				h.pingLoss.Record(loadRow(l, c), queue, 100*results[0].Loss)
-				h.up.Record(loadRow(l, c), queue, mbits(results[1].Rate))
-				h.down.Record(loadRow(l, c), queue, mbits(results[2].Rate))
-			})
-		}
+}
+
+func (h *home) planLoad(l line, controls []traffic.Congestion) {
+	for _, c := range controls {
+		up := traffic.TCP{Port: firstPort, Connections: 4, Congestion: c}
+		down := traffic.TCP{Port: firstPort + 1, Connections: 4, Congestion: c, Via: traffic.Via{Download: true}}
+		h.each(l.setting(), []traffic.Source{homePing, up, down}, func(queue string, results []traffic.Result) {
+			h.added.Record(loadRow(l, c), queue, float64(results[0].Delay-slices.Min(h.idle))/float64(time.Millisecond))
+			h.pingLoss.Record(loadRow(l, c), queue, 100*results[0].Loss)
+			h.up.Record(loadRow(l, c), queue, mbits(results[1].Rate))
+			h.down.Record(loadRow(l, c), queue, mbits(results[2].Rate))
+		})
 	}
 }
+
+const flood = 30 * qdisc.Mbit
 
 func floodOf(host int, dscp packet.DSCP, rate qdisc.Rate) traffic.Source {
 	return traffic.UDP{Port: firstPort + 1 + uint16(dscp), Rate: rate, Size: 1500, Poisson: true, Via: traffic.Via{Host: host, DSCP: dscp}}
 }
 
 func (h *home) planNeighbours(controls []traffic.Congestion) {
-	const flood = 30 * qdisc.Mbit
 	h.share = h.table("share", "One CUBIC flow beside another host, on 20 Mbit/s", "the other host sends", "% of the line", "%.1f")
 	greedy := traffic.Via{Host: 1}
 	var everyClass []traffic.Source
@@ -154,19 +164,26 @@ func (h *home) planNeighbours(controls []traffic.Congestion) {
 		{"8 CUBIC flows", true, []traffic.Source{traffic.TCP{Port: firstPort + 1, Connections: 8, Via: greedy}}},
 		{"4 BBR flows", !h.Short && len(controls) > 1, []traffic.Source{traffic.TCP{Port: firstPort + 1, Connections: 4, Congestion: traffic.BBR, Via: greedy}}},
 		{"a flood", !h.Short, []traffic.Source{floodOf(1, 0, flood)}},
-		{"8000 flows", !h.Short, []traffic.Source{traffic.Spray{FirstPort: 20_000, Flows: 8000, Rate: flood, Size: 300, Via: greedy}}},
 		{"marked EF", true, []traffic.Source{floodOf(1, 46, flood)}},
 		{"marked in all classes", !h.Short, everyClass},
 	} {
 		if n.wanted {
-			h.each(fastLine.setting(), append([]traffic.Source{traffic.TCP{Port: firstPort, Connections: 1}}, n.sources...), func(queue string, results []traffic.Result) {
-				h.share.Record(n.name, queue, ofPossible(results[0].Rate, fastLine.up))
-			})
+			h.planBeside(n.name, n.sources...)
 		}
 	}
 	h.call = h.table("call", "An unmarked call of 100 kbit/s, on 20 Mbit/s", "its own host sends", "% lost", "%.1f")
 	h.each(fastLine.setting(), []traffic.Source{homeCall, floodOf(0, 0, flood)}, func(queue string, results []traffic.Result) {
 		h.call.Record("a flood", queue, 100*results[0].Loss)
+	})
+}
+
+func (h *home) planSpray() {
+	h.planBeside("8000 flows", traffic.Spray{FirstPort: 20_000, Flows: 8000, Rate: flood, Size: 300, Via: traffic.Via{Host: 1}})
+}
+
+func (h *home) planBeside(row string, neighbour ...traffic.Source) {
+	h.each(fastLine.setting(), append([]traffic.Source{traffic.TCP{Port: firstPort, Connections: 1}}, neighbour...), func(queue string, results []traffic.Result) {
+		h.share.Record(row, queue, ofPossible(results[0].Rate, fastLine.up))
 	})
 }
 
