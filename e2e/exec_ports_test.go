@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -157,12 +158,16 @@ func TestTheCommandKeepsItsResolverWhenTheHostReplacesTheFile(t *testing.T) {
 			p := rig.StartPrepared(t, rig.WithOpenTUN+" && cd / && mount --bind "+etc+" /etc", become+" "+rig.Binary+" exec sh -c 'echo $$ ready; exec sleep 600'")
 			p.Await("ready")
 			commands := "/proc/" + strings.Fields(p.Stdout.String())[0] + "/root/etc/resolv.conf"
-			for _, name := range []string{"stub", "resolv.conf", "resolv.conf"} {
+			for _, name := range append([]string{"stub"}, slices.Repeat([]string{"resolv.conf"}, 100)...) {
 				replace(name)
-				rig.Eventually(t, "the cover", func() bool {
-					text, _ := os.ReadFile(commands) // a failure shows as a wait without end
-					return strings.Contains(string(text), "nameserver 10.113.0.11")
-				})
+				// Without a pause, so that the next replacement comes while the keeper is still at work.
+				for deadline := time.Now().Add(rig.Patience); ; {
+					if text, _ := os.ReadFile(commands); strings.Contains(string(text), "nameserver 10.113.0.11") {
+						break
+					} else if time.Now().After(deadline) {
+						t.Fatalf("the command reads %q", text)
+					}
+				}
 			}
 			p.Stop(os.Kill)
 			rig.Eventually(t, "the keeper's end", func() bool {

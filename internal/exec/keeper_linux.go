@@ -1,6 +1,7 @@
 package exec
 
 import (
+	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -41,12 +42,26 @@ func keep(text string) {
 			_, _ = unix.InotifyAddWatch(watch, filepath.Dir(path), unix.IN_CREATE|unix.IN_MOVED_TO)
 		}
 		if now, err := os.Stat(resolvConf); err == nil && !os.SameFile(now, covered) {
-			if content, _ := os.ReadFile(resolvConf); string(content) == text || namespace.Cover(resolvConf, text) == nil {
-				covered, _ = os.Stat(resolvConf) // if it is gone again, another event follows
+			if covered = fileWith(text); covered == nil && namespace.Cover(resolvConf, text) == nil {
+				covered = fileWith(text) // if it is gone again, another event follows
 			}
 		}
 		const periodMillis = 2000
 		_, _ = unix.Poll([]unix.PollFd{{Fd: int32(watch), Events: unix.POLLIN}}, periodMillis)
 		_, _ = unix.Read(watch, events)
 	}
+}
+
+// fileWith returns resolv.conf if it holds that text. It opens it once, since the host may replace it between two looks.
+func fileWith(text string) os.FileInfo {
+	file, err := os.Open(resolvConf)
+	if err != nil {
+		return nil
+	}
+	defer file.Close()
+	if content, _ := io.ReadAll(file); string(content) != text {
+		return nil
+	}
+	info, _ := file.Stat() // nil after a failure
+	return info
 }
