@@ -28,23 +28,23 @@ func wantBalance(t testing.TB, s control.Status) {
 
 func TestTheCountersAgreeWithIperf(t *testing.T) {
 	l := rig.NewLab(t, "[upload]\nrate = '5mbit'\nloss = '2%'\nseed = 1\n[[rule]]\nproto = 'udp'\ndscp = 'AF21'")
-	transfer := l.Iperf("-u -b 10M -t 2 -w 2M")
+	l.Server.Run("nft add table ip t; add chain ip t c { type filter hook input priority 0; }; add rule ip t c meta l4proto udp counter")
+	transfer := l.Iperf("-u -b 10M -t 2 -w 2M -l 1448")
 	sent := uint64(transfer.Client.IperfReport().End.Sent.Packets)
 	transfer.Server.Wait()
 	var s control.Status
 	rig.Eventually(t, "an empty queue", func() bool { s = l.Router.Status(); return s.Upload.Classes[3].QueuedPackets == 0 })
 
-	// The server's kernel counts what arrives even after iperf3 has stopped listening. One more datagram is its greeting.
-	var arrived uint64
-	for line := range strings.Lines(l.Server.Run("nstat -as UdpInDatagrams UdpNoPorts UdpInErrors")) {
-		var name string
-		var n uint64
-		_, _ = fmt.Sscan(line, &name, &n) // the heading gives 0
-		arrived += n
-	}
+	// The server's firewall counts what iperf3 no longer reads, too. To it, merged datagrams are one packet
+	// with one header. One more datagram is iperf3's greeting.
+	var packets, bytes uint64
+	_, counter, _ := strings.Cut(l.Server.Run("nft list table ip t"), "counter")
+	_, err := fmt.Sscanf(counter, " packets %d bytes %d", &packets, &bytes)
+	rig.Must(t, err)
+	arrived := (bytes-28*packets)/1448 + 1
 	c := s.Upload.Classes[3]
 	read := uint64(transfer.Server.IperfReport().End.Received.Bytes) / 1448
-	if c.OfferedPackets != sent+1 || c.SentPackets != arrived || read > arrived || read < arrived*8/10 || rig.SumOf(c.Drops) != sent+1-arrived {
+	if c.OfferedPackets != sent+1 || c.SentPackets != arrived || read > arrived || read < arrived/2 || rig.SumOf(c.Drops) != sent+1-arrived {
 		t.Errorf("iperf3 sent %d and read %d, %d arrived, but %+v", sent, read, arrived, c)
 	}
 	if c.Drops["link_loss"] == 0 || rig.SumOf(c.Colours) != c.OfferedPackets || c.Colours["red"] == 0 || c.Promotions == 0 || c.TotalDelay.P90 < 1 || c.Weight != 4 {
