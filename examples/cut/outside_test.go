@@ -30,7 +30,7 @@ func TestAnotherModuleCanDependOnTheLab(t *testing.T) {
 	must(os.WriteFile(dir+"/cut_test.go", source, 0o644))
 	commands := regexp.MustCompile("(?s)```sh\n(go mod edit.*?)```").FindSubmatch(page)[1]
 	cmd := exec.Command("sh", "-ec", "go mod init example.org/app\n"+strings.ReplaceAll(string(commands), "../qrouter", checkout))
-	cmd.Dir, cmd.Env = dir, append(os.Environ(), "GOPROXY=off", "GOSUMDB=off") // building this test has fetched all that it needs
+	cmd.Dir, cmd.Env = dir, append(os.Environ(), "GOSUMDB=off") // it fetches go.mod files that a build does not
 	if out, err := cmd.CombinedOutput(); err != nil || !strings.Contains(string(out), "ok  \texample.org/app") {
 		t.Errorf("%v\n%s", err, out)
 	}
