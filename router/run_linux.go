@@ -10,9 +10,10 @@ import (
 	"qrouter/packet"
 )
 
-// readBudget is how many packets one device may deliver before the others get a turn.
-// More would help many streams a little, and make the other direction wait.
-const readBudget = 32
+// A turn is how many packets one device may deliver before the others do. It is short, so that the other
+// direction need not wait. It grows only while the router cannot keep up, when packets wait anyway: in long
+// turns a flow's packets come in runs, which merge, and the programs at both ends wake less often.
+const shortTurn, longTurn = 32, 1024
 
 // Run forwards packets until ctx is done, when it returns nil, or until a
 // device cannot be read. It may be called once.
@@ -31,34 +32,57 @@ func (r *Router) Run(ctx context.Context) error {
 	defer poller.Close()
 	defer context.AfterFunc(ctx, poller.Wake)()
 
-	r.mailbox.attend(poller.Wake)
+	attend := func() { r.mailbox.attend(poller.Wake) }
+	attend()
 	defer r.mailbox.attend(nil)
 
-	p := packet.New(packet.MaxLen)
+	p, turns := packet.New(packet.MaxLen), slices.Repeat([]int{shortTurn}, len(r.devices))
 	for {
 		poller.Punctual, poller.Alert = r.cfg.Punctual, r.cfg.Punctual || r.cfg.Dedicated
 		woken, err := poller.Wait(r.start, r.transmit(time.Since(r.start)))
 		if err != nil || woken && ctx.Err() != nil {
 			return err
 		}
-		for i, device := range r.devices {
-			for budget := readBudget; budget > 0 && poller.Readable(i); budget-- {
-				now := time.Since(r.start) // the packet is there already
-				n, offload, err := device.Read(p.Buffer())
-				if err != nil {
+		for i, turn := range turns {
+			if turns[i] = shortTurn; poller.Readable(i) {
+				if turns[i], err = r.takeTurn(hop(i), turn, p, attend); err != nil {
 					return err
 				}
-				if n == 0 {
-					break
-				}
-				r.receive(p, n, offload, hop(i), now)
-				r.batching = r.merges // the first waits for no second
 			}
-			r.batching = false
-			r.flush()
 		}
 		if woken {
-			r.mailbox.attend(poller.Wake)
+			attend()
 		}
 	}
+}
+
+// takeTurn forwards at most that many of a device's packets, each read into p, and returns the length of its
+// next turn. Only other devices wait for a long one: timers and calls are served as between short ones.
+func (r *Router) takeTurn(from hop, turn int, p *packet.Packet, attend func()) (next int, err error) {
+	for taken := 0; taken < turn; taken += shortTurn {
+		if taken > 0 {
+			attend()
+			r.transmit(time.Since(r.start))
+		}
+		if emptied, err := r.readSome(from, p); emptied {
+			return shortTurn, err
+		}
+	}
+	return min(2*turn, longTurn), nil
+}
+
+func (r *Router) readSome(from hop, p *packet.Packet) (emptied bool, err error) {
+	for range shortTurn {
+		now := time.Since(r.start) // the packet is there already
+		n, offload, failure := r.devices[from].Read(p.Buffer())
+		if n == 0 || failure != nil {
+			emptied, err = true, failure
+			break
+		}
+		r.receive(p, n, offload, from, now)
+		r.batching = r.merges // the first waits for no second
+	}
+	r.batching = false
+	r.flush()
+	return emptied, err
 }

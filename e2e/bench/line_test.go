@@ -55,11 +55,7 @@ func BenchmarkLineOfSinglePackets(b *testing.B) {
 	}
 	s.print(paths)
 	for _, kind := range kinds {
-		want := target.AtLeast(0.97).Noise(0.03)
-		if kind[0] == "download-16" {
-			want = want.Missed()
-		}
-		want.Check(b, s.besideKernel(kind[0]+" Mbit/s"), kind[0]+"-x-HTB")
+		target.AtLeast(0.97).Noise(0.03).Check(b, s.besideKernel(kind[0]+" Mbit/s"), kind[0]+"-x-HTB")
 	}
 }
 

@@ -1,0 +1,56 @@
+package router
+
+import (
+	"slices"
+	"testing"
+
+	"qrouter/internal/fortests/testpacket"
+	"qrouter/packet"
+)
+
+// backlog is a device with a number of equal packets waiting.
+type backlog struct {
+	Device
+	data    []byte
+	waiting int
+}
+
+func (b *backlog) Read(buffer []byte) (int, packet.Offload, error) {
+	if b.waiting == 0 {
+		return 0, packet.Offload{}, nil
+	}
+	b.waiting--
+	return copy(buffer[packet.Headroom:], b.data), packet.Offload{}, nil
+}
+
+func TestATurnIsLongOnlyUnderABacklogAndHoldsUpNoCall(t *testing.T) {
+	const packets = 4000
+	f := newFixture(t)
+	data, _ := testpacket.Spec{Proto: packet.UDP, Src: client, Dst: server}.Bytes()
+	device := &backlog{Device: f.devices[lan0], data: data, waiting: packets}
+	f.devices[lan0] = device
+
+	var taken []int
+	turn := shortTurn
+	for device.waiting > 0 {
+		before, attended := device.waiting, device.waiting
+		attend := func() {
+			if attended-device.waiting > shortTurn {
+				t.Errorf("a call waits for %d packets", attended-device.waiting)
+			}
+			attended = device.waiting
+		}
+		var err error
+		if turn, err = f.takeTurn(lan0, turn, f.scratch, attend); err != nil {
+			t.Fatal(err)
+		}
+		attend()
+		taken = append(taken, before-device.waiting)
+	}
+	if !slices.Equal(taken, []int{32, 64, 128, 256, 512, 1024, 1024, 960}) || turn != shortTurn {
+		t.Errorf("turns of %v, and then %d", taken, turn)
+	}
+	if sent := f.Stats().Sent.Packets; sent != packets {
+		t.Errorf("%d packets were sent", sent)
+	}
+}
