@@ -28,7 +28,7 @@ func experimentCommand() *cobra.Command {
 			"home is from no paper: it sets the default config beside a FIFO and fq_codel.\n\n" +
 			"afm, mfred, home and layered's multicast send through private network namespaces; they\n" +
 			"need no root where user namespaces are allowed. The rest runs in virtual time. In full, on\n" +
-			"two cores, home takes nine minutes, afm six, layered four, and the others a minute or so each.",
+			"two cores, all of them take some 25 minutes, most of it for home, afm and layered.",
 		ValidArgs: names,
 		Args:      cobra.MatchAll(cobra.ExactArgs(1), cobra.OnlyValidArgs),
 	}
