@@ -32,7 +32,8 @@ func (r *Router) Run(ctx context.Context) error {
 	defer poller.Close()
 	defer context.AfterFunc(ctx, poller.Wake)()
 
-	attend := func() { r.mailbox.attend(poller.Wake) }
+	wake := poller.Wake // making this value allocates
+	attend := func() { r.mailbox.attend(wake) }
 	attend()
 	defer r.mailbox.attend(nil)
 
