@@ -32,6 +32,11 @@ func BenchmarkTheWireAgainstRoutes(b *testing.B) {
 	}
 	s.print(paths)
 	for _, measure := range s.measures {
-		target.AtLeast(1).Noise(0.1).Check(b, s.median(measure, "wire")/s.median(measure, "routes"), strings.ReplaceAll(measure, " ", "-")+"-x-routes")
+		// Round by round, since the machine's speed drifts by more than the two differ.
+		ratios := slices.Clone(s.samples[[2]string{measure, "wire"}])
+		for i, routes := range s.samples[[2]string{measure, "routes"}] {
+			ratios[i] /= routes
+		}
+		target.AtLeast(1).Noise(0.1).Check(b, rig.Median(ratios), strings.ReplaceAll(measure, " ", "-")+"-x-routes")
 	}
 }
