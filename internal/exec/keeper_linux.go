@@ -58,7 +58,7 @@ func fileWith(text string) os.FileInfo {
 	if err != nil {
 		return nil
 	}
-	defer file.Close()
+	defer func() { _ = file.Close() }() // it was only read
 	if content, _ := io.ReadAll(file); string(content) != text {
 		return nil
 	}
