@@ -160,10 +160,7 @@ func soak(t *testing.T, way rig.Way, refusing string) {
 			h.Client.BringUp("eth0", rig.HomeIP6+"/64")
 			h.Client.Route("default via "+rig.GatewayIP, "default via "+rig.GatewayIP6)
 		},
-		func() {
-			h.Gateway.Run("ip link delete eth0")
-			h.PlugWAN(rig.PublicIP)
-		},
+		func() { h.Redial(way) },
 	}
 	var samples []footprint
 	for began := time.Now(); time.Since(began) < *soakFor || len(samples) < 2; {

@@ -51,7 +51,27 @@ func (h *Host) Route(routes ...string) {
 }
 
 func (h *Home) PlugWAN(address string) {
+	h.addWAN()
+	h.addressWAN(address)
+}
+
+// Redial makes the WAN interface anew. As with PPP, its address comes later: on the wire,
+// once the router has hooked it.
+func (h *Home) Redial(way Way) {
+	h.Gateway.Run("ip link delete eth0")
+	h.addWAN()
+	Eventually(h.Gateway.T, "the new WAN's hooks", func() bool {
+		return way != Wire || strings.Contains(h.Gateway.Run("tc filter show dev eth0 ingress"), "qrouter:") &&
+			strings.Contains(h.Gateway.Run("tc filter show dev eth0 egress"), "qrouter:")
+	})
+	h.addressWAN(PublicIP)
+}
+
+func (h *Home) addWAN() {
 	h.Gateway.Run("ip link add eth0 type veth peer name eth0 netns %s", h.Server.Name)
+}
+
+func (h *Home) addressWAN(address string) {
 	h.Gateway.BringUp("eth0", address+"/24", "2001:db8::1/64")
 	h.Server.BringUp("eth0", ServerIP+"/24", ServerIP6+"/64")
 	h.Gateway.Route("default via "+ServerIP, "default via "+ServerIP6)
