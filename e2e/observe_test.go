@@ -44,7 +44,7 @@ func TestTheCountersAgreeWithIperf(t *testing.T) {
 	arrived := (bytes-28*packets)/1448 + 1
 	c := s.Upload.Classes[3]
 	read := uint64(transfer.Server.IperfReport().End.Received.Bytes) / 1448
-	if c.OfferedPackets != sent+1 || c.SentPackets != arrived || read > arrived || read < arrived/2 || rig.SumOf(c.Drops) != sent+1-arrived {
+	if c.OfferedPackets != sent+1 || c.SentPackets != arrived || read > arrived || read < arrived*8/10 || rig.SumOf(c.Drops) != sent+1-arrived {
 		t.Errorf("iperf3 sent %d and read %d, %d arrived, but %+v", sent, read, arrived, c)
 	}
 	if c.Drops["link_loss"] == 0 || rig.SumOf(c.Colours) != c.OfferedPackets || c.Colours["red"] == 0 || c.Promotions == 0 || c.TotalDelay.P90 < 1 || c.Weight != 4 {
