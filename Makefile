@@ -14,8 +14,8 @@ export GOFLAGS += -trimpath
 GOLANGCI_VERSION := v2.15.0
 GOLANGCI := bin/golangci-lint-$(GOLANGCI_VERSION)
 
-# The exported Go API of this commit has to keep working.
-RELEASED := 31e9f7b
+# The exported Go API of these commits has to keep working.
+RELEASED := 31e9f7b dee2792
 APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
 APIDIFF := bin/apidiff-$(APIDIFF_VERSION)
 
@@ -50,7 +50,7 @@ lint: $(GOLANGCI)
 	cd examples && go vet ./... && ../$(GOLANGCI) run
 
 api: $(APIDIFF)
-	scripts/check-api $(CURDIR)/$(APIDIFF) $(RELEASED)
+	set -e; for commit in $(RELEASED); do scripts/check-api $(CURDIR)/$(APIDIFF) $$commit; done
 
 bench: tools
 	{ go test -v -pgo $(PROFILE) -p 1 -run '^$$' -bench . ./router ./nat || echo FAIL; \

@@ -67,3 +67,17 @@ func TestAnyDamageIsNoticedAndNothingIsLost(t *testing.T) {
 		}
 	}
 }
+
+// testdata/dee2792.state was written by that commit, with TCP, UDP, ICMP, IPv6 and a forwarded flow.
+func TestAReleasedStateFileOpensWhole(t *testing.T) {
+	got, err := Load("testdata/dee2792.state", saved)
+	if err != nil || len(got) != 5 {
+		t.Fatalf("%+v: %v", got, err)
+	}
+	if f := got[0]; f.Proto != packet.UDP || f.LAN.Port() != 4000 || f.WANPort != 4000 || f.Bytes != [2]uint64{29, 45} || f.Left < 290*time.Second {
+		t.Errorf("%+v", f)
+	}
+	if f := got[3]; f.Proto != packet.TCP || f.WANPort != 8080 || f.OpenedBy != packet.Download {
+		t.Errorf("%+v", f)
+	}
+}
