@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"qrouter/e2e/rig"
-	"qrouter/internal/daemon/control"
+	"qrouter/internal/control"
 )
 
 func wantBalance(t testing.TB, s control.Status) {

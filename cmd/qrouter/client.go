@@ -12,7 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"qrouter/internal/daemon/control"
+	"qrouter/internal/control"
 )
 
 // clientCommand completes a command that talks to a running router, until it is interrupted.

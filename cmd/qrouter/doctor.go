@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"qrouter/internal/config"
-	"qrouter/internal/daemon/doctor"
+	"qrouter/internal/doctor"
 )
 
 func doctorCommand() *cobra.Command {

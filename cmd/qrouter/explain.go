@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"qrouter/internal/config"
-	"qrouter/internal/daemon/explain"
+	"qrouter/internal/explain"
 )
 
 func explainCommand() *cobra.Command {

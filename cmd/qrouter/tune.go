@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"qrouter/internal/daemon/autorate"
-	"qrouter/internal/daemon/control"
+	"qrouter/internal/control"
+	"qrouter/internal/service/autorate"
 	"qrouter/qdisc"
 )
 

@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"qrouter/e2e/rig"
-	"qrouter/internal/daemon/control"
+	"qrouter/internal/control"
 )
 
 func TestMain(m *testing.M) {

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"qrouter/internal/daemon/state"
+	"qrouter/internal/statefile"
 	"qrouter/nat"
 	"qrouter/packet"
 )
@@ -14,7 +14,7 @@ import (
 // NewCrowdedLab starts a router with that many flows, by way of a state file.
 func NewCrowdedLab(t testing.TB, flows int, settings string) *Lab {
 	path, stateSettings := StateIn(t, "1h")
-	Must(t, state.Save(path, func(yield func(nat.Record) bool) {
+	Must(t, statefile.Save(path, func(yield func(nat.Record) bool) {
 		for i := 0; i < flows && yield(crowdFlow(i)); {
 			i++
 		}

@@ -17,10 +17,10 @@ import (
 	"qrouter/internal/attach/gateway"
 	"qrouter/internal/attach/tun"
 	"qrouter/internal/config"
-	"qrouter/internal/daemon/autorate"
-	"qrouter/internal/daemon/control"
-	"qrouter/internal/daemon/hostnames"
-	"qrouter/internal/daemon/portmap"
+	"qrouter/internal/control"
+	"qrouter/internal/service/autorate"
+	"qrouter/internal/service/hostnames"
+	"qrouter/internal/service/portmap"
 	"qrouter/router"
 )
 

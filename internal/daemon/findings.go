@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"qrouter/internal/attach/machine"
-	"qrouter/internal/daemon/doctor"
+	"qrouter/internal/doctor"
 )
 
 const (

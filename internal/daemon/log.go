@@ -6,7 +6,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"qrouter/internal/attach/machine"
-	"qrouter/internal/daemon/control"
+	"qrouter/internal/control"
 	"qrouter/packet"
 )
 

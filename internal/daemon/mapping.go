@@ -14,8 +14,8 @@ import (
 
 	"qrouter/internal/attach/machine"
 	"qrouter/internal/attach/netstack"
-	"qrouter/internal/daemon/portmap"
-	"qrouter/internal/daemon/state"
+	"qrouter/internal/service/portmap"
+	"qrouter/internal/statefile"
 	"qrouter/nat"
 	"qrouter/packet"
 	"qrouter/router"
@@ -50,7 +50,7 @@ func (d *Daemon) mapPorts(ctx context.Context, group *errgroup.Group, spareFile 
 		m.file = saved + ".leases"
 	}
 	leases, err := portmap.Load(m.file)
-	if errors.Is(err, state.ErrSetAside) {
+	if errors.Is(err, statefile.ErrSetAside) {
 		d.log.Warn().Err(err).Msg("starting without saved leases")
 	} else if err != nil {
 		return fmt.Errorf("cannot read the leases: %w", err)

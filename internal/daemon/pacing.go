@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"qrouter/internal/config"
-	"qrouter/internal/daemon/autorate"
-	"qrouter/internal/daemon/control"
+	"qrouter/internal/control"
+	"qrouter/internal/service/autorate"
 	"qrouter/packet"
 	"qrouter/qdisc"
 	"qrouter/router"

@@ -17,9 +17,9 @@ import (
 	"qrouter/internal/attach/machine"
 	"qrouter/internal/attach/wire"
 	"qrouter/internal/config"
-	"qrouter/internal/daemon/container"
-	"qrouter/internal/daemon/control"
-	"qrouter/internal/daemon/state"
+	"qrouter/internal/control"
+	"qrouter/internal/service/dnsrelay"
+	"qrouter/internal/statefile"
 )
 
 // Serve runs the router of a config file, with all that goes with it, until ctx
@@ -110,7 +110,7 @@ func (s service) run(ctx context.Context, cfg *config.Config, log zerolog.Logger
 	}
 
 	for _, address := range cfg.ContainerGateways {
-		if err := container.Stand(ctx, address); err != nil {
+		if err := dnsrelay.Stand(ctx, address); err != nil {
 			return err
 		}
 	}
@@ -235,9 +235,9 @@ func (d *Daemon) restore(saved config.State) error {
 	if saved.File == "" {
 		return nil
 	}
-	flows, err := state.Load(saved.File, time.Now())
+	flows, err := statefile.Load(saved.File, time.Now())
 	switch {
-	case errors.Is(err, state.ErrSetAside):
+	case errors.Is(err, statefile.ErrSetAside):
 		d.log.Warn().Err(err).Msg("starting without saved flows")
 	case err != nil:
 		return fmt.Errorf("cannot read the state file: %w", err)
@@ -251,7 +251,7 @@ func (d *Daemon) save(saved config.State) error {
 	if saved.File == "" {
 		return nil
 	}
-	if err := state.Save(saved.File, d.Flows(), time.Now()); err != nil {
+	if err := statefile.Save(saved.File, d.Flows(), time.Now()); err != nil {
 		return fmt.Errorf("cannot save the state: %w", err)
 	}
 	return nil

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"qrouter/internal/config"
-	"qrouter/internal/daemon/control"
+	"qrouter/internal/control"
 )
 
 // steering is what the config in force is made of, the lowest layer first.

@@ -8,7 +8,7 @@ import (
 	"os"
 	"sync"
 
-	"qrouter/internal/daemon/control"
+	"qrouter/internal/control"
 )
 
 // records are the files that a run leaves. Either may be nil.

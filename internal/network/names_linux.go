@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"qrouter/internal/config"
-	"qrouter/internal/daemon/hostnames"
 	"qrouter/internal/linux/namespace"
+	"qrouter/internal/service/hostnames"
 )
 
 func hostsText(plan *config.Network) string {

@@ -1,8 +1,8 @@
-// Package container makes the router the gateway of a container engine's network:
+// Package dnsrelay makes the router the gateway of a container engine's network:
 // it takes the address that the engine tells the containers, and answers names there.
 //
 // It may import linux, attach and the core.
-package container
+package dnsrelay
 
 import (
 	"context"

@@ -6,7 +6,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"qrouter/internal/daemon/hostnames"
+	"qrouter/internal/service/hostnames"
 	"qrouter/nat"
 	"qrouter/packet"
 	"qrouter/qdisc"

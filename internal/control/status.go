@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"qrouter/internal/config"
-	"qrouter/internal/daemon/hostnames"
+	"qrouter/internal/service/hostnames"
 	"qrouter/nat"
 	"qrouter/packet"
 	"qrouter/qdisc"

@@ -8,7 +8,7 @@ import (
 	"io/fs"
 	"os"
 
-	"qrouter/internal/daemon/state"
+	"qrouter/internal/statefile"
 )
 
 const fileVersion = 1
@@ -20,10 +20,10 @@ type file struct {
 
 // Save replaces a file in one step.
 func Save(path string, leases []Lease) error {
-	return state.Replace(path, func(w io.Writer) error { return json.NewEncoder(w).Encode(file{fileVersion, leases}) })
+	return statefile.Replace(path, func(w io.Writer) error { return json.NewEncoder(w).Encode(file{fileVersion, leases}) })
 }
 
-// Load does as state.Load.
+// Load does as statefile.Load.
 func Load(path string) ([]Lease, error) {
 	raw, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -36,7 +36,7 @@ func Load(path string) ([]Lease, error) {
 		err = fmt.Errorf("it has version %d, and this program knows %d", f.Version, fileVersion)
 	}
 	if err != nil {
-		return nil, state.SetAside(path, err)
+		return nil, statefile.SetAside(path, err)
 	}
 	return f.Leases, nil
 }

@@ -1,10 +1,10 @@
-// Package state saves flows to a file, for the next router to take up.
+// Package statefile saves flows to a file, for the next router to take up.
 //
 // Version 1 of the file is JSON, one value to a line: a header, the flows, and a
 // trailer with the CRC-32 of all lines before it.
 //
 // It may import the core.
-package state
+package statefile
 
 import (
 	"bufio"

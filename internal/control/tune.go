@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"qrouter/internal/config"
-	"qrouter/internal/daemon/autorate"
+	"qrouter/internal/service/autorate"
 )
 
 // AutoRate is how the line looks to the reflectors.

@@ -23,8 +23,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"qrouter/internal/config"
-	"qrouter/internal/daemon/hostnames"
-	"qrouter/internal/daemon/portmap"
+	"qrouter/internal/service/hostnames"
+	"qrouter/internal/service/portmap"
 	"qrouter/nat"
 	"qrouter/router"
 )

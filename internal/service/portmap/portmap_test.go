@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"qrouter/internal/config"
-	"qrouter/internal/daemon/state"
+	"qrouter/internal/statefile"
 	"qrouter/packet"
 )
 
@@ -182,7 +182,7 @@ func TestSavedLeases(t *testing.T) {
 		t.Errorf("%v: %+v", errors.Join(err, loadErr, newErr), gateway.leases)
 	}
 	err = os.WriteFile(path, []byte(stored[:40]), 0o600)
-	if _, loadErr = Load(path); err != nil || !errors.Is(loadErr, state.ErrSetAside) {
+	if _, loadErr = Load(path); err != nil || !errors.Is(loadErr, statefile.ErrSetAside) {
 		t.Errorf("a damaged file: %v", errors.Join(err, loadErr))
 	}
 }
