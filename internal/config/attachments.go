@@ -10,22 +10,22 @@ import (
 	"qrouter/router"
 )
 
-// Way is how a side's packets reach the router.
-type Way uint8
+// AttachMode is how a side's packets reach the router.
+type AttachMode uint8
 
-// The ways.
+// The attach modes.
 const (
-	TUN      Way = iota // a device of its own
-	Routes              // a real interface, by policy routing
-	Wire                // a real interface, by hooks on it
-	Netstack            // the sockets of this process, for exec
+	TUN      AttachMode = iota // a device of its own
+	Routes                     // a real interface, by policy routing
+	Wire                       // a real interface, by hooks on it
+	Netstack                   // the sockets of this process, for exec
 )
 
-func (w Way) String() string { return [...]string{"tun", "routes", "wire", "sockets"}[w] }
+func (m AttachMode) String() string { return [...]string{"tun", "routes", "wire", "sockets"}[m] }
 
 // Side is how one side is attached.
 type Side struct {
-	Way    Way
+	Mode   AttachMode
 	Device Device
 	// Interface counts for Routes and Wire. The last side of a wire is the host, and has none.
 	Interface Interface
@@ -79,20 +79,20 @@ var (
 	wirePorts = packet.Range{First: 1024, Last: 65535}
 )
 
-// By returns the config of a gateway that is attached in that way.
-func (c *Config) By(way Way) *Config { return c.adjusted(func(c *Config) { c.attachBy(way) }) }
+// By returns the config of a gateway that is attached in that mode.
+func (c *Config) By(mode AttachMode) *Config { return c.adjusted(func(c *Config) { c.attachBy(mode) }) }
 
-func (c *Config) attachBy(way Way) {
+func (c *Config) attachBy(mode AttachMode) {
 	for i, side := range c.Router.Sides {
 		if side.Kernel {
-			c.Sides[i].Way, c.Sides[i].Device.NoIPv6 = way, way == Wire
+			c.Sides[i].Mode, c.Sides[i].Device.NoIPv6 = mode, mode == Wire
 		}
 	}
 	switch table := &c.Router.NAT; {
-	case way == Wire:
+	case mode == Wire:
 		device := c.Sides[0].Device
 		device.Name = StandInPrefix + HostName
-		c.Sides = append(c.Sides, Side{Way: Wire, Device: device})
+		c.Sides = append(c.Sides, Side{Mode: Wire, Device: device})
 		c.Router.Sides = append(slices.Clone(c.Router.Sides), router.Side{Kernel: true, MTU: defaultMTU})
 	case c.Router.Sides[0].Kernel && table.Ports == wirePorts:
 		table.Ports = SharedPorts

@@ -41,7 +41,7 @@ func LoadExec(o ExecOptions) (*Config, error) {
 	}
 	cfg.Warnings = file.leftOut(portable)
 	return cfg.adjusted(func(c *Config) {
-		c.Sides[0].Way = Netstack
+		c.Sides[0].Mode = Netstack
 		c.Sides[1].Device.Namespace = "" // the process that creates the device is in it already
 		for _, p := range o.Published {
 			to := netip.AddrPortFrom(c.Sides[1].Device.Peers[0].Addr(), p.Inside)

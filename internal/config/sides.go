@@ -170,9 +170,9 @@ func firstOtherHost(own netip.Prefix) netip.Addr {
 
 func (s *side) attachment(device Device) Side {
 	if s.Kernel {
-		return Side{Way: Routes, Device: device, Interface: s.real}
+		return Side{Mode: Routes, Device: device, Interface: s.real}
 	}
-	return Side{Way: TUN, Device: device}
+	return Side{Mode: TUN, Device: device}
 }
 
 // attachments adds the routes that lead into the router, but only in namespaces

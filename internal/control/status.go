@@ -207,7 +207,7 @@ func statusOf(r Router, before, now *snapshot) *Status {
 			s.Sides = append(s.Sides, shown)
 		}
 		if side.Kernel {
-			s.Attach, s.Findings = cfg.Sides[i].Way.String(), view.Findings
+			s.Attach, s.Findings = cfg.Sides[i].Mode.String(), view.Findings
 		}
 	}
 	names, err := r.HostNames()

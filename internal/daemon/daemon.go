@@ -25,7 +25,7 @@ import (
 )
 
 // Openers has the opener of each way to attach.
-type Openers map[config.Way]attach.Opener
+type Openers map[config.AttachMode]attach.Opener
 
 var usualOpeners = Openers{
 	config.TUN:    tun.Attach,
@@ -71,9 +71,9 @@ func Open(cfg *config.Config, log zerolog.Logger, own Openers) (*Daemon, error) 
 }
 
 func (d *Daemon) open(cfg *config.Config, openers Openers) error {
-	sidesOf := map[config.Way][]int{}
+	sidesOf := map[config.AttachMode][]int{}
 	for i, side := range cfg.Sides {
-		sidesOf[side.Way] = append(sidesOf[side.Way], i)
+		sidesOf[side.Mode] = append(sidesOf[side.Mode], i)
 	}
 	devices := make([]router.Device, len(cfg.Sides))
 	d.owners = make([]attach.Attachment, len(cfg.Sides))

@@ -47,7 +47,7 @@ func (d *Daemon) logStart() {
 
 func (d *Daemon) logWaiting(view control.View, side int) {
 	event := d.log.Warn().Str("name", view.Names[side])
-	if s, err := machine.TakeSurvey(); err == nil && s.Link(view.Names[side]) == nil {
+	if s, err := machine.TakeSnapshot(); err == nil && s.Link(view.Names[side]) == nil {
 		event.Str("interfaces", s.Inventory()) // the name may be a mistake
 	}
 	event.Msg("waiting for " + view.Waiting[side])

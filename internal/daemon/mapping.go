@@ -108,9 +108,9 @@ func (m *mapper) lanOf(side int, cfg router.Config, name string) (lan portmap.LA
 	lan.Networks = machine.LANNetworks(router.Config{Sides: []router.Side{{}, s}})
 	if !s.Kernel {
 		lan.Sockets, lan.Own = m.stacks[side], slices.DeleteFunc([]netip.Prefix{s.Address, s.Address6}, func(p netip.Prefix) bool { return !p.IsValid() })
-	} else if survey, err := machine.TakeSurvey(); err == nil && survey.Link(name) != nil {
-		index := survey.Link(name).Index
-		lan.Sockets, lan.Own = portmap.Interface{Name: name, Index: index}, survey.AddressesOf(index)
+	} else if snapshot, err := machine.TakeSnapshot(); err == nil && snapshot.Link(name) != nil {
+		index := snapshot.Link(name).Index
+		lan.Sockets, lan.Own = portmap.Interface{Name: name, Index: index}, snapshot.AddressesOf(index)
 	}
 	return lan
 }

@@ -60,7 +60,7 @@ func Shape(ctx context.Context, name, path string, flags config.Keys, log zerolo
 type service struct {
 	id      control.Identity
 	read    func() (*config.Config, error)
-	way     config.Way // of its real interfaces
+	way     config.AttachMode // of its real interfaces
 	openers Openers
 	reloads <-chan os.Signal
 }

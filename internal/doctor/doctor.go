@@ -21,11 +21,11 @@ func (r Result) String() string { return r.Text + ". Fix: " + r.Fix }
 
 // examination is a gateway's config on the host as it is now.
 type examination struct {
-	*machine.Survey
+	*machine.Snapshot
 	*machine.Sides
 	cfg     *config.Config
 	now     router.Config
-	way     config.Way
+	way     config.AttachMode
 	running bool
 	results []Result
 }
@@ -40,14 +40,14 @@ func (e *examination) find(topic, text, fix string) {
 
 func examine(cfg *config.Config) (e *examination, err error) {
 	e = &examination{cfg: cfg}
-	if e.Survey, err = machine.TakeSurvey(); err != nil {
+	if e.Snapshot, err = machine.TakeSnapshot(); err != nil {
 		return nil, err
 	}
-	if e.Sides, err = machine.FindSides(e.Survey, cfg); err != nil {
+	if e.Sides, err = machine.FindSides(e.Snapshot, cfg); err != nil {
 		return nil, err
 	}
-	e.now = e.Describe(e.Survey, cfg.Router)
-	e.way, e.running = gateway.Running(e.Survey)
+	e.now = e.Describe(e.Snapshot, cfg.Router)
+	e.way, e.running = gateway.Running(e.Snapshot)
 	return e, nil
 }
 
@@ -104,7 +104,7 @@ func Report(results []Result) (text string, findings int) {
 // Guess returns a config for a host that has none: the WAN has the default
 // route, and each other interface with an address, but for Docker's, is a LAN.
 func Guess() (*config.Config, error) {
-	s, err := machine.TakeSurvey()
+	s, err := machine.TakeSnapshot()
 	if err != nil {
 		return nil, err
 	}

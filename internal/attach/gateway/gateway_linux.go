@@ -27,11 +27,11 @@ import (
 var standIns = regexp.MustCompile(config.StandInPrefix + `(\x00|\+|wan|lan)`)
 
 // Choose returns the way for a gateway's config, and why.
-func Choose(cfg *config.Config) (way config.Way, why string, err error) {
+func Choose(cfg *config.Config) (way config.AttachMode, why string, err error) {
 	if cfg.Attach == config.AttachRoutes {
 		return config.Routes, "the config asks for it, or has a TUN side", nil
 	}
-	s, err := machine.TakeSurvey()
+	s, err := machine.TakeSnapshot()
 	if err != nil {
 		return 0, "", err
 	}
@@ -60,7 +60,7 @@ func Choose(cfg *config.Config) (way config.Way, why string, err error) {
 
 // Attach is the attach.Opener of both ways.
 func Attach(r attach.Request) (attach.Attachment, error) {
-	s, err := machine.TakeSurvey()
+	s, err := machine.TakeSnapshot()
 	if err != nil {
 		return nil, err
 	}
@@ -72,7 +72,7 @@ func Attach(r attach.Request) (attach.Attachment, error) {
 	rulesRemain := routes.Remains()
 	journal := machine.OpenJournal(rulesRemain || wire.Remains(s))
 	t := &takeover{}
-	if r.Config.Sides[r.Sides[0]].Way == config.Wire {
+	if r.Config.Sides[r.Sides[0]].Mode == config.Wire {
 		t.Gateway, err = wire.Attach(r, s, journal)
 		t.removeOther = func() error { return routes.Remove(journal) }
 	} else {
@@ -106,7 +106,7 @@ func (t *takeover) Sync(cfg router.Config) (router.Config, error) {
 }
 
 // Running returns the way of the gateway that runs on this host.
-func Running(s *machine.Survey) (way config.Way, running bool) {
+func Running(s *machine.Snapshot) (way config.AttachMode, running bool) {
 	if s.Link(config.StandInPrefix+config.HostName) != nil {
 		return config.Wire, true
 	}
@@ -117,7 +117,7 @@ func Running(s *machine.Survey) (way config.Way, running bool) {
 
 // Down removes all that a router has left on the host, and reports whether there was any.
 func Down() (found bool, err error) {
-	s, err := machine.TakeSurvey()
+	s, err := machine.TakeSnapshot()
 	if err != nil {
 		return false, err
 	}

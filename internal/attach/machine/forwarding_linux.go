@@ -31,7 +31,7 @@ func NeedsIPv6(cfg router.Config) bool { return lanAddress6(cfg).IsValid() }
 const IPv6Advice = "start the container with --sysctl net.ipv6.conf.all.forwarding=1"
 
 // Forward turns forwarding on: for IPv4 on the named interfaces alone, the WAN first.
-func (j *Journal) Forward(s *Survey, names []string, cfg router.Config, warn func(string)) error {
+func (j *Journal) Forward(s *Snapshot, names []string, cfg router.Config, warn func(string)) error {
 	for _, name := range names {
 		link := s.Link(name)
 		if link == nil { // another Sync follows when it comes

@@ -41,7 +41,7 @@ func Sockets(proto packet.Proto) iter.Seq[Socket] {
 }
 
 // AddressesOf returns all of an interface's, link-local ones too.
-func (s *Survey) AddressesOf(index int) (found []netip.Prefix) {
+func (s *Snapshot) AddressesOf(index int) (found []netip.Prefix) {
 	for _, a := range s.addresses {
 		if a.LinkIndex == index {
 			found = append(found, PrefixOf(a.IPNet))

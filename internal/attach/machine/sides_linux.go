@@ -24,7 +24,7 @@ type Sides struct {
 }
 
 // FindSides fails only where waiting would not help.
-func FindSides(s *Survey, cfg *config.Config) (*Sides, error) {
+func FindSides(s *Snapshot, cfg *config.Config) (*Sides, error) {
 	sides := &Sides{Names: make([]string, len(cfg.Sides))}
 	for i, side := range cfg.Sides {
 		sides.picks = append(sides.picks, side.Interface)
@@ -63,7 +63,7 @@ const (
 // Waiting says what a side lacked when it was last described, or is "".
 func (sides *Sides) Waiting(i int) string { return sides.lacks[i] }
 
-func (sides *Sides) lack(s *Survey, i int, cfg router.Config) string {
+func (sides *Sides) lack(s *Snapshot, i int, cfg router.Config) string {
 	switch link := s.Link(sides.Names[i]); {
 	case sides.picks[i] == config.Interface{}:
 	case link == nil && sides.Names[i] == "":
@@ -79,7 +79,7 @@ func (sides *Sides) lack(s *Survey, i int, cfg router.Config) string {
 }
 
 // Describe returns a config with the addresses, routes and MTUs that the interfaces have now.
-func (sides *Sides) Describe(s *Survey, cfg router.Config) router.Config {
+func (sides *Sides) Describe(s *Snapshot, cfg router.Config) router.Config {
 	cfg.Sides = slices.Clone(cfg.Sides)
 	for i, pick := range sides.picks {
 		if matches := s.Matching(pick); s.Link(sides.Names[i]) == nil && len(matches) == 1 && !slices.Contains(sides.Names, matches[0]) {
@@ -128,7 +128,7 @@ func LANNetworks(cfg router.Config) (networks []netip.Prefix) {
 	return slices.DeleteFunc(slices.Compact(networks), func(p netip.Prefix) bool { return !p.IsValid() })
 }
 
-func (s *Survey) describe(link *netlink.LinkAttrs, isLAN bool, side *router.Side) {
+func (s *Snapshot) describe(link *netlink.LinkAttrs, isLAN bool, side *router.Side) {
 	side.MTU, side.Routes = min(link.MTU, 65535), nil
 	for _, p := range slices.Backward(s.prefixes(link.Index)) {
 		if p.Addr().Is4() {

@@ -19,7 +19,7 @@ type exit struct {
 
 // exits returns an interface's routes, with the source that the kernel picks for
 // each. Of two with one destination, the one that it would take comes first.
-func (s *Survey) exits(link *netlink.LinkAttrs) (found []exit) {
+func (s *Snapshot) exits(link *netlink.LinkAttrs) (found []exit) {
 	routes := slices.Clone(s.routes)
 	outsideMain := func(r netlink.Route) int { return min(r.Table^unix.RT_TABLE_MAIN, 1) }
 	slices.SortStableFunc(routes, func(a, b netlink.Route) int {
@@ -41,7 +41,7 @@ func (s *Survey) exits(link *netlink.LinkAttrs) (found []exit) {
 }
 
 // addressToward follows Linux's inet_select_addr: the first address in the next hop's subnet, or else the first.
-func (s *Survey) addressToward(link *netlink.LinkAttrs, nextHop netip.Addr) (first netip.Addr) {
+func (s *Snapshot) addressToward(link *netlink.LinkAttrs, nextHop netip.Addr) (first netip.Addr) {
 	for _, a := range s.addresses {
 		own := PrefixOf(a.IPNet)
 		if a.LinkIndex != link.Index || !own.Addr().Is4() || !own.Addr().IsGlobalUnicast() {
@@ -57,7 +57,7 @@ func (s *Survey) addressToward(link *netlink.LinkAttrs, nextHop netip.Addr) (fir
 
 // sources returns the address for the default route, and the destinations that get
 // another. Without such a route it stays with the former one, if that is still there.
-func (s *Survey) sources(link *netlink.LinkAttrs, former netip.Addr) (main netip.Prefix, aliases []nat.Alias) {
+func (s *Snapshot) sources(link *netlink.LinkAttrs, former netip.Addr) (main netip.Prefix, aliases []nat.Alias) {
 	exits, own := s.exits(link), s.prefixes(link.Index)
 	holding := func(addr netip.Addr) int {
 		return slices.IndexFunc(own, func(p netip.Prefix) bool { return p.Addr() == addr })
@@ -84,6 +84,6 @@ func (s *Survey) sources(link *netlink.LinkAttrs, former netip.Addr) (main netip
 }
 
 // HasDefaultRoute reports whether one of IPv4's, in any table, leads out of an interface.
-func (s *Survey) HasDefaultRoute(link *netlink.LinkAttrs) bool {
+func (s *Snapshot) HasDefaultRoute(link *netlink.LinkAttrs) bool {
 	return slices.ContainsFunc(s.exits(link), func(e exit) bool { return e.to.Bits() <= 1 })
 }

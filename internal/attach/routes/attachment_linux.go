@@ -19,7 +19,7 @@ type Attachment struct {
 
 // Attach changes nothing but its own devices. With a state file, LAN hosts'
 // connections are protected from the host while no router runs.
-func Attach(r attach.Request, s *machine.Survey, journal *machine.Journal) (*Attachment, error) {
+func Attach(r attach.Request, s *machine.Snapshot, journal *machine.Journal) (*Attachment, error) {
 	ctx, stop := context.WithCancel(context.Background())
 	g := &gateway{real: r.Sides, guarded: r.Config.State.File != "", journal: journal, claims: newClaims(), warn: r.Warn}
 	a := &Attachment{gateway: g, stopWatching: stop}

@@ -33,7 +33,7 @@ type gateway struct {
 
 // Sync implements attach.Attachment.
 func (g *gateway) Sync(cfg router.Config) (router.Config, error) {
-	s, err := machine.TakeSurvey()
+	s, err := machine.TakeSnapshot()
 	if err != nil {
 		return cfg, err
 	}

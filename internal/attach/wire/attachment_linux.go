@@ -34,7 +34,7 @@ type Attachment struct {
 }
 
 // Attach changes nothing but its own devices until Begin.
-func Attach(r attach.Request, s *machine.Survey, journal *machine.Journal) (*Attachment, error) {
+func Attach(r attach.Request, s *machine.Snapshot, journal *machine.Journal) (*Attachment, error) {
 	ctx, stop := context.WithCancel(context.Background())
 	a := &Attachment{journal: journal, stopWatching: stop, warn: r.Warn}
 	a.hooks = hooks{owner: gatewayOwner, installed: map[hook]*installed{}, qdiscs: map[int]bool{}, warn: r.Warn}
@@ -45,7 +45,7 @@ func Attach(r attach.Request, s *machine.Survey, journal *machine.Journal) (*Att
 	return a, nil
 }
 
-func (a *Attachment) open(ctx context.Context, r attach.Request, s *machine.Survey) (err error) {
+func (a *Attachment) open(ctx context.Context, r attach.Request, s *machine.Snapshot) (err error) {
 	if a.Sides, err = machine.FindSides(s, r.Config); err != nil {
 		return err
 	}
@@ -80,7 +80,7 @@ func (a *Attachment) Begin() { a.begun = true }
 
 // Sync implements attach.Attachment.
 func (a *Attachment) Sync(cfg router.Config) (router.Config, error) {
-	s, err := machine.TakeSurvey()
+	s, err := machine.TakeSnapshot()
 	if err != nil {
 		return cfg, err
 	}
@@ -116,7 +116,7 @@ func endOf(link *netlink.LinkAttrs) (e end) {
 	return e
 }
 
-func (a *Attachment) hook(s *machine.Survey, cfg router.Config) error {
+func (a *Attachment) hook(s *machine.Snapshot, cfg router.Config) error {
 	p, last := &a.plan, len(a.indexes)-1
 	p.maps, p.wan, p.wanDevice, p.hostDevice, p.lans = a.maps, endOf(s.Link(a.Names[0])), a.indexes[0], a.indexes[last], nil
 	for i := 1; i < last; i++ {

@@ -52,7 +52,7 @@ func unhook(index int, o owner) (err error) {
 	return err
 }
 
-func hooked(s *machine.Survey, o owner) (indexes []int) {
+func hooked(s *machine.Snapshot, o owner) (indexes []int) {
 	for _, device := range s.Links {
 		if ours, _ := filtersOf(device, o); len(ours) > 0 {
 			indexes = append(indexes, device.Attrs().Index)
@@ -62,10 +62,10 @@ func hooked(s *machine.Survey, o owner) (indexes []int) {
 }
 
 // Remains reports whether a gateway has hooks on this host.
-func Remains(s *machine.Survey) bool { return len(hooked(s, gatewayOwner)) > 0 }
+func Remains(s *machine.Snapshot) bool { return len(hooked(s, gatewayOwner)) > 0 }
 
 // Remove takes away the hooks of a gateway that no longer runs.
-func Remove(s *machine.Survey) (err error) {
+func Remove(s *machine.Snapshot) (err error) {
 	for _, index := range hooked(s, gatewayOwner) {
 		err = errors.Join(err, unhook(index, gatewayOwner))
 	}
@@ -73,7 +73,7 @@ func Remove(s *machine.Survey) (err error) {
 }
 
 // RemoveShapers takes away the idle hooks of shapers that were killed, and reports whether there were any.
-func RemoveShapers(s *machine.Survey) (found bool, err error) {
+func RemoveShapers(s *machine.Snapshot) (found bool, err error) {
 	for _, index := range hooked(s, shaperOwner) {
 		if s.Link(shaperDevice(0, index)) == nil {
 			found, err = true, errors.Join(err, unhook(index, shaperOwner))
@@ -83,7 +83,7 @@ func RemoveShapers(s *machine.Survey) (found bool, err error) {
 }
 
 // removeStrays unhooks the interfaces that an earlier config had, and this one has not.
-func (h *hooks) removeStrays(s *machine.Survey) (err error) {
+func (h *hooks) removeStrays(s *machine.Snapshot) (err error) {
 	for _, index := range hooked(s, h.owner) {
 		if h.installed[hook{index, ingress}] == nil && h.installed[hook{index, egress}] == nil {
 			err = errors.Join(err, unhook(index, h.owner))

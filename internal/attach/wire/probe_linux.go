@@ -24,7 +24,7 @@ func explain(err error) error {
 }
 
 // Probe returns why there can be no wire on the named interfaces. It attaches nothing to them.
-func Probe(s *machine.Survey, names ...string) error {
+func Probe(s *machine.Snapshot, names ...string) error {
 	m, err := newMaps()
 	if errors.Is(err, unix.EPERM) {
 		return ErrNoPrivilege

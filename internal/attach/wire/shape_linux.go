@@ -18,7 +18,7 @@ func shaperDevice(side, index int) string { return fmt.Sprint(shaperPrefixes[sid
 // Shape is an attach.Opener for a config from config.LoadShape. It changes no
 // sysctl, and its hooks pass everything once it is gone.
 func Shape(r attach.Request) (attach.Attachment, error) {
-	s, err := machine.TakeSurvey()
+	s, err := machine.TakeSnapshot()
 	if err != nil {
 		return nil, err
 	}
@@ -51,6 +51,6 @@ func Shape(r attach.Request) (attach.Attachment, error) {
 }
 
 // Shaped reports whether `qrouter shape` runs on an interface.
-func Shaped(s *machine.Survey, name string) bool {
+func Shaped(s *machine.Snapshot, name string) bool {
 	return s.Link(name) != nil && s.Link(shaperDevice(0, s.Link(name).Index)) != nil
 }

@@ -19,16 +19,16 @@ import (
 	"qrouter/internal/config"
 )
 
-// Survey is the host's network at one moment.
-type Survey struct {
+// Snapshot is the host's network at one moment.
+type Snapshot struct {
 	Links     []netlink.Link
 	addresses []netlink.Addr
 	routes    []netlink.Route // of all tables
 }
 
-// TakeSurvey needs no privilege.
-func TakeSurvey() (s *Survey, err error) {
-	s = &Survey{}
+// TakeSnapshot needs no privilege.
+func TakeSnapshot() (s *Snapshot, err error) {
+	s = &Snapshot{}
 	for range 10 { // a listing is cut short by a change made meanwhile
 		var errs [3]error
 		s.Links, errs[0] = netlink.LinkList()
@@ -59,7 +59,7 @@ func addrOf(ip net.IP) netip.Addr {
 }
 
 // Link returns nil if there is none of that name.
-func (s *Survey) Link(name string) *netlink.LinkAttrs {
+func (s *Snapshot) Link(name string) *netlink.LinkAttrs {
 	if i := slices.IndexFunc(s.Links, func(l netlink.Link) bool { return l.Attrs().Name == name }); i >= 0 {
 		return s.Links[i].Attrs()
 	}
@@ -67,7 +67,7 @@ func (s *Survey) Link(name string) *netlink.LinkAttrs {
 }
 
 // prefixes returns a link's routable addresses, the primary ones first.
-func (s *Survey) prefixes(index int) (found []netip.Prefix) {
+func (s *Snapshot) prefixes(index int) (found []netip.Prefix) {
 	for _, a := range s.addresses {
 		if p := PrefixOf(a.IPNet); a.LinkIndex == index && p.Addr().IsGlobalUnicast() {
 			found = append(found, p)
@@ -77,7 +77,7 @@ func (s *Survey) prefixes(index int) (found []netip.Prefix) {
 }
 
 // Matching returns the names of the interfaces that i picks.
-func (s *Survey) Matching(i config.Interface) (names []string) {
+func (s *Snapshot) Matching(i config.Interface) (names []string) {
 	for _, link := range s.Links {
 		inSubnet := i.Subnet.IsValid() && slices.ContainsFunc(s.prefixes(link.Attrs().Index), func(p netip.Prefix) bool { return i.Subnet.Contains(p.Addr()) })
 		if link.Attrs().Name == i.Name || inSubnet {
@@ -88,7 +88,7 @@ func (s *Survey) Matching(i config.Interface) (names []string) {
 }
 
 // Inventory lists the interfaces, for a message.
-func (s *Survey) Inventory() string {
+func (s *Snapshot) Inventory() string {
 	const most = 12
 	var all []string
 	for _, link := range s.Links {
@@ -104,7 +104,7 @@ func (s *Survey) Inventory() string {
 
 // networks returns where the chosen routes lead, but for link-local ones, default
 // ones, and the halves of one that a VPN adds.
-func (s *Survey) networks(chosen func(netlink.Route) bool) (found []netip.Prefix) {
+func (s *Snapshot) networks(chosen func(netlink.Route) bool) (found []netip.Prefix) {
 	for _, r := range s.routes {
 		if p := PrefixOf(r.Dst); r.Type == unix.RTN_UNICAST && p.Bits() >= 7 && p.Addr().IsGlobalUnicast() && chosen(r) {
 			found = append(found, p)
@@ -114,7 +114,7 @@ func (s *Survey) networks(chosen func(netlink.Route) bool) (found []netip.Prefix
 }
 
 // Neighbours returns the networks attached to other interfaces than those named, such as Docker's.
-func (s *Survey) Neighbours(ours []string) []netip.Prefix {
+func (s *Snapshot) Neighbours(ours []string) []netip.Prefix {
 	return s.networks(func(r netlink.Route) bool {
 		return r.Table == unix.RT_TABLE_MAIN && r.Gw == nil && r.LinkIndex != 0 && !slices.ContainsFunc(ours, func(name string) bool {
 			return s.Link(name) != nil && s.Link(name).Index == r.LinkIndex
@@ -123,7 +123,7 @@ func (s *Survey) Neighbours(ours []string) []netip.Prefix {
 }
 
 // Local returns the addresses that the host takes for its own.
-func (s *Survey) Local() (found []netip.Prefix) {
+func (s *Snapshot) Local() (found []netip.Prefix) {
 	for _, r := range s.routes {
 		if p := PrefixOf(r.Dst); r.Table == unix.RT_TABLE_LOCAL && (r.Type == unix.RTN_LOCAL || r.Type == unix.RTN_ANYCAST) && p.Addr().IsGlobalUnicast() {
 			found = append(found, p)
@@ -133,7 +133,7 @@ func (s *Survey) Local() (found []netip.Prefix) {
 }
 
 // LikelySides guesses at a gateway's interfaces, and gives the usual names where it finds none.
-func (s *Survey) LikelySides() (wan string, lans []string) {
+func (s *Snapshot) LikelySides() (wan string, lans []string) {
 	for _, link := range s.Links {
 		name := link.Attrs().Name
 		switch {
