@@ -26,7 +26,7 @@ func inLab(s *rig.Site, network, lines string) *rig.Process {
 }
 
 func manualsNetwork(t *testing.T) (network, commands string) {
-	manual, err := os.ReadFile("../docs/networks.md")
+	manual, err := os.ReadFile("../docs/how-to/lab.md")
 	rig.Must(t, err)
 	blocks := regexp.MustCompile("(?s)```toml\n(.*?)```.*?```sh\n(.*?)```").FindStringSubmatch(string(manual))
 	return blocks[1], blocks[2]

@@ -22,7 +22,7 @@ func tellSenders(socket rig.Datagrams) {
 }
 
 func TestEachRecipePrintsWhatItSays(t *testing.T) {
-	manual, err := os.ReadFile("../docs/lab.md")
+	manual, err := os.ReadFile("../docs/how-to/fault-injection.md")
 	rig.Must(t, err)
 	recipes := regexp.MustCompile("(?s)\n## (.*?)\n.*?```sh\n(.*?)```").FindAllStringSubmatch(string(manual), -1)
 	if len(recipes) != strings.Count(string(manual), "\n## ") {

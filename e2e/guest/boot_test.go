@@ -14,7 +14,7 @@ import (
 func TestTheManualInstallsAGateway(t *testing.T) {
 	furnish(t)
 	rig.Eventually(t, "the WAN", func() bool { return home(t).Gateway.Reaches(rig.FarIP) && home(t).Client.Reaches(rig.GatewayIP) })
-	blocks := regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(sh(t, "cat ../docs/gateway.md"), -1)
+	blocks := regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(sh(t, "cat ../docs/how-to/gateway.md"), -1)
 	if len(blocks) < 3 {
 		t.Fatalf("gateway.md has %d blocks of commands", len(blocks))
 	}

@@ -18,7 +18,7 @@ func TestAnotherModuleCanDependOnTheLab(t *testing.T) {
 	}
 	checkout, err := filepath.Abs("../..")
 	must(err)
-	page, err := os.ReadFile(checkout + "/docs/networks.md")
+	page, err := os.ReadFile(checkout + "/docs/how-to/lab.md")
 	must(err)
 	source, err := os.ReadFile("cut_test.go")
 	must(err)

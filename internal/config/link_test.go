@@ -38,7 +38,7 @@ func TestFlagsWinOverADirectionOverLinkOverItsProfile(t *testing.T) {
 }
 
 func TestEveryProfileIsValidAndDocumented(t *testing.T) {
-	doc, err := os.ReadFile("../../docs/link.md")
+	doc, err := os.ReadFile("../../docs/reference/link-emulation.md")
 	if err != nil {
 		t.Fatal(err)
 	}

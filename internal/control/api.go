@@ -43,7 +43,7 @@ type Outcome struct {
 	Error string `json:"error,omitempty"`
 }
 
-// api is all that the socket serves. docs/api.md describes it.
+// api is all that the socket serves. docs/reference/api.md describes it.
 type api struct {
 	Steerer
 	naming sync.Mutex // a rule's name stays free from its check to its use
@@ -114,7 +114,7 @@ func decode[T any](request *http.Request) (body T, err error) {
 	decoder := json.NewDecoder(request.Body)
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(&body); err != nil {
-		return body, fmt.Errorf("the request is not the JSON that docs/api.md describes: %w", err)
+		return body, fmt.Errorf("the request is not the JSON that docs/reference/api.md describes: %w", err)
 	}
 	return body, nil
 }

@@ -31,7 +31,7 @@ func (t Target) Noise(by float64) Target {
 	return t
 }
 
-// Missed is for a target that docs/performance.md calls missed. It fails no run.
+// Missed is for a target that docs/explanation/performance.md calls missed. It fails no run.
 func (t Target) Missed() Target {
 	t.missed = true
 	return t
