@@ -2,6 +2,7 @@ package rig
 
 import (
 	"errors"
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
@@ -18,8 +19,11 @@ const binaryVariable = "QROUTER_E2E_BINARY"
 
 var Binary = os.Getenv(binaryVariable)
 
+var givenBinary = flag.String("binary", "", "test the qrouter at this `PATH` instead of building one")
+
 // Main builds the binary, and runs the tests in the sandbox.
 func Main(m *testing.M) {
+	flag.Parse()
 	if Binary == "" {
 		os.Exit(buildAndEnterSandbox())
 	}
@@ -68,6 +72,9 @@ func buildAndEnterSandbox() int {
 	defer func() { _ = os.RemoveAll(dir) }()
 	path := filepath.Join(dir, "qrouter")
 	build := exec.Command("go", "build", "-o", path, "qrouter/cmd/qrouter")
+	if *givenBinary != "" {
+		build = exec.Command("install", *givenBinary, path)
+	}
 	build.Env = append(os.Environ(), "CGO_ENABLED=0")
 	out, err := build.CombinedOutput()
 	if err = errors.Join(err, os.Chmod(dir, 0o755)); err != nil {
