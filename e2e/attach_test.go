@@ -12,7 +12,7 @@ import (
 func TestAutoTakesTheWireWhereItCanAndSaysWhy(t *testing.T) {
 	t.Parallel()
 	rig.NeedRealRoot(t)
-	for _, test := range []struct{ name, before, wrapper, way, why string }{
+	for _, test := range []struct{ name, before, wrapper, mode, why string }{
 		{"a plain host", "true", "", "wire", "allows"},
 		{"no CAP_BPF", "true", "setpriv --bounding-set -all,+net_admin", "routes", "CAP_BPF"},
 		{"no more than the unit has", "true", "setpriv --bounding-set -all,+net_admin,+bpf", "wire", "allows"},
@@ -25,8 +25,8 @@ func TestAutoTakesTheWireWhereItCanAndSaysWhy(t *testing.T) {
 			h := rig.NewHome(t, "")
 			h.Gateway.Run("%s", test.before)
 			h.Router = rig.AwaitRouter(h.Gateway.Start("%s %s run -c %s", test.wrapper, rig.Binary, h.Config), h.Config)
-			rig.WantContains(t, h.Router.Output(), `"way":"`+test.way+`"`, test.why)
-			if got := h.Router.Status().Attach; got != test.way {
+			rig.WantContains(t, h.Router.Output(), `"way":"`+test.mode+`"`, test.why)
+			if got := h.Router.Status().Attach; got != test.mode {
 				t.Errorf("status says %q", got)
 			}
 			h.WantSeenAs(rig.ServerIP, rig.PublicIP)
@@ -41,23 +41,23 @@ func TestEachWayTakesOverFromTheOther(t *testing.T) {
 	_, state := rig.StateIn(t, "1h")
 	h := rig.Wire.NewHome(t, "")
 	before := h.Setup()
-	start := func(way rig.Way) {
-		h.Config = rig.WriteConfig(t, way.Sides()+state)
+	start := func(mode rig.AttachMode) {
+		h.Config = rig.WriteConfig(t, mode.Sides()+state)
 		h.Start()
 	}
 	start(rig.Routes)
 	conn := h.Client.Dial(0, h.Server.Serve(rig.ServerIP+":0", rig.Echo))
-	for _, way := range []rig.Way{rig.Wire, rig.Routes, rig.Wire} {
+	for _, mode := range []rig.AttachMode{rig.Wire, rig.Routes, rig.Wire} {
 		h.Router.Finish()
-		if way == rig.Wire { // the first release marked this rule as its own
+		if mode == rig.Wire { // the first release marked this rule as its own
 			h.Gateway.Run("ip rule add pref 4 lookup local protocol 113")
 			h.Gateway.Run("ip rule delete pref 4 lookup local protocol kernel")
 		}
-		start(way)
+		start(mode)
 		rig.WantEcho(t, conn, 10_000)
 		now := h.Setup()
-		if hasRules, hasHooks := strings.Contains(now, "blackhole") || strings.Contains(now, "49152"), strings.Contains(now, "qrouter:"); hasRules == hasHooks || hasHooks != (way == rig.Wire) {
-			t.Errorf("on %s the host has:\n%s", way, now)
+		if hasRules, hasHooks := strings.Contains(now, "blackhole") || strings.Contains(now, "49152"), strings.Contains(now, "qrouter:"); hasRules == hasHooks || hasHooks != (mode == rig.Wire) {
+			t.Errorf("on %s the host has:\n%s", mode, now)
 		}
 	}
 	h.Router.Stop(os.Kill)
@@ -67,8 +67,8 @@ func TestEachWayTakesOverFromTheOther(t *testing.T) {
 
 func TestAGatewayWaitsForItsInterfaces(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
-		h := way.NewHome(t, "[control]\nhttp = '"+rig.GatewayIP+":9810'\n")
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.NewHome(t, "[control]\nhttp = '"+rig.GatewayIP+":9810'\n")
 		h.Gateway.Run("ip link delete eth0")
 		h.Gateway.Run("ip -4 address flush dev eth1")
 		h.Start()
@@ -89,9 +89,9 @@ func TestAGatewayWaitsForItsInterfaces(t *testing.T) {
 
 func TestASideThatIsPickedBySubnetMayComeLate(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
-		h := way.NewHome(t, "")
-		h.Config = rig.WriteConfig(t, strings.Replace(way.Sides(), "interface = 'eth1'", "subnet = '192.168.1.0/24'", 1))
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.NewHome(t, "")
+		h.Config = rig.WriteConfig(t, strings.Replace(mode.Sides(), "interface = 'eth1'", "subnet = '192.168.1.0/24'", 1))
 		h.Gateway.Run("ip link delete eth1")
 		h.Start()
 		h.PlugLAN()
@@ -102,7 +102,7 @@ func TestASideThatIsPickedBySubnetMayComeLate(t *testing.T) {
 
 func TestTheHostAndItsContainersAreShapedAsOneMoreHost(t *testing.T) {
 	h := rig.Wire.NewHome(t, rig.BothWays("10mbit"))
-	container := h.AddThird("docker0")
+	container := h.AddThirdNetwork("docker0")
 	turnForwardingOn(h)
 	h.Gateway.Nft("table ip docker { chain out { type nat hook postrouting priority 100; ip saddr 172.17.0.0/24 oifname != docker0 masquerade; }; }")
 	h.Start()
@@ -121,7 +121,7 @@ func TestTheWANsLeaseAndNeighboursDoNotDependOnTheRouter(t *testing.T) {
 	h := rig.Wire.StartHome(t, "")
 	h.Server.Start("dnsmasq --keep-in-foreground --pid-file= --user=root --group= --conf-file=/dev/null --port=0 --leasefile-ro --no-ping --dhcp-range=198.51.100.50,198.51.100.60")
 	h.Server.AwaitListener("u", 67)
-	h.AddThird("vpn0")
+	h.AddThirdNetwork("vpn0")
 	h.Gateway.Run("ip -4 address flush dev eth0")
 	h.Gateway.Route("default via " + rig.ThirdIP) // by which an offer to an address that is not ours yet would be forwarded
 	rig.Must(t, h.Router.Cmd.Process.Signal(syscall.SIGSTOP))
@@ -136,7 +136,7 @@ func TestTheExampleFirewallClosesTheHostAndKeepsGuestsApart(t *testing.T) {
 	t.Parallel()
 	h := rig.NewHome(t, "[[lan]]\ninterface = 'eth2'\n"+webForward)
 	rig.NeedRealRoot(t)
-	guest := h.AddThird("eth2")
+	guest := h.AddThirdNetwork("eth2")
 	for range 2 { // as a reload does
 		h.Gateway.Run("nft -f ../deploy/nftables.conf")
 	}
@@ -160,7 +160,7 @@ func TestTheExampleFirewallClosesTheHostAndKeepsGuestsApart(t *testing.T) {
 	}
 	wantNoPing(t, guest, h.Client, rig.HomeIP, rig.HomeIP6)
 	for _, address := range []string{rig.PublicIP, "[2001:db8::1]", "[" + rig.GatewayIP6 + "]"} {
-		if _, err := h.Server.TryDial(0, address+":22", rig.Patience/200); err == nil {
+		if _, err := h.Server.TryDial(0, address+":22", rig.Timeout/200); err == nil {
 			t.Errorf("the WAN reaches %s", address)
 		}
 	}

@@ -58,8 +58,8 @@ func TestPortForwardsAndHairpinning(t *testing.T) {
 		port = 53
 		to = "10.0.0.2"
 		from = "198.51.100.3"`)
-	l.Client.Serve(rig.ClientIP+":80", rig.TellEnds)
-	second.Serve("10.0.1.2:7002", rig.TellEnds)
+	l.Client.Serve(rig.ClientIP+":80", rig.ReportEndpoints)
+	second.Serve("10.0.1.2:7002", rig.ReportEndpoints)
 	for _, c := range []struct {
 		from       *rig.Host
 		port, want string
@@ -84,7 +84,7 @@ func TestPortForwardsAndHairpinning(t *testing.T) {
 
 	// Two peers learn their public endpoints from a server, and punch a hole.
 	rendezvous, a, b := l.Server.UDP(rig.ServerIP+":3478"), l.Client.UDP(rig.ClientIP+":4000"), second.UDP("10.0.1.2:4000")
-	public := func(peer rig.Datagrams) string {
+	public := func(peer rig.UDPSocket) string {
 		peer.Send(rig.ServerIP+":3478", nil)
 		_, from := rendezvous.Receive()
 		return from
@@ -107,14 +107,14 @@ func TestTCPOpensSimultaneouslyClosesByHalvesAndReusesItsPorts(t *testing.T) {
 	}
 	wire, theirs := l.Client.Sniff("lan0"), make(chan net.Conn)
 	go func() {
-		conn, _ := l.Client.TryDial(4000, rig.ServerIP+":5000", rig.Patience) // a failure shows below
+		conn, _ := l.Client.TryDial(4000, rig.ServerIP+":5000", rig.Timeout) // a failure shows below
 		theirs <- conn
 	}()
 	rig.Eventually(t, "the client's SYN", func() bool { return l.Client.Run("ss -Htn state syn-sent") != "" })
 	server := l.Server.Dial(5000, rig.PublicIP+":4000")
 	go rig.Echo(server)
 	rig.WantEcho(t, <-theirs, 100)
-	bareSYNs := rig.Tally(wire, func(head []byte) bool { return head[9] == 6 && header.TCP(head[20:]).Flags() == header.TCPFlagSyn })[true]
+	bareSYNs := rig.CountBy(wire, func(head []byte) bool { return head[9] == 6 && header.TCP(head[20:]).Flags() == header.TCPFlagSyn })[true]
 	if bareSYNs == 0 {
 		t.Error("the server's SYN did not come in")
 	}
@@ -148,7 +148,7 @@ func TestAnOutOfWindowResetEndsNothing(t *testing.T) {
 
 	// The server speaks first, so that the client cannot open the flow anew.
 	go rig.Echo(client)
-	rig.Must(t, server.SetDeadline(time.Now().Add(rig.Patience)))
+	rig.Must(t, server.SetDeadline(time.Now().Add(rig.Timeout)))
 	rig.WantEcho(t, server, 1000)
 }
 

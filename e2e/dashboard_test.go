@@ -30,7 +30,7 @@ func browse(h *rig.Host, url string) *browser {
 	rig.Must(t, err)
 	answers, theirAnswers, err := os.Pipe()
 	rig.Must(t, err)
-	rig.Must(t, answers.SetDeadline(time.Now().Add(2*rig.Patience)))
+	rig.Must(t, answers.SetDeadline(time.Now().Add(2*rig.Timeout)))
 	profile, err := os.MkdirTemp("/run", "chromium")
 	rig.Must(t, err)
 	cmd := exec.Command("ip", "netns", "exec", h.Name, "chromium", "--headless", "--no-sandbox", "--disable-gpu", "--no-proxy-server",

@@ -23,7 +23,7 @@ func (c compose) id(service string) string {
 // quickest returns the least of some round trips from the client to the server, by its name.
 func (c compose) quickest(how string) time.Duration {
 	p := c("%s client ping -c 3 -i 0.2 -W 2 server", how)
-	if times := rig.RoundTrips(p.Finished()); len(times) == 3 {
+	if times := rig.ParseRTTs(p.Finished()); len(times) == 3 {
 		return times[0]
 	}
 	p.T.Log(p.Output())
@@ -32,13 +32,13 @@ func (c compose) quickest(how string) time.Duration {
 
 func TestDockerWithTheUnpackedArchive(t *testing.T) {
 	if rig.Start(t, "docker", "info").Wait() != 0 {
-		rig.Lacking(t, "no Docker engine answers")
+		rig.SkipOrFail(t, "no Docker engine answers")
 	}
 	const project = "qrouter-e2e"
 	dir := t.TempDir()
 	build := rig.Start(t, "sh", "-c", `set -e; make -C .. dist DIST="$1" ARCHES=$2; cd "$1"; tar -xzf *.tar.gz --strip-components 1
 		docker build --quiet --tag $3 .`, "sh", dir, runtime.GOARCH, project+"-router")
-	build.Patience = 6 * time.Minute
+	build.Timeout = 6 * time.Minute
 	with := func(variables ...string) compose {
 		c := func(format string, args ...any) *rig.Process {
 			return rig.Start(t, slices.Concat([]string{"env"}, variables, []string{dir + "/deploy/lab/lab"}, strings.Fields(fmt.Sprintf(format, args...)))...)
@@ -62,7 +62,7 @@ func testShippedLab(t *testing.T, lab compose, config string) {
 	rig.WantContains(t, lab("exec -T chassis cat /proc/net/route").Succeed(), "\t00000000\t014812C6\t") // by default via 198.18.72.1
 	// Each is four full fragments. Pings that leave together come back at the link's pace.
 	const size = 4 * 1500
-	rig.WantPace(t, "the lab", rig.RoundTrips(lab("exec -T client ping -n -l 16 -c 16 -W 5 -s %d 198.18.72.20", size-4*20-8).Succeed()), size, 20*qdisc.Mbit)
+	rig.WantRate(t, "the lab", rig.ParseRTTs(lab("exec -T client ping -n -l 16 -c 16 -W 5 -s %d 198.18.72.20", size-4*20-8).Succeed()), size, 20*qdisc.Mbit)
 
 	download := lab("exec -T client iperf3 --forceflush --connect-timeout 5000 --format m --bytes 8M --reverse --client server")
 	download.Await("0.00-1.")
@@ -89,7 +89,7 @@ func testAddedLink(t *testing.T, app compose) {
 		t.Errorf("the added service is too long:%s", added)
 	}
 	rig.Eventually(t, "the client's first ping", func() bool { return strings.Contains(app("logs client").Succeed(), "icmp_seq=1 ") })
-	if first := rig.RoundTrips(app("logs client").Succeed())[0]; first < 40*time.Millisecond {
+	if first := rig.ParseRTTs(app("logs client").Succeed())[0]; first < 40*time.Millisecond {
 		t.Errorf("a round trip took %v", first)
 	}
 	// The port that the engine has published on the machine's loopback.

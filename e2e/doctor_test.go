@@ -76,8 +76,8 @@ func TestDoctorJudgesAFirewallAsTheKernelDoesAndItsFixWorks(t *testing.T) {
 
 func TestARunningGatewayWarnsOfWhatGoesWrongLater(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
-		h := way.StartHome(t, webForward)
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.StartHome(t, webForward)
 		h.Gateway.Run("iptables -P FORWARD DROP") // Docker has started
 		h.Router.Await("firewall drops")
 		rig.Eventually(t, "the finding", func() bool { return len(h.Router.Status().Findings) > 0 })

@@ -28,7 +28,7 @@ func inside(s *rig.Site, flags string) (*rig.Host, *rig.Process) {
 }
 
 // wantDatagramsBothWays sends one that needs fragments, and returns how long its round trip took.
-func wantDatagramsBothWays(client, server rig.Datagrams, address string) time.Duration {
+func wantDatagramsBothWays(client, server rig.UDPSocket, address string) time.Duration {
 	client.T.Helper()
 	payload, began := bytes.Repeat([]byte("datagram"), 500), time.Now()
 	client.Send(address, payload)
@@ -83,7 +83,7 @@ func TestExecsUDPFollowsTheKindOfNAT(t *testing.T) {
 	command, p := inside(s, "")
 	set := func(words string) { s.Machine.Run("%s set %d %s", rig.Binary, p.Cmd.Process.Pid, words) }
 	first, second, stranger := s.Server.UDP(rig.FarIP+":1"), s.Server.UDP(rig.FarIP+":2"), s.Server.UDP(rig.FarIP+":3")
-	seenAs := func(client, server rig.Datagrams) string {
+	seenAs := func(client, server rig.UDPSocket) string {
 		client.Send(server.LocalAddr().String(), nil)
 		_, from := server.Receive()
 		return from
@@ -161,7 +161,7 @@ func TestTheCommandKeepsItsResolverWhenTheHostReplacesTheFile(t *testing.T) {
 			for _, name := range append([]string{"stub"}, slices.Repeat([]string{"resolv.conf"}, 100)...) {
 				replace(name)
 				// Without a pause, so that the next replacement comes while the keeper is still at work.
-				for deadline := time.Now().Add(rig.Patience); ; {
+				for deadline := time.Now().Add(rig.Timeout); ; {
 					if text, _ := os.ReadFile(commands); strings.Contains(string(text), "nameserver 10.113.0.11") {
 						break
 					} else if time.Now().After(deadline) {

@@ -36,7 +36,7 @@ func TestExecCarriesTCPUDPPingAndDNS(t *testing.T) {
 			rig.WantContains(t, s.Exec("dig +short %s server.test", transport).Succeed(), rig.FarIP)
 		}
 		for _, target := range []string{rig.FarIP, rig.FarIP6, "-s 4000 " + rig.FarIP} {
-			if times := rig.RoundTrips(s.Exec("--delay 20ms ping -c 1 %s", target).Succeed()); len(times) != 1 || times[0] < 40*time.Millisecond {
+			if times := rig.ParseRTTs(s.Exec("--delay 20ms ping -c 1 %s", target).Succeed()); len(times) != 1 || times[0] < 40*time.Millisecond {
 				t.Errorf("ping %s: %v", target, times)
 			}
 		}

@@ -20,7 +20,7 @@ func runExperiment(t *testing.T, args ...string) (dir string, found []results.Re
 	t.Helper()
 	dir = t.TempDir()
 	p := rig.Start(t, append([]string{rig.Binary, "experiment", "--short", "--out", dir}, args...)...)
-	p.Patience = 4 * rig.Patience
+	p.Timeout = 4 * rig.Timeout
 	p.Succeed()
 	raw, err := os.ReadFile(filepath.Join(dir, "results.json"))
 	rig.Must(t, err)
@@ -87,7 +87,7 @@ func TestRTCPReportsShedALayerOfRealRTP(t *testing.T) {
 	}
 	l := rig.NewLab(t, settings)
 	sender, control := l.Client.UDP(rig.ClientIP+":5000"), l.Server.UDP(rig.ServerIP+":6100")
-	receivers := [...]rig.Datagrams{l.Server.UDP(rig.ServerIP + ":6000"), l.Server.UDP(rig.ServerIP + ":6001")}
+	receivers := [...]rig.UDPSocket{l.Server.UDP(rig.ServerIP + ":6000"), l.Server.UDP(rig.ServerIP + ":6001")}
 	seq := uint16(0)
 	play := func() { // the top layer first, so that it has had its chance when the base arrives
 		seq++

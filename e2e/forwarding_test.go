@@ -40,7 +40,7 @@ func traceroute(h *rig.Host, options string) (output string) {
 
 func TestTracerouteAndTracepathShowEveryHop(t *testing.T) {
 	l := rig.NewLab(t, "mtu = 1400\n[[forward]]\nproto = 'tcp'\nport = 80\nto = '10.0.0.2'")
-	l.Extend(1300)
+	l.AddFarHost(1300)
 	for target, path := range map[string]string{rig.FarIP: "10.0.0.1 " + rig.ServerIP + " " + rig.FarIP, rig.FarIP6: "fd00::1 2001:db8:1::1 " + rig.FarIP6} {
 		for _, method := range []string{"", "-I", "-T"} {
 			// The server may speak from either of its IPv6 addresses.
@@ -76,7 +76,7 @@ func TestSidesOfDifferentMTU(t *testing.T) {
 		for _, address := range []string{rig.ServerIP, rig.ServerIP6} {
 			rig.EchoThrough(t, l.Client, l.Server, address, 1<<20)
 		}
-		mss := rig.Tally(wire, func(head []byte) bool {
+		mss := rig.CountBy(wire, func(head []byte) bool {
 			return head[0] == 0x45 && head[33] == 2 && [4]byte(head[40:]) == [4]byte{2, 4, 4, 216}
 		})
 		if tooBig := l.Router.Finish()[""].Drops["too_big"]; (tooBig == 0) != clamp || (mss[true] == 1) != clamp {
@@ -107,7 +107,7 @@ func TestFragmentedDatagramsCross(t *testing.T) {
 		}
 		for _, wire := range []*rig.Sniffer{lan, wan} {
 			rig.Eventually(t, "the fragments", func() bool { return len(wire.Seen()) >= 6 })
-			if classes := rig.Tally(wire, dscp); len(classes) != 1 || classes[46] == 0 {
+			if classes := rig.CountBy(wire, dscp); len(classes) != 1 || classes[46] == 0 {
 				t.Errorf("%s: fragments by DSCP: %v", src, classes)
 			}
 		}
@@ -150,7 +150,7 @@ func TestOtherProtocolsAndGarbageAreCounted(t *testing.T) {
 
 func TestIPv6IsRoutedFilteredAndShaped(t *testing.T) {
 	l := rig.NewLab(t, rig.BothWays("4mbit")+"[[allow]]\nproto = 'udp'\nport = 22\nto = 'fd00::2'\n[[rule]]\nport = 5060\ndscp = 'EF'")
-	if got := rig.ReadAll(t, l.Client.Dial(0, l.Server.Serve("[2001:db8::2]:80", rig.TellEnds))); !strings.HasPrefix(got, rig.ClientIP6+" to") {
+	if got := rig.ReadAll(t, l.Client.Dial(0, l.Server.Serve("[2001:db8::2]:80", rig.ReportEndpoints))); !strings.HasPrefix(got, rig.ClientIP6+" to") {
 		t.Errorf("the server saw %s", got)
 	}
 
@@ -159,7 +159,7 @@ func TestIPv6IsRoutedFilteredAndShaped(t *testing.T) {
 	stranger.Send("[fd00::2]:22", nil)
 	open.Receive()
 	udpPorts := func() map[byte]int {
-		return rig.Tally(lan, func(head []byte) byte { return map[bool]byte{true: head[43]}[head[6] == 17] })
+		return rig.CountBy(lan, func(head []byte) byte { return map[bool]byte{true: head[43]}[head[6] == 17] })
 	}
 	rig.Eventually(t, "the open port's packet", func() bool { return udpPorts()[22] == 1 })
 	if udpPorts()[23] != 0 {
@@ -173,7 +173,7 @@ func TestIPv6IsRoutedFilteredAndShaped(t *testing.T) {
 	open.Send(sip.LocalAddr().(*net.UDPAddr).String(), nil)
 	sip.Receive()
 	rig.Eventually(t, "an EF packet with destination options", func() bool {
-		return rig.Tally(wan, func(head []byte) bool { return head[6] == 60 && dscp(head) == 46 })[true] == 1
+		return rig.CountBy(wan, func(head []byte) bool { return head[6] == 60 && dscp(head) == 46 })[true] == 1
 	})
 
 	v4, v6 := l.Iperf("-C cubic -t 3"), l.Client.Iperf(l.Server, rig.ServerIP6, "-C cubic -t 3")

@@ -18,8 +18,8 @@ const webForward = "[[forward]]\nproto = 'tcp'\nport = 8080\nto = '192.168.1.2:8
 
 func TestAGatewayNeedsTwoInterfacesAndTwoRates(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
-		h := way.NewHome(t, rig.BothWays("20mbit")+webForward)
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.NewHome(t, rig.BothWays("20mbit")+webForward)
 		before := h.Setup()
 		h.Start()
 		h.WantSeenAs(rig.ServerIP, rig.PublicIP)
@@ -34,7 +34,7 @@ func TestAGatewayNeedsTwoInterfacesAndTwoRates(t *testing.T) {
 		if got := h.Client.Iperf(h.Server, rig.ServerIP, "-u -b 50M -t 1 -R").Goodput(); got > 1.2*20e6 {
 			t.Errorf("%.0f bit/s through 20 Mbit/s", got)
 		}
-		h.Client.Serve(rig.HomeIP+":80", rig.TellEnds)
+		h.Client.Serve(rig.HomeIP+":80", rig.ReportEndpoints)
 		rig.WantContains(t, rig.ReadAll(t, h.Server.Dial(0, rig.PublicIP+":8080")), rig.ServerIP+" to "+rig.HomeIP)
 		rig.WantContains(t, rig.ReadAll(t, h.Client.Dial(0, rig.PublicIP+":8080")), rig.PublicIP+" to "+rig.HomeIP)
 		if h.Server.Reaches(rig.HomeIP) || h.Server.Reaches(rig.HomeIP6) {
@@ -61,8 +61,8 @@ func wantHostReachable(h *rig.Home, ssh string) {
 
 func TestTheHostsOwnTrafficGoesOnAndSharesNoPort(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
-		h := way.NewHome(t, "")
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.NewHome(t, "")
 		older := h.Gateway.Dial(50000, h.Server.Serve(rig.ServerIP+":7", rig.Echo)) // on a port in the NAT's range
 		h.Start()
 		wantHostReachable(h, h.Gateway.Serve(rig.PublicIP+":22", rig.Echo))
@@ -71,7 +71,7 @@ func TestTheHostsOwnTrafficGoesOnAndSharesNoPort(t *testing.T) {
 
 		server, hosts, clients := h.Server.UDP(rig.ServerIP+":9"), h.Gateway.UDP(rig.PublicIP+":51820"), h.Client.UDP(rig.HomeIP+":51820")
 		var lent string
-		for name, socket := range map[string]rig.Datagrams{"host": hosts, "client": clients} {
+		for name, socket := range map[string]rig.UDPSocket{"host": hosts, "client": clients} {
 			socket.Send(rig.ServerIP+":9", nil)
 			_, from := server.Receive()
 			server.Send(from, []byte(name))
@@ -82,7 +82,7 @@ func TestTheHostsOwnTrafficGoesOnAndSharesNoPort(t *testing.T) {
 				lent = from
 			}
 		}
-		if way == rig.Wire {
+		if mode == rig.Wire {
 			return // it binds no port, and the host's packets pass through it
 		}
 		h.Gateway.Do(func() error {
@@ -100,8 +100,8 @@ func TestTheHostsOwnTrafficGoesOnAndSharesNoPort(t *testing.T) {
 
 func TestTheGatewayFollowsItsWAN(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
-		h := way.StartHome(t, "")
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.StartHome(t, "")
 		follows := func(address string) {
 			t.Helper()
 			h.Router.Await(`"address":"` + address + `/24"`)
@@ -133,8 +133,8 @@ func TestTheGatewayFollowsItsWAN(t *testing.T) {
 
 func TestAConnectionSurvivesItsAddressComingBack(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
-		h := way.StartHome(t, "")
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.StartHome(t, "")
 		accepted := make(chan net.Conn)
 		conn := h.Client.Dial(0, h.Server.Serve(rig.ServerIP+":0", func(c net.Conn) { accepted <- c; rig.Echo(c) }))
 		remote := <-accepted
@@ -155,9 +155,9 @@ func TestAConnectionSurvivesItsAddressComingBack(t *testing.T) {
 
 func TestAfterACrashNothingLeaksAndTheNextStartTakesOver(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
 		_, settings := rig.StateIn(t, "1h")
-		h := way.NewHome(t, settings)
+		h := mode.NewHome(t, settings)
 		before, ssh := h.Setup(), h.Gateway.Serve(rig.PublicIP+":22", rig.Echo)
 		h.Start()
 		running := h.Setup()
@@ -173,7 +173,7 @@ func TestAfterACrashNothingLeaksAndTheNextStartTakesOver(t *testing.T) {
 			t.Errorf("the host was:\n%sand is:\n%s", running, again)
 		}
 		h.Router.Finish()
-		rig.WantContains(t, h.Setup(), map[rig.Way]string{rig.Wire: "qrouter:", rig.Routes: "blackhole"}[way])
+		rig.WantContains(t, h.Setup(), map[rig.AttachMode]string{rig.Wire: "qrouter:", rig.Routes: "blackhole"}[mode])
 		rig.WantContains(t, h.Gateway.Run("%s down -c %s", rig.Binary, h.Config), "restored")
 		h.WantSetup(before)
 
@@ -186,11 +186,11 @@ func TestAfterACrashNothingLeaksAndTheNextStartTakesOver(t *testing.T) {
 
 func TestADownloadSurvivesARestart(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
 		for name, signal := range map[string]os.Signal{"stop": syscall.SIGTERM, "crash": os.Kill} {
 			t.Run(name, func(t *testing.T) {
 				path, settings := rig.StateIn(t, map[string]string{"stop": "1h", "crash": "50ms"}[name])
-				h := way.StartHome(t, rig.BothWays("20mbit")+settings)
+				h := mode.StartHome(t, rig.BothWays("20mbit")+settings)
 				conn := h.Client.Dial(4000, h.Server.Serve(rig.ServerIP+":0", rig.Echo)) // a port that cannot be preserved
 				done := make(chan struct{})
 				go func() {
@@ -203,7 +203,7 @@ func TestADownloadSurvivesARestart(t *testing.T) {
 				})
 				h.Router.Stop(signal)
 				wire := h.Gateway.Sniff("eth0")
-				rig.Eventually(t, "a segment while no router runs", func() bool { return rig.Tally(wire, func(head []byte) byte { return head[9] })[6] > 0 })
+				rig.Eventually(t, "a segment while no router runs", func() bool { return rig.CountBy(wire, func(head []byte) byte { return head[9] })[6] > 0 })
 				h.Start()
 				rig.WantContains(t, h.Router.Output(), `"restored"`)
 				<-done
@@ -226,12 +226,12 @@ func TestADamagedStateFileIsSetAside(t *testing.T) {
 
 func TestReloadLosesNoConnectionAndABadFileChangesNothing(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
-		h := way.StartHome(t, rig.BothWays("2mbit")+webForward)
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.StartHome(t, rig.BothWays("2mbit")+webForward)
 		h.Client.Serve(rig.HomeIP+":80", rig.Echo)
 		conns := []net.Conn{h.Client.Dial(0, h.Server.Serve(rig.ServerIP+":0", rig.Echo)), h.Server.Dial(0, rig.PublicIP+":8080")}
 
-		h.Router.Rewrite(way.Sides() + "[link]\nrate = '50mbit'\ndelay = '15ms'\n[class.ef]\nqueue = 'red'\n[[rule]]\nproto = 'icmp'\ndscp = 'EF'\n" + strings.Replace(webForward, "8080", "8081", 1))
+		h.Router.Rewrite(mode.Sides() + "[link]\nrate = '50mbit'\ndelay = '15ms'\n[class.ef]\nqueue = 'red'\n[[rule]]\nproto = 'icmp'\ndscp = 'EF'\n" + strings.Replace(webForward, "8080", "8081", 1))
 		rig.WantContains(t, h.Router.Ask("reload").Succeed(), "reloaded")
 		for _, conn := range append(conns, h.Server.Dial(0, rig.PublicIP+":8081")) {
 			rig.WantEcho(t, conn, 10_000)
@@ -244,14 +244,14 @@ func TestReloadLosesNoConnectionAndABadFileChangesNothing(t *testing.T) {
 			t.Errorf("a ping takes %v through %+v", times, up)
 		}
 
-		for text, why := range map[string]string{way.Sides() + "[link]\nraet = '1mbit'": `did you mean "rate"`, strings.Replace(way.Sides(), "eth1", "eth2", 1): "needs a restart"} {
+		for text, why := range map[string]string{mode.Sides() + "[link]\nraet = '1mbit'": `did you mean "rate"`, strings.Replace(mode.Sides(), "eth1", "eth2", 1): "needs a restart"} {
 			h.Router.Rewrite(text)
 			rig.WantContains(t, h.Router.Ask("reload").Failure(), why)
 		}
 		if got := h.Router.Status().Upload.LimitBits; got != 50e6 {
 			t.Errorf("the rate is %v after bad files", got)
 		}
-		h.Router.Rewrite(way.Sides() + rig.BothWays("7mbit"))
+		h.Router.Rewrite(mode.Sides() + rig.BothWays("7mbit"))
 		rig.Must(t, h.Router.Cmd.Process.Signal(syscall.SIGHUP))
 		rig.Eventually(t, "the new rate", func() bool { return h.Router.Status().Upload.LimitBits == 7e6 })
 		rig.WantEcho(t, conns[0], 10_000)
@@ -260,9 +260,9 @@ func TestReloadLosesNoConnectionAndABadFileChangesNothing(t *testing.T) {
 
 func TestObstaclesAreHandledOrNamed(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
 		t.Run("a firewall", func(t *testing.T) {
-			h := way.NewHome(t, "")
+			h := mode.NewHome(t, "")
 			h.Gateway.Run("iptables -P FORWARD DROP")
 			h.Start()
 			followAdvice(h, h.Router.Ask("status").Succeed(), "problem:")
@@ -273,11 +273,11 @@ func TestObstaclesAreHandledOrNamed(t *testing.T) {
 			}
 		})
 		t.Run("a read-only /proc/sys", func(t *testing.T) {
-			h := way.NewHome(t, "")
+			h := mode.NewHome(t, "")
 			before := h.Setup()
 			h.Router = rig.AwaitRouter(rig.StartPrepared(t, "mount --bind -o ro /proc/sys /proc/sys", fmt.Sprintf("nsenter --net=/run/netns/%s %s run -c %s", h.Gateway.Name, rig.Binary, h.Config)), h.Config)
 			rig.WantContains(t, h.Router.Output(), "--sysctl net.ipv6.conf.all.forwarding=1")
-			if way == rig.Routes {
+			if mode == rig.Routes {
 				rig.WantContains(t, h.Router.Output(), "--sysctl net.ipv4.ip_local_port_range")
 			}
 			h.WantSeenAs(rig.ServerIP, rig.PublicIP)
@@ -285,11 +285,11 @@ func TestObstaclesAreHandledOrNamed(t *testing.T) {
 			h.WantSetup(before)
 		})
 		t.Run("a start that fails", func(t *testing.T) {
-			h := way.NewHome(t, "")
+			h := mode.NewHome(t, "")
 			before := h.Setup()
 			for text, want := range map[string]string{
-				strings.Replace(way.Sides(), "interface = 'eth0'", "subnet = '192.168.1.0/24'", 1): "two sides are on eth1",
-				way.Sides() + "[control]\nhttp = '192.168.1.9:9810'":                               "no interface here has that address",
+				strings.Replace(mode.Sides(), "interface = 'eth0'", "subnet = '192.168.1.0/24'", 1): "two sides are on eth1",
+				mode.Sides() + "[control]\nhttp = '192.168.1.9:9810'":                               "no interface here has that address",
 			} {
 				rig.WantContains(t, h.Gateway.Start("%s run -c %s", rig.Binary, rig.WriteConfig(t, text)).Failure(), want)
 				h.WantSetup(before)
@@ -309,8 +309,8 @@ func TestOnlyOneSideNeedsToBeReal(t *testing.T) {
 
 func TestADHCPClientGetsALeaseAndReachesAServerByName(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
-		h := way.StartExampleHome(t, "100mbit", "")
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.StartExampleHome(t, "100mbit", "")
 		const dnsmasq = "dnsmasq --keep-in-foreground --pid-file= --user=root --group= --no-resolv --no-hosts"
 		h.Server.Start(dnsmasq+" --conf-file=/dev/null --host-record=server.test,%s", rig.ServerIP)
 		h.Gateway.Start(dnsmasq+" --conf-file=../deploy/dnsmasq.conf --leasefile-ro --no-ping --server=%s", rig.ServerIP)

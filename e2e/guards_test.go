@@ -20,7 +20,7 @@ func wantNoPing(t *testing.T, from, to *rig.Host, addresses ...string) {
 	for _, address := range addresses {
 		from.Reaches(address)
 	}
-	if n := rig.Tally(sniffer, isPing)[true]; n > 0 {
+	if n := rig.CountBy(sniffer, isPing)[true]; n > 0 {
 		t.Errorf("%d pings to %v arrived", n, addresses)
 	}
 }
@@ -38,12 +38,12 @@ func turnForwardingOn(h *rig.Home) {
 
 func TestWithoutARouterTheLANIsSealedThoughInterfacesComeAndGo(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
 		for name, signal := range map[string]os.Signal{"stopped": syscall.SIGTERM, "killed": os.Kill} {
 			t.Run(name, func(t *testing.T) {
 				_, state := rig.StateIn(t, "1h")
-				h := way.NewHome(t, state)
-				container := h.AddThird("docker0")
+				h := mode.NewHome(t, state)
+				container := h.AddThirdNetwork("docker0")
 				turnForwardingOn(h)
 				ssh := h.Gateway.Serve(":22", rig.Echo)[len("[::]"):]
 				h.Start()
@@ -69,8 +69,8 @@ func TestWithoutARouterTheLANIsSealedThoughInterfacesComeAndGo(t *testing.T) {
 
 func TestAFrozenRouterLeavesTheHostToItsLAN(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
-		h := way.StartHome(t, webForward)
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.StartHome(t, webForward)
 		h.Gateway.Serve(":22", rig.Echo)
 		rig.Must(t, h.Router.Cmd.Process.Signal(syscall.SIGSTOP))
 		for _, address := range []string{rig.GatewayIP, rig.PublicIP, "[" + rig.GatewayIP6 + "]"} {
@@ -83,9 +83,9 @@ func TestAFrozenRouterLeavesTheHostToItsLAN(t *testing.T) {
 
 func TestTheWANReachesNoNetworkThatItCouldNotBefore(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
-		h := way.NewHome(t, "")
-		third := h.AddThird("third0")
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.NewHome(t, "")
+		third := h.AddThirdNetwork("third0")
 		h.Start()
 		wantNoPing(t, h.Server, third, rig.ThirdIP, rig.ThirdIP6)
 		h.Router.Stop(os.Kill)
@@ -103,13 +103,13 @@ func TestTheWANReachesNoNetworkThatItCouldNotBefore(t *testing.T) {
 
 func TestWhatSomeoneRemovesComesBack(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
-		h := way.StartHome(t, "")
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.StartHome(t, "")
 		running := h.Setup()
-		for _, removal := range map[rig.Way][]string{
+		for _, removal := range map[rig.AttachMode][]string{
 			rig.Wire:   {"tc qdisc delete dev eth0 clsact", "tc filter delete dev eth0 egress", "tc filter delete dev eth1 ingress", "tc qdisc delete dev qr-wan clsact", "sysctl net.ipv4.conf.eth1.forwarding=0"},
 			rig.Routes: {"ip rule delete pref 6", "ip -6 rule delete pref 7", "ip rule delete pref 4"},
-		}[way] {
+		}[mode] {
 			h.Gateway.Run("%s", removal)
 			rig.Eventually(t, "the undoing of "+removal, func() bool { return len(h.Setup()) == len(running) && h.Client.Reaches(rig.ServerIP) })
 			h.WantSeenAs(rig.ServerIP, rig.PublicIP)

@@ -40,11 +40,11 @@ func TestATransferSurvivesABadLink(t *testing.T) {
 
 func TestTheRateFollowsATrace(t *testing.T) {
 	l := &rig.Lab{Client: rig.NewHost(t), Server: rig.NewHost(t)}
-	config := rig.WriteConfig(t, rig.LabConfig(l.Client, l.Server, "[upload]\ntrace = 'cell.trace'\n"+rig.RoomForABurst))
+	config := rig.WriteConfig(t, rig.LabConfig(l.Client, l.Server, "[upload]\ntrace = 'cell.trace'\n"+rig.BurstFIFO))
 	rig.Must(t, os.WriteFile(filepath.Join(filepath.Dir(config), "cell.trace"), []byte("1\n1\n2\n12\n"), 0o644)) // 4 Mbit/s
 	rig.StartRouter(t, config)
 	arrivals := l.Client.UDP(rig.ClientIP+":0").Burst(rig.ServerIP+":4000", l.Server.UDP(rig.ServerIP+":4000"))
-	rig.WantPace(t, "the trace", arrivals, 1500, 4*qdisc.Mbit)
+	rig.WantRate(t, "the trace", arrivals, 1500, 4*qdisc.Mbit)
 	var gaps []time.Duration
 	for i := range arrivals[1:] {
 		gaps = append(gaps, arrivals[i+1]-arrivals[i])

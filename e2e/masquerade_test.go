@@ -13,20 +13,20 @@ import (
 )
 
 // byKernel stands for masquerade among the ways.
-const byKernel rig.Way = "masquerade"
+const byKernel rig.AttachMode = "masquerade"
 
 // besideMasquerade runs a test on the kernel's NAT, which shows that it asks for the
 // right thing, and on the ways. start brings that NAT up, with a forward of 8080 to the address.
-func besideMasquerade(t *testing.T, forwardTo string, ways []rig.Way, test func(t *testing.T, h *rig.Home, start func())) {
-	for _, way := range append([]rig.Way{byKernel}, ways...) {
-		t.Run(string(way), func(t *testing.T) {
-			h := way.NewHome(t, rig.BothWays("50mbit")+strings.Replace(webForward, rig.HomeIP, forwardTo, 1))
+func besideMasquerade(t *testing.T, forwardTo string, modes []rig.AttachMode, test func(t *testing.T, h *rig.Home, start func())) {
+	for _, mode := range append([]rig.AttachMode{byKernel}, modes...) {
+		t.Run(string(mode), func(t *testing.T) {
+			h := mode.NewHome(t, rig.BothWays("50mbit")+strings.Replace(webForward, rig.HomeIP, forwardTo, 1))
 			h.Server.Run("ip address add %s/32 dev lo", rig.FarIP)
 			h.Gateway.Sysctl("net.ipv4.icmp_ratelimit", "0")
 			h.Gateway.Sysctl("net.ipv4.neigh.eth0.retrans_time_ms", "100")
 			h.Gateway.Sysctl("net.ipv4.neigh.eth1.retrans_time_ms", "100")
 			test(t, h, func() {
-				if way != byKernel {
+				if mode != byKernel {
 					h.Start()
 					return
 				}
@@ -40,13 +40,13 @@ func besideMasquerade(t *testing.T, forwardTo string, ways []rig.Way, test func(
 }
 
 var (
-	wireOnly = []rig.Way{rig.Wire}
-	bothWays = []rig.Way{rig.Wire, rig.Routes}
+	wireOnly  = []rig.AttachMode{rig.Wire}
+	bothModes = []rig.AttachMode{rig.Wire, rig.Routes}
 )
 
 func wantDialError(t *testing.T, from *rig.Host, address string, want syscall.Errno) {
 	t.Helper()
-	if _, err := from.TryDial(0, address, rig.Patience/4); !errors.Is(err, want) {
+	if _, err := from.TryDial(0, address, rig.Timeout/4); !errors.Is(err, want) {
 		t.Errorf("dialling %s: %v, want %v", address, err, want)
 	}
 }
@@ -72,7 +72,7 @@ func TestAForwardsHostThatIsOffIsReportedAndNotShown(t *testing.T) {
 		for _, from := range []*rig.Host{h.Server, h.Client, h.Gateway} {
 			wantDialError(t, from, rig.PublicIP+":8080", syscall.EHOSTUNREACH)
 		}
-		if n := rig.Tally(wan, showsTheLAN)[true]; n > 0 {
+		if n := rig.CountBy(wan, showsTheLAN)[true]; n > 0 {
 			t.Errorf("%d packets show the LAN", n)
 		}
 	})
@@ -108,7 +108,7 @@ func TestAServerStartsOnAPortThatALANHostUses(t *testing.T) {
 		start()
 		const port = ":51820"
 		peer, stranger, client := h.Server.UDP(rig.FarIP+":7"), h.Server.UDP(rig.ServerIP+":7"), h.Client.UDP(rig.HomeIP+port)
-		exchange := func(from, to rig.Datagrams, address string) (seenAs string) {
+		exchange := func(from, to rig.UDPSocket, address string) (seenAs string) {
 			t.Helper()
 			from.Send(address, []byte("ping"))
 			_, seenAs = to.Receive()
@@ -136,13 +136,13 @@ func TestAServerStartsOnAPortThatALANHostUses(t *testing.T) {
 
 func TestEachDestinationSeesTheAddressThatTheKernelWouldUse(t *testing.T) {
 	t.Parallel()
-	besideMasquerade(t, rig.HomeIP, bothWays, func(t *testing.T, h *rig.Home, start func()) {
+	besideMasquerade(t, rig.HomeIP, bothModes, func(t *testing.T, h *rig.Home, start func()) {
 		const modem, alias = "192.168.100.1", "192.168.100.2"
 		h.Server.Run("ip address add %s/24 dev eth0", modem)
 		h.Gateway.Run("ip address add %s/24 dev eth0", alias)
 		start()
-		internet, page := h.Server.Serve(rig.FarIP+":7", rig.TellEnds), h.Server.Serve(modem+":80", rig.TellEnds)
-		h.Client.Serve(rig.HomeIP+":80", rig.TellEnds)
+		internet, page := h.Server.Serve(rig.FarIP+":7", rig.ReportEndpoints), h.Server.Serve(modem+":80", rig.ReportEndpoints)
+		h.Client.Serve(rig.HomeIP+":80", rig.ReportEndpoints)
 		for range 2 {
 			rig.Eventually(t, "the way out", func() bool { return h.Client.Reaches(rig.FarIP) && usesAddress(h, rig.PublicIP) })
 			wantSeen(t, h.Client, internet, rig.PublicIP)
@@ -165,11 +165,11 @@ func TestAVPNOnTheGatewayWorks(t *testing.T) {
 	t.Parallel()
 	besideMasquerade(t, rig.HomeIP, wireOnly, func(t *testing.T, h *rig.Home, start func()) {
 		const site = "192.168.7.5"
-		far := h.AddThird("vpn0")
+		far := h.AddThirdNetwork("vpn0")
 		far.Run("ip address add %s/32 dev lo", site)
 		h.Gateway.Sysctl("net.ipv4.ip_forward", "1")
 		start()
-		there, here := far.Serve(site+":7", rig.TellEnds), h.Client.Serve(rig.HomeIP+":7", rig.TellEnds)
+		there, here := far.Serve(site+":7", rig.ReportEndpoints), h.Client.Serve(rig.HomeIP+":7", rig.ReportEndpoints)
 		far.Route("default via " + rig.ThirdGatewayIP + " src " + site)
 		h.Gateway.Run("ip rule add pref 5270 lookup 52")
 		for _, route := range []string{"dev vpn0", "via " + rig.ThirdIP, "dev vpn0 table 52"} { // wg-quick, OpenVPN, Tailscale
@@ -192,7 +192,7 @@ func TestAVPNOnTheGatewayWorks(t *testing.T) {
 		}
 		wantSeen(t, h.Client, there, rig.ThirdGatewayIP)
 		h.Gateway.Route("default dev vpn0 table 52 src " + rig.PublicIP)
-		wantSeen(t, h.Gateway, h.Server.Serve(rig.FarIP+":1194", rig.TellEnds), rig.PublicIP)
+		wantSeen(t, h.Gateway, h.Server.Serve(rig.FarIP+":1194", rig.ReportEndpoints), rig.PublicIP)
 	})
 }
 
@@ -233,7 +233,7 @@ func TestTheFirewallJudgesWhatItWouldOnAnyRouter(t *testing.T) {
 
 		h.Client.Run("ip address add %s/24 dev eth0", rig.NeighbourIP)
 		h.Client.Do(func() error {
-			dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(rig.NeighbourIP)}, Timeout: rig.Patience / 4}
+			dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(rig.NeighbourIP)}, Timeout: rig.Timeout / 4}
 			if _, err := dialer.Dial("tcp", rig.PublicIP+":8080"); !errors.Is(err, syscall.EHOSTUNREACH) {
 				t.Errorf("a hairpin that the firewall forbids: %v", err)
 			}
@@ -248,7 +248,7 @@ func TestOneHostMakes20000ConnectionsInARow(t *testing.T) {
 	server := h.Server.Serve(rig.ServerIP+":7", func(net.Conn) {})
 	h.Client.Do(func() error {
 		for range 20_000 {
-			conn, err := net.DialTimeout("tcp", server, rig.Patience)
+			conn, err := net.DialTimeout("tcp", server, rig.Timeout)
 			if err != nil {
 				return err
 			}

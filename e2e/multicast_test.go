@@ -26,7 +26,7 @@ type joiner interface {
 }
 
 // groupSocket sends over eight hops.
-func groupSocket(h *rig.Host, device, group string, port int) (socket rig.Datagrams, join func(source string)) {
+func groupSocket(h *rig.Host, device, group string, port int) (socket rig.UDPSocket, join func(source string)) {
 	t, to := h.T, &net.UDPAddr{IP: net.ParseIP(group), Port: port}
 	var link *net.Interface
 	socket.T = t
@@ -37,7 +37,7 @@ func groupSocket(h *rig.Host, device, group string, port int) (socket rig.Datagr
 		return err
 	})
 	t.Cleanup(func() { _ = socket.Close() })
-	rig.Must(t, socket.SetDeadline(time.Now().Add(rig.Patience)))
+	rig.Must(t, socket.SetDeadline(time.Now().Add(rig.Timeout)))
 	var j joiner
 	if c := ipv4.NewPacketConn(socket.UDPConn); to.IP.To4() != nil {
 		j, _, _ = c, c.SetMulticastTTL(8), c.SetMulticastInterface(link)
@@ -65,13 +65,13 @@ func stream(h *rig.Host, device, group string, size int) {
 	}()
 }
 
-func listen(h *rig.Host, device, group, source string) rig.Datagrams {
+func listen(h *rig.Host, device, group, source string) rig.UDPSocket {
 	socket, join := groupSocket(h, device, group, 5004)
 	join(source)
 	return socket
 }
 
-func wantFrom(t *testing.T, socket rig.Datagrams, sender string) {
+func wantFrom(t *testing.T, socket rig.UDPSocket, sender string) {
 	t.Helper()
 	if _, from := socket.Receive(); netip.MustParseAddrPort(from).Addr().String() != sender {
 		t.Errorf("it came from %s, want %s", from, sender)
@@ -97,7 +97,7 @@ func TestAGroupGoesOnlyWhereItIsWantedAndCrossesOnce(t *testing.T) {
 				listen(idle, "lan2", c.group, source+"0")
 			}
 			stream(l.Server, "wan0", c.group, 100)
-			listeners := []rig.Datagrams{listen(l.Client, "lan0", c.group, source), listen(second, "lan1", c.group, "")}
+			listeners := []rig.UDPSocket{listen(l.Client, "lan0", c.group, source), listen(second, "lan1", c.group, "")}
 			for range 50 {
 				for _, socket := range listeners {
 					wantFrom(t, socket, c.sender)

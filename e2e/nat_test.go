@@ -23,7 +23,7 @@ func TestTheServerSeesOnlyTheWANAddress(t *testing.T) {
 		}
 	}
 	rig.WantContains(t, l.Client.Run("ping -c 1 %s", rig.ServerIP), "ttl=63")
-	sources := rig.Tally(wire, func(head []byte) string { return header.IPv4(head).SourceAddress().String() })
+	sources := rig.CountBy(wire, func(head []byte) string { return header.IPv4(head).SourceAddress().String() })
 	if len(sources) != 1 || sources[rig.PublicIP] == 0 {
 		t.Errorf("sources on the WAN: %v", sources)
 	}

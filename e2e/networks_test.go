@@ -60,7 +60,7 @@ END
 			test -s home.pcapng`)
 		rig.WantContains(t, manual.Succeed(), "from server (198.18.0.3)", "receiver", "10.0.2.2")
 		rig.WantContains(t, steered.Succeed(), "NODE", "from server (fd71::3)", "198.18.0.1:", "office.lan 10.0.2.1/24")
-		times := rig.RoundTrips(steered.Stdout.String())
+		times := rig.ParseRTTs(steered.Stdout.String())
 		for i, least := range []int64{20, 60, 100, 140} {
 			if len(times) != 4 || times[i].Milliseconds() < least {
 				t.Fatalf("round trips %v", times)
@@ -105,7 +105,7 @@ func TestPackageLabWithoutRoot(t *testing.T) {
 	t.Parallel()
 	s, binary := rig.NewSite(t, true), filepath.Dir(rig.Binary)+"/lab.test"
 	build := rig.Start(t, "go", "test", "-vet=off", "-c", "-o", binary, "../lab")
-	build.Patience = 5 * time.Minute
+	build.Timeout = 5 * time.Minute
 	build.Succeed()
 	rig.WantContains(t, s.Start(binary+" -test.v").Succeed(), "--- PASS: TestCommandsEndWithTheLab")
 	rig.WantContains(t, s.Start("env QROUTER_IN_USER_NAMESPACE=1 "+binary).Finished(), "lab: a user namespace gives no privileges here")

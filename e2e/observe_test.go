@@ -100,7 +100,7 @@ func TestFlowsAreListedAndFiltered(t *testing.T) {
 
 func TestReadersThatStopReadingHoldNothingUp(t *testing.T) {
 	const flows = 50_000
-	l := rig.NewCrowdedLab(t, flows, "")
+	l := rig.NewLabWithFlows(t, flows, "")
 	if rows := strings.Count(l.Router.Ask("flows").Succeed(), "\n"); rows != 1+flows {
 		t.Errorf("%d rows", rows)
 	}

@@ -28,7 +28,7 @@ func TestInstalledBinariesRunTheDemoOutsideTheCheckout(t *testing.T) {
 		PREFIX="$1/from-archive" qrouter-*/deploy/install
 		rm -rf clone qrouter-*`
 	build := rig.Start(t, "sh", "-c", script, "sh", dir, runtime.GOARCH)
-	build.Patience = 6 * time.Minute
+	build.Timeout = 6 * time.Minute
 	build.Succeed()
 
 	var demos []*rig.Process
@@ -58,9 +58,9 @@ func TestInstalledBinariesRunTheDemoOutsideTheCheckout(t *testing.T) {
 
 // This is how the systemd unit runs it, and without CAP_BPF how the released one did.
 func TestAGatewayNeedsOnlyItsCapabilitiesAndKeepsSystemdInformed(t *testing.T) {
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
-		h := way.NewHome(t, "")
-		before, notify := h.Setup(), "/run/notify-"+string(way)
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.NewHome(t, "")
+		before, notify := h.Setup(), "/run/notify-"+string(mode)
 		rig.Must(t, os.WriteFile("/run/service.toml", []byte(rig.HomeSides+webForward), 0o644))
 		systemd, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: notify})
 		rig.Must(t, err)
@@ -68,10 +68,10 @@ func TestAGatewayNeedsOnlyItsCapabilitiesAndKeepsSystemdInformed(t *testing.T) {
 		rig.Must(t, os.Chmod(notify, 0o777))
 		p := rig.StartPrepared(t, rig.WithOpenTUN+" && mkdir -p /run/qrouter && mount -t tmpfs -o uid=65534,mode=700 none /run/qrouter", fmt.Sprintf(
 			"ip netns exec %s %s --inh-caps %s --ambient-caps %[3]s --bounding-set -all,%[3]s env NOTIFY_SOCKET=%s WATCHDOG_USEC=2000000 %s run -c /run/service.toml",
-			h.Gateway.Name, rig.AsNobody, map[rig.Way]string{rig.Wire: "+net_admin,+bpf", rig.Routes: "+net_admin"}[way], notify, rig.Binary))
+			h.Gateway.Name, rig.AsNobody, map[rig.AttachMode]string{rig.Wire: "+net_admin,+bpf", rig.Routes: "+net_admin"}[mode], notify, rig.Binary))
 		h.Router = rig.AwaitRouter(p, "")
-		rig.WantContains(t, p.Output(), fmt.Sprintf(`"way":%q`, way))
-		rig.Must(t, systemd.SetDeadline(time.Now().Add(rig.Patience)))
+		rig.WantContains(t, p.Output(), fmt.Sprintf(`"way":%q`, mode))
+		rig.Must(t, systemd.SetDeadline(time.Now().Add(rig.Timeout)))
 		told, message := map[string]bool{}, make([]byte, 100)
 		for !told["READY=1"] || !told["WATCHDOG=1"] {
 			n, err := systemd.Read(message)

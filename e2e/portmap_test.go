@@ -72,8 +72,8 @@ func TestPortMappingOnTUNSides(t *testing.T) {
 
 func TestPortMappingOnAGateway(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
-		h := way.StartHome(t, portMapping+"[[forward]]\nproto = 'tcp'\nport = 7000\nto = '192.168.1.9'")
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.StartHome(t, portMapping+"[[forward]]\nproto = 'tcp'\nport = 7000\nto = '192.168.1.9'")
 		openPorts(t, h.Client, h.Server, rig.HomeIP, rig.HomeIP6, rig.GatewayIP, rig.GatewayIP6)
 		h.Gateway.Serve(":7001", rig.Echo)
 		for arguments, refusal := range map[string]string{
@@ -95,10 +95,10 @@ func TestPortMappingOnAGateway(t *testing.T) {
 			t.Errorf("after a restart: %+v", leases)
 		}
 		const moved = "198.51.100.7"
-		news := rig.Datagrams{T: t}
+		news := rig.UDPSocket{T: t}
 		h.Client.Do(func() (err error) { news.UDPConn, err = net.ListenUDP("udp4", &net.UDPAddr{Port: 5350}); return err })
 		defer func() { _ = news.Close() }()
-		rig.Must(t, news.SetDeadline(time.Now().Add(rig.Patience)))
+		rig.Must(t, news.SetDeadline(time.Now().Add(rig.Timeout)))
 		h.Gateway.Run("ip link delete eth0")
 		h.PlugWAN(moved)
 		rig.Eventually(t, "the announcement", func() bool {

@@ -17,7 +17,7 @@ func TestProtocolsWithoutPortsPassAsUnderMasquerade(t *testing.T) {
 		open := func(at *rig.Host, protocol string) (socket net.PacketConn) {
 			at.Do(func() (err error) { socket, err = net.ListenPacket("ip4:"+protocol, "0.0.0.0"); return err })
 			t.Cleanup(func() { _ = socket.Close() })
-			rig.Must(t, socket.SetDeadline(time.Now().Add(rig.Patience)))
+			rig.Must(t, socket.SetDeadline(time.Now().Add(rig.Timeout)))
 			return socket
 		}
 		pass := func(from, to net.PacketConn, address, seenAs string) {
@@ -35,7 +35,7 @@ func TestProtocolsWithoutPortsPassAsUnderMasquerade(t *testing.T) {
 		}
 		pass(open(h.Server, "4"), open(h.Gateway, "4"), rig.PublicIP, rig.ServerIP) // the host's own tunnel
 	}
-	rig.EachWay(t, func(t *testing.T, way rig.Way) { test(t, way.StartHome(t, "")) })
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) { test(t, mode.StartHome(t, "")) })
 	t.Run("masquerade", func(t *testing.T) {
 		h := rig.NewHome(t, "")
 		h.Masquerade()
@@ -45,8 +45,8 @@ func TestProtocolsWithoutPortsPassAsUnderMasquerade(t *testing.T) {
 
 func TestANewPrefixKeepsItsPinholeAndTheOldOneIsRefused(t *testing.T) {
 	t.Parallel()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
-		h := way.StartHome(t, "[[allow]]\nproto = 'tcp'\nport = 22\nto = '::2'")
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.StartHome(t, "[[allow]]\nproto = 'tcp'\nport = 22\nto = '::2'")
 		h.Client.Serve(":22", rig.Echo)
 		h.Client.Serve(":23", rig.Echo)
 		rig.WantEcho(t, h.Server.Dial(0, "["+rig.HomeIP6+"]:22"), 100)
@@ -60,7 +60,7 @@ func TestANewPrefixKeepsItsPinholeAndTheOldOneIsRefused(t *testing.T) {
 		if reaches(h.Server, "[fd00:2::2]:23") {
 			t.Error("another port is open")
 		}
-		if got := h.Client.Start("ping -c 1 -W 1 -I %s %s", rig.HomeIP6, rig.ServerIP6).Finished(); way == rig.Wire {
+		if got := h.Client.Start("ping -c 1 -W 1 -I %s %s", rig.HomeIP6, rig.ServerIP6).Finished(); mode == rig.Wire {
 			rig.WantContains(t, got, "From fd00:2::1", "Destination unreachable")
 		} else {
 			rig.WantContains(t, got, " 0 received")
@@ -78,12 +78,12 @@ func TestWhoAnswersAnEarlySYN(t *testing.T) {
 		}
 	}
 	want(t, rig.NewLab(t, "").Server, nil)
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
-		h := way.StartHome(t, "")
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.StartHome(t, "")
 		want(t, h.Server, syscall.ECONNREFUSED)
 		firewall, err := os.ReadFile("../deploy/nftables.conf")
 		rig.Must(t, err)
-		if h.Gateway.Nft(string(firewall)); way == rig.Routes {
+		if h.Gateway.Nft(string(firewall)); mode == rig.Routes {
 			h.Gateway.Nft("add rule inet gateway input iifname qr-wan drop")
 		}
 		want(t, h.Server, nil)

@@ -29,7 +29,7 @@ func TestDSCPsAreSeenOnTheFarSide(t *testing.T) {
 	type kind struct{ proto, tos uint8 }
 	for side, wire := range map[string]*rig.Sniffer{"LAN": lan, "WAN": wan} {
 		kinds := func() map[kind]int {
-			return rig.Tally(wire, func(head []byte) kind { return kind{header.IPv4(head).Protocol(), tos(head)} })
+			return rig.CountBy(wire, func(head []byte) kind { return kind{header.IPv4(head).Protocol(), tos(head)} })
 		}
 		rig.Eventually(t, "the ping, with its DSCP and ECN bits", func() bool { return kinds()[kind{1, 34<<2 | 1}] == 1 })
 		if seen := kinds(); seen[kind{17, 46 << 2}] < 20 || seen[kind{17, 0}] > 0 || seen[kind{6, 0}] == 0 {
@@ -43,7 +43,7 @@ func TestColoursAreSeenOnTheFarSide(t *testing.T) {
 	l := rig.NewLab(t, rig.BothWays("20mbit")+"[class.af2]\ncontract = '500kbit'\nuser_contract = '1mbit'\n[[rule]]\nproto = 'udp'\ndscp = 'AF21'")
 	for options, wire := range map[string]*rig.Sniffer{"": l.Server.Sniff("wan0"), "-R": l.Client.Sniff("lan0")} {
 		l.Iperf("-u -b 5M -t 3 " + options).Goodput()
-		seen := rig.Tally(wire, dscp)
+		seen := rig.CountBy(wire, dscp)
 		if green, yellow, red := seen[18], seen[20], seen[22]; green < 20 || yellow < 20 || red < green+yellow {
 			t.Errorf("iperf3 %s: %d green, %d yellow, %d red", options, green, yellow, red)
 		}
@@ -51,10 +51,10 @@ func TestColoursAreSeenOnTheFarSide(t *testing.T) {
 }
 
 func TestEachDirectionHasItsOwnRate(t *testing.T) {
-	l := rig.NewLab(t, "[upload]\nrate = '2mbit'\n[download]\nrate = '8mbit'\n"+rig.RoomForABurst)
+	l := rig.NewLab(t, "[upload]\nrate = '2mbit'\n[download]\nrate = '8mbit'\n"+rig.BurstFIFO)
 	client, server := l.Client.UDP(rig.ClientIP+":4000"), l.Server.UDP(rig.ServerIP+":4000")
-	rig.WantPace(t, "upload", client.Burst(rig.ServerIP+":4000", server), 1500, 2*qdisc.Mbit)
-	rig.WantPace(t, "download", server.Burst(rig.PublicIP+":4000", client), 1500, 8*qdisc.Mbit)
+	rig.WantRate(t, "upload", client.Burst(rig.ServerIP+":4000", server), 1500, 2*qdisc.Mbit)
+	rig.WantRate(t, "download", server.Burst(rig.PublicIP+":4000", client), 1500, 8*qdisc.Mbit)
 	for _, options := range []string{"", "-R"} {
 		l.Iperf("-u -b 20M -t 1 " + options).Goodput()
 	}
@@ -75,7 +75,7 @@ func TestECNMarksReachTheReceiver(t *testing.T) {
 	l.Client.Sysctl("net.ipv4.tcp_ecn", "1")
 	wire := l.Server.Sniff("wan0")
 	l.Iperf("-C cubic -t 3 -P 2").Goodput()
-	marked := rig.Tally(wire, func(head []byte) uint8 { return tos(head) & 3 })[3]
+	marked := rig.CountBy(wire, func(head []byte) uint8 { return tos(head) & 3 })[3]
 	if counted := l.Router.Finish()["upload be"].ECNMarks; marked == 0 || counted < marked {
 		t.Errorf("%d packets arrived marked, the router counted %d", marked, counted)
 	}

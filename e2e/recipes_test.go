@@ -12,7 +12,7 @@ import (
 )
 
 // tellSenders answers each datagram with its sender's address.
-func tellSenders(socket rig.Datagrams) {
+func tellSenders(socket rig.UDPSocket) {
 	go func() {
 		buf := make([]byte, 1<<16)
 		for n, from, err := socket.ReadFromUDPAddrPort(buf); err == nil; n, from, err = socket.ReadFromUDPAddrPort(buf) {

@@ -34,7 +34,7 @@ func TestShapeSlowsAnInterfaceBothWaysAndLeavesItAsItWas(t *testing.T) {
 		rig.WantEcho(t, older, 10_000)
 		rig.WantEcho(t, h.Server.Dial(0, ssh), 10_000)
 		const size = 4 * 1500
-		rig.WantPace(t, "shape", h.Server.Ping(fmt.Sprintf("-l 16 -c 16 -s %d %s", size-4*20-8, rig.PublicIP)), size, 20*qdisc.Mbit)
+		rig.WantRate(t, "shape", h.Server.Ping(fmt.Sprintf("-l 16 -c 16 -s %d %s", size-4*20-8, rig.PublicIP)), size, 20*qdisc.Mbit)
 
 		code := shaper.Stop(signal)
 		rig.WantEcho(t, older, 10_000)

@@ -21,8 +21,8 @@ var soakFor = flag.Duration("soak", 15*time.Second, "how long TestSoak lasts on 
 const soakFlowLimit = 1000
 
 // soakConfig has two variants, which differ in all that a reload can change.
-func soakConfig(way rig.Way, state string, variant int) string {
-	return way.Sides() + state + fmt.Sprintf(`
+func soakConfig(mode rig.AttachMode, state string, variant int) string {
+	return mode.Sides() + state + fmt.Sprintf(`
 [control]
 http = '127.0.0.1:9810'
 [link]
@@ -69,13 +69,13 @@ func keepSending(t testing.TB, send func(i int)) {
 
 // flood sends 100 Mbit/s each way, and tries to open 2,500 flows a second.
 func flood(t testing.TB, h *rig.Home) {
-	open := func(at *rig.Host, address string) rig.Datagrams {
+	open := func(at *rig.Host, address string) rig.UDPSocket {
 		socket := at.UDP(address)
 		rig.Must(t, socket.SetDeadline(time.Time{}))
 		return socket
 	}
 	client, server, payload := open(h.Client, "0.0.0.0:7000"), open(h.Server, "0.0.0.0:7000"), make([]byte, 1250)
-	var churners []rig.Datagrams
+	var churners []rig.UDPSocket
 	for range 20 {
 		churners = append(churners, open(h.Client, "0.0.0.0:0"))
 	}
@@ -108,15 +108,15 @@ func peak(samples []footprint) (most footprint) {
 func TestSoak(t *testing.T) {
 	refusing := t.TempDir() + "/qrouter"
 	build := rig.Start(t, "env", "CGO_ENABLED=0", "go", "build", "-tags", "refuse_offloads", "-o", refusing, "../cmd/qrouter")
-	build.Patience = 5 * time.Minute
+	build.Timeout = 5 * time.Minute
 	build.Succeed()
-	rig.EachWay(t, func(t *testing.T, way rig.Way) { soak(t, way, refusing) })
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) { soak(t, mode, refusing) })
 }
 
-func soak(t *testing.T, way rig.Way, refusing string) {
+func soak(t *testing.T, mode rig.AttachMode, refusing string) {
 	_, state := rig.StateIn(t, "2s")
-	h := way.NewHome(t, "")
-	h.Config = rig.WriteConfig(t, soakConfig(way, state, 0))
+	h := mode.NewHome(t, "")
+	h.Config = rig.WriteConfig(t, soakConfig(mode, state, 0))
 	startRefusing := func() { h.Router = rig.AwaitRouter(h.Gateway.Start("%s run -c %s", refusing, h.Config), h.Config) }
 	startRefusing()
 
@@ -128,7 +128,7 @@ func soak(t *testing.T, way rig.Way, refusing string) {
 		t.Helper()
 		results := make(chan error, len(connections))
 		for _, conn := range connections {
-			rig.Must(t, conn.SetDeadline(time.Now().Add(rig.Patience)))
+			rig.Must(t, conn.SetDeadline(time.Now().Add(rig.Timeout)))
 			go func() { results <- rig.CheckEcho(conn, 128<<10) }()
 		}
 		trouble()
@@ -146,7 +146,7 @@ func soak(t *testing.T, way rig.Way, refusing string) {
 	troubles := []func(){
 		func() {
 			reloads++
-			h.Router.Rewrite(soakConfig(way, state, reloads%2))
+			h.Router.Rewrite(soakConfig(mode, state, reloads%2))
 			h.Router.Ask("reload").Succeed()
 		},
 		func() {
@@ -160,7 +160,7 @@ func soak(t *testing.T, way rig.Way, refusing string) {
 			h.Client.BringUp("eth0", rig.HomeIP6+"/64")
 			h.Client.Route("default via "+rig.GatewayIP, "default via "+rig.GatewayIP6)
 		},
-		func() { h.Redial(way) },
+		func() { h.RecreateWAN(mode) },
 	}
 	var samples []footprint
 	for began := time.Now(); time.Since(began) < *soakFor || len(samples) < 2; {

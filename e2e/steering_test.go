@@ -100,8 +100,8 @@ func onEachKindOfRouter(t *testing.T, test func(*testing.T, steerable)) {
 		l := rig.NewLab(t, "")
 		test(t, steerable{l.Client, l.Server, l.Router})
 	})
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
-		h := way.StartHome(t, "")
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.StartHome(t, "")
 		test(t, steerable{h.Client, h.Server, h.Router})
 	})
 	t.Run("the host on a wire", func(t *testing.T) {
@@ -112,7 +112,7 @@ func onEachKindOfRouter(t *testing.T, test func(*testing.T, steerable)) {
 
 func wantReset(t *testing.T, who string, conn net.Conn) {
 	t.Helper()
-	rig.Must(t, conn.SetDeadline(time.Now().Add(rig.Patience/4)))
+	rig.Must(t, conn.SetDeadline(time.Now().Add(rig.Timeout/4)))
 	if _, err := io.Copy(io.Discard, conn); !errors.Is(err, syscall.ECONNRESET) {
 		t.Errorf("%s: %v", who, err)
 	}
@@ -142,7 +142,7 @@ func TestRejectRefusesNewAndEstablishedFlows(t *testing.T) {
 			s.server.UDP(address + ":80")
 			s.client.Do(func() (err error) { udp, err = net.Dial("udp", address+":80"); return err })
 			_, _ = udp.Write(nil) // a failure shows below
-			rig.Must(t, udp.SetDeadline(time.Now().Add(rig.Patience/4)))
+			rig.Must(t, udp.SetDeadline(time.Now().Add(rig.Timeout/4)))
 			if _, err := udp.Read(make([]byte, 1)); !errors.Is(errors.Join(err, udp.Close()), syscall.ECONNREFUSED) {
 				t.Errorf("UDP: %v", err)
 			}

@@ -19,7 +19,7 @@ func BenchmarkTwoRatesUnderLoad(b *testing.B) {
 	}{{"20mbit", "100mbit", 1, 17, 92}, {"2mbit", "8mbit", 5, 1.5, 7.4}} {
 		for _, control := range []string{"cubic", "bbr"} {
 			b.Run(line.down+"/"+control, func(b *testing.B) {
-				h := rig.StartTwoRates(b, line.up, line.down, rig.HomeDelay)
+				h := rig.StartShapedHome(b, line.up, line.down, rig.HomeDelay)
 				idle := rig.Median(h.Client.Ping("-i 0.03 -c 50 " + rig.ServerIP))
 				options := "-P 4 -O 3 -t 12 -C " + control
 				up, down := h.Client.Iperf(h.Server, rig.ServerIP, options), h.Client.Iperf(h.Server, rig.ServerIP, options+" -R")
@@ -53,7 +53,7 @@ func BenchmarkTwoRatesBesideANeighbour(b *testing.B) {
 	} {
 		for d, rate := range []qdisc.Rate{20 * qdisc.Mbit, 100 * qdisc.Mbit} {
 			b.Run(n.name+"/"+directions[d].name, func(b *testing.B) {
-				h := rig.StartTwoRates(b, "20mbit", "100mbit", rig.HomeDelay)
+				h := rig.StartShapedHome(b, "20mbit", "100mbit", rig.HomeDelay)
 				for _, options := range n.greedy {
 					h.Client.Iperf(h.Server, rig.ServerIP, fmt.Sprintf("%s -t 30 -B %s %s", options, rig.HomeIP, directions[d].option))
 				}
@@ -67,7 +67,7 @@ func BenchmarkTwoRatesBesideANeighbour(b *testing.B) {
 func BenchmarkTwoRatesCallBesideItsOwnFlood(b *testing.B) {
 	for _, d := range directions {
 		b.Run(d.name, func(b *testing.B) {
-			h := rig.StartTwoRates(b, "20mbit", "100mbit", rig.HomeDelay)
+			h := rig.StartShapedHome(b, "20mbit", "100mbit", rig.HomeDelay)
 			h.Client.Iperf(h.Server, rig.ServerIP, "-u -l 1448 -b 150M -t 30 "+d.option)
 			lost := h.Client.Iperf(h.Server, rig.ServerIP, "-u -l 172 -b 86k -t 10 "+d.option).Client.IperfReport().End.Received.LostPackets
 			target.AtMost(0).Check(b, float64(lost), "packets-lost")
@@ -97,7 +97,7 @@ func BenchmarkTwoRatesAlone(b *testing.B) {
 func BenchmarkCountingDrops(b *testing.B) {
 	for _, countDrops := range []string{"false", "true"} {
 		b.Run(countDrops, func(b *testing.B) {
-			added, goodput := rig.DelayBehindALine(b, countDrops, 16*time.Second)
+			added, goodput := rig.LatencyBehindBottleneck(b, countDrops, 16*time.Second)
 			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(milliseconds(added), "ms-added-median")
 			b.ReportMetric(goodput/1e6, "Mbit/s")

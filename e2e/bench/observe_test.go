@@ -27,7 +27,7 @@ func BenchmarkCostOfWatching(b *testing.B) {
 	} {
 		b.Run(name, func(b *testing.B) {
 			rig.Start(b, "ip", "link", "set", "lo", "up").Succeed()
-			l := rig.NewCrowdedLab(b, 10_000, "[control]\nhttp = '127.0.0.1:9810'")
+			l := rig.NewLabWithFlows(b, 10_000, "[control]\nhttp = '127.0.0.1:9810'")
 			l.Iperf("-C cubic -t 600")
 			rate := func() float64 {
 				time.Sleep(150 * time.Millisecond) // for the watcher to start or end
@@ -56,7 +56,7 @@ func bytesWritten(d rig.RouterProcess) float64 { return d.ProcValue("io", "wchar
 
 func BenchmarkListingAMillionFlows(b *testing.B) {
 	const flows = 1_000_000
-	l := rig.NewCrowdedLab(b, flows, "")
+	l := rig.NewLabWithFlows(b, flows, "")
 	cmd, began := exec.Command(rig.Binary, "flows", "-c", l.Router.Config), time.Now()
 	out, err := cmd.StdoutPipe()
 	rig.Must(b, err)

@@ -128,7 +128,7 @@ func (p path) connectionRate() (perSecond float64) {
 	p.client.Do(func() error {
 		began := time.Now()
 		for range count {
-			conn, err := net.DialTimeout("tcp", address, rig.Patience)
+			conn, err := net.DialTimeout("tcp", address, rig.Timeout)
 			if err != nil {
 				return err
 			}

@@ -55,7 +55,7 @@ func BenchmarkSteps(b *testing.B) {
 func BenchmarkPauseOfAChange(b *testing.B) {
 	const flows = 250_000
 	l := rig.NewLab(b, "[nat]\nmax_host_flows = 262144")
-	var sockets []rig.Datagrams
+	var sockets []rig.UDPSocket
 	for range 10 {
 		sockets = append(sockets, l.Client.UDP(rig.ClientIP+":0"))
 	}

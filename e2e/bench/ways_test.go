@@ -12,9 +12,9 @@ import (
 // BenchmarkTheWireAgainstRoutes is unshaped.
 func BenchmarkTheWireAgainstRoutes(b *testing.B) {
 	var paths []path
-	for _, way := range []rig.Way{rig.Wire, rig.Routes} {
-		h := way.StartHome(b, "")
-		paths = append(paths, path{string(way), h.Client, h.Server, rig.ServerIP, h.Router.Process})
+	for _, mode := range []rig.AttachMode{rig.Wire, rig.Routes} {
+		h := mode.StartHome(b, "")
+		paths = append(paths, path{string(mode), h.Client, h.Server, rig.ServerIP, h.Router.Process})
 	}
 	var s scores
 	for range 3 * peerRounds {

@@ -27,7 +27,7 @@ func TestMain(m *testing.M) {
 func sh(t testing.TB, script string) string {
 	t.Helper()
 	p := rig.Start(t, "sh", "-ec", script)
-	p.Patience = 3 * rig.Patience
+	p.Timeout = 3 * rig.Timeout
 	return p.Succeed()
 }
 

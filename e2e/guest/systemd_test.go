@@ -9,12 +9,12 @@ import (
 )
 
 func TestRestartsOfNetworkdLeakNothing(t *testing.T) {
-	rig.EachWay(t, func(t *testing.T, way rig.Way) {
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
 		watchForLeaks(t)
-		if way == rig.Routes { // the example firewall is for the wire
+		if mode == rig.Routes { // the example firewall is for the wire
 			withoutFirewall(t)
 		}
-		reconfigure(t, "[wan]", "[wan]\nattach = '"+string(way)+"'")
+		reconfigure(t, "[wan]", "[wan]\nattach = '"+string(mode)+"'")
 		for range 6 {
 			sh(t, "systemctl reset-failed; systemctl restart systemd-networkd") // it counts starts
 			awaitKnocks(t)

@@ -55,13 +55,13 @@ func (h *Home) PlugWAN(address string) {
 	h.addressWAN(address)
 }
 
-// Redial makes the WAN interface anew. As with PPP, its address comes later: on the wire,
+// RecreateWAN makes the WAN interface anew. As with PPP, its address comes later: on the wire,
 // once the router has hooked it.
-func (h *Home) Redial(way Way) {
+func (h *Home) RecreateWAN(mode AttachMode) {
 	h.Gateway.Run("ip link delete eth0")
 	h.addWAN()
 	Eventually(h.Gateway.T, "the new WAN's hooks", func() bool {
-		return way != Wire || strings.Contains(h.Gateway.Run("tc filter show dev eth0 ingress"), "qrouter:") &&
+		return mode != Wire || strings.Contains(h.Gateway.Run("tc filter show dev eth0 ingress"), "qrouter:") &&
 			strings.Contains(h.Gateway.Run("tc filter show dev eth0 egress"), "qrouter:")
 	})
 	h.addressWAN(PublicIP)
@@ -97,11 +97,11 @@ func StartHome(t testing.TB, settings string) *Home {
 const HomeDelay = "[link]\ndelay = '10ms'\n"
 
 // StartExampleHome runs deploy/gateway.toml with that download rate.
-func (w Way) StartExampleHome(t testing.TB, download, settings string) *Home {
+func (m AttachMode) StartExampleHome(t testing.TB, download, settings string) *Home {
 	example, err := os.ReadFile(inCheckout("deploy/gateway.toml"))
 	Must(t, err)
-	h := w.NewHome(t, "")
-	h.Config = WriteConfig(t, strings.NewReplacer("[wan]", fmt.Sprintf("[wan]\nattach = %q", w), "/var/lib/qrouter", t.TempDir(), "100mbit", download).Replace(string(example))+settings)
+	h := m.NewHome(t, "")
+	h.Config = WriteConfig(t, strings.NewReplacer("[wan]", fmt.Sprintf("[wan]\nattach = %q", m), "/var/lib/qrouter", t.TempDir(), "100mbit", download).Replace(string(example))+settings)
 	h.Start()
 	return h
 }
@@ -109,8 +109,8 @@ func (w Way) StartExampleHome(t testing.TB, download, settings string) *Home {
 // NeighbourIP is a second address of the client's, which the router takes for a second host.
 const NeighbourIP = "192.168.1.3"
 
-// StartTwoRates runs the README's shortest config.
-func StartTwoRates(t testing.TB, up, down, settings string) *Home {
+// StartShapedHome runs the README's shortest config.
+func StartShapedHome(t testing.TB, up, down, settings string) *Home {
 	h := StartHome(t, fmt.Sprintf("[upload]\nrate = %q\n[download]\nrate = %q\n%s", up, down, settings))
 	h.Client.Run("ip address add %s/24 dev eth0", NeighbourIP)
 	return h
@@ -149,7 +149,7 @@ func (h *Home) WantSetup(want string) {
 // WantSeenAs checks a connection from the client to the server.
 func (h *Home) WantSeenAs(server, want string) {
 	h.Client.T.Helper()
-	got := ReadAll(h.Client.T, h.Client.Dial(0, h.Server.Serve(server+":0", TellEnds)))
+	got := ReadAll(h.Client.T, h.Client.Dial(0, h.Server.Serve(server+":0", ReportEndpoints)))
 	if !strings.HasPrefix(got, want+" to") {
 		h.Client.T.Errorf("the server saw %s, want it from %s", got, want)
 	}

@@ -180,8 +180,8 @@ func SecondLAN(h *Host) string {
 // The addresses of the host behind the server.
 const FarIP, FarIP6 = "203.0.113.2", "2001:db8:1::2"
 
-// Extend makes the server a router, with one more host behind it on a link of that MTU.
-func (l *Lab) Extend(mtu int) (far *Host) {
+// AddFarHost makes the server a router, with one more host behind it on a link of that MTU.
+func (l *Lab) AddFarHost(mtu int) (far *Host) {
 	far = NewHost(l.Server.T)
 	for _, h := range []*Host{l.Server, far} {
 		h.Sysctl("net.ipv4.icmp_ratelimit", "0")

@@ -12,13 +12,13 @@ import (
 	"time"
 )
 
-// Patience bounds every wait. It is far above what any should take.
-const Patience = 60 * time.Second
+// Timeout bounds every wait. It is far above what any should take.
+const Timeout = 60 * time.Second
 
 // Eventually waits until the condition holds.
 func Eventually(t testing.TB, what string, condition func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(Patience); !condition(); time.Sleep(5 * time.Millisecond) {
+	for deadline := time.Now().Add(Timeout); !condition(); time.Sleep(5 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting for %s", what)
 		}
@@ -48,13 +48,13 @@ type Process struct {
 	Cmd            *exec.Cmd
 	Stdout, Stderr sharedBuffer
 	done           chan struct{}
-	Patience       time.Duration
+	Timeout        time.Duration
 }
 
 func Start(t testing.TB, args ...string) *Process {
 	t.Helper()
 	Need(t, args[0])
-	p := &Process{T: t, Cmd: exec.Command(args[0], args[1:]...), done: make(chan struct{}), Patience: Patience}
+	p := &Process{T: t, Cmd: exec.Command(args[0], args[1:]...), done: make(chan struct{}), Timeout: Timeout}
 	p.Cmd.Stdout, p.Cmd.Stderr, p.Cmd.WaitDelay = &p.Stdout, &p.Stderr, time.Second
 	p.Cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true} // the same with and without a terminal
 	if err := p.Cmd.Start(); err != nil {
@@ -84,7 +84,7 @@ func (p *Process) Wait() int {
 	p.T.Helper()
 	select {
 	case <-p.done:
-	case <-time.After(p.Patience):
+	case <-time.After(p.Timeout):
 		p.T.Fatalf("%v does not end:\n%s", p.Cmd, p.Output())
 	}
 	return p.Cmd.ProcessState.ExitCode()

@@ -27,7 +27,7 @@ func Main(m *testing.M) {
 	if Binary == "" {
 		os.Exit(buildAndEnterSandbox())
 	}
-	if err := furnishSandbox(); err != nil {
+	if err := mountSandbox(); err != nil {
 		os.Exit(unavailable(err))
 	}
 	for _, s := range []os.Signal{syscall.SIGHUP, syscall.SIGINT} {
@@ -100,7 +100,7 @@ func buildAndEnterSandbox() int {
 	return 0
 }
 
-func furnishSandbox() error {
+func mountSandbox() error {
 	// Go passes no parent-death signal into a new process namespace, so set it from within.
 	if err := unix.Prctl(unix.PR_SET_PDEATHSIG, uintptr(unix.SIGKILL), 0, 0, 0); err != nil {
 		return err
@@ -120,11 +120,11 @@ func furnishSandbox() error {
 func Need(t testing.TB, tool string) {
 	t.Helper()
 	if _, err := exec.LookPath(tool); err != nil {
-		Lacking(t, tool+" is not installed; `make test` installs it")
+		SkipOrFail(t, tool+" is not installed; `make test` installs it")
 	}
 }
 
-func Lacking(t testing.TB, reason string) {
+func SkipOrFail(t testing.TB, reason string) {
 	t.Helper()
 	if inCI() {
 		t.Fatal(reason)

@@ -59,8 +59,8 @@ func (s *Sniffer) Seen() [][]byte {
 	return slices.Clone(s.packets)
 }
 
-// Tally counts the packets by a property.
-func Tally[K comparable](s *Sniffer, property func(head []byte) K) map[K]int {
+// CountBy counts the packets by a property.
+func CountBy[K comparable](s *Sniffer, property func(head []byte) K) map[K]int {
 	counts := map[K]int{}
 	for _, head := range s.Seen() {
 		counts[property(head)]++

@@ -41,12 +41,12 @@ func (h *Host) TryDial(from int, address string, timeout time.Duration) (conn ne
 		return nil, err
 	}
 	h.T.Cleanup(func() { _ = conn.Close() })
-	return conn, conn.SetDeadline(time.Now().Add(Patience))
+	return conn, conn.SetDeadline(time.Now().Add(Timeout))
 }
 
 func (h *Host) Dial(from int, address string) *net.TCPConn {
 	h.T.Helper()
-	conn, err := h.TryDial(from, address, Patience)
+	conn, err := h.TryDial(from, address, Timeout)
 	Must(h.T, err)
 	return conn.(*net.TCPConn)
 }
@@ -71,7 +71,7 @@ func (h *Host) Serve(address string, handle func(net.Conn)) string {
 // The handlers' failures show at the client.
 func Echo(conn net.Conn) { _, _ = io.Copy(conn, conn) }
 
-func TellEnds(conn net.Conn) {
+func ReportEndpoints(conn net.Conn) {
 	_, _ = io.WriteString(conn, conn.RemoteAddr().(*net.TCPAddr).IP.String()+" to "+conn.LocalAddr().String())
 }
 
@@ -107,38 +107,38 @@ func EchoThrough(t testing.TB, client, server *Host, address string, size int64)
 	WantEcho(t, client.Dial(0, server.Serve(net.JoinHostPort(address, "0"), Echo)), size)
 }
 
-// Datagrams is a UDP socket whose failures end the test.
-type Datagrams struct {
+// UDPSocket is a UDP socket whose failures end the test.
+type UDPSocket struct {
 	*net.UDPConn
 	T testing.TB
 }
 
-func (h *Host) UDP(address string) Datagrams {
+func (h *Host) UDP(address string) UDPSocket {
 	h.T.Helper()
-	d := Datagrams{T: h.T}
+	d := UDPSocket{T: h.T}
 	h.Do(func() (err error) {
 		d.UDPConn, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.MustParseAddrPort(address)))
 		return err
 	})
 	h.T.Cleanup(func() { _ = d.Close() })
-	Must(h.T, d.SetDeadline(time.Now().Add(Patience)))
+	Must(h.T, d.SetDeadline(time.Now().Add(Timeout)))
 	return d
 }
 
-func (d Datagrams) Set(option func(fd int) error) {
+func (d UDPSocket) Set(option func(fd int) error) {
 	d.T.Helper()
 	raw, err := d.SyscallConn()
 	Must(d.T, err)
 	Must(d.T, setOption(raw, option))
 }
 
-func (d Datagrams) Send(to string, payload []byte) {
+func (d UDPSocket) Send(to string, payload []byte) {
 	d.T.Helper()
 	_, err := d.WriteToUDPAddrPort(payload, netip.MustParseAddrPort(to))
 	Must(d.T, err)
 }
 
-func (d Datagrams) Receive() (payload []byte, from string) {
+func (d UDPSocket) Receive() (payload []byte, from string) {
 	d.T.Helper()
 	payload = make([]byte, 1<<16)
 	n, source, err := d.ReadFromUDPAddrPort(payload)

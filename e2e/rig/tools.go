@@ -76,7 +76,7 @@ func (t Transfer) Goodput() float64 { return t.Client.IperfReport().End.Received
 var pingTime = regexp.MustCompile(`time=([\d.]+) ms`)
 
 // Ping returns the sorted round trips of the replies.
-func (h *Host) Ping(options string) []time.Duration { return RoundTrips(h.Run("ping -n %s", options)) }
+func (h *Host) Ping(options string) []time.Duration { return ParseRTTs(h.Run("ping -n %s", options)) }
 
 // PingOnce reads ping's summary, which unlike its other lines keeps the microseconds.
 func (h *Host) PingOnce(address string) time.Duration {
@@ -87,7 +87,7 @@ func (h *Host) PingOnce(address string) time.Duration {
 	return d
 }
 
-func RoundTrips(output string) (times []time.Duration) {
+func ParseRTTs(output string) (times []time.Duration) {
 	for _, match := range pingTime.FindAllStringSubmatch(output, -1) {
 		ms, _ := strconv.ParseFloat(match[1], 64) // the pattern has checked it
 		times = append(times, time.Duration(ms*float64(time.Millisecond)))

@@ -6,18 +6,18 @@ import (
 	"time"
 )
 
-// behindALine returns a host beyond the server, whose downloads pass a TBF of that rate there.
+// addBottleneck returns a host beyond the server, whose downloads pass a TBF of that rate there.
 // On the sender itself, a TBF would hold its sockets back in place of queueing.
-func (h *Home) behindALine(rate string) (far *Host) {
-	far = (&Lab{Server: h.Server}).Extend(1500)
+func (h *Home) addBottleneck(rate string) (far *Host) {
+	far = (&Lab{Server: h.Server}).AddFarHost(1500)
 	h.Server.Run("tc qdisc add dev eth0 root tbf rate %s burst 4k latency 300ms", rate)
 	return far
 }
 
-// DelayBehindALine returns what 16 downloads add to a ping, behind a line 5% faster than the rate.
-func DelayBehindALine(t testing.TB, countDrops string, length time.Duration) (added time.Duration, goodput float64) {
-	h := StartTwoRates(t, "2mbit", "8mbit", "count_drops = "+countDrops+"\n"+HomeDelay)
-	far := h.behindALine("8480kbit") // the TBF counts Ethernet's header too
+// LatencyBehindBottleneck returns what 16 downloads add to a ping, behind a line 5% faster than the rate.
+func LatencyBehindBottleneck(t testing.TB, countDrops string, length time.Duration) (added time.Duration, goodput float64) {
+	h := StartShapedHome(t, "2mbit", "8mbit", "count_drops = "+countDrops+"\n"+HomeDelay)
+	far := h.addBottleneck("8480kbit") // the TBF counts Ethernet's header too
 	idle := Median(h.Client.Ping("-i 0.05 -c 5 " + FarIP))
 	transfer := h.Client.Iperf(far, FarIP, "-C cubic -P 16 -R -t "+seconds(length))
 	Eventually(t, "drops", func() bool { return SumOf(h.Router.Status().Download.Classes[5].Drops) > 100 })

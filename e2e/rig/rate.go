@@ -8,9 +8,9 @@ import (
 	"qrouter/qdisc"
 )
 
-// WantPace checks when the packets of one burst arrived. A busy machine can be
+// WantRate checks when the packets of one burst arrived. A busy machine can be
 // late with some, but that does not move the median gap, and a wrong rate does.
-func WantPace(t testing.TB, what string, arrivals []time.Duration, size int, rate qdisc.Rate) {
+func WantRate(t testing.TB, what string, arrivals []time.Duration, size int, rate qdisc.Rate) {
 	t.Helper()
 	span := max(len(arrivals)/20, 1) * 4 // packets
 	var gaps []time.Duration
@@ -26,7 +26,7 @@ func WantPace(t testing.TB, what string, arrivals []time.Duration, size int, rat
 }
 
 // Burst sends full-sized datagrams all at once, and returns when they arrived.
-func (d Datagrams) Burst(address string, receiver Datagrams) (arrivals []time.Duration) {
+func (d UDPSocket) Burst(address string, receiver UDPSocket) (arrivals []time.Duration) {
 	const count = 60
 	began := time.Now()
 	for range count {
@@ -39,5 +39,5 @@ func (d Datagrams) Burst(address string, receiver Datagrams) (arrivals []time.Du
 	return arrivals
 }
 
-// RoomForABurst makes sure that burst loses nothing.
-const RoomForABurst = "[class.be]\nqueue = 'fifo'\nlimit = '100p'\n"
+// BurstFIFO makes sure that burst loses nothing.
+const BurstFIFO = "[class.be]\nqueue = 'fifo'\nlimit = '100p'\n"

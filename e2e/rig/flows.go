@@ -11,18 +11,18 @@ import (
 	"qrouter/packet"
 )
 
-// NewCrowdedLab starts a router with that many flows, by way of a state file.
-func NewCrowdedLab(t testing.TB, flows int, settings string) *Lab {
+// NewLabWithFlows starts a router with that many flows, by way of a state file.
+func NewLabWithFlows(t testing.TB, flows int, settings string) *Lab {
 	path, stateSettings := StateIn(t, "1h")
 	Must(t, statefile.Save(path, func(yield func(nat.Record) bool) {
-		for i := 0; i < flows && yield(crowdFlow(i)); {
+		for i := 0; i < flows && yield(idleFlow(i)); {
 			i++
 		}
 	}, time.Now()))
 	return NewLab(t, fmt.Sprintf("%s[nat]\nmax_flows = %d\n%s", stateSettings, 2*flows, settings))
 }
 
-func crowdFlow(i int) nat.Record {
+func idleFlow(i int) nat.Record {
 	port := uint16(2000 + i%20_000)
 	return nat.Record{WANPort: port, State: nat.Open, Left: 5 * time.Minute, Flow: packet.Flow{
 		Proto:  packet.UDP,

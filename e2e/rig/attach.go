@@ -5,42 +5,42 @@ import (
 	"testing"
 )
 
-// A Way is a value of wan.attach.
-type Way string
+// An AttachMode is a value of wan.attach.
+type AttachMode string
 
 const (
-	Auto   Way = "auto"
-	Wire   Way = "wire"
-	Routes Way = "routes"
+	Auto   AttachMode = "auto"
+	Wire   AttachMode = "wire"
+	Routes AttachMode = "routes"
 )
 
 // Sides begins a home's config.
-func (w Way) Sides() string {
-	if w == Auto {
+func (m AttachMode) Sides() string {
+	if m == Auto {
 		return HomeSides
 	}
-	return HomeSides + fmt.Sprintf("attach = %q\n", w)
+	return HomeSides + fmt.Sprintf("attach = %q\n", m)
 }
 
-func (w Way) NewHome(t testing.TB, settings string) *Home {
-	if w == Wire {
+func (m AttachMode) NewHome(t testing.TB, settings string) *Home {
+	if m == Wire {
 		NeedRealRoot(t) // a user namespace cannot load programs
 	}
 	h := NewHome(t, "")
-	h.Config = WriteConfig(t, w.Sides()+settings)
+	h.Config = WriteConfig(t, m.Sides()+settings)
 	return h
 }
 
-func (w Way) StartHome(t testing.TB, settings string) *Home {
-	h := w.NewHome(t, settings)
+func (m AttachMode) StartHome(t testing.TB, settings string) *Home {
+	h := m.NewHome(t, settings)
 	h.Start()
 	return h
 }
 
-// EachWay runs a test on the wire, and on routes.
-func EachWay(t *testing.T, test func(*testing.T, Way)) {
-	for _, way := range []Way{Wire, Routes} {
-		t.Run(string(way), func(t *testing.T) { test(t, way) })
+// EachAttachMode runs a test with the tc/eBPF attachment ("wire"), and with policy routing ("routes").
+func EachAttachMode(t *testing.T, test func(*testing.T, AttachMode)) {
+	for _, mode := range []AttachMode{Wire, Routes} {
+		t.Run(string(mode), func(t *testing.T) { test(t, mode) })
 	}
 }
 
@@ -66,8 +66,8 @@ const (
 	ThirdIP, ThirdIP6               = "172.17.0.2", "fd00:3::2"
 )
 
-// AddThird returns that host. The server knows the way to it.
-func (h *Home) AddThird(device string) *Host {
+// AddThirdNetwork returns that host. The server knows the way to it.
+func (h *Home) AddThirdNetwork(device string) *Host {
 	third := NewHost(h.Gateway.T)
 	third.Sysctl("net.ipv6.conf.default.accept_dad", "0")
 	h.Gateway.Run("ip link add %s type veth peer name eth0 netns %s", device, third.Name)
