@@ -18,6 +18,7 @@ type usage struct {
 	// weights are those that the scheduler began with. A class that has lent some
 	// gets it back once its queue fills, so it can still get as much.
 	weights     [packet.NumClasses]float64
+	link        Rate // at the last update
 	since, next time.Duration
 	// Bytes since then, as the link and as IP counts them.
 	wire, ip  [packet.NumClasses]int64
@@ -29,11 +30,15 @@ func (u *usage) served(p *packet.Packet, wireBytes int) {
 	u.ip[p.Class] += int64(p.Size())
 }
 
-func (u *usage) configure(scheduler Scheduler) {
+// configure takes a scheduler that has not run yet.
+func (u *usage) configure(scheduler Scheduler, link Rate) {
+	before := u.weights
 	for class := range packet.NumClasses {
 		u.weights[class] = float64(scheduler.Weight(class))
 	}
-	u.next = 0
+	if u.weights != before || link != u.link {
+		u.next = 0 // the estimate is out of date
+	}
 }
 
 func (u *usage) update(link Rate, stats *Stats, now time.Duration) {
@@ -44,7 +49,7 @@ func (u *usage) update(link Rate, stats *Stats, now time.Duration) {
 			used[class] = math.Inf(1) // it would use more
 		}
 	}
-	next := usage{weights: u.weights, since: now, next: now + usagePeriod}
+	next := usage{weights: u.weights, link: link, since: now, next: now + usagePeriod}
 	for class := range packet.NumClasses {
 		rate := obtainable(class, float64(link), used, &u.weights)
 		if u.wire[class] > 0 {

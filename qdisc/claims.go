@@ -38,12 +38,13 @@ const (
 	usualPacket   = 1500
 )
 
-func newClaims(share float64, queues *Queues) claims {
-	c := claims{share: share}
+func (c *claims) configure(share float64, queues *Queues) {
+	if share != c.share {
+		*c = claims{share: share}
+	}
 	for class, queue := range queues {
 		c.queues[class], _ = queue.(HostAware)
 	}
-	return c
 }
 
 func (c *claims) holdsOthers(class packet.Class, host netip.Addr, waiting ClassSet) bool {

@@ -68,6 +68,12 @@ type tailDrop struct {
 
 func (tailDrop) NewQueue(env Env) Queue { return &tailDrop{recorder: env.Recorder} }
 
+// Reconfigure implements ReconfigurableQueue. This queue has no settings.
+func (*tailDrop) Reconfigure(cfg QueueConfig, _ Env, _ time.Duration) bool {
+	_, same := cfg.(tailDrop)
+	return same
+}
+
 func (q *tailDrop) Enqueue(p *packet.Packet, _ time.Duration) {
 	if q.packets == tailDropLimit {
 		q.recorder.Dropped(p, packet.Overflow)

@@ -66,7 +66,10 @@ func (l *line) configure(cfg Line, rng *rand.Rand) {
 	} else if cfg.Seed != l.Seed { // or each change would replay the same losses
 		l.rand = rand.New(rand.NewPCG(cfg.Seed, 0))
 	}
-	l.Line, l.inBurst = cfg, false
+	if cfg.Burst != l.Burst || cfg.Seed != l.Seed {
+		l.inBurst = false
+	}
+	l.Line = cfg
 	l.perfect = l.Delay == 0 && l.Loss+l.Burst.Start+l.Reorder+l.Duplicate+l.Corrupt == 0
 }
 

@@ -3,7 +3,6 @@ package qdisc
 import (
 	"math/rand/v2"
 	"net/netip"
-	"slices"
 	"time"
 
 	"qrouter/packet"
@@ -35,58 +34,9 @@ func New(cfg Config, rng *rand.Rand, flows func(packet.Class) FlowCounter) *Pipe
 	}
 	pl := &Pipeline{rand: Env{Rand: rng}.WithDefaults().Rand, flows: flows, line: line{next: never}}
 	pl.ledger.pacer = &pl.pacer
-	pl.configure(cfg)
+	pl.pacer = newPacer(cfg.Shaper, 0)
+	pl.configure(cfg, 0)
 	return pl
-}
-
-// Reconfigure changes the settings. Queued packets move to the new queues, those
-// on the line arrive as planned and hold no later ones up, and the counters go on. A new trace begins now.
-func (pl *Pipeline) Reconfigure(cfg Config, now time.Duration) {
-	pl.serve(now)
-	old, busyUntil, origin := pl.queues, pl.pacer.free, now
-	if slices.Equal(cfg.Shaper.Trace, pl.pacer.Trace) {
-		origin = pl.pacer.origin
-	}
-	pl.configure(cfg)
-	pl.pacer.beginAt(origin)
-	pl.line.makeWay(now)
-	pl.pacer.idleUntil(max(now, min(busyUntil, now+maxCatchUp)))
-	for class, queue := range old {
-		for p := queue.Dequeue(now); p != nil; p = queue.Dequeue(now) {
-			p.Disperse(func(segment *packet.Packet) { pl.queues[class].Enqueue(segment, now) })
-		}
-	}
-}
-
-// On a fast link a turn is several packets, which can then be written as one.
-const turnTime, maxQuantum = 120 * time.Microsecond, 32 << 10
-
-func (pl *Pipeline) configure(cfg Config) {
-	cfg = cfg.withDefaults()
-	pl.scheduler, pl.pacer, pl.listeners = cfg.Scheduler.NewScheduler(), newPacer(cfg.Shaper), nil
-	pl.oneClass = cfg.OneClass
-	pl.line.configure(cfg.Line, pl.rand)
-	quantum := int(min(cfg.Shaper.Rate.Bytes(turnTime), maxQuantum))
-	for class := range packet.NumClasses {
-		env := Env{Rand: pl.rand, Flows: pl.flows(class), Recorder: &pl.ledger, Capacity: capacity{pl, class}, Isolate: cfg.Classes[class].Isolate, Shares: &cfg.Shares, Quantum: quantum}
-		pl.markers[class] = nil
-		for _, marker := range cfg.Classes[class].Markers {
-			pl.markers[class] = append(pl.markers[class], marker.NewMarker(env))
-		}
-		pl.queues[class] = cfg.Classes[class].Queue.NewQueue(env)
-		pl.pieceBytes[class] = 0
-		if coarse, ok := pl.queues[class].(Coarse); ok && coarse.HoldsPieces() && len(pl.markers[class]) == 0 && pl.line.perfect && !cfg.OneClass {
-			pl.pieceBytes[class] = pieceBytesAt(cfg.Shaper)
-		}
-		if pl.ackFilters[class] = nil; cfg.AckFilter {
-			pl.ackFilters[class], _ = pl.queues[class].(AckFilter)
-		}
-		if listener, ok := pl.queues[class].(Listener); ok {
-			pl.listeners = append(pl.listeners, listener)
-		}
-	}
-	pl.claims = newClaims(cfg.HostShare, &pl.queues)
-	pl.usage.configure(pl.scheduler)
 }
 
 // SetRate changes the rate of a link that has one, and leaves the queues and markers as they are.

@@ -83,16 +83,30 @@ type pacer struct {
 	chance, used  int
 }
 
-func newPacer(s Shaper) pacer {
+// newPacer returns a pacer whose trace, if it has one, begins at origin.
+func newPacer(s Shaper, origin time.Duration) pacer {
 	p := pacer{Shaper: s}
-	p.beginAt(0)
+	if s.Trace != nil {
+		p.origin = origin
+		p.round = origin
+		p.free = origin + s.Trace[0]
+	}
 	return p
 }
 
-func (p *pacer) beginAt(origin time.Duration) {
-	if p.Trace != nil {
-		p.origin, p.round, p.free = origin, origin, origin+p.Trace[0]
+// reconfigure switches to another link. A trace that is the same continues, and a new one begins now.
+func (p *pacer) reconfigure(s Shaper, now time.Duration) {
+	old := *p
+	origin := now
+	if slices.Equal(s.Trace, old.Trace) {
+		origin = old.origin
 	}
+	*p = newPacer(s, origin)
+	if s.CountDrops {
+		p.owed = min(old.owed, p.maxOwedBytes())
+	}
+	// A packet that is being sent at the old rate may finish, but a very slow one must not block the new link.
+	p.idleUntil(max(now, min(old.free, now+maxCatchUp)))
 }
 
 // idleUntil lets the link's time before t go unused.
@@ -111,9 +125,13 @@ func (p *pacer) idleUntil(t time.Duration) {
 // slows the link after its end.
 const maxOwed = 20 * time.Millisecond
 
+func (p *pacer) maxOwedBytes() int {
+	return int(min(max(p.MeanRate().Bytes(maxOwed), 4*bytesPerChance), 1<<30))
+}
+
 func (p *pacer) dropped(pkt *packet.Packet) {
 	if p.CountDrops {
-		p.owed = min(p.owed+p.wireBytes(pkt), int(min(max(p.MeanRate().Bytes(maxOwed), 4*bytesPerChance), 1<<30)))
+		p.owed = min(p.owed+p.wireBytes(pkt), p.maxOwedBytes())
 	}
 }
 

@@ -214,8 +214,8 @@ func (r *Router) adopt(cfg prepared, now time.Duration) {
 	}
 }
 
-// Reconfigure changes everything but the number of sides. Flows and queued
-// packets stay, and a pipeline whose settings are the same is not touched.
+// Reconfigure changes everything but the number of sides. Flows and queued packets
+// stay. So does the state of each queue, marker and scheduler whose kind is unchanged.
 func (r *Router) Reconfigure(cfg Config) {
 	ready := prepare(cfg)
 	r.do(func(now time.Duration) { r.reconfigure(ready, now) })

@@ -33,11 +33,18 @@ type AFM struct {
 
 // NewMarker implements qdisc.MarkerConfig.
 func (c AFM) NewMarker(env qdisc.Env) qdisc.Marker {
+	c = c.withDefaults()
+	return &afm{AFM: c, given: c.Contract, env: env.WithDefaults(), bucket: bucket{tokens: float64(c.Depth)}}
+}
+
+func (c AFM) withDefaults() AFM {
 	if c.Depth == 0 {
-		c.Contract, c.Depth, c.Balanced = cmp.Or(c.Contract, Auto), 60*usualPacket, 10*usualPacket
+		c.Contract = cmp.Or(c.Contract, Auto)
+		c.Depth = 60 * usualPacket
+		c.Balanced = 10 * usualPacket
 	}
 	c.Window = cmp.Or(c.Window, time.Second)
-	return &afm{AFM: c, given: c.Contract, env: env.WithDefaults(), bucket: bucket{tokens: float64(c.Depth)}}
+	return c
 }
 
 type afm struct {
@@ -46,6 +53,18 @@ type afm struct {
 	env   qdisc.Env
 	given qdisc.Rate                 // Contract is what this comes to now
 	rates [packet.NumColours]float64 // in bits per second
+}
+
+// Reconfigure implements qdisc.ReconfigurableMarker. The next fill caps the tokens at the new depth.
+func (m *afm) Reconfigure(cfg qdisc.MarkerConfig, env qdisc.Env) bool {
+	c, ok := cfg.(AFM)
+	if !ok {
+		return false
+	}
+	m.AFM = c.withDefaults()
+	m.given = m.Contract
+	m.env = env.WithDefaults()
+	return true
 }
 
 // overProvisioned is the share of red above which the users are taken to have

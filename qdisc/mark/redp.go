@@ -25,16 +25,36 @@ type REDP struct {
 
 // NewMarker implements qdisc.MarkerConfig.
 func (c REDP) NewMarker(env qdisc.Env) qdisc.Marker {
-	if c.Depth == 0 {
-		c = REDP{Contract: cmp.Or(c.Contract, Auto), Low: 15 * usualPacket, High: 45 * usualPacket, Depth: 60 * usualPacket, MaxP: cmp.Or(c.MaxP, 0.5)}
-	}
+	c = c.withDefaults()
 	return &redp{REDP: c, env: env.WithDefaults(), bucket: bucket{tokens: float64(c.Depth)}}
+}
+
+func (c REDP) withDefaults() REDP {
+	if c.Depth == 0 {
+		c.Contract = cmp.Or(c.Contract, Auto)
+		c.Low = 15 * usualPacket
+		c.High = 45 * usualPacket
+		c.Depth = 60 * usualPacket
+		c.MaxP = cmp.Or(c.MaxP, 0.5)
+	}
+	return c
 }
 
 type redp struct {
 	REDP
 	bucket
 	env qdisc.Env
+}
+
+// Reconfigure implements qdisc.ReconfigurableMarker. The next fill caps the tokens at the new depth.
+func (m *redp) Reconfigure(cfg qdisc.MarkerConfig, env qdisc.Env) bool {
+	c, ok := cfg.(REDP)
+	if !ok {
+		return false
+	}
+	m.REDP = c.withDefaults()
+	m.env = env.WithDefaults()
+	return true
 }
 
 func (m *redp) Mark(p *packet.Packet, now time.Duration) {

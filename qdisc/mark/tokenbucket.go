@@ -12,7 +12,22 @@ type TokenBucket struct {
 	Auto     AutoShare
 }
 
-// NewMarker implements qdisc.MarkerConfig. With no lost tokens, nothing is yellow.
+// NewMarker implements qdisc.MarkerConfig.
 func (c TokenBucket) NewMarker(env qdisc.Env) qdisc.Marker {
-	return newUFTCM(UFTCM{Contract: c.Contract, Depth: c.Depth, PerFlow: c.PerFlow, MaxUsers: c.MaxUsers, Auto: c.Auto}, env)
+	return &tokenBucket{newUFTCM(c.asUFTCM(), env)}
+}
+
+// asUFTCM returns a uf-TCM that keeps no lost tokens, and so marks nothing yellow.
+func (c TokenBucket) asUFTCM() UFTCM {
+	u := UFTCM{Contract: c.Contract, Depth: c.Depth, PerFlow: c.PerFlow, MaxUsers: c.MaxUsers, Auto: c.Auto}.withDefaults()
+	u.MaxLost = 0
+	return u
+}
+
+type tokenBucket struct{ uftcm }
+
+// Reconfigure implements qdisc.ReconfigurableMarker.
+func (m *tokenBucket) Reconfigure(cfg qdisc.MarkerConfig, env qdisc.Env) bool {
+	c, ok := cfg.(TokenBucket)
+	return ok && m.reconfigure(c.asUFTCM(), env)
 }

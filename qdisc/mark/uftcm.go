@@ -41,18 +41,22 @@ type UFTCM struct {
 
 // NewMarker implements qdisc.MarkerConfig.
 func (c UFTCM) NewMarker(env qdisc.Env) qdisc.Marker {
-	if c.Depth == 0 {
-		c.MaxLost = cmp.Or(c.MaxLost, 60*usualPacket)
-	}
-	return newUFTCM(c, env)
+	return new(newUFTCM(c.withDefaults(), env))
 }
 
-func newUFTCM(c UFTCM, env qdisc.Env) *uftcm {
+func (c UFTCM) withDefaults() UFTCM {
 	if c.Depth == 0 {
-		c.Contract, c.Depth = cmp.Or(c.Contract, Auto), usualPacket
+		c.Contract = cmp.Or(c.Contract, Auto)
+		c.Depth = usualPacket
+		c.MaxLost = cmp.Or(c.MaxLost, 60*usualPacket)
 	}
+	c.MaxUsers = cmp.Or(c.MaxUsers, 16384)
 	c.Auto.Of = cmp.Or(c.Auto.Of, Auto)
-	return &uftcm{UFTCM: c, env: env.WithDefaults(), users: lru.New[packet.Flow, account](cmp.Or(c.MaxUsers, 16384))}
+	return c
+}
+
+func newUFTCM(c UFTCM, env qdisc.Env) uftcm {
+	return uftcm{UFTCM: c, env: env.WithDefaults(), users: lru.New[packet.Flow, account](c.MaxUsers)}
 }
 
 type uftcm struct {
@@ -66,6 +70,23 @@ type account struct {
 	bucket
 	lost   float64
 	demand demand
+}
+
+// Reconfigure implements qdisc.ReconfigurableMarker.
+func (m *uftcm) Reconfigure(cfg qdisc.MarkerConfig, env qdisc.Env) bool {
+	c, ok := cfg.(UFTCM)
+	return ok && m.reconfigure(c.withDefaults(), env)
+}
+
+// reconfigure visits no user: each one's next packet caps its tokens at the new sizes.
+func (m *uftcm) reconfigure(c UFTCM, env qdisc.Env) bool {
+	if c.PerFlow != m.PerFlow {
+		return false // the buckets belong to other users
+	}
+	m.UFTCM = c
+	m.env = env.WithDefaults()
+	m.users.SetLimit(c.MaxUsers)
+	return true
 }
 
 func (m *uftcm) Mark(p *packet.Packet, now time.Duration) {

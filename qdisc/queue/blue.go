@@ -34,6 +34,17 @@ type blue struct {
 	thaws  time.Duration
 }
 
+// Reconfigure implements qdisc.ReconfigurableQueue.
+func (q *blue) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Duration) bool {
+	c, ok := cfg.(BLUE)
+	if !ok || !q.reconfigure(Managed{Limit: c.Limit, ECN: c.ECN}, env, now) {
+		return false
+	}
+	q.BLUE = c
+	q.thaws = min(q.thaws, now+c.FreezeTime)
+	return true
+}
+
 func (q *blue) Enqueue(p *packet.Packet, now time.Duration) {
 	verdict := packet.Accepted
 	switch {

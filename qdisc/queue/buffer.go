@@ -31,6 +31,41 @@ func newBuffer(limit Limit, env qdisc.Env) buffer {
 	return buffer{Env: env.WithDefaults(), limit: limit.withDefaults()}
 }
 
+// reconfigure takes a new limit and environment, and drops what no longer fits.
+func (q *buffer) reconfigure(limit Limit, env qdisc.Env, now time.Duration) {
+	q.setLimit(limit, env)
+	if q.store == nil {
+		q.trimList(now)
+		return
+	}
+	q.reconfigureStore(q.quantum())
+	q.trim(now)
+}
+
+func (q *buffer) setLimit(limit Limit, env qdisc.Env) {
+	q.Env = env.WithDefaults()
+	q.limit = limit.withDefaults()
+}
+
+func (q *buffer) exceedsLimit() bool {
+	return q.held.packets > q.limit.Packets || q.held.bytes > q.limit.Bytes
+}
+
+// trimList enforces a smaller limit on the list. The latest arrivals are dropped, as they would have been under that limit.
+func (q *buffer) trimList(now time.Duration) {
+	if !q.exceedsLimit() {
+		return
+	}
+	queued := q.list
+	q.list = packet.List{}
+	for p := range queued.All() {
+		q.left(p, now)
+	}
+	for p := queued.Pop(); p != nil; p = queued.Pop() {
+		q.append(p)
+	}
+}
+
 func (q *buffer) hasRoom(p *packet.Packet) bool {
 	return q.held.packets == 0 || q.held.packets+p.Segments() <= q.limit.Packets && q.held.bytes+p.Size() <= q.limit.Bytes
 }

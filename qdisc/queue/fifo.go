@@ -25,6 +25,16 @@ func (c FIFO) NewQueue(env qdisc.Env) qdisc.Queue {
 
 type fifo struct{ buffer }
 
+// Reconfigure implements qdisc.ReconfigurableQueue.
+func (q *fifo) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Duration) bool {
+	c, ok := cfg.(FIFO)
+	if !ok || !q.isolatedAs(env.Isolate) {
+		return false
+	}
+	q.reconfigure(c.Limit, env, now)
+	return true
+}
+
 func (q *fifo) Enqueue(p *packet.Packet, now time.Duration) {
 	if q.store == nil {
 		q.append(p)

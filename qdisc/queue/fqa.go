@@ -51,11 +51,17 @@ const flowMemory = 30 * time.Second
 
 // NewQueue implements qdisc.QueueConfig.
 func (c FQA) NewQueue(env qdisc.Env) qdisc.Queue {
-	c.Min, c.Max = c.bounds(c.Min, c.Max)
-	c.TargetLoss, c.MaxFlows = cmp.Or(c.TargetLoss, 0.001), cmp.Or(c.MaxFlows, 16384)
+	c = c.withDefaults()
 	q := &fqa{managed: newManaged(c.Managed, env), FQA: c, flows: lru.New[packet.Flow, fqaFlow](c.MaxFlows)}
 	q.isolate()
 	return q
+}
+
+func (c FQA) withDefaults() FQA {
+	c.Min, c.Max = c.bounds(c.Min, c.Max)
+	c.TargetLoss = cmp.Or(c.TargetLoss, 0.001)
+	c.MaxFlows = cmp.Or(c.MaxFlows, 16384)
+	return c
 }
 
 type fqa struct {
@@ -87,6 +93,18 @@ func (q *fqa) targetOf(p *packet.Packet) float64 {
 		return p.TargetLoss
 	}
 	return q.TargetLoss
+}
+
+// Reconfigure implements qdisc.ReconfigurableQueue.
+func (q *fqa) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Duration) bool {
+	c, ok := cfg.(FQA)
+	if !ok || !q.isolatedAs(env.Isolate) || !q.reconfigure(c.Managed, env, now) {
+		return false
+	}
+	q.FQA = c.withDefaults()
+	q.flows.SetLimit(q.MaxFlows)
+	q.nextSample = min(q.nextSample, now+c.DriftPeriod)
+	return true
 }
 
 func (q *fqa) Enqueue(p *packet.Packet, now time.Duration) {

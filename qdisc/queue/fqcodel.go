@@ -25,15 +25,34 @@ type FQCoDel struct {
 
 // NewQueue implements qdisc.QueueConfig.
 func (c FQCoDel) NewQueue(env qdisc.Env) qdisc.Queue {
-	c.Target, c.Interval, c.Quantum = cmp.Or(c.Target, 5*time.Millisecond), cmp.Or(c.Interval, 100*time.Millisecond), cmp.Or(c.Quantum, usualQuantum)
-	q := &fqCoDel{buffer: newBuffer(c.Limit, env), FQCoDel: c}
-	q.store = q.newStore(cmp.Or(env.Isolate, qdisc.ByHosts), c.Quantum, q.Rand.Uint64())
+	q := &fqCoDel{buffer: newBuffer(c.Limit, env), FQCoDel: c.withDefaults()}
+	q.useStore(cmp.Or(env.Isolate, qdisc.ByHosts), q.Quantum, q.Rand.Uint64())
 	return q
+}
+
+func (c FQCoDel) withDefaults() FQCoDel {
+	c.Target = cmp.Or(c.Target, 5*time.Millisecond)
+	c.Interval = cmp.Or(c.Interval, 100*time.Millisecond)
+	c.Quantum = cmp.Or(c.Quantum, usualQuantum)
+	return c
 }
 
 type fqCoDel struct {
 	buffer
 	FQCoDel
+}
+
+// Reconfigure implements qdisc.ReconfigurableQueue.
+func (q *fqCoDel) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Duration) bool {
+	c, ok := cfg.(FQCoDel)
+	if !ok || !q.isolatedAs(cmp.Or(env.Isolate, qdisc.ByHosts)) {
+		return false
+	}
+	q.FQCoDel = c.withDefaults()
+	q.setLimit(c.Limit, env)
+	q.reconfigureStore(q.Quantum)
+	q.trim(now)
+	return true
 }
 
 func (q *fqCoDel) Enqueue(p *packet.Packet, now time.Duration) {

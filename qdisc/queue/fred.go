@@ -26,10 +26,21 @@ type FRED struct {
 
 // NewQueue implements qdisc.QueueConfig.
 func (c FRED) NewQueue(env qdisc.Env) qdisc.Queue {
+	c = c.withDefaults()
+	return &fred{
+		managed:    newManaged(c.Managed, env),
+		dropper:    dropper{Ramp: c.Ramp},
+		minFlowLen: c.MinFlowLen,
+		flows:      map[packet.Flow]fredFlow{},
+	}
+}
+
+func (c FRED) withDefaults() FRED {
 	if c.Ramp.Max == 0 {
 		c.Unit = Packets
 	}
-	return &fred{managed: newManaged(c.Managed, env), dropper: dropper{Ramp: c.ramp(c.Ramp, usualRamp)}, minFlowLen: c.MinFlowLen, flows: map[packet.Flow]fredFlow{}}
+	c.Ramp = c.ramp(c.Ramp, usualRamp)
+	return c
 }
 
 type fred struct {
@@ -41,6 +52,31 @@ type fred struct {
 }
 
 type fredFlow struct{ packets, strikes int }
+
+// Reconfigure implements qdisc.ReconfigurableQueue.
+func (q *fred) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Duration) bool {
+	c, ok := cfg.(FRED)
+	c = c.withDefaults()
+	before := q.held.packets
+	if !ok || !q.reconfigure(c.Managed, env, now) {
+		return false
+	}
+	q.dropper.Ramp = c.Ramp
+	q.minFlowLen = c.MinFlowLen
+	if q.held.packets != before {
+		q.recountFlows()
+	}
+	return true
+}
+
+// recountFlows follows the drops that a smaller limit has caused. Flows that still have packets keep their strikes.
+func (q *fred) recountFlows() {
+	flows := map[packet.Flow]fredFlow{}
+	for p := range q.list.All() {
+		flows[p.Flow] = fredFlow{packets: flows[p.Flow].packets + p.Segments(), strikes: q.flows[p.Flow].strikes}
+	}
+	q.flows = flows
+}
 
 func (q *fred) Enqueue(p *packet.Packet, now time.Duration) {
 	if q.held.packets == 0 {

@@ -12,10 +12,38 @@ import (
 // usualQuantum is the bytes of one turn: a full-sized packet on most links.
 const usualQuantum = 1500
 
+// isolate gives the buffer a store if its class asks for isolation.
 func (q *buffer) isolate() {
-	if q.Isolate == qdisc.ByFlows || q.Isolate == qdisc.ByHosts {
-		q.store = q.newStore(q.Isolate, max(usualQuantum, q.Quantum), rand.Uint64())
+	if isolates(q.Isolate) {
+		q.useStore(q.Isolate, q.quantum(), rand.Uint64())
 	}
+}
+
+func isolates(i qdisc.Isolation) bool { return i == qdisc.ByFlows || i == qdisc.ByHosts }
+
+// isolatedAs reports whether isolate would give the buffer the kind of store that it has, or again none.
+func (q *buffer) isolatedAs(i qdisc.Isolation) bool {
+	if q.store == nil {
+		return !isolates(i)
+	}
+	return q.store.isolation == i
+}
+
+func (q *buffer) useStore(isolation qdisc.Isolation, quantum int, seed uint64) {
+	q.store = newStore(isolation, quantum, seed)
+	q.store.shares = q.sharesFor(isolation)
+	q.store.leastLoad = q.leastLoad()
+}
+
+func (q *buffer) quantum() int { return max(usualQuantum, q.Quantum) }
+
+func (q *buffer) leastLoad() int64 { return int64(q.limit.Bytes / max(q.limit.Packets, 1)) }
+
+func (q *buffer) sharesFor(isolation qdisc.Isolation) qdisc.Shares {
+	if q.Shares == nil || isolation != qdisc.ByHosts {
+		return nil
+	}
+	return *q.Shares
 }
 
 // HoldsOthers implements qdisc.HostAware.
@@ -89,5 +117,5 @@ func (q *buffer) trim(now time.Duration) {
 }
 
 func (q *buffer) overfull() bool {
-	return (q.held.packets > q.limit.Packets || q.held.bytes > q.limit.Bytes) && q.store.packets > 1
+	return q.exceedsLimit() && q.store.packets > 1
 }

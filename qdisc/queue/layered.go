@@ -70,6 +70,24 @@ func (q *layered) shed(s *session, layer uint8, loss float64, now time.Duration)
 	}
 }
 
+// Reconfigure implements qdisc.ReconfigurableQueue.
+func (q *layered) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Duration) bool {
+	c, ok := cfg.(Layered)
+	if !ok {
+		return false
+	}
+	q.Layered = c
+	q.setLimit(c.Limit, env)
+	for top := packet.MaxLayers - 1; top >= 0; top-- {
+		for q.exceedsLimit() && q.held.packets > 1 && q.layers[top].Front() != nil {
+			victim := q.layers[top].Pop()
+			q.left(victim, now)
+			q.drop(victim, packet.Overflow, now)
+		}
+	}
+	return true
+}
+
 func (q *layered) Enqueue(p *packet.Packet, now time.Duration) {
 	if q.Shed && p.Layer.Session != 0 {
 		q.noteMedia(p, false, now)

@@ -48,6 +48,16 @@ func newManaged(cfg Managed, env qdisc.Env) managed {
 	return managed{buffer: newBuffer(cfg.Limit, env), cfg: cfg.withDefaults()}
 }
 
+// reconfigure reports false, and changes nothing, if the unit differs: an average in bytes says nothing about packets.
+func (q *managed) reconfigure(cfg Managed, env qdisc.Env, now time.Duration) bool {
+	if cfg.Unit != q.cfg.Unit {
+		return false
+	}
+	q.cfg = cfg.withDefaults()
+	q.buffer.reconfigure(cfg.Limit, env, now)
+	return true
+}
+
 func (q *managed) length(b *backlog) float64 {
 	if q.cfg.Unit == Packets {
 		return float64(b.packets)

@@ -65,6 +65,16 @@ func (q *mfred) shareOf(p *packet.Packet) *share {
 	return &q.udp
 }
 
+// Reconfigure implements qdisc.ReconfigurableQueue.
+func (q *mfred) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Duration) bool {
+	c, ok := cfg.(MFRED)
+	if !ok || !q.isolatedAs(env.Isolate) || !q.reconfigure(c.Managed, env, now) {
+		return false
+	}
+	q.dropper.Ramp = c.ramp(c.Ramp, usualRamp)
+	return true
+}
+
 func (q *mfred) Enqueue(p *packet.Packet, now time.Duration) {
 	if q.untilRecount <= 0 {
 		q.tcp.flows, q.udp.flows = q.Flows.ActiveFlows(now)

@@ -38,6 +38,18 @@ type orange struct {
 	nextSample                 time.Duration
 }
 
+// Reconfigure implements qdisc.ReconfigurableQueue.
+func (q *orange) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Duration) bool {
+	c, ok := cfg.(ORANGE)
+	if !ok || !q.reconfigure(c.Managed, env, now) {
+		return false
+	}
+	c.Min, c.Max = c.bounds(c.Min, c.Max)
+	q.ORANGE = c
+	q.nextSample = min(q.nextSample, now+c.Period)
+	return true
+}
+
 func (q *orange) Enqueue(p *packet.Packet, now time.Duration) {
 	length := q.length(&q.held)
 	if now >= q.nextSample {

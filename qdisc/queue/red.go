@@ -72,6 +72,16 @@ type red struct {
 	avg     float64
 }
 
+// Reconfigure implements qdisc.ReconfigurableQueue.
+func (q *red) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Duration) bool {
+	c, ok := cfg.(RED)
+	if !ok || !q.isolatedAs(env.Isolate) || !q.reconfigure(c.Managed, env, now) {
+		return false
+	}
+	q.dropper.Ramp = c.ramp(c.Ramp, usualRamp)
+	return true
+}
+
 func (q *red) Enqueue(p *packet.Packet, now time.Duration) {
 	q.avg = q.average(q.avg, &q.held, q.held.takeIdle(now))
 	if q.store == nil {

@@ -23,17 +23,28 @@ type RIO struct {
 
 // NewQueue implements qdisc.QueueConfig.
 func (c RIO) NewQueue(env qdisc.Env) qdisc.Queue {
-	q := &rio{managed: newManaged(c.Managed, env), in: dropper{Ramp: c.ramp(c.In, Ramp{45, 60, 0.02})}, out: dropper{Ramp: c.ramp(c.Out, Ramp{20, 40, 0.2})}}
+	q := &rio{managed: newManaged(c.Managed, env)}
 	q.kindOf = func(p *packet.Packet) *backlog {
 		if p.Colour() == packet.Green {
 			return &q.green
 		}
 		return nil
 	}
-	if q.isolate(); q.store != nil && c.FairColours {
+	q.isolate()
+	q.configure(c)
+	return q
+}
+
+func (q *rio) configure(c RIO) {
+	q.in.Ramp = c.ramp(c.In, Ramp{Min: 45, Max: 60, MaxP: 0.02})
+	q.out.Ramp = c.ramp(c.Out, Ramp{Min: 20, Max: 40, MaxP: 0.2})
+	if q.store == nil {
+		return
+	}
+	q.store.unrankedUpTo = 0
+	if c.FairColours {
 		q.store.unrankedUpTo = sparePackets
 	}
-	return q
 }
 
 const outOfProfile rank = 1
@@ -43,6 +54,17 @@ type rio struct {
 	in, out          dropper
 	green            backlog
 	greenAvg, allAvg float64
+}
+
+// Reconfigure implements qdisc.ReconfigurableQueue.
+func (q *rio) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Duration) bool {
+	c, ok := cfg.(RIO)
+	if !ok || !q.isolatedAs(env.Isolate) || c.Unit != q.cfg.Unit {
+		return false
+	}
+	q.configure(c) // first, since it decides which packets a smaller limit drops
+	q.reconfigure(c.Managed, env, now)
+	return true
 }
 
 func (q *rio) Enqueue(p *packet.Packet, now time.Duration) {

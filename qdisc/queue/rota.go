@@ -18,6 +18,12 @@ type turn[T any] struct {
 	credit, quantum int
 }
 
+// setQuantum also caps the deficit, or what was granted at a high rate would hold a slow link for long.
+func (t *turn[T]) setQuantum(quantum int) {
+	t.quantum = quantum
+	t.credit = min(t.credit, quantum)
+}
+
 // join does nothing to a member that is in the rota already.
 func (r *rota[T]) join(t *turn[T], member *T, quantum int) {
 	if t.List() == nil {

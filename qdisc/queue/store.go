@@ -65,6 +65,7 @@ type hostQueue struct {
 	addr     netip.Addr
 	known    int // flows, idle ones too
 	// By its weight it gets a longer turn, and its load counts for less.
+	weight  float64
 	quantum int
 	perByte int64
 	turns   rota[flowQueue]
@@ -93,15 +94,23 @@ type item struct {
 
 type items struct{ first, last *item }
 
-func (q *buffer) newStore(isolation qdisc.Isolation, quantum int, seed uint64) *store {
-	s := &store{
-		isolation: isolation, quantum: quantum, seed: seed, leastLoad: int64(q.limit.Bytes / max(q.limit.Packets, 1)),
-		hosts: map[netip.Addr]*hostQueue{}, flows: map[uint64]*flowQueue{},
+func (l *items) push(it *item) {
+	if l.first == nil {
+		l.first = it
+	} else {
+		l.last.next = it
 	}
-	if q.Shares != nil && isolation == qdisc.ByHosts {
-		s.shares = *q.Shares
+	l.last = it
+}
+
+func newStore(isolation qdisc.Isolation, quantum int, seed uint64) *store {
+	return &store{
+		isolation: isolation,
+		quantum:   quantum,
+		seed:      seed,
+		hosts:     map[netip.Addr]*hostQueue{},
+		flows:     map[uint64]*flowQueue{},
 	}
-	return s
 }
 
 func (s *store) push(p *packet.Packet, r rank) {
@@ -116,7 +125,7 @@ func (s *store) push(p *packet.Packet, r rank) {
 	s.file(p, r)
 }
 
-func (s *store) file(p *packet.Packet, r rank) {
+func (s *store) file(p *packet.Packet, r rank) *item {
 	f := s.flowOf(&p.Flow)
 	h := f.host
 	s.turns.join(&h.turn, h, h.quantum)
@@ -135,14 +144,11 @@ func (s *store) file(p *packet.Packet, r rank) {
 		list, f.rank = &f.ranked, r
 	}
 	s.arrivals++
-	if *it = (item{Packet: p, arrival: s.arrivals}); list.first == nil {
-		list.first = it
-	} else {
-		list.last.next = it
-	}
-	list.last = it
+	*it = item{Packet: p, arrival: s.arrivals}
+	list.push(it)
 	f.packets++
 	s.weigh(f, s.loadOf(p))
+	return it
 }
 
 func (s *store) loadOf(p *packet.Packet) int64 { return max(int64(p.Size()), s.leastLoad) }
@@ -201,10 +207,14 @@ func (s *store) hostOf(addr netip.Addr) *hostQueue {
 	if h == nil {
 		h = s.spareHosts.Get()
 		h.addr, h.standing.member, h.express.Owner, s.hosts[addr] = addr, h, h, h
-		h.quantum, h.perByte = max(int(weight*float64(s.quantum)), 1), int64(1000/weight)
+		h.weight = weight
+		h.quantum = s.quantumFor(weight)
+		h.perByte = int64(1000 / weight)
 	}
 	return h
 }
+
+func (s *store) quantumFor(weight float64) int { return max(int(weight*float64(s.quantum)), 1) }
 
 func (s *store) vacantFlow() *flowQueue {
 	if s.idleFlows < maxIdleFlows {

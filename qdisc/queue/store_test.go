@@ -18,7 +18,7 @@ func flowAt(host, port int) packet.Flow {
 // The model is a list of what is stored, and Stamp holds each packet's rank.
 func TestTheStoresVictimAgreesWithASearch(t *testing.T) {
 	rng := rand.New(rand.NewPCG(1, 1))
-	s := (&buffer{limit: Limit{Packets: 1}}).newStore(qdisc.ByHosts, 1500, 1)
+	s := newStore(qdisc.ByHosts, 1500, 1)
 	var held []*packet.Packet
 	type weight struct{ rank, load int }
 	weigh := func(match func(*packet.Packet) bool) (w weight) {
@@ -72,7 +72,7 @@ func TestTheStoresVictimAgreesWithASearch(t *testing.T) {
 
 func TestAFloodOfHostsAndFlowsNeitherGrowsTheStoreNorAllocates(t *testing.T) {
 	const limit = 100
-	s, splitter, template, n := (&buffer{limit: Limit{Packets: limit}}).newStore(qdisc.ByHosts, 1500, 1), packet.Splitter{Pool: packet.NewPool(1500)}, udpPacket.Packet(), 0
+	s, splitter, template, n := newStore(qdisc.ByHosts, 1500, 1), packet.Splitter{Pool: packet.NewPool(1500)}, udpPacket.Packet(), 0
 	flood := func() {
 		for range 10_000 {
 			n++

@@ -36,13 +36,20 @@ type Fuzzy struct {
 
 // NewScheduler implements qdisc.SchedulerConfig.
 func (c Fuzzy) NewScheduler() qdisc.Scheduler {
-	c.Base, c.Min = cmp.Or(c.Base, Weights{10, 4, 4, 4, 4, 3}).atLeastOne(), c.Min.atLeastOne()
+	c = c.withDefaults()
+	return &fuzzy{Fuzzy: c, deficitRounds: deficitRounds{weights: c.Base}, period: c.MinPeriod, due: c.MinPeriod}
+}
+
+func (c Fuzzy) withDefaults() Fuzzy {
+	c.Base = cmp.Or(c.Base, Weights{10, 4, 4, 4, 4, 3}).atLeastOne()
+	c.Min = c.Min.atLeastOne()
 	if c.Low == 0 && c.High == 0 {
-		c.Low, c.High = -0.8, 0.6
+		c.Low = -0.8
+		c.High = 0.6
 	}
 	c.MinPeriod = cmp.Or(c.MinPeriod, 15*time.Millisecond)
 	c.MaxPeriod = cmp.Or(c.MaxPeriod, 4*c.MinPeriod)
-	return &fuzzy{Fuzzy: c, deficitRounds: deficitRounds{weights: c.Base}, period: c.MinPeriod, due: c.MinPeriod}
+	return c
 }
 
 type fuzzy struct {
@@ -50,6 +57,22 @@ type fuzzy struct {
 	deficitRounds
 	fill, state [packet.NumClasses]float64
 	period, due time.Duration
+}
+
+// Reconfigure implements qdisc.ReconfigurableScheduler.
+func (s *fuzzy) Reconfigure(cfg qdisc.SchedulerConfig, now time.Duration) bool {
+	c, ok := cfg.(Fuzzy)
+	if !ok {
+		return false
+	}
+	c = c.withDefaults()
+	if c.Base != s.Base || c.Min != s.Min {
+		s.weights = c.Base // what was borrowed was measured against the old weights
+	}
+	s.Fuzzy = c
+	s.period = min(max(s.period, c.MinPeriod), c.MaxPeriod)
+	s.due = min(s.due, now+s.period)
+	return true
 }
 
 // Advance runs the periods that have ended. The queues have not changed since,

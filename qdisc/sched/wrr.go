@@ -18,3 +18,12 @@ func (c WRR) NewScheduler() qdisc.Scheduler {
 type wrr struct{ deficitRounds }
 
 func (*wrr) Advance(*qdisc.Queues, time.Duration) {}
+
+// Reconfigure implements qdisc.ReconfigurableScheduler.
+func (s *wrr) Reconfigure(cfg qdisc.SchedulerConfig, _ time.Duration) bool {
+	c, ok := cfg.(WRR)
+	if ok {
+		s.weights = c.Weights.atLeastOne()
+	}
+	return ok
+}

@@ -57,10 +57,23 @@ func (t *Table[K, V]) Peek(key K) *V {
 	return nil
 }
 
+// SetLimit changes the limit, and evicts keys until it is met.
+func (t *Table[K, V]) SetLimit(limit int) {
+	t.limit = max(limit, 1)
+	for len(t.index) > t.limit {
+		t.evict()
+		t.newest = nil
+	}
+}
+
 func (t *Table[K, V]) vacancy() *entry[K, V] {
 	if len(t.index) < t.limit {
 		return new(entry[K, V])
 	}
+	return t.evict()
+}
+
+func (t *Table[K, V]) evict() *entry[K, V] {
 	e := t.order.Victim()
 	t.order.Remove(&e.place)
 	delete(t.index, e.key)
