@@ -5,6 +5,8 @@ import (
 	"testing"
 
 	"qrouter/e2e/rig"
+	"qrouter/internal/control"
+	"qrouter/packet"
 	"qrouter/qdisc"
 )
 
@@ -17,10 +19,30 @@ func TestTheRateFollowsTheLineAndHoldsWithoutReflectors(t *testing.T) {
 	rig.Eventually(t, "the rate to rise", func() bool { return rate() > 7*qdisc.Mbit })
 	v.Modem.Ask("rule", "add", "proto=icmp", "action=drop").Succeed()
 	v.Router.Await("no reflector answers")
-	v.Modem.Ask("set", "link.rate=2mbit").Succeed()
-	if held := rate(); held < 2*qdisc.Mbit || rate() != held {
-		t.Errorf("it went from %v to %v", held, rate())
+
+	// The line slows down again, but no probe can tell. The rate must stay put while
+	// traffic flows, the modem's queue fills, and further probes go unanswered.
+	held := rate()
+	if held <= 2*qdisc.Mbit {
+		t.Fatalf("the rate fell to %v when the reflectors went silent", held)
 	}
+	v.Modem.Ask("set", "link.rate=2mbit").Succeed()
+	wantHeld := func(until string, condition func(modem control.Status) bool) {
+		t.Helper()
+		rig.Eventually(t, until, func() bool {
+			done := condition(v.Modem.Status())
+			if now := rate(); now != held {
+				t.Fatalf("the rate went from %v to %v", held, now)
+			}
+			return done
+		})
+	}
+	download := func(s control.Status) control.Class { return s.Download.Classes[packet.BestEffort] }
+	wantHeld("200 ms of queue in the modem", func(modem control.Status) bool { return download(modem).QueuedBytes > 50_000 })
+	before := v.Modem.Status()
+	wantHeld("25 more probes and 500 kB more traffic", func(modem control.Status) bool {
+		return modem.Drops["rule_drop"] >= before.Drops["rule_drop"]+25 && download(modem).SentBytes >= download(before).SentBytes+500_000
+	})
 	wantBalance(t, v.Router.Status())
 }
 

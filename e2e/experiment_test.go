@@ -62,20 +62,35 @@ func TestAnExperimentRunsOnTheUsersConfig(t *testing.T) {
 
 func TestTheDefaultConfigProtectsEFAndAF4FromSixUDPStreams(t *testing.T) {
 	l := rig.NewLab(t, "[upload]\nrate = '25mbit'")
-	// Each starts with a datagram that is not sent again, so those that may lose go first.
+	// The streams offer 29.5 Mbit/s, so 15% of it has to go. Best effort bears the most, about 55%
+	// of its own, and AF1 to AF3 lose 13 to 19%. Each stream starts with a datagram that is not sent
+	// again, so those that may lose go first.
 	streams := []struct {
-		dscp        int
-		mbits, most float64
-		rig.Transfer
-	}{{0, 3.5, 80, rig.Transfer{}}, {10, 4.25, 100, rig.Transfer{}}, {18, 4.25, 100, rig.Transfer{}}, {26, 4.5, 100, rig.Transfer{}}, {34, 2, 5, rig.Transfer{}}, {46, 11, 4, rig.Transfer{}}}
-	for i, s := range streams {
-		streams[i].Transfer = l.Iperf(fmt.Sprintf("-u -l 972 -w 1M -t 6 -b %vM --dscp %d", s.mbits*0.972, s.dscp))
+		dscp             int
+		mbits            float64
+		minLoss, maxLoss float64 // percent
+	}{
+		{dscp: 0, mbits: 3.5, minLoss: 10, maxLoss: 80},
+		{dscp: 10, mbits: 4.25, maxLoss: 35},
+		{dscp: 18, mbits: 4.25, maxLoss: 35},
+		{dscp: 26, mbits: 4.5, maxLoss: 35},
+		{dscp: 34, mbits: 2, maxLoss: 5},
+		{dscp: 46, mbits: 11, maxLoss: 4},
 	}
+	var transfers []rig.Transfer
 	for _, s := range streams {
-		sum := s.Client.IperfReport().End.Received
-		loss := 100 * float64(sum.LostPackets) / float64(sum.Packets)
-		if t.Logf("DSCP %d loses %.1f%%", s.dscp, loss); loss > s.most || s.dscp == 0 && loss < 10 {
-			t.Errorf("DSCP %d may lose %v%%", s.dscp, s.most)
+		transfers = append(transfers, l.Iperf(fmt.Sprintf("-u -l 972 -w 1M -t 6 -b %vM --dscp %d", s.mbits*0.972, s.dscp)))
+	}
+	for i, s := range streams {
+		// The receiver counts up to the last datagram that arrived, so a stream that was cut off would seem to lose nothing.
+		end := transfers[i].Client.IperfReport().End
+		if end.Received.Packets <= end.Sent.Packets/2 {
+			t.Fatalf("DSCP %d ends at datagram %d of %d", s.dscp, end.Received.Packets, end.Sent.Packets)
+		}
+		loss := 100 * float64(end.Received.LostPackets) / float64(end.Received.Packets)
+		t.Logf("DSCP %d loses %.1f%%", s.dscp, loss)
+		if loss < s.minLoss || loss > s.maxLoss {
+			t.Errorf("DSCP %d should lose %v to %v%%", s.dscp, s.minLoss, s.maxLoss)
 		}
 	}
 }
