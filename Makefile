@@ -6,6 +6,8 @@ BUILD := go build -ldflags '-s -w -X main.version=$(VERSION)'
 PROFILE := cmd/qrouter/default.pgo
 SOAK_MINUTES ?= 30
 ARCHES ?= amd64 arm64 armv7
+# Lists the packages that have tests.
+TESTED := go list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./...
 
 # With the same flags everywhere, building, linting and testing share one cache.
 export CGO_ENABLED := 0
@@ -19,7 +21,7 @@ RELEASED := 31e9f7b dee2792
 APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
 APIDIFF := bin/apidiff-$(APIDIFF_VERSION)
 
-.PHONY: build test test-guest test-arm64 lint api bench bench-guest profile soak tools install dist lab
+.PHONY: build test test-short test-guest test-arm64 lint api bench bench-guest profile soak tools install dist lab
 
 build:
 	$(BUILD) -o bin/qrouter ./cmd/qrouter
@@ -27,9 +29,13 @@ build:
 # The race detector needs cgo; the product does not. The end-to-end tests run
 # after the rest, so that they have the processors to themselves. Vetting is lint's job.
 test: tools
-	CGO_ENABLED=1 go test -vet=off -race $$(go list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./... | grep -v /e2e)
+	CGO_ENABLED=1 go test -vet=off -race $$($(TESTED) | grep -v /e2e)
 	cd examples && go test -vet=off -count=1 ./...
 	go test -vet=off -count=1 -timeout 15m ./e2e
+
+# Needs no root and installs nothing. It leaves out e2e, lab and examples, which need namespaces and /dev/net/tun.
+test-short:
+	go test -vet=off -short $$($(TESTED) | grep -v -e /e2e -e /lab$$)
 
 # The emulator cannot start a program again, as package lab does, and has no race detector.
 test-arm64:
