@@ -122,14 +122,14 @@ func readAttach(sides []*side) Attach {
 	wan := sides[0].table
 	if !sides[0].Kernel {
 		if _, given := peek(wan, "attach", parseText); given {
-			wan.complain("attach", "is for a real interface: remove this key")
+			wan.errorf("attach", "is for a real interface: remove this key")
 		}
 		return AttachRoutes
 	}
 	chosen := get(wan, "attach", oneOf(AttachAuto, AttachWire, AttachRoutes), AttachAuto)
 	if i := slices.IndexFunc(sides, func(s *side) bool { return !s.Kernel }); i >= 0 {
 		if chosen == AttachWire {
-			wan.complain("attach", `a wire needs real interfaces, and %v is a TUN device: use "routes"`, sides[i].table.out.path)
+			wan.errorf("attach", `a wire needs real interfaces, and %v is a TUN device: use "routes"`, sides[i].table.out.path)
 		}
 		return AttachRoutes
 	}

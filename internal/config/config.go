@@ -43,7 +43,7 @@ type Config struct {
 	// Warnings name what the file gives in vain.
 	Warnings []string
 
-	recipe recipe
+	inputs inputs
 
 	sections []*section
 }
@@ -79,26 +79,26 @@ func Parse(name string, raw []byte) (*Config, error) {
 
 // Build reads layers, of which a later one wins over those before it. Arrays of
 // tables are joined, the later layer's first, so its rules win too.
-func Build(layers ...Layer) (*Config, error) { return recipe{layers: layers}.build() }
+func Build(layers ...Layer) (*Config, error) { return inputs{layers: layers}.build() }
 
-func (r recipe) build() (*Config, error) {
-	c, err := r.cook(r.layers, true)
+func (r inputs) build() (*Config, error) {
+	c, err := r.compile(r.layers, true)
 	if err != nil {
 		return nil, err
 	}
-	c.recipe, c.recipe.inForce = r, r.layers
+	c.inputs, c.inputs.inForce = r, r.layers
 	if err := c.checkSteps(); err != nil {
 		return nil, err
 	}
 	return c, nil
 }
 
-func (r recipe) cook(layers []Layer, withScenario bool) (*Config, error) {
+func (r inputs) compile(layers []Layer, withScenario bool) (*Config, error) {
 	root := newDocument(append([]Layer{{}}, r.names.resolve(layers)...)...)
 	c := &Config{}
 	sides := readSides(root)
 	if !r.withoutLAN && len(sides) == 1 {
-		root.complain("lan", "is missing: add a [[lan]] table with an interface, or with tun and address")
+		root.errorf("lan", "is missing: add a [[lan]] table with an interface, or with tun and address")
 	}
 	c.Attach = readAttach(sides)
 	c.NextHops = readRoutes(root, sides)
@@ -123,7 +123,7 @@ func (r recipe) cook(layers []Layer, withScenario bool) (*Config, error) {
 	}
 	c.Router.TrustDownloadDSCP = get(directions[packet.Download], "trust_dscp", parseBool, !sides[0].Kernel)
 	for d := range packet.NumDirections {
-		links[d].roundTrip = c.RoundTrip()
+		links[d].rtt = c.RoundTrip()
 		readClasses(directions[d], root, links[d], &c.Router.Pipelines[d])
 		readBuffer(directions[d], links[d], c.Router.Pipelines[d.Reverse()].Shaper.Shaped(), &c.Router.Pipelines[d])
 		readAckFilter(directions[d], &c.Router.Pipelines[d], c.Router.Pipelines[d.Reverse()].Shaper.Shaped())

@@ -37,7 +37,7 @@ func mustParse(t *testing.T, text string) *Config {
 // same leaves out how the two were written.
 func same(a, b *Config) bool {
 	x, y := *a, *b
-	x.recipe, y.recipe = recipe{}, recipe{}
+	x.inputs, y.inputs = inputs{}, inputs{}
 	return reflect.DeepEqual(x, y)
 }
 

@@ -45,8 +45,8 @@ type source struct {
 	unused map[string]bool
 }
 
-// spot is a path in the layer of that depth.
-type spot struct {
+// location is a path in the layer of that depth.
+type location struct {
 	depth int
 	path  string
 }
@@ -60,15 +60,15 @@ type problem struct {
 
 // document is a stack of layers being read.
 type document struct {
-	sources  map[spot]*source
+	sources  map[location]*source
 	sections []*section
 	problems []problem
-	faulty   map[spot]bool
+	faulty   map[location]bool
 }
 
 // newDocument returns the root table of the layers, of which the last wins.
 func newDocument(layers ...Layer) *table {
-	root := &table{doc: &document{sources: map[spot]*source{}, faulty: map[spot]bool{}}, out: &section{}}
+	root := &table{doc: &document{sources: map[location]*source{}, faulty: map[location]bool{}}, out: &section{}}
 	for _, layer := range slices.Backward(layers) {
 		s := root.doc.source(&source{layer: &layer, depth: len(root.sources)}, nil, layer.values)
 		for _, key := range layer.alsoKnown {
@@ -81,18 +81,19 @@ func newDocument(layers ...Layer) *table {
 
 // source returns the table at a path in the same layer as beside.
 func (d *document) source(beside *source, at path, values tree) *source {
-	key := spot{beside.depth, at.String()}
+	key := location{beside.depth, at.String()}
 	if d.sources[key] == nil {
 		d.sources[key] = &source{layer: beside.layer, depth: beside.depth, path: at, values: values, asked: map[string]bool{}, unused: map[string]bool{}}
 	}
 	return d.sources[key]
 }
 
-func (d *document) complain(s *source, key, message string) {
+func (d *document) addProblem(s *source, key, message string) {
 	at := s.path.to(key, 0)
 	// A table that both directions use is read twice.
-	if spot := (spot{s.depth, at.String()}); !d.faulty[spot] {
-		d.faulty[spot], d.problems = true, append(d.problems, problem{layer: s.layer, path: at, message: message})
+	if where := (location{s.depth, at.String()}); !d.faulty[where] {
+		d.faulty[where] = true
+		d.problems = append(d.problems, problem{layer: s.layer, path: at, message: message})
 	}
 }
 
@@ -101,19 +102,19 @@ const maxProblems = 20
 
 // finish adds the keys that nobody looked for to the problems, and returns them all.
 func (d *document) finish() error {
-	byPath := func(a, b spot) int { return cmp.Or(cmp.Compare(a.path, b.path), a.depth-b.depth) }
+	byPath := func(a, b location) int { return cmp.Or(cmp.Compare(a.path, b.path), a.depth-b.depth) }
 	for _, at := range slices.SortedFunc(maps.Keys(d.sources), byPath) {
 		s := d.sources[at]
 		for _, key := range slices.Sorted(maps.Keys(s.values)) {
 			if !s.asked[key] && len(d.problems) <= maxProblems {
-				d.complain(s, key, d.explainStray(s, key))
+				d.addProblem(s, key, d.explainUnknown(s, key))
 			}
 		}
 	}
-	shown, files := d.problems[:min(len(d.problems), maxProblems)], map[string]*places{}
+	shown, files := d.problems[:min(len(d.problems), maxProblems)], map[string]*positions{}
 	for i, p := range shown {
 		if files[p.layer.text] == nil {
-			files[p.layer.text] = findPlaces(p.layer.text)
+			files[p.layer.text] = findPositions(p.layer.text)
 		}
 		shown[i].path = p.layer.written(p.path)
 		shown[i].line = files[p.layer.text].lineOf(shown[i].path)
@@ -163,7 +164,7 @@ var synonyms = map[string]string{
 	"bandwidth": "rate", "protocol": "proto", "ingress": "count_drops", "namespace": "netns", "gateway": "via",
 }
 
-func (d *document) explainStray(s *source, key string) string {
+func (d *document) explainUnknown(s *source, key string) string {
 	if s.unused[key] {
 		return "has no effect with the algorithms chosen here: remove it, or choose one that uses it"
 	}
@@ -174,7 +175,7 @@ func (d *document) explainStray(s *source, key string) string {
 		meant = nearest(key, slices.Sorted(maps.Keys(known)))
 	}
 	for _, section := range d.sections {
-		if home := d.sources[spot{s.depth, section.path.String()}]; home != nil && home.asked[key] {
+		if home := d.sources[location{s.depth, section.path.String()}]; home != nil && home.asked[key] {
 			heading := *section
 			if s.layer.alsoKnown != nil {
 				heading.path = slices.Concat(s.layer.under, section.path)

@@ -47,7 +47,7 @@ func parseTarget(text string) (t target, err error) {
 func requiredProtos(t *table, parse parser[packet.Proto]) []packet.Proto {
 	protos := list(t, "proto", parse)
 	if len(protos) == 0 {
-		t.complain("proto", `is missing: add proto = "tcp", "udp" or ["tcp", "udp"]`)
+		t.errorf("proto", `is missing: add proto = "tcp", "udp" or ["tcp", "udp"]`)
 	}
 	return protos
 }
@@ -67,15 +67,15 @@ func readForward(t *table, sides []*side, earlier []nat.Forward) (forwards []nat
 	more := int(ports.Last - ports.First)
 	switch given := int(to.ports.Last - to.ports.First); {
 	case !leadsToLAN(sides, netip.PrefixFrom(to.host, ipv4.bits)):
-		t.complain("to", "%v is no host on a LAN: give one, or add a [[route]] to it", to.host)
+		t.errorf("to", "%v is no host on a LAN: give one, or add a [[route]] to it", to.host)
 	case given != 0 && given != more, int(to.ports.First)+more > math.MaxUint16:
-		t.complain("to", "%v does not take the %d ports of %v: give as many, the first of them, or none", to.ports, more+1, ports)
+		t.errorf("to", "%v does not take the %d ports of %v: give as many, the first of them, or none", to.ports, more+1, ports)
 	}
 	for _, proto := range protos {
 		if slices.ContainsFunc(earlier, func(f nat.Forward) bool {
 			return f.Proto == proto && f.Ports.First <= ports.Last && ports.First <= f.Ports.Last && (len(f.From) == 0 || slices.Equal(f.From, from))
 		}) {
-			t.complain("port", "%v %v overlaps an earlier forward: choose other ports, or limit the earlier one with from", proto, ports)
+			t.errorf("port", "%v %v overlaps an earlier forward: choose other ports, or limit the earlier one with from", proto, ports)
 		}
 		forwards = append(forwards, nat.Forward{Proto: proto, Ports: ports, To: netip.AddrPortFrom(to.host, to.ports.First), From: from})
 	}
@@ -90,14 +90,14 @@ func readPinholes(t *table, sides []*side) (pinholes []nat.Pinhole) {
 	from := readSources(t, ipv6)
 	anyPrefix := to.Bits() >= 64 && suffixes.Contains(to.Addr())
 	if hasTo && (to.Addr().Is4() || !anyPrefix && !leadsToLAN(sides, to)) {
-		t.complain("to", "%v is no IPv6 host or network on a LAN: give one, or for IPv4 use [[forward]]", to)
+		t.errorf("to", "%v is no IPv6 host or network on a LAN: give one, or for IPv4 use [[forward]]", to)
 	}
 	for _, proto := range protos {
 		ranges := ports
 		if proto != packet.TCP && proto != packet.UDP {
 			ranges = []packet.Range{{}}
 		} else if len(ports) == 0 {
-			t.complain("port", `is missing: add a line such as port = 22, or port = "1-65535" for all`)
+			t.errorf("port", `is missing: add a line such as port = 22, or port = "1-65535" for all`)
 		}
 		for _, r := range ranges {
 			pinholes = append(pinholes, nat.Pinhole{Proto: proto, Ports: r, To: to, From: from, AnyPrefix: anyPrefix})
@@ -118,7 +118,7 @@ func readSources(t *table, f family) nat.Sources {
 	sources := condition(t, "from", ParseNetwork)
 	for _, source := range sources {
 		if source.Addr().BitLen() != f.bits {
-			t.complain("from", "%v is not %s, so it would never match: remove it", source, f.name)
+			t.errorf("from", "%v is not %s, so it would never match: remove it", source, f.name)
 		}
 	}
 	return sources

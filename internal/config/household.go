@@ -36,7 +36,7 @@ func readAutoRate(root *table, directions [packet.NumDirections]*table, pipeline
 	t := root.table("auto_rate")
 	a.Reflectors = slices.Compact(slices.SortedFunc(slices.Values(list(t, "reflectors", ParseReflector)), netip.Addr.Compare))
 	if len(a.Reflectors) > MaxReflectors {
-		t.complain("reflectors", "there are %d, and at most %d can be", len(a.Reflectors), MaxReflectors)
+		t.errorf("reflectors", "there are %d, and at most %d can be", len(a.Reflectors), MaxReflectors)
 	}
 	for d, direction := range directions {
 		least, given := optional(direction, "min_rate", parseRate)
@@ -44,15 +44,15 @@ func readAutoRate(root *table, directions [packet.NumDirections]*table, pipeline
 		case !given:
 		case direction.depth("rate") < direction.depth("min_rate") && most <= least: // a higher layer has fixed the rate
 		case most <= least:
-			direction.complain("min_rate", "needs a rate above it, as the ceiling")
+			direction.errorf("min_rate", "needs a rate above it, as the ceiling")
 		case !t.has("reflectors") || len(a.Reflectors) == 0:
-			direction.complain("min_rate", `needs hosts to ping: add a table [auto_rate] with a line such as reflectors = ["198.51.100.2"]`)
+			direction.errorf("min_rate", `needs hosts to ping: add a table [auto_rate] with a line such as reflectors = ["198.51.100.2"]`)
 		default:
 			a.Least[d] = least
 		}
 	}
 	if a.Threshold, _ = optional(t, "threshold", parseDuration); t.has("threshold") && !directions[0].has("min_rate") && !directions[1].has("min_rate") {
-		t.complain("threshold", "has no effect without a min_rate: give [upload] or [download] one")
+		t.errorf("threshold", "has no effect without a min_rate: give [upload] or [download] one")
 	}
 	return a
 }
@@ -62,9 +62,9 @@ func (c *Config) PipelinesAt(rates [packet.NumDirections]qdisc.Rate) [packet.Num
 	if rates == [packet.NumDirections]qdisc.Rate{} {
 		return c.Router.Pipelines
 	}
-	r := c.recipe
+	r := c.inputs
 	r.derivedAt = rates
-	other, err := r.cook(r.inForce, false)
+	other, err := r.compile(r.inForce, false)
 	if err != nil { // a key of the file does not agree with that rate
 		return c.Router.Pipelines
 	}
@@ -88,13 +88,13 @@ func readPortMapping(t *table, sides []*side, translates bool) (p PortMapping) {
 	if enabled, _ := optional(t, "enabled", parseBool); !enabled {
 		for _, key := range []string{"lans", "pcp", "upnp", "allow_low_ports", "max_host_leases", "max_lifetime"} {
 			if _, _, given := t.find(key); given && !t.has("enabled") { // beside enabled = false they may stay
-				t.complain(key, "has no effect without enabled = true: add that")
+				t.errorf(key, "has no effect without enabled = true: add that")
 			}
 		}
 		return p
 	}
 	if !translates {
-		t.complain("enabled", "with NAT off every port is reachable as it is: remove this table")
+		t.errorf("enabled", "with NAT off every port is reachable as it is: remove this table")
 	}
 	return readMappingKeys(t, sides)
 }
@@ -112,21 +112,21 @@ func readMappingKeys(t *table, sides []*side) (p PortMapping) {
 	}
 	for _, name := range named {
 		if !slices.ContainsFunc(sides[1:], func(s *side) bool { return isNamed(s, name) }) {
-			t.complain("lans", "%q is no LAN: give the interface, tun or subnet of a [[lan]]", name)
+			t.errorf("lans", "%q is no LAN: give the interface, tun or subnet of a [[lan]]", name)
 		}
 	}
 	if len(named) == 0 && len(sides) > 2 {
-		t.complain("lans", `is missing, and there are several: name those that may open ports, as in lans = ["eth1"]`)
+		t.errorf("lans", `is missing, and there are several: name those that may open ports, as in lans = ["eth1"]`)
 	}
 	p.PCP, p.UPnP = get(t, "pcp", parseBool, true), get(t, "upnp", parseBool, true)
 	if !p.PCP && !p.UPnP {
-		t.complain("upnp", "is off, and so is pcp: set enabled = false in their place")
+		t.errorf("upnp", "is off, and so is pcp: set enabled = false in their place")
 	}
 	p.LowPorts = get(t, "allow_low_ports", parseBool, false)
 	p.MaxHostLeases = get(t, "max_host_leases", intIn(1, MaxLeases), 32)
 	p.MaxLifetime = get(t, "max_lifetime", parseDuration, 7*24*time.Hour) // as in version 2 of the IGD
 	if p.MaxLifetime < time.Second {
-		t.complain("max_lifetime", "is less than the second in which leases are counted")
+		t.errorf("max_lifetime", "is less than the second in which leases are counted")
 	}
 	return p
 }

@@ -136,9 +136,9 @@ func (l Layer) Portable(kept ...string) Layer {
 
 // leftOut returns a warning for each table, or key of [wan], that a part of the layer lacks.
 func (l Layer) leftOut(part Layer) (warnings []string) {
-	places := findPlaces(l.text)
+	positions := findPositions(l.text)
 	warn := func(at path) {
-		warnings = append(warnings, fmt.Sprintf("%s:%d: %v has no effect with this command, and is left out", l.name, places.lineOf(at), at))
+		warnings = append(warnings, fmt.Sprintf("%s:%d: %v has no effect with this command, and is left out", l.name, positions.lineOf(at), at))
 	}
 	for _, name := range localTables {
 		whole, _ := l.values[name].(tree)

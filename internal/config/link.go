@@ -64,7 +64,7 @@ func readLink(t *table, d packet.Direction, mtu int, cfg *qdisc.Config) link {
 	cfg.Shaper.Framing = get(t, "framing", oneOf(qdisc.Plain, qdisc.ATM, qdisc.PTM), qdisc.Plain)
 	if d == packet.Download {
 		if cfg.Shaper.CountDrops = get(t, "count_drops", parseBool, false); cfg.Shaper.CountDrops && !cfg.Shaper.Shaped() {
-			t.complain("count_drops", "has no effect without a rate: give the download one, or remove this key")
+			t.errorf("count_drops", "has no effect without a rate: give the download one, or remove this key")
 		}
 	}
 	cfg.Line = readLine(t, d)
@@ -78,14 +78,14 @@ func readBuffer(t *table, l link, otherIsShaped bool, cfg *qdisc.Config) {
 	switch {
 	case !ok:
 	case buffer.amount < 1:
-		t.complain("buffer", "%v would hold nothing: give at least one packet", buffer)
+		t.errorf("buffer", "%v would hold nothing: give at least one packet", buffer)
 	case cfg.Shaper.Shaped():
 		if !buffer.inPackets {
 			buffer.amount = max(buffer.amount, float64(l.mtu))
 		}
 		cfg.Classes[packet.BestEffort], cfg.OneClass, cfg.HostShare = qdisc.ClassConfig{Queue: queue.FIFO{Limit: buffer.limit()}}, true, 0
 	case !otherIsShaped:
-		t.complain("buffer", "has no effect without a rate: give one, or leave this out")
+		t.errorf("buffer", "has no effect without a rate: give one, or leave this out")
 	}
 }
 
@@ -93,7 +93,7 @@ func readLine(t *table, d packet.Direction) qdisc.Line {
 	chance := func(key string, fallback percent) float64 { return float64(get(t, key, parsePercent, fallback)) }
 	l := qdisc.Line{Delay: get(t, "delay", parseDelay, 0)}
 	if l.Jitter, _ = peek(t, "jitter", parseDelay); l.Jitter > l.Delay && t.depth("jitter") <= t.depth("delay") {
-		t.complain("jitter", "%v is more than the delay of %v, and no packet can arrive before it left: raise the delay", l.Jitter, l.Delay)
+		t.errorf("jitter", "%v is more than the delay of %v, and no packet can arrive before it left: raise the delay", l.Jitter, l.Delay)
 	}
 	l.Jitter = min(l.Jitter, l.Delay) // a profile's jitter gives way to a shorter delay
 	t.out.record("jitter", literal(l.Jitter))

@@ -9,16 +9,16 @@ import (
 	"github.com/pelletier/go-toml/v2/unstable"
 )
 
-// places has the offset in a file at which each key or table first stands. The
+// positions has the offset in a file at which each key or table first stands. The
 // library that decodes tells no positions, so a second parser finds them.
-type places struct {
+type positions struct {
 	text    string
 	offsets map[string]int
 	items   map[string]int // how many tables each array has so far
 }
 
-func findPlaces(text string) *places {
-	p := &places{text: text, offsets: map[string]int{}, items: map[string]int{}}
+func findPositions(text string) *positions {
+	p := &positions{text: text, offsets: map[string]int{}, items: map[string]int{}}
 	var parser unstable.Parser
 	var table path
 	for parser.Reset([]byte(text)); parser.NextExpression(); {
@@ -31,14 +31,14 @@ func findPlaces(text string) *places {
 	return p
 }
 
-func (p *places) note(at path, node *unstable.Node) {
+func (p *positions) note(at path, node *unstable.Node) {
 	if _, known := p.offsets[at.String()]; !known {
 		p.offsets[at.String()] = int(node.Raw.Offset)
 	}
 }
 
 // noteKey notes each part of a dotted key or heading, and returns where it leads.
-func (p *places) noteKey(at path, node *unstable.Node) path {
+func (p *positions) noteKey(at path, node *unstable.Node) path {
 	for parts := node.Key(); parts.Next(); {
 		at = at.to(string(parts.Node().Data), 0)
 		p.note(at, parts.Node())
@@ -51,7 +51,7 @@ func (p *places) noteKey(at path, node *unstable.Node) path {
 	return at
 }
 
-func (p *places) noteValue(table path, pair *unstable.Node) {
+func (p *positions) noteValue(table path, pair *unstable.Node) {
 	at := p.noteKey(table, pair)
 	noteInline := func(at path, node *unstable.Node) {
 		if node.Kind == unstable.InlineTable {
@@ -69,7 +69,7 @@ func (p *places) noteValue(table path, pair *unstable.Node) {
 }
 
 // lineOf returns the line on which a key stands, or else the table that lacks it, or 0.
-func (p *places) lineOf(at path) int {
+func (p *positions) lineOf(at path) int {
 	for ; len(at) > 0; at = at[:len(at)-1] {
 		if offset, known := p.offsets[at.String()]; known {
 			return 1 + strings.Count(p.text[:offset], "\n")

@@ -26,7 +26,7 @@ func readMarkers(t *table, class packet.Class, l link, share qdisc.Rate, auto, b
 		return configs
 	}
 	for name := range markers {
-		t.rehearse(func(t *table) { readAll(t, []string{name}) })
+		t.collectKeys(func(t *table) { readAll(t, []string{name}) })
 	}
 
 	var fallback []string
@@ -38,7 +38,7 @@ func readMarkers(t *table, class packet.Class, l link, share qdisc.Rate, auto, b
 		return nil
 	}
 	if !class.IsAF() {
-		t.complain("markers", "only the AF classes have colours: remove the markers, or move the traffic to af1 to af4")
+		t.errorf("markers", "only the AF classes have colours: remove the markers, or move the traffic to af1 to af4")
 	}
 	return readAll(t, names)
 }
@@ -79,7 +79,7 @@ func readREDP(t *table, class contract) qdisc.MarkerConfig {
 	m.High = readTokens(t, "promote_above", class.link, float64(m.Depth)*3/4)
 	m.MaxP = get(t, "recolour_p", parseRatio, 0.5)
 	if m.Low == 0 || m.Low > m.High || m.High >= m.Depth {
-		t.blame([]string{"demote_below", "promote_above", "depth"},
+		t.errorfAny([]string{"demote_below", "promote_above", "depth"},
 			"thresholds are out of order: they must rise from 0 to demote_below (%db), promote_above (%db) and depth (%db)", m.Low, m.High, m.Depth)
 	}
 	return m
@@ -90,7 +90,7 @@ func readAFM(t *table, class contract) qdisc.MarkerConfig {
 	m.Balanced = readTokens(t, "balanced", class.link, float64(m.Depth)/6)
 	m.Window = get(t, "window", parseDuration, time.Second)
 	if m.Balanced >= m.Depth {
-		t.blame([]string{"balanced", "depth"}, "thresholds are out of order: balanced (%db) must be below depth (%db)", m.Balanced, m.Depth)
+		t.errorfAny([]string{"balanced", "depth"}, "thresholds are out of order: balanced (%db) must be below depth (%db)", m.Balanced, m.Depth)
 	}
 	return m
 }
@@ -102,7 +102,7 @@ func readTokens(t *table, key string, l link, fallback float64) int {
 func readDepth(t *table, key string, l link, fallback float64) int {
 	depth := readTokens(t, key, l, fallback)
 	if depth == 0 {
-		t.complain(key, `an empty bucket makes nothing green: give at least "1p"`)
+		t.errorf(key, `an empty bucket makes nothing green: give at least "1p"`)
 	}
 	return depth
 }

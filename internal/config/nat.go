@@ -40,7 +40,7 @@ func readNAT(root *table, sides []*side, attach Attach) nat.Config {
 
 	for _, forward := range root.tables("forward") {
 		if !enabled {
-			forward.complain("port", "with NAT off every port is reachable as it is: remove this forward")
+			forward.errorf("port", "with NAT off every port is reachable as it is: remove this forward")
 		}
 		cfg.Forwards = append(cfg.Forwards, readForward(forward, sides, cfg.Forwards)...)
 	}

@@ -122,7 +122,7 @@ func readNetwork(file Layer, above map[string][]Layer, hasIPv6 bool) (*Network, 
 	root := newDocument(file)
 	nodes := listNodes(root, get(root, "ipv6", parseBool, true) && hasIPv6, above)
 	if root.has("step") {
-		root.complain("step", "belongs to a node here: write it like [[router.NAME.step]]")
+		root.errorf("step", "belongs to a node here: write it like [[router.NAME.step]]")
 	}
 	if len(root.doc.problems) == 0 {
 		nodes = connect(nodes)
@@ -156,11 +156,11 @@ func listNodes(root *table, ipv6 bool, above map[string][]Layer) (nodes []*Node)
 			n := &Node{Name: name, IsRouter: isRouter, table: kind.table(name), ipv6: ipv6}
 			switch other := taken[strings.ToLower(name)]; {
 			case !nodeName.MatchString(name):
-				kind.complain(name, "is not a host name: use a letter, and then up to 39 letters, digits, dashes or underscores")
+				kind.errorf(name, "is not a host name: use a letter, and then up to 39 letters, digits, dashes or underscores")
 			case other != "":
-				kind.complain(name, "is the name of %s too: choose another", other)
+				kind.errorf(name, "is the name of %s too: choose another", other)
 			case len(nodes) == MaxNodes:
-				kind.complain(name, "is one too many: a lab has at most %d hosts and routers", MaxNodes)
+				kind.errorf(name, "is one too many: a lab has at most %d hosts and routers", MaxNodes)
 			}
 			taken[strings.ToLower(name)] = n.table.out.path.String()
 			n.read(above[name])
@@ -168,9 +168,9 @@ func listNodes(root *table, ipv6 bool, above map[string][]Layer) (nodes []*Node)
 		}
 	}
 	if len(nodes) == 0 {
-		root.complain("host", "is missing: add a line such as [host.alice]")
+		root.errorf("host", "is missing: add a line such as [host.alice]")
 	}
-	offsets := findPlaces(root.sources[0].layer.text).offsets
+	offsets := findPositions(root.sources[0].layer.text).offsets
 	slices.SortStableFunc(nodes, func(a, b *Node) int {
 		return cmp.Or(offsets[a.table.out.path.String()]-offsets[b.table.out.path.String()], cmp.Compare(a.Name, b.Name))
 	})
@@ -207,7 +207,7 @@ func (n *Node) read(above []Layer) {
 	}
 	for key := range own.values {
 		if t.find(key); misplaced[key] != "" {
-			t.complain(key, "%s", misplaced[key])
+			t.errorf(key, "%s", misplaced[key])
 		}
 	}
 	n.layers = append([]Layer{own}, above...)
@@ -228,7 +228,7 @@ func readCommand(t *table, key string) (words []string) {
 		}
 	}
 	if found && len(words) == 0 {
-		t.complain(key, `is not a command: write it like "iperf3 --server" or ["iperf3", "--server"]`)
+		t.errorf(key, `is not a command: write it like "iperf3 --server" or ["iperf3", "--server"]`)
 	}
 	return words
 }
@@ -248,11 +248,11 @@ func connect(nodes []*Node) (ordered []*Node) {
 		case other != nil && other.IsRouter:
 			n.Behind = other
 		case other != nil:
-			n.table.complain("behind", "%q is a host: give a router's name", name)
+			n.table.errorf("behind", "%q is a host: give a router's name", name)
 		case len(routers) == 0:
-			n.table.complain("behind", "there is no router %q: add a line [router.%[1]s]", name)
+			n.table.errorf("behind", "there is no router %q: add a line [router.%[1]s]", name)
 		default:
-			n.table.complain("behind", "there is no router %q: did you mean %q?", name, nearest(name, routers))
+			n.table.errorf("behind", "there is no router %q: did you mean %q?", name, nearest(name, routers))
 		}
 	}
 	placed := map[*Node]bool{nil: true}
@@ -264,7 +264,7 @@ func connect(nodes []*Node) (ordered []*Node) {
 				for _, member := range append(chain[i:], at) {
 					names = append(names, member.Name)
 				}
-				at.table.complain("behind", "makes a loop, %s: leave one of them on the public network", strings.Join(names, " behind "))
+				at.table.errorf("behind", "makes a loop, %s: leave one of them on the public network", strings.Join(names, " behind "))
 				break
 			}
 			chain = append(chain, at)

@@ -46,7 +46,7 @@ func giveAddresses(nodes []*Node) {
 		n.ipv6 = n.ipv6 && (n.Behind == nil || n.Behind.ipv6)
 		for _, key := range []string{"address6", "subnet6"} {
 			if !n.ipv6 && n.table.has(key) {
-				n.table.complain(key, "has no effect: IPv6 is off here or above, by ipv6, an mtu below %d or the kernel", minIPv6MTU)
+				n.table.errorf(key, "has no effect: IPv6 is off here or above, by ipv6, an mtu below %d or the kernel", minIPv6MTU)
 			}
 		}
 	}
@@ -77,19 +77,19 @@ func giveSubnets(nodes []*Node, family int) {
 			}
 		}
 		if r.LAN = append(r.LAN, lan); !lan.IsValid() {
-			r.table.complain(key, "is missing, and the subnets that are given leave none to derive: add one")
+			r.table.errorf(key, "is missing, and the subnets that are given leave none to derive: add one")
 		}
 		if lan.Overlaps(publicSubnets[family]) {
-			r.table.complain(key, "%v overlaps the public network, %v: choose another", lan.Masked(), publicSubnets[family])
+			r.table.errorf(key, "%v overlaps the public network, %v: choose another", lan.Masked(), publicSubnets[family])
 		}
 		for _, other := range routers[:i] {
 			if lan.Overlaps(other.LAN[family]) && (r.sees(other, family) || other.sees(r, family)) {
-				r.table.complain(key, "%v overlaps %v of %s, and no NAT keeps the two apart: choose another", lan.Masked(), other.LAN[family].Masked(), other.Name)
+				r.table.errorf(key, "%v overlaps %v of %s, and no NAT keeps the two apart: choose another", lan.Masked(), other.LAN[family].Masked(), other.Name)
 			}
 		}
 		for _, n := range nodes {
 			if address := n.given[family].address; n.Behind == nil && lan.Contains(address) {
-				n.table.complain("address"+families[family].suffix, "%v is in the subnet of %s: choose another, or add behind = %[2]q", address, r.Name)
+				n.table.errorf("address"+families[family].suffix, "%v is in the subnet of %s: choose another, or add behind = %[2]q", address, r.Name)
 			}
 		}
 	}
@@ -130,9 +130,9 @@ func numberNodes(nodes []*Node, family int) {
 		case !at.address.IsValid():
 			continue
 		case owners[at] != nil:
-			n.table.complain(key, "%v is the address of %s too: choose another", at.address, owners[at].Name)
+			n.table.errorf(key, "%v is the address of %s too: choose another", at.address, owners[at].Name)
 		case n.Behind != nil && !isHost(at.address, subnet):
-			n.table.complain(key, "%v is no host of %v, the subnet of %s: choose one, or give that router another subnet%s", at.address, subnet.Masked(), n.Behind.Name, families[family].suffix)
+			n.table.errorf(key, "%v is no host of %v, the subnet of %s: choose one, or give that router another subnet%s", at.address, subnet.Masked(), n.Behind.Name, families[family].suffix)
 		}
 		owners[at] = n
 	}
@@ -147,7 +147,7 @@ func numberNodes(nodes []*Node, family int) {
 				at.address = at.address.Next()
 			}
 			if owners[at], latest[n.Behind] = n, at.address; subnet.IsValid() && !subnet.Contains(at.address) {
-				n.table.complain("behind", "%v has no address left: give %s a larger subnet%s", subnet.Masked(), n.Behind.Name, families[family].suffix)
+				n.table.errorf("behind", "%v has no address left: give %s a larger subnet%s", subnet.Masked(), n.Behind.Name, families[family].suffix)
 			}
 		}
 		if !isHost(at.address, subnet) { // the public network takes any address

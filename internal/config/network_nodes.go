@@ -23,7 +23,7 @@ func (n *Node) build(nodes []*Node, names names) (err error) {
 		}
 		return keys
 	}
-	r := recipe{names: names, withoutLAN: !n.IsRouter}
+	r := inputs{names: names, withoutLAN: !n.IsRouter}
 	r.layers = append(slices.Clone(n.layers), Values(side("wan", n.Addresses).Under("wan"), Keys{"wan.mtu": strconv.Itoa(n.MTU)}))
 	if n.IsRouter {
 		var routes []Keys

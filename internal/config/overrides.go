@@ -170,25 +170,25 @@ func valueOf(text string) any {
 
 // With returns the config after the first steps of its scenario, and under the overrides.
 func (c *Config) With(steps int, o Overrides) (*Config, error) {
-	layers := slices.Clone(c.recipe.layers)
+	layers := slices.Clone(c.inputs.layers)
 	if steps > 0 {
 		layers = append(layers, c.Scenario.Steps[steps-1].state.layers()...)
 	}
 	layers = append(layers, o.layers()...)
-	next, err := c.recipe.cook(layers, false)
+	next, err := c.inputs.compile(layers, false)
 	if err != nil {
 		return nil, err
 	}
-	next.recipe, next.Scenario, next.Warnings, next.Router.Dedicated = c.recipe, c.Scenario, c.Warnings, c.Router.Dedicated
-	next.recipe.inForce = layers
-	for _, adjust := range c.recipe.adjustments {
+	next.inputs, next.Scenario, next.Warnings, next.Router.Dedicated = c.inputs, c.Scenario, c.Warnings, c.Router.Dedicated
+	next.inputs.inForce = layers
+	for _, adjust := range c.inputs.adjustments {
 		adjust(next)
 	}
 	return next, nil
 }
 
-// recipe is what a config was made from.
-type recipe struct {
+// inputs is what a config was made from.
+type inputs struct {
 	layers      []Layer
 	inForce     []Layer // with steps and overrides
 	derivedAt   [packet.NumDirections]qdisc.Rate
@@ -200,7 +200,7 @@ type recipe struct {
 // adjusted returns a copy with a change that With makes again.
 func (c *Config) adjusted(adjust func(*Config)) *Config {
 	next := *c
-	next.Sides, next.recipe.adjustments = slices.Clone(c.Sides), append(slices.Clone(c.recipe.adjustments), adjust)
+	next.Sides, next.inputs.adjustments = slices.Clone(c.Sides), append(slices.Clone(c.inputs.adjustments), adjust)
 	adjust(&next)
 	return &next
 }

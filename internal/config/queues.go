@@ -33,9 +33,9 @@ const maxTracked = 16384
 
 func readQueue(t *table, l link, fallback string) (qdisc.QueueConfig, qdisc.Isolation) {
 	for _, read := range queues {
-		t.rehearse(func(t *table) { read(t, l) })
+		t.collectKeys(func(t *table) { read(t, l) })
 	}
-	t.rehearse(func(t *table) { readIsolation(t, fallback) })
+	t.collectKeys(func(t *table) { readIsolation(t, fallback) })
 	name := get(t, "queue", keyOf(queues), fallback)
 	return queues[name](t, l), readIsolation(t, name)
 }
@@ -124,11 +124,11 @@ func readLayered(t *table, l link) qdisc.QueueConfig {
 
 func readFQCoDel(t *table, l link) qdisc.QueueConfig {
 	// On a slow link one packet takes longer than RFC 8289's 5 ms.
-	target := get(t, "target", parseDuration, max(5*time.Millisecond, l.roundTrip/20, l.rate.Time(l.mtu*3/2)))
+	target := get(t, "target", parseDuration, max(5*time.Millisecond, l.rtt/20, l.rate.Time(l.mtu*3/2)))
 	return queue.FQCoDel{
 		Target: target, Quantum: l.mtu,
-		Interval: get(t, "interval", parseDuration, max(95*time.Millisecond, l.roundTrip)+target),
-		Limit:    readLimit(t, l, l.size(l.atLeast(256, max(100*time.Millisecond, l.roundTrip)), false)),
+		Interval: get(t, "interval", parseDuration, max(95*time.Millisecond, l.rtt)+target),
+		Limit:    readLimit(t, l, l.size(l.atLeast(256, max(100*time.Millisecond, l.rtt)), false)),
 		ECN:      get(t, "ecn", parseBool, true),
 	}
 }
@@ -136,7 +136,7 @@ func readFQCoDel(t *table, l link) qdisc.QueueConfig {
 func readLimit(t *table, l link, fallback size) queue.Limit {
 	limit := get(t, "limit", l.parseSize, fallback)
 	if limit.amount < 1 {
-		t.complain("limit", "%v would hold nothing: give at least one packet", limit)
+		t.errorf("limit", "%v would hold nothing: give at least one packet", limit)
 	}
 	return limit.limit()
 }

@@ -28,15 +28,15 @@ func readRoutes(root *table, sides []*side) (nextHops map[netip.Prefix]netip.Add
 		})
 		switch {
 		case to.Bits() == 0:
-			t.complain("to", "the default route is always the WAN: remove this route")
+			t.errorf("to", "the default route is always the WAN: remove this route")
 		case taken[to] != nil:
-			t.complain("to", "%v is routed by %v already: remove one of the two", to, taken[to])
+			t.errorf("to", "%v is routed by %v already: remove one of the two", to, taken[to])
 		case len(matches) == 0 && slices.ContainsFunc(sides, func(s *side) bool { return s.Kernel }), len(matches) == 1 && matches[0].Kernel:
-			t.complain("via", "behind a real interface the host's own routes count: remove this, and use `ip route add %v via ADDRESS`", to)
+			t.errorf("via", "behind a real interface the host's own routes count: remove this, and use `ip route add %v via ADDRESS`", to)
 		case len(matches) != 1:
-			t.complain("via", "%q does not pick one side: give a side's tun, or an address in its subnet", via)
+			t.errorf("via", "%q does not pick one side: give a side's tun, or an address in its subnet", via)
 		case to.Addr().Is6() && !matches[0].Address6.IsValid():
-			t.complain("via", "%v has no IPv6: give it an address6", matches[0].table.out.path)
+			t.errorf("via", "%v has no IPv6: give it an address6", matches[0].table.out.path)
 		default:
 			matches[0].Routes = append(matches[0].Routes, to)
 			taken[to] = t.out.path
@@ -68,11 +68,11 @@ func readMulticast(t *table, sides []*side, attach Attach) (m router.Multicast) 
 	m.Enabled, _ = optional(t, "enabled", parseBool)
 	isGateway := slices.ContainsFunc(sides, func(s *side) bool { return s.Kernel })
 	if m.Enabled && isGateway && attach == AttachRoutes {
-		t.complain("enabled", "needs TUN devices on all sides, or the wire: routes leave multicast to the host, unshaped")
+		t.errorf("enabled", "needs TUN devices on all sides, or the wire: routes leave multicast to the host, unshaped")
 	}
 	for key, limit := range map[string]*int{"max_memberships": &m.MaxMemberships, "max_host_groups": &m.MaxHostGroups} {
 		if *limit, _ = peek(t, key, intIn(1, 1<<14)); *limit > 0 && (isGateway || !t.has("enabled")) {
-			t.complain(key, "has no effect without enabled = true and TUN sides: remove it")
+			t.errorf(key, "has no effect without enabled = true and TUN sides: remove it")
 		}
 	}
 	if m.Enabled = m.Enabled && !isGateway; m.Enabled {

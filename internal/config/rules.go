@@ -35,15 +35,15 @@ func readRule(t *table, sessions map[string]uint16) classify.Rule {
 	r.Loss = float64(loss)
 	r.Rate, _ = optional(t, "rate", parseRate)
 	if passing := []string{"dscp", "class", "delay", "target_loss", "session", "loss", "rate"}; r.Action != classify.Pass && slices.ContainsFunc(passing, t.has) {
-		t.blame(passing, "has no effect, since the action is %q: remove one of the two", r.Action)
+		t.errorfAny(passing, "has no effect, since the action is %q: remove one of the two", r.Action)
 	}
 	if !slices.ContainsFunc([]string{"action", "loss", "rate", "dscp", "class", "delay", "target_loss", "session"}, t.has) {
-		t.complain("dscp", `is missing, so the rule does nothing: add a line such as dscp = "EF", delay = "10ms" or action = "drop"`)
+		t.errorf("dscp", `is missing, so the rule does nothing: add a line such as dscp = "EF", delay = "10ms" or action = "drop"`)
 	}
 
 	wantsPorts := len(r.Ports)+len(r.LANPorts)+len(r.RemotePorts) > 0
 	if wantsPorts && len(r.Protos) > 0 && !slices.Contains(r.Protos, packet.TCP) && !slices.Contains(r.Protos, packet.UDP) {
-		t.complain("proto", "only tcp and udp have ports, so this rule would never match: remove the ports")
+		t.errorf("proto", "only tcp and udp have ports, so this rule would never match: remove the ports")
 	}
 	return r
 }
@@ -61,7 +61,7 @@ func readLayer(t *table, sessions map[string]uint16) packet.Layer {
 	number, hasLayer := optional(t, "layer", intIn(1, packet.MaxLayers))
 	loss, _ := optional(t, "reported_loss", parsePercent)
 	if t.has("session") != t.has("layer") || t.has("reported_loss") && !t.has("layer") {
-		t.blame([]string{"session", "layer", "reported_loss"}, `a video's rule needs both keys, such as session = "lecture" and layer = 1 for the base`)
+		t.errorfAny([]string{"session", "layer", "reported_loss"}, `a video's rule needs both keys, such as session = "lecture" and layer = 1 for the base`)
 	}
 	if !hasSession || !hasLayer {
 		return packet.Layer{}
@@ -75,7 +75,7 @@ func readLayer(t *table, sessions map[string]uint16) packet.Layer {
 func condition[T any](t *table, key string, parse parser[T]) []T {
 	values := list(t, key, parse)
 	if t.has(key) && len(values) == 0 {
-		t.complain(key, "is empty: leave the key out to match anything")
+		t.errorf(key, "is empty: leave the key out to match anything")
 	}
 	return values
 }

@@ -41,11 +41,11 @@ func (s *Scenario) Position(elapsed time.Duration) (steps int, next time.Duratio
 
 const (
 	maxSteps = 1000
-	// leastRepeat keeps a scenario from doing nothing but change.
-	leastRepeat = 10 * time.Millisecond
+	// minRepeat keeps a scenario from doing nothing but change.
+	minRepeat = 10 * time.Millisecond
 )
 
-func parseMoment(text string) (time.Duration, error) {
+func parseStepTime(text string) (time.Duration, error) {
 	if amount, _, ok := quantity(text); ok && amount == 0 {
 		return 0, nil
 	}
@@ -55,19 +55,19 @@ func parseMoment(text string) (time.Duration, error) {
 func readScenario(root *table) (s Scenario) {
 	tables := root.tables("step")
 	if len(tables) > maxSteps {
-		root.complain("step", "there are %d, and at most %d can be: for a varying rate use a trace", len(tables), maxSteps)
+		root.errorf("step", "there are %d, and at most %d can be: for a varying rate use a trace", len(tables), maxSteps)
 	}
 	var state Overrides
 	for _, t := range tables {
 		step := readStep(t)
 		if len(s.Steps) > 0 && step.At < s.Steps[len(s.Steps)-1].At {
-			t.complain("at", "%v is before the step above it: times count from the start, so put the steps in order", step.At)
+			t.errorf("at", "%v is before the step above it: times count from the start, so put the steps in order", step.At)
 		}
 		home := *t.sources[0].layer
 		home.under, home.alsoKnown = slices.Concat(home.under, t.sources[0].path), nil
 		var err error
 		if state, err = state.with(step.Change, home); err != nil {
-			t.complain("at", "%v", err)
+			t.errorf("at", "%v", err)
 		}
 		if step.state = state; len(s.Steps) < maxSteps {
 			s.Steps = append(s.Steps, step)
@@ -77,15 +77,15 @@ func readScenario(root *table) (s Scenario) {
 	switch s.Repeat, _ = optional(t, "repeat", parseDuration); {
 	case s.Repeat == 0:
 	case len(s.Steps) == 0:
-		t.complain("repeat", "has no effect without a [[step]]: add one, or remove this key")
-	case s.Repeat <= s.Steps[len(s.Steps)-1].At || s.Repeat < leastRepeat:
-		t.complain("repeat", "is the length of one round: give a time after the last step's, and of at least %v", leastRepeat)
+		t.errorf("repeat", "has no effect without a [[step]]: add one, or remove this key")
+	case s.Repeat <= s.Steps[len(s.Steps)-1].At || s.Repeat < minRepeat:
+		t.errorf("repeat", "is the length of one round: give a time after the last step's, and of at least %v", minRepeat)
 	}
 	return s
 }
 
 func readStep(t *table) (step Step) {
-	step.At, _ = required(t, "at", parseMoment, "3s")
+	step.At, _ = required(t, "at", parseStepTime, "3s")
 	step.Reset, _ = optional(t, "reset", parseBool)
 	step.Unset, step.Set = list(t, "unset", parseText), Keys{}
 	for name, value := range t.sources[0].values {
@@ -98,7 +98,7 @@ func readStep(t *table) (step Step) {
 		t.out.record(key, literal(step.Set[key]))
 	}
 	if !step.Reset && len(step.Unset)+len(step.Set) == 0 {
-		t.complain("at", "the step does nothing: add a line such as link.down = true")
+		t.errorf("at", "the step does nothing: add a line such as link.down = true")
 	}
 	return step
 }

@@ -18,7 +18,7 @@ var schedulers = map[string]func(t *table, weights, least sched.Weights) qdisc.S
 
 func readScheduler(t *table, weights, least sched.Weights) qdisc.SchedulerConfig {
 	for _, read := range schedulers {
-		t.rehearse(func(t *table) { read(t, weights, least) })
+		t.collectKeys(func(t *table) { read(t, weights, least) })
 	}
 	return schedulers[get(t, "type", keyOf(schedulers), "fuzzy")](t, weights, least)
 }
@@ -31,7 +31,7 @@ func readHostShare(t *table, hasTable bool) float64 {
 	}
 	switch share = get(t, "host_share", parsePercent, share); {
 	case share <= 0.5:
-		t.complain("host_share", `%v is too low, since two hosts must be able to fill the link: give more than "50%%", or "100%%" for no limit`, share)
+		t.errorf("host_share", `%v is too low, since two hosts must be able to fill the link: give more than "50%%", or "100%%" for no limit`, share)
 	case share == 1:
 		return 0
 	}
@@ -42,7 +42,7 @@ func readPriority(t *table, _, _ sched.Weights) qdisc.SchedulerConfig {
 	var s sched.Priority
 	order := list(t, "order", oneOf(allClasses...), allClasses...)
 	if copy(s.Order[:], order); !slices.Equal(slices.Sorted(slices.Values(order)), allClasses) {
-		t.complain("order", "must name each class once, as in %s", listLiteral(allClasses))
+		t.errorf("order", "must name each class once, as in %s", listLiteral(allClasses))
 	}
 	return s
 }
@@ -58,10 +58,10 @@ func readFuzzy(t *table, weights, least sched.Weights) qdisc.SchedulerConfig {
 	s.MaxPeriod = get(t, "max_period", parseDuration, 4*s.MinPeriod)
 	s.Recall = get(t, "recall", parseBool, true)
 	if s.Low >= s.High {
-		t.blame([]string{"low", "high"}, "low (%v) must be below high (%v)", s.Low, s.High)
+		t.errorfAny([]string{"low", "high"}, "low (%v) must be below high (%v)", s.Low, s.High)
 	}
 	if s.MinPeriod < time.Millisecond || s.MinPeriod > s.MaxPeriod {
-		t.blame([]string{"min_period", "max_period"}, "min_period (%v) must be from 1ms to max_period (%v)", s.MinPeriod, s.MaxPeriod)
+		t.errorfAny([]string{"min_period", "max_period"}, "min_period (%v) must be from 1ms to max_period (%v)", s.MinPeriod, s.MaxPeriod)
 	}
 	return s
 }

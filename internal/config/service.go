@@ -34,7 +34,7 @@ func readControl(t *table) (c Control) {
 	switch key := t.either("token", "token_file"); {
 	case key == "":
 	case len(c.HTTP) == 0 && !t.has("http"):
-		t.complain(key, `has no effect without an address: add a line such as http = "127.0.0.1:9810"`)
+		t.errorf(key, `has no effect without an address: add a line such as http = "127.0.0.1:9810"`)
 	case key == "token":
 		c.Token, _ = optional(t, key, parseToken)
 	default:
@@ -72,7 +72,7 @@ func readState(t *table) (s State) {
 	if file, ok := optional(t, "file", parseText); ok {
 		s = State{File: t.resolve("file", file), Interval: get(t, "interval", parseDuration, 5*time.Second)}
 	} else if t.has("interval") {
-		t.complain("interval", `needs a file: add a line such as file = "nat.state"`)
+		t.errorf("interval", `needs a file: add a line such as file = "nat.state"`)
 	}
 	return s
 }
@@ -81,7 +81,7 @@ func readContainer(t *table, sides []*side) []netip.Addr {
 	gateways := list(t, "gateway", ipv4.parseNodeAddress)
 	for _, gateway := range gateways {
 		if !slices.ContainsFunc(sides[1:], func(s *side) bool { return s.real.Name != "" || s.real.Subnet.Contains(gateway) }) {
-			t.complain("gateway", "%v is on no LAN with a real interface: give an address in the subnet of a [[lan]]", gateway)
+			t.errorf("gateway", "%v is on no LAN with a real interface: give an address in the subnet of a [[lan]]", gateway)
 		}
 	}
 	return gateways

@@ -13,7 +13,7 @@ func LoadShape(name, path string, flags Keys) (*Config, error) {
 	delete(portable.values, "wan") // the interface has its own MTU
 	usual := Keys{"download.trust_dscp": "true"}
 	own := Keys{"wan.interface": name, "wan.attach": "wire", "nat.enabled": "false", "nat.filter_ipv6": "false"}
-	cfg, err := recipe{layers: []Layer{Values(usual), portable, LinkFlags(flags), Values(own)}, withoutLAN: true}.build()
+	cfg, err := inputs{layers: []Layer{Values(usual), portable, LinkFlags(flags), Values(own)}, withoutLAN: true}.build()
 	if err == nil {
 		cfg.Warnings = file.leftOut(portable)
 	}

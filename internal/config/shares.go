@@ -19,27 +19,27 @@ const maxShares = 64
 func readShares(root *table, cfg *router.Config) {
 	tables := root.tables("share")
 	if len(tables) > maxShares {
-		root.complain("share", "there are %d, and at most %d can be: join some into networks", len(tables), maxShares)
+		root.errorf("share", "there are %d, and at most %d can be: join some into networks", len(tables), maxShares)
 	}
 	isolatesHosts := slices.ContainsFunc(cfg.Pipelines[:], func(p qdisc.Config) bool { return isolates(p, qdisc.ByHosts) })
 	for _, t := range tables {
 		share := qdisc.Share{Networks: list(t, "lan", ParseNetwork)}
 		if len(share.Networks) == 0 {
-			t.complain("lan", `is missing: add a line such as lan = "192.168.2.0/24"`)
+			t.errorf("lan", `is missing: add a line such as lan = "192.168.2.0/24"`)
 		}
 		if share.Weight, _ = optional(t, "weight", parseWeight); share.Weight != 0 && !isolatesHosts {
-			t.complain("weight", `has no effect without a rate, and a class with isolate = "hosts": remove it`)
+			t.errorf("weight", `has no effect without a rate, and a class with isolate = "hosts": remove it`)
 		}
 		for d := range packet.NumDirections {
 			if share.Weight != 0 {
 				cfg.Pipelines[d].Shares = append(cfg.Pipelines[d].Shares, share)
 			}
 			if rate, ok := optional(t, d.String(), parseRate); ok {
-				cfg.Ceilings = append(cfg.Ceilings, router.Ceiling{Networks: share.Networks, Direction: d, Rate: rate, Queue: ceilingQueue(rate)})
+				cfg.Ceilings = append(cfg.Ceilings, router.Ceiling{Networks: share.Networks, Direction: d, Rate: rate, Queue: rateLimitQueue(rate)})
 			}
 		}
 		if !slices.ContainsFunc([]string{"weight", "upload", "download"}, t.has) {
-			t.complain("weight", `is missing, so the share does nothing: add a line such as weight = 0.5 or download = "10mbit"`)
+			t.errorf("weight", `is missing, so the share does nothing: add a line such as weight = 0.5 or download = "10mbit"`)
 		}
 	}
 }
@@ -57,7 +57,7 @@ func parseWeight(text string) (float64, error) {
 	return weight, nil
 }
 
-func ceilingQueue(rate qdisc.Rate) qdisc.QueueConfig {
+func rateLimitQueue(rate qdisc.Rate) qdisc.QueueConfig {
 	target := max(5*time.Millisecond, rate.Time(3*defaultMTU/2))
 	packets := min(max(int(rate.Bytes(100*time.Millisecond))/defaultMTU, 256), 1<<14)
 	return queue.FQCoDel{Limit: queue.Limit{Packets: packets}, Target: target, Interval: 95*time.Millisecond + target, ECN: true}
@@ -67,6 +67,6 @@ func ceilingQueue(rate qdisc.Rate) qdisc.QueueConfig {
 func readAckFilter(t *table, cfg *qdisc.Config, otherIsShaped bool) {
 	cfg.AckFilter = get(t, "ack_filter", parseBool, false)
 	if cfg.AckFilter && !isolates(*cfg, qdisc.ByHosts, qdisc.ByFlows) && (cfg.Shaper.Shaped() || !otherIsShaped) {
-		t.complain("ack_filter", "has no effect without a rate, and a class whose flows take turns: remove it, or give those")
+		t.errorf("ack_filter", "has no effect without a rate, and a class whose flows take turns: remove it, or give those")
 	}
 }

@@ -67,7 +67,7 @@ func readSide(t *table, index int, exampleName, exampleAddress string) *side {
 	s.readPeer(ipv6, s.Address6)
 	s.MTU = get(t, "mtu", intIn(minMTU, maxMTU), defaultMTU)
 	if s.Address6.IsValid() && s.MTU < minIPv6MTU {
-		t.complain("mtu", "IPv6 needs at least %d: raise it, or remove address6", minIPv6MTU)
+		t.errorf("mtu", "IPv6 needs at least %d: raise it, or remove address6", minIPv6MTU)
 	}
 	s.device.MTU = s.MTU
 	s.device.Offload = get(t, "offload", parseBool, true)
@@ -83,7 +83,7 @@ func (s *side) readInterface(index int) {
 	s.device = Device{Name: StandInName(index), MTU: maxMTU, Offload: get(t, "offload", parseBool, true)}
 	for _, key := range []string{"tun", "address", "address6", "netns", "peer", "peer6", "mtu"} {
 		if t.has(key) {
-			t.complain(key, "is for a TUN device: a real interface is used as the host has set it up, so remove this key")
+			t.errorf(key, "is for a TUN device: a real interface is used as the host has set it up, so remove this key")
 		}
 	}
 }
@@ -92,7 +92,7 @@ func (s *side) readPeer(f family, own netip.Prefix) {
 	t, addressKey, peerKey := s.table, "address"+f.suffix, "peer"+f.suffix
 	peer, hasPeer := peek(t, peerKey, parseAddr)
 	if hasPeer && !t.has(addressKey) {
-		t.complain(peerKey, "needs %s, for its subnet", addressKey)
+		t.errorf(peerKey, "needs %s, for its subnet", addressKey)
 	}
 	if !own.IsValid() || !hasPeer && s.device.Namespace == "" {
 		return
@@ -103,9 +103,9 @@ func (s *side) readPeer(f family, own netip.Prefix) {
 	}
 	switch {
 	case !usable.IsValid():
-		t.complain(addressKey, "%v leaves no room for a peer: use /%d or a larger subnet", own, f.bits-1)
+		t.errorf(addressKey, "%v leaves no room for a peer: use /%d or a larger subnet", own, f.bits-1)
 	case !isHost(peer, own) || peer == own.Addr():
-		t.complain(peerKey, `%v is not another host of %v: use one such as "%v"`, peer, own.Masked(), usable)
+		t.errorf(peerKey, `%v is not another host of %v: use one such as "%v"`, peer, own.Masked(), usable)
 	}
 	t.out.record(peerKey, literal(peer))
 	s.device.Peers = append(s.device.Peers, netip.PrefixFrom(peer, own.Bits()))
@@ -114,16 +114,16 @@ func (s *side) readPeer(f family, own netip.Prefix) {
 func (s *side) checkAgainst(other *side) {
 	checkSubnets := func(key string, ours, theirs netip.Prefix) {
 		if ours.Overlaps(theirs) {
-			s.table.complain(key, "subnet %v overlaps %v of %v: give each side a subnet of its own", ours.Masked(), theirs.Masked(), other.table.out.path)
+			s.table.errorf(key, "subnet %v overlaps %v of %v: give each side a subnet of its own", ours.Masked(), theirs.Masked(), other.table.out.path)
 		}
 	}
 	if s.Kernel && s.real == other.real {
-		s.table.blame([]string{"interface", "subnet"}, "is that of %v too: each side needs an interface of its own", other.table.out.path)
+		s.table.errorfAny([]string{"interface", "subnet"}, "is that of %v too: each side needs an interface of its own", other.table.out.path)
 	}
 	checkSubnets("address", s.Address, other.Address)
 	checkSubnets("address6", s.Address6, other.Address6)
 	if s.device.Name != "" && s.device.Name == other.device.Name && s.device.Namespace == other.device.Namespace {
-		s.table.complain("tun", "%q is the device of %v too: choose another name", s.device.Name, other.table.out.path)
+		s.table.errorf("tun", "%q is the device of %v too: choose another name", s.device.Name, other.table.out.path)
 	}
 }
 

@@ -17,10 +17,10 @@ type table struct {
 	out     *section
 }
 
-// parser turns a value, as text, into its type. Its error says how to mend it.
+// parser turns a value, as text, into its type. Its error says how to fix it.
 type parser[T any] func(string) (T, error)
 
-// find also returns the source to blame: the one that has the key, or else the first of a file.
+// find also returns the source to name in an error: the one that has the key, or else the first of a file.
 func (t *table) find(key string) (value any, in *source, found bool) {
 	for _, s := range t.sources {
 		s.asked[key] = true
@@ -63,21 +63,21 @@ func (t *table) either(a, b string) string {
 	case t.depth(b) < t.depth(a):
 		return b
 	case t.has(a):
-		t.complain(b, "cannot be used together with %s: remove one", a)
+		t.errorf(b, "cannot be used together with %s: remove one", a)
 	}
 	return ""
 }
 
-func (t *table) complain(key, format string, args ...any) {
+func (t *table) errorf(key, format string, args ...any) {
 	_, in, _ := t.find(key)
-	t.doc.complain(in, key, fmt.Sprintf(format, args...))
+	t.doc.addProblem(in, key, fmt.Sprintf(format, args...))
 }
 
-// blame complains about the first of the keys that the file gives.
-func (t *table) blame(keys []string, format string, args ...any) {
+// errorfAny reports a problem among several keys at the first of them that the file gives.
+func (t *table) errorfAny(keys []string, format string, args ...any) {
 	for i, key := range keys {
 		if t.has(key) || i == len(keys)-1 {
-			t.complain(key, format, args...)
+			t.errorf(key, format, args...)
 			return
 		}
 	}
@@ -93,7 +93,7 @@ func (t *table) table(key string, fallbacks ...*table) *table {
 			at := s.path.to(key, 0)
 			values, isTable := s.values[key].(tree)
 			if !isTable && s.values[key] != nil {
-				t.doc.complain(s, key, fmt.Sprintf("must be a single table: write [%v] on a line of its own", at))
+				t.doc.addProblem(s, key, fmt.Sprintf("must be a single table: write [%v] on a line of its own", at))
 			}
 			child.sources = append(child.sources, t.doc.source(s, at, values))
 		}
@@ -114,7 +114,7 @@ func (t *table) tables(key string) (children []*table) {
 		value, found := s.values[key]
 		items, ok := asTrees(value)
 		if found && !ok {
-			t.doc.complain(s, key, fmt.Sprintf("there can be several: write [[%v]], with two brackets", s.path.to(key, 0)))
+			t.doc.addProblem(s, key, fmt.Sprintf("there can be several: write [[%v]], with two brackets", s.path.to(key, 0)))
 		}
 		for i, values := range items {
 			children = append(children, &table{
@@ -125,9 +125,9 @@ func (t *table) tables(key string) (children []*table) {
 	return children
 }
 
-// rehearse runs read on an empty table, to learn of keys that are no mistakes
+// collectKeys runs read on an empty table, to learn of keys that are no mistakes
 // in themselves but do nothing here.
-func (t *table) rehearse(read func(*table)) {
+func (t *table) collectKeys(read func(*table)) {
 	empty := newDocument(Layer{})
 	read(empty)
 	for _, s := range t.sources {
@@ -174,7 +174,7 @@ func peek[T any](t *table, key string, parse parser[T]) (result T, ok bool) {
 	}
 	parsed, err := parseScalar(value, parse)
 	if err != nil {
-		t.complain(key, "%v", err)
+		t.errorf(key, "%v", err)
 		return result, false
 	}
 	return parsed, true
@@ -192,7 +192,7 @@ func optional[T any](t *table, key string, parse parser[T]) (T, bool) {
 // required reads a key that must be there.
 func required[T any](t *table, key string, parse parser[T], example string) (T, bool) {
 	if !t.has(key) {
-		t.complain(key, "is missing: add a line such as %s = %q", key, example)
+		t.errorf(key, "is missing: add a line such as %s = %q", key, example)
 	}
 	return optional(t, key, parse)
 }
@@ -230,7 +230,7 @@ func list[T any](t *table, key string, parse parser[T], fallback ...T) []T {
 	for _, item := range items {
 		parsed, err := parseScalar(item, parse)
 		if err != nil {
-			t.complain(key, "%v", err)
+			t.errorf(key, "%v", err)
 			return nil
 		}
 		values = append(values, parsed)

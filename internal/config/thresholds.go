@@ -10,7 +10,7 @@ import (
 
 // standingQueue is what keeps the link full while TCP backs off. CUBIC needs
 // three sevenths of a round trip.
-func (l link) standingQueue() float64 { return l.atLeast(4, max(10*time.Millisecond, l.roundTrip/2)) }
+func (l link) standingQueue() float64 { return l.atLeast(4, max(10*time.Millisecond, l.rtt/2)) }
 
 // threshold is a key and its default, as a multiple of the standing queue.
 type threshold struct {
@@ -27,7 +27,7 @@ type scale struct {
 	inPackets  bool
 	multiples  map[string]float64
 	derived    bool // the file gives neither a threshold nor a limit
-	leastLimit float64
+	minLimit   float64
 	highest    size
 	highestKey string
 }
@@ -74,7 +74,7 @@ func (s *scale) bounds(prefix string) (lower, upper float64) {
 	minKey, maxKey := prefix+"min", prefix+"max"
 	low, high := s.threshold(minKey), s.threshold(maxKey)
 	if low.amount >= high.amount {
-		s.t.blame([]string{minKey, maxKey, "limit"}, "thresholds are out of order: %s (%v) must be below %s (%v)", minKey, low, maxKey, high)
+		s.t.errorfAny([]string{minKey, maxKey, "limit"}, "thresholds are out of order: %s (%v) must be below %s (%v)", minKey, low, maxKey, high)
 	}
 	return low.amount, high.amount
 }
@@ -96,9 +96,9 @@ func (s *scale) unaveraged() queue.Managed {
 		m.Unit = queue.Packets
 	}
 	highest := s.link.bytes(s.highest)
-	m.Limit = readLimit(s.t, s.link, s.link.size(max(min(highest*8/3, max(highest, maxSize/2)), s.leastLimit), s.inPackets))
+	m.Limit = readLimit(s.t, s.link, s.link.size(max(min(highest*8/3, max(highest, maxSize/2)), s.minLimit), s.inPackets))
 	if limit, ok := peek(s.t, "limit", s.link.parseSize); ok && s.link.size(s.link.bytes(limit), s.inPackets).amount < s.highest.amount {
-		s.t.complain("limit", "thresholds are out of order: limit (%v) must be at least %s (%v)", limit, s.highestKey, s.highest)
+		s.t.errorf("limit", "thresholds are out of order: limit (%v) must be at least %s (%v)", limit, s.highestKey, s.highest)
 	}
 	m.ECN = get(s.t, "ecn", parseBool, false)
 	return m
@@ -114,9 +114,9 @@ func (s *scale) managed() queue.Managed {
 	return m
 }
 
-// loneQueue is the standing queue with which one CUBIC flow keeps 95% of a path
+// singleFlowQueue is the standing queue with which one CUBIC flow keeps 95% of a path
 // of 100 ms. On a real WAN the router does not know the round trip.
-const loneQueue = 30 * time.Millisecond
+const singleFlowQueue = 30 * time.Millisecond
 
 // withReserve is managed for a queue that TCP fills. It is read after the thresholds.
 func (s *scale) withReserve() queue.Managed {
@@ -125,8 +125,8 @@ func (s *scale) withReserve() queue.Managed {
 	}
 	usual := 0.0
 	if s.derived {
-		usual = max(s.link.atLeast(0, loneQueue)-s.standing, 0)
-		s.leastLimit = s.link.atLeast(128, 0) // a few packets for each of a web page's flows
+		usual = max(s.link.atLeast(0, singleFlowQueue)-s.standing, 0)
+		s.minLimit = s.link.atLeast(128, 0) // a few packets for each of a web page's flows
 	}
 	m := s.managed()
 	m.Reserve = s.link.size(s.link.bytes(get(s.t, "reserve", s.link.parseSize, s.link.size(usual, false))), s.inPackets).amount

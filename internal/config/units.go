@@ -126,9 +126,9 @@ func (s size) String() string {
 
 // link is what sizes are converted and derived with.
 type link struct {
-	rate      qdisc.Rate
-	mtu       int
-	roundTrip time.Duration // as far as the config tells
+	rate qdisc.Rate
+	mtu  int
+	rtt  time.Duration // as far as the config tells
 }
 
 func (l link) bytes(s size) float64 {
