@@ -17,7 +17,7 @@ type AttachMode uint8
 const (
 	TUN      AttachMode = iota // a device of its own
 	Routes                     // a real interface, by policy routing
-	Wire                       // a real interface, by hooks on it
+	Wire                       // a real interface, by tc/eBPF filters on it
 	Netstack                   // the sockets of this process, for exec
 )
 
@@ -79,14 +79,20 @@ var (
 	wirePorts = packet.Range{First: 1024, Last: 65535}
 )
 
-// By returns the config of a gateway that is attached in that mode.
-func (c *Config) By(mode AttachMode) *Config { return c.adjusted(func(c *Config) { c.attachBy(mode) }) }
+// AttachedBy returns the Spec of a gateway in that attach mode.
+func (c *Spec) AttachedBy(mode AttachMode) *Spec {
+	return c.adjusted(func(c *Spec) { c.attachBy(mode) })
+}
 
-func (c *Config) attachBy(mode AttachMode) {
+func (c *Spec) attachBy(mode AttachMode) {
 	for i, side := range c.Router.Sides {
 		if side.Kernel {
-			c.Sides[i].Mode, c.Sides[i].Device.NoIPv6 = mode, mode == Wire
+			c.Sides[i].Mode = mode
+			c.Sides[i].Device.NoIPv6 = mode == Wire
 		}
+	}
+	if mode == Routes && c.wantsMulticast {
+		c.Warnings = append(c.Warnings, "multicast.enabled has no effect on routes, which leave multicast to the host, unshaped")
 	}
 	switch table := &c.Router.NAT; {
 	case mode == Wire:
@@ -103,7 +109,7 @@ func (c *Config) attachBy(mode AttachMode) {
 }
 
 // IsGateway reports whether any side is a real interface.
-func (c *Config) IsGateway() bool {
+func (c *Spec) IsGateway() bool {
 	return slices.ContainsFunc(c.Router.Sides, func(s router.Side) bool { return s.Kernel })
 }
 

@@ -7,15 +7,15 @@ import (
 
 const realSides = "[[lan]]\ninterface = 'eth1'\n[wan]\ninterface = 'eth0'\n"
 
-func TestEachWayGetsThePortsThatItCanUse(t *testing.T) {
+func TestEachAttachModeGetsThePortsThatItCanUse(t *testing.T) {
 	cfg := mustParse(t, realSides)
-	for _, cfg := range []*Config{cfg, mustParse(t, cfg.TOML())} {
-		wire, routes := cfg.By(Wire).Router.NAT, cfg.By(Routes).Router.NAT
+	for _, cfg := range []*Spec{cfg, mustParse(t, cfg.TOML())} {
+		wire, routes := cfg.AttachedBy(Wire).Router.NAT, cfg.AttachedBy(Routes).Router.NAT
 		if wire.Ports != wirePorts || wire.Limits.HostPorts != 32256 || routes.Ports != SharedPorts || routes.Limits.HostPorts != 8192 {
 			t.Errorf("the wire has %v and %+v, and routes %v and %+v", wire.Ports, wire.Limits, routes.Ports, routes.Limits)
 		}
 	}
-	given := mustParse(t, realSides+"[nat]\nports = '61000-62000'\nmax_host_ports = 9").By(Routes).Router.NAT
+	given := mustParse(t, realSides+"[nat]\nports = '61000-62000'\nmax_host_ports = 9").AttachedBy(Routes).Router.NAT
 	if given.Ports.First != 61000 || given.Limits.HostPorts != 9 {
 		t.Errorf("%v, %+v", given.Ports, given.Limits)
 	}

@@ -25,7 +25,7 @@ tun = "wan0"
 address = "198.51.100.1/24"
 `
 
-func mustParse(t *testing.T, text string) *Config {
+func mustParse(t *testing.T, text string) *Spec {
 	t.Helper()
 	cfg, err := Parse("test.toml", []byte(text))
 	if err != nil {
@@ -35,7 +35,7 @@ func mustParse(t *testing.T, text string) *Config {
 }
 
 // same leaves out how the two were written.
-func same(a, b *Config) bool {
+func same(a, b *Spec) bool {
 	x, y := *a, *b
 	x.inputs, y.inputs = inputs{}, inputs{}
 	return reflect.DeepEqual(x, y)

@@ -27,7 +27,8 @@ func (p path) to(key string, item int) path { return append(slices.Clone(p), ste
 func (p path) String() string {
 	names := make([]string, len(p))
 	for i, s := range p {
-		if names[i] = s.key; s.item > 0 {
+		names[i] = s.key
+		if s.item > 0 {
 			names[i] += fmt.Sprintf("[%d]", s.item)
 		}
 	}
@@ -64,6 +65,8 @@ type document struct {
 	sections []*section
 	problems []problem
 	faulty   map[location]bool
+	// keysChecked is set where a part of the layers is read a second time, so that no key is unknown.
+	keysChecked bool
 }
 
 // newDocument returns the root table of the layers, of which the last wins.
@@ -106,7 +109,7 @@ func (d *document) finish() error {
 	for _, at := range slices.SortedFunc(maps.Keys(d.sources), byPath) {
 		s := d.sources[at]
 		for _, key := range slices.Sorted(maps.Keys(s.values)) {
-			if !s.asked[key] && len(d.problems) <= maxProblems {
+			if !s.asked[key] && !d.keysChecked && len(d.problems) <= maxProblems {
 				d.addProblem(s, key, d.explainUnknown(s, key))
 			}
 		}

@@ -21,7 +21,7 @@ type ExecOptions struct {
 }
 
 // LoadExec builds a router with one LAN for a command, from what is Portable of the file, and its [control].
-func LoadExec(o ExecOptions) (*Config, error) {
+func LoadExec(o ExecOptions) (*Spec, error) {
 	file, err := File(o.Path)
 	if err != nil {
 		return nil, err
@@ -39,8 +39,7 @@ func LoadExec(o ExecOptions) (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	cfg.Warnings = file.leftOut(portable)
-	return cfg.adjusted(func(c *Config) {
+	return cfg.withWarnings(file.leftOut(portable)).adjusted(func(c *Spec) {
 		c.Sides[0].Mode = Netstack
 		c.Sides[1].Device.Namespace = "" // the process that creates the device is in it already
 		for _, p := range o.Published {

@@ -27,7 +27,7 @@ func TestALaterLayerWinsEvenWithAMoreGeneralKey(t *testing.T) {
 	}
 	up, rules := cfg.Router.Pipelines[packet.Upload], cfg.Router.Rules
 	if up.Shaper.Rate != 2*qdisc.Mbit || up.Line.Loss != 0.01 || up.Classes[packet.EF].Queue.(queue.FIFO).Limit.Packets != 7 ||
-		up.Classes[packet.AF1].Markers != nil || len(rules) != 2 || rules[0].DSCP != 2 || cfg.Words("rule[2]", "dscp") != "1" {
+		up.Classes[packet.AF1].Markers != nil || len(rules) != 2 || rules[0].DSCP != 2 || rules[1].DSCP != 1 {
 		t.Errorf("it comes to:\n%s", cfg.TOML())
 	}
 	if alone, err := Build(file); err != nil || alone.Router.Pipelines[packet.Upload].Shaper.Rate != qdisc.Mbit {

@@ -44,9 +44,9 @@ func directionTable(root *table, d packet.Direction) *table {
 	return t
 }
 
-// readLink reads a direction's shaper and line.
-func readLink(t *table, d packet.Direction, mtu int, cfg *qdisc.Config) link {
-	l := link{rate: unshapedRate, mtu: mtu}
+// readLink reads a direction's shaper and line. It also returns the name of its trace, if it has one.
+func readLink(t *table, d packet.Direction, mtu int, cfg *qdisc.Config) (l link, trace string) {
+	l = link{rate: unshapedRate, mtu: mtu}
 	switch t.either("rate", "trace") {
 	case "rate":
 		if text, _ := peek(t, "rate", parseText); strings.EqualFold(text, "unshaped") { // over a lower layer's rate
@@ -57,42 +57,50 @@ func readLink(t *table, d packet.Direction, mtu int, cfg *qdisc.Config) link {
 		}
 	case "trace":
 		if file, ok := optional(t, "trace", t.parseTraceFile); ok {
-			cfg.Shaper.Trace, l.rate = file.trace, min(max(file.trace.MeanRate(), minRate), maxRate)
+			trace = file.name
+			cfg.Shaper.Trace = file.trace
+			l.rate = min(max(file.trace.MeanRate(), minRate), maxRate)
 		}
 	}
 	cfg.Shaper.Overhead = get(t, "overhead", intIn(0, 256), 0)
 	cfg.Shaper.Framing = get(t, "framing", oneOf(qdisc.Plain, qdisc.ATM, qdisc.PTM), qdisc.Plain)
 	if d == packet.Download {
-		if cfg.Shaper.CountDrops = get(t, "count_drops", parseBool, false); cfg.Shaper.CountDrops && !cfg.Shaper.Shaped() {
+		cfg.Shaper.CountDrops = get(t, "count_drops", parseBool, false)
+		if cfg.Shaper.CountDrops && !cfg.Shaper.Shaped() {
 			t.errorf("count_drops", "has no effect without a rate: give the download one, or remove this key")
 		}
 	}
 	cfg.Line = readLine(t, d)
-	return l
+	return l, trace
 }
 
 // readBuffer puts one plain FIFO in the place of all classes. An unshaped direction has no queue, so
 // the key may be meant for the other.
-func readBuffer(t *table, l link, otherIsShaped bool, cfg *qdisc.Config) {
+func readBuffer(t *table, l link, otherIsShaped bool, cfg *qdisc.Config) Size {
 	buffer, ok := optional(t, "buffer", l.parseSize)
 	switch {
 	case !ok:
 	case buffer.amount < 1:
 		t.errorf("buffer", "%v would hold nothing: give at least one packet", buffer)
 	case cfg.Shaper.Shaped():
-		if !buffer.inPackets {
-			buffer.amount = max(buffer.amount, float64(l.mtu))
+		room := buffer
+		if !room.inPackets {
+			room.amount = max(room.amount, float64(l.mtu))
 		}
-		cfg.Classes[packet.BestEffort], cfg.OneClass, cfg.HostShare = qdisc.ClassConfig{Queue: queue.FIFO{Limit: buffer.limit()}}, true, 0
+		cfg.Classes[packet.BestEffort] = qdisc.ClassConfig{Queue: queue.FIFO{Limit: room.limit()}}
+		cfg.OneClass = true
+		cfg.HostShare = 0
 	case !otherIsShaped:
 		t.errorf("buffer", "has no effect without a rate: give one, or leave this out")
 	}
+	return buffer
 }
 
 func readLine(t *table, d packet.Direction) qdisc.Line {
-	chance := func(key string, fallback percent) float64 { return float64(get(t, key, parsePercent, fallback)) }
+	chance := func(key string, fallback Percent) float64 { return float64(get(t, key, parsePercent, fallback)) }
 	l := qdisc.Line{Delay: get(t, "delay", parseDelay, 0)}
-	if l.Jitter, _ = peek(t, "jitter", parseDelay); l.Jitter > l.Delay && t.depth("jitter") <= t.depth("delay") {
+	l.Jitter, _ = peek(t, "jitter", parseDelay)
+	if l.Jitter > l.Delay && t.depth("jitter") <= t.depth("delay") {
 		t.errorf("jitter", "%v is more than the delay of %v, and no packet can arrive before it left: raise the delay", l.Jitter, l.Delay)
 	}
 	l.Jitter = min(l.Jitter, l.Delay) // a profile's jitter gives way to a shorter delay
@@ -101,7 +109,8 @@ func readLine(t *table, d packet.Direction) qdisc.Line {
 	l.Burst = qdisc.Burst{Start: chance("burst_start", 0), End: chance("burst_end", 0.25), Loss: chance("burst_loss", 1)}
 	l.Reorder = chance("reorder", 0)
 	l.ReorderDelay = get(t, "reorder_delay", parseDelay, max(l.Delay, 10*time.Millisecond))
-	l.Duplicate, l.Corrupt = chance("duplicate", 0), chance("corrupt", 0)
+	l.Duplicate = chance("duplicate", 0)
+	l.Corrupt = chance("corrupt", 0)
 	if seed, ok := optional(t, "seed", intIn(0, math.MaxInt32)); ok {
 		l.Seed = 2*uint64(seed) + uint64(d) + 1 // not 0, and not the same for both directions
 	}

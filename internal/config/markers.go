@@ -1,6 +1,7 @@
 package config
 
 import (
+	"slices"
 	"time"
 
 	"qrouter/packet"
@@ -16,17 +17,15 @@ var markers = map[string]func(*table, contract) qdisc.MarkerConfig{
 }
 
 // readMarkers reads a class's markers. share is what its weight gives it of a busy link.
-func readMarkers(t *table, class packet.Class, l link, share qdisc.Rate, auto, byDefault bool) []qdisc.MarkerConfig {
-	readAll := func(t *table, names []string) (configs []qdisc.MarkerConfig) {
-		contract := contract{rate: l.rate, link: l}.readShare(t, "contract", share, auto)
-		contract.autoUsers = auto || contract.rate == mark.Auto
-		for _, name := range names {
-			configs = append(configs, markers[name](t, contract))
-		}
-		return configs
+func readMarkers(t *table, class packet.Class, l link, share qdisc.Rate, auto, byDefault bool, described *Class) (configs []qdisc.MarkerConfig) {
+	readContract := func(t *table) contract {
+		whole := contract{Contract: Contract{Rate: l.rate}, link: l}
+		c := whole.readShare(t, "contract", share, auto)
+		c.autoUsers = auto || c.Rate == mark.Auto
+		return c
 	}
-	for name := range markers {
-		t.collectKeys(func(t *table) { readAll(t, []string{name}) })
+	for _, read := range markers {
+		t.collectKeys(func(t *table) { read(t, readContract(t)) })
 	}
 
 	var fallback []string
@@ -40,7 +39,18 @@ func readMarkers(t *table, class packet.Class, l link, share qdisc.Rate, auto, b
 	if !class.IsAF() {
 		t.errorf("markers", "only the AF classes have colours: remove the markers, or move the traffic to af1 to af4")
 	}
-	return readAll(t, names)
+	described.Markers = names
+	described.MarkerSettings = t.settingsOf(func() {
+		contract := readContract(t)
+		described.Contract = contract.Contract
+		for _, name := range names {
+			configs = append(configs, markers[name](t, contract))
+		}
+		if slices.Contains(names, "uftcm") || slices.Contains(names, "tb") {
+			described.UserContract = readUserContract(t, contract).Contract
+		}
+	})
+	return configs
 }
 
 func readTokenBucket(t *table, class contract) qdisc.MarkerConfig {
@@ -48,17 +58,21 @@ func readTokenBucket(t *table, class contract) qdisc.MarkerConfig {
 	return b
 }
 
-func readUserBucket(t *table, class contract) (mark.TokenBucket, link) {
+func readUserContract(t *table, class contract) contract {
 	// With half, one greedy host leaves the others their green.
-	user := class.readShare(t, "user_contract", class.link.rate/2, class.autoUsers)
+	return class.readShare(t, "user_contract", class.link.rate/2, class.autoUsers)
+}
+
+func readUserBucket(t *table, class contract) (mark.TokenBucket, link) {
+	user := readUserContract(t, class)
 	b := mark.TokenBucket{
-		Contract: user.rate,
+		Contract: user.Rate,
 		PerFlow:  get(t, "user", oneOf("host", "flow"), "host") == "flow",
 		Depth:    readDepth(t, "user_depth", user.link, float64(user.link.mtu)),
 		MaxUsers: maxTracked,
 	}
-	if user.rate == mark.Auto {
-		b.Auto = mark.AutoShare{Of: class.rate, Part: user.part}
+	if user.Rate == mark.Auto {
+		b.Auto = mark.AutoShare{Of: class.Rate, Part: user.Part}
 	}
 	return b, user.link
 }
@@ -74,7 +88,7 @@ func readClassDepth(t *table, class link) int {
 }
 
 func readREDP(t *table, class contract) qdisc.MarkerConfig {
-	m := mark.REDP{Contract: class.rate, Depth: readClassDepth(t, class.link)}
+	m := mark.REDP{Contract: class.Rate, Depth: readClassDepth(t, class.link)}
 	m.Low = readTokens(t, "demote_below", class.link, float64(m.Depth)/4)
 	m.High = readTokens(t, "promote_above", class.link, float64(m.Depth)*3/4)
 	m.MaxP = get(t, "recolour_p", parseRatio, 0.5)
@@ -86,7 +100,7 @@ func readREDP(t *table, class contract) qdisc.MarkerConfig {
 }
 
 func readAFM(t *table, class contract) qdisc.MarkerConfig {
-	m := mark.AFM{Contract: class.rate, Depth: readClassDepth(t, class.link)}
+	m := mark.AFM{Contract: class.Rate, Depth: readClassDepth(t, class.link)}
 	m.Balanced = readTokens(t, "balanced", class.link, float64(m.Depth)/6)
 	m.Window = get(t, "window", parseDuration, time.Second)
 	if m.Balanced >= m.Depth {

@@ -34,7 +34,7 @@ type Node struct {
 	// Run is a host's command, or empty.
 	Run []string
 	// Config is nil for a host without a link of its own.
-	Config *Config
+	Config *Spec
 
 	table  *table
 	layers []Layer
@@ -64,8 +64,8 @@ func (l Layer) isNetwork() bool {
 }
 
 // LoadEither reads a router's file or a lab's, and leaves the other nil.
-func LoadEither(path string) (cfg *Config, network *Network, err error) {
-	file, err := neededFile(path)
+func LoadEither(path string) (cfg *Spec, network *Network, err error) {
+	file, err := requiredFile(path)
 	if err == nil && file.isNetwork() {
 		network, err = readNetwork(file, nil, true)
 	} else if err == nil {
@@ -76,7 +76,7 @@ func LoadEither(path string) (cfg *Config, network *Network, err error) {
 
 // LoadNetwork reads a lab's file. hasIPv6 says whether the kernel has.
 func LoadNetwork(path string, hasIPv6 bool) (*Network, error) {
-	file, err := neededFile(path)
+	file, err := requiredFile(path)
 	if err != nil {
 		return nil, err
 	}

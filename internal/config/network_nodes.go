@@ -41,7 +41,7 @@ func (n *Node) build(nodes []*Node, names names) (err error) {
 	if n.Config, err = r.build(); err != nil {
 		return err
 	}
-	n.Config = n.Config.adjusted(func(c *Config) {
+	n.Config = n.Config.adjusted(func(c *Spec) {
 		c.Router.Punctual = false // that keeps a processor, and the routers of a lab share theirs
 		if !n.IsRouter {
 			c.Sides = append(c.Sides, Side{Device: Device{Name: "eth0"}})

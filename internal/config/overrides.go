@@ -8,9 +8,6 @@ import (
 	"strings"
 
 	"github.com/BurntSushi/toml"
-
-	"qrouter/packet"
-	"qrouter/qdisc"
 )
 
 // A Change is what one `qrouter set` or one step does, in this order.
@@ -92,20 +89,19 @@ func (o Overrides) with(c Change, home Layer) (next Overrides, err error) {
 			next.batches = append(next.batches, b)
 		}
 	}
-	if home.traces = newTraceCache(); len(c.Set) > 0 {
+	if len(c.Set) > 0 {
+		home.traces = newTraceCache()
 		next.batches = append(next.batches, batch{home, maps.Clone(c.Set)})
 	}
 	return next, nil
 }
-
-func isUnder(key, name string) bool { return key == name || strings.HasPrefix(key, name+".") }
 
 func checkSettable(key string, beside Keys) error {
 	names := strings.Split(key, ".")
 	switch {
 	case slices.Contains(names, "") || len(names) > 6:
 		return fmt.Errorf("%q is not a key: write it like link.delay", key)
-	case slices.Contains([]string{"wan", "lan", "control", "state", "container", "port_mapping", "multicast"}, names[0]), key == "nat.enabled":
+	case keyNeedsRestart(key):
 		return fmt.Errorf("%s: a change to it needs a restart", key)
 	case names[0] == "step", names[0] == "scenario":
 		return fmt.Errorf("%s: a scenario comes from the file alone", key)
@@ -166,41 +162,4 @@ func valueOf(text string) any {
 		}
 	}
 	return text
-}
-
-// With returns the config after the first steps of its scenario, and under the overrides.
-func (c *Config) With(steps int, o Overrides) (*Config, error) {
-	layers := slices.Clone(c.inputs.layers)
-	if steps > 0 {
-		layers = append(layers, c.Scenario.Steps[steps-1].state.layers()...)
-	}
-	layers = append(layers, o.layers()...)
-	next, err := c.inputs.compile(layers, false)
-	if err != nil {
-		return nil, err
-	}
-	next.inputs, next.Scenario, next.Warnings, next.Router.Dedicated = c.inputs, c.Scenario, c.Warnings, c.Router.Dedicated
-	next.inputs.inForce = layers
-	for _, adjust := range c.inputs.adjustments {
-		adjust(next)
-	}
-	return next, nil
-}
-
-// inputs is what a config was made from.
-type inputs struct {
-	layers      []Layer
-	inForce     []Layer // with steps and overrides
-	derivedAt   [packet.NumDirections]qdisc.Rate
-	withoutLAN  bool
-	names       names // of a lab
-	adjustments []func(*Config)
-}
-
-// adjusted returns a copy with a change that With makes again.
-func (c *Config) adjusted(adjust func(*Config)) *Config {
-	next := *c
-	next.Sides, next.inputs.adjustments = slices.Clone(c.Sides), append(slices.Clone(c.inputs.adjustments), adjust)
-	adjust(&next)
-	return &next
 }

@@ -29,27 +29,31 @@ const maxWeight = 1000
 
 // readClasses reads the class and scheduler tables of a direction, which fall
 // back on those at the root.
-func readClasses(t, root *table, l link, cfg *qdisc.Config) {
-	scheduler, classes := t.table("scheduler", root), t.table("class", root)
+func readClasses(t, root *table, l link, cfg *qdisc.Config, described *Direction) {
+	scheduler := t.table("scheduler", root)
+	classes := t.table("class", root)
 	var tables [packet.NumClasses]*table
-	var weights, least sched.Weights
+	var weights, minWeights sched.Weights
 	totalWeight := 0
 	for class := range packet.NumClasses {
 		tables[class] = classes.table(class.String())
 		weights[class] = get(tables[class], "weight", intIn(1, maxWeight), classDefaults[class].weight)
-		least[class] = get(tables[class], "min_weight", intIn(1, weights[class]), 1)
+		minWeights[class] = get(tables[class], "min_weight", intIn(1, weights[class]), 1)
 		totalWeight += weights[class]
 	}
-	cfg.Scheduler = readScheduler(scheduler, weights, least)
+	cfg.Scheduler, described.Scheduler = readScheduler(scheduler, weights, minWeights)
 	cfg.HostShare = readHostShare(scheduler, t.has("scheduler") || root.has("scheduler"))
 
 	for class := range packet.NumClasses {
 		t := tables[class]
-		cfg.Classes[class].Queue, cfg.Classes[class].Isolate = readQueue(t, l, classDefaults[class].queue)
+		described := &described.Classes[class]
+		described.Weight = weights[class]
+		cfg.Classes[class].Queue = readQueue(t, l, classDefaults[class].queue, described)
+		cfg.Classes[class].Isolate = described.Isolate
 		share := l.rate * qdisc.Rate(weights[class]) / qdisc.Rate(totalWeight)
 		// A class that only names its queue asks for its paper's, with fixed contracts.
 		auto := cfg.Shaper.Shaped() && (!t.has("queue") || t.has("isolate"))
-		cfg.Classes[class].Markers = readMarkers(t, class, l, share, auto, cfg.Shaper.Shaped() && classDefaults[class].marked)
+		cfg.Classes[class].Markers = readMarkers(t, class, l, share, auto, cfg.Shaper.Shaped() && classDefaults[class].marked, described)
 		if rio, ok := cfg.Classes[class].Queue.(queue.RIO); ok {
 			rio.FairColours = hasFairColours(cfg.Classes[class])
 			cfg.Classes[class].Queue = rio
@@ -57,7 +61,7 @@ func readClasses(t, root *table, l link, cfg *qdisc.Config) {
 	}
 }
 
-// hasFairColours reports whether those who take turns in the queue are the users, each with its fair share as its contract.
+// hasFairColours reports whether the queue isolates the marker's users, each with its fair share as its contract.
 func hasFairColours(class qdisc.ClassConfig) bool {
 	return slices.ContainsFunc(class.Markers, func(marker qdisc.MarkerConfig) bool {
 		m, ok := marker.(mark.UFTCM)

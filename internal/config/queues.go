@@ -31,13 +31,19 @@ var isolations = map[string]qdisc.Isolation{
 // maxTracked bounds each per-user and per-flow table of a marker or queue.
 const maxTracked = 16384
 
-func readQueue(t *table, l link, fallback string) (qdisc.QueueConfig, qdisc.Isolation) {
+func readQueue(t *table, l link, fallback string, described *Class) (cfg qdisc.QueueConfig) {
 	for _, read := range queues {
 		t.collectKeys(func(t *table) { read(t, l) })
 	}
 	t.collectKeys(func(t *table) { readIsolation(t, fallback) })
 	name := get(t, "queue", keyOf(queues), fallback)
-	return queues[name](t, l), readIsolation(t, name)
+	described.Queue = name
+	_, described.CanIsolate = isolations[name]
+	described.QueueSettings = t.settingsOf(func() {
+		cfg = queues[name](t, l)
+		described.Isolate = readIsolation(t, name)
+	})
+	return cfg
 }
 
 var parseIsolation = oneOf(qdisc.ByHosts, qdisc.ByFlows, qdisc.NoIsolation)
@@ -83,7 +89,8 @@ func readFQA(t *table, l link) qdisc.QueueConfig {
 		forced = "arriving"
 	}
 	forced = get(t, "forced_drops", oneOf("arriving", "fair", "tolerant"), forced)
-	q.FairForced, q.TolerantForced = forced == "fair", forced == "tolerant"
+	q.FairForced = forced == "fair"
+	q.TolerantForced = forced == "tolerant"
 	q.Managed = s.managed()
 	return q
 }
@@ -133,7 +140,7 @@ func readFQCoDel(t *table, l link) qdisc.QueueConfig {
 	}
 }
 
-func readLimit(t *table, l link, fallback size) queue.Limit {
+func readLimit(t *table, l link, fallback Size) queue.Limit {
 	limit := get(t, "limit", l.parseSize, fallback)
 	if limit.amount < 1 {
 		t.errorf("limit", "%v would hold nothing: give at least one packet", limit)
@@ -141,7 +148,7 @@ func readLimit(t *table, l link, fallback size) queue.Limit {
 	return limit.limit()
 }
 
-func (s size) limit() queue.Limit {
+func (s Size) limit() queue.Limit {
 	if s.inPackets {
 		return queue.Limit{Packets: int(math.Ceil(s.amount)), Bytes: math.MaxInt32 / 3 * 2}
 	}

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -63,22 +62,26 @@ func readForwarding(t *table, cfg *router.Config) {
 	cfg.Reassembly.Bytes = readTokens(t, "fragment_memory", link{rate: unshapedRate, mtu: defaultMTU}, 4<<20)
 }
 
-// readMulticast takes the table for a wire too, which carries multicast with or without it.
-func readMulticast(t *table, sides []*side, attach Attach) (m router.Multicast) {
-	m.Enabled, _ = optional(t, "enabled", parseBool)
+// readMulticast also returns the key enabled. A gateway needs no proxy: on the tc/eBPF attachment it carries multicast anyway.
+func readMulticast(t *table, sides []*side, attach Attach) (m router.Multicast, enabled bool) {
+	enabled, _ = optional(t, "enabled", parseBool)
 	isGateway := slices.ContainsFunc(sides, func(s *side) bool { return s.Kernel })
-	if m.Enabled && isGateway && attach == AttachRoutes {
+	if enabled && isGateway && attach == AttachRoutes {
 		t.errorf("enabled", "needs TUN devices on all sides, or the wire: routes leave multicast to the host, unshaped")
 	}
-	for key, limit := range map[string]*int{"max_memberships": &m.MaxMemberships, "max_host_groups": &m.MaxHostGroups} {
-		if *limit, _ = peek(t, key, intIn(1, 1<<14)); *limit > 0 && (isGateway || !t.has("enabled")) {
+	m.Enabled = enabled && !isGateway
+	readLimit := func(key string, fallback int) int {
+		parse := intIn(1, 1<<14)
+		if m.Enabled {
+			return get(t, key, parse, fallback)
+		}
+		limit, given := peek(t, key, parse)
+		if given && (isGateway || !t.has("enabled")) {
 			t.errorf(key, "has no effect without enabled = true and TUN sides: remove it")
 		}
+		return limit
 	}
-	if m.Enabled = m.Enabled && !isGateway; m.Enabled {
-		m.MaxMemberships, m.MaxHostGroups = cmp.Or(m.MaxMemberships, 1024), cmp.Or(m.MaxHostGroups, 128)
-		t.out.record("max_memberships", literal(m.MaxMemberships))
-		t.out.record("max_host_groups", literal(m.MaxHostGroups))
-	}
-	return m
+	m.MaxMemberships = readLimit("max_memberships", 1024)
+	m.MaxHostGroups = readLimit("max_host_groups", 128)
+	return m, enabled
 }

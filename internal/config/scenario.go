@@ -69,12 +69,14 @@ func readScenario(root *table) (s Scenario) {
 		if state, err = state.with(step.Change, home); err != nil {
 			t.errorf("at", "%v", err)
 		}
-		if step.state = state; len(s.Steps) < maxSteps {
+		step.state = state
+		if len(s.Steps) < maxSteps {
 			s.Steps = append(s.Steps, step)
 		}
 	}
 	t := root.table("scenario")
-	switch s.Repeat, _ = optional(t, "repeat", parseDuration); {
+	s.Repeat, _ = optional(t, "repeat", parseDuration)
+	switch {
 	case s.Repeat == 0:
 	case len(s.Steps) == 0:
 		t.errorf("repeat", "has no effect without a [[step]]: add one, or remove this key")
@@ -87,7 +89,8 @@ func readScenario(root *table) (s Scenario) {
 func readStep(t *table) (step Step) {
 	step.At, _ = required(t, "at", parseStepTime, "3s")
 	step.Reset, _ = optional(t, "reset", parseBool)
-	step.Unset, step.Set = list(t, "unset", parseText), Keys{}
+	step.Unset = list(t, "unset", parseText)
+	step.Set = Keys{}
 	for name, value := range t.sources[0].values {
 		if !t.sources[0].asked[name] {
 			t.find(name)
@@ -118,17 +121,22 @@ func flatten(into Keys, name string, value any) {
 		into[name] = cmp.Or(strings.Join(items, ", "), "[]")
 	default:
 		text, err := parseScalar(value, func(text string) (string, error) { return text, nil })
-		if into[name] = text; err != nil {
-			into[name] = fmt.Sprint(value) // its key's parser will refuse it
+		if err != nil {
+			text = fmt.Sprint(value) // its key's parser will refuse it
 		}
+		into[name] = text
 	}
 }
 
 // checkSteps finds at the start what would fail in the middle of a test.
-func (c *Config) checkSteps() error {
+func (c *Spec) checkSteps() error {
 	for n := range c.Scenario.Steps {
-		if _, err := c.With(n+1, Overrides{}); err != nil {
+		after, err := c.With(n+1, Overrides{})
+		if err != nil {
 			return fmt.Errorf("at step %d: %w", n+1, err)
+		}
+		if err := NeedsRestart(c, after); err != nil {
+			c.Warnings = append(c.Warnings, fmt.Sprintf("step %d will have no effect: %v", n+1, err))
 		}
 	}
 	return nil

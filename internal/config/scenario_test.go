@@ -32,7 +32,7 @@ func TestStepsAddUpAndWhatIsSetWins(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, file := range []*Config{file, mustParse(t, file.TOML())} {
+	for _, file := range []*Spec{file, mustParse(t, file.TOML())} {
 		for steps, want := range []struct {
 			up    string
 			down  bool
@@ -43,8 +43,8 @@ func TestStepsAddUpAndWhatIsSetWins(t *testing.T) {
 				t.Fatal(err)
 			}
 			r := cfg.Router
-			if cfg.Words("upload", "rate") != want.up || cfg.Words("download", "rate") != "9mbit" || r.Down[packet.Upload] != want.down || len(r.Rules) != want.rules || r.Rules[0].Action != classify.Reject {
-				t.Errorf("after %d steps:\n%s", steps, strings.Join(cfg.Lines("upload"), "\n"))
+			if r.Pipelines[packet.Upload].Shaper.Rate.String() != want.up || r.Pipelines[packet.Download].Shaper.Rate.String() != "9mbit" || r.Down[packet.Upload] != want.down || len(r.Rules) != want.rules || r.Rules[0].Action != classify.Reject {
+				t.Errorf("after %d steps:\n%s", steps, cfg.TOML())
 			}
 		}
 	}

@@ -10,26 +10,28 @@ import (
 	"qrouter/qdisc/sched"
 )
 
-var schedulers = map[string]func(t *table, weights, least sched.Weights) qdisc.SchedulerConfig{
+var schedulers = map[string]func(t *table, weights, minWeights sched.Weights) qdisc.SchedulerConfig{
 	"fuzzy":    readFuzzy,
 	"wrr":      func(_ *table, weights, _ sched.Weights) qdisc.SchedulerConfig { return sched.WRR{Weights: weights} },
 	"priority": readPriority,
 }
 
-func readScheduler(t *table, weights, least sched.Weights) qdisc.SchedulerConfig {
+func readScheduler(t *table, weights, minWeights sched.Weights) (_ qdisc.SchedulerConfig, name string) {
 	for _, read := range schedulers {
-		t.collectKeys(func(t *table) { read(t, weights, least) })
+		t.collectKeys(func(t *table) { read(t, weights, minWeights) })
 	}
-	return schedulers[get(t, "type", keyOf(schedulers), "fuzzy")](t, weights, least)
+	name = get(t, "type", keyOf(schedulers), "fuzzy")
+	return schedulers[name](t, weights, minWeights), name
 }
 
 // readHostShare sets no limit where the owner has said how the link is to be shared.
 func readHostShare(t *table, hasTable bool) float64 {
-	share := percent(0.55)
+	share := Percent(0.55)
 	if hasTable {
 		share = 1
 	}
-	switch share = get(t, "host_share", parsePercent, share); {
+	share = get(t, "host_share", parsePercent, share)
+	switch {
 	case share <= 0.5:
 		t.errorf("host_share", `%v is too low, since two hosts must be able to fill the link: give more than "50%%", or "100%%" for no limit`, share)
 	case share == 1:
@@ -41,16 +43,17 @@ func readHostShare(t *table, hasTable bool) float64 {
 func readPriority(t *table, _, _ sched.Weights) qdisc.SchedulerConfig {
 	var s sched.Priority
 	order := list(t, "order", oneOf(allClasses...), allClasses...)
-	if copy(s.Order[:], order); !slices.Equal(slices.Sorted(slices.Values(order)), allClasses) {
+	copy(s.Order[:], order)
+	if !slices.Equal(slices.Sorted(slices.Values(order)), allClasses) {
 		t.errorf("order", "must name each class once, as in %s", listLiteral(allClasses))
 	}
 	return s
 }
 
-func readFuzzy(t *table, weights, least sched.Weights) qdisc.SchedulerConfig {
+func readFuzzy(t *table, weights, minWeights sched.Weights) qdisc.SchedulerConfig {
 	s := sched.Fuzzy{
 		Base:      weights,
-		Min:       least,
+		Min:       minWeights,
 		Low:       get(t, "low", parseState, -0.8),
 		High:      get(t, "high", parseState, 0.6),
 		MinPeriod: get(t, "min_period", parseDuration, 15*time.Millisecond),

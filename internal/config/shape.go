@@ -1,7 +1,7 @@
 package config
 
-// LoadShape builds a wire on an interface, with no NAT and no LAN, from what is Portable of the file.
-func LoadShape(name, path string, flags Keys) (*Config, error) {
+// LoadShape builds the tc/eBPF attachment on an interface, with no NAT and no LAN, from what is Portable of the file.
+func LoadShape(name, path string, flags Keys) (*Spec, error) {
 	if _, err := parseDeviceName(name); err != nil {
 		return nil, err
 	}
@@ -14,8 +14,8 @@ func LoadShape(name, path string, flags Keys) (*Config, error) {
 	usual := Keys{"download.trust_dscp": "true"}
 	own := Keys{"wan.interface": name, "wan.attach": "wire", "nat.enabled": "false", "nat.filter_ipv6": "false"}
 	cfg, err := inputs{layers: []Layer{Values(usual), portable, LinkFlags(flags), Values(own)}, withoutLAN: true}.build()
-	if err == nil {
-		cfg.Warnings = file.leftOut(portable)
+	if err != nil {
+		return nil, err
 	}
-	return cfg, err
+	return cfg.withWarnings(file.leftOut(portable)).AttachedBy(Wire), nil
 }

@@ -44,7 +44,7 @@ func readShares(root *table, cfg *router.Config) {
 	}
 }
 
-// isolates reports whether a direction has a queue, in which those take turns.
+// isolates reports whether a direction has a queue, that isolates by one of those kinds.
 func isolates(p qdisc.Config, kinds ...qdisc.Isolation) bool {
 	return p.Shaper.Shaped() && !p.OneClass && slices.ContainsFunc(p.Classes[:], func(c qdisc.ClassConfig) bool { return slices.Contains(kinds, c.Isolate) })
 }
@@ -67,6 +67,6 @@ func rateLimitQueue(rate qdisc.Rate) qdisc.QueueConfig {
 func readAckFilter(t *table, cfg *qdisc.Config, otherIsShaped bool) {
 	cfg.AckFilter = get(t, "ack_filter", parseBool, false)
 	if cfg.AckFilter && !isolates(*cfg, qdisc.ByHosts, qdisc.ByFlows) && (cfg.Shaper.Shaped() || !otherIsShaped) {
-		t.errorf("ack_filter", "has no effect without a rate, and a class whose flows take turns: remove it, or give those")
+		t.errorf("ack_filter", "has no effect without a rate, and a class that isolates hosts or flows: remove it, or give those")
 	}
 }

@@ -128,6 +128,9 @@ func (t *table) tables(key string) (children []*table) {
 // collectKeys runs read on an empty table, to learn of keys that are no mistakes
 // in themselves but do nothing here.
 func (t *table) collectKeys(read func(*table)) {
+	if t.doc.keysChecked {
+		return
+	}
 	empty := newDocument(Layer{})
 	read(empty)
 	for _, s := range t.sources {

@@ -28,7 +28,7 @@ type scale struct {
 	multiples  map[string]float64
 	derived    bool // the file gives neither a threshold nor a limit
 	minLimit   float64
-	highest    size
+	highest    Size
 	highestKey string
 }
 
@@ -53,7 +53,7 @@ func newScale(t *table, l link, thresholds ...threshold) *scale {
 	return s
 }
 
-func (s *scale) threshold(key string) size {
+func (s *scale) threshold(key string) Size {
 	given, ok := peek(s.t, key, s.link.parseSize)
 	bytes := s.link.bytes(given)
 	if !ok {

@@ -69,12 +69,12 @@ func parseRatio(text string) (float64, error) {
 	return amount, nil
 }
 
-// percent is a chance that may be 0.
-type percent float64
+// Percent is a chance that may be 0.
+type Percent float64
 
-func (p percent) String() string { return strconv.FormatFloat(100*float64(p), 'g', 12, 64) + "%" }
+func (p Percent) String() string { return strconv.FormatFloat(100*float64(p), 'g', 12, 64) + "%" }
 
-func parsePercent(text string) (percent, error) {
+func parsePercent(text string) (Percent, error) {
 	amount, unit, ok := quantity(text)
 	switch {
 	case ok && unit == "" && amount > 0:
@@ -82,7 +82,7 @@ func parsePercent(text string) (percent, error) {
 	case !ok || unit != "%" && unit != "" || amount > 100:
 		return 0, fmt.Errorf(`%q is not a percentage from 0 to 100: write it like "0.5%%"`, text)
 	}
-	return percent(amount / 100), nil
+	return Percent(amount / 100), nil
 }
 
 const maxDelay = time.Minute
@@ -111,13 +111,13 @@ func parseDuration(text string) (time.Duration, error) {
 	return d, nil
 }
 
-// size is an amount of queue or of tokens, in bytes or in packets.
-type size struct {
+// Size is an amount of queue or of tokens, in bytes or in packets.
+type Size struct {
 	amount    float64
 	inPackets bool
 }
 
-func (s size) String() string {
+func (s Size) String() string {
 	if s.inPackets {
 		return strconv.FormatFloat(s.amount, 'f', -1, 64) + "p"
 	}
@@ -131,7 +131,7 @@ type link struct {
 	rtt  time.Duration // as far as the config tells
 }
 
-func (l link) bytes(s size) float64 {
+func (l link) bytes(s Size) float64 {
 	if s.inPackets {
 		return s.amount * float64(l.mtu)
 	}
@@ -145,11 +145,11 @@ func (l link) at(rate qdisc.Rate) link {
 }
 
 // size is the reverse of bytes.
-func (l link) size(bytes float64, inPackets bool) size {
+func (l link) size(bytes float64, inPackets bool) Size {
 	if inPackets {
-		return size{math.Round(1000*bytes/float64(l.mtu)) / 1000, true}
+		return Size{math.Round(1000*bytes/float64(l.mtu)) / 1000, true}
 	}
-	return size{amount: math.Round(bytes)}
+	return Size{amount: math.Round(bytes)}
 }
 
 // atLeast returns the bytes that pass in d, or that many packets if they are more.
@@ -162,12 +162,12 @@ const maxSize = 1 << 30
 
 var byteUnits = map[string]float64{"b": 1, "byte": 1, "bytes": 1, "kb": 1 << 10, "kib": 1 << 10, "mb": 1 << 20, "mib": 1 << 20}
 
-func (l link) parseSize(text string) (size, error) {
+func (l link) parseSize(text string) (Size, error) {
 	amount, unit, ok := quantity(text)
-	var s size
+	var s Size
 	switch d, err := parseDuration(text); {
 	case ok && (unit == "p" || unit == "pkt" || unit == "packet" || unit == "packets"):
-		s = size{amount, true}
+		s = Size{amount, true}
 	case ok && byteUnits[unit] != 0:
 		s = l.size(amount*byteUnits[unit], false)
 	case err == nil && unit != "m":

@@ -2,11 +2,10 @@ package control
 
 import (
 	"encoding/json"
-	"fmt"
 	"net/http"
 	"net/netip"
 	"slices"
-	"strconv"
+	"strings"
 	"time"
 
 	"qrouter/internal/config"
@@ -220,8 +219,8 @@ func statusOf(r Router, before, now *snapshot) *Status {
 	}
 	for i, out := range []*Direction{&s.Upload, &s.Download} {
 		d := packet.Direction(i)
-		out.LimitBits, out.Scheduler = now.Rates[d], cfg.Words(d.String()+".scheduler", "type")
-		if out.LeastBits = cfg.AutoRate.Least[d]; out.LeastBits > 0 {
+		out.LimitBits, out.Scheduler = now.Rates[d], cfg.Directions[d].Scheduler
+		if out.LeastBits = cfg.AutoRate.MinRates[d]; out.LeastBits > 0 {
 			out.MostBits = cfg.Router.Pipelines[d].Shaper.Rate
 		}
 		line := cfg.Router.Pipelines[d].Line
@@ -235,10 +234,10 @@ func statusOf(r Router, before, now *snapshot) *Status {
 }
 
 func classOf(cfg *config.Config, d packet.Direction, class packet.Class, before, now *qdisc.ClassStats, seconds float64) Class {
-	section := fmt.Sprintf("%v.class.%v", d, class)
+	spec := &cfg.Directions[d].Classes[class]
 	c := Class{
-		Class: class.String(), Markers: cfg.Words(section, "markers"), Queue: cfg.Words(section, "queue"),
-		Isolate: cfg.Words(section, "isolate"), Contract: cfg.Words(section, "contract"), UserContract: cfg.Words(section, "user_contract"),
+		Class: class.String(), Markers: strings.Join(spec.Markers, ", "), Queue: spec.Queue, BaseWeight: spec.Weight,
+		Contract: spec.Contract.String(), UserContract: spec.UserContract.String(),
 		AvailableBits: now.Available,
 		Bits:          qdisc.Rate(8 * float64(now.Sent.Bytes-before.Sent.Bytes) / seconds), Weight: now.Weight,
 		Delay: delayOf(now.Waits.Since(&before.Waits)), TotalDelay: delayOf(now.Waits),
@@ -247,13 +246,15 @@ func classOf(cfg *config.Config, d packet.Direction, class packet.Class, before,
 		DuplicatedPackets: now.Duplicated, CorruptedPackets: now.Corrupted, Drops: byCause(&now.Drops),
 		ECNMarks: now.ECNMarks, Colours: map[string]uint64{}, Promotions: now.Promoted, Demotions: now.Demoted,
 	}
+	if spec.CanIsolate {
+		c.Isolate = spec.Isolate.String()
+	}
 	if cfg.Router.Pipelines[d].OneClass && class == packet.BestEffort {
 		c.Queue, c.Isolate = "fifo", qdisc.NoIsolation.String()
 	}
 	if now.RedundantAcks > 0 {
 		c.Drops[packet.RedundantAck.String()] = now.RedundantAcks
 	}
-	c.BaseWeight, _ = strconv.Atoi(cfg.Words(section, "weight")) // the config has checked it
 	for colour := range packet.NumColours {
 		if class.IsAF() {
 			c.Colours[colour.String()] = now.Colours[colour]

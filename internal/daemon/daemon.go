@@ -5,7 +5,6 @@ package daemon
 import (
 	"errors"
 	"maps"
-	"reflect"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -43,9 +42,9 @@ type Daemon struct {
 	tuning           atomic.Bool
 	leaseFile        hostnames.Cache
 	// KnownNames are those of hosts where there is no lease file. They are set before Start.
-	KnownNames hostnames.Names
-	served     bool
-	source     Source
+	KnownNames        hostnames.Names
+	served, dedicated bool
+	source            Source
 	// opened is when the router's clock began, and began when the scenario's did.
 	opened, began time.Time
 
@@ -61,6 +60,7 @@ type Daemon struct {
 // Open sets up everything, or nothing. own adds to the usual openers, or replaces them.
 func Open(cfg *config.Config, log zerolog.Logger, own Openers) (*Daemon, error) {
 	d := &Daemon{log: log, changes: make(chan struct{}, 1), checks: make(chan struct{}, 1), reloaded: make(chan struct{}, 1), repace: make(chan struct{}, 1), warned: map[string]time.Time{}}
+	d.dedicated = cfg.Router.Dedicated
 	d.steering.file, d.view.Set = cfg, config.Keys{}
 	openers := maps.Clone(usualOpeners)
 	maps.Copy(openers, own)
@@ -124,8 +124,9 @@ func signal(wanted chan<- struct{}) {
 }
 
 func (d *Daemon) resolve(cfg *config.Config) (resolved router.Config, err error) {
-	resolved = cfg.Router
-	resolved.NAT, resolved.Pipelines = portmap.Open(resolved.NAT, d.view.Leases), cfg.PipelinesAt(d.derivedAt)
+	resolved = config.Derive(cfg, config.Facts{Rates: d.derivedAt})
+	resolved.Dedicated = d.dedicated
+	resolved.NAT = portmap.Open(resolved.NAT, d.view.Leases)
 	for _, a := range d.attachments {
 		if resolved, err = a.Sync(resolved); err != nil {
 			break
@@ -173,7 +174,7 @@ func (d *Daemon) follow() error {
 // apply puts a configuration in force, no sooner than at. The caller holds the lock.
 func (d *Daemon) apply(cfg *config.Config, at time.Time) error {
 	before := d.view
-	if err := needsRestart(before.Config, cfg); err != nil {
+	if err := config.NeedsRestart(before.Config, cfg); err != nil {
 		return err
 	}
 	resolved, err := d.resolve(cfg)
@@ -191,28 +192,6 @@ func (d *Daemon) apply(cfg *config.Config, at time.Time) error {
 	signal(d.checks)
 	signal(d.repace)
 	return nil
-}
-
-func needsRestart(running, wanted *config.Config) error {
-	sameAddresses := func(a, b router.Side) bool { return a.Address == b.Address && a.Address6 == b.Address6 }
-	var changed string
-	switch {
-	case running.Router.NAT.Address.IsValid() != wanted.Router.NAT.Address.IsValid():
-		changed = "nat.enabled"
-	case running.Attach != wanted.Attach || !reflect.DeepEqual(running.Sides, wanted.Sides) || !slices.EqualFunc(running.Router.Sides, wanted.Router.Sides, sameAddresses):
-		changed = "[wan] or [[lan]], or to the routes of their namespaces,"
-	case !reflect.DeepEqual(running.Control, wanted.Control) || running.State != wanted.State:
-		changed = "[control] or [state]"
-	case !slices.Equal(running.ContainerGateways, wanted.ContainerGateways):
-		changed = "[container]"
-	case running.Router.Multicast.Enabled != wanted.Router.Multicast.Enabled:
-		changed = "multicast.enabled"
-	case !reflect.DeepEqual(running.PortMapping, wanted.PortMapping):
-		changed = "[port_mapping]"
-	default:
-		return nil
-	}
-	return errors.New("a change to " + changed + " needs a restart")
 }
 
 // Close restores the host and removes the devices. Run must have returned.

@@ -85,7 +85,7 @@ func (d *Daemon) followLine(ctx context.Context) {
 
 // control returns when the settings have changed.
 func (d *Daemon) control(ctx context.Context, settings pacing) {
-	c, heard := autorate.New(settings.Least, settings.most, settings.Threshold), time.Now()
+	c, heard := autorate.New(settings.MinRates, settings.most, settings.Threshold), time.Now()
 	var rates autorate.Rates
 	defer d.showPace(autorate.Rates{}, nil)
 	d.probe(ctx, settings.Reflectors, func(s autorate.Sample) {
@@ -137,7 +137,7 @@ func (d *Daemon) showPace(rates autorate.Rates, state *control.AutoRate) {
 		}
 	}
 	if derivedAt != d.derivedAt {
-		d.derivedAt, d.view.Now.Pipelines = derivedAt, d.view.Config.PipelinesAt(derivedAt)
+		d.derivedAt, d.view.Now.Pipelines = derivedAt, config.Derive(d.view.Config, config.Facts{Rates: derivedAt}).Pipelines
 		d.Reconfigure(d.view.Now)
 	}
 }

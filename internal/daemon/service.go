@@ -36,9 +36,6 @@ func Serve(ctx context.Context, path string, reloads <-chan os.Signal, log zerol
 			return err
 		}
 		log.Info().Stringer("way", s.way).Str("why", why).Msg("attaching")
-		if s.way == config.Routes && cfg.Words("multicast", "enabled") == "true" {
-			log.Warn().Msg("multicast.enabled has no effect on routes, which leave multicast to the host, unshaped")
-		}
 	}
 	return s.run(ctx, s.fit(cfg), log)
 }
@@ -66,8 +63,8 @@ type service struct {
 }
 
 func (s service) fit(cfg *config.Config) *config.Config {
-	if cfg.Router.Dedicated = true; cfg.IsGateway() && s.way != config.TUN {
-		return cfg.By(s.way)
+	if cfg.Router.Dedicated = true; cfg.IsGateway() && s.way != config.TUN && s.id.Name == "" {
+		return cfg.AttachedBy(s.way)
 	}
 	return cfg
 }

@@ -4,6 +4,7 @@
 package explain
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -47,7 +48,7 @@ func ParsePacket(proto, src, dst, dscp string, length int) (p Packet, err error)
 }
 
 type explanation struct {
-	*config.Config
+	*config.Spec
 	Packet
 	net  router.Config
 	text strings.Builder
@@ -58,8 +59,8 @@ func (e *explanation) say(topic, format string, args ...any) {
 }
 
 // Explain returns a line for each stage.
-func Explain(cfg *config.Config, p Packet) string {
-	e := &explanation{Config: cfg, Packet: p, net: cfg.Router}
+func Explain(cfg *config.Spec, p Packet) string {
+	e := &explanation{Spec: cfg, Packet: p, net: cfg.Router}
 	e.guessAddresses()
 	from, fromRouted, _ := e.net.SideOf(p.src.Addr())
 	to, toRouted, toOwn := e.net.SideOf(p.dst.Addr())
@@ -169,7 +170,7 @@ func (e *explanation) betweenLANs() {
 		}
 	}
 	if first < len(e.net.Rules) {
-		e.say("rule", "%d: %s", first+1, strings.Join(e.Lines(fmt.Sprintf("rule[%d]", first+1)), ", "))
+		e.say("rule", "%d: %s", first+1, e.RuleSettings[first])
 	}
 }
 
@@ -192,7 +193,7 @@ func (e *explanation) classify(d packet.Direction, flow packet.Flow) {
 	if i := classify.New(e.net.Rules).Match(&flow, dscp, e.length); i < 0 {
 		e.say("rule", "none matches")
 	} else {
-		e.say("rule", "%d: %s", i+1, strings.Join(e.Lines(fmt.Sprintf("rule[%d]", i+1)), ", "))
+		e.say("rule", "%d: %s", i+1, e.RuleSettings[i])
 		if action := e.net.Rules[i].Action; action != classify.Pass {
 			e.say("dropped", "rule_%v", action)
 			return
@@ -204,38 +205,33 @@ func (e *explanation) classify(d packet.Direction, flow packet.Flow) {
 		e.say("dropped", "link_down")
 		return
 	case e.net.Pipelines[d].OneClass:
-		e.say("queue", "one fifo for all classes: buffer = %s", e.Words(d.String(), "buffer"))
+		e.say("queue", "one fifo for all classes: buffer = %s", e.Directions[d].Buffer)
 		e.link(d)
 		return
 	}
-	section := fmt.Sprintf("%v.class.%v", d, treatment.Class)
-	e.say("class", "%v, with DSCP %v and weight %s", treatment.Class, dscp, e.Words(section, "weight"))
-	if pipeline := &e.net.Pipelines[d]; pipeline.HostShare > 0 && pipeline.Shaper.Shaped() && treatment.Claimed() {
-		e.say("limit", "no rule gave this class, so the host gets at most %s of the link while another waits", e.Words(d.String()+".scheduler", "host_share"))
+	class := &e.Directions[d].Classes[treatment.Class]
+	e.say("class", "%v, with DSCP %v and weight %d", treatment.Class, dscp, class.Weight)
+	pipeline := &e.net.Pipelines[d]
+	if pipeline.HostShare > 0 && pipeline.Shaper.Shaped() && treatment.Claimed() {
+		e.say("limit", "no rule gave this class, so the host gets at most %v of the link while another waits", config.Percent(pipeline.HostShare))
 	}
-
-	// The class's keys are recorded in the order: weights, queue, markers.
-	lines := e.Lines(section)
-	startOf := func(key string) int {
-		return slices.IndexFunc(append(slices.Clone(lines), key+" "), func(line string) bool { return strings.HasPrefix(line, key+" ") })
-	}
-	queue, markers := startOf("queue"), startOf("markers")
-	if e.Words(section, "markers") == "" {
+	if len(class.Markers) == 0 {
 		e.say("markers", "none")
 	} else {
-		e.say("markers", "%s: %s", e.Words(section, "markers"), strings.Join(lines[markers+1:], ", "))
+		e.say("markers", "%s: %v", strings.Join(class.Markers, ", "), class.MarkerSettings)
 	}
-	e.say("queue", "%s: %s", e.Words(section, "queue"), strings.Join(lines[queue+1:markers], ", "))
+	e.say("queue", "%s: %v", class.Queue, class.QueueSettings)
 	e.link(d)
 }
 
 func (e *explanation) link(d packet.Direction) {
-	link := "unshaped"
-	if shaper := e.net.Pipelines[d].Shaper; shaper.Shaped() {
-		link = e.Words(d.String(), "rate") + e.Words(d.String(), "trace")
-		if shaper.CountDrops {
-			link += " with drops counted"
-		}
+	pipeline := &e.net.Pipelines[d]
+	rate := "unshaped"
+	if pipeline.Shaper.Shaped() {
+		rate = cmp.Or(e.Directions[d].Trace, pipeline.Shaper.Rate.String())
 	}
-	e.say("link", "%s, %s scheduler, delay %s, loss %s", link, e.Words(d.String()+".scheduler", "type"), e.Words(d.String(), "delay"), e.Words(d.String(), "loss"))
+	if pipeline.Shaper.CountDrops {
+		rate += " with drops counted"
+	}
+	e.say("link", "%s, %s scheduler, delay %v, loss %v", rate, e.Directions[d].Scheduler, pipeline.Line.Delay, config.Percent(pipeline.Line.Loss))
 }

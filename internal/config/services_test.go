@@ -3,17 +3,13 @@ package config
 import (
 	"strings"
 	"testing"
-
-	"qrouter/packet"
-	"qrouter/qdisc"
-	"qrouter/qdisc/queue"
 )
 
-func parseGateway(settings string) (*Config, error) {
+func parseGateway(settings string) (*Spec, error) {
 	return Parse("c.toml", []byte(strings.ReplaceAll("lan = [{interface = 'eth1'}, {interface = 'eth2'}];wan.interface = 'eth0';"+settings, ";", "\n")))
 }
 
-func TestAHouseholdsKeysAreRefusedWhereTheyCannotWork(t *testing.T) {
+func TestTheKeysOfServicesAreRefusedWhereTheyCannotWork(t *testing.T) {
 	for settings, want := range map[string]string{
 		"upload = {rate = '9mbit', min_rate = '1mbit'}":                               ":3: upload.min_rate: needs hosts to ping",
 		"upload.min_rate = '1mbit';auto_rate.reflectors = '203.0.113.9'":              ":3: upload.min_rate: needs a rate above it",
@@ -33,18 +29,5 @@ func TestAHouseholdsKeysAreRefusedWhereTheyCannotWork(t *testing.T) {
 		if _, err := parseGateway(settings); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %s", settings, err, want)
 		}
-	}
-}
-
-func TestThresholdsFollowAMovingRate(t *testing.T) {
-	cfg, err := parseGateway("upload = {rate = '100mbit', min_rate = '5mbit'};auto_rate.reflectors = '203.0.113.9';port_mapping = {enabled = false, lans = 'eth1'}")
-	if err != nil {
-		t.Fatal(err)
-	}
-	threshold := func(rate qdisc.Rate) float64 {
-		return cfg.PipelinesAt([2]qdisc.Rate{rate})[packet.Upload].Classes[packet.BestEffort].Queue.(queue.MFRED).Ramp.Min
-	}
-	if threshold(0) != 10*threshold(10*qdisc.Mbit) {
-		t.Errorf("%v at the ceiling, and %v at a tenth", threshold(0), threshold(10*qdisc.Mbit))
 	}
 }

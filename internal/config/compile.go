@@ -1,0 +1,93 @@
+package config
+
+import (
+	"slices"
+
+	"qrouter/classify"
+	"qrouter/packet"
+)
+
+// compile reads layers into a Spec. If base is not nil, the layers are base's with steps and
+// overrides on top. Those cannot change the scenario or [control], so both are taken from base.
+func (in inputs) compile(layers []Layer, base *Spec) (*Spec, error) {
+	layers = append([]Layer{{}}, in.names.resolve(layers)...)
+	root := newDocument(layers...)
+	spec, links := in.read(root, base)
+	if err := root.doc.finish(); err != nil {
+		return nil, err
+	}
+	spec.sections = slices.DeleteFunc(root.doc.sections, func(s *section) bool { return len(s.settings) == 0 })
+	for d := range packet.NumDirections {
+		spec.readLowerRates(layers, d, links[d])
+	}
+	return spec, nil
+}
+
+// read leaves its problems in the document. The order of its calls is that of the printed config.
+func (in inputs) read(root *table, base *Spec) (*Spec, [packet.NumDirections]link) {
+	spec := &Spec{inputs: in}
+	sides := readSides(root)
+	if !in.withoutLAN && len(sides) == 1 {
+		root.errorf("lan", "is missing: add a [[lan]] table with an interface, or with tun and address")
+	}
+	spec.Attach = readAttach(sides)
+	spec.NextHops = readRoutes(root, sides)
+	spec.Router.NAT = readNAT(root, sides, spec.Attach)
+	translates := spec.Router.NAT.Address.IsValid()
+	readForwarding(root.table("forwarding"), &spec.Router)
+	for _, side := range sides {
+		spec.Router.Sides = append(spec.Router.Sides, side.Side)
+	}
+	spec.Sides = attachments(sides, translates)
+	spec.readRules(root)
+
+	directions, links := spec.readDirections(root, sides[0])
+	readShares(root, &spec.Router)
+	spec.AutoRate = readAutoRate(root, directions, &spec.Router.Pipelines)
+	spec.PortMapping = readPortMapping(root.table("port_mapping"), sides, translates)
+	spec.Router.Multicast, spec.wantsMulticast = readMulticast(root.table("multicast"), sides, spec.Attach)
+	spec.LeaseFile = readLeaseFile(root.table("hosts"))
+	if base == nil {
+		spec.Scenario = readScenario(root)
+		spec.Control = readControl(root.table("control"))
+	} else {
+		spec.Scenario = base.Scenario
+		spec.Control = base.Control
+		for _, key := range []string{"step", "scenario", "control"} {
+			root.find(key) // so that it is no unknown key
+		}
+	}
+	spec.State = readState(root.table("state"))
+	spec.ContainerGateways = readContainer(root.table("container"), sides)
+
+	addsDelay := func(r classify.Rule) bool { return r.Treatment.ExtraDelay > 0 }
+	spec.Router.Punctual = spec.RoundTrip() > 0 || slices.ContainsFunc(spec.Router.Rules, addsDelay)
+	return spec, links
+}
+
+func (c *Spec) readRules(root *table) {
+	sessions := map[string]uint16{}
+	for _, t := range root.tables("rule") {
+		c.Router.Rules = append(c.Router.Rules, readRule(t, sessions))
+		c.RuleSettings = append(c.RuleSettings, t.out.settings)
+	}
+}
+
+// readDirections reads both links before the classes, whose thresholds depend on the RTT.
+func (c *Spec) readDirections(root *table, wan *side) (tables [packet.NumDirections]*table, links [packet.NumDirections]link) {
+	for d := range packet.NumDirections {
+		tables[d] = directionTable(root, d)
+		links[d], c.Directions[d].Trace = readLink(tables[d], d, wan.MTU, &c.Router.Pipelines[d])
+		c.Router.Down[d] = get(tables[d], "down", parseBool, false)
+	}
+	c.Router.TrustDownloadDSCP = get(tables[packet.Download], "trust_dscp", parseBool, !wan.Kernel)
+	for d := range packet.NumDirections {
+		pipeline := &c.Router.Pipelines[d]
+		otherIsShaped := c.Router.Pipelines[d.Reverse()].Shaper.Shaped()
+		links[d].rtt = c.RoundTrip()
+		readClasses(tables[d], root, links[d], pipeline, &c.Directions[d])
+		c.Directions[d].Buffer = readBuffer(tables[d], links[d], otherIsShaped, pipeline)
+		readAckFilter(tables[d], pipeline, otherIsShaped)
+	}
+	return tables, links
+}

@@ -1,0 +1,66 @@
+package config
+
+import (
+	"slices"
+
+	"qrouter/nat"
+	"qrouter/packet"
+	"qrouter/qdisc"
+	"qrouter/router"
+)
+
+// Rates has one for each direction.
+type Rates = [packet.NumDirections]qdisc.Rate
+
+// Facts are what the services find out while the router runs. The zero value changes nothing.
+// Their slices are replaced, and never changed in place.
+type Facts struct {
+	// Rates are auto rate's choice. 0 stands for the configured rate.
+	Rates Rates
+	// Unshaped lifts both rates, for a speed test.
+	Unshaped bool
+	// Forwards and Pinholes are the ports that LAN hosts have opened.
+	Forwards []nat.Forward
+	Pinholes []nat.Pinhole
+}
+
+// Derive returns the router's configuration. It is a pure function, and cannot fail:
+// all that could was checked when the Spec was read.
+//
+// The shapers keep their configured rates. ShaperRates has those of the moment, which
+// change too often to reconfigure the router each time.
+func Derive(spec *Spec, facts Facts) router.Config {
+	cfg := spec.Router
+	// The first match wins, so no lease can take a port from the config.
+	cfg.NAT.Forwards = slices.Concat(cfg.NAT.Forwards, facts.Forwards)
+	cfg.NAT.Pinholes = slices.Concat(cfg.NAT.Pinholes, facts.Pinholes)
+	for d, rate := range spec.autoRates(facts) {
+		for _, lower := range spec.Directions[d].lowerRates {
+			if rate != 0 && rate < lower.below {
+				cfg.Pipelines[d].Classes = lower.classes
+			}
+		}
+	}
+	return cfg
+}
+
+// liftedRate is far above any line's. The queues stay in place under it.
+const liftedRate = 100 * qdisc.Gbit
+
+// ShaperRates returns the rates that replace the configured ones now, or 0 where none does.
+func ShaperRates(spec *Spec, facts Facts) Rates {
+	if facts.Unshaped {
+		return Rates{liftedRate, liftedRate}
+	}
+	return spec.autoRates(facts)
+}
+
+// autoRates holds auto rate to the Spec's bounds, which may be newer than its last choice.
+func (c *Spec) autoRates(facts Facts) (rates Rates) {
+	for d, rate := range facts.Rates {
+		if rate != 0 && c.AutoRate.MinRates[d] != 0 {
+			rates[d] = min(max(rate, c.AutoRate.MinRates[d]), c.AutoRate.MaxRates[d])
+		}
+	}
+	return rates
+}

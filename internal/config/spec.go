@@ -1,0 +1,86 @@
+// Package config reads layers of settings into a typed Spec, and derives a router's
+// configuration from that. A layer is a TOML file, flags, a scenario's steps or what
+// `qrouter set` has set. A profile is a layer just below the table that names it.
+//
+// Each setting is read by one call that names its key, its type and its default.
+// That call also makes the key known, for the check on unknown keys, and records
+// the value in force, for printing.
+//
+// It may import the core, and nothing that touches the machine but to read a file.
+package config
+
+import (
+	"net/netip"
+	"time"
+
+	"qrouter/packet"
+	"qrouter/qdisc"
+	"qrouter/router"
+)
+
+// Spec is a valid configuration, with all defaults filled in. It is never changed.
+type Spec struct {
+	// Router is the router's configuration before any Facts are known. See Derive.
+	Router router.Config
+	// Sides has one entry for each of Router.Sides.
+	Sides []Side
+	// Directions names the algorithms of Router.Pipelines.
+	Directions [packet.NumDirections]Direction
+	// RuleSettings has the keys of each of Router.Rules, for display.
+	RuleSettings []Settings
+	// NextHops has the routes that name an address. Only a lab's Ethernet needs them.
+	NextHops map[netip.Prefix]netip.Addr
+	// Attach is the key wan.attach. A gateway's sides have the mode Routes until AttachedBy is called.
+	Attach      Attach
+	Control     Control
+	State       State
+	Scenario    Scenario
+	AutoRate    AutoRate
+	PortMapping PortMapping
+	// LeaseFile is dnsmasq's, or empty.
+	LeaseFile string
+	// ContainerGateways are addresses that the router adds to its LANs.
+	ContainerGateways []netip.Addr
+	// Warnings name the settings that have no effect, or less than they ask for.
+	Warnings []string
+
+	// wantsMulticast is the key multicast.enabled, which Router does not have on a gateway.
+	wantsMulticast bool
+	inputs         inputs
+	sections       []*section
+}
+
+// Config is the former name of Spec.
+type Config = Spec
+
+// Direction describes one pipeline in the terms of the config file.
+type Direction struct {
+	// Trace is the name of the file that gives the rate, or empty.
+	Trace string
+	// Buffer is the size of the one FIFO that replaces all classes, if the pipeline has OneClass.
+	Buffer    Size
+	Scheduler string
+	Classes   [packet.NumClasses]Class
+
+	// lowerRates has the classes for the rates that auto rate may choose, the highest first.
+	lowerRates []classesAtRate
+}
+
+// Class describes one class in one direction.
+type Class struct {
+	Weight int
+	Queue  string
+	// CanIsolate is false for a queue that has no key isolate.
+	CanIsolate bool
+	Isolate    qdisc.Isolation
+	Markers    []string
+	// Contract and UserContract are zero where no marker uses them.
+	Contract, UserContract Contract
+	// QueueSettings and MarkerSettings are the algorithms' own keys, for display.
+	QueueSettings, MarkerSettings Settings
+}
+
+// RoundTrip returns the RTT of the emulated link: the delays of the two directions together.
+func (c *Spec) RoundTrip() time.Duration {
+	return c.Router.Pipelines[packet.Upload].Line.Delay + c.Router.Pipelines[packet.Download].Line.Delay
+}
