@@ -116,20 +116,16 @@ func (k Keys) treeWithArrays() tree {
 	return root
 }
 
-func kindOf(isRouter bool) string { return map[bool]string{false: "host", true: "router"}[isRouter] }
+func kindOf(isRouter bool) string {
+	if isRouter {
+		return "router"
+	}
+	return "host"
+}
 
 func readNetwork(file Layer, above map[string][]Layer, hasIPv6 bool) (*Network, error) {
 	root := newDocument(file)
-	nodes := listNodes(root, get(root, "ipv6", parseBool, true) && hasIPv6, above)
-	if root.has("step") {
-		root.errorf("step", "belongs to a node here: write it like [[router.NAME.step]]")
-	}
-	if len(root.doc.problems) == 0 {
-		nodes = connect(nodes)
-	}
-	if len(root.doc.problems) == 0 {
-		giveAddresses(nodes)
-	}
+	nodes := readNodes(root, hasIPv6, above)
 	if err := root.doc.finish(); err != nil {
 		return nil, err
 	}
@@ -144,6 +140,21 @@ func readNetwork(file Layer, above map[string][]Layer, hasIPv6 bool) (*Network, 
 		return nil, err
 	}
 	return n, nil
+}
+
+// readNodes leaves its problems in the document.
+func readNodes(root *table, hasIPv6 bool, above map[string][]Layer) []*Node {
+	nodes := listNodes(root, get(root, "ipv6", parseBool, true) && hasIPv6, above)
+	if root.has("step") {
+		root.errorf("step", "belongs to a node here: write it like [[router.NAME.step]]")
+	}
+	if len(root.doc.problems) == 0 {
+		nodes = connect(nodes)
+	}
+	if len(root.doc.problems) == 0 {
+		giveAddresses(nodes)
+	}
+	return nodes
 }
 
 var nodeName = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9_-]{0,39}$`)
