@@ -32,7 +32,7 @@ linters:
         config:
           files: ["**/internal/config/*.go"]
           list-mode: strict
-          allow: [$gostd, qrouter/router, qrouter/nat, qrouter/classify, qrouter/qdisc, qrouter/packet,
+          allow: [$gostd, qrouter/router, qrouter/nat, qrouter/classify, qrouter/qdisc, qrouter/packet, qrouter/internal/printable,
             github.com/BurntSushi/toml, github.com/pelletier/go-toml, github.com/agnivade/levenshtein, golang.org/x/text]
         attach:
           files: ["**/internal/attach/**"]

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"qrouter/internal/printable"
+
 	"github.com/agnivade/levenshtein"
 )
 
@@ -27,7 +29,7 @@ func (p path) to(key string, item int) path { return append(slices.Clone(p), ste
 func (p path) String() string {
 	names := make([]string, len(p))
 	for i, s := range p {
-		names[i] = s.key
+		names[i] = printable.Word(s.key)
 		if s.item > 0 {
 			names[i] += fmt.Sprintf("[%d]", s.item)
 		}

@@ -53,6 +53,9 @@ func File(path string) (Layer, error) {
 
 func parseFile(name string, raw []byte) (Layer, error) {
 	l := Layer{origin: fromFile, name: name, text: decodeText(raw), values: tree{}, traces: newTraceCache()}
+	if err := checkNesting(l.text); err != nil {
+		return Layer{}, fmt.Errorf("%s:%d: %s", name, err.line, err.message)
+	}
 	if _, err := toml.Decode(l.text, &l.values); err != nil {
 		return Layer{}, l.syntaxError(err)
 	}

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 
+	"qrouter/internal/printable"
+
 	"github.com/BurntSushi/toml"
 )
 
@@ -26,7 +28,7 @@ func (c Change) String() string {
 		words = append(words, "reset")
 	}
 	for _, name := range c.Unset {
-		words = append(words, "unset "+name)
+		words = append(words, "unset "+printable.Word(name))
 	}
 	return strings.Join(append(words, c.Set.Pairs()...), ", ")
 }
@@ -34,7 +36,7 @@ func (c Change) String() string {
 // Pairs returns each as KEY=VALUE, in order.
 func (k Keys) Pairs() (pairs []string) {
 	for _, key := range slices.Sorted(maps.Keys(k)) {
-		pairs = append(pairs, key+"="+k[key])
+		pairs = append(pairs, printable.Word(key)+"="+printable.Word(k[key]))
 	}
 	return pairs
 }
@@ -53,6 +55,9 @@ type batch struct {
 // maxOverrides bounds the time that a change takes.
 const maxOverrides = 4096
 
+// maxKeyParts is more than any key has.
+const maxKeyParts = 6
+
 var arrays = []string{"rule", "forward", "allow", "route", "share"}
 
 // With returns the overrides after a change. Files that it names are looked for beside the config file.
@@ -65,16 +70,17 @@ func (o Overrides) with(c Change, home Layer) (next Overrides, err error) {
 		o = Overrides{}
 	}
 	set := o.Keys()
+	if len(set)+len(c.Set) > maxOverrides || len(c.Unset) > maxOverrides {
+		return o, fmt.Errorf("at most %d keys can be set: unset some", maxOverrides)
+	}
+	setKeys := slices.Collect(maps.Keys(set))
 	for _, name := range c.Unset {
-		if !slices.ContainsFunc(slices.Collect(maps.Keys(set)), func(key string) bool { return isUnder(key, name) }) {
-			err = errors.Join(err, fmt.Errorf("%s is not set, so it cannot be unset; what the file gives stays", name))
+		if !slices.ContainsFunc(setKeys, func(key string) bool { return isUnder(key, name) }) {
+			err = errors.Join(err, fmt.Errorf("%s is not set, so it cannot be unset; what the file gives stays", printable.Word(name)))
 		}
 	}
 	for _, key := range slices.Sorted(maps.Keys(c.Set)) {
 		err = errors.Join(err, checkSettable(key, c.Set))
-	}
-	if len(set)+len(c.Set) > maxOverrides {
-		err = errors.Join(err, fmt.Errorf("at most %d keys can be set: unset some", maxOverrides))
 	}
 	if err != nil {
 		return o, err
@@ -99,14 +105,21 @@ func (o Overrides) with(c Change, home Layer) (next Overrides, err error) {
 func checkSettable(key string, beside Keys) error {
 	names := strings.Split(key, ".")
 	switch {
-	case slices.Contains(names, "") || len(names) > 6:
-		return fmt.Errorf("%q is not a key: write it like link.delay", key)
+	case slices.Contains(names, "") || len(names) > maxKeyParts || len(key) > maxKeyLen:
+		return fmt.Errorf("%.100q is not a key: write it like link.delay", key)
+	case !printable.Is(key):
+		return fmt.Errorf("%q has a control character: use one word for each part of a key, and for a name", key)
 	case keyNeedsRestart(key):
 		return fmt.Errorf("%s: a change to it needs a restart", key)
 	case names[0] == "step", names[0] == "scenario":
 		return fmt.Errorf("%s: a scenario comes from the file alone", key)
 	case slices.Contains(arrays, names[0]) && len(names) != 3:
 		return fmt.Errorf("%s: there can be several, so give this one a name, as in %s.NAME.%s", key, names[0], names[len(names)-1])
+	}
+	if value := beside[key]; isTOML(value) {
+		if err := checkNesting("value = " + value); err != nil {
+			return fmt.Errorf("%s: the value %s", key, err.message)
+		}
 	}
 	for i := 1; i < len(names); i++ {
 		if _, isValue := beside[strings.Join(names[:i], ".")]; isValue {
@@ -153,10 +166,12 @@ func (o Overrides) layers() (layers []Layer) {
 	return layers
 }
 
+func isTOML(value string) bool { return value != "" && strings.ContainsRune(`"'[`, rune(value[0])) }
+
 // valueOf also takes a value as a file would have it, in quotes or brackets.
 func valueOf(text string) any {
 	var parsed tree
-	if text != "" && strings.ContainsRune(`"'[`, rune(text[0])) {
+	if isTOML(text) {
 		if _, err := toml.Decode("value = "+text, &parsed); err == nil && len(parsed) == 1 {
 			return parsed["value"]
 		}

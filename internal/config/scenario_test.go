@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"qrouter/classify"
+	"qrouter/internal/printable"
 	"qrouter/packet"
 )
 
@@ -74,5 +75,20 @@ func TestABadStepIsFoundAtTheStartWithItsLine(t *testing.T) {
 		if _, err := Parse("test.toml", []byte(strings.Replace(threeSteps, change[0], change[1], 1))); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: %v, want %q", change[1], err, want)
 		}
+	}
+}
+
+func TestNamesWithControlCharactersAreRefusedAndValuesQuoted(t *testing.T) {
+	for _, name := range []string{"a\nb", "a\x1b[2J", "\u202e", "\x9b"} {
+		_, err := Overrides{}.With(Change{Set: Keys{"rule." + name + ".action": "drop"}}, "")
+		if err == nil || !printable.Is(err.Error()) {
+			t.Errorf("%q: %q", name, err)
+		}
+	}
+	if got := (Keys{"rule.a.session": "x\x1b[2J\ny"}).Pairs(); got[0] != `rule.a.session="x\x1b[2J\ny"` {
+		t.Errorf("%q", got)
+	}
+	if _, err := Parse("test.toml", []byte(twoSides+`"a\u001b" = 1`)); err == nil || !printable.Is(err.Error()) {
+		t.Errorf("%q", err)
 	}
 }
