@@ -42,21 +42,21 @@ func Main(m *testing.M) {
 		case errors.As(err, &failed):
 			os.Exit(max(failed.ExitCode(), 1))
 		default:
-			refusal = err // only the tests that need a lab fail
+			userNamespaceErr = err // only the tests that need a lab fail
 		}
 	}
 	os.Exit(m.Run())
 }
 
-// refusal is why Main has no user namespace.
-var refusal error
+// userNamespaceErr is why Main has no user namespace.
+var userNamespaceErr error
 
 func checkPrivilege() error {
 	switch {
 	case namespace.Privileged():
 		return tun.Available()
-	case refusal != nil:
-		return refusal
+	case userNamespaceErr != nil:
+		return userNamespaceErr
 	case namespace.IsRerun():
 		return errors.New("a user namespace gives no privileges here: " + namespace.UserNamespaceAdvice)
 	}

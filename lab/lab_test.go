@@ -21,7 +21,7 @@ import (
 
 func TestMain(m *testing.M) { lab.Main(m) }
 
-const patience = time.Minute
+const timeout = time.Minute
 
 func must(t testing.TB, err error) {
 	t.Helper()
@@ -30,8 +30,8 @@ func must(t testing.TB, err error) {
 	}
 }
 
-// tellCallers answers each line with the address that it came from.
-func tellCallers(t *testing.T, h *lab.Host) {
+// serveClientAddr answers each line with the address that it came from.
+func serveClientAddr(t *testing.T, h *lab.Host) {
 	listener, err := h.Listen("tcp", ":80")
 	must(t, err)
 	go func() {
@@ -46,9 +46,9 @@ func tellCallers(t *testing.T, h *lab.Host) {
 	}()
 }
 
-func ask(conn net.Conn) (seenAs string, err error) {
+func queryAddr(conn net.Conn) (seenAs string, err error) {
 	_, err = io.WriteString(conn, "?\n")
-	if err = errors.Join(err, conn.SetDeadline(time.Now().Add(patience))); err == nil {
+	if err = errors.Join(err, conn.SetDeadline(time.Now().Add(timeout))); err == nil {
 		_, err = fmt.Fscanln(conn, &seenAs)
 	}
 	return seenAs, err
@@ -58,7 +58,7 @@ func wantSeenAs(t *testing.T, from *lab.Host, network, to string, want netip.Add
 	t.Helper()
 	conn, err := from.DialContext(t.Context(), network, to)
 	must(t, err)
-	if got, err := ask(conn); err != nil || got != want.String() {
+	if got, err := queryAddr(conn); err != nil || got != want.String() {
 		t.Errorf("%s saw %q (%v), want %v", to, got, err, want)
 	}
 	return conn
@@ -87,7 +87,7 @@ func TestEachKindOfNodeShowsTheRightAddress(t *testing.T) {
 		server.address = "8.8.8.8"
 		phone.link.rate = "10mbit"`)
 	for _, name := range []string{"server", "bob", "carol", "dave", "phone"} {
-		tellCallers(t, l.Host(name))
+		serveClientAddr(t, l.Host(name))
 	}
 	alice, bob, carol, dave := l.Host("alice"), l.Host("bob"), l.Host("carol"), l.Host("dave")
 	if alice.Addr() != bob.Addr() {
@@ -120,7 +120,7 @@ func TestARoutersControls(t *testing.T) {
 	const delay = 25 * time.Millisecond
 	l := homeAndServer(t, lab.Node{Rate: 10 * qdisc.Mbit, Delay: delay, Keys: map[string]string{"rule.web.remote": "server", "rule.web.dscp": "AF21"}})
 	alice, home := l.Host("alice"), l.Router("home")
-	tellCallers(t, l.Host("server"))
+	serveClientAddr(t, l.Host("server"))
 	began := time.Now()
 	conn := wantSeenAs(t, alice, "tcp", "203.0.113.9:80", home.Addr())
 	if took := time.Since(began); took < 4*delay {
@@ -133,7 +133,7 @@ func TestARoutersControls(t *testing.T) {
 	if n := home.Reset(flows...); n != 1 {
 		t.Errorf("%d flows were reset", n)
 	}
-	if _, err := ask(conn); !errors.Is(err, syscall.ECONNRESET) && !errors.Is(err, syscall.EPIPE) {
+	if _, err := queryAddr(conn); !errors.Is(err, syscall.ECONNRESET) && !errors.Is(err, syscall.EPIPE) {
 		t.Errorf("after a reset: %v", err)
 	}
 	if n := home.Forget(home.Flows()...); len(home.Flows()) > 1 || n > 1 {
@@ -159,7 +159,7 @@ func TestTheFirstDatagramsArrive(t *testing.T) {
 	l := homeAndServer(t, lab.Node{})
 	server, err := l.Host("server").ListenPacket("udp", ":53")
 	must(t, err)
-	must(t, server.SetDeadline(time.Now().Add(patience)))
+	must(t, server.SetDeadline(time.Now().Add(timeout)))
 	for _, network := range []string{"udp4", "udp6"} {
 		conn, err := l.Host("alice").DialContext(t.Context(), network, "server:53")
 		must(t, err)
@@ -189,7 +189,7 @@ func isLocked(t *testing.T, path string) bool {
 func eventually(t *testing.T, what string, condition func() bool) {
 	t.Helper()
 	for began := time.Now(); !condition(); time.Sleep(5 * time.Millisecond) {
-		if time.Since(began) > patience {
+		if time.Since(began) > timeout {
 			t.Fatal("gave up waiting for", what)
 		}
 	}

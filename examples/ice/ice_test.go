@@ -21,7 +21,7 @@ const roleVariable = "ICE_ROLE"
 func TestMain(m *testing.M) {
 	if role := os.Getenv(roleVariable); role == "" {
 		lab.Main(m)
-	} else if err := bePeer(role == "left"); err != nil {
+	} else if err := runPeer(role == "left"); err != nil {
 		log.Fatal(err)
 	}
 }
@@ -56,7 +56,7 @@ func TestPeersConnectDirectlyWhereTheoryAllows(t *testing.T) {
 		for b := range kinds {
 			left, right := startPeer(t, l, "left", a), startPeer(t, l, "right", b)
 			pairs.Go(func() {
-				path, err := introduce(left, right)
+				path, err := exchangeOffers(left, right)
 				if t.Logf("%s and %s: %s", a, b, path); err != nil || strings.Contains(path, "relay") != needsRelay(a, b) {
 					t.Errorf("%s and %s: want a relay: %v; %v", a, b, needsRelay(a, b), err)
 				}
@@ -92,8 +92,8 @@ func startPeer(t *testing.T, l *lab.Lab, side, kind string) peer {
 	return peer{in, bufio.NewReader(out)}
 }
 
-// introduce is the signalling server.
-func introduce(left, right peer) (path string, err error) {
+// exchangeOffers is the signalling server.
+func exchangeOffers(left, right peer) (path string, err error) {
 	line := func(p peer) string {
 		text, readErr := p.ReadString('\n')
 		err = errors.Join(err, readErr)

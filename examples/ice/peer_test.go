@@ -18,9 +18,9 @@ type offer struct {
 	Candidates     []string
 }
 
-// bePeer knows nothing of the lab. It prints its offer, reads the other's, exchanges
+// runPeer knows nothing of the lab. It prints its offer, reads the other's, exchanges
 // datagrams with it, and prints the pair of candidates that it uses.
-func bePeer(controls bool) error {
+func runPeer(controls bool) error {
 	turn := &stun.URI{Scheme: stun.SchemeTypeTURN, Host: "turn", Port: 3478, Proto: stun.ProtoTypeUDP, Username: "user", Password: "secret"}
 	agent, err := ice.NewAgentWithOptions(
 		ice.WithUrls([]*stun.URI{{Scheme: stun.SchemeTypeSTUN, Host: turn.Host, Port: turn.Port, Proto: turn.Proto}, turn}),

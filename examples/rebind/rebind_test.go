@@ -28,11 +28,11 @@ func TestAQUICConnectionSurvivesARebind(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
 
-	borrowed := httptest.NewTLSServer(nil) // for its certificate
-	borrowed.Close()
+	certSource := httptest.NewTLSServer(nil) // for its certificate
+	certSource.Close()
 	serverSocket, err := l.Host("server").ListenPacket("udp4", ":443")
 	must(err)
-	listener, err := quic.Listen(serverSocket, &tls.Config{Certificates: borrowed.TLS.Certificates, NextProtos: []string{"echo"}}, nil)
+	listener, err := quic.Listen(serverSocket, &tls.Config{Certificates: certSource.TLS.Certificates, NextProtos: []string{"echo"}}, nil)
 	must(err)
 	clientSocket, err := l.Host("alice").ListenPacket("udp4", ":0")
 	must(err)
@@ -63,7 +63,7 @@ func TestAQUICConnectionSurvivesARebind(t *testing.T) {
 	if n := home.Rebind(home.Flows()...); n != 1 {
 		t.Fatalf("%d flows were rebound", n)
 	}
-	if after, lent := echoFromPort(), int(home.Flows()[0].WANPort); after == before || after != lent {
-		t.Errorf("the server saw port %d and then %d, and the NAT lends %d", before, after, lent)
+	if after, mapped := echoFromPort(), int(home.Flows()[0].WANPort); after == before || after != mapped {
+		t.Errorf("the server saw port %d and then %d, and the NAT maps %d", before, after, mapped)
 	}
 }

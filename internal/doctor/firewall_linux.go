@@ -14,8 +14,8 @@ import (
 	"qrouter/nat"
 )
 
-// trial is a packet that has to pass, and the rule that would let it.
-type trial struct {
+// probe is a packet that has to pass, and the rule that would let it.
+type probe struct {
 	firewall.Packet
 	// lan has its source, or its reply's destination. If it is missing, the packet has the address.
 	lan           netip.Prefix
@@ -23,25 +23,25 @@ type trial struct {
 	nft, iptables string
 }
 
-// forAll reports whether three hosts of the LAN meet the same fate: to bar some is the owner's choice.
-func (t trial) forAll(meets func(firewall.Packet) (firewall.Chain, bool)) (chain firewall.Chain, met bool) {
-	host := t.lan.Masked().Addr()
+// forAllHosts reports whether three hosts of the LAN meet the same fate: to bar some is the owner's choice.
+func (pr probe) forAllHosts(applies func(firewall.Packet) (firewall.Chain, bool)) (chain firewall.Chain, matched bool) {
+	host := pr.lan.Masked().Addr()
 	for _, step := range []int{2, 50, 100} {
 		for range step {
-			if t.lan.Contains(host.Next()) {
+			if pr.lan.Contains(host.Next()) {
 				host = host.Next()
 			}
 		}
-		if t.lan.IsValid() && t.Reply {
-			t.Dst = netip.AddrPortFrom(host, 0)
-		} else if t.lan.IsValid() {
-			t.Src = netip.AddrPortFrom(host, 0)
+		if pr.lan.IsValid() && pr.Reply {
+			pr.Dst = netip.AddrPortFrom(host, 0)
+		} else if pr.lan.IsValid() {
+			pr.Src = netip.AddrPortFrom(host, 0)
 		}
-		if chain, met = meets(t.Packet); !met {
+		if chain, matched = applies(pr.Packet); !matched {
 			break
 		}
 	}
-	return chain, met
+	return chain, matched
 }
 
 // servers stand for the Internet. Nothing is sent to them. Firewalls often drop the addresses that are meant for examples.
@@ -58,18 +58,18 @@ func (e *examination) checkFirewall() {
 		if len(connection) == 0 {
 			continue
 		}
-		if t := connection[0]; e.way == config.Wire && t.lan.Addr().Is4() && e.cfg.Router.NAT.Address.IsValid() {
-			if chain, translated := t.forAll(rules.Translates); translated {
-				e.find("firewall", fmt.Sprintf("the host's firewall masquerades %s, so all its hosts get one share", t.what),
+		if pr := connection[0]; e.way == config.Wire && pr.lan.Addr().Is4() && e.cfg.Router.NAT.Address.IsValid() {
+			if chain, translated := pr.forAllHosts(rules.Translates); translated {
+				e.find("firewall", fmt.Sprintf("the host's firewall masquerades %s, so all its hosts get one share", pr.what),
 					fmt.Sprintf("qrouter translates by itself: remove that rule from chain %s of table %s %s", chain.Name, chain.Family, chain.Table))
 			}
 		}
 		var fixes []string
 		var first firewall.Chain
-		for _, t := range connection {
-			if chain, dropped := t.forAll(rules.Drops); dropped {
+		for _, pr := range connection {
+			if chain, dropped := pr.forAllHosts(rules.Drops); dropped {
 				first = cmp.Or(first, chain)
-				for _, command := range t.fixes(chain) {
+				for _, command := range pr.fixes(chain) {
 					if !slices.Contains(fixes, command) {
 						fixes = append(fixes, command)
 					}
@@ -83,17 +83,17 @@ func (e *examination) checkFirewall() {
 	}
 	switch {
 	case len(e.results) > before:
-	case rules.Unread:
+	case rules.LegacyUnread:
 		e.fine("firewall", "nftables lets the LANs through; iptables-legacy's rules cannot be read")
 	default:
 		e.fine("firewall", "it lets the LANs through")
 	}
 }
 
-func (t trial) fixes(c firewall.Chain) (commands []string) {
-	matches, format := t.iptables, c.Program+" -I FORWARD %s -j ACCEPT"
+func (pr probe) fixes(c firewall.Chain) (commands []string) {
+	matches, format := pr.iptables, c.Program+" -I FORWARD %s -j ACCEPT"
 	if c.Program == "nft" {
-		matches, format = t.nft, fmt.Sprintf("nft insert rule %s %s %s %%s accept", c.Family, c.Table, c.Name)
+		matches, format = pr.nft, fmt.Sprintf("nft insert rule %s %s %s %%s accept", c.Family, c.Table, c.Name)
 	}
 	for match := range strings.SplitSeq(matches, "\n") {
 		commands = append(commands, fmt.Sprintf(format, match))
@@ -102,7 +102,7 @@ func (t trial) fixes(c firewall.Chain) (commands []string) {
 }
 
 // connections returns the packets of each that the firewall will see.
-func (e *examination) connections() (all [][]trial) {
+func (e *examination) connections() (all [][]probe) {
 	for i, lan := range e.now.Sides {
 		if i == 0 || e.way == config.Wire && (e.Names[i] == "" || e.Names[0] == "") { // the host's own side has no name
 			continue
@@ -113,48 +113,48 @@ func (e *examination) connections() (all [][]trial) {
 			}
 			p := firewall.Packet{In: e.Names[i], Out: e.Names[0], Dst: servers[version], IPv6: version == 1, Proto: unix.IPPROTO_TCP}
 			what := fmt.Sprintf("%s traffic from %s to %s", []string{"IPv4", "IPv6"}[version], e.Name(i), e.Name(0))
-			all = append(all, e.trials(i, trial{p, subnet, what, fmt.Sprintf("iifname %s oifname %s", p.In, p.Out), fmt.Sprintf("-i %s -o %s", p.In, p.Out)}))
+			all = append(all, e.probes(i, probe{p, subnet, what, fmt.Sprintf("iifname %s oifname %s", p.In, p.Out), fmt.Sprintf("-i %s -o %s", p.In, p.Out)}))
 		}
 		for _, f := range e.cfg.Router.NAT.Forwards {
 			if e.way == config.Wire && slices.ContainsFunc(lan.Routes, func(network netip.Prefix) bool { return network.Contains(f.To.Addr()) }) {
-				all = append(all, e.forwardTrials(i, f))
+				all = append(all, e.forwardProbes(i, f))
 			}
 		}
 	}
 	return all
 }
 
-func (e *examination) forwardTrials(lan int, f nat.Forward) []trial {
+func (e *examination) forwardProbes(lan int, f nat.Forward) []probe {
 	p := firewall.Packet{In: e.Names[0], Out: e.Names[lan], Dst: f.To, Proto: uint8(f.Proto)}
 	ports := fmt.Sprint(f.To.Port())
 	if more := f.Ports.Last - f.Ports.First; more > 0 {
 		ports += fmt.Sprint("-", f.To.Port()+more)
 	}
-	return e.trials(lan, trial{p, netip.Prefix{}, fmt.Sprintf("the forward of %v %v to %v", f.Proto, f.Ports, f.To.Addr()),
+	return e.probes(lan, probe{p, netip.Prefix{}, fmt.Sprintf("the forward of %v %v to %v", f.Proto, f.Ports, f.To.Addr()),
 		fmt.Sprintf("ip daddr %v %v dport %s", f.To.Addr(), f.Proto, ports), fmt.Sprintf("-d %v -p %v --dport %s", f.To.Addr(), f.Proto, strings.Replace(ports, "-", ":", 1))})
 }
 
-// trials returns a connection's first packet and its reply. By routes each crosses the firewall twice.
-func (e *examination) trials(lan int, first trial) (trials []trial) {
+// probes returns a connection's first packet and its reply. By routes each crosses the firewall twice.
+func (e *examination) probes(lan int, first probe) (probes []probe) {
 	reply := first
 	reply.In, reply.Out, reply.Src, reply.Dst, reply.Reply = first.Out, first.In, first.Dst, first.Src, true
 	reply.nft, reply.iptables = "ct state established,related", "-m conntrack --ctstate ESTABLISHED,RELATED"
 	if e.way == config.Wire {
-		return []trial{first, reply}
+		return []probe{first, reply}
 	}
 	const ours = config.StandInPrefix
-	add := func(t trial, in, out string) {
-		t.In, t.Out, t.nft, t.iptables = in, out, `iifname '"`+ours+`*"'`+"\n"+`oifname '"`+ours+`*"'`, "-i "+ours+"+\n-o "+ours+"+"
+	add := func(pr probe, in, out string) {
+		pr.In, pr.Out, pr.nft, pr.iptables = in, out, `iifname '"`+ours+`*"'`+"\n"+`oifname '"`+ours+`*"'`, "-i "+ours+"+\n-o "+ours+"+"
 		if in == config.StandInName(0) || out == config.StandInName(0) {
-			t.lan = netip.Prefix{} // it may be translated there
+			pr.lan = netip.Prefix{} // it may be translated there
 		}
 		if in != "" && out != "" {
-			trials = append(trials, t)
+			probes = append(probes, pr)
 		}
 	}
 	add(first, e.Names[lan], config.StandInName(lan))
 	add(first, config.StandInName(0), e.Names[0])
 	add(reply, e.Names[0], config.StandInName(0))
 	add(reply, config.StandInName(lan), e.Names[lan])
-	return trials
+	return probes
 }

@@ -29,7 +29,7 @@ type childSetup struct {
 // The parent-death signal is a property of the first thread, which must
 // therefore be the one that becomes the command. Only init is sure to run on it.
 func init() {
-	if os.Getenv(setupVariable)+os.Getenv(keeperVariable)+os.Getenv(labVariable) != "" {
+	if os.Getenv(setupVariable)+os.Getenv(resolvWatcherVariable)+os.Getenv(labVariable) != "" {
 		runtime.LockOSThread()
 	}
 }
@@ -39,8 +39,8 @@ func Init() {
 	if stage := os.Getenv(labVariable); stage != "" {
 		os.Exit(runLabStage(stage))
 	}
-	if text := os.Getenv(keeperVariable); text != "" {
-		keep(text)
+	if text := os.Getenv(resolvWatcherVariable); text != "" {
+		watchResolvConf(text)
 		os.Exit(0)
 	}
 	encoded := os.Getenv(setupVariable)
@@ -56,7 +56,7 @@ func Init() {
 		_, _ = unix.Write(setup.Socket, []byte(err.Error())) // the parent reports it, or its absence
 		os.Exit(FailureCode)
 	}
-	namespace.Become(os.Args, append(os.Environ(), setup.Env...))
+	namespace.Exec(os.Args, append(os.Environ(), setup.Env...))
 }
 
 func prepare(setup childSetup) error {
@@ -86,10 +86,10 @@ func prepare(setup childSetup) error {
 			return fmt.Errorf("--localhost: %w", err)
 		}
 	}
-	keeper := 0
+	watcherPID := 0
 	if setup.ResolvConf != "" {
-		if err = namespace.Cover(resolvConf, setup.ResolvConf); err == nil {
-			keeper, err = startKeeper(setup.ResolvConf)
+		if err = namespace.MountText(resolvConf, setup.ResolvConf); err == nil {
+			watcherPID, err = startResolvWatcher(setup.ResolvConf)
 		}
 		if err != nil {
 			return fmt.Errorf("give the command its own %s: %w", resolvConf, err)
@@ -98,7 +98,7 @@ func prepare(setup childSetup) error {
 	if err := dropInheritedCapabilities(); err != nil {
 		return fmt.Errorf("drop capabilities: %w", err)
 	}
-	return unix.Sendmsg(setup.Socket, fmt.Append(nil, keeper), unix.UnixRights(device.Fd()), nil, 0)
+	return unix.Sendmsg(setup.Socket, fmt.Append(nil, watcherPID), unix.UnixRights(device.Fd()), nil, 0)
 }
 
 // dropInheritedCapabilities also clears the ambient ones, which must be inheritable.

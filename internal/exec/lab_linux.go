@@ -27,7 +27,7 @@ import (
 // labVariable marks the two inner processes. It holds the stage's letter and the pipe's descriptor.
 const labVariable = "QROUTER_LAB_STAGE"
 
-const firstStage, hostStage = "1", "h"
+const initStage, hostStage = "1", "h"
 
 // Lab runs a command, or else a shell, beside the network of a file. It returns as Run does.
 func Lab(path string, args []string) (code int, err error) {
@@ -46,13 +46,13 @@ func Lab(path string, args []string) (code int, err error) {
 	if _, err := unix.FcntlInt(pipe.Fd(), unix.F_SETFD, 0); err != nil {
 		return FailureCode, err
 	}
-	cmd := selfCommand(append([]string{"qrouter-lab", path}, args...), fmt.Sprint(labVariable, "=", firstStage, pipe.Fd()))
+	cmd := selfCommand(append([]string{"qrouter-lab", path}, args...), fmt.Sprint(labVariable, "=", initStage, pipe.Fd()))
 	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: unix.CLONE_NEWNET | unix.CLONE_NEWNS | unix.CLONE_NEWPID}
 	if !namespace.Privileged() {
-		namespace.AsOwnRoot(cmd.SysProcAttr)
+		namespace.InUserNamespace(cmd.SysProcAttr)
 	}
 	if inForeground() {
-		defer takeTerminalBack()
+		defer restoreForeground()
 	}
 	signals := catchSignals()
 	if err := cmd.Start(); err != nil {
@@ -61,8 +61,8 @@ func Lab(path string, args []string) (code int, err error) {
 	return supervise(cmd, signals, func(s os.Signal) { _, _ = down.Write([]byte{byte(s.(syscall.Signal))}) }) // fails if it has just ended
 }
 
-// takeTerminalBack is for a shell inside, which cannot name this process to return the terminal to.
-func takeTerminalBack() {
+// restoreForeground is for a shell inside, which cannot name this process to return the terminal to.
+func restoreForeground() {
 	terminal, err := os.Open("/dev/tty")
 	if err != nil {
 		return
@@ -79,8 +79,8 @@ func runLabStage(stage string) int {
 	catchSignals() // and leave them: the terminal and the pipe bring the command its own
 	fd, err := strconv.Atoi(stage[1:])
 	code := FailureCode
-	if err = errors.Join(err, os.Unsetenv(labVariable)); err == nil && stage[:1] == firstStage {
-		code, err = beFirst(fd)
+	if err = errors.Join(err, os.Unsetenv(labVariable)); err == nil && stage[:1] == initStage {
+		code, err = runInit(fd)
 	} else if err == nil {
 		unix.CloseOnExec(fd)
 		code, err = hostLab(os.Args[1], os.Args[2:], os.NewFile(uintptr(fd), "signals"))
@@ -92,7 +92,7 @@ func runLabStage(stage string) int {
 	return code
 }
 
-func beFirst(pipe int) (code int, err error) {
+func runInit(pipe int) (code int, err error) {
 	host := selfCommand(os.Args, fmt.Sprint(labVariable, "=", hostStage, pipe))
 	// Go passes no parent-death signal into a new process namespace. If it is too late for one, the pipe has ended.
 	if err := errors.Join(unix.Prctl(unix.PR_SET_PDEATHSIG, uintptr(unix.SIGKILL), 0, 0, 0), host.Start()); err != nil {
@@ -108,8 +108,8 @@ func beFirst(pipe int) (code int, err error) {
 	}
 }
 
-// passSignals ends the lab if the process outside has died.
-func passSignals(pipe io.Reader, to *exec.Cmd) {
+// relaySignals ends the lab if the process outside has died.
+func relaySignals(pipe io.Reader, to *exec.Cmd) {
 	for number := make([]byte, 1); ; {
 		if _, err := pipe.Read(number); err != nil {
 			os.Exit(FailureCode)

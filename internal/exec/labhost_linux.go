@@ -35,7 +35,7 @@ func hostLab(path string, args []string, signals io.Reader) (code int, err error
 	}
 	plan, err := config.LoadNetwork(path, namespace.HasIPv6())
 	if err == nil {
-		err = errors.Join(makeMountsOwn(), os.Setenv(insideVariable, path))
+		err = errors.Join(mountPrivateRun(), os.Setenv(insideVariable, path))
 	}
 	if err != nil {
 		return FailureCode, err
@@ -50,7 +50,7 @@ func hostLab(path string, args []string, signals io.Reader) (code int, err error
 		return FailureCode, err
 	}
 	defer func() { err = errors.Join(err, lab.Close()) }()
-	if err := errors.Join(lab.CoverNames(), nameHosts(lab)); err != nil {
+	if err := errors.Join(lab.MountResolverFiles(), bindNamespaces(lab)); err != nil {
 		return FailureCode, err
 	}
 	if err := errors.Join(lab.Launch(func(host, line string) { fmt.Fprintf(os.Stderr, "%s| %s\n", host, line) }), lab.Start()); err != nil {
@@ -58,9 +58,9 @@ func hostLab(path string, args []string, signals io.Reader) (code int, err error
 	}
 	cmd := commandOrShell(plan, args)
 	if err := cmd.Start(); err != nil {
-		return namespace.NotRun(cmd.Args[0], err)
+		return namespace.StartError(cmd.Args[0], err)
 	}
-	go passSignals(signals, cmd)
+	go relaySignals(signals, cmd)
 	go func() {
 		<-lab.Done()
 		_ = cmd.Process.Kill() // a router has failed, unless the command has ended
@@ -84,35 +84,35 @@ func commandOrShell(plan *config.Network, args []string) *exec.Cmd {
 	return cmd
 }
 
-// hidden are the entries of /run that the lab has its own of, or that would look names up outside.
-var hidden = []string{"netns", "qrouter", "nscd", "systemd", "dbus", "avahi-daemon"}
+// hiddenRunEntries are the entries of /run that the lab has its own of, or that would look names up outside.
+var hiddenRunEntries = []string{"netns", "qrouter", "nscd", "systemd", "dbus", "avahi-daemon"}
 
-// makeMountsOwn gives the lab a /run in which it may write, with the directories and files of the machine's.
-func makeMountsOwn() error {
-	if err := namespace.KeepMountsInside(); err != nil {
+// mountPrivateRun gives the lab a /run in which it may write, with the directories and files of the machine's.
+func mountPrivateRun() error {
+	if err := namespace.StopMountPropagation(); err != nil {
 		return fmt.Errorf("cannot change the lab's mounts (%w): %s", err, namespace.UserNamespaceAdvice)
 	}
 	_ = unix.Mount("proc", "/proc", "proc", 0, "") // where a container forbids it, ps shows the ids outside
-	namespace.ShowOwnDevices()
-	machines, err := os.Open("/run")
+	namespace.MountSysfs()
+	hostRun, err := os.Open("/run")
 	if err != nil {
 		return err
 	}
-	defer func() { _ = machines.Close() }() // only read
-	entries, err := machines.ReadDir(0)
+	defer func() { _ = hostRun.Close() }() // only read
+	entries, err := hostRun.ReadDir(0)
 	if err = errors.Join(err, unix.Mount("tmpfs", "/run", "tmpfs", 0, "mode=755"), os.Mkdir(namesDir, 0o755)); err != nil {
 		return fmt.Errorf("give the lab its own /run: %w", err)
 	}
 	for _, entry := range entries {
-		if !slices.Contains(hidden, entry.Name()) {
+		if !slices.Contains(hiddenRunEntries, entry.Name()) {
 			// The lab can do without one that has gone, or that is not ours to see.
-			_ = carryOver(entry, fmt.Sprintf("/proc/self/fd/%d/%s", machines.Fd(), entry.Name()), "/run/"+entry.Name())
+			_ = bindEntry(entry, fmt.Sprintf("/proc/self/fd/%d/%s", hostRun.Fd(), entry.Name()), "/run/"+entry.Name())
 		}
 	}
 	return nil
 }
 
-func carryOver(entry fs.DirEntry, from, to string) error {
+func bindEntry(entry fs.DirEntry, from, to string) error {
 	switch entry.Type() {
 	case fs.ModeSymlink:
 		target, err := os.Readlink(from)
@@ -129,7 +129,7 @@ func bindFile(from, to string) error {
 	return errors.Join(os.WriteFile(to, nil, 0o444), unix.Mount(from, to, "", unix.MS_BIND, ""))
 }
 
-func nameHosts(lab *network.Network) error {
+func bindNamespaces(lab *network.Network) error {
 	for _, node := range lab.Nodes {
 		if node.Space != nil {
 			if err := bindFile(node.Space.Path(), filepath.Join(namesDir, node.Name)); err != nil {

@@ -41,7 +41,7 @@ func routeLocalhost(device config.Device, ports []uint16) error {
 }
 
 // divert puts rules before the one for local addresses.
-func divert(family int, to *net.IPNet, ports []uint16, lead func(*netlink.Rule)) error {
+func divert(family int, to *net.IPNet, ports []uint16, setAction func(*netlink.Rule)) error {
 	newRule := func(priority, table int) *netlink.Rule {
 		rule := netlink.NewRule()
 		rule.Family, rule.Priority, rule.Table = family, priority, table
@@ -50,7 +50,7 @@ func divert(family int, to *net.IPNet, ports []uint16, lead func(*netlink.Rule))
 	for _, port := range ports {
 		rule := newRule(1, 0)
 		rule.Dst, rule.Dport = to, netlink.NewRulePortRange(port, port)
-		lead(rule)
+		setAction(rule)
 		if err := netlink.RuleAdd(rule); err != nil && !errors.Is(err, unix.EEXIST) {
 			return fmt.Errorf("port %d: %w", port, err)
 		}

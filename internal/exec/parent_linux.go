@@ -21,13 +21,13 @@ import (
 // child is the command's process, and what it has handed back.
 type child struct {
 	*exec.Cmd
-	tunFd  int
-	keeper int // a process id, or 0
+	tunFd      int
+	watcherPID int // a process id, or 0
 }
 
 func (c *child) endKeeper() {
-	if c.keeper > 0 && unix.Kill(c.keeper, unix.SIGKILL) == nil {
-		_, _ = unix.Wait4(c.keeper, nil, 0, nil) // how it ended is known
+	if c.watcherPID > 0 && unix.Kill(c.watcherPID, unix.SIGKILL) == nil {
+		_, _ = unix.Wait4(c.watcherPID, nil, 0, nil) // how it ended is known
 	}
 }
 
@@ -91,7 +91,7 @@ func (c *child) receiveDevice(socket int) error {
 	if messages, _ := unix.ParseSocketControlMessage(rights[:controlLen]); len(messages) == 1 {
 		if fds, _ := unix.ParseUnixRights(&messages[0]); len(fds) == 1 {
 			c.tunFd = fds[0]
-			c.keeper, err = strconv.Atoi(string(text[:n]))
+			c.watcherPID, err = strconv.Atoi(string(text[:n]))
 			return err
 		}
 	}
@@ -102,12 +102,12 @@ func (c *child) receiveDevice(socket int) error {
 }
 
 var (
-	ending    = []os.Signal{unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM}
-	forwarded = append([]os.Signal{unix.SIGUSR1, unix.SIGUSR2, unix.SIGALRM, unix.SIGWINCH, unix.SIGCONT}, ending...)
-	keyboard  = []os.Signal{unix.SIGINT, unix.SIGQUIT, unix.SIGWINCH}
+	terminating = []os.Signal{unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM}
+	forwarded   = append([]os.Signal{unix.SIGUSR1, unix.SIGUSR2, unix.SIGALRM, unix.SIGWINCH, unix.SIGCONT}, terminating...)
+	keyboard    = []os.Signal{unix.SIGINT, unix.SIGQUIT, unix.SIGWINCH}
 )
 
-func ends(s os.Signal) bool { return slices.Contains(ending, s) }
+func ends(s os.Signal) bool { return slices.Contains(terminating, s) }
 
 // catchSignals leaves ignored signals alone, so that the command inherits that, as under nohup.
 func catchSignals() <-chan os.Signal {

@@ -13,7 +13,7 @@ const (
 
 // aliasResolvers gives each name server that the command could not reach an
 // address that it can, from first on. It returns no text if none needs one.
-func aliasResolvers(text string, first netip.Addr) (mended string, aliases map[netip.Addr]netip.Addr) {
+func aliasResolvers(text string, first netip.Addr) (rewritten string, aliases map[netip.Addr]netip.Addr) {
 	if text == "" {
 		return "", nil
 	}

@@ -16,8 +16,8 @@ import (
 // An exec.Cmd may be started from any thread, so it cannot inherit a host's namespace.
 // It starts this program again, under one of these names, and init takes over.
 const (
-	enterName  = "qrouter-lab-enter"
-	reaperName = "qrouter-lab-reaper"
+	enterName   = "qrouter-lab-enter"
+	cleanerName = "qrouter-lab-cleaner"
 )
 
 func init() {
@@ -26,36 +26,36 @@ func init() {
 		err := Enter(args[1], args[2], args[3], args[4:])
 		fmt.Fprintln(os.Stderr, "qrouter:", err)
 		os.Exit(namespace.FailureCode)
-	case len(args) == 3 && args[0] == reaperName:
-		reap(args[1], args[2])
+	case len(args) == 3 && args[0] == cleanerName:
+		runCleaner(args[1], args[2])
 		os.Exit(0)
 	}
 }
 
 // Enter makes this process a command in a host, and returns only if it cannot. hostsPath may be empty.
-func Enter(name, spacePath, hostsPath string, args []string) error {
+func Enter(name, nsPath, hostsPath string, args []string) error {
 	runtime.LockOSThread()
-	space, err := netns.GetFromPath(spacePath)
+	ns, err := netns.GetFromPath(nsPath)
 	if err == nil {
-		err = netns.Set(space)
+		err = netns.Set(ns)
 	}
 	if err == nil {
 		err = unix.Unshare(unix.CLONE_NEWNS | unix.CLONE_NEWUTS)
 	}
 	if err == nil {
-		err = errors.Join(namespace.KeepMountsInside(), unix.Sethostname([]byte(name)))
+		err = errors.Join(namespace.StopMountPropagation(), unix.Sethostname([]byte(name)))
 	}
 	if err == nil && hostsPath != "" {
 		var hosts []byte
 		if hosts, err = os.ReadFile(hostsPath); err == nil {
-			err = coverNames(string(hosts))
+			err = mountResolverFiles(string(hosts))
 		}
 	}
 	if err != nil {
 		return fmt.Errorf("enter host %s: %w", name, err)
 	}
-	namespace.ShowOwnDevices()
-	namespace.Become(args, os.Environ())
+	namespace.MountSysfs()
+	namespace.Exec(args, os.Environ())
 	return nil
 }
 

@@ -71,9 +71,9 @@ func (node *Node) configure() error {
 	})
 }
 
-func (node *Node) await() error {
+func (node *Node) waitUntilUp() error {
 	return node.Space.Do(func() error {
-		return await(HostDevice, func() (bool, error) {
+		return waitFor(HostDevice, func() (bool, error) {
 			link, err := netlink.LinkByName(HostDevice)
 			if err != nil || link.Attrs().OperState != netlink.OperUp && node.Config == nil {
 				return false, err

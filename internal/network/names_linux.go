@@ -48,17 +48,17 @@ func memoryFile(text string) (*os.File, error) {
 	return file, err
 }
 
-// CoverNames makes the lab's names, and no others, resolve in this mount namespace.
-func (n *Network) CoverNames() error { return coverNames(hostsText(n.Plan)) }
+// MountResolverFiles makes the lab's names, and no others, resolve in this mount namespace.
+func (n *Network) MountResolverFiles() error { return mountResolverFiles(hostsText(n.Plan)) }
 
-func coverNames(hosts string) error {
+func mountResolverFiles(hosts string) error {
 	for path, text := range map[string]string{
 		"/etc/hosts":       hosts,
 		"/etc/host.conf":   "multi on\n",
 		"/etc/resolv.conf": "nameserver 127.0.0.1\n",         // which refuses at once
 		"/etc/gai.conf":    "precedence ::ffff:0:0/96 100\n", // glibc would take IPv6, past the NAT
 	} {
-		if err := namespace.Cover(path, text); err != nil && (path == "/etc/hosts" || !errors.Is(err, fs.ErrNotExist)) {
+		if err := namespace.MountText(path, text); err != nil && (path == "/etc/hosts" || !errors.Is(err, fs.ErrNotExist)) {
 			return fmt.Errorf("give the lab its own %s: %w", path, err)
 		}
 	}

@@ -30,7 +30,7 @@ func (n *Network) wire() (err error) {
 	if err := n.Switch.Do(n.buildSwitch); err != nil {
 		return err
 	}
-	for _, step := range []func(*Node) error{(*Node).configure, (*Node).await} {
+	for _, step := range []func(*Node) error{(*Node).configure, (*Node).waitUntilUp} {
 		for _, node := range n.Nodes {
 			if !node.IsRouter {
 				if err := step(node); err != nil {
@@ -39,7 +39,7 @@ func (n *Network) wire() (err error) {
 			}
 		}
 	}
-	return n.Switch.Do(func() error { return await("the switch's ports", portsAreUp) })
+	return n.Switch.Do(func() error { return waitFor("the switch's ports", portsAreUp) })
 }
 
 func (n *Network) buildSwitch() error {
@@ -61,13 +61,13 @@ func (n *Network) buildSwitch() error {
 			return node.Name + suffix
 		}
 		if node.Config == nil {
-			err = node.addCable(name(""), bridges[node.Behind])
+			err = node.addVeth(name(""), bridges[node.Behind])
 		} else {
-			err = node.addPort(0, name(""), bridges[node.Behind], node.wanStation())
+			err = node.addTAP(0, name(""), bridges[node.Behind], node.wanEndpoint())
 		}
 		if err == nil && node.IsRouter {
 			if bridges[node.Node], err = addBridge(name(".br")); err == nil {
-				err = node.addPort(1, name(".lan"), bridges[node.Node], node.lanStation())
+				err = node.addTAP(1, name(".lan"), bridges[node.Node], node.lanEndpoint())
 			}
 		}
 		if err != nil {
@@ -93,13 +93,13 @@ func addLink(link netlink.Link) error {
 	return nil
 }
 
-func (node *Node) addCable(name string, bridge int) error {
+func (node *Node) addVeth(name string, bridge int) error {
 	veth := netlink.NewVeth(netlink.LinkAttrs{Name: name, MasterIndex: bridge, Flags: net.FlagUp, MTU: node.MTU, TxQLen: -1, NumTxQueues: 1, NumRxQueues: 1})
 	veth.PeerName, veth.PeerNamespace = HostDevice, netlink.NsFd(node.Space.Fd())
 	return addLink(veth)
 }
 
-func (node *Node) addPort(side int, name string, bridge int, s tun.Station) error {
+func (node *Node) addTAP(side int, name string, bridge int, s tun.Endpoint) error {
 	device, err := tun.OpenTAP(name, s)
 	if err != nil {
 		return err
@@ -119,9 +119,9 @@ func addressesOf(prefixes []netip.Prefix) (addresses []netip.Addr) {
 	return addresses
 }
 
-// wanStation takes every address for a neighbour on the public network, so that needs no routes.
-func (node *Node) wanStation() tun.Station {
-	return tun.Station{Own: addressesOf(node.Addresses), Behind: node.Reached(node.network.Plan.Nodes), Multicast: node.Config.Router.Multicast.Enabled || !node.IsRouter, NextHop: func(to netip.Addr) netip.Addr {
+// wanEndpoint takes every address for a neighbour on the public network, so that needs no routes.
+func (node *Node) wanEndpoint() tun.Endpoint {
+	return tun.Endpoint{Addrs: addressesOf(node.Addresses), Proxied: node.Reached(node.network.Plan.Nodes), Multicast: node.Config.Router.Multicast.Enabled || !node.IsRouter, NextHop: func(to netip.Addr) netip.Addr {
 		if node.Behind != nil {
 			for _, gateway := range node.Behind.LAN {
 				if gateway.Addr().Is4() == to.Is4() && !gateway.Contains(to) {
@@ -133,8 +133,8 @@ func (node *Node) wanStation() tun.Station {
 	}}
 }
 
-func (node *Node) lanStation() tun.Station {
-	return tun.Station{Own: addressesOf(node.LAN), Multicast: node.Config.Router.Multicast.Enabled, NextHop: func(to netip.Addr) netip.Addr {
+func (node *Node) lanEndpoint() tun.Endpoint {
+	return tun.Endpoint{Addrs: addressesOf(node.LAN), Multicast: node.Config.Router.Multicast.Enabled, NextHop: func(to netip.Addr) netip.Addr {
 		hop, longest := to, -1
 		for network, via := range node.Config.NextHops {
 			if network.Bits() > longest && network.Contains(to) {
@@ -158,13 +158,13 @@ func portsAreUp() (bool, error) {
 	return true, err
 }
 
-// await is for what the kernel finishes in the background.
-func await(what string, ready func() (bool, error)) error {
-	const patience = 30 * time.Second
-	for began := time.Now(); time.Since(began) < patience; time.Sleep(time.Millisecond) {
+// waitFor is for what the kernel finishes in the background.
+func waitFor(what string, ready func() (bool, error)) error {
+	const timeout = 30 * time.Second
+	for began := time.Now(); time.Since(began) < timeout; time.Sleep(time.Millisecond) {
 		if done, err := ready(); done || err != nil {
 			return err
 		}
 	}
-	return fmt.Errorf("%s did not come up in %v", what, patience)
+	return fmt.Errorf("%s did not come up in %v", what, timeout)
 }

@@ -23,11 +23,11 @@ import (
 	"qrouter/router"
 )
 
-// standIns matches the devices of routes, one by one or with a wildcard.
-var standIns = regexp.MustCompile(config.StandInPrefix + `(\x00|\+|wan|lan)`)
+// routesDevices matches the devices of routes, one by one or with a wildcard.
+var routesDevices = regexp.MustCompile(config.StandInPrefix + `(\x00|\+|wan|lan)`)
 
 // Choose returns the way for a gateway's config, and why.
-func Choose(cfg *config.Config) (way config.AttachMode, why string, err error) {
+func Choose(cfg *config.Config) (mode config.AttachMode, why string, err error) {
 	if cfg.Attach == config.AttachRoutes {
 		return config.Routes, "the config asks for it, or has a TUN side", nil
 	}
@@ -39,20 +39,20 @@ func Choose(cfg *config.Config) (way config.AttachMode, why string, err error) {
 	if err != nil {
 		return 0, "", err
 	}
-	switch obstacle := wire.Probe(s, sides.Names...); {
-	case obstacle != nil && cfg.Attach == config.AttachWire:
-		return 0, "", fmt.Errorf(`there can be no wire: %w; or set wan.attach = "routes"`, obstacle)
-	case obstacle != nil:
-		return config.Routes, "there can be no wire: " + obstacle.Error(), nil //nolint:nilerr // routes need none
+	switch probeErr := wire.Probe(s, sides.Names...); {
+	case probeErr != nil && cfg.Attach == config.AttachWire:
+		return 0, "", fmt.Errorf(`there can be no wire: %w; or set wan.attach = "routes"`, probeErr)
+	case probeErr != nil:
+		return config.Routes, "there can be no wire: " + probeErr.Error(), nil //nolint:nilerr // routes need none
 	case cfg.Attach == config.AttachWire:
 		return config.Wire, "the config asks for it", nil
 	}
 	switch rules, err := firewall.Read(); {
 	case err != nil:
 		return config.Routes, "the firewall may be made for routes: " + err.Error(), nil //nolint:nilerr // routes need no reading
-	case rules.Names(standIns):
+	case rules.MentionsInterface(routesDevices):
 		return config.Routes, "the host's firewall names " + config.StandInPrefix + " devices, which only routes forward through", nil
-	case rules.Unread:
+	case rules.LegacyUnread:
 		return config.Routes, `the firewall may be made for routes, and iptables-legacy's rules cannot be read: if not, set wan.attach = "wire"`, nil
 	}
 	return config.Wire, "the host allows it", nil
@@ -71,7 +71,7 @@ func Attach(r attach.Request) (attach.Attachment, error) {
 	}
 	rulesRemain := routes.Remains()
 	journal := machine.OpenJournal(rulesRemain || wire.Remains(s))
-	t := &takeover{}
+	t := &modeSwitch{}
 	if r.Config.Sides[r.Sides[0]].Mode == config.Wire {
 		t.Gateway, err = wire.Attach(r, s, journal)
 		t.removeOther = func() error { return routes.Remove(journal) }
@@ -85,28 +85,28 @@ func Attach(r attach.Request) (attach.Attachment, error) {
 	return t, nil
 }
 
-// takeover removes what the other way has left, once its own guards stand.
-type takeover struct {
+// modeSwitch removes what the other way has left, once its own guards stand.
+type modeSwitch struct {
 	attach.Gateway
-	removeOther func() error
-	due         bool
+	removeOther   func() error
+	removePending bool
 }
 
-func (t *takeover) Begin() {
+func (t *modeSwitch) Begin() {
 	t.Gateway.Begin()
-	t.due = true
+	t.removePending = true
 }
 
-func (t *takeover) Sync(cfg router.Config) (router.Config, error) {
+func (t *modeSwitch) Sync(cfg router.Config) (router.Config, error) {
 	cfg, err := t.Gateway.Sync(cfg)
-	if err == nil && t.due {
-		t.due, err = false, t.removeOther()
+	if err == nil && t.removePending {
+		t.removePending, err = false, t.removeOther()
 	}
 	return cfg, err
 }
 
 // Running returns the way of the gateway that runs on this host.
-func Running(s *machine.Snapshot) (way config.AttachMode, running bool) {
+func Running(s *machine.Snapshot) (mode config.AttachMode, running bool) {
 	if s.Link(config.StandInPrefix+config.HostName) != nil {
 		return config.Wire, true
 	}

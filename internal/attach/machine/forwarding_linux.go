@@ -38,7 +38,7 @@ func (j *Journal) Forward(s *Snapshot, names []string, cfg router.Config, warn f
 			continue
 		}
 		if on, _ := Forwarding(name); !on {
-			if j.note(allForwarding); j.forwarding[name] == link.Index {
+			if j.record(allForwarding); j.forwarding[name] == link.Index {
 				warn(fmt.Sprintf("something has turned forwarding off for %s, and it is on again: stop the router to keep it off", name))
 			}
 		}
@@ -60,18 +60,18 @@ func (j *Journal) Forward(s *Snapshot, names []string, cfg router.Config, warn f
 	return nil
 }
 
-// OwnerForwards reports whether the host would forward what comes from the WAN without us.
-func (j *Journal) OwnerForwards(wan string) (ipv4, ipv6 bool) {
-	return j.Original(forwardingOf(wan)) == "1" || j.ownerHasTurnedOnForwarding(), j.Original(allForwarding6) == "1"
+// HostForwards reports whether the host would forward what comes from the WAN without us.
+func (j *Journal) HostForwards(wan string) (ipv4, ipv6 bool) {
+	return j.Original(forwardingOf(wan)) == "1" || j.hostEnabledForwarding(), j.Original(allForwarding6) == "1"
 }
 
-// ownerHasTurnedOnForwarding is true after Docker has started, for one. We never set that sysctl.
-func (j *Journal) ownerHasTurnedOnForwarding() bool {
+// hostEnabledForwarding is true after Docker has started, for one. We never set that sysctl.
+func (j *Journal) hostEnabledForwarding() bool {
 	now, _ := ReadSysctl(allForwarding)
 	return now == "1" && j.Original(allForwarding) == "0"
 }
 
-// isOwners reports whether a sysctl that we changed has become the owner's wish too.
-func (j *Journal) isOwners(name string) bool {
-	return name == allForwarding || strings.HasPrefix(name, "ipv4/conf/") && strings.HasSuffix(name, "/forwarding") && j.ownerHasTurnedOnForwarding()
+// keptByHost reports whether a sysctl that we changed has become the owner's wish too.
+func (j *Journal) keptByHost(name string) bool {
+	return name == allForwarding || strings.HasPrefix(name, "ipv4/conf/") && strings.HasSuffix(name, "/forwarding") && j.hostEnabledForwarding()
 }

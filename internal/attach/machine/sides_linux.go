@@ -15,28 +15,28 @@ import (
 
 // Sides follows the real interfaces of a config, which may come and go.
 type Sides struct {
-	picks []config.Interface
+	selectors []config.Interface
 	// Names has each side's interface. It is "" for a side that has none, or whose subnet no interface is in yet.
 	Names []string
 	// Public is the WAN's latest IPv4 address.
-	Public netip.Addr
-	lacks  []string
+	Public  netip.Addr
+	missing []string
 }
 
 // FindSides fails only where waiting would not help.
 func FindSides(s *Snapshot, cfg *config.Config) (*Sides, error) {
 	sides := &Sides{Names: make([]string, len(cfg.Sides))}
 	for i, side := range cfg.Sides {
-		sides.picks = append(sides.picks, side.Interface)
+		sides.selectors = append(sides.selectors, side.Interface)
 		sides.Names[i] = side.Interface.Name
 	}
-	for i, pick := range sides.picks {
-		if !pick.Subnet.IsValid() {
+	for i, selector := range sides.selectors {
+		if !selector.Subnet.IsValid() {
 			continue
 		}
-		switch matches := s.Matching(pick); {
+		switch matches := s.Matching(selector); {
 		case len(matches) > 1:
-			return nil, fmt.Errorf("%d interfaces have an address in %v, and it must be one; there are %s", len(matches), pick.Subnet, s.Inventory())
+			return nil, fmt.Errorf("%d interfaces have an address in %v, and it must be one; there are %s", len(matches), selector.Subnet, s.Inventory())
 		case len(matches) == 1 && slices.Contains(sides.Names, matches[0]):
 			return nil, fmt.Errorf("two sides are on %s: each needs an interface of its own", matches[0])
 		case len(matches) == 1:
@@ -48,7 +48,7 @@ func FindSides(s *Snapshot, cfg *config.Config) (*Sides, error) {
 
 // Name returns what the user calls a side.
 func (sides *Sides) Name(i int) string {
-	if subnet := sides.picks[i].Subnet; sides.Names[i] == "" && subnet.IsValid() {
+	if subnet := sides.selectors[i].Subnet; sides.Names[i] == "" && subnet.IsValid() {
 		return subnet.String()
 	}
 	return sides.Names[i]
@@ -61,18 +61,18 @@ const (
 )
 
 // Waiting says what a side lacked when it was last described, or is "".
-func (sides *Sides) Waiting(i int) string { return sides.lacks[i] }
+func (sides *Sides) Waiting(i int) string { return sides.missing[i] }
 
-func (sides *Sides) lack(s *Snapshot, i int, cfg router.Config) string {
+func (sides *Sides) missingFor(s *Snapshot, i int, cfg router.Config) string {
 	switch link := s.Link(sides.Names[i]); {
-	case sides.picks[i] == config.Interface{}:
+	case sides.selectors[i] == config.Interface{}:
 	case link == nil && sides.Names[i] == "":
 		return "an interface with an address in it"
 	case link == nil:
 		return LacksInterface
 	case link.RawFlags&unix.IFF_LOWER_UP == 0:
 		return LacksLink
-	case !cfg.Sides[i].Address.IsValid() && (i > 0 || sides.picks[1] != config.Interface{} || cfg.NAT.Address.IsValid()): // a shaper needs none
+	case !cfg.Sides[i].Address.IsValid() && (i > 0 || sides.selectors[1] != config.Interface{} || cfg.NAT.Address.IsValid()): // a shaper needs none
 		return "an IPv4 address"
 	}
 	return ""
@@ -81,8 +81,8 @@ func (sides *Sides) lack(s *Snapshot, i int, cfg router.Config) string {
 // Describe returns a config with the addresses, routes and MTUs that the interfaces have now.
 func (sides *Sides) Describe(s *Snapshot, cfg router.Config) router.Config {
 	cfg.Sides = slices.Clone(cfg.Sides)
-	for i, pick := range sides.picks {
-		if matches := s.Matching(pick); s.Link(sides.Names[i]) == nil && len(matches) == 1 && !slices.Contains(sides.Names, matches[0]) {
+	for i, selector := range sides.selectors {
+		if matches := s.Matching(selector); s.Link(sides.Names[i]) == nil && len(matches) == 1 && !slices.Contains(sides.Names, matches[0]) {
 			sides.Names[i] = matches[0]
 		}
 		if link := s.Link(sides.Names[i]); link != nil {
@@ -105,9 +105,9 @@ func (sides *Sides) Describe(s *Snapshot, cfg router.Config) router.Config {
 	if lan := lanAddress6(cfg); wan.Kernel && !wan.Address6.IsValid() && lan.IsValid() { // a link-local address is all that routing needs
 		wan.Address6 = netip.PrefixFrom(lan, lan.BitLen())
 	}
-	sides.lacks = make([]string, len(cfg.Sides))
-	for i := range sides.lacks {
-		sides.lacks[i] = sides.lack(s, i, cfg)
+	sides.missing = make([]string, len(cfg.Sides))
+	for i := range sides.missing {
+		sides.missing[i] = sides.missingFor(s, i, cfg)
 	}
 	return cfg
 }

@@ -89,32 +89,32 @@ func (s *Snapshot) Matching(i config.Interface) (names []string) {
 
 // Inventory lists the interfaces, for a message.
 func (s *Snapshot) Inventory() string {
-	const most = 12
+	const maxListed = 12
 	var all []string
 	for _, link := range s.Links {
 		if name := link.Attrs().Name; !strings.HasPrefix(name, config.StandInPrefix) {
 			all = append(all, strings.TrimSuffix(fmt.Sprint(name, " ", s.prefixes(link.Attrs().Index)), " []"))
 		}
 	}
-	if len(all) > most {
-		all = append(all[:most], "and more")
+	if len(all) > maxListed {
+		all = append(all[:maxListed], "and more")
 	}
 	return strings.Join(all, ", ")
 }
 
 // networks returns where the chosen routes lead, but for link-local ones, default
 // ones, and the halves of one that a VPN adds.
-func (s *Snapshot) networks(chosen func(netlink.Route) bool) (found []netip.Prefix) {
+func (s *Snapshot) networks(selected func(netlink.Route) bool) (found []netip.Prefix) {
 	for _, r := range s.routes {
-		if p := PrefixOf(r.Dst); r.Type == unix.RTN_UNICAST && p.Bits() >= 7 && p.Addr().IsGlobalUnicast() && chosen(r) {
+		if p := PrefixOf(r.Dst); r.Type == unix.RTN_UNICAST && p.Bits() >= 7 && p.Addr().IsGlobalUnicast() && selected(r) {
 			found = append(found, p)
 		}
 	}
 	return found
 }
 
-// Neighbours returns the networks attached to other interfaces than those named, such as Docker's.
-func (s *Snapshot) Neighbours(ours []string) []netip.Prefix {
+// OtherNetworks returns the networks attached to other interfaces than those named, such as Docker's.
+func (s *Snapshot) OtherNetworks(ours []string) []netip.Prefix {
 	return s.networks(func(r netlink.Route) bool {
 		return r.Table == unix.RT_TABLE_MAIN && r.Gw == nil && r.LinkIndex != 0 && !slices.ContainsFunc(ours, func(name string) bool {
 			return s.Link(name) != nil && s.Link(name).Index == r.LinkIndex

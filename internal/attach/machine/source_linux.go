@@ -11,15 +11,15 @@ import (
 	"qrouter/nat"
 )
 
-// exit is an IPv4 route out of one interface.
-type exit struct {
+// egressRoute is an IPv4 route out of one interface.
+type egressRoute struct {
 	to     netip.Prefix
 	source netip.Addr
 }
 
-// exits returns an interface's routes, with the source that the kernel picks for
+// egressRoutes returns an interface's routes, with the source that the kernel picks for
 // each. Of two with one destination, the one that it would take comes first.
-func (s *Snapshot) exits(link *netlink.LinkAttrs) (found []exit) {
+func (s *Snapshot) egressRoutes(link *netlink.LinkAttrs) (found []egressRoute) {
 	routes := slices.Clone(s.routes)
 	outsideMain := func(r netlink.Route) int { return min(r.Table^unix.RT_TABLE_MAIN, 1) }
 	slices.SortStableFunc(routes, func(a, b netlink.Route) int {
@@ -35,7 +35,7 @@ func (s *Snapshot) exits(link *netlink.LinkAttrs) (found []exit) {
 			continue
 		}
 		to := cmp.Or(PrefixOf(r.Dst), netip.PrefixFrom(netip.IPv4Unspecified(), 0))
-		found = append(found, exit{to, cmp.Or(addrOf(r.Src), s.addressToward(link, addrOf(r.Gw)))})
+		found = append(found, egressRoute{to, cmp.Or(addrOf(r.Src), s.addressToward(link, addrOf(r.Gw)))})
 	}
 	return found
 }
@@ -57,27 +57,27 @@ func (s *Snapshot) addressToward(link *netlink.LinkAttrs, nextHop netip.Addr) (f
 
 // sources returns the address for the default route, and the destinations that get
 // another. Without such a route it stays with the former one, if that is still there.
-func (s *Snapshot) sources(link *netlink.LinkAttrs, former netip.Addr) (main netip.Prefix, aliases []nat.Alias) {
-	exits, own := s.exits(link), s.prefixes(link.Index)
-	holding := func(addr netip.Addr) int {
+func (s *Snapshot) sources(link *netlink.LinkAttrs, previous netip.Addr) (main netip.Prefix, aliases []nat.Alias) {
+	routes, own := s.egressRoutes(link), s.prefixes(link.Index)
+	indexOf := func(addr netip.Addr) int {
 		return slices.IndexFunc(own, func(p netip.Prefix) bool { return p.Addr() == addr })
 	}
-	chosen := s.addressToward(link, netip.Addr{})
-	if i := slices.IndexFunc(exits, func(e exit) bool { return e.to.Bits() == 0 && e.source.IsValid() }); i >= 0 {
-		chosen = exits[i].source
-	} else if holding(former) >= 0 {
-		chosen = former
+	selected := s.addressToward(link, netip.Addr{})
+	if i := slices.IndexFunc(routes, func(e egressRoute) bool { return e.to.Bits() == 0 && e.source.IsValid() }); i >= 0 {
+		selected = routes[i].source
+	} else if indexOf(previous) >= 0 {
+		selected = previous
 	}
-	if main = netip.PrefixFrom(chosen, 32); holding(chosen) >= 0 {
-		main = own[holding(chosen)]
+	if main = netip.PrefixFrom(selected, 32); indexOf(selected) >= 0 {
+		main = own[indexOf(selected)]
 	}
 	seen := map[netip.Prefix]bool{}
-	for _, e := range exits {
+	for _, e := range routes {
 		if e.to.Bits() > 0 && e.source.IsGlobalUnicast() && !seen[e.to] {
 			seen[e.to], aliases = true, append(aliases, nat.Alias{To: e.to, Address: e.source})
 		}
 	}
-	if !slices.ContainsFunc(aliases, func(a nat.Alias) bool { return a.Address != chosen }) {
+	if !slices.ContainsFunc(aliases, func(a nat.Alias) bool { return a.Address != selected }) {
 		aliases = nil
 	}
 	return main, aliases
@@ -85,5 +85,5 @@ func (s *Snapshot) sources(link *netlink.LinkAttrs, former netip.Addr) (main net
 
 // HasDefaultRoute reports whether one of IPv4's, in any table, leads out of an interface.
 func (s *Snapshot) HasDefaultRoute(link *netlink.LinkAttrs) bool {
-	return slices.ContainsFunc(s.exits(link), func(e exit) bool { return e.to.Bits() <= 1 })
+	return slices.ContainsFunc(s.egressRoutes(link), func(e egressRoute) bool { return e.to.Bits() <= 1 })
 }

@@ -89,8 +89,8 @@ func (j *Journal) Original(name string) string {
 	return value
 }
 
-// note remembers a sysctl that is not changed.
-func (j *Journal) note(name string) { j.originals[name] = j.Original(name) }
+// record remembers a sysctl that is not changed.
+func (j *Journal) record(name string) { j.originals[name] = j.Original(name) }
 
 // Set changes a sysctl, unless it has that value.
 func (j *Journal) Set(name, value string) error {
@@ -127,7 +127,7 @@ func (j *Journal) Undo(name string) error {
 	if !changed {
 		return nil
 	}
-	if !j.isOwners(name) {
+	if !j.keptByHost(name) {
 		if err := WriteSysctl(name, original); err != nil && !errors.Is(err, fs.ErrNotExist) { // its interface may be gone
 			return fmt.Errorf("restore sysctl net/%s: %w", name, err)
 		}

@@ -21,7 +21,7 @@ func DialHost(ctx context.Context, proto packet.Proto, to netip.AddrPort) (net.C
 	return new(net.Dialer).DialContext(ctx, proto.String(), to.String())
 }
 
-var errClosedAddress = errors.New("the address is closed")
+var errProhibited = errors.New("the address is closed")
 
 // Policy says what may be reached of the addresses that mean "this machine"
 // or "this link". Services there trust their callers for being near.
@@ -42,15 +42,15 @@ type Policy struct {
 // Guard returns a Dialer that applies the policy before it calls next.
 func (p Policy) Guard(next Dialer) Dialer {
 	return func(ctx context.Context, proto packet.Proto, to netip.AddrPort) (net.Conn, error) {
-		addr, open := p.translate(proto, to)
-		if !open {
-			return nil, errClosedAddress
+		addr, allowed := p.translate(proto, to)
+		if !allowed {
+			return nil, errProhibited
 		}
 		return next(ctx, proto, netip.AddrPortFrom(addr, to.Port()))
 	}
 }
 
-func (p Policy) translate(proto packet.Proto, to netip.AddrPort) (addr netip.Addr, open bool) {
+func (p Policy) translate(proto packet.Proto, to netip.AddrPort) (addr netip.Addr, allowed bool) {
 	addr = to.Addr().Unmap()
 	if resolver, ok := p.Resolvers[addr]; ok {
 		return resolver, proto != packet.ICMP && to.Port() == dnsPort
@@ -68,8 +68,8 @@ func (p Policy) translate(proto packet.Proto, to netip.AddrPort) (addr netip.Add
 	return addr, addr.IsGlobalUnicast() && !p.Aliases.Contains(addr)
 }
 
-// callerInside returns the address by which the inside knows a caller: its own, if the router can carry that.
-func (p Policy) callerInside(addr netip.Addr) netip.Addr {
+// insideAddr returns the address by which the inside knows a caller: its own, if the router can carry that.
+func (p Policy) insideAddr(addr netip.Addr) netip.Addr {
 	if addr.Is4() && addr.IsGlobalUnicast() && !p.Aliases.Contains(addr) {
 		return addr
 	}

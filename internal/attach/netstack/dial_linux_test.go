@@ -44,7 +44,7 @@ func TestLoopbackAndLinkLocalAreClosedUnlessOpened(t *testing.T) {
 				dialled = to.String()
 				return nil, nil
 			})(t.Context(), c.proto, netip.MustParseAddrPort(c.to))
-			if dialled != want || errors.Is(err, errClosedAddress) != (want == closed) {
+			if dialled != want || errors.Is(err, errProhibited) != (want == closed) {
 				t.Errorf("%v to %s, loopback %v, link-local %v: dialled %q, want %q", c.proto, c.to, policy.AllowLoopback, policy.AllowLinkLocal, dialled, want)
 			}
 		}

@@ -23,16 +23,16 @@ type lastAck struct {
 	connection uint64
 	number     uint32
 	window     uint16
-	held       uint8
+	pinned     uint8
 }
 
 func newDupAcks() *dupAcks { return &dupAcks{seed: maphash.MakeSeed()} }
 
-// maxHeld is enough to begin a recovery. With no limit a window could stay shut.
-const maxHeld = 8
+// maxPinned is enough to begin a recovery. With no limit a window could stay shut.
+const maxPinned = 8
 
-// holdWindow gives the first few duplicates the window of the original. It leaves the checksum wrong.
-func (d *dupAcks) holdWindow(p *packet.Packet) {
+// pinWindow gives the first few duplicates the window of the original. It leaves the checksum wrong.
+func (d *dupAcks) pinWindow(p *packet.Packet) {
 	tcp := p.TCP()
 	connection := maphash.Comparable(d.seed, [2]netip.AddrPort{p.Src(), p.Dst()})
 	last := &d.slots[connection%uint64(len(d.slots))]
@@ -43,8 +43,8 @@ func (d *dupAcks) holdWindow(p *packet.Packet) {
 		*last = lastAck{}
 	case !duplicate:
 		*last = lastAck{connection: connection, number: tcp.AckNumber(), window: tcp.WindowSize()}
-	case last.held < maxHeld && last.window > 0:
-		last.held++
+	case last.pinned < maxPinned && last.window > 0:
+		last.pinned++
 		tcp.SetWindowSize(last.window)
 	}
 }

@@ -46,9 +46,9 @@ func nextSegment(t *testing.T, g *Gateway) header.TCP {
 func TestALossIsRepairedWithoutATimeoutWhileTheWindowGrows(t *testing.T) {
 	const mss, segments = 500, 8
 	g, err := New(1500, Policy{}, func(context.Context, packet.Proto, netip.AddrPort) (net.Conn, error) {
-		near, far := net.Pipe()
-		go func() { _, _ = far.Write(make([]byte, segments*mss)) }()
-		return near, nil
+		lanConn, hostConn := net.Pipe()
+		go func() { _, _ = hostConn.Write(make([]byte, segments*mss)) }()
+		return lanConn, nil
 	})
 	if err != nil {
 		t.Fatal(err)
@@ -82,22 +82,22 @@ func TestAWindowIsNotHeldForLong(t *testing.T) {
 	for name, c := range map[string]struct {
 		original uint16
 		sacked   []uint32
-		held     int
+		pinned   int
 	}{
-		"duplicates":     {100, []uint32{2000, 3000}, maxHeld},
+		"duplicates":     {100, []uint32{2000, 3000}, maxPinned},
 		"window updates": {100, nil, 0},
 		"a shut window":  {0, []uint32{2000, 3000}, 0},
 	} {
-		d, held := newDupAcks(), 0
-		d.holdWindow(acknowledgement(1000, c.original))
-		for range 3 * maxHeld {
+		d, pinned := newDupAcks(), 0
+		d.pinWindow(acknowledgement(1000, c.original))
+		for range 3 * maxPinned {
 			p := acknowledgement(1000, 5000, c.sacked...)
-			if d.holdWindow(p); p.TCP().WindowSize() != 5000 {
-				held++
+			if d.pinWindow(p); p.TCP().WindowSize() != 5000 {
+				pinned++
 			}
 		}
-		if held != c.held {
-			t.Errorf("%s: %d were held, want %d", name, held, c.held)
+		if pinned != c.pinned {
+			t.Errorf("%s: %d were held, want %d", name, pinned, c.pinned)
 		}
 	}
 }

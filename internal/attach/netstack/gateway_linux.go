@@ -63,15 +63,15 @@ func New(mtu int, policy Policy, dial Dialer) (*Gateway, error) {
 	g.ctx, g.stop = context.WithCancel(context.Background())
 
 	// The buffers have to hold a long, fast link's window.
-	const least, usual, most = 4 << 10, 1 << 20, 32 << 20
+	const minBuffer, defaultBuffer, maxBuffer = 4 << 10, 1 << 20, 32 << 20
 	// After a burst of losses netstack's RACK can stall for seconds, and its Reno's slow start causes one.
 	sack, withoutRACK, cubic := tcpip.TCPSACKEnabled(true), tcpip.TCPRecovery(0), tcpip.CongestionControlOption("cubic")
 	for _, stackErr := range []tcpip.Error{
 		g.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &sack),
 		g.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &withoutRACK),
 		g.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &cubic),
-		g.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &tcpip.TCPSendBufferSizeRangeOption{Min: least, Default: usual, Max: most}),
-		g.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &tcpip.TCPReceiveBufferSizeRangeOption{Min: least, Default: usual, Max: most}),
+		g.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &tcpip.TCPSendBufferSizeRangeOption{Min: minBuffer, Default: defaultBuffer, Max: maxBuffer}),
+		g.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &tcpip.TCPReceiveBufferSizeRangeOption{Min: minBuffer, Default: defaultBuffer, Max: maxBuffer}),
 		g.stack.CreateNIC(nic, g.endpoint),
 		g.stack.SetPromiscuousMode(nic, true), // it stands for every address
 		g.stack.SetSpoofing(nic, true),
@@ -85,7 +85,7 @@ func New(mtu int, policy Policy, dial Dialer) (*Gateway, error) {
 		return nil, err
 	}
 	g.stack.SetRouteTable([]tcpip.Route{{Destination: header.IPv4EmptySubnet, NIC: nic}, {Destination: header.IPv6EmptySubnet, NIC: nic}})
-	g.stack.SetTransportProtocolHandler(tcp.ProtocolNumber, tcp.NewForwarder(g.stack, 0, maxConnecting, g.carryTCP).HandlePacket)
+	g.stack.SetTransportProtocolHandler(tcp.ProtocolNumber, tcp.NewForwarder(g.stack, 0, maxConnecting, g.proxyOutbound).HandlePacket)
 	return g, nil
 }
 
@@ -123,7 +123,7 @@ func destination(id stack.TransportEndpointID) netip.AddrPort {
 // quota counts what is open.
 type quota struct{ used atomic.Int64 }
 
-func (q *quota) take(limit int64) bool {
+func (q *quota) acquire(limit int64) bool {
 	if q.used.Add(1) > limit {
 		q.release()
 		return false

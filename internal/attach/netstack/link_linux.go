@@ -28,9 +28,9 @@ type link struct {
 	ping, udp func(*packet.Packet)
 	ids       atomic.Uint32 // of fragments
 
-	mu      sync.Mutex
-	bell    int // an eventfd, readable while the endpoint has packets
-	ringing bool
+	mu        sync.Mutex
+	eventFD   int // an eventfd, readable while the endpoint has packets
+	signalled bool
 
 	// These belong to the router's goroutine.
 	start       time.Time
@@ -46,12 +46,12 @@ type endpoint struct{ *channel.Endpoint }
 func (*endpoint) GSOMaxSize() uint32 { return 1<<16 - 1 }
 
 func newLink(mtu int, ping, udp func(*packet.Packet)) (*link, error) {
-	bell, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	eventFD, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
 	if err != nil {
 		return nil, fmt.Errorf("create eventfd: %w", err)
 	}
 	l := &link{
-		endpoint: &endpoint{channel.New(queueLen, uint32(mtu), "")}, mtu: mtu, ping: ping, udp: udp, bell: bell,
+		endpoint: &endpoint{channel.New(queueLen, uint32(mtu), "")}, mtu: mtu, ping: ping, udp: udp, eventFD: eventFD,
 		start: time.Now(), splitter: packet.Splitter{Pool: packet.NewPool(mtu)}, datagram: packet.New(packet.MaxLen),
 		dupAcks: newDupAcks(),
 	}
@@ -66,30 +66,30 @@ func newLink(mtu int, ping, udp func(*packet.Packet)) (*link, error) {
 func (l *link) WriteNotify() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if !l.ringing {
-		l.ringing = true
-		_, _ = unix.Write(l.bell, binary.NativeEndian.AppendUint64(make([]byte, 0, 8), 1)) // fails only once closed
+	if !l.signalled {
+		l.signalled = true
+		_, _ = unix.Write(l.eventFD, binary.NativeEndian.AppendUint64(make([]byte, 0, 8), 1)) // fails only once closed
 	}
 }
 
-func (l *link) silence() {
+func (l *link) clearEvent() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.ringing && l.endpoint.NumQueued() == 0 {
-		l.ringing = false
+	if l.signalled && l.endpoint.NumQueued() == 0 {
+		l.signalled = false
 		var count [8]byte
-		_, _ = unix.Read(l.bell, count[:]) // fails only once closed
+		_, _ = unix.Read(l.eventFD, count[:]) // fails only once closed
 	}
 }
 
 // Fd implements router.Device.
-func (l *link) Fd() int { return l.bell }
+func (l *link) Fd() int { return l.eventFD }
 
 // Read implements router.Device.
 func (l *link) Read(buf []byte) (n int, offload packet.Offload, err error) {
 	pkt := l.endpoint.Read()
 	if pkt == nil {
-		l.silence()
+		l.clearEvent()
 		return 0, offload, nil
 	}
 	defer pkt.DecRef()
@@ -122,7 +122,7 @@ func (l *link) Write(p *packet.Packet) error {
 	case p.Proto() == packet.UDP:
 		l.udp(p)
 	case p.Proto() == packet.TCP:
-		l.dupAcks.holdWindow(p)
+		l.dupAcks.pinWindow(p)
 		l.inject(p)
 	default:
 		l.inject(p)
@@ -140,19 +140,19 @@ func (l *link) inject(p *packet.Packet) {
 	pkt.DecRef()
 }
 
-// answer sends the router a packet that netstack did not make. Any goroutine may call it.
-func (l *link) answer(p *packet.Packet) {
+// deliver sends the router a packet that netstack did not make. Any goroutine may call it.
+func (l *link) deliver(p *packet.Packet) {
 	splitter := packet.Splitter{Pool: packet.NewPool(l.mtu)}
-	splitter.Split(p, l.mtu, func(piece *packet.Packet) {
+	splitter.Split(p, l.mtu, func(segment *packet.Packet) {
 		var list stack.PacketBufferList
-		list.PushBack(stack.NewPacketBuffer(stack.PacketBufferOptions{Payload: buffer.MakeWithData(piece.Bytes())}))
+		list.PushBack(stack.NewPacketBuffer(stack.PacketBufferOptions{Payload: buffer.MakeWithData(segment.Bytes())}))
 		_, _ = l.endpoint.WritePackets(list) // a full queue drops, as any would
 		list.DecRef()
 	})
 }
 
-// answerUDP is answer for a datagram that may need fragments.
-func (l *link) answerUDP(p *packet.Packet) {
+// deliverUDP is answer for a datagram that may need fragments.
+func (l *link) deliverUDP(p *packet.Packet) {
 	switch {
 	case p.Size() <= l.mtu:
 	case p.IsIPv6():
@@ -161,7 +161,7 @@ func (l *link) answerUDP(p *packet.Packet) {
 		p.SetID(uint16(l.ids.Add(1)))
 	}
 	if p != nil {
-		l.answer(p)
+		l.deliver(p)
 	}
 }
 
@@ -169,6 +169,6 @@ func (l *link) close() {
 	l.endpoint.Close()
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	_ = unix.Close(l.bell) // holds no data to lose
-	l.bell = -1
+	_ = unix.Close(l.eventFD) // holds no data to lose
+	l.eventFD = -1
 }

@@ -43,11 +43,11 @@ func NewLocal(ctx context.Context, side router.Side, ports []uint16, send func(i
 	})}
 	context.AfterFunc(ctx, l.stack.Close)
 	l.endpoint.LinkEPCapabilities = stack.CapabilityRXChecksumOffload // the kernel leaves them undone
-	err = failure(l.stack.CreateNIC(nic, l.endpoint))
+	err = setupError(l.stack.CreateNIC(nic, l.endpoint))
 	for _, own := range []netip.Addr{side.Address.Addr(), side.Address6.Addr()} {
 		if own.IsValid() {
 			address := tcpip.ProtocolAddress{Protocol: versionOf(own), AddressWithPrefix: tcpip.AddrFromSlice(own.AsSlice()).WithPrefix()}
-			l.own, err = append(l.own, own), errors.Join(err, failure(l.stack.AddProtocolAddress(nic, address, stack.AddressProperties{})))
+			l.own, err = append(l.own, own), errors.Join(err, setupError(l.stack.AddProtocolAddress(nic, address, stack.AddressProperties{})))
 		}
 	}
 	l.stack.SetRouteTable([]tcpip.Route{{Destination: header.IPv4EmptySubnet, NIC: nic}, {Destination: header.IPv6EmptySubnet, NIC: nic}})
@@ -63,7 +63,7 @@ func NewLocal(ctx context.Context, side router.Side, ports []uint16, send func(i
 	return l, err
 }
 
-func failure(err tcpip.Error) error {
+func setupError(err tcpip.Error) error {
 	if err == nil {
 		return nil
 	}
@@ -110,7 +110,7 @@ func (l *Local) deliver(ctx context.Context) {
 func (l *Local) ListenUDP(at netip.AddrPort) (net.PacketConn, error) {
 	address := tcpip.FullAddress{NIC: nic, Addr: tcpip.AddrFromSlice(at.Addr().AsSlice()), Port: at.Port()}
 	if at.Addr().IsMulticast() {
-		if err := failure(l.stack.JoinGroup(versionOf(at.Addr()), nic, address.Addr)); err != nil {
+		if err := setupError(l.stack.JoinGroup(versionOf(at.Addr()), nic, address.Addr)); err != nil {
 			return nil, err
 		}
 		address.Addr = tcpip.Address{}

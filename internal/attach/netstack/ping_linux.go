@@ -18,7 +18,7 @@ const pingTimeout = 10 * time.Second
 
 // ping gets an echo request on the router's goroutine, and answers it if the real host does.
 func (g *Gateway) ping(p *packet.Packet) {
-	if !g.pings.take(maxPings) {
+	if !g.pings.acquire(maxPings) {
 		return
 	}
 	request := p.Clone()
@@ -26,17 +26,17 @@ func (g *Gateway) ping(p *packet.Packet) {
 		defer g.pings.release()
 		conn, err := g.dial(g.ctx, packet.ICMP, request.Dst())
 		if err != nil {
-			g.refuse(request, complaintAbout(err))
+			g.sendICMPError(request, icmpErrorFor(err))
 			return
 		}
 		defer func() { _ = conn.Close() }() // holds no data to lose
-		if echoes(conn, request) && request.AnswerEcho() {
-			g.answer(request)
+		if awaitEchoReply(conn, request) && request.AnswerEcho() {
+			g.deliver(request)
 		}
 	}()
 }
 
-func echoes(conn net.Conn, request *packet.Packet) bool {
+func awaitEchoReply(conn net.Conn, request *packet.Packet) bool {
 	message, replyType := request.ICMP(), byte(header.ICMPv4EchoReply)
 	if request.IsIPv6() {
 		replyType = byte(header.ICMPv6EchoReply)
@@ -69,7 +69,7 @@ func dialPing(to netip.Addr) (net.Conn, error) {
 		fd, err = unix.Socket(family, unix.SOCK_RAW|unix.SOCK_CLOEXEC, proto)
 	}
 	if err != nil {
-		return nil, errors.Join(errClosedAddress, err)
+		return nil, errors.Join(errProhibited, err)
 	}
 	file := os.NewFile(uintptr(fd), "ping")
 	defer func() { _ = file.Close() }() // the connection has a copy

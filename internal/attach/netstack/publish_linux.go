@@ -29,8 +29,8 @@ func (g *Gateway) Publish(proto packet.Proto, outside, inside netip.AddrPort) er
 	context.AfterFunc(g.ctx, func() { _ = listener.Close() })
 	go func() {
 		for g.ctx.Err() == nil {
-			if caller, err := listener.AcceptTCP(); err == nil {
-				go g.carryIn(caller, inside)
+			if client, err := listener.AcceptTCP(); err == nil {
+				go g.proxyInbound(client, inside)
 			} else {
 				time.Sleep(10 * time.Millisecond) // out of descriptors
 			}
@@ -55,21 +55,21 @@ func (g *Gateway) publishUDP(network string, outside, inside netip.AddrPort) err
 	return nil
 }
 
-// carryIn has accepted the caller already, so a refusal inside reaches it as a reset.
-func (g *Gateway) carryIn(caller *net.TCPConn, inside netip.AddrPort) {
-	if !g.connections.take(maxConnections) {
-		reset(caller)
+// proxyInbound has accepted the caller already, so a refusal inside reaches it as a reset.
+func (g *Gateway) proxyInbound(client *net.TCPConn, inside netip.AddrPort) {
+	if !g.connections.acquire(maxConnections) {
+		reset(client)
 		return
 	}
 	defer g.connections.release()
-	from := caller.RemoteAddr().(*net.TCPAddr).AddrPort()
+	from := client.RemoteAddr().(*net.TCPAddr).AddrPort()
 	var events waiter.Queue
-	endpoint, err := g.connect(&events, netip.AddrPortFrom(g.policy.callerInside(from.Addr().Unmap()), from.Port()), inside)
+	endpoint, err := g.connect(&events, netip.AddrPortFrom(g.policy.insideAddr(from.Addr().Unmap()), from.Port()), inside)
 	if err != nil {
-		reset(caller)
+		reset(client)
 		return
 	}
-	g.relay(endpoint, &events, caller)
+	g.relay(endpoint, &events, client)
 }
 
 var errNotConnected = errors.New("not connected")

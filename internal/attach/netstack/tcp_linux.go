@@ -18,14 +18,14 @@ import (
 	"qrouter/packet"
 )
 
-// carryTCP answers a SYN only once the far end has, so a refusal is a refusal.
-func (g *Gateway) carryTCP(request *tcp.ForwarderRequest) {
-	if !g.connections.take(maxConnections) {
+// proxyOutbound answers a SYN only once the far end has, so a refusal is a refusal.
+func (g *Gateway) proxyOutbound(request *tcp.ForwarderRequest) {
+	if !g.connections.acquire(maxConnections) {
 		request.Complete(true)
 		return
 	}
 	defer g.connections.release()
-	far, err := g.dial(g.ctx, packet.TCP, destination(request.ID()))
+	hostConn, err := g.dial(g.ctx, packet.TCP, destination(request.ID()))
 	if err != nil {
 		request.Complete(!errors.Is(err, syscall.ETIMEDOUT) && !errors.Is(err, os.ErrDeadlineExceeded))
 		return
@@ -35,41 +35,41 @@ func (g *Gateway) carryTCP(request *tcp.ForwarderRequest) {
 	endpoint, stackErr := request.CreateEndpoint(&events)
 	g.sending.Add(-1)
 	if request.Complete(stackErr != nil); stackErr != nil {
-		reset(far)
+		reset(hostConn)
 		return
 	}
-	g.relay(endpoint, &events, far)
+	g.relay(endpoint, &events, hostConn)
 }
 
 // relay joins a connection behind the router to one of the host's, and closes both.
-func (g *Gateway) relay(endpoint tcpip.Endpoint, events *waiter.Queue, far net.Conn) {
-	defer func() { _ = far.Close() }() // what it has accepted is still sent
+func (g *Gateway) relay(endpoint tcpip.Endpoint, events *waiter.Queue, hostConn net.Conn) {
+	defer func() { _ = hostConn.Close() }() // what it has accepted is still sent
 	g.sending.Add(1)
 	sent := sync.OnceFunc(func() { g.sending.Add(-1) })
 	defer sent()
-	near := gonet.NewTCPConn(events, endpoint)
-	defer func() { _ = near.Close() }() // likewise
-	defer context.AfterFunc(g.ctx, func() { _ = far.Close() })()
+	lanConn := gonet.NewTCPConn(events, endpoint)
+	defer func() { _ = lanConn.Close() }() // likewise
+	defer context.AfterFunc(g.ctx, func() { _ = hostConn.Close() })()
 
 	// A connection that one end has broken off is broken off at the other.
 	relay := func(to, from net.Conn) {
-		if pump(to, from) != nil {
+		if copyStream(to, from) != nil {
 			awaitDelivery(endpoint)
-			reset(far)
+			reset(hostConn)
 			endpoint.Abort()
 		}
 	}
-	var pumps sync.WaitGroup
-	pumps.Go(func() {
+	var copies sync.WaitGroup
+	copies.Go(func() {
 		defer sent()
-		relay(far, near)
+		relay(hostConn, lanConn)
 	})
-	relay(near, far)
-	pumps.Wait()
+	relay(lanConn, hostConn)
+	copies.Wait()
 }
 
-// pump copies until the source ends, and passes that end on.
-func pump(to, from net.Conn) error {
+// copyStream copies until the source ends, and passes that end on.
+func copyStream(to, from net.Conn) error {
 	buf := make([]byte, 4<<10)
 	for {
 		n, err := from.Read(buf)

@@ -42,11 +42,11 @@ type udpSocket struct {
 
 	mu sync.Mutex
 	// aliases has the inside's name for a peer, and callers the reverse for those of a published socket.
-	aliases, callers map[netip.AddrPort]netip.AddrPort
+	aliases, clients map[netip.AddrPort]netip.AddrPort
 }
 
 func newUDPSocket(conn *net.UDPConn, inside netip.AddrPort) *udpSocket {
-	s := &udpSocket{UDPConn: conn, inside: inside, aliases: map[netip.AddrPort]netip.AddrPort{}, callers: map[netip.AddrPort]netip.AddrPort{}}
+	s := &udpSocket{UDPConn: conn, inside: inside, aliases: map[netip.AddrPort]netip.AddrPort{}, clients: map[netip.AddrPort]netip.AddrPort{}}
 	s.raw, _ = conn.SyscallConn()        // fails only for a nil one
 	_ = conn.SetReadBuffer(udpBuffer)    // as much of it as the kernel grants
 	_ = s.raw.Control(func(fd uintptr) { // without these, ICMP errors are lost; one of them fails in IPv4
@@ -55,7 +55,7 @@ func newUDPSocket(conn *net.UDPConn, inside netip.AddrPort) *udpSocket {
 	return s
 }
 
-func (s *udpSocket) note(names map[netip.AddrPort]netip.AddrPort, name, other netip.AddrPort) {
+func (s *udpSocket) remember(names map[netip.AddrPort]netip.AddrPort, name, other netip.AddrPort) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if _, known := names[name]; !known && len(names) == maxAliased {
@@ -77,16 +77,16 @@ func (g *Gateway) sendUDP(p *packet.Packet) {
 	if s == nil {
 		return
 	}
-	to, isCaller := s.lookUp(s.callers, p.Dst())
-	if !isCaller {
-		addr, open := g.policy.translate(packet.UDP, p.Dst())
-		if to = netip.AddrPortFrom(addr, p.Dst().Port()); !open {
-			g.refuse(p, packet.Prohibited)
+	to, isClient := s.lookUp(s.clients, p.Dst())
+	if !isClient {
+		addr, allowed := g.policy.translate(packet.UDP, p.Dst())
+		if to = netip.AddrPortFrom(addr, p.Dst().Port()); !allowed {
+			g.sendICMPError(p, packet.Prohibited)
 			return
 		}
 	}
 	if to != p.Dst() {
-		s.note(s.aliases, netip.AddrPortFrom(to.Addr().WithZone(""), to.Port()), p.Dst())
+		s.remember(s.aliases, netip.AddrPortFrom(to.Addr().WithZone(""), to.Port()), p.Dst())
 	}
 	timeout := time.Duration(g.udpTimeout.Load())
 	if to.Port() == dnsPort {
@@ -96,7 +96,7 @@ func (g *Gateway) sendUDP(p *packet.Packet) {
 	// An earlier datagram's ICMP error fails one call, whichever comes next.
 	if err := s.send(p.Payload(), to); err != nil {
 		if err = s.send(p.Payload(), to); errors.Is(err, unix.ENETUNREACH) || errors.Is(err, unix.EHOSTUNREACH) || errors.Is(err, unix.EAFNOSUPPORT) {
-			g.refuse(p, packet.NetworkUnreachable)
+			g.sendICMPError(p, packet.NetworkUnreachable)
 		}
 	}
 }
@@ -121,10 +121,10 @@ func zoneOf(addr netip.Addr) uint32 {
 	return uint32(index)
 }
 
-func (g *Gateway) refuse(p *packet.Packet, why packet.Complaint) {
-	complaint := packet.New(packet.MaxErrorLen)
-	complaint.Complain(why, p, p.Dst().Addr(), 0, g.mtu)
-	g.answer(complaint)
+func (g *Gateway) sendICMPError(p *packet.Packet, why packet.Complaint) {
+	icmpError := packet.New(packet.MaxErrorLen)
+	icmpError.Complain(why, p, p.Dst().Addr(), 0, g.mtu)
+	g.deliver(icmpError)
 }
 
 // udpSocketOf returns nil at the limit.
@@ -153,13 +153,13 @@ func (g *Gateway) receiveUDP(s *udpSocket) {
 	drain := func(fd uintptr) (done bool) {
 		buf := datagramBuffers.Get().(*[1 << 16]byte)
 		defer datagramBuffers.Put(buf)
-		for g.ctx.Err() == nil && (g.takeDatagram(s, int(fd), buf[:]) || g.takeError(s, int(fd), buf[:])) {
+		for g.ctx.Err() == nil && (g.readDatagram(s, int(fd), buf[:]) || g.readICMPError(s, int(fd), buf[:])) {
 			continue
 		}
 		return false
 	}
 	for err := error(nil); !errors.Is(err, net.ErrClosed); {
-		if !s.published && !g.keep(s) {
+		if !s.published && !g.extendDeadline(s) {
 			_ = s.Close() // holds no data to lose
 			return
 		}
@@ -170,8 +170,8 @@ func (g *Gateway) receiveUDP(s *udpSocket) {
 	}
 }
 
-// keep sets when to ask again, or takes an expired socket out of use.
-func (g *Gateway) keep(s *udpSocket) bool {
+// extendDeadline sets when to ask again, or takes an expired socket out of use.
+func (g *Gateway) extendDeadline(s *udpSocket) bool {
 	g.udpMu.Lock()
 	defer g.udpMu.Unlock()
 	if expires := time.Unix(0, s.expires.Load()); time.Now().Before(expires) {
@@ -191,60 +191,60 @@ func addrPortOf(address unix.Sockaddr) netip.AddrPort {
 	return netip.AddrPort{}
 }
 
-// nameInside returns a peer's address as the command knows it, or none if it is not to hear that peer.
-func (g *Gateway) nameInside(s *udpSocket, peer netip.AddrPort) netip.AddrPort {
+// insideAddrPort returns a peer's address as the command knows it, or none if it is not to hear that peer.
+func (g *Gateway) insideAddrPort(s *udpSocket, peer netip.AddrPort) netip.AddrPort {
 	if alias, known := s.lookUp(s.aliases, peer); known {
 		return alias
 	}
 	if s.published {
-		name := netip.AddrPortFrom(g.policy.callerInside(peer.Addr()), peer.Port())
-		s.note(s.callers, name, peer)
+		name := netip.AddrPortFrom(g.policy.insideAddr(peer.Addr()), peer.Port())
+		s.remember(s.clients, name, peer)
 		return name
 	}
 	if peer.Addr().IsLoopback() && g.policy.AllowLoopback {
 		peer = netip.AddrPortFrom(g.policy.Host, peer.Port())
 	}
-	if _, open := g.policy.translate(packet.UDP, peer); !open || peer.Addr().Is4() != s.inside.Addr().Is4() {
+	if _, allowed := g.policy.translate(packet.UDP, peer); !allowed || peer.Addr().Is4() != s.inside.Addr().Is4() {
 		return netip.AddrPort{}
 	}
 	return peer
 }
 
-func (g *Gateway) takeDatagram(s *udpSocket, fd int, buf []byte) (more bool) {
+func (g *Gateway) readDatagram(s *udpSocket, fd int, buf []byte) (more bool) {
 	n, from, err := unix.Recvfrom(fd, buf, 0)
 	if err != nil {
 		return !errors.Is(err, unix.EAGAIN) // any other is an ICMP error's, and is told once
 	}
-	const longest = 1<<16 - 1 - 28 // in IPv4, which the inside may speak
-	if peer := g.nameInside(s, addrPortOf(from)); peer.IsValid() && n <= longest {
-		if g.answerUDP(newpacket.UDP(peer, s.inside, buf[:n])); peer.Port() != dnsPort && s.expires.Load() < time.Now().Add(dnsTimeout).UnixNano() {
+	const maxPayload = 1<<16 - 1 - 28 // in IPv4, which the inside may speak
+	if peer := g.insideAddrPort(s, addrPortOf(from)); peer.IsValid() && n <= maxPayload {
+		if g.deliverUDP(newpacket.UDP(peer, s.inside, buf[:n])); peer.Port() != dnsPort && s.expires.Load() < time.Now().Add(dnsTimeout).UnixNano() {
 			s.expires.Store(time.Now().Add(2 * dnsTimeout).UnixNano()) // what only receives stays open too
 		}
 	}
 	return true
 }
 
-// takeError tells the inside of an ICMP error that has come for the socket.
-func (g *Gateway) takeError(s *udpSocket, fd int, buf []byte) (more bool) {
+// readICMPError tells the inside of an ICMP error that has come for the socket.
+func (g *Gateway) readICMPError(s *udpSocket, fd int, buf []byte) (more bool) {
 	var control [128]byte
 	n, controlLen, _, to, err := unix.Recvmsg(fd, buf[:512], control[:], unix.MSG_ERRQUEUE)
 	if err != nil {
 		return false
 	}
 	messages, _ := unix.ParseSocketControlMessage(control[:controlLen]) // none if it is cut short
-	if peer := g.nameInside(s, addrPortOf(to)); peer.IsValid() && len(messages) > 0 && len(messages[0].Data) >= 4 {
+	if peer := g.insideAddrPort(s, addrPortOf(to)); peer.IsValid() && len(messages) > 0 && len(messages[0].Data) >= 4 {
 		if why := unix.Errno(binary.NativeEndian.Uint32(messages[0].Data)); why != unix.EMSGSIZE { // the kernel will send fragments
-			g.refuse(newpacket.UDP(s.inside, peer, buf[:n]), complaintAbout(why))
+			g.sendICMPError(newpacket.UDP(s.inside, peer, buf[:n]), icmpErrorFor(why))
 		}
 	}
 	return true
 }
 
-func complaintAbout(err error) packet.Complaint {
+func icmpErrorFor(err error) packet.Complaint {
 	switch {
 	case errors.Is(err, syscall.ECONNREFUSED):
 		return packet.PortUnreachable
-	case errors.Is(err, errClosedAddress):
+	case errors.Is(err, errProhibited):
 		return packet.Prohibited
 	}
 	return packet.NetworkUnreachable

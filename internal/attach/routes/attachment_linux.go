@@ -21,7 +21,7 @@ type Attachment struct {
 // connections are protected from the host while no router runs.
 func Attach(r attach.Request, s *machine.Snapshot, journal *machine.Journal) (*Attachment, error) {
 	ctx, stop := context.WithCancel(context.Background())
-	g := &gateway{real: r.Sides, guarded: r.Config.State.File != "", journal: journal, claims: newClaims(), warn: r.Warn}
+	g := &gateway{kernelSides: r.Sides, guarded: r.Config.State.File != "", journal: journal, bound: newPortSockets(), warn: r.Warn}
 	a := &Attachment{gateway: g, stopWatching: stop}
 	err := machine.Watch(ctx, r.Changed)
 	if err == nil {

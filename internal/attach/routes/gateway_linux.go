@@ -21,10 +21,10 @@ import (
 // gateway keeps the host's rules and sysctls in step with a router. It is not safe for concurrent use.
 type gateway struct {
 	*machine.Sides
-	real               []int // the sides that are no TUN devices
+	kernelSides        []int // the sides that are no TUN devices
 	guarded, inherited bool
 	journal            *machine.Journal
-	claims             *claims
+	bound              *portSockets
 	ports              packet.Range
 	// forwards includes those of earlier configs, whose connections may live on.
 	forwards []nat.Forward
@@ -38,8 +38,8 @@ func (g *gateway) Sync(cfg router.Config) (router.Config, error) {
 		return cfg, err
 	}
 	cfg = g.Describe(s, cfg)
-	p := plan{interfaces: g.Names, guarded: g.guarded, ipv6: namespace.HasIPv6(), lans: machine.LANNetworks(cfg), neighbours: s.Neighbours(g.Names)}
-	p.forwards4, p.forwards6 = g.journal.OwnerForwards(g.Names[0])
+	p := plan{interfaces: g.Names, guarded: g.guarded, ipv6: namespace.HasIPv6(), lans: machine.LANNetworks(cfg), otherNetworks: s.OtherNetworks(g.Names)}
+	p.forwards4, p.forwards6 = g.journal.HostForwards(g.Names[0])
 	if cfg.Sides[0].Kernel && cfg.NAT.Address.IsValid() {
 		if err := g.shareAddress(&cfg.NAT, &p); err != nil {
 			return cfg, err
@@ -48,7 +48,7 @@ func (g *gateway) Sync(cfg router.Config) (router.Config, error) {
 	if err := installRules(p.rules()); err != nil { // before anything is forwarded
 		return cfg, err
 	}
-	for _, i := range g.real {
+	for _, i := range g.kernelSides {
 		if err := routeInto(s.Link(config.StandInName(i)), i); err != nil {
 			return cfg, fmt.Errorf("set up %s: %w", config.StandInName(i), err)
 		}
@@ -56,8 +56,8 @@ func (g *gateway) Sync(cfg router.Config) (router.Config, error) {
 	return cfg, g.journal.Forward(s, g.Names, cfg, g.warn)
 }
 
-// maxFormerForwards bounds the rules that leases can leave.
-const maxFormerForwards = 128
+// maxOldForwards bounds the rules that leases can leave.
+const maxOldForwards = 128
 
 const earlyDemux = "ipv4/ip_early_demux"
 
@@ -65,8 +65,8 @@ func (g *gateway) shareAddress(cfg *nat.Config, p *plan) error {
 	if err := g.reservePorts(cfg); err != nil {
 		return err
 	}
-	g.claims.fit(cfg, g.warn)
-	cfg.Host = g.claims
+	g.bound.fitLimits(cfg, g.warn)
+	cfg.Host = g.bound
 	// The rules stay while the WAN has no address: if it comes back, the host would reset connections before the next Sync.
 	if g.Public.IsValid() {
 		p.public = []netip.Addr{g.Public}
@@ -79,7 +79,7 @@ func (g *gateway) shareAddress(cfg *nat.Config, p *plan) error {
 	g.forwards = append(slices.DeleteFunc(g.forwards, func(known nat.Forward) bool {
 		return slices.ContainsFunc(cfg.Forwards, func(f nat.Forward) bool { return known.Proto == f.Proto && known.Ports == f.Ports })
 	}), cfg.Forwards...)
-	g.forwards = g.forwards[max(len(g.forwards)-len(cfg.Forwards)-maxFormerForwards, 0):]
+	g.forwards = g.forwards[max(len(g.forwards)-len(cfg.Forwards)-maxOldForwards, 0):]
 	g.ports = cfg.Ports
 	p.hostPorts = map[packet.Proto][]packet.Range{packet.TCP: g.hostPorts(packet.TCP), packet.UDP: g.hostPorts(packet.UDP)}
 	// The kernel will not forward a packet that it has found a socket for. That
@@ -121,8 +121,8 @@ func routeInto(device *netlink.LinkAttrs, side int) error {
 
 // close restores the host. With keepGuard the rules stay, and the ports reserved.
 func (g *gateway) close(keepGuard bool) error {
-	for p := range g.claims.sockets {
-		g.claims.Release(p.proto, p.number)
+	for p := range g.bound.sockets {
+		g.bound.Release(p.proto, p.number)
 	}
 	if keepGuard {
 		return g.journal.Restore(reservedPorts)

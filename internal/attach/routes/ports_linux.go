@@ -18,43 +18,43 @@ type port struct {
 	number uint16
 }
 
-// claims implements nat.Host. It binds a socket to each port that the NAT
+// portSockets implements nat.Host. It binds a socket to each port that the NAT
 // lends, so the kernel itself sees to it that no port has two users.
-type claims struct {
+type portSockets struct {
 	mu      sync.Mutex
 	sockets map[port]int
-	most    int
+	limit   int
 }
 
 // spareDescriptors are kept for the devices, the control socket and HTTP.
 const spareDescriptors = 256
 
-func newClaims() *claims {
+func newPortSockets() *portSockets {
 	limit := unix.Rlimit{Cur: 1024}
 	_ = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) // cannot fail
-	return &claims{sockets: map[port]int{}, most: max(int(min(limit.Cur, 1<<20))-spareDescriptors, 4)}
+	return &portSockets{sockets: map[port]int{}, limit: max(int(min(limit.Cur, 1<<20))-spareDescriptors, 4)}
 }
 
-// fit lowers a host's ports to where it can hold half of the descriptors, in two protocols.
-func (c *claims) fit(cfg *nat.Config, warn func(string)) {
-	if needed := 2 * (int(cfg.Ports.Last-cfg.Ports.First) + 1); c.most < needed && cfg.Limits.HostPorts > c.most/4 {
-		if cfg.Limits.HostPorts > c.most/2 { // less than a halving is no news
-			warn(fmt.Sprintf("each port in use takes a descriptor, so a LAN host gets only %d: raise RLIMIT_NOFILE to %d", c.most/4, needed+spareDescriptors))
+// fitLimits lowers a host's ports to where it can hold half of the descriptors, in two protocols.
+func (c *portSockets) fitLimits(cfg *nat.Config, warn func(string)) {
+	if needed := 2 * (int(cfg.Ports.Last-cfg.Ports.First) + 1); c.limit < needed && cfg.Limits.HostPorts > c.limit/4 {
+		if cfg.Limits.HostPorts > c.limit/2 { // less than a halving is no news
+			warn(fmt.Sprintf("each port in use takes a descriptor, so a LAN host gets only %d: raise RLIMIT_NOFILE to %d", c.limit/4, needed+spareDescriptors))
 		}
-		cfg.Limits.HostPorts = c.most / 4
+		cfg.Limits.HostPorts = c.limit / 4
 	}
 }
 
 var socketTypes = map[packet.Proto]int{packet.TCP: unix.SOCK_STREAM, packet.UDP: unix.SOCK_DGRAM}
 
 // Claim implements nat.Host. Ping identifiers cannot be claimed.
-func (c *claims) Claim(proto packet.Proto, number uint16) bool {
+func (c *portSockets) Claim(proto packet.Proto, number uint16) bool {
 	if socketTypes[proto] == 0 {
 		return true
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if len(c.sockets) >= c.most {
+	if len(c.sockets) >= c.limit {
 		return false
 	}
 	fd, err := unix.Socket(unix.AF_INET, socketTypes[proto]|unix.SOCK_CLOEXEC, 0)
@@ -71,7 +71,7 @@ func (c *claims) Claim(proto packet.Proto, number uint16) bool {
 }
 
 // Release implements nat.Host.
-func (c *claims) Release(proto packet.Proto, number uint16) {
+func (c *portSockets) Release(proto packet.Proto, number uint16) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if fd, ok := c.sockets[port{proto, number}]; ok {
@@ -80,8 +80,8 @@ func (c *claims) Release(proto packet.Proto, number uint16) {
 	}
 }
 
-// hostsOwn returns the ports in use that are not claimed. It does not hold up Claim for long.
-func (c *claims) hostsOwn(proto packet.Proto) (ports []uint16) {
+// hostPortsInUse returns the ports in use that are not claimed. It does not hold up Claim for long.
+func (c *portSockets) hostPortsInUse(proto packet.Proto) (ports []uint16) {
 	for socket := range machine.Sockets(proto) {
 		if !c.Holds(proto, socket.Port) {
 			ports = append(ports, socket.Port)
@@ -91,24 +91,24 @@ func (c *claims) hostsOwn(proto packet.Proto) (ports []uint16) {
 }
 
 // Holds reports whether the socket on a port is the router's own.
-func (c *claims) Holds(proto packet.Proto, number uint16) bool {
+func (c *portSockets) Holds(proto packet.Proto, number uint16) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	_, claimed := c.sockets[port{proto, number}]
 	return claimed
 }
 
-// portMap has a mark for each port.
-type portMap [1 << 16]bool
+// portSet has a mark for each port.
+type portSet [1 << 16]bool
 
-func (m *portMap) mark(r packet.Range, value bool) {
+func (m *portSet) set(r packet.Range, value bool) {
 	for port := int(r.First); port <= int(r.Last); port++ {
 		m[port] = value
 	}
 }
 
 // ranges returns the ports that a rule can name and that have that mark.
-func (m *portMap) ranges(value bool) (found []packet.Range) {
+func (m *portSet) ranges(value bool) (found []packet.Range) {
 	for port := uint16(1); port <= lastRulePort; port++ {
 		switch last := len(found) - 1; {
 		case m[port] != value:
@@ -126,21 +126,21 @@ const maxHostPorts = 200
 
 // hostPorts returns the ports whose packets need not go through the router.
 func (g *gateway) hostPorts(proto packet.Proto) []packet.Range {
-	var routers portMap
-	routers.mark(g.ports, true)
+	var natPorts portSet
+	natPorts.set(g.ports, true)
 	taken := 0
-	for _, number := range g.claims.hostsOwn(proto) {
-		if routers[number] && taken < maxHostPorts {
-			routers[number] = false
+	for _, number := range g.bound.hostPortsInUse(proto) {
+		if natPorts[number] && taken < maxHostPorts {
+			natPorts[number] = false
 			taken++
 		}
 	}
 	for _, f := range g.forwards {
 		if f.Proto == proto {
-			routers.mark(f.Ports, true)
+			natPorts.set(f.Ports, true)
 		}
 	}
-	return routers.ranges(false)
+	return natPorts.ranges(false)
 }
 
 const reservedPorts = "ipv4/ip_local_reserved_ports"
@@ -148,18 +148,18 @@ const reservedPorts = "ipv4/ip_local_reserved_ports"
 // reservePorts keeps the kernel from picking the router's ports for the host's
 // own connections. Where it cannot, the router makes do with those above the kernel's.
 func (g *gateway) reservePorts(cfg *nat.Config) error {
-	var wanted portMap
-	wanted.mark(cfg.Ports, true)
+	var wanted portSet
+	wanted.set(cfg.Ports, true)
 	for _, f := range cfg.Forwards {
-		wanted.mark(f.Ports, true)
+		wanted.set(f.Ports, true)
 	}
-	var kernels packet.Range
+	var ephemeral packet.Range
 	text, _ := machine.ReadSysctl("ipv4/ip_local_port_range")
-	if _, err := fmt.Sscan(text, &kernels.First, &kernels.Last); err != nil {
+	if _, err := fmt.Sscan(text, &ephemeral.First, &ephemeral.Last); err != nil {
 		return fmt.Errorf("read sysctl net.ipv4.ip_local_port_range: %w", err)
 	}
-	if cfg.Ports.First <= kernels.First && kernels.Last <= cfg.Ports.Last {
-		return fmt.Errorf("nat.ports (%v) leaves the host none of its own (%v): choose a range such as %q", cfg.Ports, kernels, config.SharedPorts.String())
+	if cfg.Ports.First <= ephemeral.First && ephemeral.Last <= cfg.Ports.Last {
+		return fmt.Errorf("nat.ports (%v) leaves the host none of its own (%v): choose a range such as %q", cfg.Ports, ephemeral, config.SharedPorts.String())
 	}
 
 	reserved := strings.FieldsFunc(g.journal.Original(reservedPorts), func(r rune) bool { return r == ',' })
@@ -167,14 +167,14 @@ func (g *gateway) reservePorts(cfg *nat.Config) error {
 		reserved = append(reserved, r.String())
 	}
 	err := g.journal.Set(reservedPorts, strings.Join(reserved, ","))
-	if err == nil || cfg.Ports.First > kernels.Last || cfg.Ports.Last < kernels.First {
+	if err == nil || cfg.Ports.First > ephemeral.Last || cfg.Ports.Last < ephemeral.First {
 		return nil
 	}
-	fix := fmt.Sprintf("start the container with --sysctl net.ipv4.ip_local_port_range='%d %d'", min(kernels.First, cfg.Ports.First/2), cfg.Ports.First-1)
-	if cfg.Ports.Last <= kernels.Last {
+	fix := fmt.Sprintf("start the container with --sysctl net.ipv4.ip_local_port_range='%d %d'", min(ephemeral.First, cfg.Ports.First/2), cfg.Ports.First-1)
+	if cfg.Ports.Last <= ephemeral.Last {
 		return fmt.Errorf("cannot keep the host off the NAT's ports (%w): %s", err, fix)
 	}
-	cfg.Ports.First = kernels.Last + 1
+	cfg.Ports.First = ephemeral.Last + 1
 	cfg.Limits.HostPorts = min(cfg.Limits.HostPorts, int(cfg.Ports.Last-cfg.Ports.First)/2+1)
 	g.warn(fmt.Sprintf("/proc/sys is read-only, so the NAT has only ports %v: for all of them, %s", cfg.Ports, fix))
 	return nil

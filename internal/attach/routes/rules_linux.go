@@ -29,9 +29,9 @@ const (
 	// The kernel's own first rule, which has to make way for those above.
 	localPriority
 	// From a LAN to a network of the host's, such as Docker's: not our business.
-	neighbourPriority
+	otherNetworkPriority
 	// From a LAN, or from the WAN to a LAN: its table.
-	steerPriority
+	redirectPriority
 	// The same: drop it, so that nothing passes untranslated or unfiltered.
 	guardPriority
 	// From the WAN to anywhere else, unless the host forwarded that before we came: drop it.
@@ -53,8 +53,8 @@ type rule struct {
 	proto    packet.Proto
 	ports    packet.Range
 	table    int // 0 drops the packet
-	// released is set in the moved local rule as the first release made it, with our protocol.
-	released bool
+	// oldProtocol is set in the moved local rule as the first release made it, with our protocol.
+	oldProtocol bool
 }
 
 var movedLocalRule = rule{priority: localPriority, table: unix.RT_TABLE_LOCAL}
@@ -97,7 +97,7 @@ func installedRules() (ours []rule, localFirst bool, err error) {
 				continue
 			}
 			r := rule{ipv6: n.Family == unix.AF_INET6, priority: n.Priority, iif: n.IifName, to: machine.PrefixOf(n.Dst), proto: packet.Proto(n.IPProto), table: n.Table}
-			r.released = r == movedLocalRule && n.Protocol == ourProtocol
+			r.oldProtocol = r == movedLocalRule && n.Protocol == ourProtocol
 			if n.Dport != nil {
 				r.ports = packet.Range{First: n.Dport.Start, Last: n.Dport.End}
 			}
@@ -122,11 +122,11 @@ func installRules(wanted []rule) error {
 	if err != nil {
 		return err
 	}
-	kernelsFirst := netlink.NewRule()
-	kernelsFirst.Family, kernelsFirst.Priority, kernelsFirst.Table, kernelsFirst.Protocol = unix.AF_INET, 0, unix.RT_TABLE_LOCAL, unix.RTPROT_KERNEL
+	defaultLocalRule := netlink.NewRule()
+	defaultLocalRule.Family, defaultLocalRule.Priority, defaultLocalRule.Table, defaultLocalRule.Protocol = unix.AF_INET, 0, unix.RT_TABLE_LOCAL, unix.RTPROT_KERNEL
 	moved := slices.ContainsFunc(wanted, func(r rule) bool { return r.priority == localPriority })
 	if !moved && !localFirst && (len(present) > 0 || LacksLocalRule()) {
-		if err := netlink.RuleAdd(kernelsFirst); err != nil {
+		if err := netlink.RuleAdd(defaultLocalRule); err != nil {
 			return fmt.Errorf("restore the first routing rule: %w", err)
 		}
 	}
@@ -138,7 +138,7 @@ func installRules(wanted []rule) error {
 		}
 	}
 	if moved && localFirst {
-		err = netlink.RuleDel(kernelsFirst)
+		err = netlink.RuleDel(defaultLocalRule)
 	}
 	for _, r := range present {
 		if !slices.Contains(wanted, r) {
@@ -163,14 +163,14 @@ type plan struct {
 	hostPorts map[packet.Proto][]packet.Range
 	guarded   bool
 
-	lans, neighbours []netip.Prefix
+	lans, otherNetworks []netip.Prefix
 }
 
 func (p *plan) rules() (rules []rule) {
-	steer := func(r rule, side int) {
+	redirect := func(r rule, side int) {
 		r.priority = guardPriority
 		rules = append(rules, r)
-		r.priority, r.table = steerPriority, firstTable+side
+		r.priority, r.table = redirectPriority, firstTable+side
 		rules = append(rules, r)
 	}
 	for side, name := range p.interfaces {
@@ -178,7 +178,7 @@ func (p *plan) rules() (rules []rule) {
 		case name == "":
 		case side == 0:
 			for _, lan := range p.lans {
-				steer(rule{ipv6: lan.Addr().Is6(), iif: name, to: lan}, side)
+				redirect(rule{ipv6: lan.Addr().Is6(), iif: name, to: lan}, side)
 			}
 			if !p.forwards4 {
 				rules = append(rules, rule{priority: closedPriority, iif: name})
@@ -187,11 +187,11 @@ func (p *plan) rules() (rules []rule) {
 				rules = append(rules, rule{ipv6: true, priority: closedPriority, iif: name})
 			}
 		default:
-			if steer(rule{iif: name}, side); p.ipv6 {
-				steer(rule{ipv6: true, iif: name}, side)
+			if redirect(rule{iif: name}, side); p.ipv6 {
+				redirect(rule{ipv6: true, iif: name}, side)
 			}
-			for _, to := range p.neighbours {
-				rules = append(rules, rule{ipv6: to.Addr().Is6(), priority: neighbourPriority, iif: name, to: to, table: unix.RT_TABLE_MAIN})
+			for _, to := range p.otherNetworks {
+				rules = append(rules, rule{ipv6: to.Addr().Is6(), priority: otherNetworkPriority, iif: name, to: to, table: unix.RT_TABLE_MAIN})
 			}
 		}
 	}

@@ -56,18 +56,18 @@ func (d *Device) Read(buf []byte) (n int, offload packet.Offload, err error) {
 // Write implements router.Device.
 func (d *Device) Write(p *packet.Packet) error {
 	if !d.offload {
-		return d.writeFinished(p)
+		return d.writeWithoutOffload(p)
 	}
 	err := d.writeAsIs(p)
 	if offload, _ := p.Offload(); !errors.Is(err, unix.EINVAL) || offload == (packet.Offload{}) {
 		return err
 	}
 	// Some kernels offer offloads and then refuse them.
-	return d.writeFinished(p)
+	return d.writeWithoutOffload(p)
 }
 
-// writeFinished leaves the kernel nothing to do.
-func (d *Device) writeFinished(p *packet.Packet) error {
+// writeWithoutOffload leaves the kernel nothing to do.
+func (d *Device) writeWithoutOffload(p *packet.Packet) error {
 	if p.Segments() == 1 {
 		p.FinishChecksum()
 		return d.writeAsIs(p)
@@ -77,7 +77,7 @@ func (d *Device) writeFinished(p *packet.Packet) error {
 	}
 	for i := range p.Segments() {
 		segment := d.splitter.Segment(p, i)
-		err := d.writeFinished(segment)
+		err := d.writeWithoutOffload(segment)
 		segment.Release()
 		if err != nil {
 			return err

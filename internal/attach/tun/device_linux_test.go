@@ -31,15 +31,15 @@ func (k *fakeKernel) transfer(call uintptr, _ int, buf []byte) (int, unix.Errno)
 	return len(buf), 0
 }
 
-var superPacket = testpacket.Spec{Proto: packet.TCP, Len: 2540, SegmentSize: 1000}
+var gsoPacket = testpacket.Spec{Proto: packet.TCP, Len: 2540, SegmentSize: 1000}
 
 func TestOffloadsSurviveTheFrameHeader(t *testing.T) {
 	d := &Device{offload: true, transfer: new(fakeKernel).transfer}
-	if err := d.Write(superPacket.Packet()); err != nil {
+	if err := d.Write(gsoPacket.Packet()); err != nil {
 		t.Fatal(err)
 	}
 	buf := make([]byte, 4000)
-	want, wantOffload := superPacket.Bytes()
+	want, wantOffload := gsoPacket.Bytes()
 	if n, offload, err := d.Read(buf); err != nil || offload != wantOffload || !bytes.Equal(buf[packet.Headroom:][:n], want) {
 		t.Errorf("read %d bytes with %+v: %v", n, offload, err)
 	}
@@ -52,7 +52,7 @@ func TestWithoutOffloadsFinishedSegmentsAreWritten(t *testing.T) {
 	for _, refused := range []bool{false, true} { // turned off, or on and refused
 		kernel := &fakeKernel{refusesOffloads: refused}
 		d := &Device{offload: refused, transfer: kernel.transfer}
-		if err := d.Write(superPacket.Packet()); err != nil || len(kernel.frames) != 3 {
+		if err := d.Write(gsoPacket.Packet()); err != nil || len(kernel.frames) != 3 {
 			t.Fatalf("refused %v: %d frames: %v", refused, len(kernel.frames), err)
 		}
 		for _, frame := range kernel.frames {

@@ -14,11 +14,11 @@ import (
 )
 
 // A Station is a router's side on an Ethernet.
-type Station struct {
-	// Own has at most one address of each version.
-	Own []netip.Addr
-	// Behind are networks for which it answers too, as a proxy (RFC 1027).
-	Behind []netip.Prefix
+type Endpoint struct {
+	// Addrs has at most one address of each version.
+	Addrs []netip.Addr
+	// Proxied are networks for which it answers too, as a proxy (RFC 1027).
+	Proxied []netip.Prefix
 	// NextHop returns the neighbour that leads to an address.
 	NextHop func(netip.Addr) netip.Addr
 	// Multicast lets in the link's own groups too, which have IGMP and MLD.
@@ -39,34 +39,34 @@ func (h *frameHeader) set(to, from mac, kind tcpip.NetworkProtocolNumber) {
 const (
 	// maxNeighbours bounds those remembered. Beyond it one is forgotten, and asked for again.
 	maxNeighbours = 4096
-	// maxHeld bounds the bytes that wait for an answer. The oldest give way.
-	maxHeld = 256 << 10
-	// holdFor and askEvery are as in Linux.
-	holdFor, askEvery = 3 * time.Second, time.Second
+	// maxPendingBytes bounds the bytes that wait for an answer. The oldest give way.
+	maxPendingBytes = 256 << 10
+	// resolveTimeout and askEvery are as in Linux.
+	resolveTimeout, solicitInterval = 3 * time.Second, time.Second
 )
 
 // neighbours speaks ARP (RFC 826) and neighbour discovery (RFC 4861) for a station.
 type neighbours struct {
-	Station
-	own       mac
-	known     map[netip.Addr]mac
-	held      []heldFrame
-	heldBytes int
+	Endpoint
+	localMAC     mac
+	cache        map[netip.Addr]mac
+	pending      []pendingFrame
+	pendingBytes int
 	// send takes a frame behind its struct virtio_net_hdr.
 	send func([]byte)
 }
 
-type heldFrame struct {
-	hop          netip.Addr
-	since, asked time.Time
-	frame        []byte
+type pendingFrame struct {
+	hop              netip.Addr
+	since, solicited time.Time
+	frame            []byte
 }
 
-func newNeighbours(s Station, send func([]byte)) *neighbours {
+func newNeighbours(s Endpoint, send func([]byte)) *neighbours {
 	const local = 2
-	n := &neighbours{Station: s, own: mac{local}, known: map[netip.Addr]mac{}, send: send}
-	for i := 1; i < len(n.own); i++ {
-		n.own[i] = byte(rand.Uint32())
+	n := &neighbours{Endpoint: s, localMAC: mac{local}, cache: map[netip.Addr]mac{}, send: send}
+	for i := 1; i < len(n.localMAC); i++ {
+		n.localMAC[i] = byte(rand.Uint32())
 	}
 	return n
 }
@@ -91,60 +91,60 @@ func groupMAC(group netip.Addr) mac {
 	return mac{0x33, 0x33, a[12], a[13], a[14], a[15]}
 }
 
-// address fills in the header for a packet behind its headroom, or keeps a copy until it can.
-func (n *neighbours) address(h *frameHeader, buf []byte) (ready bool) {
+// resolve fills in the header for a packet behind its headroom, or keeps a copy until it can.
+func (n *neighbours) resolve(h *frameHeader, buf []byte) (ready bool) {
 	ip := buf[packet.Headroom:]
 	dst, kind := destinationOf(ip)
 	if dst.IsMulticast() {
-		h.set(groupMAC(dst), n.own, kind)
+		h.set(groupMAC(dst), n.localMAC, kind)
 		return true
 	}
 	hop := n.NextHop(dst)
-	to, ready := n.known[hop]
-	if h.set(to, n.own, kind); !ready {
-		n.hold(hop, slices.Concat(buf[:packet.Headroom], h[:], ip))
+	to, ready := n.cache[hop]
+	if h.set(to, n.localMAC, kind); !ready {
+		n.enqueue(hop, slices.Concat(buf[:packet.Headroom], h[:], ip))
 	}
 	return ready
 }
 
-func (n *neighbours) hold(hop netip.Addr, frame []byte) {
+func (n *neighbours) enqueue(hop netip.Addr, frame []byte) {
 	now := time.Now()
-	asked := now
-	if i := slices.IndexFunc(n.held, func(h heldFrame) bool { return h.hop == hop && now.Sub(h.asked) < askEvery }); i >= 0 {
-		asked = n.held[i].asked
+	solicited := now
+	if i := slices.IndexFunc(n.pending, func(h pendingFrame) bool { return h.hop == hop && now.Sub(h.solicited) < solicitInterval }); i >= 0 {
+		solicited = n.pending[i].solicited
 	} else {
-		n.ask(hop)
+		n.solicit(hop)
 	}
-	n.held, n.heldBytes = append(n.held, heldFrame{hop, now, asked, frame}), n.heldBytes+len(frame)
-	for n.heldBytes > maxHeld || now.Sub(n.held[0].since) > holdFor {
-		n.heldBytes -= len(n.held[0].frame)
-		n.held = n.held[1:]
+	n.pending, n.pendingBytes = append(n.pending, pendingFrame{hop, now, solicited, frame}), n.pendingBytes+len(frame)
+	for n.pendingBytes > maxPendingBytes || now.Sub(n.pending[0].since) > resolveTimeout {
+		n.pendingBytes -= len(n.pending[0].frame)
+		n.pending = n.pending[1:]
 	}
 }
 
 // learn takes only what it has asked for, now or before.
 func (n *neighbours) learn(addr netip.Addr, at mac) {
-	_, wanted := n.known[addr]
-	n.held = slices.DeleteFunc(n.held, func(h heldFrame) bool {
+	_, wanted := n.cache[addr]
+	n.pending = slices.DeleteFunc(n.pending, func(h pendingFrame) bool {
 		if h.hop != addr {
 			return false
 		}
-		if copy(h.frame[packet.Headroom:], at[:]); time.Since(h.since) <= holdFor {
+		if copy(h.frame[packet.Headroom:], at[:]); time.Since(h.since) <= resolveTimeout {
 			n.send(h.frame)
 		}
-		wanted, n.heldBytes = true, n.heldBytes-len(h.frame)
+		wanted, n.pendingBytes = true, n.pendingBytes-len(h.frame)
 		return true
 	})
 	if !wanted {
 		return
 	}
-	for other := range n.known {
-		if len(n.known) < maxNeighbours {
+	for other := range n.cache {
+		if len(n.cache) < maxNeighbours {
 			break
 		}
-		delete(n.known, other)
+		delete(n.cache, other)
 	}
-	n.known[addr] = at
+	n.cache[addr] = at
 }
 
 // receive reports whether a frame is for the router.
@@ -157,17 +157,17 @@ func (n *neighbours) receive(h *frameHeader, payload []byte) bool {
 		n.receiveDiscovery(payload, from)
 	case kind == header.IPv4ProtocolNumber, kind == header.IPv6ProtocolNumber:
 		dst, _ := destinationOf(payload)
-		return to == n.own || dst.IsMulticast() && (n.Multicast || !dst.IsLinkLocalMulticast())
+		return to == n.localMAC || dst.IsMulticast() && (n.Multicast || !dst.IsLinkLocalMulticast())
 	}
 	return false
 }
 
 func (n *neighbours) answersFor(addr netip.Addr) bool {
-	return slices.Contains(n.Own, addr) || slices.ContainsFunc(n.Behind, func(p netip.Prefix) bool { return p.Contains(addr) })
+	return slices.Contains(n.Addrs, addr) || slices.ContainsFunc(n.Proxied, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
-func (n *neighbours) ask(hop netip.Addr) {
-	for _, own := range n.Own {
+func (n *neighbours) solicit(hop netip.Addr) {
+	for _, own := range n.Addrs {
 		if own.Is4() && hop.Is4() {
 			n.sendARP(header.ARPRequest, own, hop, broadcast)
 		} else if own.Is6() && hop.Is6() {
@@ -191,7 +191,7 @@ func (n *neighbours) sendARP(op header.ARPOp, sender, target netip.Addr, to mac)
 	arp := make(header.ARP, header.ARPSize)
 	arp.SetIPv4OverEthernet()
 	arp.SetOp(op)
-	copy(arp.HardwareAddressSender(), n.own[:])
+	copy(arp.HardwareAddressSender(), n.localMAC[:])
 	copy(arp.ProtocolAddressSender(), sender.AsSlice())
 	copy(arp.HardwareAddressTarget(), to[:])
 	copy(arp.ProtocolAddressTarget(), target.AsSlice())
@@ -200,7 +200,7 @@ func (n *neighbours) sendARP(op header.ARPOp, sender, target netip.Addr, to mac)
 
 func (n *neighbours) sendFrame(to mac, kind tcpip.NetworkProtocolNumber, payload []byte) {
 	var h frameHeader
-	h.set(to, n.own, kind)
+	h.set(to, n.localMAC, kind)
 	n.send(slices.Concat(make([]byte, packet.Headroom), h[:], payload))
 }
 
@@ -226,7 +226,7 @@ func (n *neighbours) sendDiscovery(kind header.ICMPv6Type, src, dst, target neti
 	if kind == header.ICMPv6NeighborAdvert {
 		option, flags = ofTarget, routerSolicitedOverride
 	}
-	message := header.ICMPv6(slices.Concat([]byte{byte(kind), 0, 0, 0, flags, 0, 0, 0}, target.AsSlice(), []byte{option, 1}, n.own[:]))
+	message := header.ICMPv6(slices.Concat([]byte{byte(kind), 0, 0, 0, flags, 0, 0, 0}, target.AsSlice(), []byte{option, 1}, n.localMAC[:]))
 	fields := header.IPv6Fields{
 		PayloadLength: uint16(len(message)), HopLimit: header.NDPHopLimit, TransportProtocol: header.ICMPv6ProtocolNumber,
 		SrcAddr: tcpip.AddrFrom16(src.As16()), DstAddr: tcpip.AddrFrom16(dst.As16()),

@@ -12,7 +12,7 @@ import (
 
 // OpenTAP creates an Ethernet device in this thread's namespace, with which it ends.
 // The router sees only IP on it: the station does the rest.
-func OpenTAP(name string, s Station) (*Device, error) {
+func OpenTAP(name string, s Endpoint) (*Device, error) {
 	if err := Available(); err != nil {
 		return nil, err
 	}
@@ -62,7 +62,7 @@ func (t *tap) transfer(call uintptr, _ int, buf []byte) (int, unix.Errno) {
 	if call == unix.SYS_WRITE {
 		shiftOffsets(buf, header.EthernetMinimumSize)
 		defer shiftOffsets(buf, -header.EthernetMinimumSize)
-		if !t.neighbours.address(&t.header, buf) {
+		if !t.neighbours.resolve(&t.header, buf) {
 			return len(buf), 0
 		}
 		return t.scatter(unix.SYS_WRITEV, buf)

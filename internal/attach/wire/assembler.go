@@ -34,11 +34,11 @@ func (a *assembler) mark(label string) { a.emit(asm.Mov.Reg(asm.R6, asm.R6).With
 func assemble(steps ...action) asm.Instructions {
 	a := &assembler{}
 	a.emit(asm.Mov.Reg(asm.R6, asm.R1))
-	do(steps...)(a)
+	seq(steps...)(a)
 	return a.code
 }
 
-func do(steps ...action) action {
+func seq(steps ...action) action {
 	return func(a *assembler) {
 		for _, step := range steps {
 			step(a)
@@ -54,24 +54,24 @@ func when(c condition, steps ...action) action {
 	return func(a *assembler) {
 		end := a.newLabel()
 		c(a, end)
-		do(steps...)(a)
+		seq(steps...)(a)
 		a.mark(end)
 	}
 }
 
-// only leaves its steps out of the program unless they are wanted.
-func only(wanted bool, steps ...action) action {
+// includeIf leaves its steps out of the program unless they are wanted.
+func includeIf(wanted bool, steps ...action) action {
 	if !wanted {
-		return do()
+		return seq()
 	}
-	return do(steps...)
+	return seq(steps...)
 }
 
 func not(c condition) condition {
 	return func(a *assembler, otherwise string) { when(c, emit(asm.Ja.Label(otherwise)))(a) }
 }
 
-func all(conditions ...condition) condition {
+func allOf(conditions ...condition) condition {
 	return func(a *assembler, otherwise string) {
 		for _, c := range conditions {
 			c(a, otherwise)
@@ -79,7 +79,7 @@ func all(conditions ...condition) condition {
 	}
 }
 
-func either(conditions ...condition) condition {
+func anyOf(conditions ...condition) condition {
 	return func(a *assembler, otherwise string) {
 		holds := a.newLabel()
 		for _, c := range conditions {
@@ -102,17 +102,17 @@ func registerIs(r asm.Register, value uint32) condition {
 	return func(a *assembler, otherwise string) { a.emit(asm.JNE.Imm32(r, int32(value), otherwise)) }
 }
 
-func resultWithin(least, most int32) condition {
+func resultWithin(low, high int32) condition {
 	return func(a *assembler, otherwise string) {
-		a.emit(asm.JLT.Imm(asm.R0, least, otherwise), asm.JGT.Imm(asm.R0, most, otherwise))
+		a.emit(asm.JLT.Imm(asm.R0, low, otherwise), asm.JGT.Imm(asm.R0, high, otherwise))
 	}
 }
 
-// found holds if a helper has returned a pointer.
-func found(a *assembler, otherwise string) { a.emit(asm.JEq.Imm(asm.R0, 0, otherwise)) }
+// nonNull holds if a helper has returned a pointer.
+func nonNull(a *assembler, otherwise string) { a.emit(asm.JEq.Imm(asm.R0, 0, otherwise)) }
 
-// fixed is tested at run time all the same, since the verifier refuses code that no jump leads to.
-func fixed(holds bool) condition {
+// constant is tested at run time all the same, since the verifier refuses code that no jump leads to.
+func constant(holds bool) condition {
 	return after(emit(asm.Mov.Imm(asm.R0, 1)), registerIs(asm.R0, map[bool]uint32{true: 1}[holds]))
 }
 
@@ -138,14 +138,14 @@ func (s slot) store(r asm.Register, size asm.Size) action {
 }
 
 func (s slot) set(value uint32, size asm.Size) action {
-	return do(emit(asm.Mov.Imm32(asm.R0, int32(value))), s.store(asm.R0, size))
+	return seq(emit(asm.Mov.Imm32(asm.R0, int32(value))), s.store(asm.R0, size))
 }
 
 func (s slot) is(value uint32, size asm.Size) condition {
 	return after(s.load(size), registerIs(asm.R0, value))
 }
 
-func (s slot) into(r asm.Register) action {
+func (s slot) addressTo(r asm.Register) action {
 	return emit(asm.Mov.Reg(r, asm.RFP), asm.Add.Imm(r, int32(s)))
 }
 
@@ -167,7 +167,7 @@ func (s slot) copyFrom(from, n slot) action {
 			size = asm.DWord
 		}
 		for i := slot(0); i < n; i += slot(size.Sizeof()) {
-			do((from + i).load(size), (s+i).store(asm.R0, size))(a)
+			seq((from + i).load(size), (s+i).store(asm.R0, size))(a)
 		}
 	}
 }
@@ -189,6 +189,6 @@ func callWith(helper asm.BuiltinFunc, s slot, numbers ...int32) action {
 		for i, n := range numbers {
 			a.emit(asm.Mov.Imm(asm.R3+asm.Register(i), n))
 		}
-		do(s.into(asm.R2), call(helper))(a)
+		seq(s.addressTo(asm.R2), call(helper))(a)
 	}
 }

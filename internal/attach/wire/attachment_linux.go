@@ -28,7 +28,7 @@ type Attachment struct {
 	hooks        hooks
 	journal      *machine.Journal // nil for a wire that only shapes
 	plan         plan
-	begun        bool
+	started      bool
 	stopWatching context.CancelFunc
 	warn         func(string)
 }
@@ -62,12 +62,12 @@ func (a *Attachment) open(ctx context.Context, r attach.Request, s *machine.Snap
 		_ = netlink.QdiscReplace(&netlink.GenericQdisc{QdiscType: "noqueue", QdiscAttrs: netlink.QdiscAttrs{LinkIndex: device.Attrs().Index, Parent: netlink.HANDLE_ROOT}})
 	}
 	if a.maps, err = newMaps(); err != nil {
-		return explain(err)
+		return privilegeError(err)
 	}
 	if a.ports, err = newPorts(a.maps.ports); err != nil {
 		return err
 	}
-	return errors.Join(a.maps.devices.Put(routersDevice, uint32(a.indexes[0])), machine.Watch(ctx, r.Changed))
+	return errors.Join(a.maps.devices.Put(routerDevice, uint32(a.indexes[0])), machine.Watch(ctx, r.Changed))
 }
 
 // Side implements attach.Attachment.
@@ -76,7 +76,7 @@ func (a *Attachment) Side(index int) (router.Device, string) {
 }
 
 // Begin implements attach.Gateway.
-func (a *Attachment) Begin() { a.begun = true }
+func (a *Attachment) Begin() { a.started = true }
 
 // Sync implements attach.Attachment.
 func (a *Attachment) Sync(cfg router.Config) (router.Config, error) {
@@ -89,15 +89,15 @@ func (a *Attachment) Sync(cfg router.Config) (router.Config, error) {
 	host.MTU = max(host.MTU, cfg.Sides[0].MTU) // an interface may receive more than it sends
 	cfg.Splice = &router.Splice{Local: s.Local(), Forwards4: true, Forwards6: true}
 	if a.journal != nil {
-		cfg.Splice.Forwards4, cfg.Splice.Forwards6 = a.journal.OwnerForwards(a.Names[0])
+		cfg.Splice.Forwards4, cfg.Splice.Forwards6 = a.journal.HostForwards(a.Names[0])
 	} else {
 		cfg.Splice.Local = nil // a bridge's port may carry anything
 	}
 	if cfg.NAT.Address.IsValid() {
 		cfg.NAT.Host = a.ports
-		a.ports.follow(cfg.NAT, endOf(s.Link(a.Names[0])).index)
+		a.ports.update(cfg.NAT, ifaceOf(s.Link(a.Names[0])).index)
 	}
-	if !a.begun {
+	if !a.started {
 		return cfg, nil
 	}
 	if err := a.hook(s, cfg); err != nil || a.journal == nil {
@@ -106,7 +106,7 @@ func (a *Attachment) Sync(cfg router.Config) (router.Config, error) {
 	return cfg, a.journal.Forward(s, a.Names, cfg, a.warn) // only behind the hooks
 }
 
-func endOf(link *netlink.LinkAttrs) (e end) {
+func ifaceOf(link *netlink.LinkAttrs) (e iface) {
 	if link != nil {
 		e.index = link.Index
 	}
@@ -118,9 +118,9 @@ func endOf(link *netlink.LinkAttrs) (e end) {
 
 func (a *Attachment) hook(s *machine.Snapshot, cfg router.Config) error {
 	p, last := &a.plan, len(a.indexes)-1
-	p.maps, p.wan, p.wanDevice, p.hostDevice, p.lans = a.maps, endOf(s.Link(a.Names[0])), a.indexes[0], a.indexes[last], nil
+	p.maps, p.wan, p.wanTUN, p.hostTUN, p.lans = a.maps, ifaceOf(s.Link(a.Names[0])), a.indexes[0], a.indexes[last], nil
 	for i := 1; i < last; i++ {
-		p.lans = append(p.lans, lan{endOf(s.Link(a.Names[i])), a.indexes[i]})
+		p.lans = append(p.lans, lan{ifaceOf(s.Link(a.Names[i])), a.indexes[i]})
 	}
 	p.forwards4, p.forwards6 = cfg.Splice.Forwards4, cfg.Splice.Forwards6
 	if cfg.NAT.Address.IsValid() {
@@ -134,13 +134,13 @@ func (a *Attachment) hook(s *machine.Snapshot, cfg router.Config) error {
 	first := len(a.hooks.installed) == 0
 	restored, err := a.hooks.replace(p.programs(), a.indexes)
 	if first && a.journal != nil {
-		err = errors.Join(err, a.hooks.removeStrays(s))
+		err = errors.Join(err, a.hooks.removeStale(s))
 	}
 	if restored {
 		a.warn("a tc filter of the router's was removed, and is back")
 	}
 	if err != nil {
-		return explain(err)
+		return privilegeError(err)
 	}
 	// Only now may the LANs' hooks trust the WAN's, and let packets go to a new interface.
 	if p.wan.index == 0 || a.maps.devices.Put(wanInterface, uint32(p.wan.index)) != nil {
@@ -171,19 +171,19 @@ func networksOf(cfg router.Config) map[networkKey]uint8 {
 // in it; so do those that a start finds, if it fails.
 func (a *Attachment) Close(served bool) (err error) {
 	a.stopWatching()
-	if a.begun && a.journal != nil {
+	if a.started && a.journal != nil {
 		err = a.journal.Restore() // forwarding ends before its guard
 	}
 	if !served || !a.plan.guardsPorts {
-		_, failure := a.hooks.replace(nil, nil)
-		err = errors.Join(err, failure)
+		_, stepErr := a.hooks.replace(nil, nil)
+		err = errors.Join(err, stepErr)
 	}
 	a.hooks.close()
 	if a.ports != nil {
 		err = errors.Join(err, a.ports.close())
 	}
 	if a.maps != nil {
-		_ = a.maps.devices.Delete(routersDevice) // sooner than the device would; missing if the start failed
+		_ = a.maps.devices.Delete(routerDevice) // sooner than the device would; missing if the start failed
 		a.maps.close()
 	}
 	return errors.Join(err, a.devices.Close(served))

@@ -31,9 +31,9 @@ const (
 )
 
 const (
-	// usualPriority is one that others are unlikely to want.
-	usualPriority = 113
-	filterHandle  = 113
+	// defaultPriority is one that others are unlikely to want.
+	defaultPriority = 113
+	filterHandle    = 113
 	// withQdisc ends a filter's name if the qdisc is ours too.
 	withQdisc = "+clsact"
 )
@@ -68,12 +68,12 @@ type hooks struct {
 type installed struct {
 	name    string
 	program *ebpf.Program
-	first   link.Link // nil without tcx
+	tcx     link.Link // nil without tcx
 }
 
 func (i *installed) close() {
-	if i.first != nil {
-		_ = i.first.Close() // detaches it
+	if i.tcx != nil {
+		_ = i.tcx.Close() // detaches it
 	}
 	_ = i.program.Close() // a filter keeps its own reference
 }
@@ -87,9 +87,9 @@ func (h *hooks) replace(programs map[hook]asm.Instructions, private []int) (rest
 			if slices.Contains(private, at.index) != wantPrivate {
 				continue
 			}
-			again, failure := h.install(at, code, !wantPrivate)
-			if restored = restored || again; failure != nil && exists(at.index) { // another Sync follows if it is gone
-				err = errors.Join(err, failure)
+			again, stepErr := h.install(at, code, !wantPrivate)
+			if restored = restored || again; stepErr != nil && exists(at.index) { // another Sync follows if it is gone
+				err = errors.Join(err, stepErr)
 			}
 		}
 	}
@@ -109,7 +109,7 @@ func exists(index int) bool {
 	return err == nil
 }
 
-func (h *hooks) install(at hook, code asm.Instructions, contested bool) (restored bool, err error) {
+func (h *hooks) install(at hook, code asm.Instructions, shared bool) (restored bool, err error) {
 	digest := sha256.New()
 	if err := code.Marshal(digest, nl.NativeEndian()); err != nil {
 		return false, err
@@ -124,14 +124,14 @@ func (h *hooks) install(at hook, code asm.Instructions, contested bool) (restore
 		old := now
 		now, unchanged = &installed{name: name, program: program}, false
 		if old != nil {
-			if old.first != nil && old.first.Update(program) == nil {
-				now.first, old.first = old.first, nil
+			if old.tcx != nil && old.tcx.Update(program) == nil {
+				now.tcx, old.tcx = old.tcx, nil
 			}
 			old.close()
 		}
-		if h.installed[at] = now; contested && now.first == nil {
+		if h.installed[at] = now; shared && now.tcx == nil {
 			kind := map[direction]ebpf.AttachType{ingress: ebpf.AttachTCXIngress, egress: ebpf.AttachTCXEgress}[at.direction]
-			now.first, _ = link.AttachTCX(link.TCXOptions{Interface: at.index, Program: program, Attach: kind, Anchor: link.Head()}) // the filter will do
+			now.tcx, _ = link.AttachTCX(link.TCXOptions{Interface: at.index, Program: program, Attach: kind, Anchor: link.Head()}) // the filter will do
 		}
 	}
 	added, err := h.installFilter(at, now)
@@ -153,7 +153,7 @@ func (h *hooks) installFilter(at hook, wanted *installed) (added bool, err error
 		}
 		h.qdiscs[at.index] = true
 	case kind == "clsact", at.direction == ingress:
-	case wanted.first != nil:
+	case wanted.tcx != nil:
 		return false, nil // the LANs' hooks guard the WAN too
 	default:
 		return false, errNoEgressHook(device.Attrs().Name)
@@ -162,8 +162,8 @@ func (h *hooks) installFilter(at hook, wanted *installed) (added bool, err error
 	if err != nil {
 		return false, fmt.Errorf("list the filters of %s: %w", device.Attrs().Name, err)
 	}
-	ours, priority := h.survey(at, filters)
-	if wanted.first == nil && slices.ContainsFunc(filters, func(f netlink.Filter) bool { return f.Attrs().Priority < priority }) {
+	ours, priority := h.choosePriority(at, filters)
+	if wanted.tcx == nil && slices.ContainsFunc(filters, func(f netlink.Filter) bool { return f.Attrs().Priority < priority }) {
 		h.warn(fmt.Sprintf("another program's filter on %s has priority 1, and can keep packets from the router: give it a higher number", device.Attrs().Name))
 	}
 	name := wanted.name
@@ -188,9 +188,9 @@ func (h *hooks) installFilter(at hook, wanted *installed) (added bool, err error
 	return len(ours) == 0, err
 }
 
-// survey returns our filters, and a priority before the others', or else the first that is free.
-func (h *hooks) survey(at hook, filters []netlink.Filter) (ours []*netlink.BpfFilter, priority uint16) {
-	taken := []uint16{usualPriority + 1}
+// choosePriority returns our filters, and a priority before the others', or else the first that is free.
+func (h *hooks) choosePriority(at hook, filters []netlink.Filter) (ours []*netlink.BpfFilter, priority uint16) {
+	taken := []uint16{defaultPriority + 1}
 	for _, f := range filters {
 		if bpf, isOurs := h.owner.filter(f); isOurs {
 			ours = append(ours, bpf)

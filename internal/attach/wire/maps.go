@@ -13,8 +13,8 @@ import (
 // maps are what the programs know of the router and the host. They last as long as a program does.
 type maps struct {
 	// devices loses an entry with its device, so a program can tell that the router has died.
-	devices *ebpf.Map
-	frames  *ebpf.Map
+	devices   *ebpf.Map
+	l2Headers *ebpf.Map
 	// ports has an entry for each port, with a byte for TCP and one for UDP.
 	ports *ebpf.Map
 	// networks says of the LANs' networks and the host's addresses which they are.
@@ -25,7 +25,7 @@ type maps struct {
 
 // The entries of devices.
 const (
-	routersDevice uint32 = iota
+	routerDevice uint32 = iota
 	wanInterface
 )
 
@@ -36,8 +36,8 @@ const (
 )
 
 const (
-	// maxFrames bounds the headers remembered. Beyond it the least recent are forgotten, and the routes decide.
-	maxFrames = 1 << 14
+	// maxL2Headers bounds the headers remembered. Beyond it the least recent are forgotten, and the routes decide.
+	maxL2Headers = 1 << 14
 	// maxEntries bounds the networks, and the links.
 	maxEntries = 1 << 14
 
@@ -66,11 +66,11 @@ func newMaps() (m *maps, err error) {
 		return made
 	}
 	m = &maps{
-		devices:  create(ebpf.MapSpec{Name: "qr_devices", Type: ebpf.DevMap, KeySize: 4, ValueSize: 4, MaxEntries: 2}),
-		frames:   create(ebpf.MapSpec{Name: "qr_frames", Type: ebpf.LRUHash, KeySize: frameKeyLen, ValueSize: frameAddressesLen, MaxEntries: maxFrames}),
-		ports:    create(ebpf.MapSpec{Name: "qr_ports", Type: ebpf.Array, KeySize: 4, ValueSize: portEntryLen, MaxEntries: 1 << 16, Flags: unix.BPF_F_MMAPABLE}),
-		networks: table[networkKey]{Map: create(ebpf.MapSpec{Name: "qr_networks", Type: ebpf.LPMTrie, KeySize: 24, ValueSize: 1, MaxEntries: maxEntries, Flags: unix.BPF_F_NO_PREALLOC})},
-		links:    table[uint32]{Map: create(ebpf.MapSpec{Name: "qr_links", Type: ebpf.Hash, KeySize: 4, ValueSize: 1, MaxEntries: maxEntries, Flags: unix.BPF_F_NO_PREALLOC})},
+		devices:   create(ebpf.MapSpec{Name: "qr_devices", Type: ebpf.DevMap, KeySize: 4, ValueSize: 4, MaxEntries: 2}),
+		l2Headers: create(ebpf.MapSpec{Name: "qr_frames", Type: ebpf.LRUHash, KeySize: frameKeyLen, ValueSize: frameAddressesLen, MaxEntries: maxL2Headers}),
+		ports:     create(ebpf.MapSpec{Name: "qr_ports", Type: ebpf.Array, KeySize: 4, ValueSize: portEntryLen, MaxEntries: 1 << 16, Flags: unix.BPF_F_MMAPABLE}),
+		networks:  table[networkKey]{Map: create(ebpf.MapSpec{Name: "qr_networks", Type: ebpf.LPMTrie, KeySize: 24, ValueSize: 1, MaxEntries: maxEntries, Flags: unix.BPF_F_NO_PREALLOC})},
+		links:     table[uint32]{Map: create(ebpf.MapSpec{Name: "qr_links", Type: ebpf.Hash, KeySize: 4, ValueSize: 1, MaxEntries: maxEntries, Flags: unix.BPF_F_NO_PREALLOC})},
 	}
 	if err != nil {
 		m.close()
@@ -80,7 +80,7 @@ func newMaps() (m *maps, err error) {
 }
 
 func (m *maps) close() {
-	for _, each := range []*ebpf.Map{m.devices, m.frames, m.ports, m.networks.Map, m.links.Map} {
+	for _, each := range []*ebpf.Map{m.devices, m.l2Headers, m.ports, m.networks.Map, m.links.Map} {
 		_ = each.Close() // holds no data to lose, and may be nil
 	}
 }
@@ -109,35 +109,35 @@ func (t *table[K]) replace(content map[K]uint8) (err error) {
 	return err
 }
 
-// has looks up the key in scratch, and leaves the value's address in R0.
-func has(m *ebpf.Map) condition {
-	return after(do(scratch.into(asm.R2), emit(asm.LoadMapPtr(asm.R1, m.FD()), asm.FnMapLookupElem.Call())), found)
+// mapHas looks up the key in scratch, and leaves the value's address in R0.
+func mapHas(m *ebpf.Map) condition {
+	return after(seq(scratch.addressTo(asm.R2), emit(asm.LoadMapPtr(asm.R1, m.FD()), asm.FnMapLookupElem.Call())), nonNull)
 }
 
-func (m *maps) routerRuns(a *assembler, otherwise string) {
-	after(do(scratch.clear(8), scratch.set(routersDevice, asm.Word)), has(m.devices))(a, otherwise)
+func (m *maps) routerAlive(a *assembler, otherwise string) {
+	after(seq(scratch.clear(8), scratch.set(routerDevice, asm.Word)), mapHas(m.devices))(a, otherwise)
 }
 
 func (m *maps) wanExists(a *assembler, otherwise string) {
-	after(do(scratch.clear(8), scratch.set(wanInterface, asm.Word)), has(m.devices))(a, otherwise)
+	after(seq(scratch.clear(8), scratch.set(wanInterface, asm.Word)), mapHas(m.devices))(a, otherwise)
 }
 
-func (m *maps) knows(index slot) condition {
-	return after(do(scratch.clear(8), scratch.copyFrom(index, 4)), has(m.links.Map))
+func (m *maps) knownInterface(index slot) condition {
+	return after(seq(scratch.clear(8), scratch.copyFrom(index, 4)), mapHas(m.links.Map))
 }
 
-func (m *maps) onALAN(address slot) condition  { return m.networkIs(address, lanNetwork) }
-func (m *maps) isLocal(address slot) condition { return m.networkIs(address, ownAddress) }
+func (m *maps) inLANNetwork(address slot) condition { return m.networkIs(address, lanNetwork) }
+func (m *maps) isLocal(address slot) condition      { return m.networkIs(address, ownAddress) }
 
 func (m *maps) networkIs(address slot, kind uint8) condition {
-	key := do(scratch.clear(24), scratch.set(32+128, asm.Word), (scratch+4).store(asm.R7, asm.Word), (scratch+8).copyFrom(address, 16))
-	return all(after(key, has(m.networks.Map)), after(do(emit(asm.LoadMem(asm.R0, asm.R0, 0, asm.Byte)), mask(uint32(kind))), registerIs(asm.R0, uint32(kind))))
+	key := seq(scratch.clear(24), scratch.set(32+128, asm.Word), (scratch+4).store(asm.R7, asm.Word), (scratch+8).copyFrom(address, 16))
+	return allOf(after(key, mapHas(m.networks.Map)), after(seq(emit(asm.LoadMem(asm.R0, asm.R0, 0, asm.Byte)), mask(uint32(kind))), registerIs(asm.R0, uint32(kind))))
 }
 
-// portIsRouters holds for a packet to a port that is forwarded, or that is lent and leads to no socket of the host's.
-func (m *maps) portIsRouters(a *assembler, otherwise string) {
-	key := do(scratch.clear(8), (transport + 2).load(asm.Half), emit(asm.HostTo(asm.BE, asm.R0, asm.Half)), scratch.store(asm.R0, asm.Word))
-	use := do(emit(asm.LoadMem(asm.R9, asm.R0, 0, asm.Byte)), when(isUDP, emit(asm.LoadMem(asm.R9, asm.R0, 1, asm.Byte))))
-	all(isIPv4, either(isTCP, isUDP), after(key, has(m.ports)),
-		after(use, either(registerIs(asm.R9, uint32(portForwarded)), all(registerIs(asm.R9, uint32(portLent)), not(hasSocket)))))(a, otherwise)
+// isNATPort holds for a packet to a port that is forwarded, or that is lent and leads to no socket of the host's.
+func (m *maps) isNATPort(a *assembler, otherwise string) {
+	key := seq(scratch.clear(8), (transport + 2).load(asm.Half), emit(asm.HostTo(asm.BE, asm.R0, asm.Half)), scratch.store(asm.R0, asm.Word))
+	loadState := seq(emit(asm.LoadMem(asm.R9, asm.R0, 0, asm.Byte)), when(isUDP, emit(asm.LoadMem(asm.R9, asm.R0, 1, asm.Byte))))
+	allOf(isIPv4, anyOf(isTCP, isUDP), after(key, mapHas(m.ports)),
+		after(loadState, anyOf(registerIs(asm.R9, uint32(portForwarded)), allOf(registerIs(asm.R9, uint32(portMapped)), not(hasSocket)))))(a, otherwise)
 }

@@ -17,7 +17,7 @@ import (
 // What the programs know of a port.
 const (
 	portFree byte = iota
-	portLent
+	portMapped
 	portForwarded
 )
 
@@ -25,7 +25,7 @@ const (
 // ports lead to a LAN, through shared memory, and asks the kernel for its servers.
 type ports struct {
 	mu       sync.Mutex
-	uses     []byte
+	states   []byte
 	forwards []nat.Forward
 	sockets  socketFinder
 }
@@ -33,11 +33,11 @@ type ports struct {
 var protoIndexes = map[packet.Proto]int{packet.TCP: 0, packet.UDP: 1}
 
 func newPorts(m *ebpf.Map) (*ports, error) {
-	uses, err := unix.Mmap(m.FD(), 0, portEntryLen<<16, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	states, err := unix.Mmap(m.FD(), 0, portEntryLen<<16, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err != nil {
 		return nil, fmt.Errorf("share the ports with the hooks: %w", err)
 	}
-	p := &ports{uses: uses}
+	p := &ports{states: states}
 	if p.sockets.fd, err = unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_SOCK_DIAG); err != nil {
 		p.sockets.fd = -1 // the host's servers then only come before the default filter
 	}
@@ -46,13 +46,13 @@ func newPorts(m *ebpf.Map) (*ports, error) {
 
 func (p *ports) close() error {
 	_ = unix.Close(p.sockets.fd) // holds no data to lose
-	return unix.Munmap(p.uses)
+	return unix.Munmap(p.states)
 }
 
-// use returns nil for a protocol without ports.
-func (p *ports) use(proto packet.Proto, port uint16) *byte {
+// state returns nil for a protocol without ports.
+func (p *ports) state(proto packet.Proto, port uint16) *byte {
 	if i, ok := protoIndexes[proto]; ok {
-		return &p.uses[int(port)*portEntryLen+i]
+		return &p.states[int(port)*portEntryLen+i]
 	}
 	return nil
 }
@@ -60,8 +60,8 @@ func (p *ports) use(proto packet.Proto, port uint16) *byte {
 func (p *ports) change(proto packet.Proto, port uint16, from, to byte) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if use := p.use(proto, port); use != nil && *use == from {
-		*use = to
+	if state := p.state(proto, port); state != nil && *state == from {
+		*state = to
 	}
 }
 
@@ -70,35 +70,35 @@ func (p *ports) Claim(proto packet.Proto, port uint16) bool {
 	if p.Listens(proto, port) {
 		return false
 	}
-	p.change(proto, port, portFree, portLent)
+	p.change(proto, port, portFree, portMapped)
 	return true
 }
 
 // Release implements nat.Host.
-func (p *ports) Release(proto packet.Proto, port uint16) { p.change(proto, port, portLent, portFree) }
+func (p *ports) Release(proto packet.Proto, port uint16) { p.change(proto, port, portMapped, portFree) }
 
 // Listens implements nat.SplicedHost.
 func (p *ports) Listens(proto packet.Proto, port uint16) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.use(proto, port) != nil && p.sockets.listens(proto, port)
+	return p.state(proto, port) != nil && p.sockets.listens(proto, port)
 }
 
-// follow leaves the ports of a former forward lent, since its connections may live on.
-func (p *ports) follow(cfg nat.Config, wan int) {
+// update leaves the ports of a former forward lent, since its connections may live on.
+func (p *ports) update(cfg nat.Config, wan int) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.sockets.address, p.sockets.link = cfg.Address, wan
 	wanted := map[*byte]byte{}
-	for use, forwards := range [...][]nat.Forward{portLent: p.forwards, portForwarded: cfg.Forwards} {
+	for state, forwards := range [...][]nat.Forward{portMapped: p.forwards, portForwarded: cfg.Forwards} {
 		for _, f := range forwards {
 			for port := int(f.Ports.First); port <= int(f.Ports.Last); port++ {
-				wanted[p.use(f.Proto, uint16(port))] = byte(use)
+				wanted[p.state(f.Proto, uint16(port))] = byte(state)
 			}
 		}
 	}
-	for place, use := range wanted {
-		*place = use
+	for place, state := range wanted {
+		*place = state
 	}
 	p.forwards = cfg.Forwards
 }

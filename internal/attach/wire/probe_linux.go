@@ -16,7 +16,7 @@ import (
 // ErrNoPrivilege is in the error of a process that may not load programs.
 var ErrNoPrivilege = errors.New("loading its hooks needs CAP_BPF and CAP_NET_ADMIN, outside any user namespace")
 
-func explain(err error) error {
+func privilegeError(err error) error {
 	if errors.Is(err, unix.EPERM) {
 		return ErrNoPrivilege
 	}
@@ -34,7 +34,7 @@ func Probe(s *machine.Snapshot, names ...string) error {
 	defer m.close()
 	// Verifiers differ, so try every kind of program.
 	sample := plan{
-		maps: m, wan: end{2, loopback.mac}, lans: []lan{{end{3, loopback.mac}, 4}}, wanDevice: 5, hostDevice: 6,
+		maps: m, wan: iface{2, loopback.mac}, lans: []lan{{iface{3, loopback.mac}, 4}}, wanTUN: 5, hostTUN: 6,
 		public: netip.IPv4Unspecified(), guardsPorts: true, hostHairpins: true,
 	}
 	for _, code := range sample.programs() {

@@ -16,7 +16,7 @@ const nfDrop, nfAccept = 0, 1
 // The bits of a connection's state, which nftables and iptables share.
 const stateEstablished, stateNew = 1 << 1, 1 << 3
 
-func (p Packet) state() uint32 {
+func (p Packet) conntrackState() uint32 {
 	if p.Reply {
 		return stateEstablished
 	}
@@ -32,52 +32,52 @@ type evaluation struct {
 }
 
 func (t *table) run(expressions []attributes, p Packet) outcome {
-	e := &evaluation{table: t, Packet: p, outcome: outcome{holds: yes}}
+	e := &evaluation{table: t, Packet: p, outcome: outcome{match: yes}}
 	for _, expression := range expressions {
-		if e.step(expression.text(unix.NFTA_EXPR_NAME), expression.nested(unix.NFTA_EXPR_DATA)); e.holds == no || e.verdict != goOn {
+		if e.step(expression.text(unix.NFTA_EXPR_NAME), expression.nested(unix.NFTA_EXPR_DATA)); e.match == no || e.verdict != verdictContinue {
 			break
 		}
 	}
 	return e.outcome
 }
 
-func (e *evaluation) require(a answer) { e.holds = min(e.holds, a) }
+func (e *evaluation) require(a match) { e.match = min(e.match, a) }
 
 func (e *evaluation) step(name string, a attributes) {
 	switch name {
 	case "counter", "log":
 	case "meta":
 		if a[unix.NFTA_META_SREG] != nil && a.number(unix.NFTA_META_KEY) == unix.NFT_META_MARK {
-			e.verdict = accept // later rules may go by the new mark
+			e.verdict = verdictAccept // later rules may go by the new mark
 		}
-		e.put(a.number(unix.NFTA_META_DREG), e.meta(a.number(unix.NFTA_META_KEY)))
+		e.store(a.number(unix.NFTA_META_DREG), e.meta(a.number(unix.NFTA_META_KEY)))
 	case "payload":
-		e.put(a.number(unix.NFTA_PAYLOAD_DREG), e.payload(a.number(unix.NFTA_PAYLOAD_BASE), a.number(unix.NFTA_PAYLOAD_OFFSET), a.number(unix.NFTA_PAYLOAD_LEN)))
+		e.store(a.number(unix.NFTA_PAYLOAD_DREG), e.payload(a.number(unix.NFTA_PAYLOAD_BASE), a.number(unix.NFTA_PAYLOAD_OFFSET), a.number(unix.NFTA_PAYLOAD_LEN)))
 	case "ct":
-		e.put(a.number(unix.NFTA_CT_DREG), e.connection(a.number(unix.NFTA_CT_KEY)))
+		e.store(a.number(unix.NFTA_CT_DREG), e.conntrack(a.number(unix.NFTA_CT_KEY)))
 	case "bitwise":
-		value, mask, flip := e.get(a.number(unix.NFTA_BITWISE_SREG), int(a.number(unix.NFTA_BITWISE_LEN))), a.data(unix.NFTA_BITWISE_MASK), a.data(unix.NFTA_BITWISE_XOR)
+		value, mask, flip := e.load(a.number(unix.NFTA_BITWISE_SREG), int(a.number(unix.NFTA_BITWISE_LEN))), a.data(unix.NFTA_BITWISE_MASK), a.data(unix.NFTA_BITWISE_XOR)
 		if len(mask) != len(value) || len(flip) != len(value) {
 			value = nil
 		}
 		for i := range value {
 			value[i] = value[i]&mask[i] ^ flip[i]
 		}
-		e.put(a.number(unix.NFTA_BITWISE_DREG), value)
+		e.store(a.number(unix.NFTA_BITWISE_DREG), value)
 	case "cmp":
 		e.compare(a)
 	case "lookup":
 		e.lookUp(a)
 	case "immediate":
-		e.decide(a.nested(unix.NFTA_IMMEDIATE_DATA))
+		e.setVerdict(a.nested(unix.NFTA_IMMEDIATE_DATA))
 	case "reject", "masq", "nat":
-		e.verdict = drop
+		e.verdict = verdictDrop
 	case "match":
-		e.require(extensionHolds(a.text(unix.NFTA_MATCH_NAME), int(a.number(unix.NFTA_MATCH_REV)), a[unix.NFTA_MATCH_INFO], e.Packet))
+		e.require(extensionMatch(a.text(unix.NFTA_MATCH_NAME), int(a.number(unix.NFTA_MATCH_REV)), a[unix.NFTA_MATCH_INFO], e.Packet))
 	case "target":
 		e.verdict = extensionVerdict(a.text(unix.NFTA_TARGET_NAME))
 	case "queue": // a program decides
-		e.verdict = accept
+		e.verdict = verdictAccept
 	default:
 		e.known = [len(e.known)]byte{}
 		e.require(maybe)
@@ -92,8 +92,8 @@ func offsetOf(register uint32) int {
 	return min(16+4*int(register-unix.NFT_REG32_00), 76)
 }
 
-// put takes nil for a value that is not known.
-func (e *evaluation) put(register uint32, value []byte) {
+// store takes nil for a value that is not known.
+func (e *evaluation) store(register uint32, value []byte) {
 	at := offsetOf(register)
 	clear(e.known[at:])
 	clear(e.registers[at:])
@@ -101,7 +101,7 @@ func (e *evaluation) put(register uint32, value []byte) {
 	copy(e.known[at:], bytes.Repeat([]byte{1}, (len(value)+3)&^3))
 }
 
-func (e *evaluation) get(register uint32, n int) []byte {
+func (e *evaluation) load(register uint32, n int) []byte {
 	at := offsetOf(register)
 	if at+n > len(e.known) || slices.Contains(e.known[at:at+n], 0) {
 		return nil
@@ -139,11 +139,11 @@ func (e *evaluation) meta(key uint32) []byte {
 	return nil
 }
 
-func (e *evaluation) connection(key uint32) []byte {
+func (e *evaluation) conntrack(key uint32) []byte {
 	const repliedAssuredConfirmed = 0xe // and never translated
 	switch {
 	case key == unix.NFT_CT_STATE:
-		return binary.NativeEndian.AppendUint32(nil, e.state())
+		return binary.NativeEndian.AppendUint32(nil, e.conntrackState())
 	case key == unix.NFT_CT_STATUS && e.Reply:
 		return binary.NativeEndian.AppendUint32(nil, repliedAssuredConfirmed)
 	case key == unix.NFT_CT_STATUS:
@@ -176,13 +176,13 @@ func (e *evaluation) payload(base, offset, n uint32) []byte {
 
 func (e *evaluation) compare(a attributes) {
 	wanted := a.data(unix.NFTA_CMP_DATA)
-	value := e.get(a.number(unix.NFTA_CMP_SREG), len(wanted))
+	value := e.load(a.number(unix.NFTA_CMP_SREG), len(wanted))
 	if value == nil {
 		e.require(maybe)
 		return
 	}
 	order := bytes.Compare(value, wanted)
-	e.require(answerOf(map[uint32]bool{
+	e.require(matchOf(map[uint32]bool{
 		unix.NFT_CMP_EQ: order == 0, unix.NFT_CMP_NEQ: order != 0,
 		unix.NFT_CMP_LT: order < 0, unix.NFT_CMP_LTE: order <= 0, unix.NFT_CMP_GT: order > 0, unix.NFT_CMP_GTE: order >= 0,
 	}[a.number(unix.NFTA_CMP_OP)]))
@@ -194,56 +194,56 @@ func (e *evaluation) lookUp(a attributes) {
 	givesVerdict := isMap && a.number(unix.NFTA_LOOKUP_DREG) == unix.NFT_REG_VERDICT
 	var key []byte
 	if s != nil && s.number(unix.NFTA_SET_FLAGS)&unix.NFT_SET_INTERVAL == 0 {
-		key = e.get(a.number(unix.NFTA_LOOKUP_SREG), int(s.number(unix.NFTA_SET_KEY_LEN)))
+		key = e.load(a.number(unix.NFTA_LOOKUP_SREG), int(s.number(unix.NFTA_SET_KEY_LEN)))
 	}
 	if key == nil {
 		if e.require(maybe); givesVerdict {
-			e.verdict = accept
+			e.verdict = verdictAccept
 		}
 	} else {
 		// An element without a key catches all others.
-		i := slices.IndexFunc(s.members(), func(m attributes) bool { return bytes.Equal(m.data(unix.NFTA_SET_ELEM_KEY), key) })
+		i := slices.IndexFunc(s.elements(), func(m attributes) bool { return bytes.Equal(m.data(unix.NFTA_SET_ELEM_KEY), key) })
 		if i < 0 {
-			i = slices.IndexFunc(s.members(), func(m attributes) bool { return m[unix.NFTA_SET_ELEM_KEY] == nil })
+			i = slices.IndexFunc(s.elements(), func(m attributes) bool { return m[unix.NFTA_SET_ELEM_KEY] == nil })
 		}
-		if e.require(answerOf(i >= 0).unless(a.number(unix.NFTA_LOOKUP_FLAGS)&unix.NFT_LOOKUP_F_INV != 0)); i >= 0 && givesVerdict {
-			e.decide(s.members()[i].nested(unix.NFTA_SET_ELEM_DATA))
+		if e.require(matchOf(i >= 0).negatedIf(a.number(unix.NFTA_LOOKUP_FLAGS)&unix.NFT_LOOKUP_F_INV != 0)); i >= 0 && givesVerdict {
+			e.setVerdict(s.elements()[i].nested(unix.NFTA_SET_ELEM_DATA))
 		}
 	}
 	if isMap {
-		e.put(a.number(unix.NFTA_LOOKUP_DREG), nil)
+		e.store(a.number(unix.NFTA_LOOKUP_DREG), nil)
 	}
 }
 
-func (e *evaluation) decide(data attributes) {
+func (e *evaluation) setVerdict(data attributes) {
 	if data[unix.NFTA_DATA_VERDICT] == nil {
 		e.known = [len(e.known)]byte{} // a value for some later statement
 		return
 	}
 	v := data.nested(unix.NFTA_DATA_VERDICT)
-	e.verdict = map[int32]verdict{nfDrop: drop, nfAccept: accept, unix.NFT_RETURN: back, unix.NFT_JUMP: jump, unix.NFT_GOTO: goTo}[int32(v.number(unix.NFTA_VERDICT_CODE))]
+	e.verdict = map[int32]verdict{nfDrop: verdictDrop, nfAccept: verdictAccept, unix.NFT_RETURN: verdictReturn, unix.NFT_JUMP: verdictJump, unix.NFT_GOTO: verdictGoto}[int32(v.number(unix.NFTA_VERDICT_CODE))]
 	e.target = e.chains[v.text(unix.NFTA_VERDICT_CHAIN)]
 }
 
-// extensionHolds judges one of iptables' matches, by its struct in linux/netfilter/xt_*.h.
-func extensionHolds(name string, revision int, info []byte, p Packet) answer {
+// extensionMatch judges one of iptables' matches, by its struct in linux/netfilter/xt_*.h.
+func extensionMatch(name string, revision int, info []byte, p Packet) match {
 	native := binary.NativeEndian
 	switch {
 	case name == "comment":
 		return yes
 	case name == "mark" && revision == 1 && len(info) >= 9:
-		return answerOf(native.Uint32(info) == 0).unless(info[8] != 0)
+		return matchOf(native.Uint32(info) == 0).negatedIf(info[8] != 0)
 	case name == "state" && len(info) >= 4:
-		return answerOf(native.Uint32(info)&p.state() != 0)
+		return matchOf(native.Uint32(info)&p.conntrackState() != 0)
 	case name == "conntrack" && revision >= 2 && len(info) >= 152:
 		const byState, compared, inverted, states = 1, 146, 148, 150
 		if native.Uint16(info[compared:]) == byState {
-			return answerOf(uint32(native.Uint16(info[states:]))&p.state() != 0).unless(native.Uint16(info[inverted:]) != 0)
+			return matchOf(uint32(native.Uint16(info[states:]))&p.conntrackState() != 0).negatedIf(native.Uint16(info[inverted:]) != 0)
 		}
 	}
 	return maybe
 }
 
 func extensionVerdict(name string) verdict {
-	return map[string]verdict{"REJECT": drop, "MASQUERADE": drop, "SNAT": drop, "NFQUEUE": accept, "MARK": accept}[name]
+	return map[string]verdict{"REJECT": verdictDrop, "MASQUERADE": verdictDrop, "SNAT": verdictDrop, "NFQUEUE": verdictAccept, "MARK": verdictAccept}[name]
 }

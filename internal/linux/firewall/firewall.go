@@ -36,29 +36,29 @@ type Chain struct {
 type Ruleset struct {
 	// To translate counts as to drop in the second.
 	forward, postrouting []*chain
-	// Unread is set if there may be rules of iptables-legacy that this process may not read.
-	Unread bool
+	// LegacyUnread is set if there may be rules of iptables-legacy that this process may not read.
+	LegacyUnread bool
 	// raw has the bytes in which interfaces are named.
 	raw [][]byte
 }
 
-// answer is whether a rule's conditions hold.
-type answer uint8
+// match is whether a rule's conditions hold.
+type match uint8
 
 const (
-	no answer = iota
+	no match = iota
 	maybe
 	yes
 )
 
-func answerOf(holds bool) answer {
-	if holds {
+func matchOf(matches bool) match {
+	if matches {
 		return yes
 	}
 	return no
 }
 
-func (a answer) unless(inverted bool) answer {
+func (a match) negatedIf(inverted bool) match {
 	if inverted {
 		return yes - a
 	}
@@ -68,16 +68,16 @@ func (a answer) unless(inverted bool) answer {
 type verdict uint8
 
 const (
-	goOn verdict = iota
-	accept
-	drop
-	back // to the chain that jumped here
-	jump
-	goTo
+	verdictContinue verdict = iota
+	verdictAccept
+	verdictDrop
+	verdictReturn // to the chain that jumped here
+	verdictJump
+	verdictGoto
 )
 
 type outcome struct {
-	holds   answer
+	match   match
 	verdict verdict
 	target  *chain
 }
@@ -93,35 +93,35 @@ type chain struct {
 // maxDepth is the kernel's limit on jumps.
 const maxDepth = 16
 
-func (c *chain) judge(p Packet, depth int) verdict {
+func (c *chain) evaluate(p Packet, depth int) verdict {
 	if c == nil || depth > maxDepth {
-		return accept
+		return verdictAccept
 	}
-	mayGoBack := false
+	mayReturn := false
 	for _, r := range c.rules {
 		o := r(p)
-		if o.holds == no {
+		if o.match == no {
 			continue
 		}
 		result := o.verdict
-		if o.verdict == jump || o.verdict == goTo {
-			if result = o.target.judge(p, depth+1); result == back && o.verdict == jump {
-				result = goOn
+		if o.verdict == verdictJump || o.verdict == verdictGoto {
+			if result = o.target.evaluate(p, depth+1); result == verdictReturn && o.verdict == verdictJump {
+				result = verdictContinue
 			}
 		}
 		switch {
-		case result == accept:
-			return accept
-		case result == goOn:
-		case o.holds == maybe:
-			mayGoBack = mayGoBack || result == back
-		case mayGoBack:
-			return back // what follows the jump may accept it
+		case result == verdictAccept:
+			return verdictAccept
+		case result == verdictContinue:
+		case o.match == maybe:
+			mayReturn = mayReturn || result == verdictReturn
+		case mayReturn:
+			return verdictReturn // what follows the jump may accept it
 		default:
 			return result
 		}
 	}
-	return back
+	return verdictReturn
 }
 
 // Drops returns the first chain that drops a packet.
@@ -135,14 +135,14 @@ func firstToDrop(chains []*chain, p Packet) (Chain, bool) {
 		if c.Family == "ip" && p.IPv6 || c.Family == "ip6" && !p.IPv6 {
 			continue
 		}
-		if result := c.judge(p, 0); result == drop || result == back && c.policy == drop {
+		if result := c.evaluate(p, 0); result == verdictDrop || result == verdictReturn && c.policy == verdictDrop {
 			return c.Chain, true
 		}
 	}
 	return Chain{}, false
 }
 
-// Names reports whether any rule or set has an interface whose name, with its terminator, matches.
-func (r *Ruleset) Names(pattern *regexp.Regexp) bool {
+// MentionsInterface reports whether any rule or set has an interface whose name, with its terminator, matches.
+func (r *Ruleset) MentionsInterface(pattern *regexp.Regexp) bool {
 	return slices.ContainsFunc(r.raw, pattern.Match)
 }

@@ -14,34 +14,34 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// legacy is the layout of one version's filter table, from linux/netfilter_ipv4/ip_tables.h and its IPv6 twin.
-type legacy struct {
+// legacyLayout is the layout of one version's filter table, from linux/netfilter_ipv4/ip_tables.h and its IPv6 twin.
+type legacyLayout struct {
 	family, module           string
 	domain, level            int
 	addressLen, flagsAt      int
 	targetOffsetAt, entryLen int
-	goTo                     byte
+	gotoFlag                 byte
 }
 
-var legacies = []legacy{
+var legacyLayouts = []legacyLayout{
 	{"ip", "iptable_filter", unix.AF_INET, unix.IPPROTO_IP, 4, 82, 88, 112, 2},
 	{"ip6", "ip6table_filter", unix.AF_INET6, unix.IPPROTO_IPV6, 16, 131, 140, 168, 4},
 }
 
 func (r *Ruleset) readLegacy() {
-	for _, l := range legacies {
+	for _, l := range legacyLayouts {
 		// Asking for a table would create it, so first see whether it is there.
 		names, err := os.ReadFile("/proc/self/net/" + l.family + "_tables_names")
 		if errors.Is(err, fs.ErrPermission) {
 			_, notLoaded := os.Stat("/sys/module/" + l.module + "/initstate")
-			r.Unread = r.Unread || notLoaded == nil
+			r.LegacyUnread = r.LegacyUnread || notLoaded == nil
 		}
 		if !slices.Contains(strings.Fields(string(names)), "filter") {
 			continue
 		}
 		entries, forward, err := l.fetch()
 		if err != nil {
-			r.Unread = true
+			r.LegacyUnread = true
 			continue
 		}
 		base := l.chainAt(entries, forward, map[int]*chain{})
@@ -51,7 +51,7 @@ func (r *Ruleset) readLegacy() {
 }
 
 // fetch returns the table's entries, and where among them the forward chain begins.
-func (l legacy) fetch() (entries []byte, forward int, err error) {
+func (l legacyLayout) fetch() (entries []byte, forward int, err error) {
 	fd, err := unix.Socket(l.domain, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.IPPROTO_RAW)
 	if err != nil {
 		return nil, 0, err
@@ -76,7 +76,7 @@ func (l legacy) fetch() (entries []byte, forward int, err error) {
 }
 
 // chainAt reads up to the next chain's head. A policy is a rule like any other.
-func (l legacy) chainAt(entries []byte, at int, known map[int]*chain) *chain {
+func (l legacyLayout) chainAt(entries []byte, at int, known map[int]*chain) *chain {
 	if known[at] != nil {
 		return known[at]
 	}
@@ -93,11 +93,11 @@ func (l legacy) chainAt(entries []byte, at int, known map[int]*chain) *chain {
 		}
 		if code := int32(native.Uint32(append(slices.Clip(data), 0, 0, 0, 0))); name == "" && code < 0 {
 			const nfRepeat = 4
-			o.verdict = map[int32]verdict{nfDrop: drop, nfAccept: accept, nfRepeat: back}[-code-1]
+			o.verdict = map[int32]verdict{nfDrop: verdictDrop, nfAccept: verdictAccept, nfRepeat: verdictReturn}[-code-1]
 		} else if name == "" && int(code) != at {
-			o.verdict, o.target = map[bool]verdict{false: jump, true: goTo}[entry[l.flagsAt]&l.goTo != 0], l.chainAt(entries, int(code), known)
+			o.verdict, o.target = map[bool]verdict{false: verdictJump, true: verdictGoto}[entry[l.flagsAt]&l.gotoFlag != 0], l.chainAt(entries, int(code), known)
 		}
-		c.rules = append(c.rules, func(p Packet) outcome { return outcome{l.holds(entry[:targetAt], p), o.verdict, o.target} })
+		c.rules = append(c.rules, func(p Packet) outcome { return outcome{l.matches(entry[:targetAt], p), o.verdict, o.target} })
 	}
 	return c
 }
@@ -109,10 +109,10 @@ func extensionAt(b []byte) (name string, revision int, data []byte) {
 	return string(text), int(b[headerLen-1]), b[headerLen:binary.NativeEndian.Uint16(b)]
 }
 
-func (l legacy) holds(entry []byte, p Packet) answer {
+func (l legacyLayout) matches(entry []byte, p Packet) match {
 	const invertIn, invertOut, invertSource, invertDestination, invertProto = 1, 2, 8, 0x10, 0x40
 	inverted := func(flag byte) bool { return entry[l.flagsAt+1]&flag != 0 }
-	masked := func(value []byte, at, maskAt int) answer {
+	masked := func(value []byte, at, maskAt int) match {
 		for i := range value {
 			if (value[i]^entry[at+i])&entry[maskAt+i] != 0 {
 				return no
@@ -121,21 +121,21 @@ func (l legacy) holds(entry []byte, p Packet) answer {
 		return yes
 	}
 	n := l.addressLen
-	address := func(addr netip.Addr, at int, flag byte) answer {
+	address := func(addr netip.Addr, at int, flag byte) match {
 		if !addr.IsValid() && slices.Max(entry[at+2*n:][:n]) != 0 {
 			return maybe
 		}
-		return masked(addr.AsSlice(), at, at+2*n).unless(inverted(flag))
+		return masked(addr.AsSlice(), at, at+2*n).negatedIf(inverted(flag))
 	}
 	names, proto := 4*n, binary.NativeEndian.Uint16(entry[4*n+64:])
-	holds := min(
+	result := min(
 		address(p.Src.Addr(), 0, invertSource), address(p.Dst.Addr(), n, invertDestination),
-		masked(paddedName(p.In), names, names+32).unless(inverted(invertIn)), masked(paddedName(p.Out), names+16, names+48).unless(inverted(invertOut)),
-		answerOf(proto == 0 || proto == uint16(p.Proto)).unless(inverted(invertProto)),
+		masked(paddedName(p.In), names, names+32).negatedIf(inverted(invertIn)), masked(paddedName(p.Out), names+16, names+48).negatedIf(inverted(invertOut)),
+		matchOf(proto == 0 || proto == uint16(p.Proto)).negatedIf(inverted(invertProto)),
 	)
 	for matches := entry[l.entryLen:]; len(matches) > 0; matches = matches[binary.NativeEndian.Uint16(matches):] {
 		name, revision, info := extensionAt(matches)
-		holds = min(holds, extensionHolds(name, revision, info, p))
+		result = min(result, extensionMatch(name, revision, info, p))
 	}
-	return holds
+	return result
 }

@@ -93,37 +93,37 @@ type table struct {
 
 type set struct {
 	message
-	elements []attributes
-	fetched  bool
+	cached  []attributes
+	fetched bool
 }
 
-// members fetches them only when asked, since a set may be huge.
-func (s *set) members() []attributes {
+// elements fetches them only when asked, since a set may be huge.
+func (s *set) elements() []attributes {
 	if !s.fetched {
 		lists, _ := dump(unix.NFT_MSG_GETSETELEM, s.table.family, s.table.name, s.text(unix.NFTA_SET_NAME)) // none if it has gone
 		for _, list := range lists {
-			s.elements = append(s.elements, listOf(list.attributes[unix.NFTA_SET_ELEM_LIST_ELEMENTS])...)
+			s.cached = append(s.cached, listOf(list.attributes[unix.NFTA_SET_ELEM_LIST_ELEMENTS])...)
 		}
 		s.fetched = true
 	}
-	return s.elements
+	return s.cached
 }
 
 var families = map[uint8]string{unix.NFPROTO_IPV4: "ip", unix.NFPROTO_IPV6: "ip6", unix.NFPROTO_INET: "inet"}
 
 func (r *Ruleset) readNftables() error {
-	owners, err := dump(unix.NFT_MSG_GETTABLE, unix.NFPROTO_UNSPEC)
+	tableMessages, err := dump(unix.NFT_MSG_GETTABLE, unix.NFPROTO_UNSPEC)
 	if errors.Is(err, unix.EPROTONOSUPPORT) || errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EOPNOTSUPP) {
 		return nil // the kernel has no nftables
 	}
-	if err != nil || len(owners) == 0 {
+	if err != nil || len(tableMessages) == 0 {
 		return err
 	}
 	chains, chainErr := dump(unix.NFT_MSG_GETCHAIN, unix.NFPROTO_UNSPEC)
 	rules, ruleErr := dump(unix.NFT_MSG_GETRULE, unix.NFPROTO_UNSPEC)
 	sets, setErr := dump(unix.NFT_MSG_GETSET, unix.NFPROTO_UNSPEC)
 	tables := map[tableKey]*table{}
-	for _, m := range owners {
+	for _, m := range tableMessages {
 		if m.number(unix.NFTA_TABLE_FLAGS)&unix.NFT_TABLE_F_DORMANT == 0 && families[m.table.family] != "" {
 			tables[m.table] = &table{m.table, map[string]*chain{}, map[string]*set{}}
 		}
@@ -148,7 +148,7 @@ func (r *Ruleset) readNftables() error {
 }
 
 func (r *Ruleset) addChain(t *table, m message) {
-	c := &chain{Chain: Chain{families[t.family], t.name, m.text(unix.NFTA_CHAIN_NAME), "nft"}, policy: accept}
+	c := &chain{Chain: Chain{families[t.family], t.name, m.text(unix.NFTA_CHAIN_NAME), "nft"}, policy: verdictAccept}
 	t.chains[c.Name] = c
 	hook := m.nested(unix.NFTA_CHAIN_HOOK).number(unix.NFTA_HOOK_HOOKNUM) // 0 if it has none
 	if hook == unix.NF_INET_POST_ROUTING && m.text(unix.NFTA_CHAIN_TYPE) == "nat" {
@@ -161,7 +161,7 @@ func (r *Ruleset) addChain(t *table, m message) {
 		c.Program = c.Family + "tables"
 	}
 	if m.number(unix.NFTA_CHAIN_POLICY) == nfDrop {
-		c.policy = drop
+		c.policy = verdictDrop
 	}
 	r.forward = append(r.forward, c)
 }
@@ -173,7 +173,7 @@ func (r *Ruleset) addSet(t *table, m message) {
 	const interfaceName = 41
 	for kind := m.number(unix.NFTA_SET_KEY_TYPE); kind != 0; kind >>= 6 {
 		if kind&63 == interfaceName {
-			for _, element := range s.members() {
+			for _, element := range s.elements() {
 				r.raw = append(r.raw, element[unix.NFTA_SET_ELEM_KEY])
 			}
 			return

@@ -7,14 +7,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// KeepMountsInside stops this mount namespace from passing its changes to the one that it came from.
-func KeepMountsInside() error { return unix.Mount("", "/", "", unix.MS_REC|unix.MS_SLAVE, "") }
+// StopMountPropagation stops this mount namespace from passing its changes to the one that it came from.
+func StopMountPropagation() error { return unix.Mount("", "/", "", unix.MS_REC|unix.MS_SLAVE, "") }
 
-// Cover mounts a text over a file, in this mount namespace alone. The text
+// MountText mounts a text over a file, in this mount namespace alone. The text
 // lives in a tmpfs that is mounted for a moment, so no disk is touched.
-func Cover(path, text string) error {
+func MountText(path, text string) error {
 	const scratch = "/dev/net" // it exists wherever a router can run
-	if err := KeepMountsInside(); err != nil {
+	if err := StopMountPropagation(); err != nil {
 		return err
 	}
 	if err := unix.Mount("tmpfs", scratch, "tmpfs", 0, ""); err != nil {
@@ -27,8 +27,8 @@ func Cover(path, text string) error {
 	return errors.Join(err, unix.Unmount(scratch, unix.MNT_DETACH))
 }
 
-// ShowOwnDevices lets /sys list the interfaces of this thread's network. Where a container forbids that, it stays as it is.
-func ShowOwnDevices() {
+// MountSysfs lets /sys list the interfaces of this thread's network. Where a container forbids that, it stays as it is.
+func MountSysfs() {
 	const cgroups = "/sys/fs/cgroup" // by which runtimes find their limits
 	tree, treeErr := unix.OpenTree(unix.AT_FDCWD, cgroups, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_RECURSIVE)
 	mounted := unix.Mount("sysfs", "/sys", "sysfs", 0, "") == nil || unix.Mount("sysfs", "/sys", "sysfs", unix.MS_RDONLY, "") == nil

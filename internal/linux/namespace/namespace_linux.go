@@ -42,7 +42,7 @@ func New() (*Net, error) {
 	n := &Net{}
 	err := onOwnThread(func() (err error) {
 		if err = unix.Unshare(unix.CLONE_NEWNET); err == nil {
-			n.handle, err = netns.GetFromPath(threadsOwn)
+			n.handle, err = netns.GetFromPath(threadNamespacePath)
 		}
 		return err
 	})
@@ -95,7 +95,7 @@ func (n *Net) Close() {
 	}
 }
 
-const threadsOwn = "/proc/thread-self/ns/net"
+const threadNamespacePath = "/proc/thread-self/ns/net"
 
 // onOwnThread runs f, which may change its thread's namespace, where no other
 // goroutine can be affected.
@@ -108,14 +108,14 @@ func onOwnThread(f func() error) error {
 			result <- onOwnThread(f)
 			return
 		}
-		home, err := netns.GetFromPath(threadsOwn)
+		original, err := netns.GetFromPath(threadNamespacePath)
 		if err == nil {
 			err = f()
 			// A thread that cannot go home stays locked, and ends with this goroutine.
-			if netns.Set(home) == nil {
+			if netns.Set(original) == nil {
 				runtime.UnlockOSThread()
 			}
-			err = errors.Join(err, home.Close())
+			err = errors.Join(err, original.Close())
 		}
 		result <- err
 	}()

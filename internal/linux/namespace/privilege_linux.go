@@ -21,8 +21,8 @@ func HasCapability(number int) bool {
 	return err == nil && capabilities[number/32].Effective&(1<<(number%32)) != 0
 }
 
-// rerunMark keeps a process that is still not privileged from trying for ever.
-const rerunMark = "QROUTER_IN_USER_NAMESPACE"
+// rerunVariable keeps a process that is still not privileged from trying for ever.
+const rerunVariable = "QROUTER_IN_USER_NAMESPACE"
 
 // UserNamespaceAdvice says what to do where user namespaces are not to be had.
 const UserNamespaceAdvice = "run as root, or allow user namespaces " +
@@ -30,10 +30,10 @@ const UserNamespaceAdvice = "run as root, or allow user namespaces " +
 	"in Docker add --cap-add SYS_ADMIN --cap-add NET_ADMIN"
 
 // IsRerun reports whether RerunPrivileged has started this process. Its files are numbered from 3.
-func IsRerun() bool { return os.Getenv(rerunMark) != "" }
+func IsRerun() bool { return os.Getenv(rerunVariable) != "" }
 
-// AsOwnRoot makes a new process root of a user namespace.
-func AsOwnRoot(attr *syscall.SysProcAttr) {
+// InUserNamespace makes a new process root of a user namespace.
+func InUserNamespace(attr *syscall.SysProcAttr) {
 	attr.Cloneflags |= unix.CLONE_NEWUSER
 	attr.UidMappings, attr.GidMappings = []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}}, []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}}
 }
@@ -53,12 +53,12 @@ func rerun(ctx context.Context, namespaces uintptr, files []*os.File) error {
 		return errors.New("a user namespace gives no privileges here: " + UserNamespaceAdvice)
 	}
 	cmd := exec.CommandContext(ctx, "/proc/self/exe")
-	cmd.Args, cmd.Env = os.Args, append(os.Environ(), rerunMark+"=1")
+	cmd.Args, cmd.Env = os.Args, append(os.Environ(), rerunVariable+"=1")
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
 	cmd.ExtraFiles = files
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
 	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: namespaces, Pdeathsig: syscall.SIGKILL}
-	AsOwnRoot(cmd.SysProcAttr)
+	InUserNamespace(cmd.SysProcAttr)
 	if err := cmd.Start(); err != nil {
 		return fmt.Errorf("cannot create a user namespace (%w): %s", err, UserNamespaceAdvice)
 	}

@@ -30,29 +30,29 @@ type Poller struct {
 	// Alert keeps one of Go's processors while there is work, which makes waking cheaper.
 	Alert bool
 
-	fds                        []unix.PollFd // the caller's, then the timer, then the bell
-	timer                      int
-	deadline, lead, alertUntil time.Duration
-	spareProcessor             bool // other goroutines can run while this one keeps its own
-	early                      bool // the timer is set ahead of the deadline
-	stirred                    bool // the last Wait found a descriptor or the timer ready
+	fds                         []unix.PollFd // the caller's, then the timer, then the bell
+	timerFD                     int
+	deadline, advance, rawUntil time.Duration
+	multipleProcs               bool // other goroutines can run while this one keeps its own
+	armedEarly                  bool // the timer is set ahead of the deadline
+	hadEvent                    bool // the last Wait found a descriptor or the timer ready
 
-	mu   sync.Mutex // keeps Wake off a closed descriptor
-	bell int
+	mu     sync.Mutex // keeps Wake off a closed descriptor
+	wakeFD int
 }
 
 // New returns a Poller for fds, which stay the caller's.
 func New(fds []int) (*Poller, error) {
-	timer, err := unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
+	timerFD, err := unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
 	if err != nil {
 		return nil, fmt.Errorf("create timer: %w", err)
 	}
-	bell, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	wakeFD, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("create eventfd: %w", err), unix.Close(timer))
+		return nil, errors.Join(fmt.Errorf("create eventfd: %w", err), unix.Close(timerFD))
 	}
-	p := &Poller{timer: timer, bell: bell, deadline: Never, lead: maxLead / 2, spareProcessor: runtime.GOMAXPROCS(0) > 1}
-	for _, fd := range append(fds[:len(fds):len(fds)], timer, bell) {
+	p := &Poller{timerFD: timerFD, wakeFD: wakeFD, deadline: Never, advance: maxAdvance / 2, multipleProcs: runtime.GOMAXPROCS(0) > 1}
+	for _, fd := range append(fds[:len(fds):len(fds)], timerFD, wakeFD) {
 		p.fds = append(p.fds, unix.PollFd{Fd: int32(fd), Events: unix.POLLIN})
 	}
 	return p, nil
@@ -69,31 +69,31 @@ func (p *Poller) Wait(origin time.Time, deadline time.Duration) (woken bool, err
 	if err := p.poll(origin); err != nil && !errors.Is(err, unix.EINTR) {
 		return false, fmt.Errorf("poll: %w", err)
 	}
-	if p.early && p.Readable(len(p.fds)-2) {
-		p.early = false
-		p.learn(time.Since(origin) > deadline)
+	if p.armedEarly && p.Readable(len(p.fds)-2) {
+		p.armedEarly = false
+		p.adjustAdvance(time.Since(origin) > deadline)
 	}
-	p.stirred = slices.ContainsFunc(p.fds[:len(p.fds)-1], func(fd unix.PollFd) bool { return fd.Revents != 0 })
+	p.hadEvent = slices.ContainsFunc(p.fds[:len(p.fds)-1], func(fd unix.PollFd) bool { return fd.Revents != 0 })
 	if woken = p.Readable(len(p.fds) - 1); woken {
 		var count [8]byte
-		_, _ = unix.Read(p.bell, count[:]) // fails only if there is nothing to clear
+		_, _ = unix.Read(p.wakeFD, count[:]) // fails only if there is nothing to clear
 	}
 	return woken, nil
 }
 
-// alertFor is how long after its last work a Poller stays alert.
-const alertFor = 2 * time.Second
+// rawSyscallPeriod is how long after its last work a Poller stays alert.
+const rawSyscallPeriod = 2 * time.Second
 
 // poll hides from Go's scheduler that it sleeps, while it is alert. Coming back
 // from a sleep that the scheduler knows of costs a wake-up of its monitor thread.
 // The price is that the monitor interrupts this one every 10 ms.
 func (p *Poller) poll(origin time.Time) error {
 	now := time.Since(origin)
-	if p.stirred {
-		p.alertUntil = now + alertFor
+	if p.hadEvent {
+		p.rawUntil = now + rawSyscallPeriod
 	}
-	if p.Alert && p.spareProcessor && now < p.alertUntil {
-		timeout := unix.NsecToTimespec(int64(alertFor))
+	if p.Alert && p.multipleProcs && now < p.rawUntil {
+		timeout := unix.NsecToTimespec(int64(rawSyscallPeriod))
 		_, _, errno := unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&p.fds[0])), uintptr(len(p.fds)), uintptr(unsafe.Pointer(&timeout)), 0, 0, 0)
 		if errno != 0 {
 			return errno
@@ -105,31 +105,31 @@ func (p *Poller) poll(origin time.Time) error {
 }
 
 // The lead moves in steps, and settles where one wake-up in five is still late.
-const leadStep, maxLead = 2 * time.Microsecond, 300 * time.Microsecond
+const advanceStep, maxAdvance = 2 * time.Microsecond, 300 * time.Microsecond
 
 // arm sets the timer, which also clears it. One that is set early stays readable
 // until the next deadline, so the caller spins for what is left.
 func (p *Poller) arm(deadline, now time.Duration) error {
 	var spec unix.ItimerSpec
 	sleep := deadline - now
-	if p.early = p.Punctual && deadline != Never && sleep > 2*maxLead; p.early {
-		sleep -= p.lead
+	if p.armedEarly = p.Punctual && deadline != Never && sleep > 2*maxAdvance; p.armedEarly {
+		sleep -= p.advance
 	}
 	if deadline != Never {
 		spec.Value = unix.NsecToTimespec(int64(max(sleep, 1)))
 	}
-	if err := unix.TimerfdSettime(p.timer, 0, &spec, nil); err != nil {
+	if err := unix.TimerfdSettime(p.timerFD, 0, &spec, nil); err != nil {
 		return fmt.Errorf("set timer: %w", err)
 	}
 	p.deadline = deadline
 	return nil
 }
 
-func (p *Poller) learn(late bool) {
+func (p *Poller) adjustAdvance(late bool) {
 	if late {
-		p.lead = min(p.lead+4*leadStep, maxLead)
+		p.advance = min(p.advance+4*advanceStep, maxAdvance)
 	} else {
-		p.lead = max(p.lead-leadStep, 0)
+		p.advance = max(p.advance-advanceStep, 0)
 	}
 }
 
@@ -140,13 +140,13 @@ func (p *Poller) Readable(i int) bool { return p.fds[i].Revents != 0 }
 func (p *Poller) Wake() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	_, _ = unix.Write(p.bell, binary.NativeEndian.AppendUint64(nil, 1)) // fails only once closed
+	_, _ = unix.Write(p.wakeFD, binary.NativeEndian.AppendUint64(nil, 1)) // fails only once closed
 }
 
 // Close releases the Poller's own descriptors.
 func (p *Poller) Close() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	_, _ = unix.Close(p.timer), unix.Close(p.bell) // neither holds data to lose
-	p.bell = -1
+	_, _ = unix.Close(p.timerFD), unix.Close(p.wakeFD) // neither holds data to lose
+	p.wakeFD = -1
 }

@@ -75,10 +75,10 @@ func (c afmCase) routers(r *runner, s afmScheme) []testbed.Router {
 		contract, userContract = "auto", "auto"
 	}
 	edge := func(rate qdisc.Rate, rules []keys, v variant) testbed.Router {
-		return testbed.Router{MTU: afmMTU, Layers: setting{keys{"upload.rate": afmScaled(rate).String()}, rules}.around(v)}
+		return testbed.Router{MTU: afmMTU, Layers: setting{keys{"upload.rate": afmScaled(rate).String()}, rules}.layersWith(v)}
 	}
 	const class = "class.af1"
-	aggregate := vary("", afmQueue.Under(class), s.aggregateKeys.Under(class), keys{"contract": contract, "markers": s.aggregate}.Under(class))
+	aggregate := newVariant("", afmQueue.Under(class), s.aggregateKeys.Under(class), keys{"contract": contract, "markers": s.aggregate}.Under(class))
 	both := aggregate.with("", s.userKeys.Under(class)).with("", keys{"markers": s.user + "," + s.aggregate, "user": "flow", "user_contract": userContract}.Under(class))
 	if c.second == 0 {
 		return []testbed.Router{edge(afmLink, assuredRules(20*time.Millisecond), r.variants(both)[0])}
@@ -89,8 +89,8 @@ func (c afmCase) routers(r *runner, s afmScheme) []testbed.Router {
 // assuredRules puts the flows into AF1, each with a round trip 6 ms longer than the one before.
 func assuredRules(shortest time.Duration) (rules []keys) {
 	for i := range afmFlows {
-		roundTrip := shortest + time.Duration(i)*6*time.Millisecond
-		rules = append(rules, keys{"remote_port": fmt.Sprint(firstPort + i), "dscp": "AF11", "delay": (roundTrip / 2).String()})
+		rtt := shortest + time.Duration(i)*6*time.Millisecond
+		rules = append(rules, keys{"remote_port": fmt.Sprint(firstPort + i), "dscp": "AF11", "delay": (rtt / 2).String()})
 	}
 	return rules
 }
@@ -104,8 +104,8 @@ func jain(results []traffic.Result) (index float64, sum qdisc.Rate) {
 	return math.Pow(float64(sum), 2) / max(float64(len(results))*squares, 1), sum
 }
 
-// judge returns Jain's index, and the percentage of the narrower link that carried new data.
-func (c afmCase) judge(results []traffic.Result) (index, utilised float64) {
+// score returns Jain's index, and the percentage of the narrower link that carried new data.
+func (c afmCase) score(results []traffic.Result) (index, utilised float64) {
 	index, sum := jain(results)
 	link := afmLink
 	if c.second != 0 {
@@ -115,7 +115,7 @@ func (c afmCase) judge(results []traffic.Result) (index, utilised float64) {
 }
 
 func runAFM(r *runner, result *report.Result) error {
-	schedule := pick(r, traffic.Schedule{WarmUp: 4 * time.Second, Measure: 16 * time.Second}, traffic.Schedule{WarmUp: 3 * time.Second, Measure: 6 * time.Second})
+	schedule := fullOrShort(r, traffic.Schedule{WarmUp: 4 * time.Second, Measure: 16 * time.Second}, traffic.Schedule{WarmUp: 3 * time.Second, Measure: 6 * time.Second})
 	result.Setup = fmt.Sprintf("Ten flows of the kernel's Reno, with round trips of 20 to 74 ms (30 to 84 through two routers), share 4 Mbit/s in class AF1, "+
 		"measured for %v. Packets have 140 bytes, and all rates are scaled to the paper's packets a second. Provisioning is the aggregate contract over the sum of the flows'. "+
 		"Lost tokens are capped at %s, and the rate meters' window is %s. The column named auto is not the paper's: it has the same markers, with contracts that follow the traffic and the default cap.", schedule.Measure, afmLost, afmWindow)
@@ -125,7 +125,7 @@ func runAFM(r *runner, result *report.Result) error {
 	}
 	measure := func(c afmCase, s afmScheme, jain, utilised *report.Table, row, column string) {
 		r.send(schedule, sources, c.routers(r, s), func(results []traffic.Result) {
-			index, percent := c.judge(results)
+			index, percent := c.score(results)
 			jain.Record(row, column, index)
 			utilised.Record(row, column, percent)
 		})
@@ -145,8 +145,8 @@ func runAFM(r *runner, result *report.Result) error {
 			measure(table.cases[1], schemes[2], jain[t], utilised[t], table.cases[1].name, "your config")
 			break
 		}
-		for _, c := range pick(r, table.cases[:], table.cases[1:2]) {
-			for _, s := range pick(r, schemes, []afmScheme{schemes[0], schemes[2], schemes[3]}) {
+		for _, c := range fullOrShort(r, table.cases[:], table.cases[1:2]) {
+			for _, s := range fullOrShort(r, schemes, []afmScheme{schemes[0], schemes[2], schemes[3]}) {
 				measure(c, s, jain[t], utilised[t], c.name, s.name)
 			}
 		}
@@ -198,7 +198,7 @@ func claimAFM(c claims, jain, utilised []*report.Table, baseline, afm string) {
 			uses = append(uses, fmt.Sprintf("%.1f%% against %.1f%%", use, papers))
 		}
 	}
-	c.order("AFM with uf-TCM is fairer than REDP in every case.", fairer, strings.Join(gains, ", "))
+	c.ordering("AFM with uf-TCM is fairer than REDP in every case.", fairer, strings.Join(gains, ", "))
 	c.state("Its Jain index is at least 0.98 in every case.", lowest >= 0.98, strings.Join(indices, ", "))
 	c.state("Its Jain index is at least 0.93 in every case.", lowest >= 0.93, fmt.Sprintf("the lowest is %.3f", lowest))
 	c.state("Its utilisation is at least the paper's in every case.", fuller, strings.Join(uses, ", "))

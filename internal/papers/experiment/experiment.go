@@ -77,8 +77,8 @@ type variant struct {
 	layers []config.Layer
 }
 
-// vary returns a variant in which later keys win.
-func vary(name string, settings ...keys) variant {
+// newVariant returns a variant in which later keys win.
+func newVariant(name string, settings ...keys) variant {
 	return variant{name, []config.Layer{config.Values(settings...)}}
 }
 
@@ -93,11 +93,11 @@ type setting struct {
 	rules []keys
 }
 
-func (s setting) around(v variant) []config.Layer {
+func (s setting) layersWith(v variant) []config.Layer {
 	return slices.Concat([]config.Layer{config.Values(s.link)}, v.layers, []config.Layer{config.Tables("rule", s.rules...)})
 }
 
-func (s setting) router(v variant) testbed.Router { return testbed.NewRouter(s.around(v)...) }
+func (s setting) router(v variant) testbed.Router { return testbed.NewRouter(s.layersWith(v)...) }
 
 type runner struct {
 	Options
@@ -120,7 +120,7 @@ func (r *runner) variants(papers ...variant) []variant {
 	return papers
 }
 
-func pick[T any](r *runner, full, short T) T {
+func fullOrShort[T any](r *runner, full, short T) T {
 	if r.Short {
 		return short
 	}
@@ -205,6 +205,6 @@ func (c claims) state(text string, holds bool, found string) {
 	c.Claims = append(c.Claims, report.Claim{Text: text, Holds: holds, Found: found})
 }
 
-func (c claims) order(text string, holds bool, found string) {
+func (c claims) ordering(text string, holds bool, found string) {
 	c.Claims = append(c.Claims, report.Claim{Text: text, Holds: holds, Found: found, Ordering: true})
 }

@@ -22,7 +22,7 @@ var (
 )
 
 func fqaQueue(name string, settings ...keys) variant {
-	v := vary(name, keys{"class.af4.limit": "100p"})
+	v := newVariant(name, keys{"class.af4.limit": "100p"})
 	for _, more := range settings {
 		v = v.with(name, more.Under("class.af4"))
 	}
@@ -34,9 +34,9 @@ var fqaRates = []qdisc.Rate{2000, 2000, 1000, 1000, 1000, 512, 512, 512, 512, 25
 
 // group is some neighbouring flows, and the loss that FQA is to hold them to.
 type group struct {
-	name        string
-	first, past int
-	target      float64
+	name       string
+	first, end int
+	target     float64
 }
 
 func byRate(targets ...float64) []group {
@@ -126,7 +126,7 @@ func runFQA(r *runner, result *report.Result) error {
 		s, columns := setting{link: keys{"link.rate": fqaLink.String()}}, make([]string, len(f.groups))
 		for i, g := range f.groups {
 			if columns[i] = g.name; g.target > 0 {
-				s.rules = append(s.rules, keys{"remote_port": fmt.Sprintf("%d-%d", firstPort+g.first, firstPort+g.past-1), "target_loss": fmt.Sprint(g.target)})
+				s.rules = append(s.rules, keys{"remote_port": fmt.Sprintf("%d-%d", firstPort+g.first, firstPort+g.end-1), "target_loss": fmt.Sprint(g.target)})
 				columns[i] += fmt.Sprintf(", target %.0e", g.target)
 			}
 		}
@@ -137,13 +137,13 @@ func runFQA(r *runner, result *report.Result) error {
 			})
 		}
 		early[f.id], total[f.id] = table("early"), table("total")
-		for _, load := range pick(r, []float64{0.95, 0.98, 1, 1.05, 1.1}, []float64{0.98, 1.1}) {
+		for _, load := range fullOrShort(r, []float64{0.95, 0.98, 1, 1.05, 1.1}, []float64{0.98, 1.1}) {
 			r.simulate(s, f.variant, func(cfg *config.Config, seed uint64) func() {
-				tallies := offer(cfg, seed, fqaSources(load), fqaPacket, f.duration())
+				counts := offer(cfg, seed, fqaSources(load), fqaPacket, f.duration())
 				return func() {
 					for i, g := range f.groups {
-						var sum tally
-						for _, t := range tallies[g.first:g.past] {
+						var sum lossCounts
+						for _, t := range counts[g.first:g.end] {
 							sum = sum.plus(t)
 						}
 						early[f.id].Record(fmt.Sprint(load), columns[i], sum.earlyLoss())
@@ -177,26 +177,26 @@ func claimFQA(c claims, figures []fqaFigure, early, total map[string]*report.Tab
 	at := func(t *report.Table, load string, column int) float64 { return t.Mean(load, t.Columns[column]) }
 	versus := func(a, b float64) string { return fmt.Sprintf("%.1e against %.1e", a, b) }
 
-	c.order("FQA's early loss is within 15% of each flow's target or under it, at every load, rate and target.",
+	c.ordering("FQA's early loss is within 15% of each flow's target or under it, at every load, rate and target.",
 		worst(early) <= 1.15, fmt.Sprintf("at most %.2f times the target", worst(early)))
 	c.state("So is its total loss.", worst(total) <= 1.15,
 		fmt.Sprintf("up to %.0f times the target. Above a load of 1 the excess has to go, and the paper leaves those drops out", worst(total)))
 	paper, fair := at(total["14"], heavy, 0), at(total["14-fair"], heavy, 0)
-	c.order("With fair forced drops, the strictest flows lose less under overload.", fair < paper, versus(fair, paper))
+	c.ordering("With fair forced drops, the strictest flows lose less under overload.", fair < paper, versus(fair, paper))
 	plain, isolated := at(total["14-tolerant"], heavy, 0), at(total["14-isolated"], heavy, 0)
-	c.order("With tolerant forced drops, they lose at most 1.5e-4 in all at a load of 1.1.", max(plain, isolated) <= 1.5e-4, fmt.Sprintf("%.1e, and %.1e isolated", plain, isolated))
+	c.ordering("With tolerant forced drops, they lose at most 1.5e-4 in all at a load of 1.1.", max(plain, isolated) <= 1.5e-4, fmt.Sprintf("%.1e, and %.1e isolated", plain, isolated))
 	for _, id := range []string{"10", "12"} {
 		before, after := at(early[id], light, 0), at(early[id], heavy, 0)
 		name := figures[slices.IndexFunc(figures, func(f fqaFigure) bool { return f.id == id })].name
-		c.order(name+"'s early loss rises with the load, and is much the same for all rates.",
+		c.ordering(name+"'s early loss rises with the load, and is much the same for all rates.",
 			after > before && math.Abs(at(early[id], heavy, 3)/after-1) < 0.25, fmt.Sprintf("from %.1e to %.1e, and to %.1e for the slowest", before, after, at(early[id], heavy, 3)))
 	}
 	fast, slow := at(early["11"], heavy, 0), at(early["11"], heavy, 3)
-	c.order("FRED drops more from fast flows than from slow ones.", fast > slow, versus(fast, slow))
+	c.ordering("FRED drops more from fast flows than from slow ones.", fast > slow, versus(fast, slow))
 	first, second := at(total["17"], heavy, 0), at(total["17"], heavy, 1)
-	c.order("ORANGE spares class I at the cost of class II.", first < second/100, versus(first, second))
+	c.ordering("ORANGE spares class I at the cost of class II.", first < second/100, versus(first, second))
 	strict, lenient := at(early["20"], heavy, 0), at(early["20"], heavy, 1)
 	one, other := at(early["19"], heavy, 0), at(early["19"], heavy, 1)
-	c.order("FQA can tell apart flows of one rate and class, and ORANGE cannot.", strict < lenient/10 && math.Abs(one/other-1) < 0.25,
+	c.ordering("FQA can tell apart flows of one rate and class, and ORANGE cannot.", strict < lenient/10 && math.Abs(one/other-1) < 0.25,
 		"FQA "+versus(strict, lenient)+"; ORANGE "+versus(one, other))
 }

@@ -46,7 +46,7 @@ type countedQueue struct {
 	qdisc.QueueConfig
 	qdisc.Queue
 	qdisc.HostAware
-	looks int
+	polls int
 }
 
 func (q *countedQueue) NewQueue(env qdisc.Env) qdisc.Queue {
@@ -56,32 +56,32 @@ func (q *countedQueue) NewQueue(env qdisc.Env) qdisc.Queue {
 }
 
 func (q *countedQueue) Fill() float64 {
-	q.looks++
+	q.polls++
 	return q.Queue.Fill()
 }
 
 func runFuzzy(r *runner, result *report.Result) error {
-	duration := pick(r, 100*time.Second, 20*time.Second)
+	duration := fullOrShort(r, 100*time.Second, 20*time.Second)
 	result.Setup = fmt.Sprintf("Six Poisson flows of 1000-byte packets share 25 Mbit/s for %v of virtual time: EF 11, AF1 and AF2 4.25, AF3 4.5, DE 3.5, "+
 		"and AF4 4.5 in case 1 and 2 in case 2. The weights are 10, 4, 4, 4, 4 and 3, and each queue holds 50 packets. "+
 		"The paper's own loads were in a figure that is lost; these fit its PQ and WRR rows. "+
 		"In the row named fuzzy an AF class keeps a weight of 3; in those named AF min 1 it may lend all but 1.", duration)
-	queues, papers := vary("AF min 1, recall", fuzzyQueues("1")), vary("fuzzy", fuzzyQueues("3"), withoutRecall)
+	queues, papers := newVariant("AF min 1, recall", fuzzyQueues("1")), newVariant("fuzzy", fuzzyQueues("3"), withoutRecall)
 	wrr := func(name, weight string) variant {
 		return queues.with(name, keys{"scheduler.type": "wrr", "class.ef.weight": weight})
 	}
 	variants := r.variants(
-		vary("PQ", fuzzyQueues("1"), keys{"scheduler.type": "priority", "scheduler.order": "ef, af1, af2, af3, af4, be"}),
+		newVariant("PQ", fuzzyQueues("1"), keys{"scheduler.type": "priority", "scheduler.order": "ef, af1, af2, af3, af4, be"}),
 		wrr("WRR", "10"), wrr("WRR_11", "11"), wrr("WRR_12", "12"),
-		papers, queues.with("AF min 1", withoutRecall), queues, vary("default config"),
+		papers, queues.with("AF min 1", withoutRecall), queues, newVariant("default config"),
 	)
-	measure := func(v variant, ef, af4 qdisc.Rate, record func(losses []tally, periodsPerSecond float64)) {
+	measure := func(v variant, ef, af4 qdisc.Rate, record func(losses []lossCounts, periodsPerSecond float64)) {
 		r.simulate(fuzzySetting, v, func(cfg *config.Config, seed uint64) func() {
 			class := &cfg.Router.Pipelines[packet.Upload].Classes[packet.EF]
 			counted := &countedQueue{QueueConfig: class.Queue}
 			class.Queue = counted
-			tallies := offer(cfg, seed, fuzzySources(ef, af4), 1000, duration)
-			return func() { record(tallies, float64(counted.looks)/duration.Seconds()) }
+			counts := offer(cfg, seed, fuzzySources(ef, af4), 1000, duration)
+			return func() { record(counts, float64(counted.polls)/duration.Seconds()) }
 		})
 	}
 	table := func(id, title, rowsAre string, plot report.Plot) *report.Table {
@@ -93,10 +93,10 @@ func runFuzzy(r *runner, result *report.Result) error {
 		cases[i] = table(fmt.Sprint("case", i+1), []string{"Case 1: no class has weight to spare", "Case 2 and Table 4.1: AF4 has weight to spare"}[i], "scheduler", report.Bars)
 		swept := table(fmt.Sprint("case", i+1, "-ef"), fmt.Sprintf("Figure %s: EF by its load, case %d", []string{"4.3", "4.9"}[i], i+1), "EF, Mbit/s", report.Lines)
 		for _, v := range variants {
-			for _, ef := range pick(r, []qdisc.Rate{8, 9, 10, 11, 12}, []qdisc.Rate{11}) {
-				measure(v, ef*qdisc.Mbit, af4, func(tallies []tally, _ float64) {
-					swept.Record(fmt.Sprint(int(ef)), v.name, 100*tallies[0].loss())
-					for class, t := range tallies {
+			for _, ef := range fullOrShort(r, []qdisc.Rate{8, 9, 10, 11, 12}, []qdisc.Rate{11}) {
+				measure(v, ef*qdisc.Mbit, af4, func(counts []lossCounts, _ float64) {
+					swept.Record(fmt.Sprint(int(ef)), v.name, 100*counts[0].loss())
+					for class, t := range counts {
 						if ef == 11 {
 							cases[i].Record(v.name, fuzzyClasses[class], 100*t.loss())
 						}
@@ -116,8 +116,8 @@ func runFuzzy(r *runner, result *report.Result) error {
 				v = v.with(v.name, keys{"scheduler.min_period": period.length, "scheduler.max_period": period.length})
 			}
 			if !r.hasCustom() {
-				measure(v, 11*qdisc.Mbit, 2*qdisc.Mbit, func(tallies []tally, perSecond float64) {
-					periods.Record(period.name, v.name, 100*tallies[0].loss())
+				measure(v, 11*qdisc.Mbit, 2*qdisc.Mbit, func(counts []lossCounts, perSecond float64) {
+					periods.Record(period.name, v.name, 100*counts[0].loss())
 					work.Record(period.name, v.name, perSecond)
 				})
 			}
@@ -139,7 +139,7 @@ func runFuzzy(r *runner, result *report.Result) error {
 func claimFuzzy(c claims, cases [2]*report.Table, periods, work *report.Table) {
 	for i, t := range cases {
 		ef, wrr, de, pq := t.Mean("fuzzy", "EF"), t.Mean("WRR", "EF"), t.Mean("fuzzy", "DE"), t.Mean("PQ", "DE")
-		c.order(fmt.Sprintf("Case %d: under fuzzy WRR, EF loses less than under WRR, and best effort less than under PQ.", i+1),
+		c.ordering(fmt.Sprintf("Case %d: under fuzzy WRR, EF loses less than under WRR, and best effort less than under PQ.", i+1),
 			ef < wrr && de < pq, fmt.Sprintf("EF %.1f%% against %.1f%%, best effort %.1f%% against %.1f%%", ef, wrr, de, pq))
 	}
 	for _, name := range []string{"fuzzy", "AF min 1", "AF min 1, recall", "default config"} {
@@ -148,14 +148,14 @@ func claimFuzzy(c claims, cases [2]*report.Table, periods, work *report.Table) {
 			ef <= 4 && af4 <= 5 && de <= 80, fmt.Sprintf("%.1f%%, %.1f%% and %.1f%%", ef, af4, de))
 	}
 	ef := cases[1].Mean("default config", "EF")
-	c.order("The default config keeps EF at or under 2%.", ef <= 2, fmt.Sprintf("%.1f%%", ef))
+	c.ordering("The default config keeps EF at or under 2%.", ef <= 2, fmt.Sprintf("%.1f%%", ef))
 	de := cases[1].Mean("fuzzy", "DE")
 	c.state("Best effort loses no more than the 38% of Table 4.1.", de <= 38,
 		fmt.Sprintf("%.1f%%. Under these loads the paper's row would carry 25.9 Mbit/s, so some class must pay more", de))
 
 	const column = "high 0.6"
 	loss := func(row string) float64 { return periods.Mean(row, column) }
-	c.order("EF loses less with a low threshold.", loss("30 ms") < periods.Mean("30 ms", "high 0.9"),
+	c.ordering("EF loses less with a low threshold.", loss("30 ms") < periods.Mean("30 ms", "high 0.9"),
 		fmt.Sprintf("at 30 ms, %.2f%% with 0.6 against %.2f%% with 0.9", loss("30 ms"), periods.Mean("30 ms", "high 0.9")))
 	c.state("EF loses less with a short period.", loss("15 ms") < loss("30 ms") && loss("30 ms") < loss("60 ms"),
 		fmt.Sprintf("%.2f%%, %.2f%% and %.2f%% at 15, 30 and 60 ms", loss("15 ms"), loss("30 ms"), loss("60 ms")))

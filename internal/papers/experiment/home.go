@@ -34,7 +34,7 @@ func (l line) String() string { return fmt.Sprintf("%d/%d", l.up/qdisc.Mbit, l.d
 
 // oneQueue puts everything into one class, but for the AF1 case, whose rules come first.
 func oneQueue(name string, queue keys) variant {
-	v := vary(name, queue.Under("class.be"), queue.Under("class.af1"), keys{"class.af1.markers": "[]"})
+	v := newVariant(name, queue.Under("class.be"), queue.Under("class.af1"), keys{"class.af1.markers": "[]"})
 	v.layers = append(v.layers, config.Tables("rule", keys{"class": "be"}))
 	return v
 }
@@ -53,17 +53,17 @@ type home struct {
 	schedule traffic.Schedule
 	queues   []variant
 
-	added, pingLoss, down, up, share, call, alone, fairness, use *report.Table
-	idle                                                         []time.Duration
+	latency, pingLoss, down, up, share, call, alone, fairness, use *report.Table
+	idle                                                           []time.Duration
 }
 
 func runHome(r *runner, result *report.Result) error {
 	h := &home{runner: r, result: result, queues: r.variants(
-		oneQueue(homeFIFO, keys{"queue": "fifo", "limit": "100ms"}), oneQueue("fq_codel", keys{"queue": "fq_codel"}), vary(homeDefault))}
+		oneQueue(homeFIFO, keys{"queue": "fifo", "limit": "100ms"}), oneQueue("fq_codel", keys{"queue": "fq_codel"}), newVariant(homeDefault))}
 	if r.Short && !r.hasCustom() {
 		h.queues = slices.Delete(h.queues, 1, 2)
 	}
-	h.schedule = traffic.Schedule{WarmUp: pick(r, 4*time.Second, 2*time.Second), Measure: pick(r, 10*time.Second, 3*time.Second), Drain: 400 * time.Millisecond}
+	h.schedule = traffic.Schedule{WarmUp: fullOrShort(r, 4*time.Second, 2*time.Second), Measure: fullOrShort(r, 10*time.Second, 3*time.Second), Drain: 400 * time.Millisecond}
 	result.Setup = fmt.Sprintf("The kernel's TCP and UDP cross a line of 20 Mbit/s up and 100 down, or 2 and 8, with a round trip of 20 ms, measured for %v. "+
 		"The default is a config with the two rates and nothing else. FIFO and fq_codel are one queue for all traffic, and the FIFO holds 100 ms.", h.schedule.Measure)
 	controls := []traffic.Congestion{traffic.Cubic, traffic.BBR}
@@ -79,8 +79,8 @@ func runHome(r *runner, result *report.Result) error {
 	phases, progress := slices.DeleteFunc([]phase{
 		{true, h.planIdle, 1},
 		{!r.Short, func() { h.planLoad(fastLine, controls) }, 0.5},
-		{true, func() { h.planLoad(slowLine, pick(r, controls, controls[:1])) }, 1},
-		{true, func() { h.planNeighbours(controls) }, 3},
+		{true, func() { h.planLoad(slowLine, fullOrShort(r, controls, controls[:1])) }, 1},
+		{true, func() { h.planGreedyHosts(controls) }, 3},
 		{!r.Short, h.planSpray, 1},
 		{!r.Short, h.planAssured, 3},
 		{!r.Short, h.planAlone, 3},
@@ -123,7 +123,7 @@ func ofPossible(goodput, rate qdisc.Rate) float64 {
 
 func (h *home) planIdle() {
 	const load, rows = " under four flows each way", "line, TCP"
-	h.added, h.pingLoss = h.table("delay", "Added to a ping"+load, rows, "ms at the median", "%.1f"), h.table("ping-loss", "Pings lost"+load, rows, "%", "%.1f")
+	h.latency, h.pingLoss = h.table("delay", "Added to a ping"+load, rows, "ms at the median", "%.1f"), h.table("ping-loss", "Pings lost"+load, rows, "%", "%.1f")
 	h.down, h.up = h.table("download", "Download"+load, rows, "Mbit/s", "%.2f"), h.table("upload", "Upload"+load, rows, "Mbit/s", "%.2f")
 	h.send(h.schedule, []traffic.Source{homePing}, []testbed.Router{fastLine.setting().router(variant{})}, func(results []traffic.Result) {
 		h.idle = append(h.idle, results[0].Delay)
@@ -135,7 +135,7 @@ func (h *home) planLoad(l line, controls []traffic.Congestion) {
 		up := traffic.TCP{Port: firstPort, Connections: 4, Congestion: c}
 		down := traffic.TCP{Port: firstPort + 1, Connections: 4, Congestion: c, Via: traffic.Via{Download: true}}
 		h.each(l.setting(), []traffic.Source{homePing, up, down}, func(queue string, results []traffic.Result) {
-			h.added.Record(loadRow(l, c), queue, float64(results[0].Delay-slices.Min(h.idle))/float64(time.Millisecond))
+			h.latency.Record(loadRow(l, c), queue, float64(results[0].Delay-slices.Min(h.idle))/float64(time.Millisecond))
 			h.pingLoss.Record(loadRow(l, c), queue, 100*results[0].Loss)
 			h.up.Record(loadRow(l, c), queue, mbits(results[1].Rate))
 			h.down.Record(loadRow(l, c), queue, mbits(results[2].Rate))
@@ -149,7 +149,7 @@ func floodOf(host int, dscp packet.DSCP, rate qdisc.Rate) traffic.Source {
 	return traffic.UDP{Port: firstPort + 1 + uint16(dscp), Rate: rate, Size: 1500, Poisson: true, Via: traffic.Via{Host: host, DSCP: dscp}}
 }
 
-func (h *home) planNeighbours(controls []traffic.Congestion) {
+func (h *home) planGreedyHosts(controls []traffic.Congestion) {
 	h.share = h.table("share", "One CUBIC flow beside another host, on 20 Mbit/s", "the other host sends", "% of the line", "%.1f")
 	greedy := traffic.Via{Host: 1}
 	var everyClass []traffic.Source
@@ -168,7 +168,7 @@ func (h *home) planNeighbours(controls []traffic.Congestion) {
 		{"marked in all classes", !h.Short, everyClass},
 	} {
 		if n.wanted {
-			h.planBeside(n.name, n.sources...)
+			h.planCompeting(n.name, n.sources...)
 		}
 	}
 	h.call = h.table("call", "An unmarked call of 100 kbit/s, on 20 Mbit/s", "its own host sends", "% lost", "%.1f")
@@ -178,10 +178,10 @@ func (h *home) planNeighbours(controls []traffic.Congestion) {
 }
 
 func (h *home) planSpray() {
-	h.planBeside("8000 flows", traffic.Spray{FirstPort: 20_000, Flows: 8000, Rate: flood, Size: 300, Via: traffic.Via{Host: 1}})
+	h.planCompeting("8000 flows", traffic.Spray{FirstPort: 20_000, Flows: 8000, Rate: flood, Size: 300, Via: traffic.Via{Host: 1}})
 }
 
-func (h *home) planBeside(row string, neighbour ...traffic.Source) {
+func (h *home) planCompeting(row string, neighbour ...traffic.Source) {
 	h.each(fastLine.setting(), append([]traffic.Source{traffic.TCP{Port: firstPort, Connections: 1}}, neighbour...), func(queue string, results []traffic.Result) {
 		h.share.Record(row, queue, ofPossible(results[0].Rate, fastLine.up))
 	})
@@ -191,10 +191,10 @@ func (h *home) planBeside(row string, neighbour ...traffic.Source) {
 func (h *home) planAlone() {
 	h.schedule.WarmUp, h.schedule.Measure = 10*time.Second, 20*time.Second // a cycle of CUBIC at 100 ms takes nine
 	h.alone = h.table("alone", "One CUBIC download for 20 s, with the delay outside the router", "round trip", "% of the possible", "%.1f")
-	for _, roundTrip := range []time.Duration{5 * time.Millisecond, 20 * time.Millisecond, 100 * time.Millisecond} {
+	for _, rtt := range []time.Duration{5 * time.Millisecond, 20 * time.Millisecond, 100 * time.Millisecond} {
 		h.each(fastLine.undelayed(), []traffic.Source{traffic.TCP{Port: firstPort, Connections: 1, Via: traffic.Via{Download: true}}}, func(queue string, results []traffic.Result) {
-			h.alone.Record(roundTrip.String(), queue, ofPossible(results[0].Rate, fastLine.down))
-		}, testbed.NewRouter(config.Values(keys{"link.delay": (roundTrip / 2).String()})))
+			h.alone.Record(rtt.String(), queue, ofPossible(results[0].Rate, fastLine.down))
+		}, testbed.NewRouter(config.Values(keys{"link.delay": (rtt / 2).String()})))
 	}
 }
 
@@ -207,7 +207,7 @@ func (h *home) planAssured() {
 	}
 	queues := h.queues
 	if !h.hasCustom() {
-		queues = append(slices.Clone(queues), vary(homeUnisolated, keys{"class.af1.isolate": "none"}))
+		queues = append(slices.Clone(queues), newVariant(homeUnisolated, keys{"class.af1.isolate": "none"}))
 	}
 	for _, v := range queues {
 		h.send(h.schedule, sources, []testbed.Router{setting{fastLine.undelayed().link, assuredRules(20 * time.Millisecond)}.router(v)}, func(results []traffic.Result) {
@@ -240,17 +240,17 @@ func (h *home) claim() {
 		text string
 		t    *report.Table
 		sign float64
-	}{{"a ping waits less", h.added, -1}, {"one flow keeps more beside a greedy host", h.share, 1}} {
+	}{{"a ping waits less", h.latency, -1}, {"one flow keeps more beside a greedy host", h.share, 1}} {
 		ours, fifo := o.t.Mean(o.t.Rows[0], homeDefault), o.t.Mean(o.t.Rows[0], homeFIFO)
-		claims{h.result}.order("By default "+o.text+" than under a FIFO.", o.sign*(ours-fifo) > 0, fmt.Sprintf("%s: %.1f against %.1f", o.t.Rows[0], ours, fifo))
+		claims{h.result}.ordering("By default "+o.text+" than under a FIFO.", o.sign*(ours-fifo) > 0, fmt.Sprintf("%s: %.1f against %.1f", o.t.Rows[0], ours, fifo))
 	}
 	rowsOf := func(prefix string) func(string) bool {
 		return func(row string) bool { return strings.HasPrefix(row, prefix) }
 	}
 	unmarked := func(row string) bool { return !rowsOf("marked")(row) }
 	fast, slow, all, most := rowsOf(fastLine.String()), rowsOf(slowLine.String()), rowsOf(""), math.Inf(1)
-	h.within("On the fast line a ping gains at most 1 ms.", h.added, homeDefault, fast, -most, 1)
-	h.within("On the slow line it gains at most 5 ms.", h.added, homeDefault, slow, -most, 5)
+	h.within("On the fast line a ping gains at most 1 ms.", h.latency, homeDefault, fast, -most, 1)
+	h.within("On the slow line it gains at most 5 ms.", h.latency, homeDefault, slow, -most, 5)
 	h.within("No ping is lost.", h.pingLoss, homeDefault, all, 0, 0)
 	h.within("The fast line's download gets 92 Mbit/s.", h.down, homeDefault, fast, 92, most)
 	h.within("Its upload gets 17 Mbit/s.", h.up, homeDefault, fast, 17, most)

@@ -29,8 +29,8 @@ const (
 	layeredBin                                  = 10 * time.Second
 )
 
-// furtherOn carries one layer and a little more.
-var furtherOn = keys{"link.rate": "1.64mbit", "class.af4.queue": "fifo", "class.af4.limit": "20p"}
+// bottleneckKeys carries one layer and a little more.
+var bottleneckKeys = keys{"link.rate": "1.64mbit", "class.af4.queue": "fifo", "class.af4.limit": "20p"}
 
 // rtpStream is one layer: its sender, and its receiver's books (RFC 3550, appendix A.3).
 type rtpStream struct {
@@ -123,7 +123,7 @@ func runLayered(r *runner, result *report.Result) error {
 	for i := range sessions * layers {
 		s.rules = append(s.rules, keys{"remote_port": fmt.Sprint(firstPort + i), "dscp": "AF41", "session": fmt.Sprint(1 + i/layers), "layer": fmt.Sprint(1 + i%layers)})
 	}
-	bottleneck, err := setting{link: furtherOn}.virtual(variant{})
+	bottleneck, err := setting{link: bottleneckKeys}.virtual(variant{})
 	if err != nil {
 		return err
 	}
@@ -131,7 +131,7 @@ func runLayered(r *runner, result *report.Result) error {
 	phases := result.Add(report.Table{ID: "phases", Title: "What each session receives", RowsAre: "phase", Unit: "KB/s", Format: "%.0f", Plot: report.Bars})
 	course := result.Add(report.Table{ID: "course", Title: "Figure 5: what each session receives", RowsAre: "seconds", Unit: "KB/s", Format: "%.0f", Plot: report.Lines})
 	name := func(v string, session int) string { return fmt.Sprintf("%s, session %d", v, session) }
-	shedding := vary("shedding", keys{"class.af4.queue": "layered"})
+	shedding := newVariant("shedding", keys{"class.af4.queue": "layered"})
 	for _, v := range r.variants(shedding.with("baseline", keys{"class.af4.shed": "false"}), shedding) {
 		r.simulate(s, v, func(cfg *config.Config, seed uint64) func() {
 			received := playVideos(cfg, bottleneck, seed)
@@ -167,7 +167,7 @@ func runLayered(r *runner, result *report.Result) error {
 	holds, found := near(congested, "shedding", 200, 600)
 	c.state("With shedding, the congested session falls to 200 KB/s and the other rises to 600.", holds, found)
 	gain, base := phases.Mean(congested, name("shedding", 2)), phases.Mean(congested, name("baseline", 2))
-	c.order("The other session gets more than with the baseline.", gain > 1.2*base, fmt.Sprintf("%.0f against %.0f KB/s", gain, base))
+	c.ordering("The other session gets more than with the baseline.", gain > 1.2*base, fmt.Sprintf("%.0f against %.0f KB/s", gain, base))
 	holds, found = near(congested, "baseline", 200, 200)
 	c.state("The baseline pulls both down to 200 KB/s.", holds, found+". Pushing out knows nothing of congestion further on, and these senders do not adapt to it")
 	if !namespace.Privileged() || tun.Available() != nil {

@@ -30,19 +30,19 @@ type videoRun struct {
 	adapt bool
 }
 
-func (v videoRun) real(papers time.Duration) time.Duration { return papers / time.Duration(v.speed) }
+func (v videoRun) scaled(papers time.Duration) time.Duration { return papers / time.Duration(v.speed) }
 
 func layerGroup(session, layer int) netip.AddrPort {
 	return netip.AddrPortFrom(netip.AddrFrom4([4]byte{239, 1, byte(1 + session), byte(1 + layer)}), uint16(5004+2*layer))
 }
 
 func (v videoRun) video(session int) traffic.Video {
-	video := traffic.Video{SSRC: uint32(1 + session*layers), Size: 1000, Interval: layerInterval, ReportEvery: v.real(time.Second), Threshold: 0.05}
+	video := traffic.Video{SSRC: uint32(1 + session*layers), Size: 1000, Interval: layerInterval, ReportEvery: v.scaled(time.Second), Threshold: 0.05}
 	for layer := range layers {
 		video.Groups = append(video.Groups, layerGroup(session, layer))
 	}
 	if v.adapt {
-		video.HoldOff = v.real(layerHoldOff)
+		video.HoldOff = v.scaled(layerHoldOff)
 	}
 	return video
 }
@@ -61,7 +61,7 @@ func (v videoRun) plan(queues variant) (*config.Network, error) {
 			s.rules = append(s.rules, keys{"group": layerGroup(session, layer).Addr().String(), "dscp": "AF41", "session": fmt.Sprint(1 + session), "layer": fmt.Sprint(1 + layer)})
 		}
 	}
-	return config.BuildNetwork(append(nodes, config.NodeSpec{Name: "shared", IsRouter: true, Layers: s.around(queues)}), false)
+	return config.BuildNetwork(append(nodes, config.NodeSpec{Name: "shared", IsRouter: true, Layers: s.layersWith(queues)}), false)
 }
 
 // play returns the packets that each session's mean receiver got in each bin, as if at the paper's speed.
@@ -78,7 +78,7 @@ func (v videoRun) play(ctx context.Context, queues variant) (received videoBins,
 	if err := lab.Start(); err != nil {
 		return received, err
 	}
-	run, finish := context.WithTimeout(ctx, v.real(layeredEnds))
+	run, finish := context.WithTimeout(ctx, v.scaled(layeredEnds))
 	defer finish()
 	group, run := errgroup.WithContext(run)
 	from := func(moment time.Duration, f func() error) {
@@ -86,7 +86,7 @@ func (v videoRun) play(ctx context.Context, queues variant) (received videoBins,
 			select {
 			case <-run.Done():
 				return nil
-			case <-time.After(v.real(moment)):
+			case <-time.After(v.scaled(moment)):
 				return f()
 			}
 		})
@@ -108,17 +108,17 @@ func (v videoRun) play(ctx context.Context, queues variant) (received videoBins,
 			})
 		}
 	}
-	from(congestionStarts, func() error { return lab.Find("branch1").Router.Set(config.Change{Set: furtherOn}) })
+	from(congestionStarts, func() error { return lab.Find("branch1").Router.Set(config.Change{Set: bottleneckKeys}) })
 	err = errors.Join(group.Wait(), ctx.Err())
 	return received, err
 }
 
 func runLayeredMulticast(r *runner, result *report.Result) error {
-	speed := pick(r, 4, 16)
+	speed := fullOrShort(r, 4, 16)
 	result.Setup += fmt.Sprintf(" Then the same over multicast, on real sockets and %d times as fast: a group for each layer, and three receivers of each session "+
 		"behind a router of their own. The senders either never adapt, or follow the feedback as the paper's do.", speed)
 	phases := result.Add(report.Table{ID: "multicast", Title: "Multicast: what each session's receivers get", RowsAre: "queue, senders", Unit: "KB/s", Format: "%.0f", Plot: report.Bars})
-	shedding := vary("shedding", keys{"class.af4.queue": "layered", "class.af4.hold_off": videoRun{speed: speed}.real(layerHoldOff).String()})
+	shedding := newVariant("shedding", keys{"class.af4.queue": "layered", "class.af4.hold_off": videoRun{speed: speed}.scaled(layerHoldOff).String()})
 	row := func(queue string, adapt bool) string {
 		return queue + map[bool]string{false: ", fixed", true: ", adapting"}[adapt]
 	}
@@ -136,7 +136,7 @@ func runLayeredMulticast(r *runner, result *report.Result) error {
 			})
 		}
 	}
-	if err := r.finishLive(videoRun{speed: speed}.real(layeredEnds), 2); err != nil {
+	if err := r.finishLive(videoRun{speed: speed}.scaled(layeredEnds), 2); err != nil {
 		return err
 	}
 	congested := func(queue string, adapt bool) (first, second float64, found string) {
@@ -148,7 +148,7 @@ func runLayeredMulticast(r *runner, result *report.Result) error {
 	first, gain, found := congested("shedding", false)
 	c.state("Over multicast, shedding takes the congested session to 200 KB/s and the other to 600.", near(first, 200) && near(gain, 600), found)
 	_, base, _ := congested("baseline", false)
-	c.order("Over multicast, the other session gets more than with the baseline.", gain > 1.1*base, fmt.Sprintf("%.0f against %.0f KB/s", gain, base))
+	c.ordering("Over multicast, the other session gets more than with the baseline.", gain > 1.1*base, fmt.Sprintf("%.0f against %.0f KB/s", gain, base))
 	first, second, found := congested("baseline", true)
 	c.state("With the paper's senders, the baseline pulls both down to 200 KB/s.", near(first, 200) && near(second, 200), found)
 	return nil

@@ -18,7 +18,7 @@ var (
 )
 
 func runMFRED(r *runner, result *report.Result) error {
-	schedule := traffic.Schedule{WarmUp: 4 * time.Second, Measure: pick(r, 15*time.Second, 5*time.Second), Drain: 300 * time.Millisecond}
+	schedule := traffic.Schedule{WarmUp: 4 * time.Second, Measure: fullOrShort(r, 15*time.Second, 5*time.Second), Drain: 300 * time.Millisecond}
 	result.Setup = fmt.Sprintf("Three flows of the kernel's CUBIC and 8 Mbit/s of UDP share 10 Mbit/s with a round trip of 20 ms, measured for %v. "+
 		"The thresholds are 15 and 45 packets. The paper shows its shares only as plots.", schedule.Measure)
 	shares := result.Add(report.Table{ID: "shares", Title: "Figures 8 and 9: shares of the link", RowsAre: "queue", Unit: "%", Format: "%.1f", Plot: report.Bars})
@@ -26,7 +26,7 @@ func runMFRED(r *runner, result *report.Result) error {
 
 	const crowded = ", 1000 idle mappings"
 	sources := [...]traffic.Source{traffic.TCP{Port: firstPort, Connections: 3}, traffic.UDP{Port: firstPort, Rate: 8 * qdisc.Mbit, Size: 1500, Poisson: true}}
-	for _, v := range r.variants(vary("RED", mfredQueue, keys{"class.be.queue": "red"}), vary("MFRED", mfredQueue, keys{"class.be.queue": "mfred"})) {
+	for _, v := range r.variants(newVariant("RED", mfredQueue, keys{"class.be.queue": "red"}), newVariant("MFRED", mfredQueue, keys{"class.be.queue": "mfred"})) {
 		routers := []testbed.Router{mfredSetting.router(v)}
 		share := func(row string) func([]traffic.Result) {
 			return func(results []traffic.Result) {
@@ -49,11 +49,11 @@ func runMFRED(r *runner, result *report.Result) error {
 
 	c := claims{result}
 	red, mfred, idle := shares.Mean("RED", "UDP"), shares.Mean("MFRED", "UDP"), shares.Mean("MFRED"+crowded, "UDP")
-	c.order("MFRED leaves the flood less than RED does, with idle mappings too.", mfred < red && idle < red, fmt.Sprintf("%.1f%% and %.1f%% against %.1f%%", mfred, idle, red))
+	c.ordering("MFRED leaves the flood less than RED does, with idle mappings too.", mfred < red && idle < red, fmt.Sprintf("%.1f%% and %.1f%% against %.1f%%", mfred, idle, red))
 	c.state("RED gives the flood about 75% of the link.", 70 <= red && red <= 80, fmt.Sprintf("%.1f%%", red))
 	c.state("MFRED gives it at most 32%.", mfred <= 32, fmt.Sprintf("%.1f%%", mfred))
 	c.state("The same with 1,000 idle UDP mappings in the table.", idle <= 32, fmt.Sprintf("%.1f%%", idle))
 	before, after := losses.Mean("RED", "small packets"), losses.Mean("MFRED", "small packets")
-	c.order("Small TCP packets lose less than under RED.", after < before, fmt.Sprintf("%.2f%% against %.2f%%", after, before))
+	c.ordering("Small TCP packets lose less than under RED.", after < before, fmt.Sprintf("%.2f%% against %.2f%%", after, before))
 	return nil
 }

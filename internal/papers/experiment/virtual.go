@@ -17,18 +17,18 @@ import (
 
 // virtual builds a config whose sides are never opened.
 func (s setting) virtual(v variant) (*config.Config, error) {
-	return config.Build(append(s.around(v),
+	return config.Build(append(s.layersWith(v),
 		config.Tables("lan", keys{"tun": "lan", "address": "10.0.0.1/24"}), config.Values(keys{"wan.tun": "wan", "wan.address": "198.51.100.1/24"}))...)
 }
 
-var farEnd = netip.MustParseAddr("198.51.100.2")
+var remoteAddr = netip.MustParseAddr("198.51.100.2")
 
 // firstPort is the remote port of an experiment's first flow. The others follow.
 const firstPort = 5001
 
 // flowAt returns the i-th flow, which has a LAN host of its own.
 func flowAt(i int) (lan, remote netip.AddrPort) {
-	return netip.AddrPortFrom(netip.AddrFrom4([4]byte{10, 0, 0, byte(2 + i)}), 4000), netip.AddrPortFrom(farEnd, uint16(firstPort+i))
+	return netip.AddrPortFrom(netip.AddrFrom4([4]byte{10, 0, 0, byte(2 + i)}), 4000), netip.AddrPortFrom(remoteAddr, uint16(firstPort+i))
 }
 
 func flowIndex(p *packet.Packet) int { return int(p.Flow.Remote.Port()) - firstPort }
@@ -80,24 +80,24 @@ type source struct {
 	dscp packet.DSCP
 }
 
-// tally is what became of some packets.
-type tally struct {
+// lossCounts is what became of some packets.
+type lossCounts struct {
 	offered, lost float64
 	// early is the part of the loss that a queue chose while it still had a choice.
 	early float64
 }
 
-func (t tally) plus(u tally) tally {
-	return tally{t.offered + u.offered, t.lost + u.lost, t.early + u.early}
+func (t lossCounts) plus(u lossCounts) lossCounts {
+	return lossCounts{t.offered + u.offered, t.lost + u.lost, t.early + u.early}
 }
 
-func (t tally) loss() float64 { return t.lost / t.offered }
+func (t lossCounts) loss() float64 { return t.lost / t.offered }
 
-func (t tally) earlyLoss() float64 { return t.early / t.offered }
+func (t lossCounts) earlyLoss() float64 { return t.early / t.offered }
 
 // offer runs the sources, with packets of that size, and returns a tally for each.
-func offer(cfg *config.Config, seed uint64, sources []source, size int, duration time.Duration) []tally {
-	tallies, packets := make([]tally, len(sources)), make([]*packet.Packet, len(sources))
+func offer(cfg *config.Config, seed uint64, sources []source, size int, duration time.Duration) []lossCounts {
+	counts, packets := make([]lossCounts, len(sources)), make([]*packet.Packet, len(sources))
 	var total qdisc.Rate
 	for i, s := range sources {
 		lan, remote := flowAt(i)
@@ -107,7 +107,7 @@ func offer(cfg *config.Config, seed uint64, sources []source, size int, duration
 	}
 	l := newLink(cfg, rand.New(rand.NewPCG(seed, 1)), func(*packet.Packet, time.Duration) {})
 	l.WatchDrops(func(p *packet.Packet, cause packet.Cause) {
-		t := &tallies[flowIndex(p)]
+		t := &counts[flowIndex(p)]
 		if t.lost++; cause == packet.Early || cause == packet.GreedyFlow || cause == packet.GreedyUDP {
 			t.early++
 		}
@@ -119,8 +119,8 @@ func offer(cfg *config.Config, seed uint64, sources []source, size int, duration
 		for draw := qdisc.Rate(rng.Int64N(int64(total))); draw >= sources[i].rate; i++ {
 			draw -= sources[i].rate
 		}
-		tallies[i].offered++
+		counts[i].offered++
 		l.send(packets[i], now)
 	}
-	return tallies
+	return counts
 }

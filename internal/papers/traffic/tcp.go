@@ -52,8 +52,8 @@ func (c Congestion) Usable() bool {
 const sampleEvery = 100 * time.Millisecond
 
 func (t TCP) run(ctx context.Context, path Path, c clock) (Result, error) {
-	var pumps sync.WaitGroup
-	defer pumps.Wait()
+	var copies sync.WaitGroup
+	defer copies.Wait()
 	senders, receivers, err := t.connect(ctx, path)
 	defer func() {
 		for _, conn := range append(senders, receivers...) {
@@ -68,17 +68,17 @@ func (t TCP) run(ctx context.Context, path Path, c clock) (Result, error) {
 	}
 	for i := range senders {
 		// Both end, with an error, when their connection is closed.
-		pumps.Go(func() { _, _ = io.Copy(senders[i], zeros{t.Keystrokes}) })
-		pumps.Go(func() { _, _ = io.Copy(io.Discard, receivers[i]) })
+		copies.Go(func() { _, _ = io.Copy(senders[i], zeros{t.Keystrokes}) })
+		copies.Go(func() { _, _ = io.Copy(io.Discard, receivers[i]) })
 	}
 
 	var first, last tcpTotals
-	var roundTrips []time.Duration
+	var rtts []time.Duration
 	for at := c.WarmUp; at <= c.lastSend(); at += sampleEvery {
 		if err := c.sleepUntil(ctx, at); err != nil {
 			return Result{}, err
 		}
-		if last, err = sample(senders, &roundTrips); err != nil {
+		if last, err = sample(senders, &rtts); err != nil {
 			return Result{}, err
 		}
 		if at == c.WarmUp {
@@ -87,8 +87,8 @@ func (t TCP) run(ctx context.Context, path Path, c clock) (Result, error) {
 	}
 	return Result{
 		Rate:  c.rate(last.acked - first.acked),
-		Loss:  float64(last.resent-first.resent) / float64(max(last.segments-first.segments, 1)),
-		Delay: median(roundTrips),
+		Loss:  float64(last.retransmits-first.retransmits) / float64(max(last.segments-first.segments, 1)),
+		Delay: median(rtts),
 	}, nil
 }
 
@@ -106,8 +106,8 @@ func (t TCP) connect(ctx context.Context, path Path) (senders, receivers []*net.
 	}
 	defer func() { _ = listener.Close() }() // holds no data to lose
 
-	const patience = 20 * time.Second
-	dialer := net.Dialer{Timeout: patience, Control: control(t.configure)}
+	const timeout = 20 * time.Second
+	dialer := net.Dialer{Timeout: timeout, Control: control(t.configure)}
 	err = path.From.Do(func() error {
 		for range t.Connections {
 			sender, err := dialer.DialTCP(ctx, "tcp", t.local(path), target)
@@ -115,7 +115,7 @@ func (t TCP) connect(ctx context.Context, path Path) (senders, receivers []*net.
 				return err
 			}
 			senders = append(senders, sender)
-			if err := listener.SetDeadline(time.Now().Add(patience)); err != nil {
+			if err := listener.SetDeadline(time.Now().Add(timeout)); err != nil {
 				return err
 			}
 			receiver, err := listener.AcceptTCP()
@@ -155,9 +155,9 @@ func (z zeros) Read(b []byte) (int, error) {
 	return len(b), nil
 }
 
-type tcpTotals struct{ acked, segments, resent int64 }
+type tcpTotals struct{ acked, segments, retransmits int64 }
 
-func sample(conns []*net.TCPConn, roundTrips *[]time.Duration) (totals tcpTotals, err error) {
+func sample(conns []*net.TCPConn, rtts *[]time.Duration) (totals tcpTotals, err error) {
 	for _, conn := range conns {
 		raw, err := conn.SyscallConn()
 		if err != nil {
@@ -170,8 +170,8 @@ func sample(conns []*net.TCPConn, roundTrips *[]time.Duration) (totals tcpTotals
 		}
 		totals.acked += int64(info.Bytes_acked)
 		totals.segments += int64(info.Segs_out)
-		totals.resent += int64(info.Total_retrans)
-		*roundTrips = append(*roundTrips, time.Duration(info.Rtt)*time.Microsecond)
+		totals.retransmits += int64(info.Total_retrans)
+		*rtts = append(*rtts, time.Duration(info.Rtt)*time.Microsecond)
 	}
 	return totals, nil
 }

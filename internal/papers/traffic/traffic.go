@@ -100,7 +100,7 @@ func (c clock) now() time.Duration { return time.Since(c.start) }
 
 func (c clock) lastSend() time.Duration { return c.WarmUp + c.Measure }
 
-func (c clock) measures(at time.Duration) bool { return c.WarmUp <= at && at < c.lastSend() }
+func (c clock) inMeasurement(at time.Duration) bool { return c.WarmUp <= at && at < c.lastSend() }
 
 func (c clock) sleepUntil(ctx context.Context, at time.Duration) error {
 	if wait := at - c.now(); wait > 0 {

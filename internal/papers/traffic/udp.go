@@ -86,7 +86,7 @@ func (u UDP) send(ctx context.Context, conn *net.UDPConn, c clock) (sent int, er
 		if _, err := conn.Write(payload); err != nil {
 			return sent, fmt.Errorf("send UDP: %w", err)
 		}
-		if c.measures(now) {
+		if c.inMeasurement(now) {
 			sent++
 		}
 	}
@@ -108,7 +108,7 @@ func (u UDP) receive(conn *net.UDPConn, c clock) (delays []time.Duration) {
 		if _, err := conn.Read(payload); err != nil {
 			return delays
 		}
-		if stamp := time.Duration(binary.BigEndian.Uint64(payload)); c.measures(stamp) {
+		if stamp := time.Duration(binary.BigEndian.Uint64(payload)); c.inMeasurement(stamp) {
 			delays = append(delays, c.now()-stamp)
 		}
 	}

@@ -36,9 +36,9 @@ type Video struct {
 // videoSender is shared by the goroutine that sends and the one that listens.
 type videoSender struct {
 	Video
-	mu      sync.Mutex
-	open    int
-	changed time.Time
+	mu           sync.Mutex
+	activeLayers int
+	changed      time.Time
 	// losses has each layer's reports since the last decision, by receiver.
 	losses []map[uint32][]float64
 }
@@ -51,7 +51,7 @@ func (v Video) Send(ctx context.Context, from *namespace.Net) error {
 	}
 	defer func() { _ = socket.Close() }()
 	s := &videoSender{Video: v}
-	s.change(len(v.Groups))
+	s.setLayers(len(v.Groups))
 	go s.listen(socket)
 	const hops, headers = 16, 28 + 12
 	err := ipv4.NewPacketConn(socket).SetMulticastTTL(hops)
@@ -59,9 +59,9 @@ func (v Video) Send(ctx context.Context, from *namespace.Net) error {
 	for next, decision := time.Now(), time.Now(); ctx.Err() == nil && err == nil; time.Sleep(time.Until(next)) {
 		if next = next.Add(v.Interval/2 + rand.N(v.Interval)); v.HoldOff > 0 && time.Since(decision) > 3*v.ReportEvery {
 			decision = time.Now()
-			s.follow()
+			s.adapt()
 		}
-		for layer := range s.open {
+		for layer := range s.activeLayers {
 			numbers[layer]++
 			datagram, _ := (&rtp.Packet{Header: rtp.Header{Version: 2, PayloadType: 96, SSRC: v.SSRC + uint32(layer), SequenceNumber: numbers[layer]}, Payload: payload}).Marshal() // it has no extensions
 			_, failure := socket.WriteToUDPAddrPort(datagram, v.Groups[layer])
@@ -71,8 +71,8 @@ func (v Video) Send(ctx context.Context, from *namespace.Net) error {
 	return err
 }
 
-func (s *videoSender) change(open int) {
-	s.open, s.changed, s.losses = open, time.Now(), make([]map[uint32][]float64, len(s.Groups))
+func (s *videoSender) setLayers(activeLayers int) {
+	s.activeLayers, s.changed, s.losses = activeLayers, time.Now(), make([]map[uint32][]float64, len(s.Groups))
 	for i := range s.losses {
 		s.losses[i] = map[uint32][]float64{}
 	}
@@ -95,11 +95,11 @@ func (s *videoSender) listen(socket *net.UDPConn) {
 	}
 }
 
-// follow is the paper's figure 3.
-func (s *videoSender) follow() {
+// adapt is the paper's figure 3.
+func (s *videoSender) adapt() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	top, losing := s.open-1, 0
+	top, losing := s.activeLayers-1, 0
 	for top > 0 && len(s.losses[top]) == 0 {
 		top--
 	}
@@ -109,9 +109,9 @@ func (s *videoSender) follow() {
 		}
 	}
 	if top > 0 && 2*losing > len(s.losses[top]) {
-		s.change(top)
-	} else if s.open < len(s.Groups) && time.Since(s.changed) >= s.HoldOff {
-		s.change(s.open + 1)
+		s.setLayers(top)
+	} else if s.activeLayers < len(s.Groups) && time.Since(s.changed) >= s.HoldOff {
+		s.setLayers(s.activeLayers + 1)
 	}
 	for _, losses := range s.losses {
 		clear(losses)

@@ -7,4 +7,4 @@ package fair
 // is free. Alone it gets three quarters, the next party three quarters of the
 // rest, and so on, so there is always something for a newcomer (Choudhury and
 // Hahne, "Dynamic Queue Length Thresholds for Shared-Memory Packet Switches").
-func MayTake(held, free int) bool { return held < 3*free }
+func MayTake(used, free int) bool { return used < 3*free }

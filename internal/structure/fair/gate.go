@@ -6,30 +6,30 @@ import "sync"
 type Gate[K comparable] struct {
 	mu   sync.Mutex
 	free int
-	held map[K]int
+	used map[K]int
 }
 
 // NewGate returns one with that many places.
-func NewGate[K comparable](places int) *Gate[K] { return &Gate[K]{free: places, held: map[K]int{}} }
+func NewGate[K comparable](limit int) *Gate[K] { return &Gate[K]{free: limit, used: map[K]int{}} }
 
 // Enter reports whether a party has got a place.
-func (g *Gate[K]) Enter(party K) bool {
+func (g *Gate[K]) Enter(client K) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if !MayTake(g.held[party], g.free) {
+	if !MayTake(g.used[client], g.free) {
 		return false
 	}
-	g.held[party]++
+	g.used[client]++
 	g.free--
 	return true
 }
 
 // Leave gives one back.
-func (g *Gate[K]) Leave(party K) {
+func (g *Gate[K]) Leave(client K) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.free++
-	if g.held[party]--; g.held[party] == 0 {
-		delete(g.held, party)
+	if g.used[client]--; g.used[client] == 0 {
+		delete(g.used, client)
 	}
 }

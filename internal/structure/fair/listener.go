@@ -9,16 +9,16 @@ import (
 
 // LimitListener lets further connections wait while all are taken, and closes
 // those of an address that has its share already.
-func LimitListener(listener net.Listener, most int) net.Listener {
-	return &sharedListener{Listener: netutil.LimitListener(listener, most), open: NewGate[string](most)}
+func LimitListener(listener net.Listener, limit int) net.Listener {
+	return &limitListener{Listener: netutil.LimitListener(listener, limit), open: NewGate[string](limit)}
 }
 
-type sharedListener struct {
+type limitListener struct {
 	net.Listener
 	open *Gate[string]
 }
 
-func (l *sharedListener) Accept() (net.Conn, error) {
+func (l *limitListener) Accept() (net.Conn, error) {
 	for {
 		conn, err := l.Listener.Accept()
 		if err != nil {
@@ -26,18 +26,18 @@ func (l *sharedListener) Accept() (net.Conn, error) {
 		}
 		client, _, _ := net.SplitHostPort(conn.RemoteAddr().String()) // those without an address count as one
 		if l.open.Enter(client) {
-			return sharedConn{conn, sync.OnceFunc(func() { l.open.Leave(client) })}, nil
+			return limitConn{conn, sync.OnceFunc(func() { l.open.Leave(client) })}, nil
 		}
 		_ = conn.Close() // nothing was sent
 	}
 }
 
-type sharedConn struct {
+type limitConn struct {
 	net.Conn
 	release func()
 }
 
-func (c sharedConn) Close() error {
+func (c limitConn) Close() error {
 	c.release()
 	return c.Conn.Close()
 }

@@ -5,64 +5,64 @@ import "net/netip"
 // Order keeps the entries of a full table in the order in which they make way:
 // the oldest first, but a party that holds more than half gives up its own.
 type Order[T any] struct {
-	all     List[T]
-	total   int
-	parties map[netip.Addr]*party[T]
-	hog     *party[T] // the last to have held more than half
-	spares  Spares[party[T]]
+	all         List[T]
+	total       int
+	clients     map[netip.Addr]*client[T]
+	heavyHitter *client[T] // the last to have held more than half
+	spares      Spares[client[T]]
 }
 
-type party[T any] struct {
+type client[T any] struct {
 	addr    netip.Addr
 	entries List[T]
-	held    int
+	used    int
 }
 
 // Place is an entry's part of an Order.
 type Place[T any] struct {
-	inAll, inParty Link[T]
-	party          *party[T]
-	held           int
+	inAll, inClient Link[T]
+	client          *client[T]
+	used            int
 }
 
 // Add puts an entry last, with a size of one.
 func (o *Order[T]) Add(place *Place[T], entry *T, addr netip.Addr) {
-	if o.parties == nil {
-		o.parties = map[netip.Addr]*party[T]{}
+	if o.clients == nil {
+		o.clients = map[netip.Addr]*client[T]{}
 	}
-	p := o.parties[addr]
+	p := o.clients[addr]
 	if p == nil {
 		p = o.spares.Get()
-		p.addr, o.parties[addr] = addr, p
+		p.addr, o.clients[addr] = addr, p
 	}
-	*place = Place[T]{inAll: Link[T]{Owner: entry}, inParty: Link[T]{Owner: entry}, party: p}
+	*place = Place[T]{inAll: Link[T]{Owner: entry}, inClient: Link[T]{Owner: entry}, client: p}
 	o.Renew(place)
 	o.Grow(place)
 }
 
 // Grow adds one to an entry's size.
 func (o *Order[T]) Grow(place *Place[T]) {
-	place.held++
-	place.party.held++
-	if o.total++; 2*place.party.held > o.total {
-		o.hog = place.party
+	place.used++
+	place.client.used++
+	if o.total++; 2*place.client.used > o.total {
+		o.heavyHitter = place.client
 	}
 }
 
 // Renew makes an entry the newest.
 func (o *Order[T]) Renew(place *Place[T]) {
 	o.all.PushBack(&place.inAll)
-	place.party.entries.PushBack(&place.inParty)
+	place.client.entries.PushBack(&place.inClient)
 }
 
 // Remove takes an entry out.
 func (o *Order[T]) Remove(place *Place[T]) {
 	place.inAll.Leave()
-	place.inParty.Leave()
-	o.total -= place.held
-	if place.party.held -= place.held; place.party.held == 0 {
-		delete(o.parties, place.party.addr)
-		o.spares.Put(place.party)
+	place.inClient.Leave()
+	o.total -= place.used
+	if place.client.used -= place.used; place.client.used == 0 {
+		delete(o.clients, place.client.addr)
+		o.spares.Put(place.client)
 	}
 }
 
@@ -71,8 +71,8 @@ func (o *Order[T]) Oldest() *T { return o.all.Front() }
 
 // Victim returns the entry that is next to make way, or nil.
 func (o *Order[T]) Victim() *T {
-	if o.hog != nil && 2*o.hog.held > o.total {
-		return o.hog.entries.Front()
+	if o.heavyHitter != nil && 2*o.heavyHitter.used > o.total {
+		return o.heavyHitter.entries.Front()
 	}
 	return o.Oldest()
 }

@@ -16,19 +16,19 @@ const (
 	notFoundCode      = 127
 )
 
-// Become replaces this process by a command, in the namespaces of this thread, or exits.
-func Become(args, env []string) {
+// Exec replaces this process by a command, in the namespaces of this thread, or exits.
+func Exec(args, env []string) {
 	path, err := exec.LookPath(args[0])
 	if err == nil || errors.Is(err, exec.ErrDot) {
 		err = syscall.Exec(path, args, env)
 	}
-	code, err := NotRun(args[0], err)
+	code, err := StartError(args[0], err)
 	fmt.Fprintln(os.Stderr, "qrouter:", err)
 	os.Exit(code)
 }
 
-// NotRun returns the exit code and the message for a command that could not be started.
-func NotRun(name string, cause error) (code int, err error) {
+// StartError returns the exit code and the message for a command that could not be started.
+func StartError(name string, cause error) (code int, err error) {
 	if lookup := new(*exec.Error); errors.As(cause, lookup) {
 		cause = (*lookup).Err
 	}

@@ -22,15 +22,15 @@ func (n *Network) startReaper() error {
 	cmd := exec.Command("/proc/self/exe")
 	for _, node := range n.Nodes {
 		if node.Space != nil {
-			space, err := os.Open(node.Space.Path())
+			ns, err := os.Open(node.Space.Path())
 			if err != nil {
 				return err
 			}
-			defer func() { _ = space.Close() }() // holds no data to lose
-			cmd.ExtraFiles = append(cmd.ExtraFiles, space)
+			defer func() { _ = ns.Close() }() // holds no data to lose
+			cmd.ExtraFiles = append(cmd.ExtraFiles, ns)
 		}
 	}
-	cmd.Args, cmd.Dir = []string{reaperName, ownID(), strconv.Itoa(len(cmd.ExtraFiles))}, "/"
+	cmd.Args, cmd.Dir = []string{cleanerName, ownID(), strconv.Itoa(len(cmd.ExtraFiles))}, "/"
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	input, err := cmd.StdinPipe()
 	if err == nil {
@@ -43,14 +43,14 @@ func (n *Network) startReaper() error {
 	return nil
 }
 
-func reap(parent, spaces string) {
+func runCleaner(parent, namespaces string) {
 	const firstFile = 3
 	inLab := map[uint64]bool{}
-	count, _ := strconv.Atoi(spaces) // startReaper has written it
+	count, _ := strconv.Atoi(namespaces) // startReaper has written it
 	for i := range count {
-		var space unix.Stat_t
-		if unix.Fstat(firstFile+i, &space) == nil {
-			inLab[space.Ino] = true
+		var ns unix.Stat_t
+		if unix.Fstat(firstFile+i, &ns) == nil {
+			inLab[ns.Ino] = true
 		}
 	}
 	_, _ = io.Copy(io.Discard, os.Stdin)
@@ -60,7 +60,7 @@ func reap(parent, spaces string) {
 	}
 }
 
-func killAll(inLab map[uint64]bool, spared string) (found bool) {
+func killAll(inLab map[uint64]bool, exceptPID string) (found bool) {
 	dirs, _ := filepath.Glob("/proc/[0-9]*") // the pattern is valid
 	for _, dir := range dirs {
 		// The descriptor stays with this process, even if another gets its id.
@@ -68,8 +68,8 @@ func killAll(inLab map[uint64]bool, spared string) (found bool) {
 		if err != nil {
 			continue
 		}
-		var space unix.Stat_t
-		if filepath.Base(dir) != spared && unix.Fstatat(process, "ns/net", &space, 0) == nil && inLab[space.Ino] {
+		var ns unix.Stat_t
+		if filepath.Base(dir) != exceptPID && unix.Fstatat(process, "ns/net", &ns, 0) == nil && inLab[ns.Ino] {
 			found = unix.PidfdSendSignal(process, unix.SIGKILL, nil, 0) == nil || found
 		}
 		_ = unix.Close(process) // holds no data to lose

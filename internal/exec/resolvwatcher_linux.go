@@ -16,13 +16,13 @@ import (
 // Linux takes a mount off a file that another namespace replaces. The keeper is a
 // process beside the command, with the right to mount there, which puts the cover back.
 
-// keeperVariable holds the cover's text, and marks the process as the keeper.
-const keeperVariable = "QROUTER_EXEC_KEEPER"
+// resolvWatcherVariable holds the cover's text, and marks the process as the keeper.
+const resolvWatcherVariable = "QROUTER_EXEC_RESOLV_WATCHER"
 
-// startKeeper makes it the router's child, so that the command has none that it does not know of.
-func startKeeper(text string) (pid int, err error) {
+// startResolvWatcher makes it the router's child, so that the command has none that it does not know of.
+func startResolvWatcher(text string) (pid int, err error) {
 	cmd := exec.Command("/proc/self/exe")
-	cmd.Args, cmd.Env, cmd.Dir = []string{"qrouter-resolv-keeper", strconv.Itoa(os.Getppid())}, []string{keeperVariable + "=" + text}, "/"
+	cmd.Args, cmd.Env, cmd.Dir = []string{"qrouter-resolv-watcher", strconv.Itoa(os.Getppid())}, []string{resolvWatcherVariable + "=" + text}, "/"
 	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: unix.CLONE_PARENT, Setsid: true}
 	if err := cmd.Start(); err != nil {
 		return 0, err
@@ -30,20 +30,20 @@ func startKeeper(text string) (pid int, err error) {
 	return cmd.Process.Pid, nil
 }
 
-// keep ends with the router.
-func keep(text string) {
+// watchResolvConf ends with the router.
+func watchResolvConf(text string) {
 	parent, _ := strconv.Atoi(os.Args[len(os.Args)-1])                    // if not, the loop ends at once
 	_ = unix.Prctl(unix.PR_SET_PDEATHSIG, uintptr(unix.SIGKILL), 0, 0, 0) // the loop looks too
 	watch, _ := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)     // without one, the period will do
-	var covered os.FileInfo
+	var mounted os.FileInfo
 	for events := make([]byte, 4096); os.Getppid() == parent; {
 		target, _ := filepath.EvalSymlinks(resolvConf) // "" while it is missing
 		for _, path := range []string{resolvConf, target} {
 			_, _ = unix.InotifyAddWatch(watch, filepath.Dir(path), unix.IN_CREATE|unix.IN_MOVED_TO)
 		}
-		if now, err := os.Stat(resolvConf); err == nil && !os.SameFile(now, covered) {
-			if covered = fileWith(text); covered == nil && namespace.Cover(resolvConf, text) == nil {
-				covered = fileWith(text) // if it is gone again, another event follows
+		if now, err := os.Stat(resolvConf); err == nil && !os.SameFile(now, mounted) {
+			if mounted = fileWith(text); mounted == nil && namespace.MountText(resolvConf, text) == nil {
+				mounted = fileWith(text) // if it is gone again, another event follows
 			}
 		}
 		const periodMillis = 2000

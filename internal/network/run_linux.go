@@ -15,35 +15,35 @@ import (
 )
 
 const (
-	// settleFor bounds the wait for commands that never rest.
-	settleFor = 5 * time.Second
-	// grace lies between SIGTERM and SIGKILL.
-	grace = 2 * time.Second
+	// startupTimeout bounds the wait for commands that never rest.
+	startupTimeout = 5 * time.Second
+	// killDelay lies between SIGTERM and SIGKILL.
+	killDelay = 2 * time.Second
 )
 
 // Launch starts the hosts' `run` commands, and returns when they all wait for something, as a
 // server does once it listens. say gets their output by lines, from several goroutines.
-func (n *Network) Launch(say func(host, line string)) error {
+func (n *Network) Launch(printLine func(host, line string)) error {
 	sessions := map[string]bool{}
 	for _, node := range n.Nodes {
 		if len(node.Run) > 0 {
-			session, err := node.launch(say)
+			session, err := node.launch(printLine)
 			if err != nil {
 				return fmt.Errorf("%s: cannot start run: %w", node.Name, err)
 			}
 			sessions[strconv.Itoa(session)] = true
 		}
 	}
-	const calmLooks, pause = 3, 4 * time.Millisecond
-	for began, calm := time.Now(), 0; len(sessions) > 0 && calm < calmLooks && time.Since(began) < settleFor; calm++ {
+	const idlePolls, pause = 3, 4 * time.Millisecond
+	for began, idle := time.Now(), 0; len(sessions) > 0 && idle < idlePolls && time.Since(began) < startupTimeout; idle++ {
 		if time.Sleep(pause); anyIsBusy(sessions) {
-			calm = -1
+			idle = -1
 		}
 	}
 	return nil
 }
 
-func (node *Node) launch(say func(host, line string)) (session int, err error) {
+func (node *Node) launch(printLine func(host, line string)) (session int, err error) {
 	n, cmd := node.network, node.Command(node.Run...)
 	output, input, err := os.Pipe()
 	if err != nil {
@@ -51,7 +51,7 @@ func (node *Node) launch(say func(host, line string)) (session int, err error) {
 	}
 	defer func() { _ = input.Close() }() // the command has its own
 	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = input, input, &syscall.SysProcAttr{Setsid: true}
-	cmd.Cancel, cmd.WaitDelay = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGTERM) }, grace
+	cmd.Cancel, cmd.WaitDelay = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGTERM) }, killDelay
 	if err := cmd.Start(); err != nil {
 		_ = output.Close() // only read
 		return 0, err
@@ -63,10 +63,10 @@ func (node *Node) launch(say func(host, line string)) (session int, err error) {
 			if err != nil {
 				return
 			}
-			say(node.Name, string(line))
+			printLine(node.Name, string(line))
 		}
 	})
-	context.AfterFunc(n.ctx, func() { _ = output.SetReadDeadline(time.Now().Add(grace)) }) // it may have left a daemon
+	context.AfterFunc(n.ctx, func() { _ = output.SetReadDeadline(time.Now().Add(killDelay)) }) // it may have left a daemon
 	n.group.Go(func() error {
 		if err, log := cmd.Wait(), node.log(); err != nil && n.ctx.Err() == nil {
 			log.Warn().Msgf("run has ended: %v", err)

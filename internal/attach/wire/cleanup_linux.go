@@ -82,8 +82,8 @@ func RemoveShapers(s *machine.Snapshot) (found bool, err error) {
 	return found, err
 }
 
-// removeStrays unhooks the interfaces that an earlier config had, and this one has not.
-func (h *hooks) removeStrays(s *machine.Snapshot) (err error) {
+// removeStale unhooks the interfaces that an earlier config had, and this one has not.
+func (h *hooks) removeStale(s *machine.Snapshot) (err error) {
 	for _, index := range hooked(s, h.owner) {
 		if h.installed[hook{index, ingress}] == nil && h.installed[hook{index, egress}] == nil {
 			err = errors.Join(err, unhook(index, h.owner))
