@@ -11,7 +11,11 @@ import (
 )
 
 // The verdicts of linux/netfilter.h.
-const nfDrop, nfAccept = 0, 1
+const (
+	nfDrop   = 0
+	nfAccept = 1
+	nfRepeat = 4
+)
 
 // The bits of a connection's state, which nftables and iptables share.
 const stateEstablished, stateNew = 1 << 1, 1 << 3
@@ -236,9 +240,20 @@ func extensionMatch(name string, revision int, info []byte, p Packet) match {
 	case name == "state" && len(info) >= 4:
 		return matchOf(native.Uint32(info)&p.conntrackState() != 0)
 	case name == "conntrack" && revision >= 2 && len(info) >= 152:
-		const byState, compared, inverted, states = 1, 146, 148, 150
-		if native.Uint16(info[compared:]) == byState {
-			return matchOf(uint32(native.Uint16(info[states:]))&p.conntrackState() != 0).negatedIf(native.Uint16(info[inverted:]) != 0)
+		// The layout of struct xt_conntrack_mtinfo2 and 3.
+		const (
+			matchFlagsAt  = 146
+			invertFlagsAt = 148
+			stateMaskAt   = 150
+		)
+		const (
+			byState    = 1 << 0
+			stateAlias = 1 << 13 // only records that the rule was written as `-m state`
+		)
+		if native.Uint16(info[matchFlagsAt:])&^stateAlias == byState {
+			states := uint32(native.Uint16(info[stateMaskAt:]))
+			inverted := native.Uint16(info[invertFlagsAt:])&byState != 0
+			return matchOf(states&p.conntrackState() != 0).negatedIf(inverted)
 		}
 	}
 	return maybe

@@ -14,105 +14,182 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// legacyLayout is the layout of one version's filter table, from linux/netfilter_ipv4/ip_tables.h and its IPv6 twin.
+// legacyLayout describes iptables-legacy's filter table for one IP version. The offsets are those of
+// struct ipt_entry (linux/netfilter_ipv4/ip_tables.h) and struct ip6t_entry.
 type legacyLayout struct {
-	family, module           string
-	domain, level            int
-	addressLen, flagsAt      int
-	targetOffsetAt, entryLen int
-	gotoFlag                 byte
+	family        string // as in Chain
+	module        string // the kernel module that provides the table
+	domain, level int    // for socket(2) and getsockopt(2)
+
+	addressLen     int
+	flagsAt        int // the inversion flags follow
+	targetOffsetAt int // the offset of the next entry follows
+	entryLen       int // without the matches and the target
+	gotoFlag       byte
+	fragmentFlag   byte // set by -f, which only IPv4 has
 }
 
 var legacyLayouts = []legacyLayout{
-	{"ip", "iptable_filter", unix.AF_INET, unix.IPPROTO_IP, 4, 82, 88, 112, 2},
-	{"ip6", "ip6table_filter", unix.AF_INET6, unix.IPPROTO_IPV6, 16, 131, 140, 168, 4},
+	{
+		family: "ip", module: "iptable_filter", domain: unix.AF_INET, level: unix.IPPROTO_IP,
+		addressLen: 4, flagsAt: 82, targetOffsetAt: 88, entryLen: 112, gotoFlag: 2, fragmentFlag: 1,
+	},
+	{
+		family: "ip6", module: "ip6table_filter", domain: unix.AF_INET6, level: unix.IPPROTO_IPV6,
+		addressLen: 16, flagsAt: 131, targetOffsetAt: 140, entryLen: 168, gotoFlag: 4,
+	},
 }
+
+// legacyTable is a filter table as getsockopt(2) returns it.
+type legacyTable struct {
+	info    []byte // a struct ipt_getinfo
+	entries []byte // the rules of all chains, one after another
+}
+
+// The layout of struct ipt_getinfo.
+const (
+	infoForwardAt = 44 // hook_entry[NF_INET_FORWARD]: the offset of the chain's first rule
+	infoPolicyAt  = 64 // underflow[NF_INET_FORWARD]: the offset of the rule that holds its policy
+	infoSizeAt    = 80
+	infoLen       = 84
+)
 
 func (r *Ruleset) readLegacy() {
 	for _, l := range legacyLayouts {
-		// Asking for a table would create it, so first see whether it is there.
-		names, err := os.ReadFile("/proc/self/net/" + l.family + "_tables_names")
-		if errors.Is(err, fs.ErrPermission) {
-			_, notLoaded := os.Stat("/sys/module/" + l.module + "/initstate")
-			r.LegacyUnread = r.LegacyUnread || notLoaded == nil
+		// Asking for a table would create it, so first check that it exists.
+		names, err := os.ReadFile("/proc/thread-self/net/" + l.family + "_tables_names")
+		if errors.Is(err, fs.ErrPermission) && l.moduleIsLoaded() {
+			r.LegacyUnread = true
 		}
 		if !slices.Contains(strings.Fields(string(names)), "filter") {
 			continue
 		}
-		entries, forward, err := l.fetch()
+		table, err := l.fetch()
 		if err != nil {
 			r.LegacyUnread = true
 			continue
 		}
-		base := l.chainAt(entries, forward, map[int]*chain{})
-		base.Chain = Chain{l.family, "filter", "FORWARD", l.family + "tables-legacy"}
-		r.forward, r.raw = append(r.forward, base), append(r.raw, entries)
+		r.addLegacy(l, table)
 	}
 }
 
-// fetch returns the table's entries, and where among them the forward chain begins.
-func (l legacyLayout) fetch() (entries []byte, forward int, err error) {
+func (l legacyLayout) moduleIsLoaded() bool {
+	_, err := os.Stat("/sys/module/" + l.module + "/initstate")
+	return err == nil
+}
+
+func (l legacyLayout) fetch() (legacyTable, error) {
 	fd, err := unix.Socket(l.domain, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.IPPROTO_RAW)
 	if err != nil {
-		return nil, 0, err
+		return legacyTable{}, err
 	}
 	defer func() { _ = unix.Close(fd) }() // holds no data to lose
 	get := func(option uintptr, buffer []byte) error {
-		copy(buffer, "filter")
+		copy(buffer, "filter") // both requests begin with the table's name
 		n := uint32(len(buffer))
-		if _, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), uintptr(l.level), option, uintptr(unsafe.Pointer(&buffer[0])), uintptr(unsafe.Pointer(&n)), 0); errno != 0 {
+		_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), uintptr(l.level), option,
+			uintptr(unsafe.Pointer(&buffer[0])), uintptr(unsafe.Pointer(&n)), 0)
+		if errno != 0 {
 			return errno
 		}
 		return nil
 	}
-	const getInfo, getEntries, infoLen, forwardAt, sizeAt, nameLen, entriesAt = 64, 65, 84, 44, 80, 32, 40
+	const (
+		getInfo    = 64 // IPT_SO_GET_INFO
+		getEntries = 65 // IPT_SO_GET_ENTRIES
+		// The layout of struct ipt_get_entries.
+		sizeAt    = 32
+		entriesAt = 40
+	)
 	info := make([]byte, infoLen)
 	if err := get(getInfo, info); err != nil {
-		return nil, 0, err
+		return legacyTable{}, err
 	}
-	reply := make([]byte, entriesAt+binary.NativeEndian.Uint32(info[sizeAt:]))
-	copy(reply[nameLen:], info[sizeAt:])
-	return reply[entriesAt:], int(binary.NativeEndian.Uint32(info[forwardAt:])), get(getEntries, reply)
+	reply := make([]byte, entriesAt+binary.NativeEndian.Uint32(info[infoSizeAt:]))
+	copy(reply[sizeAt:], info[infoSizeAt:])
+	if err := get(getEntries, reply); err != nil {
+		return legacyTable{}, err
+	}
+	return legacyTable{info: info, entries: reply[entriesAt:]}, nil
 }
 
-// chainAt reads up to the next chain's head. A policy is a rule like any other.
-func (l legacyLayout) chainAt(entries []byte, at int, known map[int]*chain) *chain {
-	if known[at] != nil {
-		return known[at]
+func (r *Ruleset) addLegacy(l legacyLayout, table legacyTable) {
+	first := int(binary.NativeEndian.Uint32(table.info[infoForwardAt:]))
+	forward := l.chainAt(table.entries, first, map[int]*chain{})
+	forward.Chain = Chain{Family: l.family, Table: "filter", Name: "FORWARD", Program: l.family + "tables-legacy"}
+	// A RETURN skips the rules in between, and meets the policy.
+	last := int(binary.NativeEndian.Uint32(table.info[infoPolicyAt:]))
+	forward.policy = l.chainAt(table.entries, last, map[int]*chain{}).evaluate(Packet{}, 0)
+	r.forward = append(r.forward, forward)
+	r.raw = append(r.raw, table.entries)
+}
+
+// chainAt decodes the chain that starts at an offset, and those that it jumps to. It stops at the
+// head of the next user-defined chain, which has the target ERROR. A built-in chain ends
+// sooner, in an unconditional rule that holds its policy.
+func (l legacyLayout) chainAt(entries []byte, at int, decoded map[int]*chain) *chain {
+	if decoded[at] != nil {
+		return decoded[at]
 	}
-	c, native := &chain{}, binary.NativeEndian
-	known[at] = c
+	c := &chain{}
+	decoded[at] = c
 	for at+l.entryLen <= len(entries) {
-		entry := entries[at:][:native.Uint16(entries[at+l.targetOffsetAt+2:])]
+		targetAt := binary.NativeEndian.Uint16(entries[at+l.targetOffsetAt:])
+		length := binary.NativeEndian.Uint16(entries[at+l.targetOffsetAt+2:])
+		entry := entries[at:][:length]
 		at += len(entry)
-		targetAt := int(native.Uint16(entry[l.targetOffsetAt:]))
+
 		name, _, data := extensionAt(entry[targetAt:])
-		o := outcome{verdict: extensionVerdict(name)}
 		if name == "ERROR" {
 			break
 		}
-		if code := int32(native.Uint32(append(slices.Clip(data), 0, 0, 0, 0))); name == "" && code < 0 {
-			const nfRepeat = 4
-			o.verdict = map[int32]verdict{nfDrop: verdictDrop, nfAccept: verdictAccept, nfRepeat: verdictReturn}[-code-1]
-		} else if name == "" && int(code) != at {
-			o.verdict, o.target = map[bool]verdict{false: verdictJump, true: verdictGoto}[entry[l.flagsAt]&l.gotoFlag != 0], l.chainAt(entries, int(code), known)
+		result := extensionVerdict(name)
+		var target *chain
+		if name == "" { // the standard target: a verdict if negative, else the offset to go on at
+			code := int32(binary.NativeEndian.Uint32(data))
+			switch {
+			case code < 0:
+				result = standardVerdicts[-code-1]
+			case int(code) != at: // a rule without -j points to the next rule
+				result = verdictJump
+				if entry[l.flagsAt]&l.gotoFlag != 0 {
+					result = verdictGoto
+				}
+				target = l.chainAt(entries, int(code), decoded)
+			}
 		}
-		c.rules = append(c.rules, func(p Packet) outcome { return outcome{l.matches(entry[:targetAt], p), o.verdict, o.target} })
+		c.rules = append(c.rules, func(p Packet) outcome {
+			return outcome{match: l.matches(entry[:targetAt], p), verdict: result, target: target}
+		})
 	}
 	return c
 }
 
-// extensionAt reads a struct xt_entry_match or xt_entry_target.
+// standardVerdicts decodes the standard target. iptables uses NF_REPEAT for RETURN.
+var standardVerdicts = map[int32]verdict{nfDrop: verdictDrop, nfAccept: verdictAccept, nfRepeat: verdictReturn}
+
+// extensionAt decodes a struct xt_entry_match or xt_entry_target.
 func extensionAt(b []byte) (name string, revision int, data []byte) {
-	const headerLen = 32
+	const headerLen = 32 // a 16-bit length, the name, and the revision in the last byte
 	text, _, _ := bytes.Cut(b[2:headerLen-1], []byte{0})
 	return string(text), int(b[headerLen-1]), b[headerLen:binary.NativeEndian.Uint16(b)]
 }
 
+// The IPT_INV_* flags, which `!` sets.
+const (
+	invertIn          = 0x01
+	invertOut         = 0x02
+	invertSource      = 0x08
+	invertDestination = 0x10
+	invertFragment    = 0x20
+	invertProto       = 0x40
+)
+
+// matches evaluates a rule's built-in conditions and its match extensions. The entry begins with
+// the source and destination, their masks, the two interface names, their masks, and the protocol.
 func (l legacyLayout) matches(entry []byte, p Packet) match {
-	const invertIn, invertOut, invertSource, invertDestination, invertProto = 1, 2, 8, 0x10, 0x40
 	inverted := func(flag byte) bool { return entry[l.flagsAt+1]&flag != 0 }
-	masked := func(value []byte, at, maskAt int) match {
+	equalUnderMask := func(value []byte, at, maskAt int) match {
 		for i := range value {
 			if (value[i]^entry[at+i])&entry[maskAt+i] != 0 {
 				return no
@@ -120,21 +197,31 @@ func (l legacyLayout) matches(entry []byte, p Packet) match {
 		}
 		return yes
 	}
-	n := l.addressLen
-	address := func(addr netip.Addr, at int, flag byte) match {
-		if !addr.IsValid() && slices.Max(entry[at+2*n:][:n]) != 0 {
+	address := func(addr netip.Addr, at int) match {
+		maskAt := at + 2*l.addressLen
+		if !addr.IsValid() && slices.Max(entry[maskAt:][:l.addressLen]) != 0 {
 			return maybe
 		}
-		return masked(addr.AsSlice(), at, at+2*n).negatedIf(inverted(flag))
+		return equalUnderMask(addr.AsSlice(), at, maskAt)
 	}
-	names, proto := 4*n, binary.NativeEndian.Uint16(entry[4*n+64:])
+	device := func(name string, at int) match {
+		return equalUnderMask(paddedName(name), at, at+2*unix.IFNAMSIZ)
+	}
+	namesAt := 4 * l.addressLen
+	proto := binary.NativeEndian.Uint16(entry[namesAt+4*unix.IFNAMSIZ:])
+
 	result := min(
-		address(p.Src.Addr(), 0, invertSource), address(p.Dst.Addr(), n, invertDestination),
-		masked(paddedName(p.In), names, names+32).negatedIf(inverted(invertIn)), masked(paddedName(p.Out), names+16, names+48).negatedIf(inverted(invertOut)),
+		address(p.Src.Addr(), 0).negatedIf(inverted(invertSource)),
+		address(p.Dst.Addr(), l.addressLen).negatedIf(inverted(invertDestination)),
+		device(p.In, namesAt).negatedIf(inverted(invertIn)),
+		device(p.Out, namesAt+unix.IFNAMSIZ).negatedIf(inverted(invertOut)),
 		matchOf(proto == 0 || proto == uint16(p.Proto)).negatedIf(inverted(invertProto)),
 	)
-	for matches := entry[l.entryLen:]; len(matches) > 0; matches = matches[binary.NativeEndian.Uint16(matches):] {
-		name, revision, info := extensionAt(matches)
+	if entry[l.flagsAt]&l.fragmentFlag != 0 { // a Packet is never a later fragment
+		result = min(result, no.negatedIf(inverted(invertFragment)))
+	}
+	for rest := entry[l.entryLen:]; len(rest) > 0; rest = rest[binary.NativeEndian.Uint16(rest):] {
+		name, revision, info := extensionAt(rest)
 		result = min(result, extensionMatch(name, revision, info, p))
 	}
 	return result

@@ -13,7 +13,7 @@ import (
 // Read needs CAP_NET_ADMIN, and CAP_NET_RAW for iptables-legacy.
 func Read() (*Ruleset, error) {
 	r := &Ruleset{}
-	if err := r.readNftables(); errors.Is(err, unix.EPERM) {
+	if err := r.readNftables(dumpFromKernel); errors.Is(err, unix.EPERM) {
 		return nil, errors.New("reading the firewall's rules needs CAP_NET_ADMIN")
 	} else if err != nil {
 		return nil, fmt.Errorf("read the firewall's rules: %w", err)
@@ -65,21 +65,30 @@ type tableKey struct {
 	name   string
 }
 
-func dump(kind int, family uint8, names ...string) (messages []message, err error) {
-	var replies [][]byte
-	for range 5 { // a listing is cut short by a change made meanwhile
+// A dumper returns the payloads of the replies to an nftables dump request. names are the
+// request's first attributes: a table, then a set. Tests replace it with a recording.
+type dumper func(kind int, family uint8, names ...string) ([][]byte, error)
+
+func dumpFromKernel(kind int, family uint8, names ...string) (replies [][]byte, err error) {
+	for range 5 { // a concurrent change interrupts a dump
 		request := nl.NewNetlinkRequest(unix.NFNL_SUBSYS_NFTABLES<<8|kind, unix.NLM_F_DUMP)
 		request.AddData(&nl.Nfgenmsg{NfgenFamily: family})
 		for i, name := range names {
 			request.AddData(nl.NewRtAttr(i+1, nl.ZeroTerminated(name)))
 		}
-		if replies, err = request.Execute(unix.NETLINK_NETFILTER, 0); !errors.Is(err, nl.ErrDumpInterrupted) {
+		replies, err = request.Execute(unix.NETLINK_NETFILTER, 0)
+		if !errors.Is(err, nl.ErrDumpInterrupted) {
 			break
 		}
 	}
+	return replies, err
+}
+
+func (d dumper) messages(kind int, family uint8, names ...string) (messages []message, err error) {
+	replies, err := d(kind, family, names...)
 	for _, reply := range replies {
 		a := attributesOf(reply[nl.SizeofNfgenmsg:])
-		messages = append(messages, message{a, tableKey{reply[0], a.text(1)}})
+		messages = append(messages, message{a, tableKey{family: reply[0], name: a.text(1)}})
 	}
 	return messages, err
 }
@@ -93,6 +102,7 @@ type table struct {
 
 type set struct {
 	message
+	dump    dumper
 	cached  []attributes
 	fetched bool
 }
@@ -100,7 +110,7 @@ type set struct {
 // elements fetches them only when asked, since a set may be huge.
 func (s *set) elements() []attributes {
 	if !s.fetched {
-		lists, _ := dump(unix.NFT_MSG_GETSETELEM, s.table.family, s.table.name, s.text(unix.NFTA_SET_NAME)) // none if it has gone
+		lists, _ := s.dump.messages(unix.NFT_MSG_GETSETELEM, s.table.family, s.table.name, s.text(unix.NFTA_SET_NAME)) // none if it has gone
 		for _, list := range lists {
 			s.cached = append(s.cached, listOf(list.attributes[unix.NFTA_SET_ELEM_LIST_ELEMENTS])...)
 		}
@@ -111,17 +121,17 @@ func (s *set) elements() []attributes {
 
 var families = map[uint8]string{unix.NFPROTO_IPV4: "ip", unix.NFPROTO_IPV6: "ip6", unix.NFPROTO_INET: "inet"}
 
-func (r *Ruleset) readNftables() error {
-	tableMessages, err := dump(unix.NFT_MSG_GETTABLE, unix.NFPROTO_UNSPEC)
+func (r *Ruleset) readNftables(dump dumper) error {
+	tableMessages, err := dump.messages(unix.NFT_MSG_GETTABLE, unix.NFPROTO_UNSPEC)
 	if errors.Is(err, unix.EPROTONOSUPPORT) || errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EOPNOTSUPP) {
 		return nil // the kernel has no nftables
 	}
 	if err != nil || len(tableMessages) == 0 {
 		return err
 	}
-	chains, chainErr := dump(unix.NFT_MSG_GETCHAIN, unix.NFPROTO_UNSPEC)
-	rules, ruleErr := dump(unix.NFT_MSG_GETRULE, unix.NFPROTO_UNSPEC)
-	sets, setErr := dump(unix.NFT_MSG_GETSET, unix.NFPROTO_UNSPEC)
+	chains, chainErr := dump.messages(unix.NFT_MSG_GETCHAIN, unix.NFPROTO_UNSPEC)
+	rules, ruleErr := dump.messages(unix.NFT_MSG_GETRULE, unix.NFPROTO_UNSPEC)
+	sets, setErr := dump.messages(unix.NFT_MSG_GETSET, unix.NFPROTO_UNSPEC)
 	tables := map[tableKey]*table{}
 	for _, m := range tableMessages {
 		if m.number(unix.NFTA_TABLE_FLAGS)&unix.NFT_TABLE_F_DORMANT == 0 && families[m.table.family] != "" {
@@ -135,7 +145,7 @@ func (r *Ruleset) readNftables() error {
 	}
 	for _, m := range sets {
 		if t := tables[m.table]; t != nil {
-			r.addSet(t, m)
+			r.addSet(t, &set{message: m, dump: dump})
 		}
 	}
 	for _, m := range rules {
@@ -166,12 +176,11 @@ func (r *Ruleset) addChain(t *table, m message) {
 	r.forward = append(r.forward, c)
 }
 
-func (r *Ruleset) addSet(t *table, m message) {
-	s := &set{message: m}
-	t.sets[m.text(unix.NFTA_SET_NAME)] = s
+func (r *Ruleset) addSet(t *table, s *set) {
+	t.sets[s.text(unix.NFTA_SET_NAME)] = s
 	// nft gives each part of a key's type six bits.
 	const interfaceName = 41
-	for kind := m.number(unix.NFTA_SET_KEY_TYPE); kind != 0; kind >>= 6 {
+	for kind := s.number(unix.NFTA_SET_KEY_TYPE); kind != 0; kind >>= 6 {
 		if kind&63 == interfaceName {
 			for _, element := range s.elements() {
 				r.raw = append(r.raw, element[unix.NFTA_SET_ELEM_KEY])
