@@ -134,17 +134,10 @@ func (pl *Pipeline) Due() (at time.Duration, pending bool) {
 	return at, at != never
 }
 
-// maxCatchUp bounds the link time that is made up for when the caller is late.
-// Without any, each late call would cost rate; without a bound, a stall would end in a flood.
-const maxCatchUp = 20 * time.Millisecond
-
 // serve moves packets from the queues to the line, each as of the very moment
 // the link was free for it, so the result does not depend on when it is called.
 func (pl *Pipeline) serve(now time.Duration) {
-	for pl.ledger.waiting != 0 {
-		if pl.pacer.idleUntil(now - maxCatchUp); pl.pacer.free > now {
-			return
-		}
+	for pl.ledger.waiting != 0 && pl.pacer.ready(now) {
 		at := pl.pacer.free
 		pl.scheduler.Advance(&pl.queues, at)
 		p, scheduled := pl.next(at)

@@ -109,6 +109,16 @@ func (p *pacer) reconfigure(s Shaper, now time.Duration) {
 	p.idleUntil(max(now, min(old.free, now+maxCatchUp)))
 }
 
+// maxCatchUp bounds the link time that is made up for when the caller is late.
+// Without any, each late call would cost rate; without a bound, a stall would end in a flood.
+const maxCatchUp = 20 * time.Millisecond
+
+// ready reports whether a packet that has been waiting can begin by now. It then begins at p.free.
+func (p *pacer) ready(now time.Duration) bool {
+	p.idleUntil(now - maxCatchUp)
+	return p.free <= now
+}
+
 // idleUntil lets the link's time before t go unused.
 func (p *pacer) idleUntil(t time.Duration) {
 	if t <= p.free {

@@ -1,14 +1,10 @@
 package router
 
 import (
-	"reflect"
-	"slices"
 	"time"
 
 	"qrouter/classify"
-	"qrouter/internal/linux/poll"
 	"qrouter/packet"
-	"qrouter/qdisc"
 )
 
 // A rule's effects are its action, its loss and its rate. Most configs have none, and then pay nothing for them.
@@ -52,23 +48,21 @@ func (r *Router) effectBetweenLANs(p *packet.Packet) (rule int, d packet.Directi
 // d is its direction, or with betweenLANs that which the rule takes it for.
 func (r *Router) affect(p *packet.Packet, index int, d packet.Direction, betweenLANs bool, now time.Duration) packet.Cause {
 	rule := &noEffect
-	if index >= 0 { // else it is here for a ceiling
+	if index >= 0 { // else it is here for a host limit
 		rule = &r.cfg.Rules[index]
 	}
 	if rule.Action != classify.Pass {
 		return actionCauses[rule.Action]
 	}
+	limiter := r.limiterOfRule(index, d, betweenLANs)
 	r.split(p, func(piece *packet.Packet) {
-		switch t := r.throttles[index]; {
+		switch {
 		case rule.Loss > 0 && r.dice.Float64() < rule.Loss:
 			r.discard(piece, packet.RuleLoss)
-		case t == nil:
-			r.passOn(piece, d, betweenLANs, now)
-		case !t.queue(d, betweenLANs).add(piece, t.rule.Rate, now):
-			r.discard(piece, packet.RuleRate)
+		case limiter != nil:
+			r.hold(limiter, piece, now)
 		default:
-			r.stats.Held++
-			r.throttled = min(r.throttled, piece.Stamp)
+			r.passOn(piece, d, betweenLANs, now)
 		}
 	})
 	r.flush()
@@ -81,111 +75,22 @@ func (r *Router) discard(p *packet.Packet, cause packet.Cause) {
 	p.Release()
 }
 
+// passOn takes a packet that is past its rule's effects.
 func (r *Router) passOn(p *packet.Packet, d packet.Direction, betweenLANs bool, now time.Duration) {
 	if betweenLANs {
 		r.write(p, p.Egress)
 		p.Release()
-	} else if c := r.ceilingOver(p, d); c != nil {
-		c.add(p, now)
-	} else {
-		r.enter(p, d, now)
+		return
 	}
+	limiter := r.limiterOfHost(p, d)
+	if limiter != nil {
+		r.hold(limiter, p, now)
+		return
+	}
+	r.enter(p, d, now)
 }
 
 func (r *Router) enter(p *packet.Packet, d packet.Direction, now time.Duration) {
 	r.lanes[d].pipeline.Enqueue(p, now)
 	r.drain(&r.lanes[d], now)
-}
-
-// throttle is a rule's rate, which its flows share. It has a queue for each direction, over the WAN and between LANs.
-type throttle struct {
-	rule   classify.Rule
-	queues [2 * packet.NumDirections]pacedQueue
-}
-
-func (t *throttle) queue(d packet.Direction, betweenLANs bool) *pacedQueue {
-	if betweenLANs {
-		d += packet.NumDirections
-	}
-	return &t.queues[d]
-}
-
-// pacedQueue holds packets until their Stamp.
-type pacedQueue struct {
-	packets packet.List
-	length  int
-	free    time.Duration
-}
-
-// A throttle holds 100 ms, within these numbers of packets.
-const throttleTime, leastThrottled, mostThrottled = 100 * time.Millisecond, 16, 1 << 14
-
-func (q *pacedQueue) add(p *packet.Packet, rate qdisc.Rate, now time.Duration) bool {
-	if q.length >= mostThrottled || q.length >= leastThrottled && q.free > now+throttleTime {
-		return false
-	}
-	p.Stamp = max(q.free, now)
-	q.free, q.length = p.Stamp+rate.Time(p.Size()), q.length+1
-	q.packets.Push(p)
-	return true
-}
-
-// release passes on what a throttle holds until then, and returns when more is due.
-func (r *Router) release(t *throttle, until, now time.Duration) (next time.Duration) {
-	next = poll.Never
-	for i := range t.queues {
-		q := &t.queues[i]
-		for q.length > 0 && q.packets.Front().Stamp <= until {
-			q.length--
-			r.stats.Held--
-			r.passOn(q.packets.Pop(), packet.Direction(i)%packet.NumDirections, i >= int(packet.NumDirections), now)
-		}
-		if q.length > 0 {
-			next = min(next, q.packets.Front().Stamp)
-		}
-	}
-	r.flush()
-	return next
-}
-
-func (r *Router) releaseThrottled(now time.Duration) {
-	r.throttled = poll.Never
-	for _, t := range r.throttles {
-		next := r.release(t, now, now)
-		r.throttled = min(r.throttled, next)
-	}
-	for _, c := range r.ceilings {
-		r.throttled = min(r.throttled, c.release(now, now))
-	}
-	r.flush()
-}
-
-// adoptThrottles keeps the queues of the rules that stay, and lets the others' packets go on at once.
-func (r *Router) adoptThrottles(wanted map[int]*throttle, now time.Duration) {
-	former := map[qdisc.Rate][]*throttle{}
-	for _, t := range r.throttles {
-		former[t.rule.Rate] = append(former[t.rule.Rate], t)
-	}
-	for index, t := range wanted {
-		alike := former[t.rule.Rate]
-		if i := slices.IndexFunc(alike, func(old *throttle) bool { return reflect.DeepEqual(old.rule, t.rule) }); i >= 0 {
-			wanted[index], former[t.rule.Rate] = alike[i], slices.Delete(slices.Clone(alike), i, i+1)
-		}
-	}
-	for _, gone := range former {
-		for _, t := range gone {
-			r.release(t, poll.Never, now)
-		}
-	}
-	r.throttles = wanted
-}
-
-func throttlesOf(rules []classify.Rule) map[int]*throttle {
-	throttles := map[int]*throttle{}
-	for i, rule := range rules {
-		if rule.Rate > 0 {
-			throttles[i] = &throttle{rule: rule}
-		}
-	}
-	return throttles
 }

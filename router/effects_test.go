@@ -10,6 +10,7 @@ import (
 	"qrouter/internal/fortests/testpacket"
 	"qrouter/packet"
 	"qrouter/qdisc"
+	"qrouter/qdisc/queue"
 )
 
 func withRules(rules ...classify.Rule) func(*Config) { return func(c *Config) { c.Rules = rules } }
@@ -80,6 +81,47 @@ func TestARulesRatePacesItsFlowsAndOutlastsOtherChanges(t *testing.T) {
 			t.Error("a packet waits for a rule that is gone")
 		}
 		f.checkBalance()
+	}
+}
+
+func TestARateLimitKeepsItsQueueWhenItsRateChanges(t *testing.T) {
+	lan := []netip.Prefix{netip.MustParsePrefix("10.0.0.0/24")}
+	for cause, limitTo := range map[packet.Cause]func(qdisc.Rate) func(*Config){
+		packet.RuleRate: func(rate qdisc.Rate) func(*Config) { return withRules(classify.Rule{Rate: rate}) },
+		packet.Ceiling: func(rate qdisc.Rate) func(*Config) {
+			fifo := queue.FIFO{Limit: queue.Limit{Packets: 1 + int(rate.Bytes(100*time.Millisecond))/1000}}
+			return func(c *Config) { c.Ceilings = []HostRateLimit{{Networks: lan, Rate: rate, Queue: fifo}} }
+		},
+	} {
+		f := newFixture(t, limitTo(8*qdisc.Mbit))
+		for range 80 {
+			f.inject(lan0, testpacket.Spec{Len: 1000}.Raw(), packet.Offload{})
+		}
+		f.change(limitTo(4 * qdisc.Mbit))
+		f.checkBalance()
+		f.runDry()
+		if len(f.outputs) != 51 || f.outputs[50].at != 100*time.Millisecond || f.blocks(cause) != 29 {
+			t.Errorf("%v: %d came out by %v, and %d were dropped", cause, len(f.outputs), f.now, f.blocks(cause))
+		}
+	}
+}
+
+func TestRateLimitsAllocateNothingPerPacket(t *testing.T) {
+	f := newFixture(t, withRules(classify.Rule{Rate: 8 * qdisc.Mbit}), func(c *Config) {
+		c.Ceilings = []HostRateLimit{{Networks: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/24")}, Rate: 4 * qdisc.Mbit, Queue: queue.FIFO{Limit: queue.Limit{Packets: 50}}}}
+	})
+	f.discard = true
+	raw := testpacket.Spec{Len: 1000}.Raw()
+	overload := func() {
+		for range 1000 {
+			f.now += 500 * time.Microsecond
+			f.inject(lan0, raw, packet.Offload{})
+			f.transmit(f.now)
+		}
+	}
+	allocations := testing.AllocsPerRun(5, overload)
+	if allocations > 0 || f.blocks(packet.RuleRate) == 0 || f.blocks(packet.Ceiling) == 0 {
+		t.Errorf("%v allocations for 1000 packets, with the drops %v", allocations, f.stats.Blocks)
 	}
 }
 

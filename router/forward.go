@@ -182,7 +182,7 @@ func (r *Router) offer(p *packet.Packet, entry *nat.Entry, d packet.Direction, c
 		return packet.LinkDown
 	}
 	if r.hasEffects {
-		if rule := r.effectOn(p, claimed); rule >= 0 || r.ceilingOver(p, d) != nil {
+		if rule := r.effectOn(p, claimed); rule >= 0 || r.limiterOfHost(p, d) != nil {
 			r.classifier.Classify(p, claimed)
 			r.table.Note(entry, d, p.Class, now)
 			r.lanes[d.Reverse()].pipeline.Overhear(p, now)

@@ -142,10 +142,12 @@ func TestAShareHasItsWeightAndItsCeiling(t *testing.T) {
 		change func(*Config)
 		want   [3]float64
 	}{
-		"none":      {nil, [...]float64{4, 4, 4}},
-		"a half":    {weighs(0.5), [...]float64{8, 2, 2}},
-		"five":      {weighs(5), [...]float64{2, 5, 5}},
-		"a ceiling": {func(c *Config) { c.Ceilings = []Ceiling{{guests, packet.Upload, 3 * qdisc.Mbit, queue.FQCoDel{}}} }, [...]float64{9, 1.5, 1.5}},
+		"none":   {nil, [...]float64{4, 4, 4}},
+		"a half": {weighs(0.5), [...]float64{8, 2, 2}},
+		"five":   {weighs(5), [...]float64{2, 5, 5}},
+		"a ceiling": {func(c *Config) {
+			c.Ceilings = []HostRateLimit{{guests, packet.Upload, 3 * qdisc.Mbit, queue.FQCoDel{}}}
+		}, [...]float64{9, 1.5, 1.5}},
 	} {
 		f := newFixture(t, shapedTo(12*qdisc.Mbit), isolated, c.change)
 		for i, got := range megabitsOf(f, "10.0.0.2:1", "10.0.0.200:2", "10.0.0.201:3") {
@@ -154,8 +156,9 @@ func TestAShareHasItsWeightAndItsCeiling(t *testing.T) {
 			}
 		}
 		f.reconfigure(prepare(testConfig()), f.now)
-		if f.runDry(); f.stats.Held != 0 {
-			t.Errorf("%s: %d packets are held by nothing", name, f.stats.Held)
+		f.runDry()
+		if held := f.collectStats(f.now).Held; held != 0 {
+			t.Errorf("%s: %d packets are held by nothing", name, held)
 		}
 		f.checkBalance()
 	}

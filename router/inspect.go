@@ -25,7 +25,7 @@ type Stats struct {
 	// Created counts the router's own packets, and what fragmentation adds to the
 	// number. Absorbed is those for the router itself, and what reassembly takes from it.
 	Created, Absorbed uint64
-	// Held counts the fragments that wait for the rest of their datagram, and the packets that wait for a rule's rate or a ceiling.
+	// Held counts the fragments that wait for the rest of their datagram, and the packets that wait in a rate limit.
 	Held uint64
 	// Drops are those outside the pipelines, most of them before a packet has a class.
 	Drops packet.Drops
@@ -54,6 +54,7 @@ func (r *Router) collectStats(now time.Duration) Stats {
 	for d := range r.lanes {
 		stats.Pipelines[d], stats.Rates[d] = r.lanes[d].pipeline.Stats(now), r.lanes[d].pipeline.Rate()
 	}
+	stats.Held = r.limits.held()
 	for _, reassembler := range r.reassemblers {
 		held, absorbed := reassembler.Counts()
 		stats.Held, stats.Absorbed = stats.Held+held, stats.Absorbed+absorbed

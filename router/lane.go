@@ -54,10 +54,10 @@ func (r *Router) drain(l *lane, now time.Duration) {
 
 // transmit sends what is due in both directions, and returns when there is more to do.
 func (r *Router) transmit(now time.Duration) (next time.Duration) {
-	if r.throttled <= now {
-		r.releaseThrottled(now)
+	if r.limits.due <= now {
+		r.releaseLimited(now)
 	}
-	if next = r.throttled; r.table.Settle(now) {
+	if next = r.limits.due; r.table.Settle(now) {
 		next = now
 	}
 	for d := range r.lanes {

@@ -80,8 +80,8 @@ type Config struct {
 	TrustDownloadDSCP bool
 	Pipelines         [packet.NumDirections]qdisc.Config
 	Multicast         Multicast
-	// Ceilings are searched in order.
-	Ceilings []Ceiling
+	// Ceilings are the rate limits of LAN hosts. The first that covers a host applies.
+	Ceilings []HostRateLimit
 	// Down cuts a direction: it loses what enters, and what was on its way.
 	Down [packet.NumDirections]bool
 
@@ -131,9 +131,7 @@ type Router struct {
 	local       LocalStack
 
 	hasEffects bool
-	throttles  map[int]*throttle // by the index of their rule
-	ceilings   []*ceiling
-	throttled  time.Duration // when one of either next has a packet to release
+	limits     rateLimits
 	dice       *rand.Rand
 }
 
@@ -165,7 +163,7 @@ func New(cfg Config, devices []Device, rng *rand.Rand) *Router {
 		r.reassemblers = append(r.reassemblers, packet.NewReassembler(cfg.Reassembly, r.splitter.Pool, &r.stats.Drops))
 	}
 	dice := rand.New(rand.NewPCG(draw(), draw())) // cheaper, for a draw per packet
-	r.dice, r.throttled = dice, poll.Never
+	r.dice, r.limits.due = dice, poll.Never
 	for d := range packet.NumDirections {
 		r.lanes[d].pipeline = qdisc.New(cfg.Pipelines[d], dice, func(class packet.Class) qdisc.FlowCounter {
 			return r.table.Activity(d, class)
@@ -180,10 +178,10 @@ func New(cfg Config, devices []Device, rng *rand.Rand) *Router {
 // to build while packets wait.
 type prepared struct {
 	Config
-	routes     routeTable
-	classifier *classify.Classifier
-	throttles  map[int]*throttle
-	hasEffects bool
+	routes       routeTable
+	classifier   *classify.Classifier
+	ruleLimiters []*ruleLimiter
+	hasEffects   bool
 }
 
 func prepare(cfg Config) prepared {
@@ -194,7 +192,7 @@ func prepare(cfg Config) prepared {
 	if len(cfg.Sides) < 2 || len(cfg.Sides) == 2 && cfg.NAT.Address.IsValid() { // no host, or no LAN to translate
 		cfg.Splice = nil
 	}
-	return prepared{cfg, cfg.routeTable(), classify.New(cfg.Rules), throttlesOf(cfg.Rules), len(cfg.Ceilings) > 0 || slices.ContainsFunc(cfg.Rules, func(r classify.Rule) bool { return r.HasEffect() })}
+	return prepared{cfg, cfg.routeTable(), classify.New(cfg.Rules), ruleLimitersOf(cfg.Rules), len(cfg.Ceilings) > 0 || slices.ContainsFunc(cfg.Rules, func(r classify.Rule) bool { return r.HasEffect() })}
 }
 
 func (r *Router) adopt(cfg prepared, now time.Duration) {
@@ -205,8 +203,7 @@ func (r *Router) adopt(cfg prepared, now time.Duration) {
 	for d := range r.lanes {
 		r.lanes[d].down, r.lanes[d].rest = cfg.Down[d], restOf(&cfg.Pipelines[d])
 	}
-	r.adoptThrottles(cfg.throttles, now)
-	r.adoptCeilings(cfg.Ceilings, now)
+	r.configureLimits(cfg.ruleLimiters, cfg.Ceilings, now)
 	r.adoptMulticast()
 	for i, side := range cfg.Sides {
 		r.splitter.Pool.Grow(side.MTU)
