@@ -3,7 +3,6 @@ package nat
 import (
 	"net/netip"
 
-	"qrouter/internal/structure/span"
 	"qrouter/packet"
 )
 
@@ -28,26 +27,26 @@ const (
 )
 
 type account struct {
-	host  span.Number
+	host  hostID
 	flows int
 	bytes [packet.NumDirections]uint64
 }
 
 type accounts struct {
 	all    []account
-	byHost map[span.Number]accountRef
+	byHost map[hostID]accountRef
 	hand   int // where the search for a vacancy goes on
 }
 
 func newAccounts() accounts {
-	return accounts{all: make([]account, firstAccount), byHost: map[span.Number]accountRef{}}
+	return accounts{all: make([]account, firstAccount), byHost: map[hostID]accountRef{}}
 }
 
 // join puts a flow, and its bytes so far, on its host's account.
-func (a *accounts) join(e *Entry) {
-	if e.account = a.byHost[e.key.lan]; e.account == unopened {
+func (a *accounts) join(e *Entry, host hostID) {
+	if e.account = a.byHost[host]; e.account == unopened {
 		if e.account = a.vacancy(); e.account != uncounted {
-			a.all[e.account], a.byHost[e.key.lan] = account{host: e.key.lan}, e.account
+			a.all[e.account], a.byHost[host] = account{host: host}, e.account
 		}
 	}
 	own := &a.all[e.account]

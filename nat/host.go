@@ -79,12 +79,13 @@ func (t *Table) follow(e *Entry, p *packet.Packet, d packet.Direction, now time.
 // openUntranslated returns nil at a limit. The host's packets then pass untracked.
 func (t *Table) openUntranslated(p *packet.Packet, d packet.Direction) *Entry {
 	k := keyOf(&p.Flow)
-	if p.IsReset() || t.usage.roomForFlow(&k, d) != packet.Accepted {
+	host := t.hostID(&p.Flow)
+	if p.IsReset() || t.usage.roomForFlow(&k, host, d) != packet.Accepted {
 		return nil
 	}
 	e := t.flows.add(k)
 	e.openedBy = d
-	t.usage.count(e, 1, false)
+	t.usage.add(e, host, false)
 	return e
 }
 

@@ -12,7 +12,8 @@ func (t *Table) open(p *packet.Packet, d packet.Direction, wanPort uint16) (*Ent
 		return nil, packet.Unsolicited // it ends nothing, and begins nothing
 	}
 	k := keyOf(&p.Flow)
-	if cause := t.usage.roomForFlow(&k, d); cause != packet.Accepted {
+	host := t.hostID(&p.Flow)
+	if cause := t.usage.roomForFlow(&k, host, d); cause != packet.Accepted {
 		return nil, cause
 	}
 	stray := false
@@ -24,7 +25,7 @@ func (t *Table) open(p *packet.Packet, d packet.Direction, wanPort uint16) (*Ent
 		usable := func(port uint16) bool { return t.yieldedByHost(p.Flow, port) }
 		wanPort = t.mappings.existing(p.Flow)
 		if stray = wanPort != 0 && !usable(wanPort); stray || wanPort == 0 {
-			if !t.usage.roomForPort(k.lan, p.Proto()) {
+			if !t.usage.roomForPort(host, p.Proto()) {
 				return nil, packet.HostLimit
 			}
 			if wanPort = t.mappings.take(p.Flow, usable); wanPort == 0 {
@@ -37,7 +38,7 @@ func (t *Table) open(p *packet.Packet, d packet.Direction, wanPort uint16) (*Ent
 	}
 	e := t.flows.add(k)
 	e.wanPort, e.openedBy, e.stray = wanPort, d, stray
-	t.usage.count(e, 1, wanPort != 0 && t.mappings.hold(e))
+	t.usage.add(e, host, wanPort != 0 && t.mappings.hold(e))
 	return e, packet.Accepted
 }
 
@@ -45,7 +46,7 @@ func (t *Table) refresh(e *Entry, p *packet.Packet, d packet.Direction, now time
 	if d == packet.Upload {
 		e.dscp = p.DSCP()
 		if t.noteContact(e); e.account == unopened {
-			t.accounts.join(e)
+			t.accounts.join(e, t.usage.hostOf(e))
 		}
 	}
 	size := uint64(p.Size())
@@ -80,7 +81,7 @@ func (t *Table) close(e *Entry) {
 	t.timers.stop(e)
 	t.forgetContact(e)
 	t.accounts.all[e.account].flows--
-	t.usage.count(e, -1, e.wanPort != 0 && t.mappings.release(e))
+	t.usage.remove(e, e.wanPort != 0 && t.mappings.release(e))
 	t.flows.remove(e)
 }
 

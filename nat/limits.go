@@ -28,7 +28,11 @@ func (l load) full(limit int, d packet.Direction) bool {
 // freeForOutside returns how many more flows may be opened from outside.
 func (l load) freeForOutside(limit int) int { return (limit+1)/2 - l.fromOutside }
 
+// hostRef is an index into usage.loads. Each flow keeps one, so it is counted off the host that it was counted on.
+type hostRef uint32
+
 type hostLoad struct {
+	id hostID
 	load
 	ports [numSpaces]int
 }
@@ -37,7 +41,10 @@ type hostLoad struct {
 type usage struct {
 	limits Limits
 	all    load
-	hosts  map[span.Number]hostLoad
+	hosts  map[hostID]hostRef
+	// loads[0] stays empty, and stands for any host without flows.
+	loads  []hostLoad
+	unused []hostRef
 	// These two count the flows that were opened from outside.
 	strangers tally[span.Number]
 	services  tally[service]
@@ -68,11 +75,11 @@ func (t tally[K]) add(k K, n int) {
 }
 
 func newUsage(limits Limits) usage {
-	return usage{limits: limits, hosts: map[span.Number]hostLoad{}, strangers: tally[span.Number]{}, services: tally[service]{}}
+	return usage{limits: limits, hosts: map[hostID]hostRef{}, loads: make([]hostLoad, 1), strangers: tally[span.Number]{}, services: tally[service]{}}
 }
 
-func (u *usage) roomForFlow(k *key, d packet.Direction) packet.Cause {
-	host := u.hosts[k.lan]
+func (u *usage) roomForFlow(k *key, id hostID, d packet.Direction) packet.Cause {
+	host := &u.loads[u.hosts[id]]
 	switch {
 	case u.all.full(u.limits.Flows, d):
 		return packet.TableFull
@@ -88,13 +95,46 @@ func (u *usage) roomForFlow(k *key, d packet.Direction) packet.Cause {
 	return packet.Accepted
 }
 
-func (u *usage) roomForPort(host span.Number, proto packet.Proto) bool {
-	return u.hosts[host].ports[spaceOf(proto)] < u.limits.HostPorts
+func (u *usage) roomForPort(id hostID, proto packet.Proto) bool {
+	return u.loads[u.hosts[id]].ports[spaceOf(proto)] < u.limits.HostPorts
 }
 
-// count adds or, with n = −1, removes a flow, and the port that comes or goes with it.
+// hostOf returns the identity of the host that a flow is counted on.
+func (u *usage) hostOf(e *Entry) hostID { return u.loads[e.host].id }
+
+// add counts a new flow on a host, and with it a WAN port if the flow is the first on that port.
+func (u *usage) add(e *Entry, id hostID, withPort bool) {
+	e.host = u.hosts[id]
+	if e.host == 0 {
+		e.host = u.newHost(id)
+	}
+	u.count(e, 1, withPort)
+}
+
+func (u *usage) newHost(id hostID) hostRef {
+	if len(u.unused) == 0 {
+		u.unused = append(u.unused, hostRef(len(u.loads)))
+		u.loads = append(u.loads, hostLoad{})
+	}
+	last := len(u.unused) - 1
+	ref := u.unused[last]
+	u.unused = u.unused[:last]
+	u.loads[ref] = hostLoad{id: id}
+	u.hosts[id] = ref
+	return ref
+}
+
+// remove undoes add. withPort says that the flow was the last on its WAN port.
+func (u *usage) remove(e *Entry, withPort bool) {
+	u.count(e, -1, withPort)
+	if u.loads[e.host].flows == 0 {
+		delete(u.hosts, u.hostOf(e))
+		u.unused = append(u.unused, e.host)
+	}
+}
+
 func (u *usage) count(e *Entry, n int, withPort bool) {
-	host := u.hosts[e.key.lan]
+	host := &u.loads[e.host]
 	host.flows += n
 	u.all.flows += n
 	if e.openedBy == packet.Download {
@@ -105,10 +145,5 @@ func (u *usage) count(e *Entry, n int, withPort bool) {
 	}
 	if withPort {
 		host.ports[spaceOf(e.proto())] += n
-	}
-	if host.flows == 0 {
-		delete(u.hosts, e.key.lan)
-	} else {
-		u.hosts[e.key.lan] = host
 	}
 }

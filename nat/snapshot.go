@@ -88,10 +88,11 @@ func (t *Table) Restore(records []Record, now time.Duration) (restored int) {
 		e.seen[packet.Upload].class = r.Class
 		e.tcp.resume(r.State)
 		e.stray = translated && (!hasPort(r.Proto) || !t.mappings.adopt(r.Flow, r.WANPort))
+		host := t.hostID(&r.Flow)
 		if e.hasSent() {
-			t.accounts.join(e)
+			t.accounts.join(e, host)
 		}
-		t.usage.count(e, 1, translated && t.mappings.hold(e))
+		t.usage.add(e, host, translated && t.mappings.hold(e))
 		if r.OpenedBy == packet.Upload {
 			t.noteContact(e)
 		}

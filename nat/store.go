@@ -39,6 +39,7 @@ type Entry struct {
 	older, newer ref
 	seen         [packet.NumDirections]sighting
 	tcp          tcpState
+	host         hostRef
 	wanPort      uint16 // 0 if not translated
 	account      accountRef
 	timer        timer

@@ -77,6 +77,19 @@ func (p *Packet) Orient(d Direction) {
 	p.Flow.Proto = p.proto
 }
 
+// Host returns the identity of the LAN host that p belongs to. Everything that treats
+// hosts fairly, or limits them, goes by it. It is the flow's LAN address unless SetHost gave another.
+func (p *Packet) Host() netip.Addr {
+	if p.host.IsValid() {
+		return p.host
+	}
+	return p.Flow.LAN.Addr()
+}
+
+// SetHost stamps the host's identity on p. Copies, segments and fragments inherit
+// it, and Parse clears it. It must not change while p is queued.
+func (p *Packet) SetHost(host netip.Addr) { p.host = host }
+
 // Range is a span of ports or lengths, both ends included.
 type Range struct{ First, Last uint16 }
 

@@ -25,6 +25,7 @@ type Packet struct {
 	// Stamp is a time for whichever stage holds the packet.
 	Stamp time.Duration
 
+	host netip.Addr // invalid unless SetHost has stamped it
 	layout
 	buf  []byte // Headroom, then room for the packet
 	data []byte // the packet

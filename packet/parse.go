@@ -1,6 +1,8 @@
 package packet
 
 import (
+	"net/netip"
+
 	"gvisor.dev/gvisor/pkg/tcpip/checksum"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 )
@@ -20,6 +22,7 @@ func (p *Packet) Parse(n int, o Offload) Cause {
 	p.data = p.buf[Headroom : Headroom+n]
 	p.layout = layout{segments: 1}
 	p.cut = cut{}
+	p.host = netip.Addr{}
 	switch cause := p.parseNetwork(); {
 	case cause != Accepted:
 		return cause

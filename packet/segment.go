@@ -82,6 +82,7 @@ const lastSegmentFlags = header.TCPFlagFin | header.TCPFlagPsh
 // copyFrom makes p the first n bytes of from.
 func (p *Packet) copyFrom(from *Packet, n int) {
 	p.Flow, p.Treatment, p.Egress = from.Flow, from.Treatment, from.Egress
+	p.host = from.host
 	p.layout, p.cut = from.layout, cut{}
 	p.data = p.buf[Headroom : Headroom+n]
 	copy(p.data, from.data)

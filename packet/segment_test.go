@@ -3,6 +3,7 @@ package packet_test
 import (
 	"bytes"
 	"math/rand/v2"
+	"net/netip"
 	"slices"
 	"testing"
 
@@ -102,5 +103,28 @@ func TestJoinerKeepsApartWhatDiffers(t *testing.T) {
 		if !joiner.Add(ours[0]) || joiner.Add(next) {
 			t.Errorf("joined a segment that is %s", name)
 		}
+	}
+}
+
+func TestTheHostStampIsInheritedByCopiesAndClearedByParse(t *testing.T) {
+	device := netip.MustParseAddr("fd00::7")
+	spec := testpacket.Spec{Src: "10.0.0.2:1", Len: 3028, SegmentSize: 1000}
+	p := spec.Packet()
+	if p.Host() != p.Flow.LAN.Addr() {
+		t.Errorf("without a stamp the host is %v", p.Host())
+	}
+	p.SetHost(device)
+	splitter := packet.Splitter{Pool: packet.NewPool(1500)}
+	copies := []*packet.Packet{p.Clone()}
+	splitter.Split(p, 600, func(fragment *packet.Packet) { copies = append(copies, fragment) })
+	for i, copied := range copies {
+		if copied.Host() != device {
+			t.Errorf("copy %d belongs to %v", i, copied.Host())
+		}
+	}
+	testpacket.Load(p, testpacket.Spec{Src: "10.0.0.3:1"}.Raw(), packet.Offload{})
+	p.Orient(packet.Upload)
+	if p.Host() != netip.MustParseAddr("10.0.0.3") {
+		t.Errorf("the next packet in the buffer belongs to %v", p.Host())
 	}
 }

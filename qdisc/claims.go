@@ -79,7 +79,7 @@ func (c *claims) served(p *packet.Packet, bytes int, waiting ClassSet) {
 	if c.share == 0 || !claimed && c.debt == 0 && c.backing == 0 {
 		return
 	}
-	host := p.Flow.LAN.Addr()
+	host := p.Host()
 	if host != c.leader {
 		if c.debt = max(c.debt-c.share*float64(bytes), 0); c.debt > 0 || !claimed {
 			return

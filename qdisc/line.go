@@ -82,7 +82,7 @@ func (l *line) makeWay(now time.Duration) {
 	}
 }
 
-func (l *line) countOf(p *packet.Packet) *int32 { return &l.byHost[p.Flow.LAN.Addr().As16()[15]] }
+func (l *line) countOf(p *packet.Packet) *int32 { return &l.byHost[p.Host().As16()[15]] }
 
 func (l *line) hasRoom(p *packet.Packet) bool {
 	return l.packets < maxUnshapedInFlight/2 || fair.MayTake(int(*l.countOf(p)), maxUnshapedInFlight-l.packets)

@@ -181,6 +181,7 @@ func (r *Router) offer(p *packet.Packet, entry *nat.Entry, d packet.Direction, c
 	if r.lanes[d].down {
 		return packet.LinkDown
 	}
+	p.SetHost(r.table.HostOf(&p.Flow))
 	if r.hasEffects {
 		if rule := r.effectOn(p, claimed); rule >= 0 || r.limiterOfHost(p, d) != nil {
 			r.classifier.Classify(p, claimed)

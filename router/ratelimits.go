@@ -84,7 +84,7 @@ func (r *Router) limiterOfRule(index int, d packet.Direction, betweenLANs bool) 
 
 // limiterOfHost returns the first limiter that covers p's host, or nil.
 func (r *Router) limiterOfHost(p *packet.Packet, d packet.Direction) *qdisc.RateLimiter {
-	host := p.Flow.LAN.Addr()
+	host := p.Host()
 	for _, l := range r.limits.hosts {
 		if l.Direction == d && slices.ContainsFunc(l.Networks, func(network netip.Prefix) bool { return network.Contains(host) }) {
 			return l.limiter

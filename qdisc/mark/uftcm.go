@@ -90,11 +90,12 @@ func (m *uftcm) reconfigure(c UFTCM, env qdisc.Env) bool {
 }
 
 func (m *uftcm) Mark(p *packet.Packet, now time.Duration) {
+	host := p.Host()
 	user := p.Flow
 	if !m.PerFlow {
-		user = packet.Flow{LAN: netip.AddrPortFrom(user.LAN.Addr(), 0)}
+		user = packet.Flow{LAN: netip.AddrPortFrom(host, 0)}
 	}
-	a, fresh := m.users.Use(user, user.LAN.Addr())
+	a, fresh := m.users.Use(user, host)
 	if fresh {
 		*a = account{bucket: bucket{tokens: float64(m.Depth), filled: now}, lost: float64(m.MaxLost)}
 	}

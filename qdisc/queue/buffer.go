@@ -88,7 +88,7 @@ func (q *buffer) push(p *packet.Packet, r rank) {
 }
 
 func (q *buffer) entered(p *packet.Packet) {
-	if host := p.Flow.LAN.Addr(); host != q.lastHost {
+	if host := p.Host(); host != q.lastHost {
 		q.lastHost, q.inARow = host, 0
 	}
 	q.held.add(p)

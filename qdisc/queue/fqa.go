@@ -109,7 +109,7 @@ func (q *fqa) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Duratio
 
 func (q *fqa) Enqueue(p *packet.Packet, now time.Duration) {
 	target := q.targetOf(p)
-	flow, _ := q.flows.Use(p.Flow, p.Flow.LAN.Addr())
+	flow, _ := q.flows.Use(p.Flow, p.Host())
 	if now-flow.seen > flowMemory {
 		*flow = fqaFlow{}
 	}

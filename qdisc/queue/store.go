@@ -126,7 +126,7 @@ func (s *store) push(p *packet.Packet, r rank) {
 }
 
 func (s *store) file(p *packet.Packet, r rank) *item {
-	f := s.flowOf(&p.Flow)
+	f := s.flowOf(p)
 	h := f.host
 	s.turns.join(&h.turn, h, h.quantum)
 	h.turns.join(&f.turn, f, s.quantum)
@@ -181,15 +181,15 @@ func (s *store) hash(f *packet.Flow) uint64 {
 	return mix(h, uint64(f.LAN.Port())<<24|uint64(f.Remote.Port())<<8|uint64(f.Proto))
 }
 
-func (s *store) flowOf(key *packet.Flow) *flowQueue {
-	hash := s.hash(key)
+func (s *store) flowOf(p *packet.Packet) *flowQueue {
+	hash := s.hash(&p.Flow)
 	if s.latest != nil && s.latest.hash == hash {
 		return s.latest
 	}
 	f := s.flows[hash]
 	if f == nil {
 		f = s.vacantFlow()
-		*f = flowQueue{hash: hash, host: s.hostOf(key.LAN.Addr())}
+		*f = flowQueue{hash: hash, host: s.hostOf(p.Host())}
 		f.idle.Owner, f.standing.member = f, f
 		f.host.known++
 		s.flows[hash] = f
@@ -245,7 +245,7 @@ func (s *store) forget(h *hostQueue) {
 // holdsOthers reports whether any packet is not that host's. It is for ByHosts.
 func (s *store) holdsOthers(host netip.Addr) bool {
 	if host, _ = s.shares.Party(host); s.lone != nil {
-		holder, _ := s.shares.Party(s.lone.Flow.LAN.Addr())
+		holder, _ := s.shares.Party(s.lone.Host())
 		return holder != host
 	}
 	return len(s.ranking) > 1 || len(s.ranking) == 1 && s.ranking[0].member.addr != host
