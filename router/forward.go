@@ -1,8 +1,6 @@
 package router
 
 import (
-	"net/netip"
-	"slices"
 	"time"
 
 	"qrouter/nat"
@@ -32,59 +30,28 @@ func (r *Router) countDrop(p *packet.Packet, cause packet.Cause) {
 	}
 }
 
-// accept refuses in silence what deserves no answer, and forwards the rest.
+// accept filters, reassembles and forwards a packet. What the filter drops gets no ICMP error from here.
 func (r *Router) accept(p *packet.Packet, from hop, now time.Duration) packet.Cause {
-	if r.cfg.Splice != nil {
-		return r.acceptSpliced(p, from, now)
+	src := p.Src()
+	dst := p.Dst()
+	path := path{from: from, home: r.routes.lookup(src.Addr()), to: r.routes.lookup(dst.Addr())}
+	cause, done := r.attachment.filter(p, path, now)
+	if done {
+		return cause
 	}
-	src, dst := p.Src(), p.Dst()
-	to := r.routes.lookup(dst.Addr())
-	switch {
-	case (to == self || to == nowhere) && r.takenLocally(p, from):
-		return packet.Accepted
-	case to == nowhere && r.groups != nil && dst.Addr().IsMulticast():
-		return r.acceptMulticast(p, from, now)
-	case to == nowhere, from == wan && (to == wan || to == unreachable):
-		return packet.NoRoute
-	case r.routes.lookup(src.Addr()) != from:
-		return r.refuseSource(p, from, now)
-	case from == wan && r.hidden(p, dst.Addr(), to):
-		return packet.Unsolicited
-	case p.IsFragment():
+	if p.IsFragment() {
 		if !r.reassemblers[from].Add(p, now) {
 			return packet.Accepted
 		}
-		src, dst = p.Src(), p.Dst()
+		// Only the whole datagram has ports.
+		src = p.Src()
+		dst = p.Dst()
 	}
-
-	cause := r.forward(p, from, to, now)
-	if cause != packet.Accepted {
+	cause = r.attachment.forward(p, path, now)
+	if cause != packet.Accepted && r.attachment.reportsDrop(path, cause) {
 		r.complain(p, cause, from, src, dst, now)
 	}
 	return cause
-}
-
-// hidden reports whether the WAN side is not to learn that an address exists.
-func (r *Router) hidden(p *packet.Packet, dst netip.Addr, to hop) bool {
-	return dst != r.cfg.Sides[wan].own(p) && (r.table.Translates(p) && !r.isAlias(dst) || p.IsIPv6() && to == self && r.table.Guards(p))
-}
-
-func (r *Router) isAlias(addr netip.Addr) bool {
-	return slices.ContainsFunc(r.cfg.NAT.Aliases, func(alias nat.Alias) bool { return alias.Address == addr })
-}
-
-func (r *Router) forward(p *packet.Packet, from, to hop, now time.Duration) packet.Cause {
-	switch {
-	case to == unreachable:
-		return packet.NoRoute
-	case to == self:
-		return r.receiveOwn(p, from, now)
-	case from == wan:
-		return r.download(p, now)
-	case to == wan:
-		return r.upload(p, from, now)
-	}
-	return r.relay(p, from, to, now)
 }
 
 func (r *Router) upload(p *packet.Packet, from hop, now time.Duration) packet.Cause {
@@ -110,7 +77,11 @@ func (r *Router) download(p *packet.Packet, now time.Duration) packet.Cause {
 	if cause != packet.Accepted {
 		return cause
 	}
-	if cause := r.checkHop(p, wan, r.behindWAN(p.Flow.LAN.Addr())); cause != packet.Accepted {
+	to := r.routes.lookup(p.Flow.LAN.Addr())
+	if to == self {
+		to = r.attachment.hostSide()
+	}
+	if cause := r.checkHop(p, wan, to); cause != packet.Accepted {
 		return cause
 	}
 	r.takeHop(p, wan, now)
@@ -157,14 +128,7 @@ func (r *Router) checkHop(p *packet.Packet, from, to hop) packet.Cause {
 // takeHop makes the changes that a hop makes to a packet.
 func (r *Router) takeHop(p *packet.Packet, from hop, now time.Duration) {
 	in, out := &r.cfg.Sides[from], &r.cfg.Sides[p.Egress]
-	// With the kernel's forwarding on either side, the whole machine counts as one hop.
-	switch {
-	case r.cfg.Splice != nil:
-	case in.Kernel && out.Kernel:
-		p.SetTTL(min(p.TTL(), 254) + 1)
-	case !in.Kernel && !out.Kernel:
-		p.SetTTL(p.TTL() - 1)
-	}
+	r.attachment.adjustTTL(p, in, out)
 	if p.HasOptions() && !out.Kernel {
 		p.RecordHop(out.Address.Addr(), r.start.Add(now))
 	}

@@ -33,38 +33,40 @@ func (r *Router) turnAround(p *packet.Packet, now time.Duration) packet.Cause {
 	return cause
 }
 
-func (r *Router) beginHairpin(p *packet.Packet, from hop, now time.Duration) packet.Cause {
-	src, dst, fromHost := p.Src(), p.Dst(), from == r.hostSide()
+func (a spliceAttachment) beginHairpin(p *packet.Packet, from hop, now time.Duration) packet.Cause {
+	r := a.r
+	src, dst, fromHost := p.Src(), p.Dst(), from == a.hostSide()
 	back := from
 	if fromHost {
 		back = 1 // any LAN's device leads to the host
 	}
 	if !p.IsError() && !r.table.Serves(p, now) {
-		return r.handOver(p, back)
+		return a.handOver(p, back)
 	}
 	if cause := r.turnAround(p, now); cause != packet.Accepted {
 		if p.IsError() && p.Src() == src {
-			return r.handOver(p, back)
+			return a.handOver(p, back)
 		}
 		return cause
 	}
 	to := r.routes.lookup(p.Dst().Addr())
 	switch {
 	case to == self:
-		return r.handOver(p, back)
+		return a.handOver(p, back)
 	case to <= wan:
 		return packet.NoRoute
 	case fromHost || p.IsError():
 		p.ClampMSS(r.cfg.Sides[to].MTU)
-		return r.handOver(p, to)
+		return a.handOver(p, to)
 	}
 	r.turning.note(turn{p.Proto(), src, p.Dst()}, publicEnds{p.Src(), dst})
 	p.SetSrc(src)
-	return r.handOver(p, from)
+	return a.handOver(p, from)
 }
 
 // finishHairpin takes a packet that the host is about to send to a LAN, or its error about one.
-func (r *Router) finishHairpin(p *packet.Packet, to hop) packet.Cause {
+func (a spliceAttachment) finishHairpin(p *packet.Packet, to hop) packet.Cause {
+	r := a.r
 	if !p.IsError() {
 		public, ok := r.turning.find(turn{p.Proto(), p.Src(), p.Dst()})
 		if !ok {
@@ -77,11 +79,12 @@ func (r *Router) finishHairpin(p *packet.Packet, to hop) packet.Cause {
 			p.RecomputeICMPChecksum()
 		}
 	}
-	return r.handOver(p, to)
+	return a.handOver(p, to)
 }
 
-func (r *Router) handOver(p *packet.Packet, lan hop) packet.Cause {
-	cause := r.checkHop(p, r.hostSide(), lan)
+func (a spliceAttachment) handOver(p *packet.Packet, lan hop) packet.Cause {
+	r := a.r
+	cause := r.checkHop(p, a.hostSide(), lan)
 	if cause == packet.Accepted {
 		r.writeUnshaped(p)
 	}

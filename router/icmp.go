@@ -87,14 +87,11 @@ func (r *Router) complain(p *packet.Packet, cause packet.Cause, from hop, src, d
 	r.originate(r.complaint, from, now)
 }
 
-// refuseSource tells an IPv6 sender on a LAN that its prefix is none of ours, as after
-// that was withdrawn (RFC 7084, L-14). Policy routing has no way back to such an address.
-func (r *Router) refuseSource(p *packet.Packet, from hop, now time.Duration) packet.Cause {
-	hasWayBack := r.cfg.Splice != nil || !r.cfg.Sides[from].Kernel
-	if from != wan && p.IsIPv6() && !p.IsFragment() && hasWayBack && r.routes.lookup(p.Src().Addr()) == wan {
-		r.complain(p, packet.Spoofed, from, p.Src(), p.Dst(), now)
+// reportForeignSource tells an IPv6 sender on a LAN that its prefix is none of ours, as after that was withdrawn (RFC 7084, L-14).
+func (r *Router) reportForeignSource(p *packet.Packet, path path, now time.Duration) {
+	if path.from != wan && path.home == wan && p.IsIPv6() && !p.IsFragment() {
+		r.complain(p, packet.Spoofed, path.from, p.Src(), p.Dst(), now)
 	}
-	return packet.Spoofed
 }
 
 // restore undoes the translation of a packet that was dropped after it.

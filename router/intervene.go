@@ -54,8 +54,8 @@ func (r *Router) reset(f packet.Flow, now time.Duration) bool {
 			}
 			if lan := r.routes.lookup(r.complaint.Dst().Addr()); lan > wan {
 				to = int(lan)
-			} else if packet.Direction(d) == packet.Download && r.cfg.Splice != nil {
-				to = int(r.hostSide())
+			} else if packet.Direction(d) == packet.Download && r.attachment.hostSide() != self {
+				to = int(r.attachment.hostSide())
 			}
 			r.impose(r.complaint, hop(to))
 		}
@@ -91,9 +91,5 @@ func (r *Router) refuse(p *packet.Packet, from hop, src, dst netip.AddrPort, now
 func (r *Router) impose(p *packet.Packet, to hop) {
 	r.stats.Created++
 	p.Egress = int(to)
-	device := r.beyondLink(p)
-	if r.cfg.Splice != nil && to > wan && p.Src().Addr() == r.cfg.NAT.Address {
-		device = min(int(to), int(r.hostSide())-1) // a hairpin's, which a LAN's device delivers, to the host too
-	}
-	r.write(p, device)
+	r.write(p, r.attachment.deviceForGenerated(p))
 }

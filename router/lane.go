@@ -82,18 +82,10 @@ func (r *Router) flush() {
 		if r.groups != nil && p.Egress != wan && p.Flow.LAN.Addr().IsMulticast() {
 			r.fanOut(p)
 		} else {
-			r.write(p, r.beyondLink(p))
+			r.write(p, r.attachment.deviceFor(p.Egress))
 		}
 		p.Release()
 	}
-}
-
-// beyondLink returns the device for a packet that has crossed the link.
-func (r *Router) beyondLink(p *packet.Packet) int {
-	if r.cfg.Splice != nil && p.Egress != wan {
-		return int(r.hostSide())
-	}
-	return p.Egress
 }
 
 func (r *Router) write(p *packet.Packet, device int) {

@@ -27,8 +27,11 @@ func (r *Router) SendLocal(side int, ip []byte) {
 	}
 }
 
-func (r *Router) takenLocally(p *packet.Packet, from hop) bool {
-	if r.local == nil || from == wan || r.cfg.Sides[from].Kernel || p.IsFragment() || r.routes.lookup(p.Src().Addr()) != from || !r.local.Take(int(from), p) {
+func (r *Router) takenLocally(p *packet.Packet, path path) bool {
+	if r.local == nil || path.from == wan || path.home != path.from || r.cfg.Sides[path.from].Kernel || p.IsFragment() {
+		return false
+	}
+	if !r.local.Take(int(path.from), p) {
 		return false
 	}
 	r.stats.Absorbed += uint64(p.Segments())

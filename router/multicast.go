@@ -40,7 +40,7 @@ func (r *Router) Groups() (groups []Group) {
 
 func (r *Router) adoptMulticast() {
 	m := r.cfg.Multicast
-	if !m.Enabled || r.cfg.Splice != nil {
+	if !m.Enabled {
 		r.groups = nil
 		return
 	}
@@ -65,9 +65,10 @@ func (r *Router) sendMembership(side int, p *packet.Packet) {
 }
 
 // acceptMulticast takes all that is sent to a group. No error is ever sent about it.
-func (r *Router) acceptMulticast(p *packet.Packet, from hop, now time.Duration) packet.Cause {
+func (r *Router) acceptMulticast(p *packet.Packet, path path, now time.Duration) packet.Cause {
 	src, group := p.Src().Addr(), p.Dst().Addr()
-	home := r.routes.lookup(src)
+	from := path.from
+	home := path.home
 	switch isMessage := membership.IsMessage(p); {
 	case isMessage && from != wan && home != from && !src.IsUnspecified() && !src.IsLinkLocalUnicast():
 		return packet.Spoofed
@@ -138,17 +139,4 @@ func (r *Router) fanOut(p *packet.Packet) {
 	} else {
 		r.stats.Created += uint64((copies - 1) * p.Segments())
 	}
-}
-
-// spliceMulticast reports false for a packet that goes on as any upload does.
-func (r *Router) spliceMulticast(p *packet.Packet, from hop, now time.Duration) (cause packet.Cause, done bool) {
-	switch {
-	case !r.cfg.Splice.Bridged && (!membership.Routable(p.Dst().Addr()) || membership.IsMessage(p)): // the kernel greets its new devices
-		return packet.NoRoute, true
-	case from != wan:
-		return packet.Accepted, false
-	case p.IsFragment() && !r.reassemblers[from].Add(p, now):
-		return packet.Accepted, true
-	}
-	return r.downloadGroup(p, r.hostSide(), now), true
 }

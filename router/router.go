@@ -105,6 +105,7 @@ const wan = 0
 type Router struct {
 	cfg        Config
 	devices    []Device
+	attachment attachment
 	routes     routeTable
 	table      *nat.Table
 	classifier *classify.Classifier
@@ -192,6 +193,9 @@ func prepare(cfg Config) prepared {
 	if len(cfg.Sides) < 2 || len(cfg.Sides) == 2 && cfg.NAT.Address.IsValid() { // no host, or no LAN to translate
 		cfg.Splice = nil
 	}
+	if cfg.Splice != nil {
+		cfg.Multicast.Enabled = false // the host's routes say where a group goes
+	}
 	return prepared{cfg, cfg.routeTable(), classify.New(cfg.Rules), ruleLimitersOf(cfg.Rules), len(cfg.Ceilings) > 0 || slices.ContainsFunc(cfg.Rules, func(r classify.Rule) bool { return r.HasEffect() })}
 }
 
@@ -200,6 +204,7 @@ func (r *Router) adopt(cfg prepared, now time.Duration) {
 		r.dice = rand.New(rand.NewPCG(seed, 1)) // a rule's loss repeats as the link's does
 	}
 	r.cfg, r.routes, r.classifier, r.hasEffects = cfg.Config, cfg.routes, cfg.classifier, cfg.hasEffects
+	r.attachment = r.attachmentFor(&r.cfg)
 	for d := range r.lanes {
 		r.lanes[d].down, r.lanes[d].rest = cfg.Down[d], restOf(&cfg.Pipelines[d])
 	}

@@ -16,6 +16,8 @@ const (
 	unreachable hop = -3 // beyond a WAN that has no address of that version
 )
 
+func (h hop) isLAN() bool { return h > wan }
+
 // unroutable is what may be neither source nor destination: the networks of
 // RFC 1812, section 5.3.7, and RFC 4291, with multicast and link-local addresses.
 var unroutable = []string{"0.0.0.0/8", "127.0.0.0/8", "169.254.0.0/16", "224.0.0.0/3", "::/96", "fe80::/9", "ff00::/8"}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"qrouter/packet"
+	"qrouter/router/internal/membership"
 )
 
 // Splice puts the router between a host and its WAN cable. The host routes as
@@ -25,58 +26,103 @@ type Splice struct {
 	Bridged bool
 }
 
-func (r *Router) hostSide() hop { return hop(len(r.cfg.Sides) - 1) }
+// spliceAttachment is the attachment of a router with a Splice.
+type spliceAttachment struct{ r *Router }
 
-func (r *Router) acceptSpliced(p *packet.Packet, from hop, now time.Duration) packet.Cause {
-	src, dst := p.Src(), p.Dst()
-	home, to := r.routes.lookup(src.Addr()), r.routes.lookup(dst.Addr())
-	if to == nowhere && dst.Addr().IsMulticast() {
-		if cause, done := r.spliceMulticast(p, from, now); done {
-			return cause
+func (a spliceAttachment) filter(p *packet.Packet, path path, now time.Duration) (cause packet.Cause, done bool) {
+	r := a.r
+	if path.to == nowhere && p.Dst().Addr().IsMulticast() {
+		cause, done = a.filterMulticast(p, path.from, now)
+		if done {
+			return cause, true
 		}
-		to = wan
 	}
-	switch {
-	case from == wan && (home == self || home > wan || home == nowhere && to > wan):
-		return packet.Spoofed
-	case from == wan && to > wan && r.table.Translates(p):
-		return packet.Unsolicited
-	case from != wan && from != r.hostSide() && home != from && home != self && (home <= wan || to <= wan): // a hairpin may cross LANs
-		return r.refuseSource(p, from, now)
-	case p.IsFragment():
-		if !r.reassemblers[from].Add(p, now) {
-			return packet.Accepted
+	if path.from == wan {
+		switch {
+		case path.home == self, path.home.isLAN(), path.home == nowhere && path.to.isLAN():
+			return packet.Spoofed, true
+		case path.to.isLAN() && r.table.Translates(p):
+			return packet.Unsolicited, true
 		}
-		src, dst = p.Src(), p.Dst()
+		return packet.Accepted, false
 	}
-
-	var cause packet.Cause
-	switch {
-	case from == wan:
-		cause = r.downloadSpliced(p, to, now)
-	case dst.Addr() == r.cfg.NAT.Address:
-		cause = r.beginHairpin(p, from, now)
-	case to > wan && from != r.hostSide():
-		cause = r.finishHairpin(p, to)
-	case home > wan && to == wan:
-		cause = r.upload(p, from, now)
-	case home > wan:
-		cause = packet.NoRoute
-	default:
-		cause = r.uploadFromHost(p, now)
+	ownSource := path.from == a.hostSide() || path.home == path.from || path.home == self
+	hairpinAcrossLANs := path.home.isLAN() && path.to.isLAN()
+	if !ownSource && !hairpinAcrossLANs {
+		r.reportForeignSource(p, path, now)
+		return packet.Spoofed, true
 	}
-	if cause != packet.Accepted && (from == wan || home == from || cause >= packet.NumCauses) {
-		r.complain(p, cause, from, src, dst, now)
-	}
-	return cause
+	return packet.Accepted, false
 }
 
-func (r *Router) downloadSpliced(p *packet.Packet, to hop, now time.Duration) packet.Cause {
-	if to > wan {
+// filterMulticast is not done with a packet from inside, which goes on as any upload does.
+func (a spliceAttachment) filterMulticast(p *packet.Packet, from hop, now time.Duration) (cause packet.Cause, done bool) {
+	r := a.r
+	linkLocal := !membership.Routable(p.Dst().Addr()) || membership.IsMessage(p)
+	switch {
+	case linkLocal && !r.cfg.Splice.Bridged: // the kernel sends these on each new device
+		return packet.NoRoute, true
+	case from != wan:
+		return packet.Accepted, false
+	case p.IsFragment() && !r.reassemblers[from].Add(p, now):
+		return packet.Accepted, true
+	}
+	return r.downloadGroup(p, a.hostSide(), now), true
+}
+
+func (a spliceAttachment) forward(p *packet.Packet, path path, now time.Duration) packet.Cause {
+	if path.from == wan {
+		return a.download(p, path.to, now)
+	}
+	dst := p.Dst().Addr()
+	switch {
+	case dst == a.r.cfg.NAT.Address:
+		return a.beginHairpin(p, path.from, now)
+	case path.to.isLAN() && path.from != a.hostSide():
+		return a.finishHairpin(p, path.to)
+	case !path.home.isLAN():
+		return a.uploadFromHost(p, now)
+	case path.to == wan, path.to == nowhere && dst.IsMulticast():
+		return a.r.upload(p, path.from, now)
+	}
+	return packet.NoRoute
+}
+
+// A packet from the host's own stack, or on a hairpin's second pass, is answered only if a rule or the operator refused it.
+func (spliceAttachment) reportsDrop(path path, cause packet.Cause) bool {
+	return path.from == wan || path.home == path.from || cause >= packet.NumCauses
+}
+
+// The host is the hop, and decrements the TTL itself.
+func (spliceAttachment) adjustTTL(*packet.Packet, *Side, *Side) {}
+
+func (a spliceAttachment) hostSide() hop { return hop(len(a.r.cfg.Sides) - 1) }
+
+// Every download goes to the host, which routes it.
+func (a spliceAttachment) deviceFor(side int) int {
+	if side == wan {
+		return wan
+	}
+	return int(a.hostSide())
+}
+
+// A packet with the public source belongs to a hairpin. A LAN's device delivers those, to the host too.
+func (a spliceAttachment) deviceForGenerated(p *packet.Packet) int {
+	if p.Egress != wan && p.Src().Addr() == a.r.cfg.NAT.Address {
+		return min(p.Egress, int(a.hostSide())-1)
+	}
+	return a.deviceFor(p.Egress)
+}
+
+// download gives a packet to a LAN host's flow if it matches one, and else to the host.
+func (a spliceAttachment) download(p *packet.Packet, to hop, now time.Duration) packet.Cause {
+	r := a.r
+	if to.isLAN() {
 		return r.download(p, now)
 	}
 	if r.table.Translates(p) {
-		if cause := r.download(p, now); cause != packet.Unsolicited && cause != packet.Unsupported && cause != packet.Malformed {
+		cause := r.download(p, now)
+		if cause != packet.Unsolicited && cause != packet.Unsupported && cause != packet.Malformed {
 			return cause
 		}
 	}
@@ -84,43 +130,38 @@ func (r *Router) downloadSpliced(p *packet.Packet, to hop, now time.Duration) pa
 	if p.IsIPv6() {
 		forwards = r.cfg.Splice.Forwards6
 	}
-	entry, cause := r.table.ToHost(p, to != self && to != nowhere && !forwards, now)
-	if cause == packet.Accepted {
-		cause = r.checkHop(p, wan, r.hostSide())
-	}
-	if cause == packet.Accepted {
-		cause = r.offer(p, entry, packet.Download, r.downloadClaim(p, entry), now)
-	}
-	return cause
-}
-
-func (r *Router) uploadFromHost(p *packet.Packet, now time.Duration) packet.Cause {
-	if cause := r.checkHop(p, r.hostSide(), wan); cause != packet.Accepted {
+	repliesOnly := to != self && to != nowhere && !forwards
+	entry, cause := r.table.ToHost(p, repliesOnly, now)
+	if cause != packet.Accepted {
 		return cause
 	}
-	entry, cause := r.table.FromHost(p, r.table.Translates(p) && r.showsLAN(p), now)
-	if cause == packet.Accepted {
-		cause = r.offer(p, entry, packet.Upload, p.DSCP(), now)
+	if cause := r.checkHop(p, wan, a.hostSide()); cause != packet.Accepted {
+		return cause
 	}
-	return cause
+	return r.offer(p, entry, packet.Download, r.downloadClaim(p, entry), now)
 }
 
-// showsLAN reports whether the host's packet is from its address on a LAN, or is an error about a packet to a LAN.
-func (r *Router) showsLAN(p *packet.Packet) bool {
-	if p.IsError() && p.Quote(&r.quote) == packet.Accepted && r.routes.lookup(r.quote.Dst().Addr()) > wan {
+func (a spliceAttachment) uploadFromHost(p *packet.Packet, now time.Duration) packet.Cause {
+	r := a.r
+	if cause := r.checkHop(p, a.hostSide(), wan); cause != packet.Accepted {
+		return cause
+	}
+	private := r.table.Translates(p) && a.revealsLAN(p)
+	entry, cause := r.table.FromHost(p, private, now)
+	if cause != packet.Accepted {
+		return cause
+	}
+	return r.offer(p, entry, packet.Upload, p.DSCP(), now)
+}
+
+// revealsLAN reports whether the host's packet is from its address on a LAN, or is an error about a packet to a LAN.
+func (a spliceAttachment) revealsLAN(p *packet.Packet) bool {
+	r := a.r
+	if p.IsError() && p.Quote(&r.quote) == packet.Accepted && r.routes.lookup(r.quote.Dst().Addr()).isLAN() {
 		return true
 	}
 	src := p.Src().Addr()
 	return src != r.cfg.NAT.Address && slices.ContainsFunc(r.cfg.Sides[1:], func(lan Side) bool {
 		return slices.ContainsFunc(lan.Routes, func(network netip.Prefix) bool { return network.Contains(src) })
 	})
-}
-
-// behindWAN returns the side of a download's destination.
-func (r *Router) behindWAN(addr netip.Addr) hop {
-	to := r.routes.lookup(addr)
-	if to == self && r.cfg.Splice != nil {
-		return r.hostSide()
-	}
-	return to
 }
