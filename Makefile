@@ -5,6 +5,8 @@ BUILD := go build -ldflags '-s -w -X main.version=$(VERSION)'
 # Every build of the command is guided by it.
 PROFILE := cmd/qrouter/default.pgo
 SOAK_MINUTES ?= 30
+# The end-to-end tests mostly wait, so two cores have room for more than two.
+E2E_PARALLEL ?= 4
 ARCHES ?= amd64 arm64 armv7
 # Lists the packages that have tests.
 TESTED := go list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./...
@@ -31,7 +33,7 @@ build:
 test: tools
 	CGO_ENABLED=1 go test -vet=off -race $$($(TESTED) | grep -v /e2e)
 	cd examples && go test -vet=off -count=1 ./...
-	go test -vet=off -count=1 -timeout 15m ./e2e
+	go test -vet=off -count=1 -timeout 20m -parallel $(E2E_PARALLEL) ./e2e
 
 # Needs no root and installs nothing. It leaves out e2e, lab and examples, which need namespaces and /dev/net/tun.
 test-short:

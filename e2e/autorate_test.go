@@ -6,7 +6,6 @@ import (
 
 	"qrouter/e2e/rig"
 	"qrouter/internal/control"
-	"qrouter/packet"
 	"qrouter/qdisc"
 )
 
@@ -37,11 +36,10 @@ func TestTheRateFollowsTheLineAndHoldsWithoutReflectors(t *testing.T) {
 			return done
 		})
 	}
-	download := func(s control.Status) control.Class { return s.Download.Classes[packet.BestEffort] }
-	wantHeld("200 ms of queue in the modem", func(modem control.Status) bool { return download(modem).QueuedBytes > 50_000 })
+	wantHeld("200 ms of queue in the modem", func(modem control.Status) bool { return bestEffort(modem.Download).QueuedBytes > 50_000 })
 	before := v.Modem.Status()
 	wantHeld("25 more probes and 500 kB more traffic", func(modem control.Status) bool {
-		return modem.Drops["rule_drop"] >= before.Drops["rule_drop"]+25 && download(modem).SentBytes >= download(before).SentBytes+500_000
+		return modem.Drops["rule_drop"] >= before.Drops["rule_drop"]+25 && bestEffort(modem.Download).SentBytes >= bestEffort(before.Download).SentBytes+500_000
 	})
 	wantBalance(t, v.Router.Status())
 }

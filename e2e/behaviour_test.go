@@ -16,6 +16,7 @@ import (
 )
 
 func TestCoturnReportsEachKindOfNAT(t *testing.T) {
+	t.Parallel()
 	kinds := map[string]string{
 		"endpoint-independent":       "Endpoint Independent",
 		"address-dependent":          "Address Dependent",
@@ -43,6 +44,7 @@ func TestCoturnReportsEachKindOfNAT(t *testing.T) {
 }
 
 func TestPortForwardsAndHairpinning(t *testing.T) {
+	t.Parallel()
 	second := rig.NewHost(t)
 	l := rig.NewLab(t, rig.SecondLAN(second)+`
 		[[forward]]
@@ -98,6 +100,7 @@ func TestPortForwardsAndHairpinning(t *testing.T) {
 	}
 }
 
+// Not parallel: the server's SYN must be sent while the client's is still queued.
 func TestTCPOpensSimultaneouslyClosesByHalvesAndReusesItsPorts(t *testing.T) {
 	l := rig.NewLab(t, "[upload]\nrate = '100kbit'\nclass.be.queue = 'fifo'")
 	// Ballast keeps the client's SYN in the queue until the server has sent its own.
@@ -134,6 +137,7 @@ func TestTCPOpensSimultaneouslyClosesByHalvesAndReusesItsPorts(t *testing.T) {
 }
 
 func TestAnOutOfWindowResetEndsNothing(t *testing.T) {
+	t.Parallel()
 	l := rig.NewLab(t, "[nat]\ntcp_closing_timeout = '1ms'")
 	accepted, wire := make(chan net.Conn), l.Client.Sniff("lan0")
 	address := l.Server.Serve(rig.ServerIP+":5000", func(conn net.Conn) {
@@ -153,6 +157,7 @@ func TestAnOutOfWindowResetEndsNothing(t *testing.T) {
 }
 
 func TestAtItsLimitAHostIsToldAndOthersGoOn(t *testing.T) {
+	t.Parallel()
 	second := rig.NewHost(t)
 	l := rig.NewLab(t, rig.SecondLAN(second)+"[nat]\nmax_host_flows = 3")
 	address := l.Server.Serve(rig.ServerIP+":0", rig.Echo)

@@ -13,6 +13,7 @@ import (
 )
 
 func TestTheExampleRunsAsItIs(t *testing.T) {
+	t.Parallel()
 	l := &rig.Lab{Client: rig.NewNamedHost(t, "client"), Server: rig.NewNamedHost(t, "server")}
 	for _, signal := range []os.Signal{syscall.SIGINT, syscall.SIGTERM} {
 		l.Router = rig.StartRouter(t, "../config.toml.example")
@@ -39,6 +40,7 @@ func wantNoDevice(h *rig.Host) {
 }
 
 func TestAFailedStartSaysWhatToDoAndLeavesNothing(t *testing.T) {
+	t.Parallel()
 	client, server := rig.NewHost(t), rig.NewHost(t)
 	good := rig.LabConfig(client, server, "")
 	server.Run("ip tuntap add taken mode tap")
@@ -65,6 +67,7 @@ func TestAFailedStartSaysWhatToDoAndLeavesNothing(t *testing.T) {
 }
 
 func TestADeletedDeviceEndsTheRouterWithAReason(t *testing.T) {
+	t.Parallel()
 	l := rig.NewLab(t, "")
 	l.Client.Run("ip link delete lan0")
 	if l.Router.Wait() != 1 {
@@ -75,6 +78,7 @@ func TestADeletedDeviceEndsTheRouterWithAReason(t *testing.T) {
 }
 
 func TestCheckNeedsNoPrivileges(t *testing.T) {
+	t.Parallel()
 	check := func(args ...string) *rig.Process {
 		return rig.Start(t, append([]string{"setpriv", "--bounding-set", "-all", rig.Binary, "check", "-c"}, args...)...)
 	}

@@ -88,6 +88,7 @@ func (b *browser) awaitChange(selector string) {
 }
 
 func TestTheDashboardFollowsTrafficAndNoticesALoss(t *testing.T) {
+	t.Parallel()
 	const name = "<b>lan"
 	l, viewer := &rig.Lab{Client: rig.NewHost(t), Server: rig.NewHost(t)}, rig.NewHost(t)
 	config := rig.WriteConfig(t, strings.Replace(rig.LabConfig(l.Client, l.Server, rig.BothWays("10mbit")+"[control]\nhttp = '127.0.0.1:9810'"), "lan0", name, 1))
@@ -120,6 +121,7 @@ func TestTheDashboardFollowsTrafficAndNoticesALoss(t *testing.T) {
 	rig.Eventually(t, "the notice", func() bool { return page.evaluate("document.querySelector('#lost').hidden") == "false" })
 }
 
+// Not parallel: the demo runs in real time.
 func TestTheDemoCanBeWatchedWithoutRoot(t *testing.T) {
 	viewer := rig.NewHost(t)
 	demo := rig.StartPrepared(t, rig.WithOpenTUN, fmt.Sprintf("ip netns exec %s %s %s demo --http 127.0.0.1:9810", viewer.Name, rig.AsNobody, rig.Binary))

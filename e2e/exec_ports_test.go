@@ -41,6 +41,7 @@ func wantDatagramsBothWays(client, server rig.UDPSocket, address string) time.Du
 }
 
 func TestPublishAndLocalhostCrossTheLink(t *testing.T) {
+	t.Parallel()
 	forBothUsers(t, func(t *testing.T, s *rig.Site) {
 		command, _ := inside(s, "--delay 20ms --publish 8080:80 -p 0.0.0.0:8081:80 -p [::1]:8082:80 -p 8083:81 -p 5300:53/udp --localhost 5432,5433")
 		command.Serve(":80", rig.Echo)
@@ -79,6 +80,7 @@ func TestPublishAndLocalhostCrossTheLink(t *testing.T) {
 }
 
 func TestExecsUDPFollowsTheKindOfNAT(t *testing.T) {
+	t.Parallel()
 	s := rig.NewSite(t, false)
 	command, p := inside(s, "")
 	set := func(words string) { s.Machine.Run("%s set %d %s", rig.Binary, p.Cmd.Process.Pid, words) }
@@ -111,6 +113,7 @@ func TestExecsUDPFollowsTheKindOfNAT(t *testing.T) {
 }
 
 func TestAResetInExecReachesTheRealServer(t *testing.T) {
+	t.Parallel()
 	s := rig.NewSite(t, false)
 	command, _ := inside(s, "--name app")
 	client, server := steerable{client: command, server: s.Server}.connect(t, rig.FarIP+":80")
@@ -121,6 +124,7 @@ func TestAResetInExecReachesTheRealServer(t *testing.T) {
 }
 
 func TestCaptureFindsAnExecFromInsideAndOutside(t *testing.T) {
+	t.Parallel()
 	s := rig.NewSite(t, true)
 	command, p := inside(s, "")
 	command.Start("ping -i 0.05 -w 60 %s", rig.FarIP)
@@ -133,6 +137,7 @@ func TestCaptureFindsAnExecFromInsideAndOutside(t *testing.T) {
 }
 
 func TestExecWarnsOfWhatItLeavesOut(t *testing.T) {
+	t.Parallel()
 	s := rig.NewSite(t, false)
 	file := rig.WriteConfig(t, rig.HomeSides+"mtu = 1400\n"+webForward+"[state]\nfile = 'x'\n")
 	p := s.Exec("-c %s true", file)
@@ -143,6 +148,7 @@ func TestExecWarnsOfWhatItLeavesOut(t *testing.T) {
 	}
 }
 
+// Not parallel: it looks at the processes of all tests.
 func TestTheCommandKeepsItsResolverWhenTheHostReplacesTheFile(t *testing.T) {
 	for user, become := range map[string]string{"root": "", "nobody": rig.AsNobody} {
 		t.Run(user, func(t *testing.T) {

@@ -55,6 +55,7 @@ func TestExecCarriesTCPUDPPingAndDNS(t *testing.T) {
 }
 
 func TestExecIsTransparentToTheCommand(t *testing.T) {
+	t.Parallel()
 	forBothUsers(t, func(t *testing.T, s *rig.Site) {
 		p := s.Exec(`sh -c 'cat; cat <&3; id -u; grep CapAmb /proc/self/status; env | grep QROUTER_EXEC; echo err >&2; exit 7' <<A 3<<B` + "\nin\nA\nthree\nB")
 		uid := map[bool]string{false: "0", true: "65534"}[strings.Contains(s.Prefix, rig.AsNobody)]
@@ -76,6 +77,7 @@ func TestExecIsTransparentToTheCommand(t *testing.T) {
 }
 
 func TestExecPassesRefusalsOnAndKeepsTheLoopbackClosed(t *testing.T) {
+	t.Parallel()
 	s := rig.NewSite(t, false)
 	s.Machine.ServeHTTP("127.0.0.1:80", "private")
 	const couldNotConnect = 7
@@ -91,6 +93,7 @@ func TestExecPassesRefusalsOnAndKeepsTheLoopbackClosed(t *testing.T) {
 }
 
 func TestExecDeliversWhatTheCommandSentLast(t *testing.T) {
+	t.Parallel()
 	s := rig.NewSite(t, false)
 	received, socket := make(chan int64, 1), s.Server.UDP(rig.FarIP+":9")
 	s.Server.Serve(rig.FarIP+":9", func(conn net.Conn) {

@@ -95,6 +95,7 @@ func TestTheDefaultConfigProtectsEFAndAF4FromSixUDPStreams(t *testing.T) {
 	}
 }
 
+// Not parallel: the shedding of layers depends on time.
 func TestRTCPReportsShedALayerOfRealRTP(t *testing.T) {
 	settings := rig.BothWays("10mbit") + "[class.af4]\nqueue = 'layered'\n"
 	for layer := range 2 {

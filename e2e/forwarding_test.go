@@ -38,6 +38,7 @@ func traceroute(h *rig.Host, options string) (output string) {
 	return output
 }
 
+// Not parallel: traceroute misses replies on a busy machine.
 func TestTracerouteAndTracepathShowEveryHop(t *testing.T) {
 	l := rig.NewLab(t, "mtu = 1400\n[[forward]]\nproto = 'tcp'\nport = 80\nto = '10.0.0.2'")
 	l.AddFarHost(1300)
@@ -56,6 +57,7 @@ func TestTracerouteAndTracepathShowEveryHop(t *testing.T) {
 }
 
 func TestAClosedPortIsReportedBothWays(t *testing.T) {
+	t.Parallel()
 	l := rig.NewLab(t, "[[forward]]\nproto = 'udp'\nport = 53\nto = '10.0.0.2'")
 	for h, address := range map[*rig.Host]string{l.Client: rig.ServerIP + ":53", l.Server: rig.PublicIP + ":53"} {
 		socket := h.UDP("0.0.0.0:0")
@@ -68,6 +70,7 @@ func TestAClosedPortIsReportedBothWays(t *testing.T) {
 }
 
 func TestSidesOfDifferentMTU(t *testing.T) {
+	t.Parallel()
 	for _, clamp := range []bool{true, false} {
 		l := rig.NewLab(t, fmt.Sprint("mtu = 1280\n[forwarding]\nclamp_mss = ", clamp))
 		l.Server.Run("ip link set wan0 mtu 1500") // the server does not know of the narrow link
@@ -86,6 +89,7 @@ func TestSidesOfDifferentMTU(t *testing.T) {
 }
 
 func TestFragmentedDatagramsCross(t *testing.T) {
+	t.Parallel()
 	l := rig.NewLab(t, "mtu = 1400\n"+rig.BothWays("100mbit")+"[[rule]]\nport = 5060\ndscp = 'EF'")
 	for _, address := range []string{rig.ServerIP, "10.0.0.1", "fd00::1"} {
 		l.Client.Run("ping -c 1 -s 60000 %s", address)
@@ -115,6 +119,7 @@ func TestFragmentedDatagramsCross(t *testing.T) {
 }
 
 func TestAZeroChecksumAndIPOptionsSurvive(t *testing.T) {
+	t.Parallel()
 	l := rig.NewLab(t, "")
 	wire, client, server := l.Server.Sniff("wan0"), l.Client.UDP(rig.ClientIP+":4000"), l.Server.UDP(rig.ServerIP+":9")
 	options := []byte{1, 0x9e, 3, 42}
@@ -132,6 +137,7 @@ func TestAZeroChecksumAndIPOptionsSurvive(t *testing.T) {
 	rig.WantContains(t, recorded, "RR: 10.0.0.2 198.51.100.1 198.51.100.2 198.51.100.2 10.0.0.1 10.0.0.2")
 }
 
+// Not parallel: a router that is kept waiting lets the device's queue overflow.
 func TestOtherProtocolsAndGarbageAreCounted(t *testing.T) {
 	l := rig.NewLab(t, "")
 	rng := rand.New(rand.NewPCG(1, 1))

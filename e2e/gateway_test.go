@@ -17,7 +17,6 @@ import (
 const webForward = "[[forward]]\nproto = 'tcp'\nport = 8080\nto = '192.168.1.2:80'\n"
 
 func TestAGatewayNeedsTwoInterfacesAndTwoRates(t *testing.T) {
-	t.Parallel()
 	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
 		h := mode.NewHome(t, rig.BothWays("20mbit")+webForward)
 		before := h.Setup()

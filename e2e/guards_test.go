@@ -120,6 +120,7 @@ func TestWhatSomeoneRemovesComesBack(t *testing.T) {
 }
 
 func TestOtherProgramsFiltersKeepWorking(t *testing.T) {
+	t.Parallel()
 	for name, test := range map[string]struct{ qdisc, parent string }{"egress": {"clsact", "egress"}, "ingress": {"clsact", "ingress"}, "an ingress qdisc": {"ingress", "ingress"}} {
 		t.Run(name, func(t *testing.T) {
 			h := rig.Wire.NewHome(t, "")
@@ -139,6 +140,7 @@ func TestOtherProgramsFiltersKeepWorking(t *testing.T) {
 			h.Start()
 			h.Client.Run("ping -c 5 -i 0.01 %s", rig.ServerIP)
 			h.WantSeenAs(rig.ServerIP, rig.PublicIP)
+			rig.Eventually(t, "the copies", func() bool { return len(copies.Seen()) >= 5 })
 			if n := len(copies.Seen()); n != 5 {
 				t.Errorf("the filter saw %d of 5 pings", n)
 			}

@@ -20,6 +20,7 @@ func TestTheLinkDelaysAndARuleAddsToThat(t *testing.T) {
 }
 
 func TestATransferSurvivesABadLink(t *testing.T) {
+	t.Parallel()
 	l := rig.NewLab(t, `[link]
 		rate = "100mbit"
 		delay = "1ms"

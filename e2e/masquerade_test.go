@@ -242,6 +242,7 @@ func TestTheFirewallJudgesWhatItWouldOnAnyRouter(t *testing.T) {
 	})
 }
 
+// Not parallel: it keeps the processors busy.
 func TestOneHostMakes20000ConnectionsInARow(t *testing.T) {
 	h := rig.Wire.NewHome(t, "")
 	h.Router = rig.AwaitRouter(h.Gateway.Start("prlimit --nofile=4096 %s run -c %s", rig.Binary, h.Config), h.Config)

@@ -178,6 +178,7 @@ func TestTheWireShapesTheHostsGroupsButNotTheLinks(t *testing.T) {
 }
 
 func TestTheWireShapesWhatSmcrouteForwards(t *testing.T) {
+	t.Parallel()
 	if _, err := os.Stat("/proc/net/ip6_mr_vif"); err != nil {
 		t.Skip("this kernel routes no multicast; `make test-guest` has one that does")
 	}

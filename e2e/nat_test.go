@@ -11,6 +11,7 @@ import (
 )
 
 func TestTheServerSeesOnlyTheWANAddress(t *testing.T) {
+	t.Parallel()
 	l := rig.NewLab(t, rig.BothWays("50mbit"))
 	wire := l.Server.Sniff("wan0")
 	for _, options := range []string{"-t 1", "-t 1 -R", "-t 1 -u"} {
@@ -30,6 +31,7 @@ func TestTheServerSeesOnlyTheWANAddress(t *testing.T) {
 }
 
 func TestTwoHostsUseOneSourcePort(t *testing.T) {
+	t.Parallel()
 	second := rig.NewHost(t)
 	l := rig.NewLab(t, rig.SecondLAN(second))
 	for _, options := range []string{"--cport 40000 -t 1 -b 10M", "--cport 40000 -t 1 -u -R"} {
@@ -47,6 +49,7 @@ func TestTwoHostsUseOneSourcePort(t *testing.T) {
 	rig.WantContains(t, second.Run("ping -c 1 %s", rig.ClientIP), "from "+rig.ClientIP, "ttl=63")
 }
 
+// Not parallel: it keeps the processors busy.
 func TestALargeTransferKeepsItsHash(t *testing.T) {
 	for name, settings := range map[string]string{
 		"unshaped":         "",
@@ -63,6 +66,7 @@ func TestALargeTransferKeepsItsHash(t *testing.T) {
 }
 
 func TestUnsolicitedAndSpoofedPacketsAreDroppedAndCounted(t *testing.T) {
+	t.Parallel()
 	l := rig.NewLab(t, "")
 	lan, wan := l.Client.Sniff("lan0"), l.Server.Sniff("wan0")
 	l.Client.Inject("lan0", testpacket.Spec{Src: "172.16.0.2:1", Dst: rig.ServerIP + ":9"}.Raw())
@@ -77,6 +81,7 @@ func TestUnsolicitedAndSpoofedPacketsAreDroppedAndCounted(t *testing.T) {
 }
 
 func TestRoutersCanBeChained(t *testing.T) {
+	t.Parallel()
 	client, middle, server := rig.NewHost(t), rig.NewHost(t), rig.NewHost(t)
 	middle.Sysctl("net.ipv4.ip_forward", "1")
 	rig.StartRouter(t, rig.WriteConfig(t, fmt.Sprintf(`

@@ -15,17 +15,6 @@ import (
 	"qrouter/internal/control"
 )
 
-func wantBalance(t testing.TB, s control.Status) {
-	t.Helper()
-	ended := s.SentPackets + s.AbsorbedPackets + s.HeldPackets + rig.SumOf(s.Drops)
-	for _, class := range append(s.Upload.Classes, s.Download.Classes...) {
-		ended += rig.SumOf(class.Drops) + class.QueuedPackets + class.InFlightPackets - class.DuplicatedPackets
-	}
-	if ended != s.ReceivedPackets+s.CreatedPackets {
-		t.Fatalf("%d packets are accounted for in %+v", ended, s)
-	}
-}
-
 func TestTheCountersAgreeWithIperf(t *testing.T) {
 	l := rig.NewLab(t, "[upload]\nrate = '5mbit'\nloss = '2%'\nseed = 1\n[[rule]]\nproto = 'udp'\ndscp = 'AF21'")
 	l.Server.Run("nft add table ip t; add chain ip t c { type filter hook input priority 0; }; add rule ip t c meta l4proto udp counter")
@@ -61,6 +50,7 @@ func TestTheCountersAgreeWithIperf(t *testing.T) {
 }
 
 func TestCommandsFindTheirOwnRouterOrSayThatNoneRuns(t *testing.T) {
+	t.Parallel()
 	socket := filepath.Join(t.TempDir(), strings.Repeat("long", 20), "qrouter.sock")
 	rig.Must(t, os.Mkdir(filepath.Dir(socket), 0o755))
 	labs := []*rig.Lab{rig.NewLab(t, rig.BothWays("1mbit")), rig.NewLab(t, rig.BothWays("2mbit")), rig.NewLab(t, rig.BothWays("3mbit")+fmt.Sprintf("[control]\nsocket = %q", socket))}
@@ -81,6 +71,7 @@ func TestCommandsFindTheirOwnRouterOrSayThatNoneRuns(t *testing.T) {
 }
 
 func TestFlowsAreListedAndFiltered(t *testing.T) {
+	t.Parallel()
 	l := rig.NewLab(t, "[[rule]]\nport = 7\ndscp = 'AF31'")
 	rig.WantEcho(t, l.Client.Dial(4000, l.Server.Serve(rig.ServerIP+":7", rig.Echo)), 5000)
 	l.Client.Run("ping -c 1 %s", rig.ServerIP6)
@@ -98,6 +89,7 @@ func TestFlowsAreListedAndFiltered(t *testing.T) {
 	rig.WantContains(t, l.Router.Ask("flows", "--class", "gold").Failure(), `--class: "gold" is none of`)
 }
 
+// Not parallel: it keeps the processors busy.
 func TestReadersThatStopReadingHoldNothingUp(t *testing.T) {
 	const flows = 50_000
 	l := rig.NewLabWithFlows(t, flows, "")
@@ -113,6 +105,7 @@ func TestReadersThatStopReadingHoldNothingUp(t *testing.T) {
 }
 
 func TestTsharkReadsACapture(t *testing.T) {
+	t.Parallel()
 	l := rig.NewLab(t, "[[rule]]\nport = 9\ndscp = 'EF'\n[download]\nloss = '100%'")
 	path := filepath.Join(t.TempDir(), "capture.pcapng")
 	toFile, toOutput := l.Router.Ask("capture", "-w", path), l.Router.Ask("capture", "--dropped", "--count", "1")
@@ -142,6 +135,7 @@ func TestTsharkReadsACapture(t *testing.T) {
 
 // request returns the whole HTTP response.
 func TestHTTPShowsMetricsToTheLANAlone(t *testing.T) {
+	t.Parallel()
 	const address = rig.GatewayIP + ":9810"
 	h := rig.StartHome(t, rig.BothWays("10mbit")+"[control]\nhttp = '"+address+"'\nhttp_hosts = 'router.home.arpa'")
 	h.Client.Run("ping -c 3 -i 0.01 -Q 0xb8 %s", rig.ServerIP)

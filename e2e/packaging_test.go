@@ -15,6 +15,7 @@ import (
 
 // Building the other architectures takes minutes; `make dist` does the same for each.
 func TestInstalledBinariesRunTheDemoOutsideTheCheckout(t *testing.T) {
+	t.Parallel()
 	if _, err := os.Stat("../.git"); err != nil {
 		t.Skip("this is no git checkout, so it cannot be cloned")
 	}
@@ -58,6 +59,7 @@ func TestInstalledBinariesRunTheDemoOutsideTheCheckout(t *testing.T) {
 
 // This is how the systemd unit runs it, and without CAP_BPF how the released one did.
 func TestAGatewayNeedsOnlyItsCapabilitiesAndKeepsSystemdInformed(t *testing.T) {
+	t.Parallel()
 	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
 		h := mode.NewHome(t, "")
 		before, notify := h.Setup(), "/run/notify-"+string(mode)

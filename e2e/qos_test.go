@@ -20,6 +20,7 @@ func tos(head []byte) uint8 {
 func dscp(head []byte) uint8 { return tos(head) >> 2 }
 
 func TestDSCPsAreSeenOnTheFarSide(t *testing.T) {
+	t.Parallel()
 	l := rig.NewLab(t, rig.BothWays("20mbit")+"[[rule]]\nproto = 'udp'\nlan_port = 5060\ndscp = 'EF'")
 	lan, wan := l.Client.Sniff("lan0"), l.Server.Sniff("wan0")
 	l.Iperf("-u -t 1 --cport 5060").Goodput()

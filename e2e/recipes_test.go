@@ -21,6 +21,7 @@ func tellSenders(socket rig.UDPSocket) {
 	}()
 }
 
+// Not parallel: the recipes measure times, and their commands search all running routers.
 func TestEachRecipePrintsWhatItSays(t *testing.T) {
 	manual, err := os.ReadFile("../docs/how-to/fault-injection.md")
 	rig.Must(t, err)

@@ -25,6 +25,7 @@ var recordCommit = flag.String("record", "", "record the names that -binary show
 type nameSet map[string]bool
 
 func TestTheReleasedJSONKeysMetricsAndFlagsAreStillThere(t *testing.T) {
+	t.Parallel()
 	names := nameSet{}
 	names.addCommand(t)
 	names.addTUNRouter(t)

@@ -52,6 +52,7 @@ func TestShapeSlowsAnInterfaceBothWaysAndLeavesItAsItWas(t *testing.T) {
 	h.WantSetup(before)
 }
 
+// Not parallel: the commands search all running routers.
 func TestTheCommandsFindAShaper(t *testing.T) {
 	h := rig.Wire.NewHome(t, "")
 	ask := func(words string) *rig.Process { return h.Gateway.Start("env -C / %s %s", rig.Binary, words) }
@@ -81,6 +82,7 @@ func TestTheCommandsFindAShaper(t *testing.T) {
 
 // This is how one slows a container down from outside.
 func TestShapeWorksOnABridgesPort(t *testing.T) {
+	t.Parallel()
 	h := rig.Wire.NewHome(t, "")
 	h.Gateway.Run("ip link add br0 up type bridge")
 	for _, port := range []string{"eth0", "eth1"} {
@@ -97,6 +99,7 @@ func TestShapeWorksOnABridgesPort(t *testing.T) {
 
 // A TUN device has no frames, as PPP and WireGuard have none.
 func TestShapeWorksOnAnInterfaceWithoutFrames(t *testing.T) {
+	t.Parallel()
 	rig.NeedRealRoot(t)
 	l := rig.NewLab(t, "")
 	shape(l.Client, "lan0 --delay 20ms")

@@ -18,6 +18,7 @@ func TestAMarkedFloodLeavesANeighbourItsPart(t *testing.T) {
 }
 
 func TestTheGatewayExampleLeavesBackgroundMarksAlone(t *testing.T) {
+	t.Parallel()
 	h := rig.Auto.StartExampleHome(t, "100mbit", "")
 	wire := h.Server.Sniff("eth0")
 	const le, cs1 = 1, 8

@@ -21,6 +21,7 @@ func steer(r rig.RouterProcess, words string) string {
 }
 
 func TestSetLiesOverTheFileUntilARestart(t *testing.T) {
+	t.Parallel()
 	l := rig.NewLab(t, rig.BothWays("10mbit"))
 	wantRates := func(up, down qdisc.Rate) {
 		t.Helper()
@@ -59,6 +60,7 @@ func TestSetLiesOverTheFileUntilARestart(t *testing.T) {
 }
 
 func TestACutDirectionLosesAllAndAConnectionOutlivesIt(t *testing.T) {
+	t.Parallel()
 	l := rig.NewLab(t, "")
 	conn, server := l.Client.Dial(0, l.Server.Serve(rig.ServerIP+":0", rig.Echo)), l.Server.UDP(rig.ServerIP+":9")
 	steer(l.Router, "set download.down=true")
@@ -76,6 +78,7 @@ func TestACutDirectionLosesAllAndAConnectionOutlivesIt(t *testing.T) {
 }
 
 func TestStepsComeInOrderAndRepeat(t *testing.T) {
+	t.Parallel()
 	l := rig.NewLab(t, "[scenario]\nrepeat = '600ms'\n[[step]]\nat = 0\nlink.rate = '1mbit'\n[[step]]\nat = '200ms'\nrule.x = {proto = 'icmp', action = 'drop'}\n[[step]]\nat = '400ms'\nunset = 'rule.x'")
 	rig.Eventually(t, "a ping that is dropped", func() bool { return !l.Client.Reaches(rig.ServerIP) })
 	rig.Eventually(t, "one that is not", func() bool { return l.Client.Reaches(rig.ServerIP) })
@@ -128,6 +131,7 @@ func (s steerable) connect(t *testing.T, address string) (client, server net.Con
 var serverAddresses = []string{rig.ServerIP, "[" + rig.ServerIP6 + "]"}
 
 func TestRejectRefusesNewAndEstablishedFlows(t *testing.T) {
+	t.Parallel()
 	onEachKindOfRouter(t, func(t *testing.T, s steerable) {
 		for _, address := range serverAddresses {
 			client, server := s.connect(t, address+":80")
@@ -154,6 +158,7 @@ func TestRejectRefusesNewAndEstablishedFlows(t *testing.T) {
 }
 
 func TestResetReachesBothEndsThoughTheLinkIsCut(t *testing.T) {
+	t.Parallel()
 	onEachKindOfRouter(t, func(t *testing.T, s steerable) {
 		spared, _ := s.connect(t, rig.ServerIP+":81")
 		var ends []net.Conn
@@ -180,6 +185,7 @@ func TestResetReachesBothEndsThoughTheLinkIsCut(t *testing.T) {
 }
 
 func TestResetReachesAFlowThatHasBeenIdleSinceARestart(t *testing.T) {
+	t.Parallel()
 	_, state := rig.StateIn(t, "1h")
 	h := rig.StartHome(t, state)
 	client, server := steerable{h.Client, h.Server, h.Router}.connect(t, rig.ServerIP+":80")
@@ -191,6 +197,7 @@ func TestResetReachesAFlowThatHasBeenIdleSinceARestart(t *testing.T) {
 }
 
 func TestOnlyTheTokenSteersOverHTTP(t *testing.T) {
+	t.Parallel()
 	const token = "0123456789abcdef"
 	for settings, refusal := range map[string]string{"": "404 405", "token = '" + token + "'": "401"} {
 		h := rig.StartHome(t, "[control]\nhttp = '"+rig.GatewayIP+":9810'\n"+settings)
@@ -226,6 +233,7 @@ func TestOnlyTheTokenSteersOverHTTP(t *testing.T) {
 }
 
 func TestTheDashboardSteersWithTheTokenAndMarksSteps(t *testing.T) {
+	t.Parallel()
 	const token = "0123456789abcdef"
 	h := rig.StartHome(t, "[control]\nhttp = '127.0.0.1:9810'\ntoken = '"+token+"'\n[scenario]\nrepeat = '2s'\n[[step]]\nat = '1s'\ndownload.delay = '1ms'")
 	page := browse(h.Gateway, "http://127.0.0.1:9810/")
