@@ -87,7 +87,8 @@ func Build(t testing.TB, n Network) *Lab {
 func start(t testing.TB, plan *config.Network, err error) *Lab {
 	t.Helper()
 	must := func(err error) {
-		if t.Helper(); err != nil {
+		t.Helper()
+		if err != nil {
 			t.Fatalf("lab: %v", err)
 		}
 	}

@@ -89,7 +89,10 @@ func TestEachKindOfNodeShowsTheRightAddress(t *testing.T) {
 	for _, name := range []string{"server", "bob", "carol", "dave", "phone"} {
 		serveClientAddr(t, l.Host(name))
 	}
-	alice, bob, carol, dave := l.Host("alice"), l.Host("bob"), l.Host("carol"), l.Host("dave")
+	alice := l.Host("alice")
+	bob := l.Host("bob")
+	carol := l.Host("carol")
+	dave := l.Host("dave")
 	if alice.Addr() != bob.Addr() {
 		t.Errorf("two homes may have one subnet:\n%v", l)
 	}
@@ -119,18 +122,21 @@ func TestARoutersControls(t *testing.T) {
 	t.Parallel()
 	const delay = 25 * time.Millisecond
 	l := homeAndServer(t, lab.Node{Rate: 10 * qdisc.Mbit, Delay: delay, Keys: map[string]string{"rule.web.remote": "server", "rule.web.dscp": "AF21"}})
-	alice, home := l.Host("alice"), l.Router("home")
+	alice := l.Host("alice")
+	home := l.Router("home")
 	serveClientAddr(t, l.Host("server"))
 	began := time.Now()
 	conn := wantSeenAs(t, alice, "tcp", "203.0.113.9:80", home.Addr())
-	if took := time.Since(began); took < 4*delay {
+	took := time.Since(began)
+	if took < 4*delay {
 		t.Errorf("two round trips took %v", took)
 	}
 	flows := home.Flows()
 	if len(flows) != 1 || flows[0].Class != packet.AF2 || home.Stats().Pipelines[packet.Upload][packet.AF2].Sent.Packets == 0 {
 		t.Fatalf("%+v", flows)
 	}
-	if n := home.Reset(flows...); n != 1 {
+	n := home.Reset(flows...)
+	if n != 1 {
 		t.Errorf("%d flows were reset", n)
 	}
 	if _, err := queryAddr(conn); !errors.Is(err, syscall.ECONNRESET) && !errors.Is(err, syscall.EPIPE) {
@@ -195,7 +201,10 @@ func eventually(t *testing.T, what string, condition func() bool) {
 	}
 }
 
-const lockVariable, crashVariable = "LAB_TEST_LOCK", "LAB_TEST_CRASH"
+const (
+	lockVariable  = "LAB_TEST_LOCK"
+	crashVariable = "LAB_TEST_CRASH"
+)
 
 func TestALabWithADaemon(t *testing.T) {
 	lock := os.Getenv(lockVariable)
@@ -205,7 +214,8 @@ func TestALabWithADaemon(t *testing.T) {
 	l := lab.New(t, fmt.Sprintf("[host.alice]\n[host.server]\nrun = 'setsid flock %s sleep 300 >/dev/null 2>&1 &'", lock))
 	out, err := l.Host("alice").Command("sh", "-c", "uname -n; ls /sys/class/net; getent ahostsv4 server").CombinedOutput()
 	must(t, err)
-	if got := string(out); !strings.HasPrefix(got, "alice\n") || !strings.Contains(got, "eth0") || !strings.Contains(got, l.Host("server").Addr().String()) {
+	got := string(out)
+	if !strings.HasPrefix(got, "alice\n") || !strings.Contains(got, "eth0") || !strings.Contains(got, l.Host("server").Addr().String()) {
 		t.Fatal(got)
 	}
 	eventually(t, "the daemon", func() bool { return isLocked(t, lock) })

@@ -58,7 +58,8 @@ func (e *examination) checkFirewall() {
 		if len(connection) == 0 {
 			continue
 		}
-		if pr := connection[0]; e.way == config.Wire && pr.lan.Addr().Is4() && e.cfg.Router.NAT.Address.IsValid() {
+		pr := connection[0]
+		if e.way == config.Wire && pr.lan.Addr().Is4() && e.cfg.Router.NAT.Address.IsValid() {
 			if chain, translated := pr.forAllHosts(rules.Translates); translated {
 				e.find("firewall", fmt.Sprintf("the host's firewall masquerades %s, so all its hosts get one share", pr.what),
 					fmt.Sprintf("qrouter translates by itself: remove that rule from chain %s of table %s %s", chain.Name, chain.Family, chain.Table))
@@ -91,9 +92,11 @@ func (e *examination) checkFirewall() {
 }
 
 func (pr probe) fixes(c firewall.Chain) (commands []string) {
-	matches, format := pr.iptables, c.Program+" -I FORWARD %s -j ACCEPT"
+	matches := pr.iptables
+	format := c.Program + " -I FORWARD %s -j ACCEPT"
 	if c.Program == "nft" {
-		matches, format = pr.nft, fmt.Sprintf("nft insert rule %s %s %s %%s accept", c.Family, c.Table, c.Name)
+		matches = pr.nft
+		format = fmt.Sprintf("nft insert rule %s %s %s %%s accept", c.Family, c.Table, c.Name)
 	}
 	for match := range strings.SplitSeq(matches, "\n") {
 		commands = append(commands, fmt.Sprintf(format, match))
@@ -127,7 +130,8 @@ func (e *examination) connections() (all [][]probe) {
 func (e *examination) forwardProbes(lan int, f nat.Forward) []probe {
 	p := firewall.Packet{In: e.Names[0], Out: e.Names[lan], Dst: f.To, Proto: uint8(f.Proto)}
 	ports := fmt.Sprint(f.To.Port())
-	if more := f.Ports.Last - f.Ports.First; more > 0 {
+	more := f.Ports.Last - f.Ports.First
+	if more > 0 {
 		ports += fmt.Sprint("-", f.To.Port()+more)
 	}
 	return e.probes(lan, probe{p, netip.Prefix{}, fmt.Sprintf("the forward of %v %v to %v", f.Proto, f.Ports, f.To.Addr()),
@@ -137,14 +141,22 @@ func (e *examination) forwardProbes(lan int, f nat.Forward) []probe {
 // probes returns a connection's first packet and its reply. By routes each crosses the firewall twice.
 func (e *examination) probes(lan int, first probe) (probes []probe) {
 	reply := first
-	reply.In, reply.Out, reply.Src, reply.Dst, reply.Reply = first.Out, first.In, first.Dst, first.Src, true
-	reply.nft, reply.iptables = "ct state established,related", "-m conntrack --ctstate ESTABLISHED,RELATED"
+	reply.In = first.Out
+	reply.Out = first.In
+	reply.Src = first.Dst
+	reply.Dst = first.Src
+	reply.Reply = true
+	reply.nft = "ct state established,related"
+	reply.iptables = "-m conntrack --ctstate ESTABLISHED,RELATED"
 	if e.way == config.Wire {
 		return []probe{first, reply}
 	}
 	const ours = config.StandInPrefix
 	add := func(pr probe, in, out string) {
-		pr.In, pr.Out, pr.nft, pr.iptables = in, out, `iifname '"`+ours+`*"'`+"\n"+`oifname '"`+ours+`*"'`, "-i "+ours+"+\n-o "+ours+"+"
+		pr.In = in
+		pr.Out = out
+		pr.nft = `iifname '"` + ours + `*"'` + "\n" + `oifname '"` + ours + `*"'`
+		pr.iptables = "-i " + ours + "+\n-o " + ours + "+"
 		if in == config.StandInName(0) || out == config.StandInName(0) {
 			pr.lan = netip.Prefix{} // it may be translated there
 		}

@@ -39,7 +39,8 @@ func (e *examination) checkWay() {
 		return
 	}
 	way, why, err := gateway.Choose(e.cfg)
-	switch e.way = way; {
+	e.way = way
+	switch {
 	case errors.Is(err, wire.ErrNoPrivilege):
 		e.way = config.Wire
 		e.find("attach", "the wire needs CAP_BPF", `run as root, give the service CAP_BPF, or set wan.attach = "auto"`)
@@ -53,7 +54,8 @@ func (e *examination) checkWay() {
 
 func (e *examination) checkInterfaces() {
 	for i, side := range e.now.Sides {
-		switch lack := e.Waiting(i); {
+		lack := e.Waiting(i)
+		switch {
 		case !side.Kernel:
 		case lack == "":
 			e.fine("interfaces", "%s has %v", e.Name(i), side.Address)
@@ -70,13 +72,15 @@ func (e *examination) checkInterfaces() {
 }
 
 func (e *examination) checkForwarding() {
-	before, allOn := len(e.results), true
+	before := len(e.results)
+	allOn := true
 	for _, name := range e.Names {
 		ipv4, _ := machine.Forwarding(name)
 		allOn = allOn && (ipv4 || e.Link(name) == nil)
 	}
 	if _, ipv6 := machine.Forwarding(""); machine.NeedsIPv6(e.now) && !ipv6 {
-		if allOn = false; machine.SysctlsAreReadOnly() {
+		allOn = false
+		if machine.SysctlsAreReadOnly() {
 			e.find("forwarding", "IPv6 forwarding is off, and /proc/sys is read-only", machine.IPv6Advice)
 		}
 	}
@@ -96,7 +100,8 @@ func (e *examination) checkRoutes() {
 		e.find("routes", "the host has no routing rule for its own addresses", "run `qrouter down`")
 	}
 	wan := e.now.Sides[0]
-	switch link := e.Link(e.Names[0]); {
+	link := e.Link(e.Names[0])
+	switch {
 	case link == nil || !wan.Address.IsValid():
 	case e.HasDefaultRoute(link):
 		e.fine("routes", "the default route leads out of %s", link.Name)

@@ -36,10 +36,12 @@ func init() {
 
 // Init has to be the first thing that main calls. In the child, the keeper and a lab's processes it does not return.
 func Init() {
-	if stage := os.Getenv(labVariable); stage != "" {
+	stage := os.Getenv(labVariable)
+	if stage != "" {
 		os.Exit(runLabStage(stage))
 	}
-	if text := os.Getenv(resolvWatcherVariable); text != "" {
+	text := os.Getenv(resolvWatcherVariable)
+	if text != "" {
 		watchResolvConf(text)
 		os.Exit(0)
 	}
@@ -108,6 +110,7 @@ func dropInheritedCapabilities() error {
 	if err := unix.Capget(header, &capabilities[0]); err != nil {
 		return err
 	}
-	capabilities[0].Inheritable, capabilities[1].Inheritable = 0, 0
+	capabilities[0].Inheritable = 0
+	capabilities[1].Inheritable = 0
 	return unix.Capset(header, &capabilities[0])
 }

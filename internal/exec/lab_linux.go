@@ -27,7 +27,10 @@ import (
 // labVariable marks the two inner processes. It holds the stage's letter and the pipe's descriptor.
 const labVariable = "QROUTER_LAB_STAGE"
 
-const initStage, hostStage = "1", "h"
+const (
+	initStage = "1"
+	hostStage = "h"
+)
 
 // Lab runs a command, or else a shell, beside the network of a file. It returns as Run does.
 func Lab(path string, args []string) (code int, err error) {
@@ -41,7 +44,10 @@ func Lab(path string, args []string) (code int, err error) {
 	if err != nil {
 		return FailureCode, err
 	}
-	defer func() { _, _ = pipe.Close(), down.Close() }() // signals are of no use any more
+	defer func() {
+		_ = pipe.Close()
+		_ = down.Close()
+	}() // signals are of no use any more
 	// It is inherited under its own number: 3 may be one that the command is to get.
 	if _, err := unix.FcntlInt(pipe.Fd(), unix.F_SETFD, 0); err != nil {
 		return FailureCode, err

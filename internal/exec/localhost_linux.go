@@ -44,12 +44,15 @@ func routeLocalhost(device config.Device, ports []uint16) error {
 func divert(family int, to *net.IPNet, ports []uint16, setAction func(*netlink.Rule)) error {
 	newRule := func(priority, table int) *netlink.Rule {
 		rule := netlink.NewRule()
-		rule.Family, rule.Priority, rule.Table = family, priority, table
+		rule.Family = family
+		rule.Priority = priority
+		rule.Table = table
 		return rule
 	}
 	for _, port := range ports {
 		rule := newRule(1, 0)
-		rule.Dst, rule.Dport = to, netlink.NewRulePortRange(port, port)
+		rule.Dst = to
+		rule.Dport = netlink.NewRulePortRange(port, port)
 		setAction(rule)
 		if err := netlink.RuleAdd(rule); err != nil && !errors.Is(err, unix.EEXIST) {
 			return fmt.Errorf("port %d: %w", port, err)
@@ -90,7 +93,10 @@ func (s localhostSwapper) Write(p *packet.Packet) error {
 
 // swap replaces an address in an IPv4 header, and in the one that an ICMP error quotes.
 func swap(ip []byte, from, to [4]byte) {
-	const headerLen, icmpHeaderLen = 20, 8
+	const (
+		headerLen     = 20
+		icmpHeaderLen = 8
+	)
 	if len(ip) < headerLen || ip[0]>>4 != 4 {
 		return
 	}
@@ -99,8 +105,12 @@ func swap(ip []byte, from, to [4]byte) {
 			copy(field, to[:])
 		}
 	}
-	const unreachable, timeExceeded = 3, 11
-	if icmp := ip[min(int(ip[0]&0xf)*4, len(ip)):]; packet.Proto(ip[9]) == packet.ICMP && len(icmp) > icmpHeaderLen && (icmp[0] == unreachable || icmp[0] == timeExceeded) {
+	const (
+		unreachable  = 3
+		timeExceeded = 11
+	)
+	icmp := ip[min(int(ip[0]&0xf)*4, len(ip)):]
+	if packet.Proto(ip[9]) == packet.ICMP && len(icmp) > icmpHeaderLen && (icmp[0] == unreachable || icmp[0] == timeExceeded) {
 		swap(icmp[icmpHeaderLen:], from, to)
 	}
 }

@@ -63,8 +63,11 @@ func selfCommand(args []string, variable string) *exec.Cmd {
 	cmd := exec.Command("/proc/self/exe")
 	// Inside another exec, the command is to find this router.
 	env := slices.DeleteFunc(os.Environ(), func(entry string) bool { return strings.HasPrefix(entry, control.SocketVariable+"=") })
-	cmd.Args, cmd.Env = args, append(env, variable)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
+	cmd.Args = args
+	cmd.Env = append(env, variable)
+	cmd.Stdin = os.Stdin
+	cmd.Stdout = os.Stdout
+	cmd.Stderr = os.Stderr
 	return cmd
 }
 
@@ -83,7 +86,8 @@ func childCommand(args []string, setup string) *exec.Cmd {
 
 // receiveDevice reads one message: a descriptor and the keeper's id, or the reason why there is none.
 func (c *child) receiveDevice(socket int) error {
-	text, rights := make([]byte, 4096), make([]byte, unix.CmsgSpace(4))
+	text := make([]byte, 4096)
+	rights := make([]byte, unix.CmsgSpace(4))
 	n, controlLen, _, _, err := unix.Recvmsg(socket, text, rights, unix.MSG_CMSG_CLOEXEC)
 	if err != nil {
 		return fmt.Errorf("receive the device: %w", err)

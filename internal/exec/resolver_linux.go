@@ -24,14 +24,16 @@ func aliasResolvers(text string, first netip.Addr) (rewritten string, aliases ma
 		first = first.Next()
 		return line
 	}
-	lines, servers := strings.Split(text, "\n"), 0
+	lines := strings.Split(text, "\n")
+	servers := 0
 	for i, line := range lines {
 		words := strings.Fields(line)
 		if len(words) < 2 || words[0] != "nameserver" {
 			continue
 		}
 		if server, err := netip.ParseAddr(words[1]); err == nil {
-			if servers++; servers <= maxResolvers && (server.Is6() || !server.IsGlobalUnicast()) {
+			servers++
+			if servers <= maxResolvers && (server.Is6() || !server.IsGlobalUnicast()) {
 				lines[i] = alias(server)
 			}
 		}

@@ -15,7 +15,8 @@ func TestOnlyUnreachableResolversGetAnAlias(t *testing.T) {
 		},
 		"# none": {"# none\nnameserver 10.0.0.1\n", "map[10.0.0.1:127.0.0.1]"},
 	} {
-		if rewritten, aliases := aliasResolvers(text, netip.MustParseAddr("10.0.0.1")); rewritten != want[0] || fmt.Sprint(aliases) != want[1] {
+		rewritten, aliases := aliasResolvers(text, netip.MustParseAddr("10.0.0.1"))
+		if rewritten != want[0] || fmt.Sprint(aliases) != want[1] {
 			t.Errorf("%q gives %q and %v", text, rewritten, aliases)
 		}
 	}

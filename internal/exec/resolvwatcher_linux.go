@@ -22,7 +22,9 @@ const resolvWatcherVariable = "QROUTER_EXEC_RESOLV_WATCHER"
 // startResolvWatcher makes it the router's child, so that the command has none that it does not know of.
 func startResolvWatcher(text string) (pid int, err error) {
 	cmd := exec.Command("/proc/self/exe")
-	cmd.Args, cmd.Env, cmd.Dir = []string{"qrouter-resolv-watcher", strconv.Itoa(os.Getppid())}, []string{resolvWatcherVariable + "=" + text}, "/"
+	cmd.Args = []string{"qrouter-resolv-watcher", strconv.Itoa(os.Getppid())}
+	cmd.Env = []string{resolvWatcherVariable + "=" + text}
+	cmd.Dir = "/"
 	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: unix.CLONE_PARENT, Setsid: true}
 	if err := cmd.Start(); err != nil {
 		return 0, err
@@ -42,7 +44,8 @@ func watchResolvConf(text string) {
 			_, _ = unix.InotifyAddWatch(watch, filepath.Dir(path), unix.IN_CREATE|unix.IN_MOVED_TO)
 		}
 		if now, err := os.Stat(resolvConf); err == nil && !os.SameFile(now, mounted) {
-			if mounted = fileWith(text); mounted == nil && namespace.MountText(resolvConf, text) == nil {
+			mounted = fileWith(text)
+			if mounted == nil && namespace.MountText(resolvConf, text) == nil {
 				mounted = fileWith(text) // if it is gone again, another event follows
 			}
 		}

@@ -30,7 +30,8 @@ func (n *Network) startReaper() error {
 			cmd.ExtraFiles = append(cmd.ExtraFiles, ns)
 		}
 	}
-	cmd.Args, cmd.Dir = []string{cleanerName, ownID(), strconv.Itoa(len(cmd.ExtraFiles))}, "/"
+	cmd.Args = []string{cleanerName, ownID(), strconv.Itoa(len(cmd.ExtraFiles))}
+	cmd.Dir = "/"
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	input, err := cmd.StdinPipe()
 	if err == nil {

@@ -21,7 +21,8 @@ const (
 )
 
 func init() {
-	switch args := os.Args; {
+	args := os.Args
+	switch {
 	case len(args) > 4 && args[0] == enterName:
 		err := Enter(args[1], args[2], args[3], args[4:])
 		fmt.Fprintln(os.Stderr, "qrouter:", err)

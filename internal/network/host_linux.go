@@ -91,7 +91,8 @@ func (n *Network) resolve(network, address string) (string, error) {
 		return address, nil //nolint:nilerr // package net judges the rest
 	}
 	var known []netip.Addr
-	if node := n.Plan.Find(strings.TrimSuffix(name, ".")); node != nil {
+	node := n.Plan.Find(strings.TrimSuffix(name, "."))
+	if node != nil {
 		known = addressesOf(node.Addresses)
 	} else if name == "localhost" {
 		known = []netip.Addr{netip.AddrFrom4([4]byte{127, 0, 0, 1}), netip.IPv6Loopback()}

@@ -34,9 +34,13 @@ func (n *Network) Launch(printLine func(host, line string)) error {
 			sessions[strconv.Itoa(session)] = true
 		}
 	}
-	const idlePolls, pause = 3, 4 * time.Millisecond
+	const (
+		idlePolls = 3
+		pause     = 4 * time.Millisecond
+	)
 	for began, idle := time.Now(), 0; len(sessions) > 0 && idle < idlePolls && time.Since(began) < startupTimeout; idle++ {
-		if time.Sleep(pause); anyIsBusy(sessions) {
+		time.Sleep(pause)
+		if anyIsBusy(sessions) {
 			idle = -1
 		}
 	}
@@ -44,14 +48,18 @@ func (n *Network) Launch(printLine func(host, line string)) error {
 }
 
 func (node *Node) launch(printLine func(host, line string)) (session int, err error) {
-	n, cmd := node.network, node.Command(node.Run...)
+	n := node.network
+	cmd := node.Command(node.Run...)
 	output, input, err := os.Pipe()
 	if err != nil {
 		return 0, err
 	}
 	defer func() { _ = input.Close() }() // the command has its own
-	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = input, input, &syscall.SysProcAttr{Setsid: true}
-	cmd.Cancel, cmd.WaitDelay = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGTERM) }, killDelay
+	cmd.Stdout = input
+	cmd.Stderr = input
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGTERM) }
+	cmd.WaitDelay = killDelay
 	if err := cmd.Start(); err != nil {
 		_ = output.Close() // only read
 		return 0, err
@@ -68,7 +76,9 @@ func (node *Node) launch(printLine func(host, line string)) (session int, err er
 	})
 	context.AfterFunc(n.ctx, func() { _ = output.SetReadDeadline(time.Now().Add(killDelay)) }) // it may have left a daemon
 	n.group.Go(func() error {
-		if err, log := cmd.Wait(), node.log(); err != nil && n.ctx.Err() == nil {
+		err := cmd.Wait()
+		log := node.log()
+		if err != nil && n.ctx.Err() == nil {
 			log.Warn().Msgf("run has ended: %v", err)
 		}
 		printing.Wait()
@@ -89,7 +99,8 @@ func anyIsBusy(sessions map[string]bool) bool {
 		if sessions[read(process + "/stat")[3]] {
 			threads, _ := filepath.Glob(process + "/task/*/stat")
 			for _, thread := range threads {
-				if state := read(thread)[0]; state == "R" || state == "D" {
+				state := read(thread)[0]
+				if state == "R" || state == "D" {
 					return true
 				}
 			}

@@ -95,7 +95,8 @@ func addLink(link netlink.Link) error {
 
 func (node *Node) addVeth(name string, bridge int) error {
 	veth := netlink.NewVeth(netlink.LinkAttrs{Name: name, MasterIndex: bridge, Flags: net.FlagUp, MTU: node.MTU, TxQLen: -1, NumTxQueues: 1, NumRxQueues: 1})
-	veth.PeerName, veth.PeerNamespace = HostDevice, netlink.NsFd(node.Space.Fd())
+	veth.PeerName = HostDevice
+	veth.PeerNamespace = netlink.NsFd(node.Space.Fd())
 	return addLink(veth)
 }
 
@@ -135,10 +136,12 @@ func (node *Node) wanEndpoint() tun.Endpoint {
 
 func (node *Node) lanEndpoint() tun.Endpoint {
 	return tun.Endpoint{Addrs: addressesOf(node.LAN), Multicast: node.Config.Router.Multicast.Enabled, NextHop: func(to netip.Addr) netip.Addr {
-		hop, longest := to, -1
+		hop := to
+		longest := -1
 		for network, via := range node.Config.NextHops {
 			if network.Bits() > longest && network.Contains(to) {
-				hop, longest = via, network.Bits()
+				hop = via
+				longest = network.Bits()
 			}
 		}
 		return hop
@@ -148,7 +151,8 @@ func (node *Node) lanEndpoint() tun.Endpoint {
 func portsAreUp() (bool, error) {
 	links, err := netlink.LinkList()
 	for _, link := range links {
-		if state := link.Attrs().OperState; link.Attrs().MasterIndex != 0 && state != netlink.OperUp && state != netlink.OperUnknown {
+		state := link.Attrs().OperState
+		if link.Attrs().MasterIndex != 0 && state != netlink.OperUp && state != netlink.OperUnknown {
 			return false, nil
 		}
 	}

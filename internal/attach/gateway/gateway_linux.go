@@ -124,7 +124,8 @@ func Down() (found bool, err error) {
 	if _, running := Running(s); running {
 		return false, errors.New("a router is running here: stop it first")
 	}
-	if found = routes.Remains() || wire.Remains(s); found {
+	found = routes.Remains() || wire.Remains(s)
+	if found {
 		journal := machine.OpenJournal(true)
 		err = errors.Join(journal.Restore(), routes.Remove(journal), wire.Remove(s)) // forwarding ends before its guard
 	}

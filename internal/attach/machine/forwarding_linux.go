@@ -38,7 +38,8 @@ func (j *Journal) Forward(s *Snapshot, names []string, cfg router.Config, warn f
 			continue
 		}
 		if on, _ := Forwarding(name); !on {
-			if j.record(allForwarding); j.forwarding[name] == link.Index {
+			j.record(allForwarding)
+			if j.forwarding[name] == link.Index {
 				warn(fmt.Sprintf("something has turned forwarding off for %s, and it is on again: stop the router to keep it off", name))
 			}
 		}
@@ -51,7 +52,8 @@ func (j *Journal) Forward(s *Snapshot, names []string, cfg router.Config, warn f
 		return nil
 	}
 	// A router ignores advertisements, and forgets what they told it, unless this is 2.
-	if name := "ipv6/conf/" + names[0] + "/accept_ra"; names[0] != "" && j.Original(name) == "1" {
+	name := "ipv6/conf/" + names[0] + "/accept_ra"
+	if names[0] != "" && j.Original(name) == "1" {
 		_ = j.Set(name, "2") // if it fails, so does the next
 	}
 	if err := j.Set(allForwarding6, "1"); err != nil {

@@ -34,7 +34,8 @@ func FindSides(s *Snapshot, cfg *config.Config) (*Sides, error) {
 		if !selector.Subnet.IsValid() {
 			continue
 		}
-		switch matches := s.Matching(selector); {
+		matches := s.Matching(selector)
+		switch {
 		case len(matches) > 1:
 			return nil, fmt.Errorf("%d interfaces have an address in %v, and it must be one; there are %s", len(matches), selector.Subnet, s.Inventory())
 		case len(matches) == 1 && slices.Contains(sides.Names, matches[0]):
@@ -48,7 +49,8 @@ func FindSides(s *Snapshot, cfg *config.Config) (*Sides, error) {
 
 // Name returns what the user calls a side.
 func (sides *Sides) Name(i int) string {
-	if subnet := sides.selectors[i].Subnet; sides.Names[i] == "" && subnet.IsValid() {
+	subnet := sides.selectors[i].Subnet
+	if sides.Names[i] == "" && subnet.IsValid() {
 		return subnet.String()
 	}
 	return sides.Names[i]
@@ -64,7 +66,8 @@ const (
 func (sides *Sides) Waiting(i int) string { return sides.missing[i] }
 
 func (sides *Sides) missingFor(s *Snapshot, i int, cfg router.Config) string {
-	switch link := s.Link(sides.Names[i]); {
+	link := s.Link(sides.Names[i])
+	switch {
 	case sides.selectors[i] == config.Interface{}:
 	case link == nil && sides.Names[i] == "":
 		return "an interface with an address in it"
@@ -82,15 +85,18 @@ func (sides *Sides) missingFor(s *Snapshot, i int, cfg router.Config) string {
 func (sides *Sides) Describe(s *Snapshot, cfg router.Config) router.Config {
 	cfg.Sides = slices.Clone(cfg.Sides)
 	for i, selector := range sides.selectors {
-		if matches := s.Matching(selector); s.Link(sides.Names[i]) == nil && len(matches) == 1 && !slices.Contains(sides.Names, matches[0]) {
+		matches := s.Matching(selector)
+		if s.Link(sides.Names[i]) == nil && len(matches) == 1 && !slices.Contains(sides.Names, matches[0]) {
 			sides.Names[i] = matches[0]
 		}
-		if link := s.Link(sides.Names[i]); link != nil {
+		link := s.Link(sides.Names[i])
+		if link != nil {
 			s.describe(link, i > 0, &cfg.Sides[i])
 		}
 	}
 	wan := &cfg.Sides[0]
-	if link := s.Link(sides.Names[0]); link != nil {
+	link := s.Link(sides.Names[0])
+	if link != nil {
 		wan.Address, cfg.NAT.Aliases = s.sources(link, sides.Public)
 		sides.Public = cmp.Or(wan.Address.Addr(), sides.Public)
 	}
@@ -102,7 +108,8 @@ func (sides *Sides) Describe(s *Snapshot, cfg router.Config) router.Config {
 	} else if wan.Kernel {
 		cfg.NAT.Address = cmp.Or(sides.Public, cfg.NAT.Address)
 	}
-	if lan := lanAddress6(cfg); wan.Kernel && !wan.Address6.IsValid() && lan.IsValid() { // a link-local address is all that routing needs
+	lan := lanAddress6(cfg)
+	if wan.Kernel && !wan.Address6.IsValid() && lan.IsValid() { // a link-local address is all that routing needs
 		wan.Address6 = netip.PrefixFrom(lan, lan.BitLen())
 	}
 	sides.missing = make([]string, len(cfg.Sides))
@@ -129,7 +136,8 @@ func LANNetworks(cfg router.Config) (networks []netip.Prefix) {
 }
 
 func (s *Snapshot) describe(link *netlink.LinkAttrs, isLAN bool, side *router.Side) {
-	side.MTU, side.Routes = min(link.MTU, 65535), nil
+	side.MTU = min(link.MTU, 65535)
+	side.Routes = nil
 	for _, p := range slices.Backward(s.prefixes(link.Index)) {
 		if p.Addr().Is4() {
 			side.Address = p

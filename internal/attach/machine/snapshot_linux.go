@@ -60,7 +60,8 @@ func addrOf(ip net.IP) netip.Addr {
 
 // Link returns nil if there is none of that name.
 func (s *Snapshot) Link(name string) *netlink.LinkAttrs {
-	if i := slices.IndexFunc(s.Links, func(l netlink.Link) bool { return l.Attrs().Name == name }); i >= 0 {
+	i := slices.IndexFunc(s.Links, func(l netlink.Link) bool { return l.Attrs().Name == name })
+	if i >= 0 {
 		return s.Links[i].Attrs()
 	}
 	return nil
@@ -69,7 +70,8 @@ func (s *Snapshot) Link(name string) *netlink.LinkAttrs {
 // prefixes returns a link's routable addresses, the primary ones first.
 func (s *Snapshot) prefixes(index int) (found []netip.Prefix) {
 	for _, a := range s.addresses {
-		if p := PrefixOf(a.IPNet); a.LinkIndex == index && p.Addr().IsGlobalUnicast() {
+		p := PrefixOf(a.IPNet)
+		if a.LinkIndex == index && p.Addr().IsGlobalUnicast() {
 			found = append(found, p)
 		}
 	}
@@ -92,7 +94,8 @@ func (s *Snapshot) Inventory() string {
 	const maxListed = 12
 	var all []string
 	for _, link := range s.Links {
-		if name := link.Attrs().Name; !strings.HasPrefix(name, config.StandInPrefix) {
+		name := link.Attrs().Name
+		if !strings.HasPrefix(name, config.StandInPrefix) {
 			all = append(all, strings.TrimSuffix(fmt.Sprint(name, " ", s.prefixes(link.Attrs().Index)), " []"))
 		}
 	}
@@ -106,7 +109,8 @@ func (s *Snapshot) Inventory() string {
 // ones, and the halves of one that a VPN adds.
 func (s *Snapshot) networks(selected func(netlink.Route) bool) (found []netip.Prefix) {
 	for _, r := range s.routes {
-		if p := PrefixOf(r.Dst); r.Type == unix.RTN_UNICAST && p.Bits() >= 7 && p.Addr().IsGlobalUnicast() && selected(r) {
+		p := PrefixOf(r.Dst)
+		if r.Type == unix.RTN_UNICAST && p.Bits() >= 7 && p.Addr().IsGlobalUnicast() && selected(r) {
 			found = append(found, p)
 		}
 	}
@@ -125,7 +129,8 @@ func (s *Snapshot) OtherNetworks(ours []string) []netip.Prefix {
 // Local returns the addresses that the host takes for its own.
 func (s *Snapshot) Local() (found []netip.Prefix) {
 	for _, r := range s.routes {
-		if p := PrefixOf(r.Dst); r.Table == unix.RT_TABLE_LOCAL && (r.Type == unix.RTN_LOCAL || r.Type == unix.RTN_ANYCAST) && p.Addr().IsGlobalUnicast() {
+		p := PrefixOf(r.Dst)
+		if r.Table == unix.RT_TABLE_LOCAL && (r.Type == unix.RTN_LOCAL || r.Type == unix.RTN_ANYCAST) && p.Addr().IsGlobalUnicast() {
 			found = append(found, p)
 		}
 	}
@@ -144,9 +149,11 @@ func (s *Snapshot) LikelySides() (wan string, lans []string) {
 		}
 	}
 	if wan == "" && len(lans) > 0 {
-		wan, lans = lans[0], lans[1:]
+		wan = lans[0]
+		lans = lans[1:]
 	}
-	if wan = cmp.Or(wan, "eth0"); len(lans) == 0 {
+	wan = cmp.Or(wan, "eth0")
+	if len(lans) == 0 {
 		lans = slices.DeleteFunc([]string{"eth1", "eth0"}, func(name string) bool { return name == wan })[:1]
 	}
 	return wan, lans

@@ -20,8 +20,16 @@ type Socket struct {
 
 // Sockets lists those of TCP or of UDP that listen or are connected.
 func Sockets(proto packet.Proto) iter.Seq[Socket] {
-	const establishedState, listenState, unconnectedState = "01", "0A", "07"
-	const loopback, loopback6 = "7F", "00000000000000000000000001000000" // as a little-endian machine prints them
+	const (
+		establishedState = "01"
+		listenState      = "0A"
+		unconnectedState = "07"
+	)
+	const (
+		// as a little-endian machine prints them
+		loopback  = "7F"
+		loopback6 = "00000000000000000000000001000000"
+	)
 	return func(yield func(Socket) bool) {
 		for _, version := range []string{"", "6"} {
 			table, _ := os.ReadFile("/proc/self/net/" + proto.String() + version) // missing without IPv6

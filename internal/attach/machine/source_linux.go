@@ -28,7 +28,8 @@ func (s *Snapshot) egressRoutes(link *netlink.LinkAttrs) (found []egressRoute) {
 	for _, r := range routes {
 		for _, hop := range r.MultiPath {
 			if hop.LinkIndex == link.Index {
-				r.LinkIndex, r.Gw = hop.LinkIndex, hop.Gw
+				r.LinkIndex = hop.LinkIndex
+				r.Gw = hop.Gw
 			}
 		}
 		if r.Family != unix.AF_INET || r.Type != unix.RTN_UNICAST || r.LinkIndex != link.Index {
@@ -58,23 +59,27 @@ func (s *Snapshot) addressToward(link *netlink.LinkAttrs, nextHop netip.Addr) (f
 // sources returns the address for the default route, and the destinations that get
 // another. Without such a route it stays with the former one, if that is still there.
 func (s *Snapshot) sources(link *netlink.LinkAttrs, previous netip.Addr) (main netip.Prefix, aliases []nat.Alias) {
-	routes, own := s.egressRoutes(link), s.prefixes(link.Index)
+	routes := s.egressRoutes(link)
+	own := s.prefixes(link.Index)
 	indexOf := func(addr netip.Addr) int {
 		return slices.IndexFunc(own, func(p netip.Prefix) bool { return p.Addr() == addr })
 	}
 	selected := s.addressToward(link, netip.Addr{})
-	if i := slices.IndexFunc(routes, func(e egressRoute) bool { return e.to.Bits() == 0 && e.source.IsValid() }); i >= 0 {
+	i := slices.IndexFunc(routes, func(e egressRoute) bool { return e.to.Bits() == 0 && e.source.IsValid() })
+	if i >= 0 {
 		selected = routes[i].source
 	} else if indexOf(previous) >= 0 {
 		selected = previous
 	}
-	if main = netip.PrefixFrom(selected, 32); indexOf(selected) >= 0 {
+	main = netip.PrefixFrom(selected, 32)
+	if indexOf(selected) >= 0 {
 		main = own[indexOf(selected)]
 	}
 	seen := map[netip.Prefix]bool{}
 	for _, e := range routes {
 		if e.to.Bits() > 0 && e.source.IsGlobalUnicast() && !seen[e.to] {
-			seen[e.to], aliases = true, append(aliases, nat.Alias{To: e.to, Address: e.source})
+			seen[e.to] = true
+			aliases = append(aliases, nat.Alias{To: e.to, Address: e.source})
 		}
 	}
 	if !slices.ContainsFunc(aliases, func(a nat.Alias) bool { return a.Address != selected }) {

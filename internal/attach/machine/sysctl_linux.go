@@ -49,7 +49,9 @@ func WriteSysctl(name, value string) error {
 	if linkErr != nil || numberErr != nil {
 		return err
 	}
-	request, message, spec := nl.NewNetlinkRequest(unix.RTM_SETLINK, unix.NLM_F_ACK), nl.NewIfInfomsg(unix.AF_UNSPEC), nl.NewRtAttr(unix.IFLA_AF_SPEC, nil)
+	request := nl.NewNetlinkRequest(unix.RTM_SETLINK, unix.NLM_F_ACK)
+	message := nl.NewIfInfomsg(unix.AF_UNSPEC)
+	spec := nl.NewRtAttr(unix.IFLA_AF_SPEC, nil)
 	message.Index = int32(link.Attrs().Index)
 	spec.AddRtAttr(unix.AF_INET, nil).AddRtAttr(unix.IFLA_INET_CONF, nil).AddRtAttr(interfaceSettings[path.Base(name)], nl.Uint32Attr(uint32(number)))
 	request.AddData(message)

@@ -44,7 +44,10 @@ func nextSegment(t *testing.T, g *Gateway) header.TCP {
 }
 
 func TestALossIsRepairedWithoutATimeoutWhileTheWindowGrows(t *testing.T) {
-	const mss, segments = 500, 8
+	const (
+		mss      = 500
+		segments = 8
+	)
 	g, err := New(1500, Policy{}, func(context.Context, packet.Proto, netip.AddrPort) (net.Conn, error) {
 		lanConn, hostConn := net.Pipe()
 		go func() { _, _ = hostConn.Write(make([]byte, segments*mss)) }()
@@ -88,11 +91,13 @@ func TestAWindowIsNotHeldForLong(t *testing.T) {
 		"window updates": {100, nil, 0},
 		"a shut window":  {0, []uint32{2000, 3000}, 0},
 	} {
-		d, pinned := newDupAcks(), 0
+		d := newDupAcks()
+		pinned := 0
 		d.pinWindow(acknowledgement(1000, c.original))
 		for range 3 * maxPinned {
 			p := acknowledgement(1000, 5000, c.sacked...)
-			if d.pinWindow(p); p.TCP().WindowSize() != 5000 {
+			d.pinWindow(p)
+			if p.TCP().WindowSize() != 5000 {
 				pinned++
 			}
 		}

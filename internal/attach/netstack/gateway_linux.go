@@ -63,9 +63,15 @@ func New(mtu int, policy Policy, dial Dialer) (*Gateway, error) {
 	g.ctx, g.stop = context.WithCancel(context.Background())
 
 	// The buffers have to hold a long, fast link's window.
-	const minBuffer, defaultBuffer, maxBuffer = 4 << 10, 1 << 20, 32 << 20
+	const (
+		minBuffer     = 4 << 10
+		defaultBuffer = 1 << 20
+		maxBuffer     = 32 << 20
+	)
 	// After a burst of losses netstack's RACK can stall for seconds, and its Reno's slow start causes one.
-	sack, withoutRACK, cubic := tcpip.TCPSACKEnabled(true), tcpip.TCPRecovery(0), tcpip.CongestionControlOption("cubic")
+	sack := tcpip.TCPSACKEnabled(true)
+	withoutRACK := tcpip.TCPRecovery(0)
+	cubic := tcpip.CongestionControlOption("cubic")
 	for _, stackErr := range []tcpip.Error{
 		g.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &sack),
 		g.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &withoutRACK),

@@ -96,7 +96,8 @@ func (l *link) Read(buf []byte) (n int, offload packet.Offload, err error) {
 	for _, part := range pkt.AsSlices() {
 		n += copy(buf[packet.Headroom+n:], part)
 	}
-	if gso := pkt.GSOOptions; gso.Type != stack.GSONone && gso.NeedsCsum {
+	gso := pkt.GSOOptions
+	if gso.Type != stack.GSONone && gso.NeedsCsum {
 		offload = packet.Offload{SegmentSize: int(gso.MSS), ChecksumStart: len(pkt.NetworkHeader().Slice()), ChecksumOffset: int(gso.CsumOffset)}
 	}
 	return n, offload, nil
@@ -106,7 +107,8 @@ func (l *link) Read(buf []byte) (n int, offload packet.Offload, err error) {
 func (l *link) Write(p *packet.Packet) error {
 	if p.IsFragment() {
 		n := copy(l.datagram.Buffer()[packet.Headroom:], p.Bytes())
-		if p = l.datagram; p.Parse(n, packet.Offload{}) != packet.Accepted || !l.reassembler.Add(p, time.Since(l.start)) {
+		p = l.datagram
+		if p.Parse(n, packet.Offload{}) != packet.Accepted || !l.reassembler.Add(p, time.Since(l.start)) {
 			return nil
 		}
 	}

@@ -47,7 +47,8 @@ func NewLocal(ctx context.Context, side router.Side, ports []uint16, send func(i
 	for _, own := range []netip.Addr{side.Address.Addr(), side.Address6.Addr()} {
 		if own.IsValid() {
 			address := tcpip.ProtocolAddress{Protocol: versionOf(own), AddressWithPrefix: tcpip.AddrFromSlice(own.AsSlice()).WithPrefix()}
-			l.own, err = append(l.own, own), errors.Join(err, setupError(l.stack.AddProtocolAddress(nic, address, stack.AddressProperties{})))
+			l.own = append(l.own, own)
+			err = errors.Join(err, setupError(l.stack.AddProtocolAddress(nic, address, stack.AddressProperties{})))
 		}
 	}
 	l.stack.SetRouteTable([]tcpip.Route{{Destination: header.IPv4EmptySubnet, NIC: nic}, {Destination: header.IPv6EmptySubnet, NIC: nic}})

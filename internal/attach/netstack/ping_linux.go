@@ -37,7 +37,8 @@ func (g *Gateway) ping(p *packet.Packet) {
 }
 
 func awaitEchoReply(conn net.Conn, request *packet.Packet) bool {
-	message, replyType := request.ICMP(), byte(header.ICMPv4EchoReply)
+	message := request.ICMP()
+	replyType := byte(header.ICMPv4EchoReply)
 	if request.IsIPv6() {
 		replyType = byte(header.ICMPv6EchoReply)
 	}
@@ -60,9 +61,13 @@ func awaitEchoReply(conn net.Conn, request *packet.Packet) bool {
 
 // dialPing opens a ping socket where the user's group may (net.ipv4.ping_group_range), else a raw one.
 func dialPing(to netip.Addr) (net.Conn, error) {
-	family, proto, address := unix.AF_INET6, unix.IPPROTO_ICMPV6, unix.Sockaddr(&unix.SockaddrInet6{Addr: to.As16()})
+	family := unix.AF_INET6
+	proto := unix.IPPROTO_ICMPV6
+	address := unix.Sockaddr(&unix.SockaddrInet6{Addr: to.As16()})
 	if to.Is4() {
-		family, proto, address = unix.AF_INET, unix.IPPROTO_ICMP, &unix.SockaddrInet4{Addr: to.As4()}
+		family = unix.AF_INET
+		proto = unix.IPPROTO_ICMP
+		address = &unix.SockaddrInet4{Addr: to.As4()}
 	}
 	fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, proto)
 	if err != nil {

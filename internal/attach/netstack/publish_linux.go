@@ -50,7 +50,8 @@ func (g *Gateway) publishUDP(network string, outside, inside netip.AddrPort) err
 		return err
 	}
 	s := newUDPSocket(conn, inside)
-	s.published, g.udpSockets[inside] = true, s
+	s.published = true
+	g.udpSockets[inside] = s
 	go g.receiveUDP(s)
 	return nil
 }

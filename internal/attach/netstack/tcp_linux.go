@@ -34,7 +34,8 @@ func (g *Gateway) proxyOutbound(request *tcp.ForwarderRequest) {
 	g.sending.Add(1) // the handshake's end may be on its way
 	endpoint, stackErr := request.CreateEndpoint(&events)
 	g.sending.Add(-1)
-	if request.Complete(stackErr != nil); stackErr != nil {
+	request.Complete(stackErr != nil)
+	if stackErr != nil {
 		reset(hostConn)
 		return
 	}

@@ -50,7 +50,8 @@ func newUDPSocket(conn *net.UDPConn, inside netip.AddrPort) *udpSocket {
 	s.raw, _ = conn.SyscallConn()        // fails only for a nil one
 	_ = conn.SetReadBuffer(udpBuffer)    // as much of it as the kernel grants
 	_ = s.raw.Control(func(fd uintptr) { // without these, ICMP errors are lost; one of them fails in IPv4
-		_, _ = unix.SetsockoptInt(int(fd), unix.SOL_IP, unix.IP_RECVERR, 1), unix.SetsockoptInt(int(fd), unix.SOL_IPV6, unix.IPV6_RECVERR, 1)
+		_ = unix.SetsockoptInt(int(fd), unix.SOL_IP, unix.IP_RECVERR, 1)
+		_ = unix.SetsockoptInt(int(fd), unix.SOL_IPV6, unix.IPV6_RECVERR, 1)
 	})
 	return s
 }
@@ -80,7 +81,8 @@ func (g *Gateway) sendUDP(p *packet.Packet) {
 	to, isClient := s.lookUp(s.clients, p.Dst())
 	if !isClient {
 		addr, allowed := g.policy.translate(packet.UDP, p.Dst())
-		if to = netip.AddrPortFrom(addr, p.Dst().Port()); !allowed {
+		to = netip.AddrPortFrom(addr, p.Dst().Port())
+		if !allowed {
 			g.sendICMPError(p, packet.Prohibited)
 			return
 		}
@@ -174,7 +176,8 @@ func (g *Gateway) receiveUDP(s *udpSocket) {
 func (g *Gateway) extendDeadline(s *udpSocket) bool {
 	g.udpMu.Lock()
 	defer g.udpMu.Unlock()
-	if expires := time.Unix(0, s.expires.Load()); time.Now().Before(expires) {
+	expires := time.Unix(0, s.expires.Load())
+	if time.Now().Before(expires) {
 		return s.SetReadDeadline(expires) == nil
 	}
 	delete(g.udpSockets, s.inside)
@@ -216,8 +219,10 @@ func (g *Gateway) readDatagram(s *udpSocket, fd int, buf []byte) (more bool) {
 		return !errors.Is(err, unix.EAGAIN) // any other is an ICMP error's, and is told once
 	}
 	const maxPayload = 1<<16 - 1 - 28 // in IPv4, which the inside may speak
-	if peer := g.insideAddrPort(s, addrPortOf(from)); peer.IsValid() && n <= maxPayload {
-		if g.deliverUDP(newpacket.UDP(peer, s.inside, buf[:n])); peer.Port() != dnsPort && s.expires.Load() < time.Now().Add(dnsTimeout).UnixNano() {
+	peer := g.insideAddrPort(s, addrPortOf(from))
+	if peer.IsValid() && n <= maxPayload {
+		g.deliverUDP(newpacket.UDP(peer, s.inside, buf[:n]))
+		if peer.Port() != dnsPort && s.expires.Load() < time.Now().Add(dnsTimeout).UnixNano() {
 			s.expires.Store(time.Now().Add(2 * dnsTimeout).UnixNano()) // what only receives stays open too
 		}
 	}
@@ -232,7 +237,8 @@ func (g *Gateway) readICMPError(s *udpSocket, fd int, buf []byte) (more bool) {
 		return false
 	}
 	messages, _ := unix.ParseSocketControlMessage(control[:controlLen]) // none if it is cut short
-	if peer := g.insideAddrPort(s, addrPortOf(to)); peer.IsValid() && len(messages) > 0 && len(messages[0].Data) >= 4 {
+	peer := g.insideAddrPort(s, addrPortOf(to))
+	if peer.IsValid() && len(messages) > 0 && len(messages[0].Data) >= 4 {
 		if why := unix.Errno(binary.NativeEndian.Uint32(messages[0].Data)); why != unix.EMSGSIZE { // the kernel will send fragments
 			g.sendICMPError(newpacket.UDP(s.inside, peer, buf[:n]), icmpErrorFor(why))
 		}

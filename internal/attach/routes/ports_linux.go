@@ -37,7 +37,8 @@ func newPortSockets() *portSockets {
 
 // fitLimits lowers a host's ports to where it can hold half of the descriptors, in two protocols.
 func (c *portSockets) fitLimits(cfg *nat.Config, warn func(string)) {
-	if needed := 2 * (int(cfg.Ports.Last-cfg.Ports.First) + 1); c.limit < needed && cfg.Limits.HostPorts > c.limit/4 {
+	needed := 2 * (int(cfg.Ports.Last-cfg.Ports.First) + 1)
+	if c.limit < needed && cfg.Limits.HostPorts > c.limit/4 {
 		if cfg.Limits.HostPorts > c.limit/2 { // less than a halving is no news
 			warn(fmt.Sprintf("each port in use takes a descriptor, so a LAN host gets only %d: raise RLIMIT_NOFILE to %d", c.limit/4, needed+spareDescriptors))
 		}
@@ -110,7 +111,8 @@ func (m *portSet) set(r packet.Range, value bool) {
 // ranges returns the ports that a rule can name and that have that mark.
 func (m *portSet) ranges(value bool) (found []packet.Range) {
 	for port := uint16(1); port <= lastRulePort; port++ {
-		switch last := len(found) - 1; {
+		last := len(found) - 1
+		switch {
 		case m[port] != value:
 		case last >= 0 && found[last].Last == port-1:
 			found[last].Last = port

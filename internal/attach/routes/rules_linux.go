@@ -61,7 +61,12 @@ var movedLocalRule = rule{priority: localPriority, table: unix.RT_TABLE_LOCAL}
 
 func (r rule) netlink() *netlink.Rule {
 	n := netlink.NewRule()
-	n.Family, n.Priority, n.Protocol, n.IifName, n.IPProto, n.Table = unix.AF_INET, r.priority, ourProtocol, r.iif, int(r.proto), r.table
+	n.Family = unix.AF_INET
+	n.Priority = r.priority
+	n.Protocol = ourProtocol
+	n.IifName = r.iif
+	n.IPProto = int(r.proto)
+	n.Table = r.table
 	if r == movedLocalRule {
 		n.Protocol = unix.RTPROT_KERNEL // which systemd-networkd never removes
 	}
@@ -123,7 +128,10 @@ func installRules(wanted []rule) error {
 		return err
 	}
 	defaultLocalRule := netlink.NewRule()
-	defaultLocalRule.Family, defaultLocalRule.Priority, defaultLocalRule.Table, defaultLocalRule.Protocol = unix.AF_INET, 0, unix.RT_TABLE_LOCAL, unix.RTPROT_KERNEL
+	defaultLocalRule.Family = unix.AF_INET
+	defaultLocalRule.Priority = 0
+	defaultLocalRule.Table = unix.RT_TABLE_LOCAL
+	defaultLocalRule.Protocol = unix.RTPROT_KERNEL
 	moved := slices.ContainsFunc(wanted, func(r rule) bool { return r.priority == localPriority })
 	if !moved && !localFirst && (len(present) > 0 || LacksLocalRule()) {
 		if err := netlink.RuleAdd(defaultLocalRule); err != nil {
@@ -170,7 +178,8 @@ func (p *plan) rules() (rules []rule) {
 	redirect := func(r rule, side int) {
 		r.priority = guardPriority
 		rules = append(rules, r)
-		r.priority, r.table = redirectPriority, firstTable+side
+		r.priority = redirectPriority
+		r.table = firstTable + side
 		rules = append(rules, r)
 	}
 	for side, name := range p.interfaces {
@@ -187,7 +196,8 @@ func (p *plan) rules() (rules []rule) {
 				rules = append(rules, rule{ipv6: true, priority: closedPriority, iif: name})
 			}
 		default:
-			if redirect(rule{iif: name}, side); p.ipv6 {
+			redirect(rule{iif: name}, side)
+			if p.ipv6 {
 				redirect(rule{ipv6: true, iif: name}, side)
 			}
 			for _, to := range p.otherNetworks {
@@ -210,7 +220,8 @@ var tunnels = []packet.Proto{4, 41, 47, 50, 97, 115, 132}
 func (p *plan) publicRules(address netip.Addr, withHairpin bool) (rules []rule) {
 	to := netip.PrefixFrom(address, address.BitLen())
 	for _, proto := range tunnels {
-		if wan := p.interfaces[0]; wan != "" {
+		wan := p.interfaces[0]
+		if wan != "" {
 			rules = append(rules, rule{priority: publicPriority, iif: wan, to: to, proto: proto, table: firstTable})
 		}
 	}

@@ -59,7 +59,8 @@ func (d *Device) Write(p *packet.Packet) error {
 		return d.writeWithoutOffload(p)
 	}
 	err := d.writeAsIs(p)
-	if offload, _ := p.Offload(); !errors.Is(err, unix.EINVAL) || offload == (packet.Offload{}) {
+	offload, _ := p.Offload()
+	if !errors.Is(err, unix.EINVAL) || offload == (packet.Offload{}) {
 		return err
 	}
 	// Some kernels offer offloads and then refuse them.

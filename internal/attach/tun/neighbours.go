@@ -42,7 +42,8 @@ const (
 	// maxPendingBytes bounds the bytes that wait for an answer. The oldest give way.
 	maxPendingBytes = 256 << 10
 	// resolveTimeout and askEvery are as in Linux.
-	resolveTimeout, solicitInterval = 3 * time.Second, time.Second
+	resolveTimeout  = 3 * time.Second
+	solicitInterval = time.Second
 )
 
 // neighbours speaks ARP (RFC 826) and neighbour discovery (RFC 4861) for a station.
@@ -73,7 +74,8 @@ func newNeighbours(s Endpoint, send func([]byte)) *neighbours {
 
 // destinationOf returns no address for what is too short.
 func destinationOf(ip []byte) (netip.Addr, tcpip.NetworkProtocolNumber) {
-	switch version := header.IPVersion(ip); {
+	version := header.IPVersion(ip)
+	switch {
 	case version == header.IPv4Version && len(ip) >= header.IPv4MinimumSize:
 		return netip.AddrFrom4([4]byte(ip[16:])), header.IPv4ProtocolNumber
 	case version == header.IPv6Version && len(ip) >= header.IPv6MinimumSize:
@@ -101,7 +103,8 @@ func (n *neighbours) resolve(h *frameHeader, buf []byte) (ready bool) {
 	}
 	hop := n.NextHop(dst)
 	to, ready := n.cache[hop]
-	if h.set(to, n.localMAC, kind); !ready {
+	h.set(to, n.localMAC, kind)
+	if !ready {
 		n.enqueue(hop, slices.Concat(buf[:packet.Headroom], h[:], ip))
 	}
 	return ready
@@ -110,12 +113,14 @@ func (n *neighbours) resolve(h *frameHeader, buf []byte) (ready bool) {
 func (n *neighbours) enqueue(hop netip.Addr, frame []byte) {
 	now := time.Now()
 	solicited := now
-	if i := slices.IndexFunc(n.pending, func(h pendingFrame) bool { return h.hop == hop && now.Sub(h.solicited) < solicitInterval }); i >= 0 {
+	i := slices.IndexFunc(n.pending, func(h pendingFrame) bool { return h.hop == hop && now.Sub(h.solicited) < solicitInterval })
+	if i >= 0 {
 		solicited = n.pending[i].solicited
 	} else {
 		n.solicit(hop)
 	}
-	n.pending, n.pendingBytes = append(n.pending, pendingFrame{hop, now, solicited, frame}), n.pendingBytes+len(frame)
+	n.pending = append(n.pending, pendingFrame{hop, now, solicited, frame})
+	n.pendingBytes = n.pendingBytes + len(frame)
 	for n.pendingBytes > maxPendingBytes || now.Sub(n.pending[0].since) > resolveTimeout {
 		n.pendingBytes -= len(n.pending[0].frame)
 		n.pending = n.pending[1:]
@@ -129,10 +134,12 @@ func (n *neighbours) learn(addr netip.Addr, at mac) {
 		if h.hop != addr {
 			return false
 		}
-		if copy(h.frame[packet.Headroom:], at[:]); time.Since(h.since) <= resolveTimeout {
+		copy(h.frame[packet.Headroom:], at[:])
+		if time.Since(h.since) <= resolveTimeout {
 			n.send(h.frame)
 		}
-		wanted, n.pendingBytes = true, n.pendingBytes-len(h.frame)
+		wanted = true
+		n.pendingBytes = n.pendingBytes - len(h.frame)
 		return true
 	})
 	if !wanted {
@@ -149,8 +156,10 @@ func (n *neighbours) learn(addr netip.Addr, at mac) {
 
 // receive reports whether a frame is for the router.
 func (n *neighbours) receive(h *frameHeader, payload []byte) bool {
-	to, from := mac(h[:]), mac(h[6:])
-	switch kind := tcpip.NetworkProtocolNumber(binary.BigEndian.Uint16(h[12:])); {
+	to := mac(h[:])
+	from := mac(h[6:])
+	kind := tcpip.NetworkProtocolNumber(binary.BigEndian.Uint16(h[12:]))
+	switch {
 	case kind == header.ARPProtocolNumber:
 		n.receiveARP(payload, from)
 	case kind == header.IPv6ProtocolNumber && isDiscovery(payload):
@@ -181,8 +190,10 @@ func (n *neighbours) receiveARP(arp header.ARP, from mac) {
 	if !arp.IsValid() {
 		return
 	}
-	sender, target := netip.AddrFrom4([4]byte(arp.ProtocolAddressSender())), netip.AddrFrom4([4]byte(arp.ProtocolAddressTarget()))
-	if n.learn(sender, from); arp.Op() == header.ARPRequest && n.answersFor(target) {
+	sender := netip.AddrFrom4([4]byte(arp.ProtocolAddressSender()))
+	target := netip.AddrFrom4([4]byte(arp.ProtocolAddressTarget()))
+	n.learn(sender, from)
+	if arp.Op() == header.ARPRequest && n.answersFor(target) {
 		n.sendARP(header.ARPReply, target, sender, from)
 	}
 }
@@ -212,7 +223,8 @@ func isDiscovery(ip header.IPv6) bool {
 
 func (n *neighbours) receiveDiscovery(ip header.IPv6, from mac) {
 	message := header.ICMPv6(ip[header.IPv6MinimumSize:])
-	sender, target := netip.AddrFrom16(ip.SourceAddress().As16()), netip.AddrFrom16([16]byte(message[header.ICMPv6MinimumSize:]))
+	sender := netip.AddrFrom16(ip.SourceAddress().As16())
+	target := netip.AddrFrom16([16]byte(message[header.ICMPv6MinimumSize:]))
 	if message.Type() == header.ICMPv6NeighborAdvert {
 		n.learn(target, from)
 	} else if n.learn(sender, from); !sender.IsUnspecified() && n.answersFor(target) {
@@ -221,10 +233,16 @@ func (n *neighbours) receiveDiscovery(ip header.IPv6, from mac) {
 }
 
 func (n *neighbours) sendDiscovery(kind header.ICMPv6Type, src, dst, target netip.Addr, to mac) {
-	const fromSource, ofTarget, routerSolicitedOverride = 1, 2, 0xe0
-	option, flags := byte(fromSource), byte(0)
+	const (
+		fromSource              = 1
+		ofTarget                = 2
+		routerSolicitedOverride = 0xe0
+	)
+	option := byte(fromSource)
+	flags := byte(0)
 	if kind == header.ICMPv6NeighborAdvert {
-		option, flags = ofTarget, routerSolicitedOverride
+		option = ofTarget
+		flags = routerSolicitedOverride
 	}
 	message := header.ICMPv6(slices.Concat([]byte{byte(kind), 0, 0, 0, flags, 0, 0, 0}, target.AsSlice(), []byte{option, 1}, n.localMAC[:]))
 	fields := header.IPv6Fields{

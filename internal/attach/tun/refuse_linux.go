@@ -14,7 +14,8 @@ func init() {
 	offloaded := 0
 	systemTransfer = func(call uintptr, fd int, buf []byte) (int, unix.Errno) {
 		if call == unix.SYS_WRITE && buf[flagsAt]|buf[gsoTypeAt] != 0 {
-			if offloaded++; offloaded == oneIn {
+			offloaded++
+			if offloaded == oneIn {
 				_, _ = os.Stderr.WriteString(`{"message":"refusing offloaded writes"}` + "\n")
 			}
 			if offloaded%oneIn == 0 {

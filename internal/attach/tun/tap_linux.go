@@ -72,7 +72,8 @@ func (t *tap) transfer(call uintptr, _ int, buf []byte) (int, unix.Errno) {
 		if errno != 0 {
 			return 0, errno
 		}
-		if n = min(n-len(t.header), len(buf)); n > packet.Headroom && t.neighbours.receive(&t.header, buf[packet.Headroom:n]) {
+		n = min(n-len(t.header), len(buf))
+		if n > packet.Headroom && t.neighbours.receive(&t.header, buf[packet.Headroom:n]) {
 			shiftOffsets(buf, -header.EthernetMinimumSize)
 			return n, 0
 		}
@@ -93,7 +94,8 @@ func (t *tap) scatter(call uintptr, buf []byte) (int, unix.Errno) {
 // shiftOffsets moves those of a struct virtio_net_hdr that are in use.
 func shiftOffsets(buf []byte, by int) {
 	for _, at := range [...]int{headerLenAt, checksumStartAt} {
-		if offset := native.Uint16(buf[at:]); offset != 0 {
+		offset := native.Uint16(buf[at:])
+		if offset != 0 {
 			native.PutUint16(buf[at:], uint16(int(offset)+by))
 		}
 	}

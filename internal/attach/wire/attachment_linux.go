@@ -117,12 +117,18 @@ func ifaceOf(link *netlink.LinkAttrs) (e iface) {
 }
 
 func (a *Attachment) hook(s *machine.Snapshot, cfg router.Config) error {
-	p, last := &a.plan, len(a.indexes)-1
-	p.maps, p.wan, p.wanTUN, p.hostTUN, p.lans = a.maps, ifaceOf(s.Link(a.Names[0])), a.indexes[0], a.indexes[last], nil
+	p := &a.plan
+	last := len(a.indexes) - 1
+	p.maps = a.maps
+	p.wan = ifaceOf(s.Link(a.Names[0]))
+	p.wanTUN = a.indexes[0]
+	p.hostTUN = a.indexes[last]
+	p.lans = nil
 	for i := 1; i < last; i++ {
 		p.lans = append(p.lans, lan{ifaceOf(s.Link(a.Names[i])), a.indexes[i]})
 	}
-	p.forwards4, p.forwards6 = cfg.Splice.Forwards4, cfg.Splice.Forwards6
+	p.forwards4 = cfg.Splice.Forwards4
+	p.forwards6 = cfg.Splice.Forwards6
 	if cfg.NAT.Address.IsValid() {
 		p.public = a.Public
 	}
@@ -154,7 +160,8 @@ func (a *Attachment) hook(s *machine.Snapshot, cfg router.Config) error {
 }
 
 func networksOf(cfg router.Config) map[networkKey]uint8 {
-	networks, lans := map[networkKey]uint8{}, machine.LANNetworks(cfg)
+	networks := map[networkKey]uint8{}
+	lans := machine.LANNetworks(cfg)
 	for _, network := range lans {
 		networks[networkKeyOf(network)] = lanNetwork
 	}

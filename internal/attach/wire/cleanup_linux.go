@@ -54,7 +54,8 @@ func unhook(index int, o owner) (err error) {
 
 func hooked(s *machine.Snapshot, o owner) (indexes []int) {
 	for _, device := range s.Links {
-		if ours, _ := filtersOf(device, o); len(ours) > 0 {
+		ours, _ := filtersOf(device, o)
+		if len(ours) > 0 {
 			indexes = append(indexes, device.Attrs().Index)
 		}
 	}
@@ -76,7 +77,8 @@ func Remove(s *machine.Snapshot) (err error) {
 func RemoveShapers(s *machine.Snapshot) (found bool, err error) {
 	for _, index := range hooked(s, shaperOwner) {
 		if s.Link(shaperDevice(0, index)) == nil {
-			found, err = true, errors.Join(err, unhook(index, shaperOwner))
+			found = true
+			err = errors.Join(err, unhook(index, shaperOwner))
 		}
 	}
 	return found, err

@@ -36,14 +36,21 @@ func (s slot) setMAC(mac net.HardwareAddr) action {
 	return seq(halves...)
 }
 
-const frameKeyLen, frameAddressesLen = 40, 12
+const (
+	frameKeyLen       = 40
+	frameAddressesLen = 12
+)
 
 // frameKey has the interface, and the address that translation leaves alone. Without
 // translation it has both, since a bridge's port carries the frames of many hosts; so it has for a group.
 func (p *plan) frameKey(e iface, outbound bool) action {
-	remote, local, direction := source, destination, uint32(0)
+	remote := source
+	local := destination
+	direction := uint32(0)
 	if outbound {
-		remote, local, direction = destination, source, 1
+		remote = destination
+		local = source
+		direction = 1
 	}
 	return seq(scratch.clear(frameKeyLen), scratch.set(uint32(e.index), asm.Word), (scratch+4).set(direction, asm.Word),
 		(scratch+8).copyFrom(remote, 16), when(anyOf(constant(len(p.lans) == 0), allOf(constant(!outbound), isMulticast)), (scratch+24).copyFrom(local, 16)))

@@ -88,7 +88,8 @@ func (h *hooks) replace(programs map[hook]asm.Instructions, private []int) (rest
 				continue
 			}
 			again, stepErr := h.install(at, code, !wantPrivate)
-			if restored = restored || again; stepErr != nil && exists(at.index) { // another Sync follows if it is gone
+			restored = restored || again
+			if stepErr != nil && exists(at.index) { // another Sync follows if it is gone
 				err = errors.Join(err, stepErr)
 			}
 		}
@@ -115,21 +116,25 @@ func (h *hooks) install(at hook, code asm.Instructions, shared bool) (restored b
 		return false, err
 	}
 	name := fmt.Sprintf("%s%.6x", h.owner, digest.Sum(nil))
-	now, unchanged := h.installed[at], true
+	now := h.installed[at]
+	unchanged := true
 	if now == nil || now.name != name {
 		program, err := load(code)
 		if err != nil {
 			return false, fmt.Errorf("load a hook's program: %w", err)
 		}
 		old := now
-		now, unchanged = &installed{name: name, program: program}, false
+		now = &installed{name: name, program: program}
+		unchanged = false
 		if old != nil {
 			if old.tcx != nil && old.tcx.Update(program) == nil {
-				now.tcx, old.tcx = old.tcx, nil
+				now.tcx = old.tcx
+				old.tcx = nil
 			}
 			old.close()
 		}
-		if h.installed[at] = now; shared && now.tcx == nil {
+		h.installed[at] = now
+		if shared && now.tcx == nil {
 			kind := map[direction]ebpf.AttachType{ingress: ebpf.AttachTCXIngress, egress: ebpf.AttachTCXEgress}[at.direction]
 			now.tcx, _ = link.AttachTCX(link.TCXOptions{Interface: at.index, Program: program, Attach: kind, Anchor: link.Head()}) // the filter will do
 		}
@@ -228,7 +233,8 @@ func ingressQdisc(device netlink.Link) (kind string, err error) {
 	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
 		return "", fmt.Errorf("list the qdiscs of %s: %w", device.Attrs().Name, err)
 	}
-	if i := slices.IndexFunc(qdiscs, func(q netlink.Qdisc) bool { return q.Attrs().Parent == netlink.HANDLE_CLSACT }); i >= 0 {
+	i := slices.IndexFunc(qdiscs, func(q netlink.Qdisc) bool { return q.Attrs().Parent == netlink.HANDLE_CLSACT })
+	if i >= 0 {
 		return qdiscs[i].Type(), nil
 	}
 	return "", nil

@@ -52,7 +52,8 @@ type networkKey struct {
 
 func networkKeyOf(p netip.Prefix) networkKey {
 	key := networkKey{Bits: 32 + uint32(p.Bits()), Family: unix.AF_INET6}
-	if copy(key.Address[:], p.Addr().AsSlice()); p.Addr().Is4() {
+	copy(key.Address[:], p.Addr().AsSlice())
+	if p.Addr().Is4() {
 		key.Family = unix.AF_INET
 	}
 	return key

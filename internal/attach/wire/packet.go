@@ -133,7 +133,10 @@ func parse(ethernet bool, otherwise action) action {
 
 // routed holds if the host would forward the packet, had it come in by that interface. It leaves the way out in routedTo.
 func routed(in int) condition {
-	const size, loopback = 64, 1
+	const (
+		size     = 64
+		loopback = 1
+	)
 	fibLookup := seq(
 		scratch.clear(size), scratch.store(asm.R7, asm.Byte), (scratch+1).store(asm.R8, asm.Byte),
 		(scratch+16).copyFrom(source, 16), (scratch+32).copyFrom(destination, 16),
@@ -148,7 +151,10 @@ const routedTo = scratch + 8
 
 // hasSocket holds if the host has one that would take this IPv4 TCP or UDP packet.
 func hasSocket(a *assembler, otherwise string) {
-	const tupleLen, thisNamespace = 12, -1
+	const (
+		tupleLen      = 12
+		thisNamespace = -1
+	)
 	seq(scratch.clear(16), scratch.copyFrom(source, 4), (scratch+4).copyFrom(destination, 4), (scratch+8).copyFrom(transport, 4))(a)
 	finds := func(helper asm.BuiltinFunc) condition {
 		release := emit(asm.Mov.Reg(asm.R1, asm.R0), asm.FnSkRelease.Call())

@@ -60,7 +60,8 @@ func (p *ports) state(proto packet.Proto, port uint16) *byte {
 func (p *ports) change(proto packet.Proto, port uint16, from, to byte) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if state := p.state(proto, port); state != nil && *state == from {
+	state := p.state(proto, port)
+	if state != nil && *state == from {
 		*state = to
 	}
 }
@@ -88,7 +89,8 @@ func (p *ports) Listens(proto packet.Proto, port uint16) bool {
 func (p *ports) update(cfg nat.Config, wan int) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.sockets.address, p.sockets.link = cfg.Address, wan
+	p.sockets.address = cfg.Address
+	p.sockets.link = wan
 	wanted := map[*byte]byte{}
 	for state, forwards := range [...][]nat.Forward{portMapped: p.forwards, portForwarded: cfg.Forwards} {
 		for _, f := range forwards {
@@ -113,13 +115,24 @@ type socketFinder struct {
 
 func (s *socketFinder) listens(proto packet.Proto, port uint16) bool {
 	// The offsets in a struct nlmsghdr, followed by a struct inet_diag_req_v2.
-	const family, protocol, states, sourcePort, source, link, cookie, length = 16, 17, 20, 24, 28, 60, 64, 72
-	m, native := s.message[:length], binary.NativeEndian
+	const (
+		family     = 16
+		protocol   = 17
+		states     = 20
+		sourcePort = 24
+		source     = 28
+		link       = 60
+		cookie     = 64
+		length     = 72
+	)
+	m := s.message[:length]
+	native := binary.NativeEndian
 	clear(m)
 	native.PutUint32(m, length)
 	native.PutUint16(m[4:], unix.SOCK_DIAG_BY_FAMILY)
 	native.PutUint16(m[6:], unix.NLM_F_REQUEST)
-	m[family], m[protocol] = unix.AF_INET, byte(proto)
+	m[family] = unix.AF_INET
+	m[protocol] = byte(proto)
 	native.PutUint32(m[states:], ^uint32(0))
 	native.PutUint32(m[link:], uint32(s.link))
 	native.PutUint64(m[cookie:], ^uint64(0))

@@ -43,12 +43,14 @@ func (p *plan) programs() map[hook]asm.Instructions {
 		{p.hostTUN, ingress}: assemble(parse(false, drop), emit(asm.Mov.Imm(asm.R0, int32(p.downloadMark)), asm.StoreMem(asm.R6, int16(tcIndex), asm.R0, asm.Word)), p.receive(p.wan)),
 	}
 	if p.wan.index != 0 {
-		programs[hook{p.wan.index, egress}], programs[hook{p.wan.index, ingress}] = assemble(p.wanEgress()), assemble(p.wanIngress())
+		programs[hook{p.wan.index, egress}] = assemble(p.wanEgress())
+		programs[hook{p.wan.index, ingress}] = assemble(p.wanIngress())
 	}
 	for _, l := range p.lans {
 		programs[hook{l.tun, ingress}] = assemble(p.lanTUNIngress(l))
 		if l.index != 0 {
-			programs[hook{l.index, ingress}], programs[hook{l.index, egress}] = assemble(p.lanIngress(l)), assemble(p.lanEgress(l))
+			programs[hook{l.index, ingress}] = assemble(p.lanIngress(l))
+			programs[hook{l.index, egress}] = assemble(p.lanEgress(l))
 		}
 	}
 	if p.hostHairpins {
@@ -66,7 +68,8 @@ func (p *plan) forEachLAN(step func(lan) action) action {
 }
 
 func (p *plan) wanEgress() action {
-	isGateway, ethernet := len(p.lans) > 0, p.wan.isEthernet()
+	isGateway := len(p.lans) > 0
+	ethernet := p.wan.isEthernet()
 	return seq(
 		when(ingressIfindex.is(uint32(p.wanTUN)), pass),
 		parse(ethernet, pass), when(isLocalMulticast, pass),

@@ -38,7 +38,8 @@ func Shape(r attach.Request) (attach.Attachment, error) {
 		return nil, err
 	}
 	cfg := *r.Config
-	cfg.Sides, r.Config = slices.Clone(cfg.Sides), &cfg
+	cfg.Sides = slices.Clone(cfg.Sides)
+	r.Config = &cfg
 	for side := range cfg.Sides {
 		cfg.Sides[side].Device.Name = shaperDevice(side, link.Index)
 	}

@@ -18,7 +18,10 @@ const (
 )
 
 // The bits of a connection's state, which nftables and iptables share.
-const stateEstablished, stateNew = 1 << 1, 1 << 3
+const (
+	stateEstablished = 1 << 1
+	stateNew         = 1 << 3
+)
 
 func (p Packet) conntrackState() uint32 {
 	if p.Reply {
@@ -38,7 +41,8 @@ type evaluation struct {
 func (t *table) run(expressions []attributes, p Packet) outcome {
 	e := &evaluation{table: t, Packet: p, outcome: outcome{match: yes}}
 	for _, expression := range expressions {
-		if e.step(expression.text(unix.NFTA_EXPR_NAME), expression.nested(unix.NFTA_EXPR_DATA)); e.match == no || e.verdict != verdictContinue {
+		e.step(expression.text(unix.NFTA_EXPR_NAME), expression.nested(unix.NFTA_EXPR_DATA))
+		if e.match == no || e.verdict != verdictContinue {
 			break
 		}
 	}
@@ -60,7 +64,9 @@ func (e *evaluation) step(name string, a attributes) {
 	case "ct":
 		e.store(a.number(unix.NFTA_CT_DREG), e.conntrack(a.number(unix.NFTA_CT_KEY)))
 	case "bitwise":
-		value, mask, flip := e.load(a.number(unix.NFTA_BITWISE_SREG), int(a.number(unix.NFTA_BITWISE_LEN))), a.data(unix.NFTA_BITWISE_MASK), a.data(unix.NFTA_BITWISE_XOR)
+		value := e.load(a.number(unix.NFTA_BITWISE_SREG), int(a.number(unix.NFTA_BITWISE_LEN)))
+		mask := a.data(unix.NFTA_BITWISE_MASK)
+		flip := a.data(unix.NFTA_BITWISE_XOR)
 		if len(mask) != len(value) || len(flip) != len(value) {
 			value = nil
 		}
@@ -172,7 +178,8 @@ func (e *evaluation) payload(base, offset, n uint32) []byte {
 	case base == unix.NFT_PAYLOAD_NETWORK_HEADER:
 		fields = map[uint32][]byte{9: {e.Proto}, 12: e.Src.Addr().AsSlice(), 16: e.Dst.Addr().AsSlice()}
 	}
-	if field := fields[offset]; int(n) <= len(field) {
+	field := fields[offset]
+	if int(n) <= len(field) {
 		return field[:n]
 	}
 	return nil
@@ -201,7 +208,8 @@ func (e *evaluation) lookUp(a attributes) {
 		key = e.load(a.number(unix.NFTA_LOOKUP_SREG), int(s.number(unix.NFTA_SET_KEY_LEN)))
 	}
 	if key == nil {
-		if e.require(maybe); givesVerdict {
+		e.require(maybe)
+		if givesVerdict {
 			e.verdict = verdictAccept
 		}
 	} else {
@@ -210,7 +218,8 @@ func (e *evaluation) lookUp(a attributes) {
 		if i < 0 {
 			i = slices.IndexFunc(s.elements(), func(m attributes) bool { return m[unix.NFTA_SET_ELEM_KEY] == nil })
 		}
-		if e.require(matchOf(i >= 0).negatedIf(a.number(unix.NFTA_LOOKUP_FLAGS)&unix.NFT_LOOKUP_F_INV != 0)); i >= 0 && givesVerdict {
+		e.require(matchOf(i >= 0).negatedIf(a.number(unix.NFTA_LOOKUP_FLAGS)&unix.NFT_LOOKUP_F_INV != 0))
+		if i >= 0 && givesVerdict {
 			e.setVerdict(s.elements()[i].nested(unix.NFTA_SET_ELEM_DATA))
 		}
 	}

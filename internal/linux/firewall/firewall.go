@@ -105,7 +105,8 @@ func (c *chain) evaluate(p Packet, depth int) verdict {
 		}
 		result := o.verdict
 		if o.verdict == verdictJump || o.verdict == verdictGoto {
-			if result = o.target.evaluate(p, depth+1); result == verdictReturn && o.verdict == verdictJump {
+			result = o.target.evaluate(p, depth+1)
+			if result == verdictReturn && o.verdict == verdictJump {
 				result = verdictContinue
 			}
 		}
@@ -135,7 +136,8 @@ func firstToDrop(chains []*chain, p Packet) (Chain, bool) {
 		if c.Family == "ip" && p.IPv6 || c.Family == "ip6" && !p.IPv6 {
 			continue
 		}
-		if result := c.evaluate(p, 0); result == verdictDrop || result == verdictReturn && c.policy == verdictDrop {
+		result := c.evaluate(p, 0)
+		if result == verdictDrop || result == verdictReturn && c.policy == verdictDrop {
 			return c.Chain, true
 		}
 	}

@@ -280,7 +280,8 @@ func TestInterfaceNamesAreFound(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			withRuleset(t, script, func(t *testing.T, r *Ruleset) {
 				for pattern, want := range map[string]bool{`qr-wan\x00`: true, `qr-lan`: false} {
-					if got := r.MentionsInterface(regexp.MustCompile(pattern)); got != want {
+					got := r.MentionsInterface(regexp.MustCompile(pattern))
+					if got != want {
 						t.Errorf("%s: %v, want %v", pattern, got, want)
 					}
 				}

@@ -139,19 +139,24 @@ func (r *Ruleset) readNftables(dump dumper) error {
 		}
 	}
 	for _, m := range chains {
-		if t := tables[m.table]; t != nil {
+		t := tables[m.table]
+		if t != nil {
 			r.addChain(t, m)
 		}
 	}
 	for _, m := range sets {
-		if t := tables[m.table]; t != nil {
+		t := tables[m.table]
+		if t != nil {
 			r.addSet(t, &set{message: m, dump: dump})
 		}
 	}
 	for _, m := range rules {
-		if t := tables[m.table]; t != nil && t.chains[m.text(unix.NFTA_RULE_CHAIN)] != nil {
-			c, expressions := t.chains[m.text(unix.NFTA_RULE_CHAIN)], m.attributes[unix.NFTA_RULE_EXPRESSIONS]
-			c.rules, r.raw = append(c.rules, func(p Packet) outcome { return t.run(listOf(expressions), p) }), append(r.raw, expressions)
+		t := tables[m.table]
+		if t != nil && t.chains[m.text(unix.NFTA_RULE_CHAIN)] != nil {
+			c := t.chains[m.text(unix.NFTA_RULE_CHAIN)]
+			expressions := m.attributes[unix.NFTA_RULE_EXPRESSIONS]
+			c.rules = append(c.rules, func(p Packet) outcome { return t.run(listOf(expressions), p) })
+			r.raw = append(r.raw, expressions)
 		}
 	}
 	return errors.Join(chainErr, ruleErr, setErr)

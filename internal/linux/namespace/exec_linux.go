@@ -29,10 +29,12 @@ func Exec(args, env []string) {
 
 // StartError returns the exit code and the message for a command that could not be started.
 func StartError(name string, cause error) (code int, err error) {
-	if lookup := new(*exec.Error); errors.As(cause, lookup) {
+	lookup := new(*exec.Error)
+	if errors.As(cause, lookup) {
 		cause = (*lookup).Err
 	}
-	if code = notExecutableCode; errors.Is(cause, exec.ErrNotFound) || errors.Is(cause, fs.ErrNotExist) {
+	code = notExecutableCode
+	if errors.Is(cause, exec.ErrNotFound) || errors.Is(cause, fs.ErrNotExist) {
 		code = notFoundCode
 	}
 	return code, fmt.Errorf("cannot run %s: %w", name, cause)

@@ -23,9 +23,11 @@ type Net struct {
 
 // Open opens a namespace by the name that `ip netns` knows, or by path.
 func Open(name string) (*Net, error) {
-	open, fix := netns.GetFromName, "create it with `ip netns add "+name+"`"
+	open := netns.GetFromName
+	fix := "create it with `ip netns add " + name + "`"
 	if strings.Contains(name, "/") {
-		open, fix = netns.GetFromPath, "a process's namespace is at /proc/PID/ns/net"
+		open = netns.GetFromPath
+		fix = "a process's namespace is at /proc/PID/ns/net"
 	}
 	handle, err := open(name)
 	if errors.Is(err, fs.ErrNotExist) {

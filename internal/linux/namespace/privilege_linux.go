@@ -35,7 +35,8 @@ func IsRerun() bool { return os.Getenv(rerunVariable) != "" }
 // InUserNamespace makes a new process root of a user namespace.
 func InUserNamespace(attr *syscall.SysProcAttr) {
 	attr.Cloneflags |= unix.CLONE_NEWUSER
-	attr.UidMappings, attr.GidMappings = []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}}, []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}}
+	attr.UidMappings = []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}}
+	attr.GidMappings = []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}}
 }
 
 // RerunPrivileged runs this program again, with the same arguments and streams,
@@ -53,8 +54,11 @@ func rerun(ctx context.Context, namespaces uintptr, files []*os.File) error {
 		return errors.New("a user namespace gives no privileges here: " + UserNamespaceAdvice)
 	}
 	cmd := exec.CommandContext(ctx, "/proc/self/exe")
-	cmd.Args, cmd.Env = os.Args, append(os.Environ(), rerunVariable+"=1")
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
+	cmd.Args = os.Args
+	cmd.Env = append(os.Environ(), rerunVariable+"=1")
+	cmd.Stdin = os.Stdin
+	cmd.Stdout = os.Stdout
+	cmd.Stderr = os.Stderr
 	cmd.ExtraFiles = files
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
 	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: namespaces, Pdeathsig: syscall.SIGKILL}

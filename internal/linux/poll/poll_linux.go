@@ -74,7 +74,8 @@ func (p *Poller) Wait(origin time.Time, deadline time.Duration) (woken bool, err
 		p.adjustAdvance(time.Since(origin) > deadline)
 	}
 	p.hadEvent = slices.ContainsFunc(p.fds[:len(p.fds)-1], func(fd unix.PollFd) bool { return fd.Revents != 0 })
-	if woken = p.Readable(len(p.fds) - 1); woken {
+	woken = p.Readable(len(p.fds) - 1)
+	if woken {
 		var count [8]byte
 		_, _ = unix.Read(p.wakeFD, count[:]) // fails only if there is nothing to clear
 	}
@@ -105,14 +106,18 @@ func (p *Poller) poll(origin time.Time) error {
 }
 
 // The lead moves in steps, and settles where one wake-up in five is still late.
-const advanceStep, maxAdvance = 2 * time.Microsecond, 300 * time.Microsecond
+const (
+	advanceStep = 2 * time.Microsecond
+	maxAdvance  = 300 * time.Microsecond
+)
 
 // arm sets the timer, which also clears it. One that is set early stays readable
 // until the next deadline, so the caller spins for what is left.
 func (p *Poller) arm(deadline, now time.Duration) error {
 	var spec unix.ItimerSpec
 	sleep := deadline - now
-	if p.armedEarly = p.Punctual && deadline != Never && sleep > 2*maxAdvance; p.armedEarly {
+	p.armedEarly = p.Punctual && deadline != Never && sleep > 2*maxAdvance
+	if p.armedEarly {
 		sleep -= p.advance
 	}
 	if deadline != Never {
@@ -147,6 +152,8 @@ func (p *Poller) Wake() {
 func (p *Poller) Close() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	_, _ = unix.Close(p.timerFD), unix.Close(p.wakeFD) // neither holds data to lose
+	// neither holds data to lose
+	_ = unix.Close(p.timerFD)
+	_ = unix.Close(p.wakeFD)
 	p.wakeFD = -1
 }

@@ -15,7 +15,8 @@ import (
 // Candidates returns the places, the best first.
 func Candidates() []string {
 	dirs := []string{"/run/qrouter"}
-	if own := os.Getenv("XDG_RUNTIME_DIR"); own != "" {
+	own := os.Getenv("XDG_RUNTIME_DIR")
+	if own != "" {
 		dirs = append(dirs, filepath.Join(own, "qrouter"))
 	}
 	return append(dirs, filepath.Join(os.TempDir(), fmt.Sprint("qrouter-", os.Geteuid())))

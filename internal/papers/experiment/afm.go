@@ -15,9 +15,10 @@ import (
 // The paper's packets have 125 bytes. Linux's smallest TCP segment makes 140, so
 // every rate is scaled to keep the packets a second.
 const (
-	afmMTU, afmPayload = 140, 88
-	afmFlows           = 10
-	afmLink            = 4 * qdisc.Mbit
+	afmMTU     = 140
+	afmPayload = 88
+	afmFlows   = 10
+	afmLink    = 4 * qdisc.Mbit
 )
 
 func afmScaled(rate qdisc.Rate) qdisc.Rate { return rate * afmMTU / 125 }
@@ -37,7 +38,10 @@ type afmScheme struct {
 
 // The paper leaves these two open. One pair serves all cases: a larger cap helps where
 // the contracts fall short of the link and hurts where they exceed it, and the window matters little.
-const afmLost, afmWindow = "10p", "1s"
+const (
+	afmLost   = "10p"
+	afmWindow = "1s"
+)
 
 func afmWith(balanced int) afmScheme {
 	return afmScheme{
@@ -70,9 +74,11 @@ var afmTables = [...]struct {
 }
 
 func (c afmCase) routers(r *runner, s afmScheme) []testbed.Router {
-	contract, userContract := "100%", afmScaled(c.perFlow).String()
+	contract := "100%"
+	userContract := afmScaled(c.perFlow).String()
 	if s.auto {
-		contract, userContract = "auto", "auto"
+		contract = "auto"
+		userContract = "auto"
 	}
 	edge := func(rate qdisc.Rate, rules []keys, v variant) testbed.Router {
 		return testbed.Router{MTU: afmMTU, Layers: setting{keys{"upload.rate": afmScaled(rate).String()}, rules}.layersWith(v)}
@@ -99,7 +105,8 @@ func assuredRules(shortest time.Duration) (rules []keys) {
 func jain(results []traffic.Result) (index float64, sum qdisc.Rate) {
 	var squares float64
 	for _, result := range results {
-		sum, squares = sum+result.Rate, squares+math.Pow(float64(result.Rate), 2)
+		sum = sum + result.Rate
+		squares = squares + math.Pow(float64(result.Rate), 2)
 	}
 	return math.Pow(float64(sum), 2) / max(float64(len(results))*squares, 1), sum
 }
@@ -136,8 +143,12 @@ func runAFM(r *runner, result *report.Result) error {
 	}
 
 	schemes := []afmScheme{{name: "REDP", user: "tb", aggregate: "redp"}, afmWith(10), afmWith(10), afmWith(10)}
-	schemes[1].name, schemes[1].aggregate, schemes[1].aggregateKeys = "REDP + uf-TCM", "redp", nil
-	schemes[3].name, schemes[3].userKeys, schemes[3].auto = "auto", nil, true
+	schemes[1].name = "REDP + uf-TCM"
+	schemes[1].aggregate = "redp"
+	schemes[1].aggregateKeys = nil
+	schemes[3].name = "auto"
+	schemes[3].userKeys = nil
+	schemes[3].auto = true
 	var jain, utilised [len(afmTables)]*report.Table
 	for t, table := range afmTables {
 		jain[t], utilised[t] = pair(fmt.Sprint("table", t+1), "Table "+table.name, "provisioning", report.Bars)
@@ -175,7 +186,8 @@ func runAFM(r *runner, result *report.Result) error {
 	lowest := 1.0
 	for _, t := range jain {
 		for _, row := range t.Rows {
-			lowest, ours = min(lowest, t.Mean(row, "auto")), append(ours, fmt.Sprintf("%.3f", t.Mean(row, "auto")))
+			lowest = min(lowest, t.Mean(row, "auto"))
+			ours = append(ours, fmt.Sprintf("%.3f", t.Mean(row, "auto")))
 		}
 	}
 	claims{result}.state("With auto contracts the index is at least 0.98 in every case.", lowest >= 0.98, strings.Join(ours, ", "))
@@ -186,13 +198,18 @@ func runAFM(r *runner, result *report.Result) error {
 }
 
 func claimAFM(c claims, jain, utilised []*report.Table, baseline, afm string) {
-	lowest, fairer, fuller := 1.0, true, true
+	lowest := 1.0
+	fairer := true
+	fuller := true
 	var indices, gains, uses []string
 	for t := range jain {
 		for _, row := range jain[t].Rows {
-			index, use := jain[t].Mean(row, afm), utilised[t].Mean(row, afm)
+			index := jain[t].Mean(row, afm)
+			use := utilised[t].Mean(row, afm)
 			papers := *utilised[t].Cell(row, afm).Paper
-			lowest, fairer, fuller = min(lowest, index), fairer && index > jain[t].Mean(row, baseline), fuller && use >= papers
+			lowest = min(lowest, index)
+			fairer = fairer && index > jain[t].Mean(row, baseline)
+			fuller = fuller && use >= papers
 			indices = append(indices, fmt.Sprintf("%.3f", index))
 			gains = append(gains, fmt.Sprintf("%.3f against %.3f", index, jain[t].Mean(row, baseline)))
 			uses = append(uses, fmt.Sprintf("%.1f%% against %.1f%%", use, papers))
@@ -205,11 +222,15 @@ func claimAFM(c claims, jain, utilised []*report.Table, baseline, afm string) {
 }
 
 func claimBalanced(c claims, jain, utilised *report.Table) {
-	const good, tooLarge = "20", "55"
+	const (
+		good     = "20"
+		tooLarge = "55"
+	)
 	worse := true
 	var found []string
 	for _, column := range utilised.Columns {
-		before, after := utilised.Mean(good, column), utilised.Mean(tooLarge, column)
+		before := utilised.Mean(good, column)
+		after := utilised.Mean(tooLarge, column)
 		worse = worse && after < before-1
 		found = append(found, fmt.Sprintf("%s: %.1f%% and Jain %.3f at 20 packets, %.1f%% and %.3f at 55", column, before, jain.Mean(good, column), after, jain.Mean(tooLarge, column)))
 	}

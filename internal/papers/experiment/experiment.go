@@ -63,7 +63,8 @@ func (e Experiment) Run(ctx context.Context, o Options) (*report.Result, error) 
 		return nil, err
 	}
 	if r.hasCustom() {
-		result.Setup, result.Claims = fmt.Sprintf("%s Here %s takes the place of the paper's settings.", result.Setup, o.ConfigPath), nil
+		result.Setup = fmt.Sprintf("%s Here %s takes the place of the paper's settings.", result.Setup, o.ConfigPath)
+		result.Claims = nil
 	}
 	result.Tables = slices.DeleteFunc(result.Tables, func(t *report.Table) bool { return len(t.Cells) == 0 })
 	return result, nil
@@ -153,7 +154,8 @@ func (r *runner) send(schedule traffic.Schedule, sources []traffic.Source, route
 // finishLive runs the planned jobs, which each take that long. labsPerProcessor
 // should leave the processors half idle, so that timing stays true.
 func (r *runner) finishLive(each time.Duration, labsPerProcessor float64) error {
-	atOnce, start := max(int(labsPerProcessor*float64(runtime.GOMAXPROCS(0))), 1), time.Now()
+	atOnce := max(int(labsPerProcessor*float64(runtime.GOMAXPROCS(0))), 1)
+	start := time.Now()
 	rounds := (len(r.jobs) + atOnce - 1) / atOnce
 	return r.finish(atOnce, func(int) float64 { return time.Since(start).Seconds() / each.Seconds() / float64(rounds) })
 }

@@ -13,7 +13,10 @@ import (
 	"qrouter/qdisc"
 )
 
-const fqaLink, fqaPacket = 10 * qdisc.Mbit, 500
+const (
+	fqaLink   = 10 * qdisc.Mbit
+	fqaPacket = 500
+)
 
 // Table 1 of the paper.
 var (
@@ -107,7 +110,10 @@ func fqaSources(load float64) (sources []source) {
 		total += rate
 	}
 	for i, rate := range fqaRates {
-		const green, yellow = packet.DSCP(34), packet.DSCP(36)
+		const (
+			green  = packet.DSCP(34)
+			yellow = packet.DSCP(36)
+		)
 		s := source{qdisc.Rate(load * float64(fqaLink*rate/total)), yellow}
 		if i < 2 {
 			s.dscp = green
@@ -120,12 +126,15 @@ func fqaSources(load float64) (sources []source) {
 func runFQA(r *runner, result *report.Result) error {
 	result.Setup = "Thirteen Poisson flows of 500-byte packets, in four rates, share 10 Mbit/s in class AF4, in virtual time. Their rates are scaled to the load. " +
 		"Early loss is what the paper measures: the drops that a queue chooses. Total loss includes those that are forced. The paper gives its figures only as plots."
-	early, total := map[string]*report.Table{}, map[string]*report.Table{}
+	early := map[string]*report.Table{}
+	total := map[string]*report.Table{}
 	figures := fqaFigures(r)
 	for _, f := range figures {
-		s, columns := setting{link: keys{"link.rate": fqaLink.String()}}, make([]string, len(f.groups))
+		s := setting{link: keys{"link.rate": fqaLink.String()}}
+		columns := make([]string, len(f.groups))
 		for i, g := range f.groups {
-			if columns[i] = g.name; g.target > 0 {
+			columns[i] = g.name
+			if g.target > 0 {
 				s.rules = append(s.rules, keys{"remote_port": fmt.Sprintf("%d-%d", firstPort+g.first, firstPort+g.end-1), "target_loss": fmt.Sprint(g.target)})
 				columns[i] += fmt.Sprintf(", target %.0e", g.target)
 			}
@@ -136,7 +145,8 @@ func runFQA(r *runner, result *report.Result) error {
 				RowsAre: "load", Unit: "loss ratio", Format: "%.1e", Plot: report.LogLines,
 			})
 		}
-		early[f.id], total[f.id] = table("early"), table("total")
+		early[f.id] = table("early")
+		total[f.id] = table("total")
 		for _, load := range fullOrShort(r, []float64{0.95, 0.98, 1, 1.05, 1.1}, []float64{0.98, 1.1}) {
 			r.simulate(s, f.variant, func(cfg *config.Config, seed uint64) func() {
 				counts := offer(cfg, seed, fqaSources(load), fqaPacket, f.duration())
@@ -173,7 +183,10 @@ func claimFQA(c claims, figures []fqaFigure, early, total map[string]*report.Tab
 		}
 		return ratio
 	}
-	const light, heavy = "0.98", "1.1"
+	const (
+		light = "0.98"
+		heavy = "1.1"
+	)
 	at := func(t *report.Table, load string, column int) float64 { return t.Mean(load, t.Columns[column]) }
 	versus := func(a, b float64) string { return fmt.Sprintf("%.1e against %.1e", a, b) }
 
@@ -181,22 +194,29 @@ func claimFQA(c claims, figures []fqaFigure, early, total map[string]*report.Tab
 		worst(early) <= 1.15, fmt.Sprintf("at most %.2f times the target", worst(early)))
 	c.state("So is its total loss.", worst(total) <= 1.15,
 		fmt.Sprintf("up to %.0f times the target. Above a load of 1 the excess has to go, and the paper leaves those drops out", worst(total)))
-	paper, fair := at(total["14"], heavy, 0), at(total["14-fair"], heavy, 0)
+	paper := at(total["14"], heavy, 0)
+	fair := at(total["14-fair"], heavy, 0)
 	c.ordering("With fair forced drops, the strictest flows lose less under overload.", fair < paper, versus(fair, paper))
-	plain, isolated := at(total["14-tolerant"], heavy, 0), at(total["14-isolated"], heavy, 0)
+	plain := at(total["14-tolerant"], heavy, 0)
+	isolated := at(total["14-isolated"], heavy, 0)
 	c.ordering("With tolerant forced drops, they lose at most 1.5e-4 in all at a load of 1.1.", max(plain, isolated) <= 1.5e-4, fmt.Sprintf("%.1e, and %.1e isolated", plain, isolated))
 	for _, id := range []string{"10", "12"} {
-		before, after := at(early[id], light, 0), at(early[id], heavy, 0)
+		before := at(early[id], light, 0)
+		after := at(early[id], heavy, 0)
 		name := figures[slices.IndexFunc(figures, func(f fqaFigure) bool { return f.id == id })].name
 		c.ordering(name+"'s early loss rises with the load, and is much the same for all rates.",
 			after > before && math.Abs(at(early[id], heavy, 3)/after-1) < 0.25, fmt.Sprintf("from %.1e to %.1e, and to %.1e for the slowest", before, after, at(early[id], heavy, 3)))
 	}
-	fast, slow := at(early["11"], heavy, 0), at(early["11"], heavy, 3)
+	fast := at(early["11"], heavy, 0)
+	slow := at(early["11"], heavy, 3)
 	c.ordering("FRED drops more from fast flows than from slow ones.", fast > slow, versus(fast, slow))
-	first, second := at(total["17"], heavy, 0), at(total["17"], heavy, 1)
+	first := at(total["17"], heavy, 0)
+	second := at(total["17"], heavy, 1)
 	c.ordering("ORANGE spares class I at the cost of class II.", first < second/100, versus(first, second))
-	strict, lenient := at(early["20"], heavy, 0), at(early["20"], heavy, 1)
-	one, other := at(early["19"], heavy, 0), at(early["19"], heavy, 1)
+	strict := at(early["20"], heavy, 0)
+	lenient := at(early["20"], heavy, 1)
+	one := at(early["19"], heavy, 0)
+	other := at(early["19"], heavy, 1)
 	c.ordering("FQA can tell apart flows of one rate and class, and ORANGE cannot.", strict < lenient/10 && math.Abs(one/other-1) < 0.25,
 		"FQA "+versus(strict, lenient)+"; ORANGE "+versus(one, other))
 }

@@ -22,7 +22,9 @@ func fuzzyQueues(leastAF string) keys {
 	for class := range packet.NumClasses {
 		queue := keys{"queue": "fifo", "limit": "50p"}
 		if class.IsAF() {
-			queue["queue"], queue["markers"], queue["min_weight"] = "red", "[]", leastAF
+			queue["queue"] = "red"
+			queue["markers"] = "[]"
+			queue["min_weight"] = leastAF
 		}
 		maps.Copy(all, queue.Under("class."+class.String()))
 	}
@@ -66,7 +68,8 @@ func runFuzzy(r *runner, result *report.Result) error {
 		"and AF4 4.5 in case 1 and 2 in case 2. The weights are 10, 4, 4, 4, 4 and 3, and each queue holds 50 packets. "+
 		"The paper's own loads were in a figure that is lost; these fit its PQ and WRR rows. "+
 		"In the row named fuzzy an AF class keeps a weight of 3; in those named AF min 1 it may lend all but 1.", duration)
-	queues, papers := newVariant("AF min 1, recall", fuzzyQueues("1")), newVariant("fuzzy", fuzzyQueues("3"), withoutRecall)
+	queues := newVariant("AF min 1, recall", fuzzyQueues("1"))
+	papers := newVariant("fuzzy", fuzzyQueues("3"), withoutRecall)
 	wrr := func(name, weight string) variant {
 		return queues.with(name, keys{"scheduler.type": "wrr", "class.ef.weight": weight})
 	}
@@ -138,12 +141,17 @@ func runFuzzy(r *runner, result *report.Result) error {
 
 func claimFuzzy(c claims, cases [2]*report.Table, periods, work *report.Table) {
 	for i, t := range cases {
-		ef, wrr, de, pq := t.Mean("fuzzy", "EF"), t.Mean("WRR", "EF"), t.Mean("fuzzy", "DE"), t.Mean("PQ", "DE")
+		ef := t.Mean("fuzzy", "EF")
+		wrr := t.Mean("WRR", "EF")
+		de := t.Mean("fuzzy", "DE")
+		pq := t.Mean("PQ", "DE")
 		c.ordering(fmt.Sprintf("Case %d: under fuzzy WRR, EF loses less than under WRR, and best effort less than under PQ.", i+1),
 			ef < wrr && de < pq, fmt.Sprintf("EF %.1f%% against %.1f%%, best effort %.1f%% against %.1f%%", ef, wrr, de, pq))
 	}
 	for _, name := range []string{"fuzzy", "AF min 1", "AF min 1, recall", "default config"} {
-		ef, af4, de := cases[1].Mean(name, "EF"), cases[1].Mean(name, "AF4"), cases[1].Mean(name, "DE")
+		ef := cases[1].Mean(name, "EF")
+		af4 := cases[1].Mean(name, "AF4")
+		de := cases[1].Mean(name, "DE")
 		c.state(fmt.Sprintf("Case 2, %s: EF loses at most 4%%, AF4 at most 5%%, and best effort at most 80%%.", name),
 			ef <= 4 && af4 <= 5 && de <= 80, fmt.Sprintf("%.1f%%, %.1f%% and %.1f%%", ef, af4, de))
 	}

@@ -18,7 +18,10 @@ import (
 // line is a home's, with a round trip of 20 ms unless a case says otherwise.
 type line struct{ up, down qdisc.Rate }
 
-var fastLine, slowLine = line{20 * qdisc.Mbit, 100 * qdisc.Mbit}, line{2 * qdisc.Mbit, 8 * qdisc.Mbit}
+var (
+	fastLine = line{20 * qdisc.Mbit, 100 * qdisc.Mbit}
+	slowLine = line{2 * qdisc.Mbit, 8 * qdisc.Mbit}
+)
 
 func (l line) undelayed() setting {
 	return setting{link: keys{"upload.rate": l.up.String(), "download.rate": l.down.String()}}
@@ -39,7 +42,11 @@ func oneQueue(name string, queue keys) variant {
 	return v
 }
 
-const homeFIFO, homeDefault, homeUnisolated = "FIFO", "default", "isolation off"
+const (
+	homeFIFO       = "FIFO"
+	homeDefault    = "default"
+	homeUnisolated = "isolation off"
+)
 
 var (
 	homePing = traffic.UDP{Port: firstPort, Rate: 32 * qdisc.Kbit, Size: 84, Poisson: true, Echo: true}
@@ -68,7 +75,8 @@ func runHome(r *runner, result *report.Result) error {
 		"The default is a config with the two rates and nothing else. FIFO and fq_codel are one queue for all traffic, and the FIFO holds 100 ms.", h.schedule.Measure)
 	controls := []traffic.Congestion{traffic.Cubic, traffic.BBR}
 	if !traffic.BBR.Usable() {
-		controls, result.Setup = controls[:1], result.Setup+" BBR is left out, since this kernel does not offer it."
+		controls = controls[:1]
+		result.Setup = result.Setup + " BBR is left out, since this kernel does not offer it."
 	}
 	type phase struct {
 		wanted           bool
@@ -76,7 +84,7 @@ func runHome(r *runner, result *report.Result) error {
 		labsPerProcessor float64
 	}
 	// Labs that share processors delay each other: by half a millisecond on the fast line, and by tens under small packets.
-	phases, progress := slices.DeleteFunc([]phase{
+	phases := slices.DeleteFunc([]phase{
 		{true, h.planIdle, 1},
 		{!r.Short, func() { h.planLoad(fastLine, controls) }, 0.5},
 		{true, func() { h.planLoad(slowLine, fullOrShort(r, controls, controls[:1])) }, 1},
@@ -84,7 +92,8 @@ func runHome(r *runner, result *report.Result) error {
 		{!r.Short, h.planSpray, 1},
 		{!r.Short, h.planAssured, 3},
 		{!r.Short, h.planAlone, 3},
-	}, func(p phase) bool { return !p.wanted }), r.Progress
+	}, func(p phase) bool { return !p.wanted })
+	progress := r.Progress
 	for i, p := range phases {
 		r.Progress = func(done float64) { progress((float64(i) + done) / float64(len(phases))) }
 		p.plan()
@@ -122,7 +131,10 @@ func ofPossible(goodput, rate qdisc.Rate) float64 {
 }
 
 func (h *home) planIdle() {
-	const load, rows = " under four flows each way", "line, TCP"
+	const (
+		load = " under four flows each way"
+		rows = "line, TCP"
+	)
 	h.latency, h.pingLoss = h.table("delay", "Added to a ping"+load, rows, "ms at the median", "%.1f"), h.table("ping-loss", "Pings lost"+load, rows, "%", "%.1f")
 	h.down, h.up = h.table("download", "Download"+load, rows, "Mbit/s", "%.2f"), h.table("upload", "Upload"+load, rows, "Mbit/s", "%.2f")
 	h.send(h.schedule, []traffic.Source{homePing}, []testbed.Router{fastLine.setting().router(variant{})}, func(results []traffic.Result) {
@@ -189,7 +201,9 @@ func (h *home) planCompeting(row string, neighbour ...traffic.Source) {
 
 // planAlone has the delay in a second router, so that the first cannot size its queues by it.
 func (h *home) planAlone() {
-	h.schedule.WarmUp, h.schedule.Measure = 10*time.Second, 20*time.Second // a cycle of CUBIC at 100 ms takes nine
+	// a cycle of CUBIC at 100 ms takes nine
+	h.schedule.WarmUp = 10 * time.Second
+	h.schedule.Measure = 20 * time.Second
 	h.alone = h.table("alone", "One CUBIC download for 20 s, with the delay outside the router", "round trip", "% of the possible", "%.1f")
 	for _, rtt := range []time.Duration{5 * time.Millisecond, 20 * time.Millisecond, 100 * time.Millisecond} {
 		h.each(fastLine.undelayed(), []traffic.Source{traffic.TCP{Port: firstPort, Connections: 1, Via: traffic.Via{Download: true}}}, func(queue string, results []traffic.Result) {
@@ -199,7 +213,10 @@ func (h *home) planAlone() {
 }
 
 func (h *home) planAssured() {
-	const row, title = "20 to 74 ms", "Ten hosts in AF1, on 20 Mbit/s: "
+	const (
+		row   = "20 to 74 ms"
+		title = "Ten hosts in AF1, on 20 Mbit/s: "
+	)
 	h.fairness, h.use = h.table("af1-fairness", title+"fairness", "round trips", "Jain index", "%.3f"), h.table("af1-use", title+"use", "round trips", "%", "%.1f")
 	var sources []traffic.Source
 	for i := range afmFlows {
@@ -226,8 +243,10 @@ func (h *home) within(text string, t *report.Table, column string, rows func(str
 	holds := true
 	var found []string
 	for _, row := range t.Rows {
-		if mean := t.Mean(row, column); rows(row) {
-			holds, found = holds && least <= mean && mean <= most, append(found, fmt.Sprintf("%s: "+t.Format, row, mean))
+		mean := t.Mean(row, column)
+		if rows(row) {
+			holds = holds && least <= mean && mean <= most
+			found = append(found, fmt.Sprintf("%s: "+t.Format, row, mean))
 		}
 	}
 	if len(found) > 0 {
@@ -241,14 +260,18 @@ func (h *home) claim() {
 		t    *report.Table
 		sign float64
 	}{{"a ping waits less", h.latency, -1}, {"one flow keeps more beside a greedy host", h.share, 1}} {
-		ours, fifo := o.t.Mean(o.t.Rows[0], homeDefault), o.t.Mean(o.t.Rows[0], homeFIFO)
+		ours := o.t.Mean(o.t.Rows[0], homeDefault)
+		fifo := o.t.Mean(o.t.Rows[0], homeFIFO)
 		claims{h.result}.ordering("By default "+o.text+" than under a FIFO.", o.sign*(ours-fifo) > 0, fmt.Sprintf("%s: %.1f against %.1f", o.t.Rows[0], ours, fifo))
 	}
 	rowsOf := func(prefix string) func(string) bool {
 		return func(row string) bool { return strings.HasPrefix(row, prefix) }
 	}
 	unmarked := func(row string) bool { return !rowsOf("marked")(row) }
-	fast, slow, all, most := rowsOf(fastLine.String()), rowsOf(slowLine.String()), rowsOf(""), math.Inf(1)
+	fast := rowsOf(fastLine.String())
+	slow := rowsOf(slowLine.String())
+	all := rowsOf("")
+	most := math.Inf(1)
 	h.within("On the fast line a ping gains at most 1 ms.", h.latency, homeDefault, fast, -most, 1)
 	h.within("On the slow line it gains at most 5 ms.", h.latency, homeDefault, slow, -most, 5)
 	h.within("No ping is lost.", h.pingLoss, homeDefault, all, 0, 0)

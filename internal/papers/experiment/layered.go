@@ -19,14 +19,17 @@ import (
 
 // Each layer is 200 packets of 1000 bytes a second, so packets a second are KB/s.
 const (
-	sessions, layers = 2, 4
-	layerInterval    = 5 * time.Millisecond
-	rtpLen           = 1000 - 28
+	sessions      = 2
+	layers        = 4
+	layerInterval = 5 * time.Millisecond
+	rtpLen        = 1000 - 28
 
-	secondStarts, congestionStarts, layeredEnds = 50 * time.Second, 160 * time.Second, 260 * time.Second
-	layerHoldOff                                = 20 * time.Second
-	sharedRate                                  = "6.4mbit"
-	layeredBin                                  = 10 * time.Second
+	secondStarts     = 50 * time.Second
+	congestionStarts = 160 * time.Second
+	layeredEnds      = 260 * time.Second
+	layerHoldOff     = 20 * time.Second
+	sharedRate       = "6.4mbit"
+	layeredBin       = 10 * time.Second
 )
 
 // bottleneckKeys carries one layer and a little more.
@@ -47,8 +50,11 @@ func (s *rtpStream) receive(p *packet.Packet) {
 
 // report returns nil if nothing has arrived since the last one.
 func (s *rtpStream) report(i int) *packet.Packet {
-	expected, arrived := int(s.highest-s.reported), int(s.arrived)
-	if s.reported, s.arrived = s.highest, 0; expected == 0 {
+	expected := int(s.highest - s.reported)
+	arrived := int(s.arrived)
+	s.reported = s.highest
+	s.arrived = 0
+	if expected == 0 {
 		return nil
 	}
 	lost := min(max(expected-arrived, 0)*256/expected, math.MaxUint8)
@@ -76,7 +82,10 @@ func playVideos(cfg, bottleneck *config.Config, seed uint64) (received videoBins
 	var streams [sessions * layers]rtpStream
 	for i := range streams {
 		payload := make([]byte, rtpLen)
-		payload[0], payload[1], payload[11] = 2<<6, 96, byte(i) // version, payload type and SSRC
+		// version, payload type and SSRC
+		payload[0] = 2 << 6
+		payload[1] = 96
+		payload[11] = byte(i)
 		lan, remote := flowAt(i)
 		streams[i] = rtpStream{packet: newpacket.UDP(lan, remote, payload), next: time.Duration(i/layers)*secondStarts + time.Duration(rng.Int64N(int64(layerInterval)))}
 	}
@@ -86,7 +95,8 @@ func playVideos(cfg, bottleneck *config.Config, seed uint64) (received videoBins
 	}
 	further := newLink(bottleneck, rng, func(p *packet.Packet, at time.Duration) { arrive(flowIndex(p), p, at) })
 	shared := newLink(cfg, rng, func(p *packet.Packet, at time.Duration) {
-		if i := flowIndex(p); i < layers && at >= congestionStarts {
+		i := flowIndex(p)
+		if i < layers && at >= congestionStarts {
 			further.send(p, at)
 		} else {
 			arrive(i, p, at)
@@ -100,13 +110,15 @@ func playVideos(cfg, bottleneck *config.Config, seed uint64) (received videoBins
 				s = &streams[i]
 			}
 		}
-		now, s.sent = s.next, s.sent+1
+		now = s.next
+		s.sent = s.sent + 1
 		binary.BigEndian.PutUint16(s.packet.Payload()[2:], s.sent)
 		shared.send(s.packet, now)
 		s.next += layerInterval/2 + time.Duration(rng.Int64N(int64(layerInterval)))
 		if now >= nextReport {
 			for i := range streams {
-				if p := streams[i].report(i); p != nil {
+				p := streams[i].report(i)
+				if p != nil {
 					shared.Overhear(p, now)
 				}
 			}
@@ -127,7 +139,10 @@ func runLayered(r *runner, result *report.Result) error {
 	if err != nil {
 		return err
 	}
-	const shared, congested = "both, 70 to 160 s", "one congested, from 170 s"
+	const (
+		shared    = "both, 70 to 160 s"
+		congested = "one congested, from 170 s"
+	)
 	phases := result.Add(report.Table{ID: "phases", Title: "What each session receives", RowsAre: "phase", Unit: "KB/s", Format: "%.0f", Plot: report.Bars})
 	course := result.Add(report.Table{ID: "course", Title: "Figure 5: what each session receives", RowsAre: "seconds", Unit: "KB/s", Format: "%.0f", Plot: report.Lines})
 	name := func(v string, session int) string { return fmt.Sprintf("%s, session %d", v, session) }
@@ -166,7 +181,8 @@ func runLayered(r *runner, result *report.Result) error {
 	}
 	holds, found := near(congested, "shedding", 200, 600)
 	c.state("With shedding, the congested session falls to 200 KB/s and the other rises to 600.", holds, found)
-	gain, base := phases.Mean(congested, name("shedding", 2)), phases.Mean(congested, name("baseline", 2))
+	gain := phases.Mean(congested, name("shedding", 2))
+	base := phases.Mean(congested, name("baseline", 2))
 	c.ordering("The other session gets more than with the baseline.", gain > 1.2*base, fmt.Sprintf("%.0f against %.0f KB/s", gain, base))
 	holds, found = near(congested, "baseline", 200, 200)
 	c.state("The baseline pulls both down to 200 KB/s.", holds, found+". Pushing out knows nothing of congestion further on, and these senders do not adapt to it")

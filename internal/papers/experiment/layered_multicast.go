@@ -101,7 +101,8 @@ func (v videoRun) play(ctx context.Context, queues variant) (received videoBins,
 				return video.Receive(run, lab.Find(fmt.Sprintf("receiver%d-%d", session+1, i/layers)).Space, i%layers, func() {
 					mu.Lock()
 					defer mu.Unlock()
-					if at := time.Since(began) * time.Duration(v.speed); at < layeredEnds {
+					at := time.Since(began) * time.Duration(v.speed)
+					if at < layeredEnds {
 						received[session][at/layeredBin] += float64(v.speed) / receiversEach
 					}
 				})
@@ -140,7 +141,8 @@ func runLayeredMulticast(r *runner, result *report.Result) error {
 		return err
 	}
 	congested := func(queue string, adapt bool) (first, second float64, found string) {
-		first, second = phases.Mean(row(queue, adapt), column("one congested", 0)), phases.Mean(row(queue, adapt), column("one congested", 1))
+		first = phases.Mean(row(queue, adapt), column("one congested", 0))
+		second = phases.Mean(row(queue, adapt), column("one congested", 1))
 		return first, second, fmt.Sprintf("%.0f and %.0f KB/s", first, second)
 	}
 	near := func(ours, papers float64) bool { return math.Abs(ours/papers-1) <= 0.1 }

@@ -48,12 +48,15 @@ func runMFRED(r *runner, result *report.Result) error {
 	}
 
 	c := claims{result}
-	red, mfred, idle := shares.Mean("RED", "UDP"), shares.Mean("MFRED", "UDP"), shares.Mean("MFRED"+crowded, "UDP")
+	red := shares.Mean("RED", "UDP")
+	mfred := shares.Mean("MFRED", "UDP")
+	idle := shares.Mean("MFRED"+crowded, "UDP")
 	c.ordering("MFRED leaves the flood less than RED does, with idle mappings too.", mfred < red && idle < red, fmt.Sprintf("%.1f%% and %.1f%% against %.1f%%", mfred, idle, red))
 	c.state("RED gives the flood about 75% of the link.", 70 <= red && red <= 80, fmt.Sprintf("%.1f%%", red))
 	c.state("MFRED gives it at most 32%.", mfred <= 32, fmt.Sprintf("%.1f%%", mfred))
 	c.state("The same with 1,000 idle UDP mappings in the table.", idle <= 32, fmt.Sprintf("%.1f%%", idle))
-	before, after := losses.Mean("RED", "small packets"), losses.Mean("MFRED", "small packets")
+	before := losses.Mean("RED", "small packets")
+	after := losses.Mean("MFRED", "small packets")
 	c.ordering("Small TCP packets lose less than under RED.", after < before, fmt.Sprintf("%.2f%% against %.2f%%", after, before))
 	return nil
 }

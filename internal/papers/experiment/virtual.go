@@ -67,7 +67,8 @@ func (l *link) send(p *packet.Packet, now time.Duration) {
 
 func (l *link) runUntil(end time.Duration) {
 	for due, pending := l.Due(); pending && due <= end; due, pending = l.Due() {
-		if p := l.Dequeue(due); p != nil {
+		p := l.Dequeue(due)
+		if p != nil {
 			l.deliver(p, due)
 			p.Release()
 		}
@@ -97,7 +98,8 @@ func (t lossCounts) earlyLoss() float64 { return t.early / t.offered }
 
 // offer runs the sources, with packets of that size, and returns a tally for each.
 func offer(cfg *config.Config, seed uint64, sources []source, size int, duration time.Duration) []lossCounts {
-	counts, packets := make([]lossCounts, len(sources)), make([]*packet.Packet, len(sources))
+	counts := make([]lossCounts, len(sources))
+	packets := make([]*packet.Packet, len(sources))
 	var total qdisc.Rate
 	for i, s := range sources {
 		lan, remote := flowAt(i)
@@ -108,12 +110,14 @@ func offer(cfg *config.Config, seed uint64, sources []source, size int, duration
 	l := newLink(cfg, rand.New(rand.NewPCG(seed, 1)), func(*packet.Packet, time.Duration) {})
 	l.WatchDrops(func(p *packet.Packet, cause packet.Cause) {
 		t := &counts[flowIndex(p)]
-		if t.lost++; cause == packet.Early || cause == packet.GreedyFlow || cause == packet.GreedyUDP {
+		t.lost++
+		if cause == packet.Early || cause == packet.GreedyFlow || cause == packet.GreedyUDP {
 			t.early++
 		}
 	})
 	// Poisson streams add up to one. Its dice are its own, so every variant meets the same arrivals.
-	rng, gap := rand.New(rand.NewPCG(seed, 2)), float64(total.Time(size))
+	rng := rand.New(rand.NewPCG(seed, 2))
+	gap := float64(total.Time(size))
 	for now := time.Duration(0); now < duration; now += time.Duration(rng.ExpFloat64() * gap) {
 		i := 0
 		for draw := qdisc.Rate(rng.Int64N(int64(total))); draw >= sources[i].rate; i++ {

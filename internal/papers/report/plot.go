@@ -20,25 +20,40 @@ var palette = []color.RGBA{
 	{204, 121, 167, 255}, {86, 180, 233, 255}, {90, 90, 90, 255}, {200, 190, 40, 255},
 }
 
-const width, height, legendWidth = 620, 280, 150 // points
+const (
+	// points
+	width       = 620
+	height      = 280
+	legendWidth = 150
+)
 
 func (t *Table) draw() ([]byte, error) {
-	p, legend := plot.New(), plot.NewLegend()
-	p.Title.Text, p.X.Label.Text, p.Y.Label.Text = t.Title, t.RowsAre, t.Unit
-	legend.Top, legend.Left, legend.YOffs, legend.XOffs = true, true, -24, 8
-	legend.Padding, p.Title.Padding = 4, 10
+	p := plot.New()
+	legend := plot.NewLegend()
+	p.Title.Text = t.Title
+	p.X.Label.Text = t.RowsAre
+	p.Y.Label.Text = t.Unit
+	legend.Top = true
+	legend.Left = true
+	legend.YOffs = -24
+	legend.XOffs = 8
+	legend.Padding = 4
+	p.Title.Padding = 10
 	for _, style := range []*text.Style{&p.Title.TextStyle, &p.X.Label.TextStyle, &p.Y.Label.TextStyle, &p.X.Tick.Label, &p.Y.Tick.Label, &legend.TextStyle} {
-		style.Font.Variant, style.Font.Size = "Sans", 10
+		style.Font.Variant = "Sans"
+		style.Font.Size = 10
 	}
 	grid := plotter.NewGrid()
-	grid.Vertical.Color, grid.Horizontal.Color = nil, color.Gray{Y: 225}
+	grid.Vertical.Color = nil
+	grid.Horizontal.Color = color.Gray{Y: 225}
 	p.Add(grid)
 
 	add := t.addLine
 	if t.Plot == Bars {
 		add = t.addBars
 	}
-	if ticks := t.ticks(); len(ticks) <= 10 {
+	ticks := t.ticks()
+	if len(ticks) <= 10 {
 		p.X.Tick.Marker = ticks
 	}
 	for i, column := range t.Columns {
@@ -48,10 +63,14 @@ func (t *Table) draw() ([]byte, error) {
 	}
 	switch {
 	case t.Plot == Bars:
-		p.X.Min, p.X.Max, p.Y.Min = -0.5, float64(len(t.Rows))-0.5, 0
+		p.X.Min = -0.5
+		p.X.Max = float64(len(t.Rows)) - 0.5
+		p.Y.Min = 0
 	case t.Plot == LogLines && p.Y.Min <= p.Y.Max:
-		p.Y.Scale, p.Y.Tick.Marker = plot.LogScale{}, plot.LogTicks{Prec: 1}
-		p.Y.Min, p.Y.Max = p.Y.Min/2, min(p.Y.Max*2, 1)
+		p.Y.Scale = plot.LogScale{}
+		p.Y.Tick.Marker = plot.LogTicks{Prec: 1}
+		p.Y.Min = p.Y.Min / 2
+		p.Y.Max = min(p.Y.Max*2, 1)
 	}
 
 	svg := vgsvg.New(width, height)
@@ -70,7 +89,8 @@ func (t *Table) ticks() (ticks plot.ConstantTicks) {
 	for i, row := range t.Rows {
 		at, _ := strconv.ParseFloat(row, 64) // addLine reports a row that is no number
 		if t.Plot == Bars {
-			if at = float64(i); len(t.Rows) > 5 {
+			at = float64(i)
+			if len(t.Rows) > 5 {
 				row = wrap(row, "", 9)
 			}
 		}
@@ -111,7 +131,11 @@ func (t *Table) addLine(p *plot.Plot, legend *plot.Legend, i int, column string)
 		return err
 	}
 	colour := palette[i%len(palette)]
-	line.Color, line.Width, marks.Color, marks.Shape, spread.Color = colour, 1.4, colour, plotutil.Shape(i), colour
+	line.Color = colour
+	line.Width = 1.4
+	marks.Color = colour
+	marks.Shape = plotutil.Shape(i)
+	spread.Color = colour
 	p.Add(line, marks, spread)
 	legend.Add(column, line, marks)
 	return nil
@@ -133,8 +157,10 @@ func (t *Table) addBars(p *plot.Plot, legend *plot.Legend, i int, column string)
 		if bar, err = plotter.NewPolygon(plotter.XYs{{X: left}, {X: left, Y: c.mean()}, {X: right, Y: c.mean()}, {X: right}}); err != nil {
 			return err
 		}
-		bar.Color, bar.LineStyle.Color = palette[i%len(palette)], color.Transparent
-		if p.Add(bar); c.Paper != nil {
+		bar.Color = palette[i%len(palette)]
+		bar.LineStyle.Color = color.Transparent
+		p.Add(bar)
+		if c.Paper != nil {
 			cited = append(cited, plotter.XY{X: (left + right) / 2, Y: *c.Paper})
 		}
 	}
@@ -143,7 +169,8 @@ func (t *Table) addBars(p *plot.Plot, legend *plot.Legend, i int, column string)
 	if err != nil {
 		return err
 	}
-	if crosses.Shape = (draw.CrossGlyph{}); len(cited) > 0 {
+	crosses.Shape = (draw.CrossGlyph{})
+	if len(cited) > 0 {
 		p.Add(crosses)
 	}
 	if i == len(t.Columns)-1 && slices.ContainsFunc(t.Cells, func(c *Cell) bool { return c.Paper != nil }) {

@@ -78,7 +78,8 @@ func (r *Result) Add(t Table) *Table {
 
 // Cell returns nil for a figure that was not measured.
 func (t *Table) Cell(row, column string) *Cell {
-	if i := slices.IndexFunc(t.Cells, func(c *Cell) bool { return c.Row == row && c.Column == column }); i >= 0 {
+	i := slices.IndexFunc(t.Cells, func(c *Cell) bool { return c.Row == row && c.Column == column })
+	if i >= 0 {
 		return t.Cells[i]
 	}
 	return nil
@@ -102,7 +103,8 @@ func (t *Table) Record(row, column string, sample float64) {
 
 // Cite puts the paper's figure beside ours, if we have one.
 func (t *Table) Cite(row, column string, figure float64) {
-	if cell := t.Cell(row, column); cell != nil {
+	cell := t.Cell(row, column)
+	if cell != nil {
 		cell.Paper = &figure
 	}
 }

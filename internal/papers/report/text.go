@@ -36,7 +36,8 @@ func (r *Result) Text() string {
 func wrap(text, indent string, width int) string {
 	var lines []string
 	for _, word := range strings.Fields(text) {
-		if last := len(lines) - 1; last >= 0 && len(indent)+len(lines[last])+len(word) < width {
+		last := len(lines) - 1
+		if last >= 0 && len(indent)+len(lines[last])+len(word) < width {
 			lines[last] += " " + word
 		} else {
 			lines = append(lines, word)

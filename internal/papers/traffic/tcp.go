@@ -57,7 +57,9 @@ func (t TCP) run(ctx context.Context, path Path, c clock) (Result, error) {
 	senders, receivers, err := t.connect(ctx, path)
 	defer func() {
 		for _, conn := range append(senders, receivers...) {
-			_, _ = conn.SetLinger(0), conn.Close() // what is unsent is of no interest
+			// what is unsent is of no interest
+			_ = conn.SetLinger(0)
+			_ = conn.Close()
 		}
 	}()
 	if err != nil {

@@ -103,7 +103,8 @@ func (c clock) lastSend() time.Duration { return c.WarmUp + c.Measure }
 func (c clock) inMeasurement(at time.Duration) bool { return c.WarmUp <= at && at < c.lastSend() }
 
 func (c clock) sleepUntil(ctx context.Context, at time.Duration) error {
-	if wait := at - c.now(); wait > 0 {
+	wait := at - c.now()
+	if wait > 0 {
 		select {
 		case <-ctx.Done():
 		case <-time.After(wait):

@@ -108,7 +108,8 @@ func (u UDP) receive(conn *net.UDPConn, c clock) (delays []time.Duration) {
 		if _, err := conn.Read(payload); err != nil {
 			return delays
 		}
-		if stamp := time.Duration(binary.BigEndian.Uint64(payload)); c.inMeasurement(stamp) {
+		stamp := time.Duration(binary.BigEndian.Uint64(payload))
+		if c.inMeasurement(stamp) {
 			delays = append(delays, c.now()-stamp)
 		}
 	}

@@ -53,11 +53,16 @@ func (v Video) Send(ctx context.Context, from *namespace.Net) error {
 	s := &videoSender{Video: v}
 	s.setLayers(len(v.Groups))
 	go s.listen(socket)
-	const hops, headers = 16, 28 + 12
+	const (
+		hops    = 16
+		headers = 28 + 12
+	)
 	err := ipv4.NewPacketConn(socket).SetMulticastTTL(hops)
-	numbers, payload := make([]uint16, len(v.Groups)), make([]byte, v.Size-headers)
+	numbers := make([]uint16, len(v.Groups))
+	payload := make([]byte, v.Size-headers)
 	for next, decision := time.Now(), time.Now(); ctx.Err() == nil && err == nil; time.Sleep(time.Until(next)) {
-		if next = next.Add(v.Interval/2 + rand.N(v.Interval)); v.HoldOff > 0 && time.Since(decision) > 3*v.ReportEvery {
+		next = next.Add(v.Interval/2 + rand.N(v.Interval))
+		if v.HoldOff > 0 && time.Since(decision) > 3*v.ReportEvery {
 			decision = time.Now()
 			s.adapt()
 		}
@@ -72,7 +77,9 @@ func (v Video) Send(ctx context.Context, from *namespace.Net) error {
 }
 
 func (s *videoSender) setLayers(activeLayers int) {
-	s.activeLayers, s.changed, s.losses = activeLayers, time.Now(), make([]map[uint32][]float64, len(s.Groups))
+	s.activeLayers = activeLayers
+	s.changed = time.Now()
+	s.losses = make([]map[uint32][]float64, len(s.Groups))
 	for i := range s.losses {
 		s.losses[i] = map[uint32][]float64{}
 	}
@@ -87,7 +94,8 @@ func (s *videoSender) listen(socket *net.UDPConn) {
 		var rr rtcp.ReceiverReport
 		if rr.Unmarshal(datagram[:n]) == nil && len(rr.Reports) == 1 && rr.Reports[0].SSRC-s.SSRC < uint32(len(s.Groups)) {
 			s.mu.Lock()
-			if layer := s.losses[rr.Reports[0].SSRC-s.SSRC]; s.HoldOff > 0 && time.Since(s.changed) > 2*s.ReportEvery { // or it tells of the time before
+			layer := s.losses[rr.Reports[0].SSRC-s.SSRC]
+			if s.HoldOff > 0 && time.Since(s.changed) > 2*s.ReportEvery { // or it tells of the time before
 				layer[rr.SSRC] = append(layer[rr.SSRC], float64(rr.Reports[0].FractionLost)/256)
 			}
 			s.mu.Unlock()
@@ -99,12 +107,14 @@ func (s *videoSender) listen(socket *net.UDPConn) {
 func (s *videoSender) adapt() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	top, losing := s.activeLayers-1, 0
+	top := s.activeLayers - 1
+	losing := 0
 	for top > 0 && len(s.losses[top]) == 0 {
 		top--
 	}
 	for _, losses := range s.losses[top] {
-		if slices.Sort(losses); losses[(len(losses)-1)/2] >= s.Threshold {
+		slices.Sort(losses)
+		if losses[(len(losses)-1)/2] >= s.Threshold {
 			losing++
 		}
 	}
@@ -131,7 +141,8 @@ func (v Video) Receive(ctx context.Context, at *namespace.Net, layer int, arrive
 	context.AfterFunc(ctx, func() { _ = socket.Close() })
 	var header rtp.Header
 	var reported, count uint16
-	own, lastReport := rand.Uint32(), time.Now()
+	own := rand.Uint32()
+	lastReport := time.Now()
 	for datagram := make([]byte, v.Size); ; {
 		n, sender, err := socket.ReadFromUDPAddrPort(datagram)
 		if err == nil {
@@ -142,16 +153,20 @@ func (v Video) Receive(ctx context.Context, at *namespace.Net, layer int, arrive
 		} else if err != nil {
 			return err
 		}
-		if arrived(); reported == 0 {
+		arrived()
+		if reported == 0 {
 			reported = header.SequenceNumber - 1
 		}
-		if count++; time.Since(lastReport) >= v.ReportEvery {
+		count++
+		if time.Since(lastReport) >= v.ReportEvery {
 			expected := max(int(header.SequenceNumber-reported), 1)
 			report, _ := rtcp.ReceiverReport{SSRC: own, Reports: []rtcp.ReceptionReport{{ // one report always fits
 				SSRC: header.SSRC, LastSequenceNumber: uint32(header.SequenceNumber), FractionLost: uint8(min(max(expected-int(count), 0)*256/expected, math.MaxUint8)),
 			}}}.Marshal()
 			_, _ = socket.WriteToUDPAddrPort(report, sender) // the next one will do
-			reported, count, lastReport = header.SequenceNumber, 0, time.Now()
+			reported = header.SequenceNumber
+			count = 0
+			lastReport = time.Now()
 		}
 	}
 }

@@ -29,7 +29,8 @@ func (g *Gate[K]) Leave(client K) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.free++
-	if g.used[client]--; g.used[client] == 0 {
+	g.used[client]--
+	if g.used[client] == 0 {
 		delete(g.used, client)
 	}
 }

@@ -24,7 +24,9 @@ func (l *List[T]) PushBack(k *Link[T]) {
 		return
 	}
 	k.Leave()
-	if k.list, k.prev = l, l.last; l.last == nil {
+	k.list = l
+	k.prev = l.last
+	if l.last == nil {
 		l.first = k
 	} else {
 		l.last.next = k
@@ -35,7 +37,9 @@ func (l *List[T]) PushBack(k *Link[T]) {
 // PushFront takes the link out of any list that it is in, and puts it first.
 func (l *List[T]) PushFront(k *Link[T]) {
 	k.Leave()
-	if k.list, k.next = l, l.first; l.first == nil {
+	k.list = l
+	k.next = l.first
+	if l.first == nil {
 		l.last = k
 	} else {
 		l.first.prev = k
@@ -61,7 +65,9 @@ func (k *Link[T]) Leave() {
 	} else {
 		k.next.prev = k.prev
 	}
-	k.list, k.prev, k.next = nil, nil, nil
+	k.list = nil
+	k.prev = nil
+	k.next = nil
 }
 
 // Spares recycles values. It grows to the most that were ever in use at once.

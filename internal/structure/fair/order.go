@@ -33,7 +33,8 @@ func (o *Order[T]) Add(place *Place[T], entry *T, addr netip.Addr) {
 	p := o.clients[addr]
 	if p == nil {
 		p = o.spares.Get()
-		p.addr, o.clients[addr] = addr, p
+		p.addr = addr
+		o.clients[addr] = p
 	}
 	*place = Place[T]{inAll: Link[T]{Owner: entry}, inClient: Link[T]{Owner: entry}, client: p}
 	o.Renew(place)
@@ -44,7 +45,8 @@ func (o *Order[T]) Add(place *Place[T], entry *T, addr netip.Addr) {
 func (o *Order[T]) Grow(place *Place[T]) {
 	place.used++
 	place.client.used++
-	if o.total++; 2*place.client.used > o.total {
+	o.total++
+	if 2*place.client.used > o.total {
 		o.heavyHitter = place.client
 	}
 }
@@ -60,7 +62,8 @@ func (o *Order[T]) Remove(place *Place[T]) {
 	place.inAll.Leave()
 	place.inClient.Leave()
 	o.total -= place.used
-	if place.client.used -= place.used; place.client.used == 0 {
+	place.client.used -= place.used
+	if place.client.used == 0 {
 		delete(o.clients, place.client.addr)
 		o.spares.Put(place.client)
 	}

@@ -42,7 +42,8 @@ func (n Number) less(m Number) bool { return n.High < m.High || n.High == m.High
 
 // next wraps around to 0.
 func (n Number) next() Number {
-	if n.Low++; n.Low == 0 {
+	n.Low++
+	if n.Low == 0 {
 		n.High++
 	}
 	return n
@@ -61,7 +62,8 @@ func Only(n Number) Range { return Range{n, n} }
 
 // OfPrefix returns the addresses of a network.
 func OfPrefix(p netip.Prefix) Range {
-	first, hostBits := OfAddr(p.Masked().Addr()), p.Addr().BitLen()-p.Bits()
+	first := OfAddr(p.Masked().Addr())
+	hostBits := p.Addr().BitLen() - p.Bits()
 	return Range{first, Number{first.High | ones>>(128-hostBits), first.Low | ones>>max(64-hostBits, 0)}}
 }
 
@@ -97,7 +99,8 @@ func (s *Spans) Find(n Number) int {
 	}
 	found := 0
 	for left := len(s.small); left > 1; left -= left >> 1 {
-		if middle := found + left>>1; s.small[middle] <= n.Low {
+		middle := found + left>>1
+		if s.small[middle] <= n.Low {
 			found = middle
 		}
 	}

@@ -83,7 +83,8 @@ func TestAPrefixOfEveryLengthHasExactlyItsAddresses(t *testing.T) {
 				raw[i] = byte(rng.Uint32())
 			}
 			addr, _ := netip.AddrFromSlice(raw)
-			if got := OfAddr(addr).Addr(); got != addr {
+			got := OfAddr(addr).Addr()
+			if got != addr {
 				t.Errorf("%v comes back as %v", addr, got)
 			}
 			prefix := netip.PrefixFrom(addr, bits)
