@@ -29,7 +29,7 @@ func TestEachCondition(t *testing.T) {
 		c.miss.DSCP, c.hit.DSCP, c.hit.Treatment.TargetLoss = 10, 46, 0.5
 		classifier := New([]Rule{c.miss, c.hit, {DSCP: 18}})
 		reply := testpacket.Spec{Src: "203.0.113.9:2000", Dst: "10.0.0.2:1000", ECN: 1, Len: 100}.Packet()
-		reply.Orient(packet.Download)
+		reply.SetFlow(packet.Download)
 		for _, p := range []*packet.Packet{testpacket.Spec{ECN: 1, Len: 100}.Packet(), reply} {
 			classifier.Classify(p, 8)
 			if p.Class != packet.EF || p.Bytes()[1] != 46<<2|1 || p.TargetLoss != 0.5 || testpacket.Verify(p.Bytes()) != nil {

@@ -35,17 +35,17 @@ type account struct {
 type accounts struct {
 	all    []account
 	byHost map[hostID]accountRef
-	hand   int // where the search for a vacancy goes on
+	cursor int // where the search for a vacancy goes on
 }
 
 func newAccounts() accounts {
 	return accounts{all: make([]account, firstAccount), byHost: map[hostID]accountRef{}}
 }
 
-// join puts a flow, and its bytes so far, on its host's account.
-func (a *accounts) join(e *Entry, host hostID) {
+// attach puts a flow, and its bytes so far, on its host's account.
+func (a *accounts) attach(e *Entry, host hostID) {
 	if e.account = a.byHost[host]; e.account == unopened {
-		if e.account = a.vacancy(); e.account != uncounted {
+		if e.account = a.freeSlot(); e.account != uncounted {
 			a.all[e.account], a.byHost[host] = account{host: host}, e.account
 		}
 	}
@@ -55,15 +55,15 @@ func (a *accounts) join(e *Entry, host hostID) {
 	own.bytes[packet.Download] += e.bytes[packet.Download]
 }
 
-func (a *accounts) vacancy() accountRef {
+func (a *accounts) freeSlot() accountRef {
 	if len(a.byHost) < maxAccounts {
 		a.all = append(a.all, account{})
 		return accountRef(len(a.all) - 1)
 	}
-	const looks = 16
-	for range looks {
-		a.hand = (a.hand + 1) % maxAccounts
-		if ref := firstAccount + accountRef(a.hand); a.all[ref].flows == 0 {
+	const maxProbes = 16
+	for range maxProbes {
+		a.cursor = (a.cursor + 1) % maxAccounts
+		if ref := firstAccount + accountRef(a.cursor); a.all[ref].flows == 0 {
 			delete(a.byHost, a.all[ref].host)
 			return ref
 		}

@@ -15,8 +15,8 @@ type epoch uint32
 
 func epochAt(now time.Duration) epoch { return epoch(now/epochLength) + 2 }
 
-// sighting is when, and in which class, a flow last sent in one direction.
-type sighting struct {
+// lastActive is when, and in which class, a flow last sent in one direction.
+type lastActive struct {
 	epoch epoch
 	class packet.Class
 }
@@ -59,10 +59,10 @@ func (t *Table) Activity(d packet.Direction, class packet.Class) *Activity {
 	return &t.activity[d][class]
 }
 
-// Note counts the entry's flow as active in that direction and class. A nil
+// MarkActive counts the entry's flow as active in that direction and class. A nil
 // entry counts for nothing.
-func (t *Table) Note(e *Entry, d packet.Direction, class packet.Class, now time.Duration) {
-	seen := sighting{epochAt(now), class}
+func (t *Table) MarkActive(e *Entry, d packet.Direction, class packet.Class, now time.Duration) {
+	seen := lastActive{epochAt(now), class}
 	if e == nil || e.seen[d] == seen {
 		return
 	}

@@ -45,7 +45,7 @@ func (e *Entry) contact() contact {
 }
 
 func (t *Table) noteContact(e *Entry) {
-	if t.cfg.Filtering == AddressDependent && !e.inContacts && e.wanPort != 0 && !e.stray {
+	if t.cfg.Filtering == AddressDependent && !e.inContacts && e.wanPort != 0 && !e.pinned {
 		e.inContacts = true
 		t.contacts[e.contact()]++
 	}

@@ -12,15 +12,15 @@ import (
 	"qrouter/packet"
 )
 
-// crowd makes the flows of 250 hosts with 200 ports each, to as many remote hosts as it takes.
-type crowd struct {
+// fullTable makes the flows of 250 hosts with 200 ports each, to as many remote hosts as it takes.
+type fullTable struct {
 	*fixture
 	p *packet.Packet
 }
 
-func newCrowd(b *testing.B, flows int, filtering Behaviour) crowd {
+func newFullTable(b *testing.B, flows int, filtering Behaviour) fullTable {
 	f := newFixture(b, func(c *Config) { c.Filtering, c.Limits = filtering, Limits{flows, flows, flows} })
-	c := crowd{f, testpacket.Spec{}.Packet()}
+	c := fullTable{f, testpacket.Spec{}.Packet()}
 	for i := range flows {
 		c.send(i)
 	}
@@ -30,12 +30,12 @@ func newCrowd(b *testing.B, flows int, filtering Behaviour) crowd {
 	return c
 }
 
-func (c crowd) address(i int) {
+func (c fullTable) address(i int) {
 	c.p.SetSrc(netip.AddrPortFrom(netip.AddrFrom4([4]byte{10, 0, 0, byte(i % 250)}), uint16(2000+i/250%200)))
 	c.p.SetDst(netip.AddrPortFrom(netip.AddrFrom4([4]byte{203, 0, 113, byte(i / 50_000)}), 443))
 }
 
-func (c crowd) send(i int) {
+func (c fullTable) send(i int) {
 	c.address(i)
 	if _, cause := c.Outbound(c.p, 0); cause != packet.Accepted {
 		c.t.Fatal(cause)
@@ -47,7 +47,7 @@ func (c crowd) send(i int) {
 func BenchmarkLookup(b *testing.B) {
 	for _, flows := range []int{0, 1000, 100_000, 1_000_000} {
 		b.Run(fmt.Sprint(flows), func(b *testing.B) {
-			c, rng := newCrowd(b, flows, AddressAndPortDependent), rand.New(rand.NewPCG(1, 1))
+			c, rng := newFullTable(b, flows, AddressAndPortDependent), rand.New(rand.NewPCG(1, 1))
 			step := c.send
 			if flows == 0 {
 				step = c.address
@@ -73,7 +73,7 @@ func BenchmarkMemoryOfAMillionFlows(b *testing.B) {
 			var each float64
 			for b.Loop() {
 				before := heap()
-				c := newCrowd(b, flows, filtering)
+				c := newFullTable(b, flows, filtering)
 				each = (heap() - before) / flows
 				runtime.KeepAlive(c)
 			}

@@ -6,11 +6,11 @@ import (
 	"time"
 )
 
-// stride is how many flows one call may visit while a change is being worked off: some 30 µs.
-const stride = 64
+// flowsPerStep is how many flows one call may visit while a change is being worked off: some 30 µs.
+const flowsPerStep = 64
 
-// backlog is the work for each flow that a change has left.
-type backlog struct {
+// pendingWork is the work for each flow that a change has left.
+type pendingWork struct {
 	// expiring is set while a shorter timeout may have more flows to end than one call should.
 	expiring bool
 	// uncontacted is the highest entry whose contact the filter may lack.
@@ -39,22 +39,22 @@ func (t *Table) Change(cfg Config, now time.Duration) {
 	}
 	if cfg.Timeouts != was.Timeouts {
 		t.timers.set(cfg.Timeouts)
-		t.backlog.expiring = true
+		t.pending.expiring = true
 	}
 	if cfg.Filtering == AddressDependent && was.Filtering != AddressDependent {
-		t.backlog.uncontacted = t.flows.used
+		t.pending.uncontacted = t.flows.used
 	}
 }
 
 // Settle does a little of what a Change has left, and reports whether there is more.
 func (t *Table) Settle(now time.Duration) (more bool) {
-	b := &t.backlog
+	b := &t.pending
 	if !b.expiring && b.uncontacted == 0 && t.flows.former == nil {
 		return false
 	}
 	t.expire(now)
-	t.flows.rehash(4 * stride)
-	for end := b.uncontacted - min(b.uncontacted, stride); b.uncontacted > end; b.uncontacted-- {
+	t.flows.rehash(4 * flowsPerStep)
+	for end := b.uncontacted - min(b.uncontacted, flowsPerStep); b.uncontacted > end; b.uncontacted-- {
 		if e := t.flows.at(b.uncontacted); e.timer != noTimer && e.hasSent() {
 			t.noteContact(e)
 		}

@@ -48,12 +48,12 @@ func TestFlowsKeepTheirPortsThroughRandomChanges(t *testing.T) {
 		}
 	}
 	space := &f.mappings.spaces[udpSpace]
-	if n := f.Len(time.Hour) + len(space.byKey) + len(space.strays) + len(f.contacts) + len(f.usage.hosts); n > 0 {
+	if n := f.Len(time.Hour) + len(space.byKey) + len(space.pinned) + len(f.contacts) + len(f.usage.hosts); n > 0 {
 		t.Errorf("%d things are left after the last flow", n)
 	}
 }
 
-func TestAChangeIsWorkedOffInSmallSteps(t *testing.T) {
+func TestAChangeIsAppliedInSmallSteps(t *testing.T) {
 	const flows = 900
 	f := newFixture(t)
 	for i := range flows {
@@ -67,7 +67,7 @@ func TestAChangeIsWorkedOffInSmallSteps(t *testing.T) {
 	cfg.Timeouts.UDP, f.now = time.Second, time.Minute
 	f.Change(cfg, f.now)
 	for left := flows + 1; f.Settle(f.now); left = f.usage.all.flows {
-		if ended := left - f.usage.all.flows; ended > stride {
+		if ended := left - f.usage.all.flows; ended > flowsPerStep {
 			t.Fatalf("%d flows ended in one step", ended)
 		}
 	}

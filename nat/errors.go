@@ -5,19 +5,19 @@ import "qrouter/packet"
 // passError takes an ICMP error through by the flow that it quotes (RFC 5508,
 // REQ-4 and REQ-5). It neither refreshes nor ends that flow.
 func (t *Table) passError(p *packet.Packet, d packet.Direction) (*Entry, packet.Cause) {
-	p.Orient(d)
+	p.SetFlow(d)
 	quote := &t.quote
 	if cause := p.Quote(quote); cause != packet.Accepted {
-		return nil, t.unlessUnguarded(p, cause)
+		return nil, t.dropIfFiltered(p, cause)
 	}
-	quote.Orient(d.Reverse())
+	quote.SetFlow(d.Reverse())
 	flow, translated := quote.Flow, t.Translates(p)
 	if translated && d == packet.Download && !t.untranslate(&flow) {
 		return nil, packet.Unsolicited
 	}
 	e := t.flows.find(&flow)
 	if e == nil || translated && (e.wanPort == 0 || d == packet.Download && e.wanPort != wanPortOf(&quote.Flow)) {
-		return nil, t.unlessUnguarded(p, packet.Unsolicited)
+		return nil, t.dropIfFiltered(p, packet.Unsolicited)
 	}
 	p.Flow = flow
 	if !translated {

@@ -29,13 +29,13 @@ func (t *Table) FromHost(p *packet.Packet, private bool, now time.Duration) (*En
 	t.expire(now)
 	flow := t.flowOf(p, packet.Upload)
 	e := t.flows.find(&flow)
-	if t.Translates(p) && (e != nil && e.wanPort != 0 || e == nil && (private || t.lent(flow))) {
+	if t.Translates(p) && (e != nil && e.wanPort != 0 || e == nil && (private || t.matchesTranslatedFlow(flow))) {
 		return t.Outbound(p, now)
 	}
 	if e == nil && !p.IsError() && (p.Proto() != packet.ICMP || p.IsQuery()) {
 		e = t.openUntranslated(p, packet.Upload)
 	}
-	if e != nil && e.refuses(p) {
+	if e != nil && e.isRefusal(p) {
 		t.close(e)
 		return nil, packet.Accepted
 	}
@@ -63,8 +63,8 @@ func (t *Table) ToHost(p *packet.Packet, repliesOnly bool, now time.Duration) (*
 
 // flowOf sets p.Flow and returns it. An error belongs to the flow that it quotes.
 func (t *Table) flowOf(p *packet.Packet, d packet.Direction) packet.Flow {
-	if p.Orient(d); p.IsError() && p.Quote(&t.quote) == packet.Accepted {
-		t.quote.Orient(d.Reverse())
+	if p.SetFlow(d); p.IsError() && p.Quote(&t.quote) == packet.Accepted {
+		t.quote.SetFlow(d.Reverse())
 		p.Flow = t.quote.Flow
 	}
 	return p.Flow
@@ -89,8 +89,8 @@ func (t *Table) openUntranslated(p *packet.Packet, d packet.Direction) *Entry {
 	return e
 }
 
-// lent reports whether a translated flow looks like f from outside.
-func (t *Table) lent(f packet.Flow) bool {
+// matchesTranslatedFlow reports whether a translated flow looks like f from outside.
+func (t *Table) matchesTranslatedFlow(f packet.Flow) bool {
 	wanPort := wanPortOf(&f)
 	if !t.untranslate(&f) {
 		return false
@@ -99,9 +99,9 @@ func (t *Table) lent(f packet.Flow) bool {
 	return e != nil && e.wanPort == wanPort
 }
 
-// yieldedByHost reports whether f may have a WAN port for its remote end. A stranger's
+// takeFromHost reports whether f may have a WAN port for its remote end. A stranger's
 // packet that the host has not answered gives way, or punching a hole would fail.
-func (t *Table) yieldedByHost(f packet.Flow, wanPort uint16) bool {
+func (t *Table) takeFromHost(f packet.Flow, wanPort uint16) bool {
 	if t.spliced == nil {
 		return true
 	}
@@ -117,10 +117,10 @@ func (t *Table) yieldedByHost(f packet.Flow, wanPort uint16) bool {
 	return true
 }
 
-// hostComesFirst reports whether a new flow from outside is the host's, though the filter would admit it.
-func (t *Table) hostComesFirst(f packet.Flow, wanPort uint16) bool {
+// hostHasPriority reports whether a new flow from outside is the host's, though the filter would admit it.
+func (t *Table) hostHasPriority(f packet.Flow, wanPort uint16) bool {
 	if t.spliced == nil || wanPort == 0 {
 		return false
 	}
-	return !t.yieldedByHost(f, wanPort) || !t.mappings.at(f.Proto, wanPort).forwarded && t.spliced.Listens(f.Proto, wanPort)
+	return !t.takeFromHost(f, wanPort) || !t.mappings.at(f.Proto, wanPort).forwarded && t.spliced.Listens(f.Proto, wanPort)
 }

@@ -25,9 +25,9 @@ func (t *Table) Rebind(f packet.Flow, now time.Duration) bool {
 	if e == nil || e.wanPort == 0 || e.viaForward || !hasPort(f.Proto) {
 		return false
 	}
-	old, port := e.wanPort, t.mappings.lentTo(f)
-	if port == 0 || port == old || !t.yieldedByHost(f, port) {
-		usable := func(port uint16) bool { return port != f.LAN.Port() && t.yieldedByHost(f, port) }
+	old, port := e.wanPort, t.mappings.mappedPort(f)
+	if port == 0 || port == old || !t.takeFromHost(f, port) {
+		usable := func(port uint16) bool { return port != f.LAN.Port() && t.takeFromHost(f, port) }
 		if port = t.mappings.take(f, usable); port == 0 {
 			return false
 		}
@@ -35,14 +35,14 @@ func (t *Table) Rebind(f packet.Flow, now time.Duration) bool {
 	}
 	t.forgetContact(e)
 	t.usage.count(e, -1, t.mappings.release(e))
-	e.wanPort, e.stray = port, false
+	e.wanPort, e.pinned = port, false
 	t.usage.count(e, 1, t.mappings.hold(e))
 	t.noteContact(e)
 	return true
 }
 
-// A Resetting is what it takes to break a TCP connection off.
-type Resetting struct {
+// A ResetInfo is what it takes to break a TCP connection off.
+type ResetInfo struct {
 	// Public is the LAN end as the remote end knows it.
 	Public netip.AddrPort
 	// Expected has, for each direction, the least and the greatest sequence number that its
@@ -52,7 +52,7 @@ type Resetting struct {
 }
 
 // Abort marks a TCP flow that has not closed as broken off, until a new SYN. The caller tells the ends.
-func (t *Table) Abort(f packet.Flow, now time.Duration) (r Resetting, ok bool) {
+func (t *Table) Abort(f packet.Flow, now time.Duration) (r ResetInfo, ok bool) {
 	t.expire(now)
 	e := t.flows.find(&f)
 	if e == nil || f.Proto != packet.TCP || e.timer == closingTimer {

@@ -16,28 +16,28 @@ func (t *Table) open(p *packet.Packet, d packet.Direction, wanPort uint16) (*Ent
 	if cause := t.usage.roomForFlow(&k, host, d); cause != packet.Accepted {
 		return nil, cause
 	}
-	stray := false
+	pinned := false
 	if t.Translates(p) && !hasPort(p.Proto()) {
-		if wanPort, stray = noPort, true; !t.vacant(p.Flow) {
+		if wanPort, pinned = noPort, true; !t.portlessIsFree(p.Flow) {
 			return nil, packet.NoPort
 		}
 	} else if t.Translates(p) && d == packet.Upload {
-		usable := func(port uint16) bool { return t.yieldedByHost(p.Flow, port) }
+		usable := func(port uint16) bool { return t.takeFromHost(p.Flow, port) }
 		wanPort = t.mappings.existing(p.Flow)
-		if stray = wanPort != 0 && !usable(wanPort); stray || wanPort == 0 {
+		if pinned = wanPort != 0 && !usable(wanPort); pinned || wanPort == 0 {
 			if !t.usage.roomForPort(host, p.Proto()) {
 				return nil, packet.HostLimit
 			}
 			if wanPort = t.mappings.take(p.Flow, usable); wanPort == 0 {
 				return nil, packet.NoPort
 			}
-			if !stray {
+			if !pinned {
 				t.mappings.assign(p.Flow, wanPort)
 			}
 		}
 	}
 	e := t.flows.add(k)
-	e.wanPort, e.openedBy, e.stray = wanPort, d, stray
+	e.wanPort, e.openedBy, e.pinned = wanPort, d, pinned
 	t.usage.add(e, host, wanPort != 0 && t.mappings.hold(e))
 	return e, packet.Accepted
 }
@@ -46,7 +46,7 @@ func (t *Table) refresh(e *Entry, p *packet.Packet, d packet.Direction, now time
 	if d == packet.Upload {
 		e.dscp = p.DSCP()
 		if t.noteContact(e); e.account == unopened {
-			t.accounts.join(e, t.usage.hostOf(e))
+			t.accounts.attach(e, t.usage.hostOf(e))
 		}
 	}
 	size := uint64(p.Size())
@@ -61,9 +61,9 @@ func (t *Table) refresh(e *Entry, p *packet.Packet, d packet.Direction, now time
 	}
 }
 
-// refuses reports whether the host's first answer to a stranger is a reset. There
+// isRefusal reports whether the host's first answer to a stranger is a reset. There
 // never was a connection then, and nothing can follow that the flow should wait for.
-func (e *Entry) refuses(p *packet.Packet) bool {
+func (e *Entry) isRefusal(p *packet.Packet) bool {
 	return e.openedBy == packet.Download && e.bytes[packet.Upload] == 0 && p.IsReset()
 }
 
@@ -89,10 +89,10 @@ func (t *Table) expire(now time.Duration) {
 	if now < t.timers.earliest {
 		return
 	}
-	for n := 0; n < stride || !t.backlog.expiring; n++ {
+	for n := 0; n < flowsPerStep || !t.pending.expiring; n++ {
 		e := t.timers.expired(now)
 		if e == nil {
-			t.backlog.expiring = false
+			t.pending.expiring = false
 			return
 		}
 		t.close(e)

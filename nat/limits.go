@@ -19,14 +19,14 @@ type Limits struct {
 	HostPorts int
 }
 
-type load struct{ flows, fromOutside int }
+type load struct{ flows, inbound int }
 
 func (l load) full(limit int, d packet.Direction) bool {
-	return l.flows >= limit || d == packet.Download && 2*l.fromOutside >= limit
+	return l.flows >= limit || d == packet.Download && 2*l.inbound >= limit
 }
 
-// freeForOutside returns how many more flows may be opened from outside.
-func (l load) freeForOutside(limit int) int { return (limit+1)/2 - l.fromOutside }
+// freeForInbound returns how many more flows may be opened from outside.
+func (l load) freeForInbound(limit int) int { return (limit+1)/2 - l.inbound }
 
 // hostRef is an index into usage.loads. Each flow keeps one, so it is counted off the host that it was counted on.
 type hostRef uint32
@@ -46,8 +46,8 @@ type usage struct {
 	loads  []hostLoad
 	unused []hostRef
 	// These two count the flows that were opened from outside.
-	strangers tally[span.Number]
-	services  tally[service]
+	remoteHosts counter[span.Number]
+	services    counter[service]
 }
 
 // service is a LAN host's protocol and port.
@@ -58,24 +58,24 @@ type service struct {
 
 func (k *key) service() service { return service{k.lan, k.rest >> 16} }
 
-// stranger returns the remote address, or in IPv6 its /64, all of which one machine can use.
-func (k *key) stranger() span.Number {
+// remoteHost returns the remote address, or in IPv6 its /64, all of which one machine can use.
+func (k *key) remoteHost() span.Number {
 	if k.remote.High != 0 {
 		return span.Number{High: k.remote.High}
 	}
 	return k.remote
 }
 
-type tally[K comparable] map[K]int
+type counter[K comparable] map[K]int
 
-func (t tally[K]) add(k K, n int) {
+func (t counter[K]) add(k K, n int) {
 	if t[k] += n; t[k] == 0 {
 		delete(t, k)
 	}
 }
 
 func newUsage(limits Limits) usage {
-	return usage{limits: limits, hosts: map[hostID]hostRef{}, loads: make([]hostLoad, 1), strangers: tally[span.Number]{}, services: tally[service]{}}
+	return usage{limits: limits, hosts: map[hostID]hostRef{}, loads: make([]hostLoad, 1), remoteHosts: counter[span.Number]{}, services: counter[service]{}}
 }
 
 func (u *usage) roomForFlow(k *key, id hostID, d packet.Direction) packet.Cause {
@@ -88,8 +88,8 @@ func (u *usage) roomForFlow(k *key, id hostID, d packet.Direction) packet.Cause 
 	case d == packet.Upload:
 		return packet.Accepted
 	}
-	free := min(u.all.freeForOutside(u.limits.Flows), host.freeForOutside(u.limits.HostFlows))
-	if !fair.MayTake(u.strangers[k.stranger()], free) || u.services[k.service()] >= 7*free {
+	free := min(u.all.freeForInbound(u.limits.Flows), host.freeForInbound(u.limits.HostFlows))
+	if !fair.MayTake(u.remoteHosts[k.remoteHost()], free) || u.services[k.service()] >= 7*free {
 		return packet.HostLimit
 	}
 	return packet.Accepted
@@ -138,9 +138,9 @@ func (u *usage) count(e *Entry, n int, withPort bool) {
 	host.flows += n
 	u.all.flows += n
 	if e.openedBy == packet.Download {
-		host.fromOutside += n
-		u.all.fromOutside += n
-		u.strangers.add(e.key.stranger(), n)
+		host.inbound += n
+		u.all.inbound += n
+		u.remoteHosts.add(e.key.remoteHost(), n)
 		u.services.add(e.key.service(), n)
 	}
 	if withPort {

@@ -26,14 +26,14 @@ type mappingKey struct{ lan, remote endpoint }
 type mapping struct {
 	key mappingKey
 	// flows counts those that the key leads to.
-	flows, strays, viaForward uint32
+	flows, pinned, viaForward uint32
 	forwarded                 bool // the forwards say where it leads for a new flow, not the key
 }
 
-func (m *mapping) inUse() bool { return m.flows+m.strays+m.viaForward > 0 || m.forwarded }
+func (m *mapping) inUse() bool { return m.flows+m.pinned+m.viaForward > 0 || m.forwarded }
 
-// strayKey is how an inbound packet finds a flow that its port does not lead to.
-type strayKey struct {
+// pinnedKey is how an inbound packet finds a flow that its port does not lead to.
+type pinnedKey struct {
 	wanPort uint16
 	remote  endpoint
 }
@@ -66,7 +66,7 @@ type portSpace struct {
 	byKey    map[mappingKey]uint16
 	free     *portSet
 	forwards []Forward
-	strays   map[strayKey]endpoint
+	pinned   map[pinnedKey]endpoint
 	// former are forwards that are gone, and may have flows left.
 	former []Forward
 }
@@ -85,7 +85,7 @@ func newMappings(cfg *Config, rng *rand.Rand) mappings {
 	m := mappings{behaviour: cfg.Mapping, ports: cfg.Ports, host: cfg.Host, rand: rng, portless: map[portlessKey]endpoint{}}
 	for i := range m.spaces {
 		m.spaces[i] = portSpace{
-			byPort: new([1 << 16]mapping), byKey: map[mappingKey]uint16{}, strays: map[strayKey]endpoint{}, free: newPortSet(cfg.Ports),
+			byPort: new([1 << 16]mapping), byKey: map[mappingKey]uint16{}, pinned: map[pinnedKey]endpoint{}, free: newPortSet(cfg.Ports),
 		}
 	}
 	m.reassign(cfg.Ports, cfg.Forwards)
@@ -113,19 +113,19 @@ func (m *mappings) existing(f packet.Flow) uint16 {
 			}
 		}
 	}
-	return m.lentTo(f)
+	return m.mappedPort(f)
 }
 
-// lentTo returns the port of f's mapping, unless that is no longer one to lend.
-func (m *mappings) lentTo(f packet.Flow) uint16 {
+// mappedPort returns the port of f's mapping, unless that is no longer one to lend.
+func (m *mappings) mappedPort(f packet.Flow) uint16 {
 	if port := m.spaces[spaceOf(f.Proto)].byKey[m.keyOf(f)]; m.ports.Contains(port) && !m.at(f.Proto, port).forwarded {
 		return port
 	}
 	return 0
 }
 
-// changedUnder reports whether a port may have flows that the forwards no longer lead to.
-func (m *mappings) changedUnder(proto packet.Proto, port uint16) bool {
+// forwardsChanged reports whether a port may have flows that the forwards no longer lead to.
+func (m *mappings) forwardsChanged(proto packet.Proto, port uint16) bool {
 	held := m.at(proto, port)
 	return held.forwarded && held.flows > 0 || held.viaForward > 0 && len(m.spaces[spaceOf(proto)].former) > 0
 }
@@ -158,8 +158,8 @@ func (m *mappings) assign(f packet.Flow, port uint16) {
 	m.spaces[spaceOf(f.Proto)].byKey[m.keyOf(f)] = port
 }
 
-// adopt makes a port lead to a flow that has had it before, if the settings allow. It is followed by hold.
-func (m *mappings) adopt(f packet.Flow, port uint16) bool {
+// restore makes a port lead to a flow that has had it before, if the settings allow. It is followed by hold.
+func (m *mappings) restore(f packet.Flow, port uint16) bool {
 	space := &m.spaces[spaceOf(f.Proto)]
 	if space.free.remove(port) && m.claim(f.Proto, port) && space.byKey[m.keyOf(f)] == 0 {
 		m.assign(f, port)
@@ -176,9 +176,9 @@ func (m *mappings) hold(e *Entry) bool {
 		return false
 	}
 	held := m.at(e.proto(), e.wanPort)
-	if e.stray {
-		held.strays++
-		m.spaces[spaceOf(e.proto())].strays[strayKey{e.wanPort, endpointOf(e.flow().Remote)}] = endpointOf(e.flow().LAN)
+	if e.pinned {
+		held.pinned++
+		m.spaces[spaceOf(e.proto())].pinned[pinnedKey{e.wanPort, endpointOf(e.flow().Remote)}] = endpointOf(e.flow().LAN)
 		return false
 	}
 	if e.viaForward = held.forwarded; e.viaForward {
@@ -196,9 +196,9 @@ func (m *mappings) release(e *Entry) (ended bool) {
 		return false
 	}
 	space, held := &m.spaces[spaceOf(e.proto())], m.at(e.proto(), e.wanPort)
-	if e.stray {
-		held.strays--
-		delete(space.strays, strayKey{e.wanPort, endpointOf(e.flow().Remote)})
+	if e.pinned {
+		held.pinned--
+		delete(space.pinned, pinnedKey{e.wanPort, endpointOf(e.flow().Remote)})
 	} else if e.viaForward {
 		held.viaForward--
 	} else if held.flows--; held.flows == 0 {
@@ -217,10 +217,10 @@ func (m *mappings) release(e *Entry) (ended bool) {
 	return ended
 }
 
-// behind is owner for an inbound packet, which may be a stray's.
-func (m *mappings) behind(proto packet.Proto, port uint16, remote netip.AddrPort) (netip.AddrPort, bool) {
-	if m.at(proto, port).strays > 0 {
-		if lan, ok := m.spaces[spaceOf(proto)].strays[strayKey{port, endpointOf(remote)}]; ok {
+// inboundOwner is owner for an inbound packet, which may be a stray's.
+func (m *mappings) inboundOwner(proto packet.Proto, port uint16, remote netip.AddrPort) (netip.AddrPort, bool) {
+	if m.at(proto, port).pinned > 0 {
+		if lan, ok := m.spaces[spaceOf(proto)].pinned[pinnedKey{port, endpointOf(remote)}]; ok {
 			return lan.addrPort(), true
 		}
 	}

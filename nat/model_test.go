@@ -20,9 +20,9 @@ type model struct {
 
 type modelFlow struct {
 	packet.Flow
-	port              uint16
-	expires           time.Duration
-	fromOutside, sent bool
+	port          uint16
+	expires       time.Duration
+	inbound, sent bool
 }
 
 func (m *model) count(match func(modelFlow) bool) (n int) {
@@ -49,9 +49,9 @@ func alike(b Behaviour, x, y netip.AddrPort) bool {
 	return b == EndpointIndependent || x.Addr() == y.Addr() && (b == AddressDependent || x.Port() == y.Port())
 }
 
-func (m *model) room(host netip.Addr, fromOutside bool) packet.Cause {
+func (m *model) room(host netip.Addr, inbound bool) packet.Cause {
 	full := func(limit int, mine func(modelFlow) bool) bool {
-		return m.count(mine) >= limit || fromOutside && 2*m.count(func(f modelFlow) bool { return mine(f) && f.fromOutside }) >= limit
+		return m.count(mine) >= limit || inbound && 2*m.count(func(f modelFlow) bool { return mine(f) && f.inbound }) >= limit
 	}
 	switch {
 	case full(m.Limits.Flows, func(modelFlow) bool { return true }):
@@ -65,7 +65,7 @@ func (m *model) room(host netip.Addr, fromOutside bool) packet.Cause {
 // hasItsShare is for a flow from outside.
 func (m *model) hasItsShare(flow packet.Flow) bool {
 	outside := func(match func(modelFlow) bool) int {
-		return m.count(func(f modelFlow) bool { return f.fromOutside && match(f) })
+		return m.count(func(f modelFlow) bool { return f.inbound && match(f) })
 	}
 	free := min(m.Limits.Flows/2-outside(func(modelFlow) bool { return true }),
 		m.Limits.HostFlows/2-outside(func(f modelFlow) bool { return f.LAN.Addr() == flow.LAN.Addr() }))
@@ -174,7 +174,7 @@ func TestAgreesWithANaiveModel(t *testing.T) {
 				t.Fatalf("seed %d, step %d, %+v: %s with %d flows, want %s with %d", seed, step, spec, got, f.Len(f.now), want, len(m.flows))
 			}
 		}
-		if f.Len(f.now+time.Hour)+len(f.contacts)+len(f.usage.hosts)+len(f.usage.strangers)+len(f.usage.services)+len(f.mappings.spaces[udpSpace].byKey) != 0 {
+		if f.Len(f.now+time.Hour)+len(f.contacts)+len(f.usage.hosts)+len(f.usage.remoteHosts)+len(f.usage.services)+len(f.mappings.spaces[udpSpace].byKey) != 0 {
 			t.Errorf("seed %d: state is left after the last flow", seed)
 		}
 	}

@@ -37,8 +37,8 @@ func wanPortOf(f *packet.Flow) uint16 {
 	return noPort
 }
 
-// vacant reports whether nobody else, the host included, has f's protocol with its remote address.
-func (t *Table) vacant(f packet.Flow) bool {
+// portlessIsFree reports whether nobody else, the host included, has f's protocol with its remote address.
+func (t *Table) portlessIsFree(f packet.Flow) bool {
 	_, taken := t.mappings.portless[portlessKeyOf(f.Proto, f.Remote.Addr())]
-	return !taken && t.yieldedByHost(f, 0)
+	return !taken && t.takeFromHost(f, 0)
 }

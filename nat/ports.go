@@ -6,27 +6,27 @@ import (
 	"qrouter/packet"
 )
 
-// band sorts ports by the two things that a substitute should have in common
+// portClass sorts ports by the two things that a substitute should have in common
 // with the original (RFC 4787, REQ-3 a and REQ-4).
-type band uint8
+type portClass uint8
 
 const (
-	odd band = 1 << iota
+	odd portClass = 1 << iota
 	wellKnown
-	numBands
+	numPortClasses
 )
 
-func bandOf(port uint16) band {
+func classOf(port uint16) portClass {
 	if port < 1024 {
-		return wellKnown | band(port)&odd
+		return wellKnown | portClass(port)&odd
 	}
-	return band(port) & odd
+	return portClass(port) & odd
 }
 
 // portSet holds the free ports of one protocol. Taking a given port and taking
 // a uniformly random one both cost the same however few are left.
 type portSet struct {
-	bands         [numBands][]uint16
+	classes       [numPortClasses][]uint16
 	place         [1 << 16]uint16 // one more than the index in its band; 0 if not free
 	onlyWellKnown bool
 }
@@ -39,7 +39,7 @@ func newPortSet(ports packet.Range) *portSet {
 
 // adjust takes out the ports beyond a range, and puts in those within it that have become free.
 func (s *portSet) adjust(ports packet.Range, isFree func(port uint16) bool) {
-	s.onlyWellKnown = bandOf(ports.Last)&wellKnown != 0
+	s.onlyWellKnown = classOf(ports.Last)&wellKnown != 0
 	for port := uint16(1); port != 0; port++ {
 		if !ports.Contains(port) {
 			s.remove(port)
@@ -50,7 +50,7 @@ func (s *portSet) adjust(ports packet.Range, isFree func(port uint16) bool) {
 }
 
 func (s *portSet) put(port uint16) {
-	ports := &s.bands[bandOf(port)]
+	ports := &s.classes[classOf(port)]
 	*ports = append(*ports, port)
 	s.place[port] = uint16(len(*ports))
 }
@@ -61,12 +61,12 @@ func (s *portSet) take(wanted uint16, rng *rand.Rand) uint16 {
 	if s.remove(wanted) {
 		return wanted
 	}
-	own := bandOf(wanted)
+	own := classOf(wanted)
 	if s.onlyWellKnown {
 		own |= wellKnown
 	}
-	for _, b := range [...]band{own, own ^ odd, own &^ wellKnown, own&^wellKnown ^ odd} {
-		if ports := s.bands[b]; len(ports) > 0 {
+	for _, b := range [...]portClass{own, own ^ odd, own &^ wellKnown, own&^wellKnown ^ odd} {
+		if ports := s.classes[b]; len(ports) > 0 {
 			port := ports[rng.IntN(len(ports))]
 			s.remove(port)
 			return port
@@ -79,7 +79,7 @@ func (s *portSet) remove(port uint16) (wasFree bool) {
 	if s.place[port] == 0 {
 		return false
 	}
-	ports := &s.bands[bandOf(port)]
+	ports := &s.classes[classOf(port)]
 	last := (*ports)[len(*ports)-1]
 	(*ports)[s.place[port]-1], s.place[last] = last, s.place[port]
 	*ports, s.place[port] = (*ports)[:len(*ports)-1], 0

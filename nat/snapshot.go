@@ -78,7 +78,7 @@ func (t *Table) Restore(records []Record, now time.Duration) (restored int) {
 	slices.SortFunc(records, func(a, b Record) int { return cmp.Compare(a.Left, b.Left) }) // the order of the timers' lists
 	for _, r := range records {
 		translated := t.cfg.Address.IsValid() && r.LAN.Addr().Is4() && (t.spliced == nil || r.WANPort != 0)
-		fits := translated == (r.WANPort != 0) && (!translated || r.Remote.Addr().Is4() && (hasPort(r.Proto) || portless(r.Proto) && r.WANPort == noPort && t.vacant(r.Flow)))
+		fits := translated == (r.WANPort != 0) && (!translated || r.Remote.Addr().Is4() && (hasPort(r.Proto) || portless(r.Proto) && r.WANPort == noPort && t.portlessIsFree(r.Flow)))
 		if r.Left <= 0 || !fits || t.usage.all.flows >= t.cfg.Limits.Flows || t.flows.find(&r.Flow) != nil {
 			continue
 		}
@@ -87,10 +87,10 @@ func (t *Table) Restore(records []Record, now time.Duration) (restored int) {
 		e.opened = seconds(now - r.Age)
 		e.seen[packet.Upload].class = r.Class
 		e.tcp.resume(r.State)
-		e.stray = translated && (!hasPort(r.Proto) || !t.mappings.adopt(r.Flow, r.WANPort))
+		e.pinned = translated && (!hasPort(r.Proto) || !t.mappings.restore(r.Flow, r.WANPort))
 		host := t.hostID(&r.Flow)
 		if e.hasSent() {
-			t.accounts.join(e, host)
+			t.accounts.attach(e, host)
 		}
 		t.usage.add(e, host, translated && t.mappings.hold(e))
 		if r.OpenedBy == packet.Upload {

@@ -63,7 +63,7 @@ func TestReconfiguringLosesNoFlow(t *testing.T) {
 	for port, want := range map[string]string{"80": "10.0.0.9:1", "81": "unsolicited", "5000": "10.0.0.9:2", "6000": "unsolicited"} {
 		f.want("a newcomer to "+port, f.in(testpacket.Spec{Src: otherHost, Dst: "198.51.100.1:" + port}), want)
 	}
-	if space := &f.mappings.spaces[udpSpace]; f.Len(time.Hour)+len(space.strays)+len(space.byKey) != 0 {
+	if space := &f.mappings.spaces[udpSpace]; f.Len(time.Hour)+len(space.pinned)+len(space.byKey) != 0 {
 		t.Error("state is left after the last flow")
 	}
 }
@@ -80,7 +80,7 @@ func (h busyHost) Claim(_ packet.Proto, port uint16) bool {
 
 func (h busyHost) Release(_ packet.Proto, port uint16) { delete(h, port) }
 
-func TestOnlyClaimedPortsAreLent(t *testing.T) {
+func TestOnlyClaimedPortsAreAllocated(t *testing.T) {
 	host := busyHost{}
 	f := newFixture(t, func(c *Config) { c.Host = host })
 	for i := range 50 {
@@ -88,7 +88,7 @@ func TestOnlyClaimedPortsAreLent(t *testing.T) {
 			t.Errorf("lent %v", public)
 		}
 	}
-	if f.Len(time.Hour); len(host) != 0 || len(f.mappings.spaces[udpSpace].free.bands[0]) != (65536-1024)/2 {
+	if f.Len(time.Hour); len(host) != 0 || len(f.mappings.spaces[udpSpace].free.classes[0]) != (65536-1024)/2 {
 		t.Errorf("%d ports are still claimed, or some were lost", len(host))
 	}
 }

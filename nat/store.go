@@ -37,7 +37,7 @@ type Entry struct {
 	opened       int32 // in seconds
 	self, chain  ref
 	older, newer ref
-	seen         [packet.NumDirections]sighting
+	seen         [packet.NumDirections]lastActive
 	tcp          tcpState
 	host         hostRef
 	wanPort      uint16 // 0 if not translated
@@ -45,7 +45,7 @@ type Entry struct {
 	timer        timer
 	dscp         packet.DSCP
 	openedBy     packet.Direction
-	stray        bool // its port leads to it alone: it outlived its forward or mapping, or the host was in their way
+	pinned       bool // its port leads to it alone: it outlived its forward or mapping, or the host was in their way
 	viaForward   bool // a forward gave it its port
 	inContacts   bool
 }

@@ -55,7 +55,7 @@ type Table struct {
 	activity [packet.NumDirections][packet.NumClasses]Activity
 	quote    packet.Packet
 	aliases  aliases
-	backlog  backlog
+	pending  pendingWork
 	spliced  SplicedHost // or nil
 }
 
@@ -102,7 +102,7 @@ func (t *Table) Outbound(p *packet.Packet, now time.Duration) (*Entry, packet.Ca
 	if p.IsError() {
 		return t.passError(p, packet.Upload)
 	}
-	p.Orient(packet.Upload)
+	p.SetFlow(packet.Upload)
 	translated := t.Translates(p)
 	if translated && (!translatable(p.Proto()) || p.Proto() == packet.ICMP && !p.IsQuery()) {
 		return nil, packet.Unsupported
@@ -115,13 +115,13 @@ func (t *Table) Outbound(p *packet.Packet, now time.Duration) (*Entry, packet.Ca
 	if e == nil {
 		var cause packet.Cause
 		if e, cause = t.open(p, packet.Upload, 0); e == nil {
-			return nil, t.unlessUnguarded(p, cause)
+			return nil, t.dropIfFiltered(p, cause)
 		}
 	}
 	if translated {
 		p.SetSrc(t.public(p.Flow.Remote.Addr(), e.wanPort))
 	}
-	if e.refuses(p) {
+	if e.isRefusal(p) {
 		t.close(e)
 		return nil, packet.Accepted
 	}
@@ -137,7 +137,7 @@ func (t *Table) Inbound(p *packet.Packet, now time.Duration) (*Entry, packet.Cau
 	if p.IsError() {
 		return t.passError(p, packet.Download)
 	}
-	p.Orient(packet.Download)
+	p.SetFlow(packet.Download)
 	translated, wanPort := t.Translates(p), uint16(0)
 	if translated {
 		if wanPort = wanPortOf(&p.Flow); !t.untranslate(&p.Flow) {
@@ -146,7 +146,7 @@ func (t *Table) Inbound(p *packet.Packet, now time.Duration) (*Entry, packet.Cau
 	}
 	e := t.flows.find(&p.Flow)
 	if e == nil || e.wanPort != wanPort {
-		if t.Guards(p) && (!t.admits(p.Flow, wanPort) || t.hostComesFirst(p.Flow, wanPort)) {
+		if t.Guards(p) && (!t.admits(p.Flow, wanPort) || t.hostHasPriority(p.Flow, wanPort)) {
 			return nil, packet.Unsolicited
 		}
 		if e != nil && e.timer == closingTimer {
@@ -157,7 +157,7 @@ func (t *Table) Inbound(p *packet.Packet, now time.Duration) (*Entry, packet.Cau
 	if e == nil {
 		var cause packet.Cause
 		if e, cause = t.open(p, packet.Download, wanPort); e == nil {
-			return nil, t.unlessUnguarded(p, cause)
+			return nil, t.dropIfFiltered(p, cause)
 		}
 	}
 	// The two ends may have a flow through another WAN port already. They can
@@ -180,15 +180,15 @@ func (t *Table) Serves(p *packet.Packet, now time.Duration) bool {
 	return t.mappings.at(p.Proto(), p.Dst().Port()).inUse()
 }
 
-// Borrower returns the LAN endpoint to which a WAN port is lent for its own flows, if any.
-func (t *Table) Borrower(proto packet.Proto, port uint16, now time.Duration) (lan netip.AddrPort, lent bool) {
+// MappedEndpoint returns the LAN endpoint to which a WAN port is lent for its own flows, if any.
+func (t *Table) MappedEndpoint(proto packet.Proto, port uint16, now time.Duration) (lan netip.AddrPort, mapped bool) {
 	t.expire(now)
 	held := t.mappings.at(proto, port)
 	return held.key.lan.addrPort(), held.flows > 0
 }
 
-// unlessUnguarded lets a packet pass without a flow where nothing depends on one.
-func (t *Table) unlessUnguarded(p *packet.Packet, cause packet.Cause) packet.Cause {
+// dropIfFiltered lets a packet pass without a flow where nothing depends on one.
+func (t *Table) dropIfFiltered(p *packet.Packet, cause packet.Cause) packet.Cause {
 	if t.Guards(p) {
 		return cause
 	}
@@ -205,12 +205,12 @@ func (t *Table) untranslate(f *packet.Flow) (ok bool) {
 		f.LAN = lan.addrPort()
 		return found
 	}
-	if t.mappings.changedUnder(f.Proto, f.LAN.Port()) {
+	if t.mappings.forwardsChanged(f.Proto, f.LAN.Port()) {
 		if lan, found := t.formerOwner(*f); found {
 			f.LAN = lan
 			return true
 		}
 	}
-	f.LAN, ok = t.mappings.behind(f.Proto, f.LAN.Port(), f.Remote)
+	f.LAN, ok = t.mappings.inboundOwner(f.Proto, f.LAN.Port(), f.Remote)
 	return ok
 }

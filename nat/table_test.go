@@ -49,7 +49,7 @@ func (f *fixture) pass(d packet.Direction, spec testpacket.Spec) (*packet.Packet
 		translate = f.Inbound
 	}
 	entry, cause := translate(p, f.now)
-	f.Note(entry, d, p.Class, f.now)
+	f.MarkActive(entry, d, p.Class, f.now)
 	if err := testpacket.Verify(p.Bytes()); err != nil {
 		f.t.Fatal(err)
 	}
@@ -154,7 +154,7 @@ func TestAtALimitOnlyNewFlowsAreRefused(t *testing.T) {
 	}
 }
 
-func TestOutsidersCannotShutAHostIn(t *testing.T) {
+func TestInboundFlowsCannotUseUpAHostsLimit(t *testing.T) {
 	f := newFixture(t, func(c *Config) { c.Filtering, c.Limits.HostFlows = EndpointIndependent, 10 })
 	public := f.out(testpacket.Spec{Src: hostA, Dst: server})
 	for port := range 20 {

@@ -41,7 +41,7 @@ const (
 	RuleLoss                              // its rule's loss
 	RuleRate                              // beyond its rule's rate
 	FlowReset                             // its connection has been broken off
-	Ceiling                               // beyond its host's ceiling
+	HostRate                              // beyond its host's ceiling
 	RedundantAck                          // a later one has taken its place
 
 	endOfCauses
@@ -82,7 +82,7 @@ var causeNames = [endOfCauses]string{
 	RuleLoss:     "rule_loss",
 	RuleRate:     "rule_rate",
 	FlowReset:    "flow_reset",
-	Ceiling:      "ceiling",
+	HostRate:     "ceiling",
 	RedundantAck: "ack_filter",
 }
 

@@ -7,21 +7,21 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/checksum"
 )
 
-// change is the one's-complement difference between the new and the old
+// checksumDelta is the one's-complement difference between the new and the old
 // contents of some 16-bit words (RFC 1624, equation 3). Changes add up with +.
-type change uint64
+type checksumDelta uint64
 
 // replace16 overwrites the start of field, and returns the difference.
-func replace16(field []byte, with uint16) change {
+func replace16(field []byte, with uint16) checksumDelta {
 	old := binary.BigEndian.Uint16(field)
 	binary.BigEndian.PutUint16(field, with)
-	return change(^old) + change(with)
+	return checksumDelta(^old) + checksumDelta(with)
 }
 
-func replace32(field []byte, with uint32) change {
+func replace32(field []byte, with uint32) checksumDelta {
 	old := binary.BigEndian.Uint32(field)
 	binary.BigEndian.PutUint32(field, with)
-	return change(^old) + change(with)
+	return checksumDelta(^old) + checksumDelta(with)
 }
 
 // fold adds up the four words of a sum, with their carries.
@@ -31,13 +31,13 @@ func fold(sum uint64) uint16 {
 }
 
 // applyTo corrects a finished checksum.
-func (c change) applyTo(field []byte) {
+func (c checksumDelta) applyTo(field []byte) {
 	binary.BigEndian.PutUint16(field, ^fold(uint64(^binary.BigEndian.Uint16(field))+uint64(c)))
 }
 
 // adjustTransportChecksum follows a change to the pseudo-header and one to the
 // transport header.
-func (p *Packet) adjustTransportChecksum(pseudoHeader, transport change) {
+func (p *Packet) adjustTransportChecksum(pseudoHeader, transport checksumDelta) {
 	at := p.checksumAt()
 	if at == 0 || p.transportAt+at+checksum.Size > len(p.data) { // a quote may end before it
 		return

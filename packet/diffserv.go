@@ -59,14 +59,14 @@ func (d DSCP) isAF() bool {
 // Class returns the class that serves the code point. Class selectors keep
 // their order (RFC 2474, section 4.2.2.2), but for CS1, which marks background
 // traffic in practice. Unknown code points are best effort.
-func (d DSCP) Class() Class { return meanings[d&MaxDSCP].class }
+func (d DSCP) Class() Class { return codePoints[d&MaxDSCP].class }
 
-type meaning struct {
+type codePoint struct {
 	class  Class
 	colour Colour
 }
 
-var meanings = func() (all [MaxDSCP + 1]meaning) {
+var codePoints = func() (all [MaxDSCP + 1]codePoint) {
 	for d := range MaxDSCP + 1 {
 		if all[d].class = d.findClass(); d.isAF() {
 			_, rest := d.fields()
@@ -120,7 +120,7 @@ func (p *Packet) Colour() Colour {
 	if p.KeepDSCP {
 		return p.colour
 	}
-	return meanings[p.DSCP()].colour
+	return codePoints[p.DSCP()].colour
 }
 
 // SetColour writes the code point of p.Class in that colour, if it is an AF class.

@@ -65,9 +65,9 @@ type Flow struct {
 	Proto       Proto
 }
 
-// Orient sets p.Flow from the headers, which must hold the LAN host's own
+// SetFlow sets p.Flow from the headers, which must hold the LAN host's own
 // address: before translation on upload, after it on download.
-func (p *Packet) Orient(d Direction) {
+func (p *Packet) SetFlow(d Direction) {
 	lan, remote := source, destination
 	if d == Download {
 		lan, remote = remote, lan

@@ -24,9 +24,9 @@ func (p *Packet) Fits(mtu int) bool {
 
 // LeavesInFragments reports whether a packet that Fits has to be cut up. One that
 // came in fragments leaves in none larger, as its sender may know of a narrower link.
-func (p *Packet) LeavesInFragments(mtu int) bool { return p.SegmentLen() > p.pieceLen(mtu) }
+func (p *Packet) LeavesInFragments(mtu int) bool { return p.SegmentLen() > p.maxFragmentLen(mtu) }
 
-func (p *Packet) pieceLen(mtu int) int {
+func (p *Packet) maxFragmentLen(mtu int) int {
 	if p.fragmentLen > 0 {
 		return min(p.fragmentLen, mtu)
 	}
@@ -43,16 +43,16 @@ func (p *Packet) fragmentHeaderLen() int {
 
 func (p *Packet) fragmentPayload() []byte { return p.data[p.fragmentHeaderLen():] }
 
-// place returns where a fragment belongs in its datagram, and whether more follow.
-func (p *Packet) place() (offset int, more bool) {
+// fragmentOffset returns where a fragment belongs in its datagram, and whether more follow.
+func (p *Packet) fragmentOffset() (offset int, more bool) {
 	if p.isIPv6 {
 		return int(p.ipv6Fragment().FragmentOffset()) * fragmentUnit, p.ipv6Fragment().More()
 	}
 	return int(p.ipv4().FragmentOffset()), p.ipv4().More()
 }
 
-// setPlace is followed by stateLen.
-func (p *Packet) setPlace(offset int, more bool) {
+// setFragmentOffset is followed by writeLength.
+func (p *Packet) setFragmentOffset(offset int, more bool) {
 	var moreBit uint8 // the lowest of the flags in both versions
 	if more {
 		moreBit = 1
@@ -68,9 +68,9 @@ func (p *Packet) setPlace(offset int, more bool) {
 func (s *Splitter) fragments(p *Packet, mtu int, each func(*Packet)) {
 	p.FinishChecksum()
 	payload := p.fragmentPayload()
-	room := (p.pieceLen(mtu) - p.fragmentHeaderLen()) &^ (fragmentUnit - 1)
+	room := (p.maxFragmentLen(mtu) - p.fragmentHeaderLen()) &^ (fragmentUnit - 1)
 	for offset, end := 0, 0; end < len(payload); offset = end {
-		if end = offset + room; p.fragmentHeaderLen()+len(payload)-offset <= p.pieceLen(mtu) {
+		if end = offset + room; p.fragmentHeaderLen()+len(payload)-offset <= p.maxFragmentLen(mtu) {
 			end = len(payload)
 		}
 		out := s.Pool.Get(p.fragmentHeaderLen() + end - offset)
@@ -80,8 +80,8 @@ func (s *Splitter) fragments(p *Packet, mtu int, each func(*Packet)) {
 		if offset > 0 && !p.isIPv6 {
 			out.eachOption(blankUnlessCopied)
 		}
-		out.setPlace(offset, end < len(payload))
-		out.stateLen()
+		out.setFragmentOffset(offset, end < len(payload))
+		out.writeLength()
 		each(out)
 	}
 }

@@ -139,7 +139,7 @@ func FuzzParse(f *testing.F) {
 		}
 		var quoted packet.Packet
 		if p.IsError() && p.Quote(&quoted) == packet.Accepted {
-			quoted.Orient(packet.Upload)
+			quoted.SetFlow(packet.Upload)
 		}
 		if p.HasOptions() {
 			p.RecordHop(p.Dst().Addr(), time.Time{})
@@ -149,7 +149,7 @@ func FuzzParse(f *testing.F) {
 		if p.Fits(100) {
 			splitter.Split(p, 100, reparse)
 		}
-		complaint.Complain(packet.TimeExceeded, p, p.Dst().Addr(), 0, 1500)
+		complaint.MakeICMPError(packet.TimeExceeded, p, p.Dst().Addr(), 0, 1500)
 		reparse(complaint)
 		if p.IsEchoRequest() {
 			p.AnswerEcho()

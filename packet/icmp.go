@@ -25,15 +25,15 @@ const (
 	echoRequest
 	otherQuery
 	queryReply
-	errorReport
-	localAdvice // an error that means nothing beyond the next hop
+	icmpError
+	linkLocalError // an error that means nothing beyond the next hop
 )
 
 var icmpv4Roles = [256]role{
 	header.ICMPv4Echo: echoRequest, header.ICMPv4EchoReply: queryReply,
 	header.ICMPv4Timestamp: otherQuery, header.ICMPv4TimestampReply: queryReply,
-	header.ICMPv4DstUnreachable: errorReport, header.ICMPv4TimeExceeded: errorReport, header.ICMPv4ParamProblem: errorReport,
-	header.ICMPv4SrcQuench: localAdvice, header.ICMPv4Redirect: localAdvice,
+	header.ICMPv4DstUnreachable: icmpError, header.ICMPv4TimeExceeded: icmpError, header.ICMPv4ParamProblem: icmpError,
+	header.ICMPv4SrcQuench: linkLocalError, header.ICMPv4Redirect: linkLocalError,
 }
 
 func (p *Packet) role() role {
@@ -49,9 +49,9 @@ func (p *Packet) role() role {
 	case v6 == header.ICMPv6EchoReply:
 		return queryReply
 	case v6 == header.ICMPv6RedirectMsg:
-		return localAdvice
+		return linkLocalError
 	case v6.IsErrorType():
-		return errorReport
+		return icmpError
 	}
 	return otherRole
 }
@@ -66,7 +66,7 @@ func (p *Packet) IsQuery() bool { return p.role() == echoRequest || p.role() == 
 func (p *Packet) IsReply() bool { return p.role() == queryReply }
 
 // IsError reports whether the packet is an ICMP error, which quotes another.
-func (p *Packet) IsError() bool { return p.role() >= errorReport }
+func (p *Packet) IsError() bool { return p.role() >= icmpError }
 
 // icmpSum returns 0xffff for an intact message.
 func (p *Packet) icmpSum() uint16 {
@@ -88,7 +88,7 @@ func (p *Packet) RecomputeICMPChecksum() {
 // off anywhere behind its ports, and serves only to read and set those and its
 // addresses. The checks are those of RFC 5508, REQ-3.
 func (p *Packet) Quote(q *Packet) Cause {
-	if p.role() != errorReport {
+	if p.role() != icmpError {
 		return Unsupported
 	}
 	*q = Packet{data: p.data[p.payloadAt:], layout: layout{segments: 1, quoted: true}}
@@ -130,12 +130,12 @@ func (p *Packet) AnswerEcho() bool {
 	return true
 }
 
-// Complaint is an ICMP error that a router sends.
-type Complaint uint8
+// ICMPError is an ICMP error that a router sends.
+type ICMPError uint8
 
 // The complaints.
 const (
-	TimeExceeded Complaint = iota
+	TimeExceeded ICMPError = iota
 	FragmentationNeeded
 	NetworkUnreachable
 	ProtocolUnreachable
@@ -144,8 +144,8 @@ const (
 	SourceRefused
 )
 
-// complaintCodes has the type and code in ICMP (RFC 792, RFC 1812) and in ICMPv6 (RFC 4443).
-var complaintCodes = [...]struct{ v4, v6 [2]byte }{
+// icmpErrorCodes has the type and code in ICMP (RFC 792, RFC 1812) and in ICMPv6 (RFC 4443).
+var icmpErrorCodes = [...]struct{ v4, v6 [2]byte }{
 	TimeExceeded:        {[2]byte{11, 0}, [2]byte{3, 0}},
 	FragmentationNeeded: {[2]byte{3, 4}, [2]byte{2, 0}},
 	NetworkUnreachable:  {[2]byte{3, 0}, [2]byte{1, 0}},
@@ -158,17 +158,17 @@ var complaintCodes = [...]struct{ v4, v6 [2]byte }{
 // MaxErrorLen is the length of the longest error that Complain builds.
 const MaxErrorLen = header.IPv6MinimumMTU
 
-// Complain makes p an error about another packet, sent from that address and at
+// MakeICMPError makes p an error about another packet, sent from that address and at
 // most limit bytes long. mtu is what FragmentationNeeded tells, and else 0.
-func (p *Packet) Complain(what Complaint, about *Packet, from netip.Addr, mtu, limit int) {
+func (p *Packet) MakeICMPError(what ICMPError, about *Packet, from netip.Addr, mtu, limit int) {
 	class := about.trafficClass() &^ ecnBits // RFC 5508, section 7.7
 	if about.segments == 1 {
 		about.FinishChecksum()
 	}
 	p.layout = layout{segments: 1, isIPv6: about.isIPv6, proto: ICMP, transportAt: header.IPv4MinimumSize}
-	codes, longest := complaintCodes[what].v4, header.IPv4MinimumProcessableDatagramSize
+	codes, longest := icmpErrorCodes[what].v4, header.IPv4MinimumProcessableDatagramSize
 	if p.isIPv6 {
-		p.transportAt, codes, longest = header.IPv6MinimumSize, complaintCodes[what].v6, MaxErrorLen
+		p.transportAt, codes, longest = header.IPv6MinimumSize, icmpErrorCodes[what].v6, MaxErrorLen
 	}
 	p.payloadAt = p.transportAt + icmpHeaderLen
 	p.data = p.buf[Headroom:][:min(p.payloadAt+len(about.data), longest, limit)]
@@ -189,6 +189,6 @@ func (p *Packet) Complain(what Complaint, about *Packet, from netip.Addr, mtu, l
 		p.ipv4().SetFlagsFragmentOffset(header.IPv4FlagDontFragment, 0)
 	}
 	p.SetTTL(defaultTTL)
-	p.stateLen()
+	p.writeLength()
 	p.RecomputeICMPChecksum()
 }

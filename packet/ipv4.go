@@ -30,7 +30,7 @@ func (p *Packet) parseIPv4() Cause {
 		return Malformed
 	}
 	p.transportAt = int(ip.HeaderLength())
-	if p.transportAt < header.IPv4MinimumSize || p.transportAt > len(ip) || !intactHeader(ip[:p.transportAt]) {
+	if p.transportAt < header.IPv4MinimumSize || p.transportAt > len(ip) || !headerChecksumValid(ip[:p.transportAt]) {
 		return Malformed
 	}
 	p.proto = Proto(ip.Protocol())
@@ -41,8 +41,8 @@ func (p *Packet) parseIPv4() Cause {
 	return Accepted
 }
 
-// intactHeader does a quarter of the work of gVisor's sum, which is made for long data.
-func intactHeader(ip []byte) bool {
+// headerChecksumValid does a quarter of the work of gVisor's sum, which is made for long data.
+func headerChecksumValid(ip []byte) bool {
 	word := func(at int) uint64 { return uint64(binary.NativeEndian.Uint32(ip[at:])) }
 	sum := word(16) + word(12) + word(8) + word(4) + word(0)
 	for at := header.IPv4MinimumSize; at < len(ip); at += 4 {
@@ -122,13 +122,13 @@ func (p *Packet) RecordHop(address netip.Addr, at time.Time) {
 		case option[0] == recordRoute && len(option) >= 3:
 			appendToOption(option, 3, entry[:4])
 		case option[0] == timestamp && len(option) >= 4:
-			stamp(option, entry[:])
+			addTimestamp(option, entry[:])
 		}
 	})
 	p.recomputeIPv4Checksum()
 }
 
-func stamp(option, entry []byte) {
+func addTimestamp(option, entry []byte) {
 	const timesOnly, withAddresses, prespecified, oneOverflow = 0, 1, 3, 0x10
 	switch next := max(int(option[2])-1, 4); option[3] & 0xf {
 	case timesOnly:

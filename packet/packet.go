@@ -27,11 +27,11 @@ type Packet struct {
 
 	host netip.Addr // invalid unless SetHost has stamped it
 	layout
-	buf  []byte // Headroom, then room for the packet
-	data []byte // the packet
-	cut  cut
-	pool *Pool
-	next *Packet // in a List or a Pool
+	buf    []byte // Headroom, then room for the packet
+	data   []byte // the packet
+	origin gsoOrigin
+	pool   *Pool
+	next   *Packet // in a List or a Pool
 }
 
 // Treatment is the classifier's verdict.

@@ -21,14 +21,14 @@ type Offload struct {
 func (p *Packet) Parse(n int, o Offload) Cause {
 	p.data = p.buf[Headroom : Headroom+n]
 	p.layout = layout{segments: 1}
-	p.cut = cut{}
+	p.origin = gsoOrigin{}
 	p.host = netip.Addr{}
 	switch cause := p.parseNetwork(); {
 	case cause != Accepted:
 		return cause
 	case p.fragment && o == Offload{}:
 		return Accepted
-	case p.fragment, !p.parseTransport(), !p.adopt(o):
+	case p.fragment, !p.parseTransport(), !p.applyOffload(o):
 		return Malformed
 	}
 	return Accepted
@@ -43,7 +43,7 @@ func (p *Packet) parseNetwork() Cause {
 
 // trim cuts the packet to the length that its header states. Only a quote may be shorter.
 func (p *Packet) trim() bool {
-	n := p.statedLen()
+	n := p.lengthField()
 	if n <= len(p.data) {
 		p.data = p.data[:n]
 		return true
@@ -51,7 +51,7 @@ func (p *Packet) trim() bool {
 	return p.quoted
 }
 
-func (p *Packet) statedLen() int {
+func (p *Packet) lengthField() int {
 	if p.isIPv6 {
 		return header.IPv6MinimumSize + int(p.ipv6().PayloadLength())
 	}
@@ -85,8 +85,8 @@ func (p *Packet) parseTransport() bool {
 	return headerLen <= len(transport)
 }
 
-// adopt takes over the kernel's undone work, and reports whether it made sense.
-func (p *Packet) adopt(o Offload) bool {
+// applyOffload takes over the kernel's undone work, and reports whether it made sense.
+func (p *Packet) applyOffload(o Offload) bool {
 	segmentable := p.proto == TCP || p.proto == UDP
 	switch {
 	case o.ChecksumStart == 0:

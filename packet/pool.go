@@ -7,8 +7,8 @@ import "math/bits"
 type Pool struct {
 	size         int
 	small, large *Packet // free ones
-	// pieces has those beyond size, by the power of two that they have room for.
-	pieces [18]*Packet
+	// gso has those beyond size, by the power of two that they have room for.
+	gso [18]*Packet
 }
 
 // smallSize holds an acknowledgement, of which a long link has very many in flight.
@@ -27,7 +27,7 @@ func (pool *Pool) Grow(size int) {
 // Holds reports whether the pool's packets have room for each segment of p.
 func (pool *Pool) Holds(p *Packet) bool { return p.SegmentLen() <= pool.size }
 
-func (pool *Pool) shelf(n int) (free **Packet, size int) {
+func (pool *Pool) freeList(n int) (free **Packet, size int) {
 	if n <= smallSize {
 		return &pool.small, smallSize
 	}
@@ -35,12 +35,12 @@ func (pool *Pool) shelf(n int) (free **Packet, size int) {
 		return &pool.large, pool.size
 	}
 	power := bits.Len(uint(n + Headroom - 1))
-	return &pool.pieces[power], 1<<power - Headroom
+	return &pool.gso[power], 1<<power - Headroom
 }
 
 // Get returns a packet with room for n bytes, and undefined contents.
 func (pool *Pool) Get(n int) *Packet {
-	free, size := pool.shelf(n)
+	free, size := pool.freeList(n)
 	p := *free
 	if p == nil {
 		p = New(size)
@@ -55,7 +55,7 @@ func (p *Packet) Release() {
 	if p.pool == nil {
 		return
 	}
-	if free, size := p.pool.shelf(len(p.buf) - Headroom); size == len(p.buf)-Headroom { // or the pool has outgrown it
+	if free, size := p.pool.freeList(len(p.buf) - Headroom); size == len(p.buf)-Headroom { // or the pool has outgrown it
 		p.next, *free = *free, p
 	}
 }

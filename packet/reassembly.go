@@ -73,7 +73,7 @@ func (r *Reassembler) Counts() (held, absorbed uint64) { return r.held, r.absorb
 // reports true, and p, which needs room for MaxLen bytes, holds the datagram.
 func (r *Reassembler) Add(p *Packet, now time.Duration) bool {
 	r.Expire(now)
-	offset, more := p.place()
+	offset, more := p.fragmentOffset()
 	size := len(p.fragmentPayload())
 	switch {
 	case size == 0, more && size%fragmentUnit != 0:
@@ -84,7 +84,7 @@ func (r *Reassembler) Add(p *Packet, now time.Duration) bool {
 		return false
 	}
 	for r.held > 0 && int(r.held+1)*r.pool.size > r.limits.Bytes {
-		r.giveUp(r.order.Victim())
+		r.abandon(r.order.Victim())
 	}
 
 	d := r.datagramOf(p, now)
@@ -124,12 +124,12 @@ func (r *Reassembler) Expire(now time.Duration) (next time.Duration) {
 		if d.expires > now {
 			return d.expires
 		}
-		r.giveUp(d)
+		r.abandon(d)
 	}
 	return math.MaxInt64
 }
 
-func (r *Reassembler) giveUp(d *datagram) { r.drops[Reassembly] += r.clear(d) }
+func (r *Reassembler) abandon(d *datagram) { r.drops[Reassembly] += r.clear(d) }
 
 func (r *Reassembler) datagramOf(p *Packet, now time.Duration) *datagram {
 	key := datagramKey{src: p.Src().Addr(), dst: p.Dst().Addr()}
@@ -142,7 +142,7 @@ func (r *Reassembler) datagramOf(p *Packet, now time.Duration) *datagram {
 		return d
 	}
 	if len(r.index) == maxDatagrams {
-		r.giveUp(r.order.Victim())
+		r.abandon(r.order.Victim())
 	}
 	d := r.spares.Get()
 	*d = datagram{key: key, expires: now + r.limits.Timeout}
@@ -170,7 +170,7 @@ func (r *Reassembler) clear(d *datagram) uint64 {
 func (d *datagram) findPlace(start, end int, more bool) (**Packet, Cause) {
 	link := &d.first
 	for ; *link != nil; link = &(*link).next {
-		otherStart, _ := (*link).place()
+		otherStart, _ := (*link).fragmentOffset()
 		otherEnd := otherStart + len((*link).fragmentPayload())
 		if otherStart == start && otherEnd == end {
 			return nil, Reassembly // a duplicate
@@ -200,15 +200,15 @@ func (d *datagram) assemble(p *Packet) Cause {
 	}
 	p.copyFrom(d.first, d.first.fragmentHeaderLen())
 	largest := 0
-	for piece := d.first; piece != nil; piece = piece.next {
-		p.data = append(p.data, piece.fragmentPayload()...)
-		largest = max(largest, len(piece.data))
-		if piece.trafficClass()&ecnBits == ecnBits {
+	for fragment := d.first; fragment != nil; fragment = fragment.next {
+		p.data = append(p.data, fragment.fragmentPayload()...)
+		largest = max(largest, len(fragment.data))
+		if fragment.trafficClass()&ecnBits == ecnBits {
 			p.MarkCongestion() // RFC 3168, section 5.3
 		}
 	}
-	p.setPlace(0, false)
-	p.stateLen()
+	p.setFragmentOffset(0, false)
+	p.writeLength()
 	cause := p.Parse(len(p.data), Offload{})
 	p.fragmentLen = largest
 	return cause

@@ -18,7 +18,7 @@ func (p *Packet) setEndpoint(e end, to netip.AddrPort) {
 	address := to.Addr().As4()
 	addresses := replace32(p.data[ipv4AddressAt(e):], binary.BigEndian.Uint32(address[:]))
 	addresses.applyTo(p.data[ipv4ChecksumAt:])
-	var ports change
+	var ports checksumDelta
 	if at := p.portAt(e); at != 0 {
 		ports = replace16(p.data[at:], to.Port())
 	}
@@ -50,8 +50,8 @@ func (p *Packet) setTrafficClass(v uint8) {
 	}
 }
 
-// stateLen writes the packet's length into its IP header.
-func (p *Packet) stateLen() {
+// writeLength writes the packet's length into its IP header.
+func (p *Packet) writeLength() {
 	if p.isIPv6 {
 		p.ipv6().SetPayloadLength(uint16(len(p.data) - header.IPv6MinimumSize))
 		return
@@ -79,7 +79,7 @@ func (p *Packet) ClampMSS(mtu int) {
 		if field := options[at+2:][:2]; isMSS && int(binary.BigEndian.Uint16(field)) > most {
 			diff := replace16(field, uint16(most))
 			if at%2 == 1 { // the field straddles two of the checksum's words
-				diff = change(bits.ReverseBytes16(fold(uint64(diff))))
+				diff = checksumDelta(bits.ReverseBytes16(fold(uint64(diff))))
 			}
 			p.adjustTransportChecksum(0, diff)
 		}
@@ -90,7 +90,7 @@ func (p *Packet) ClampMSS(mtu int) {
 // FlipBit damages a single segment behind its IP header, at a place that random picks.
 func (p *Packet) FlipBit(random uint32) {
 	p.FinishChecksum() // or the receiver would not check it
-	p.cut = cut{}
+	p.origin = gsoOrigin{}
 	if transport := p.transport(); len(transport) > 0 {
 		transport[random/8%uint32(len(transport))] ^= 1 << (random % 8)
 	}

@@ -2,8 +2,8 @@ package packet
 
 import "gvisor.dev/gvisor/pkg/tcpip/header"
 
-// cut records where a segment came from, so that a Joiner can undo the split.
-type cut struct {
+// gsoOrigin records where a segment came from, so that a Joiner can undo the split.
+type gsoOrigin struct {
 	serial uint64 // of the super-packet; 0 if there was none
 	index  int
 }
@@ -44,13 +44,13 @@ func (s *Splitter) Segment(p *Packet, i int) *Packet {
 	if i == 0 {
 		s.serial++
 	}
-	out := p.piece(s.Pool, i, 1)
-	out.cut = cut{serial: s.serial, index: i}
+	out := p.copySegments(s.Pool, i, 1)
+	out.origin = gsoOrigin{serial: s.serial, index: i}
 	return out
 }
 
-// piece returns a copy of some segments of a super-packet, from the i-th on.
-func (p *Packet) piece(pool *Pool, i, count int) *Packet {
+// copySegments returns a copy of some segments of a super-packet, from the i-th on.
+func (p *Packet) copySegments(pool *Pool, i, count int) *Packet {
 	payload := p.data[p.payloadAt+i*p.segmentSize:]
 	out := pool.Get(p.payloadAt + count*p.segmentSize)
 	out.copyFrom(p, p.payloadAt)
@@ -73,7 +73,7 @@ func (p *Packet) piece(pool *Pool, i, count int) *Packet {
 		}
 		tcp.SetFlags(uint8(flags))
 	}
-	out.resized()
+	out.updateLengths()
 	return out
 }
 
@@ -83,17 +83,17 @@ const lastSegmentFlags = header.TCPFlagFin | header.TCPFlagPsh
 func (p *Packet) copyFrom(from *Packet, n int) {
 	p.Flow, p.Treatment, p.Egress = from.Flow, from.Treatment, from.Egress
 	p.host = from.host
-	p.layout, p.cut = from.layout, cut{}
+	p.layout, p.origin = from.layout, gsoOrigin{}
 	p.data = p.buf[Headroom : Headroom+n]
 	copy(p.data, from.data)
 }
 
-// resized brings the headers of a TCP or UDP packet in line with its length.
-func (p *Packet) resized() {
-	before, after := uint16(p.statedLen()-p.transportAt), uint16(len(p.transport()))
-	p.stateLen()
+// updateLengths brings the headers of a TCP or UDP packet in line with its length.
+func (p *Packet) updateLengths() {
+	before, after := uint16(p.lengthField()-p.transportAt), uint16(len(p.transport()))
+	p.writeLength()
 	if p.proto == UDP {
 		header.UDP(p.transport()).SetLength(after)
 	}
-	p.adjustTransportChecksum(change(^before)+change(after), 0)
+	p.adjustTransportChecksum(checksumDelta(^before)+checksumDelta(after), 0)
 }

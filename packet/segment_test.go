@@ -21,7 +21,7 @@ func split(s *packet.Splitter, p *packet.Packet) []*packet.Packet {
 	return segments
 }
 
-func randomSuperPacket(rng *rand.Rand) testpacket.Spec {
+func randomGSOPacket(rng *rand.Rand) testpacket.Spec {
 	payload := make([]byte, 1+rng.IntN(20_000))
 	for i := range payload {
 		payload[i] = byte(rng.Uint32())
@@ -39,7 +39,7 @@ func TestSegmentsAreWhatTheSenderWouldHaveBuilt(t *testing.T) {
 	rng := rand.New(rand.NewPCG(2, 2))
 	splitter := &packet.Splitter{Pool: packet.NewPool(1500)}
 	for range 200 {
-		spec := randomSuperPacket(rng)
+		spec := randomGSOPacket(rng)
 		whole := spec.Packet()
 		segments := split(splitter, whole)
 		payloads := slices.Collect(slices.Chunk(spec.Payload, spec.SegmentSize))
@@ -74,11 +74,11 @@ func TestSegmentsAreWhatTheSenderWouldHaveBuilt(t *testing.T) {
 	}
 }
 
-func TestJoiningUndoesSplitting(t *testing.T) {
+func TestGROUndoesSplitting(t *testing.T) {
 	rng := rand.New(rand.NewPCG(3, 3))
-	splitter, joiner := &packet.Splitter{Pool: packet.NewPool(1500)}, packet.NewJoiner()
+	splitter, joiner := &packet.Splitter{Pool: packet.NewPool(1500)}, packet.NewGRO()
 	for range 200 {
-		whole := randomSuperPacket(rng).Packet()
+		whole := randomGSOPacket(rng).Packet()
 		for _, segment := range split(splitter, whole) {
 			if !joiner.Add(segment) {
 				t.Fatal("refused the next segment")
@@ -93,13 +93,13 @@ func TestJoiningUndoesSplitting(t *testing.T) {
 	}
 }
 
-func TestJoinerKeepsApartWhatDiffers(t *testing.T) {
+func TestGROKeepsApartWhatDiffers(t *testing.T) {
 	splitter := &packet.Splitter{Pool: packet.NewPool(1500)}
 	spec := testpacket.Spec{Proto: packet.TCP, ECN: 2, Len: 5000, SegmentSize: 1000}
 	ours, theirs := split(splitter, spec.Packet()), split(splitter, spec.Packet())
 	ours[1].MarkCongestion()
 	for name, next := range map[string]*packet.Packet{"marked": ours[1], "after a drop": ours[2], "another's": theirs[1]} {
-		joiner := packet.NewJoiner()
+		joiner := packet.NewGRO()
 		if !joiner.Add(ours[0]) || joiner.Add(next) {
 			t.Errorf("joined a segment that is %s", name)
 		}
@@ -123,7 +123,7 @@ func TestTheHostStampIsInheritedByCopiesAndClearedByParse(t *testing.T) {
 		}
 	}
 	testpacket.Load(p, testpacket.Spec{Src: "10.0.0.3:1"}.Raw(), packet.Offload{})
-	p.Orient(packet.Upload)
+	p.SetFlow(packet.Upload)
 	if p.Host() != netip.MustParseAddr("10.0.0.3") {
 		t.Errorf("the next packet in the buffer belongs to %v", p.Host())
 	}

@@ -51,7 +51,7 @@ func (u *usage) update(link Rate, stats *Stats, now time.Duration) {
 	}
 	next := usage{weights: u.weights, link: link, since: now, next: now + usagePeriod}
 	for class := range packet.NumClasses {
-		rate := obtainable(class, float64(link), used, &u.weights)
+		rate := maxMinShare(class, float64(link), used, &u.weights)
 		if u.wire[class] > 0 {
 			rate *= float64(u.ip[class]) / float64(u.wire[class])
 		}
@@ -64,9 +64,9 @@ func (u *usage) update(link Rate, stats *Stats, now time.Duration) {
 // With all of it green its queue would stay full, and borrow the weight that EF needs.
 const contestedPart = 0.9
 
-// obtainable is the class's weighted max-min share if it wanted everything, and
+// maxMinShare is the class's weighted max-min share if it wanted everything, and
 // the others what they have used. Without weights, it is what they have left.
-func obtainable(class packet.Class, link float64, used [packet.NumClasses]float64, weights *[packet.NumClasses]float64) float64 {
+func maxMinShare(class packet.Class, link float64, used [packet.NumClasses]float64, weights *[packet.NumClasses]float64) float64 {
 	used[class] = 0
 	for {
 		total := weights[class]
@@ -98,7 +98,7 @@ type capacity struct {
 
 func (c capacity) Available(now time.Duration) Rate {
 	if now >= c.usage.next {
-		c.usage.update(c.pacer.MeanRate(), &c.ledger.stats, now)
+		c.usage.update(c.pacer.MeanRate(), &c.counters.stats, now)
 	}
 	return c.usage.available[c.class]
 }

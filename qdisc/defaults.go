@@ -15,29 +15,29 @@ func (e Env) WithDefaults() Env {
 		e.Rand = rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
 	}
 	if e.Flows == nil {
-		e.Flows = nothing{}
+		e.Flows = noop{}
 	}
 	if e.Recorder == nil {
-		e.Recorder = nothing{}
+		e.Recorder = noop{}
 	}
 	if e.Capacity == nil {
-		e.Capacity = nothing{}
+		e.Capacity = noop{}
 	}
 	return e
 }
 
-type nothing struct{}
+type noop struct{}
 
-func (nothing) ActiveFlows(time.Duration) (tcp, other int) { return 0, 0 }
-func (nothing) Available(time.Duration) Rate               { return 0 }
-func (nothing) Dropped(p *packet.Packet, _ packet.Cause)   { p.Release() }
-func (nothing) Congested(*packet.Packet)                   {}
-func (nothing) Recoloured(*packet.Packet)                  {}
+func (noop) ActiveFlows(time.Duration) (tcp, other int) { return 0, 0 }
+func (noop) Available(time.Duration) Rate               { return 0 }
+func (noop) Dropped(p *packet.Packet, _ packet.Cause)   { p.Release() }
+func (noop) Congested(*packet.Packet)                   {}
+func (noop) Recoloured(*packet.Packet)                  {}
 
 // The packages of the algorithms import this one, so it has the two simplest itself.
 func (c Config) withDefaults() Config {
 	if c.Scheduler == nil {
-		c.Scheduler = mostUrgent{}
+		c.Scheduler = strictPriority{}
 	}
 	for class := range c.Classes {
 		if c.Classes[class].Queue == nil {
@@ -47,14 +47,14 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
-type mostUrgent struct{}
+type strictPriority struct{}
 
-func (mostUrgent) NewScheduler() Scheduler        { return mostUrgent{} }
-func (mostUrgent) Advance(*Queues, time.Duration) {}
-func (mostUrgent) Charge(packet.Class, int)       {}
-func (mostUrgent) Weight(packet.Class) int        { return 0 }
+func (strictPriority) NewScheduler() Scheduler        { return strictPriority{} }
+func (strictPriority) Advance(*Queues, time.Duration) {}
+func (strictPriority) Charge(packet.Class, int)       {}
+func (strictPriority) Weight(packet.Class) int        { return 0 }
 
-func (mostUrgent) Next(waiting ClassSet) packet.Class {
+func (strictPriority) Next(waiting ClassSet) packet.Class {
 	return packet.Class(bits.TrailingZeros8(uint8(waiting)))
 }
 

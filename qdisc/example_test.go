@@ -19,7 +19,7 @@ func Example() {
 
 	for _, host := range []string{"10.0.0.2:1", "10.0.0.2:1", "10.0.0.2:1", "10.0.0.2:1", "10.0.0.3:1"} {
 		p := newpacket.UDP(netip.MustParseAddrPort(host), netip.MustParseAddrPort("203.0.113.9:9"), make([]byte, 1472))
-		p.Orient(packet.Upload)
+		p.SetFlow(packet.Upload)
 		p.Class = packet.BestEffort
 		pipeline.Enqueue(p, 0)
 	}

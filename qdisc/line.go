@@ -45,14 +45,14 @@ type line struct {
 	perfect bool // it neither delays nor harms a packet
 	inBurst bool
 	// Packets with the same extra delay keep their order, so a list for each will do.
-	strands []strand
+	lists   []delayList
 	next    time.Duration // the earliest Stamp
 	packets int
 	// byHost counts the packets by the last byte of their LAN host's address.
 	byHost [256]int32
 }
 
-type strand struct {
+type delayList struct {
 	extra, last time.Duration
 	list        packet.List
 	retired     bool // it takes no more packets
@@ -73,11 +73,11 @@ func (l *line) configure(cfg Line, rng *rand.Rand) {
 	l.perfect = l.Delay == 0 && l.Loss+l.Burst.Start+l.Reorder+l.Duplicate+l.Corrupt == 0
 }
 
-// makeWay follows a change, so that no new packet waits behind one that has a longer delay.
-func (l *line) makeWay(now time.Duration) {
-	l.strands = slices.DeleteFunc(l.strands, func(s strand) bool { return s.list.Front() == nil })
-	for i := range l.strands {
-		s := &l.strands[i]
+// retireSlowLists follows a change, so that no new packet waits behind one that has a longer delay.
+func (l *line) retireSlowLists(now time.Duration) {
+	l.lists = slices.DeleteFunc(l.lists, func(s delayList) bool { return s.list.Front() == nil })
+	for i := range l.lists {
+		s := &l.lists[i]
 		s.retired = s.retired || s.last > now+l.Delay+l.Jitter+s.extra
 	}
 }
@@ -88,34 +88,34 @@ func (l *line) hasRoom(p *packet.Packet) bool {
 	return l.packets < maxUnshapedInFlight/2 || fair.MayTake(int(*l.countOf(p)), maxUnshapedInFlight-l.packets)
 }
 
-func (l *line) happens(chance float64) bool { return chance > 0 && l.rand.Float64() < chance }
+func (l *line) draw(chance float64) bool { return chance > 0 && l.rand.Float64() < chance }
 
 func (l *line) loses() bool {
 	if l.inBurst {
-		l.inBurst = !l.happens(l.Burst.End)
+		l.inBurst = !l.draw(l.Burst.End)
 	} else {
-		l.inBurst = l.happens(l.Burst.Start)
+		l.inBurst = l.draw(l.Burst.Start)
 	}
 	if l.inBurst {
-		return l.happens(l.Burst.Loss)
+		return l.draw(l.Burst.Loss)
 	}
-	return l.happens(l.Loss)
+	return l.draw(l.Loss)
 }
 
 // put takes a packet that left the shaper at that time.
 func (l *line) put(p *packet.Packet, at time.Duration) {
 	extra := p.ExtraDelay
-	if l.happens(l.Reorder) {
+	if l.draw(l.Reorder) {
 		extra += l.ReorderDelay
 	}
 	if l.Jitter > 0 {
 		at += time.Duration(l.rand.Int64N(int64(2*l.Jitter+1))) - l.Jitter
 	}
-	i := slices.IndexFunc(l.strands, func(s strand) bool { return s.extra == extra && !s.retired })
+	i := slices.IndexFunc(l.lists, func(s delayList) bool { return s.extra == extra && !s.retired })
 	if i < 0 {
-		i, l.strands = len(l.strands), append(l.strands, strand{extra: extra})
+		i, l.lists = len(l.lists), append(l.lists, delayList{extra: extra})
 	}
-	s := &l.strands[i]
+	s := &l.lists[i]
 	s.last = max(s.last, at+l.Delay+extra)
 	p.Stamp = s.last
 	s.list.Push(p)
@@ -131,8 +131,8 @@ func (l *line) take(now time.Duration) (p *packet.Packet) {
 	}
 	due := l.next
 	l.next = never
-	for i := range l.strands {
-		list := &l.strands[i].list
+	for i := range l.lists {
+		list := &l.lists[i].list
 		if p == nil && list.Front() != nil && list.Front().Stamp == due {
 			p = list.Pop()
 		}

@@ -16,10 +16,10 @@ type Pipeline struct {
 	scheduler  Scheduler
 	pacer      pacer
 	line       line
-	ledger     ledger
-	claims     claims
+	counters   counters
+	hostShare  hostShare
 	usage      usage
-	pieceBytes [packet.NumClasses]int // 0 for a class that takes only single segments
+	gsoBytes   [packet.NumClasses]int // 0 for a class that takes only single segments
 	oneClass   bool
 	ackFilters [packet.NumClasses]AckFilter
 
@@ -30,10 +30,10 @@ type Pipeline struct {
 // New builds a pipeline. flows gives each class its view of the flow table. It and rng may be nil.
 func New(cfg Config, rng *rand.Rand, flows func(packet.Class) FlowCounter) *Pipeline {
 	if flows == nil {
-		flows = func(packet.Class) FlowCounter { return nothing{} }
+		flows = func(packet.Class) FlowCounter { return noop{} }
 	}
 	pl := &Pipeline{rand: Env{Rand: rng}.WithDefaults().Rand, flows: flows, line: line{next: never}}
-	pl.ledger.pacer = &pl.pacer
+	pl.counters.pacer = &pl.pacer
 	pl.pacer = newPacer(cfg.Shaper, 0)
 	pl.configure(cfg, 0)
 	return pl
@@ -54,13 +54,13 @@ func (pl *Pipeline) Rate() Rate { return pl.pacer.MeanRate() }
 // again, so that it need not be copied. That is never so for a super-packet whose
 // segments could differ in colour, fate or time of leaving.
 func (pl *Pipeline) Transparent(p *packet.Packet, now time.Duration) bool {
-	idle := pl.ledger.waiting == 0 && pl.line.packets == 0 && pl.pacer.free <= now
+	idle := pl.counters.waiting == 0 && pl.line.packets == 0 && pl.pacer.free <= now
 	return idle && pl.line.perfect && p.ExtraDelay == 0 && pl.pacer.Trace == nil &&
 		(p.Segments() == 1 || pl.pacer.Rate == 0 && len(pl.markers[p.Class]) == 0)
 }
 
-// pieceBytesAt is what a fast link carries in a quarter of a millisecond, and from 900 Mbit/s on a whole super-packet.
-func pieceBytesAt(s Shaper) int {
+// gsoBytesAt is what a fast link carries in a quarter of a millisecond, and from 900 Mbit/s on a whole super-packet.
+func gsoBytesAt(s Shaper) int {
 	switch {
 	case s.Rate < 200*Mbit || s.Framing != Plain:
 		return 0
@@ -70,22 +70,22 @@ func pieceBytesAt(s Shaper) int {
 	return 2 * packet.MaxLen
 }
 
-// PieceLen returns how many of p's segments Enqueue takes in one. They then leave together, so nothing may tell them apart.
-func (pl *Pipeline) PieceLen(p *packet.Packet) int {
+// MaxGSOSegments returns how many of p's segments Enqueue takes in one. They then leave together, so nothing may tell them apart.
+func (pl *Pipeline) MaxGSOSegments(p *packet.Packet) int {
 	if p.ExtraDelay != 0 {
 		return 1
 	}
-	return max(pl.pieceBytes[p.Class]/p.SegmentLen(), 1)
+	return max(pl.gsoBytes[p.Class]/p.SegmentLen(), 1)
 }
 
 // Enqueue takes over a packet that is classified. Unless it is Transparent, it
-// must be from a pool, and no longer than PieceLen.
+// must be from a pool, and no longer than MaxGSOSegments.
 func (pl *Pipeline) Enqueue(p *packet.Packet, now time.Duration) {
 	pl.serve(now)
 	pl.scheduler.Advance(&pl.queues, now)
-	if pl.ledger.waiting == 0 {
-		if pl.pacer.free < now-maxOwed {
-			pl.pacer.owed = 0 // the idle time has paid for it
+	if pl.counters.waiting == 0 {
+		if pl.pacer.free < now-maxDropTime {
+			pl.pacer.droppedBytes = 0 // the idle time has paid for it
 		}
 		pl.pacer.idleUntil(now)
 	}
@@ -96,10 +96,10 @@ func (pl *Pipeline) Enqueue(p *packet.Packet, now time.Duration) {
 		marker.Mark(p, now)
 	}
 	p.Stamp = now
-	pl.ledger.offered(p)
+	pl.counters.offered(p)
 	if filter := pl.ackFilters[p.Class]; filter != nil && p.IsPlainAck() {
 		if redundant := filter.Supersede(p); redundant != nil {
-			pl.ledger.Dropped(redundant, packet.RedundantAck)
+			pl.counters.Dropped(redundant, packet.RedundantAck)
 			return
 		}
 	}
@@ -114,21 +114,21 @@ func (pl *Pipeline) Overhear(p *packet.Packet, now time.Duration) {
 }
 
 // WatchDrops has f called with each packet that is dropped, which f must not keep. nil ends that.
-func (pl *Pipeline) WatchDrops(f func(*packet.Packet, packet.Cause)) { pl.ledger.watcher = f }
+func (pl *Pipeline) WatchDrops(f func(*packet.Packet, packet.Cause)) { pl.counters.onDrop = f }
 
 // Dequeue returns the next packet that has reached the far end, or nil.
 func (pl *Pipeline) Dequeue(now time.Duration) *packet.Packet {
 	pl.serve(now)
 	p := pl.line.take(now)
 	if p != nil {
-		pl.ledger.delivered(p)
+		pl.counters.delivered(p)
 	}
 	return p
 }
 
 // Due returns when Dequeue is next worth calling, if any packet is on its way.
 func (pl *Pipeline) Due() (at time.Duration, pending bool) {
-	if at = pl.line.next; pl.ledger.waiting != 0 {
+	if at = pl.line.next; pl.counters.waiting != 0 {
 		at = min(at, pl.pacer.free+min(pl.line.Delay-pl.line.Jitter, maxCatchUp/2))
 	}
 	return at, at != never
@@ -137,34 +137,34 @@ func (pl *Pipeline) Due() (at time.Duration, pending bool) {
 // serve moves packets from the queues to the line, each as of the very moment
 // the link was free for it, so the result does not depend on when it is called.
 func (pl *Pipeline) serve(now time.Duration) {
-	for pl.ledger.waiting != 0 && pl.pacer.ready(now) {
+	for pl.counters.waiting != 0 && pl.pacer.ready(now) {
 		at := pl.pacer.free
 		pl.scheduler.Advance(&pl.queues, at)
 		p, scheduled := pl.next(at)
 		if p == nil {
 			continue // the queue dropped what it had
 		}
-		pl.ledger.dequeued(p, at)
+		pl.counters.dequeued(p, at)
 		bytes := pl.pacer.wireBytes(p)
 		if scheduled {
 			pl.scheduler.Charge(p.Class, bytes)
 		}
-		pl.claims.served(p, bytes, pl.ledger.waiting)
+		pl.hostShare.served(p, bytes, pl.counters.waiting)
 		pl.usage.served(p, bytes)
 		pl.transmit(p, pl.pacer.send(bytes))
-		pl.pacer.repay(bytes)
+		pl.pacer.chargeDrops(bytes)
 	}
 }
 
 // next takes a packet from the class that the scheduler picks, unless a host is past its share.
 func (pl *Pipeline) next(at time.Duration) (p *packet.Packet, scheduled bool) {
-	if class, owed := pl.claims.owedTurn(pl.ledger.waiting); owed {
-		pl.claims.queues[class].Defer(pl.claims.leader)
+	if class, yield := pl.hostShare.mustYield(pl.counters.waiting); yield {
+		pl.hostShare.queues[class].Defer(pl.hostShare.leader)
 		p = pl.queues[class].Dequeue(at)
-		pl.claims.queues[class].Defer(netip.Addr{})
+		pl.hostShare.queues[class].Defer(netip.Addr{})
 		return p, false
 	}
-	return pl.queues[pl.scheduler.Next(pl.ledger.waiting)].Dequeue(at), true
+	return pl.queues[pl.scheduler.Next(pl.counters.waiting)].Dequeue(at), true
 }
 
 func (pl *Pipeline) transmit(p *packet.Packet, at time.Duration) {
@@ -174,17 +174,17 @@ func (pl *Pipeline) transmit(p *packet.Packet, at time.Duration) {
 		l.put(p, at)
 		return
 	case l.loses():
-		pl.ledger.lost(p, packet.LinkLoss)
+		pl.counters.lost(p, packet.LinkLoss)
 		return
 	case !pl.pacer.Shaped() && !l.hasRoom(p):
-		pl.ledger.lost(p, packet.LinkFull)
+		pl.counters.lost(p, packet.LinkFull)
 		return
-	case l.happens(l.Duplicate):
-		pl.ledger.duplicated(p)
+	case l.draw(l.Duplicate):
+		pl.counters.duplicated(p)
 		l.put(p.Clone(), at)
 	}
-	if l.happens(l.Corrupt) {
-		pl.ledger.stats[p.Class].Corrupted++
+	if l.draw(l.Corrupt) {
+		pl.counters.stats[p.Class].Corrupted++
 		p.FlipBit(l.rand.Uint32())
 	}
 	l.put(p, at)
@@ -194,7 +194,7 @@ func (pl *Pipeline) transmit(p *packet.Packet, at time.Duration) {
 func (pl *Pipeline) Stats(now time.Duration) Stats {
 	pl.serve(now)
 	pl.scheduler.Advance(&pl.queues, now)
-	stats := pl.ledger.stats
+	stats := pl.counters.stats
 	for class := range packet.NumClasses {
 		stats[class].Weight = pl.scheduler.Weight(class)
 		stats[class].Available = capacity{pl, class}.Available(now)

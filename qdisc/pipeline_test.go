@@ -145,7 +145,7 @@ func TestShaperMakesUpForALateWakeUpButNotForAStall(t *testing.T) {
 }
 
 // The loads are those that fit Table 4.1 of Chung et al. Plain WRR loses 16% of EF under them.
-func TestDefaultPipelineLendsEFWhatItNeeds(t *testing.T) {
+func TestDefaultPipelineGivesEFTheWeightItNeeds(t *testing.T) {
 	rng := rand.New(rand.NewPCG(1, 1))
 	pl := newPipeline(t, `rate = "25mbit"`, rng)
 	offered := [packet.NumClasses]float64{11, 2, 4.5, 4.25, 4.25, 3.5}

@@ -47,8 +47,8 @@ type HostAware interface {
 	Defer(host netip.Addr)
 }
 
-// A Coarse Queue can hold super-packets, and still drops single segments.
-type Coarse interface{ HoldsPieces() bool }
+// A GSOQueue Queue can hold super-packets, and still drops single segments.
+type GSOQueue interface{ HoldsPieces() bool }
 
 // An AckFilter is a Queue that can put an ACK in the place of one that it makes redundant.
 type AckFilter interface {

@@ -40,7 +40,7 @@ func (pl *Pipeline) Reconfigure(cfg Config, now time.Duration) {
 	pl.scheduler.Advance(&pl.queues, now)
 	pl.pacer.reconfigure(cfg.Shaper, now)
 	pl.configure(cfg, now)
-	pl.line.makeWay(now)
+	pl.line.retireSlowLists(now)
 }
 
 // On a fast link the DRR quantum covers several packets, which can then leave in one write.
@@ -59,7 +59,7 @@ func (pl *Pipeline) configure(cfg Config, now time.Duration) {
 	for class := range packet.NumClasses {
 		pl.configureClass(class, &cfg, now)
 	}
-	pl.claims.configure(cfg.HostShare, &pl.queues)
+	pl.hostShare.configure(cfg.HostShare, &pl.queues)
 }
 
 func (pl *Pipeline) configureScheduler(cfg SchedulerConfig, now time.Duration) {
@@ -77,7 +77,7 @@ func (pl *Pipeline) configureClass(class packet.Class, cfg *Config, now time.Dur
 	env := Env{
 		Rand:     pl.rand,
 		Flows:    pl.flows(class),
-		Recorder: &pl.ledger,
+		Recorder: &pl.counters,
 		Capacity: capacity{pl, class},
 		Isolate:  classCfg.Isolate,
 		Shares:   &cfg.Shares,
@@ -89,9 +89,9 @@ func (pl *Pipeline) configureClass(class packet.Class, cfg *Config, now time.Dur
 
 	// Markers and an impaired line treat each segment differently, so they need GSO packets split.
 	treatsSegmentsAlike := len(classCfg.Markers) == 0 && pl.line.perfect && !cfg.OneClass
-	pl.pieceBytes[class] = 0
-	if coarse, ok := queue.(Coarse); ok && coarse.HoldsPieces() && treatsSegmentsAlike {
-		pl.pieceBytes[class] = pieceBytesAt(cfg.Shaper)
+	pl.gsoBytes[class] = 0
+	if gso, ok := queue.(GSOQueue); ok && gso.HoldsPieces() && treatsSegmentsAlike {
+		pl.gsoBytes[class] = gsoBytesAt(cfg.Shaper)
 	}
 	pl.ackFilters[class] = nil
 	if cfg.AckFilter {
@@ -130,7 +130,7 @@ func configureQueue(running Queue, cfg QueueConfig, env Env, now time.Duration) 
 		return fresh
 	}
 	for p := running.Dequeue(now); p != nil; p = running.Dequeue(now) {
-		p.Disperse(func(segment *packet.Packet) { fresh.Enqueue(segment, now) })
+		p.EachSegment(func(segment *packet.Packet) { fresh.Enqueue(segment, now) })
 	}
 	return fresh
 }

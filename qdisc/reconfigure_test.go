@@ -239,7 +239,7 @@ func TestQueuedGSOPacketsAreSplitWhenTheLinkSlowsDown(t *testing.T) {
 		pl.Enqueue(testpacket.Spec{}.Packet(), 0) // keeps the link busy
 		for i := range queued {
 			gso := testpacket.Spec{Proto: packet.TCP, Flags: header.TCPFlagAck, Seq: uint32(i * segments * 960), Len: 40 + segments*960, SegmentSize: 960}.Packet()
-			splitter.Pieces(gso, pl.PieceLen(gso), func(p *packet.Packet) { pl.Enqueue(p, 0) })
+			splitter.SplitGSO(gso, pl.MaxGSOSegments(gso), func(p *packet.Packet) { pl.Enqueue(p, 0) })
 		}
 		pl.Dequeue(0)
 		cfg.Shaper.Rate = 8 * qdisc.Mbit

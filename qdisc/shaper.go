@@ -61,13 +61,13 @@ func (s *Shaper) wireBytes(p *packet.Packet) int {
 // it left of a chance, but a chance that nothing waits for is lost.
 type Trace []time.Duration
 
-const bytesPerChance = 1500
+const bytesPerSlot = 1500
 
 func (t Trace) period() time.Duration { return t[len(t)-1] }
 
 // MeanRate returns the rate over one repetition.
 func (t Trace) MeanRate() Rate {
-	return Rate(8 * bytesPerChance * float64(len(t)) / t.period().Seconds())
+	return Rate(8 * bytesPerSlot * float64(len(t)) / t.period().Seconds())
 }
 
 // pacer keeps a Shaper's time.
@@ -75,12 +75,12 @@ type pacer struct {
 	Shaper
 	free time.Duration // when the next packet can begin
 
-	// owed is the dropped bytes that have not had their time yet.
-	owed int
+	// droppedBytes is the dropped bytes that have not had their time yet.
+	droppedBytes int
 
 	// The place in a trace: its start, that of this repetition, a chance in it, and its bytes used.
-	origin, round time.Duration
-	chance, used  int
+	origin, repetition time.Duration
+	slot, used         int
 }
 
 // newPacer returns a pacer whose trace, if it has one, begins at origin.
@@ -88,7 +88,7 @@ func newPacer(s Shaper, origin time.Duration) pacer {
 	p := pacer{Shaper: s}
 	if s.Trace != nil {
 		p.origin = origin
-		p.round = origin
+		p.repetition = origin
 		p.free = origin + s.Trace[0]
 	}
 	return p
@@ -103,7 +103,7 @@ func (p *pacer) reconfigure(s Shaper, now time.Duration) {
 	}
 	*p = newPacer(s, origin)
 	if s.CountDrops {
-		p.owed = min(old.owed, p.maxOwedBytes())
+		p.droppedBytes = min(old.droppedBytes, p.maxDroppedBytes())
 	}
 	// A packet that is being sent at the old rate may finish, but a very slow one must not block the new link.
 	p.idleUntil(max(now, min(old.free, now+maxCatchUp)))
@@ -125,31 +125,31 @@ func (p *pacer) idleUntil(t time.Duration) {
 		return
 	}
 	if p.free = t; p.Trace != nil {
-		p.round = t - 1 - (t-1-p.origin)%p.Trace.period()
-		p.chance, _ = slices.BinarySearch(p.Trace, t-p.round)
-		p.free, p.used = p.round+p.Trace[p.chance], 0
+		p.repetition = t - 1 - (t-1-p.origin)%p.Trace.period()
+		p.slot, _ = slices.BinarySearch(p.Trace, t-p.repetition)
+		p.free, p.used = p.repetition+p.Trace[p.slot], 0
 	}
 }
 
-// maxOwed is the link time that drops can run up. It bounds how long a flood
+// maxDropTime is the link time that drops can run up. It bounds how long a flood
 // slows the link after its end.
-const maxOwed = 20 * time.Millisecond
+const maxDropTime = 20 * time.Millisecond
 
-func (p *pacer) maxOwedBytes() int {
-	return int(min(max(p.MeanRate().Bytes(maxOwed), 4*bytesPerChance), 1<<30))
+func (p *pacer) maxDroppedBytes() int {
+	return int(min(max(p.MeanRate().Bytes(maxDropTime), 4*bytesPerSlot), 1<<30))
 }
 
 func (p *pacer) dropped(pkt *packet.Packet) {
 	if p.CountDrops {
-		p.owed = min(p.owed+p.wireBytes(pkt), p.maxOwedBytes())
+		p.droppedBytes = min(p.droppedBytes+p.wireBytes(pkt), p.maxDroppedBytes())
 	}
 }
 
-// repay follows a send of that many bytes. It takes at most half as long again,
+// chargeDrops follows a send of that many bytes. It takes at most half as long again,
 // so no flood can slow the link to less than two thirds.
-func (p *pacer) repay(sent int) {
-	if part := min(p.owed, sent/2); part > 0 {
-		p.owed -= part
+func (p *pacer) chargeDrops(sent int) {
+	if part := min(p.droppedBytes, sent/2); part > 0 {
+		p.droppedBytes -= part
 		p.send(part)
 	}
 }
@@ -163,12 +163,12 @@ func (p *pacer) send(bytes int) (leaves time.Duration) {
 		}
 		return leaves
 	}
-	for p.used += bytes; p.used >= bytesPerChance; p.used -= bytesPerChance {
+	for p.used += bytes; p.used >= bytesPerSlot; p.used -= bytesPerSlot {
 		leaves = p.free
-		if p.chance++; p.chance == len(p.Trace) {
-			p.chance, p.round = 0, p.round+p.Trace.period()
+		if p.slot++; p.slot == len(p.Trace) {
+			p.slot, p.repetition = 0, p.repetition+p.Trace.period()
 		}
-		p.free = p.round + p.Trace[p.chance]
+		p.free = p.repetition + p.Trace[p.slot]
 	}
 	if p.used > 0 {
 		return p.free

@@ -24,8 +24,8 @@ func (s Shares) Of(host netip.Addr) int {
 	return -1
 }
 
-// Party returns an address that stands for all hosts of one share, and their weight.
-func (s Shares) Party(host netip.Addr) (party netip.Addr, weight float64) {
+// Client returns an address that stands for all hosts of one share, and their weight.
+func (s Shares) Client(host netip.Addr) (client netip.Addr, weight float64) {
 	i := s.Of(host)
 	if i < 0 && host.IsMulticast() { // or a host could get a turn for each group that it joins
 		return netip.IPv6LinkLocalAllNodes(), 1

@@ -75,12 +75,12 @@ func wantMbits(t *testing.T, what string, got, want, tolerance float64) {
 }
 
 func TestAHostsOwnMarksCannotTakeTheLink(t *testing.T) {
-	for claims := qdisc.ClassSet(1); claims < 1<<packet.NumClasses; claims++ {
+	for hostShare := qdisc.ClassSet(1); hostShare < 1<<packet.NumClasses; hostShare++ {
 		// Every choice of classes, beside a neighbour in one of three.
-		other := &stream{host: 1, class: []packet.Class{packet.BestEffort, packet.AF1, packet.BestEffort, packet.EF}[claims%5%4], mbits: 20}
+		other := &stream{host: 1, class: []packet.Class{packet.BestEffort, packet.AF1, packet.BestEffort, packet.EF}[hostShare%5%4], mbits: 20}
 		streams := []*stream{other}
 		for class := range packet.NumClasses {
-			if claims.Has(class) {
+			if hostShare.Has(class) {
 				streams = append(streams, &stream{class: class, mbits: 16})
 			}
 		}
@@ -90,7 +90,7 @@ func TestAHostsOwnMarksCannotTakeTheLink(t *testing.T) {
 			total += s.sent
 		}
 		if wantMbits(t, "in all", total, 20, 0.05); other.sent < 8.6 {
-			t.Errorf("in %v, beside the classes %06b, a host gets %.2f of 20 Mbit/s", other.class, claims, other.sent)
+			t.Errorf("in %v, beside the classes %06b, a host gets %.2f of 20 Mbit/s", other.class, hostShare, other.sent)
 		}
 	}
 }

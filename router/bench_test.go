@@ -100,7 +100,7 @@ func BenchmarkFastLink(b *testing.B) {
 	for name, segments := range map[string]int{"single": 1, "offloaded": 44} {
 		b.Run(name, func(b *testing.B) {
 			f, _ := newCrowdedFixture(b, 0, 0, qdisc.Gbit, 0)
-			f.merges = true
+			f.coalesces = true
 			data, offload := testpacket.Spec{Proto: packet.TCP, Flags: header.TCPFlagAck, DF: true, Len: 40 + segments*size, SegmentSize: size}.Bytes()
 			b.ReportAllocs()
 			for n := 0; b.Loop(); n += segments {
@@ -117,7 +117,7 @@ func BenchmarkFastLink(b *testing.B) {
 // BenchmarkWatching times what a second of each kind of watching takes from the forwarding thread.
 func BenchmarkWatching(b *testing.B) {
 	f, _ := newCrowdedFixture(b, 10_000, 0, 0, 0)
-	tap, p := f.Tap(2048, false), testpacket.Spec{Len: tapBytes / tapSightings}.Packet()
+	tap, p := f.Tap(2048, false), testpacket.Spec{Len: tapBytes / tapPackets}.Packet()
 	for name, second := range map[string]func(){
 		"status": func() { f.Stats(); f.Stats() },
 		"busiest-of-10000": func() {
@@ -129,8 +129,8 @@ func BenchmarkWatching(b *testing.B) {
 		},
 		"capture-at-its-limit": func() {
 			for range 10 {
-				for range tapSightings {
-					f.sight(p, wan, true, packet.Accepted)
+				for range tapPackets {
+					f.capture(p, wan, true, packet.Accepted)
 				}
 				tap.Take()
 			}

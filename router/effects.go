@@ -24,7 +24,7 @@ func (r *Router) effectOn(p *packet.Packet, claimed packet.DSCP) int {
 // blocked judges an upload before it is translated, so that it opens no flow.
 func (r *Router) blocked(p *packet.Packet) packet.Cause {
 	if r.hasEffects && !p.IsError() {
-		p.Orient(packet.Upload)
+		p.SetFlow(packet.Upload)
 		if i := r.effectOn(p, p.DSCP()); i >= 0 {
 			return actionCauses[r.cfg.Rules[i].Action]
 		}
@@ -35,18 +35,18 @@ func (r *Router) blocked(p *packet.Packet) packet.Cause {
 // effectBetweenLANs lets either end be the rule's LAN host, so that one rule parts the two.
 func (r *Router) effectBetweenLANs(p *packet.Packet) (rule int, d packet.Direction) {
 	rule = -1
-	for way := range packet.NumDirections {
-		p.Orient(way)
+	for direction := range packet.NumDirections {
+		p.SetFlow(direction)
 		if i := r.effectOn(p, p.DSCP()); i >= 0 && (rule < 0 || i < rule) {
-			rule, d = i, way
+			rule, d = i, direction
 		}
 	}
 	return rule, d
 }
 
-// affect applies a rule's effects to a packet that is classified, and takes care of whatever passes.
+// applyEffects applies a rule's effects to a packet that is classified, and takes care of whatever passes.
 // d is its direction, or with betweenLANs that which the rule takes it for.
-func (r *Router) affect(p *packet.Packet, index int, d packet.Direction, betweenLANs bool, now time.Duration) packet.Cause {
+func (r *Router) applyEffects(p *packet.Packet, index int, d packet.Direction, betweenLANs bool, now time.Duration) packet.Cause {
 	rule := &noEffect
 	if index >= 0 { // else it is here for a host limit
 		rule = &r.cfg.Rules[index]
@@ -55,14 +55,14 @@ func (r *Router) affect(p *packet.Packet, index int, d packet.Direction, between
 		return actionCauses[rule.Action]
 	}
 	limiter := r.limiterOfRule(index, d, betweenLANs)
-	r.split(p, func(piece *packet.Packet) {
+	r.split(p, func(segment *packet.Packet) {
 		switch {
-		case rule.Loss > 0 && r.dice.Float64() < rule.Loss:
-			r.discard(piece, packet.RuleLoss)
+		case rule.Loss > 0 && r.rng.Float64() < rule.Loss:
+			r.discard(segment, packet.RuleLoss)
 		case limiter != nil:
-			r.hold(limiter, piece, now)
+			r.hold(limiter, segment, now)
 		default:
-			r.passOn(piece, d, betweenLANs, now)
+			r.afterEffects(segment, d, betweenLANs, now)
 		}
 	})
 	r.flush()
@@ -71,12 +71,12 @@ func (r *Router) affect(p *packet.Packet, index int, d packet.Direction, between
 
 func (r *Router) discard(p *packet.Packet, cause packet.Cause) {
 	r.countDrop(p, cause)
-	r.sight(p, p.Egress, true, cause)
+	r.capture(p, p.Egress, true, cause)
 	p.Release()
 }
 
-// passOn takes a packet that is past its rule's effects.
-func (r *Router) passOn(p *packet.Packet, d packet.Direction, betweenLANs bool, now time.Duration) {
+// afterEffects takes a packet that is past its rule's effects.
+func (r *Router) afterEffects(p *packet.Packet, d packet.Direction, betweenLANs bool, now time.Duration) {
 	if betweenLANs {
 		r.write(p, p.Egress)
 		p.Release()
@@ -87,10 +87,10 @@ func (r *Router) passOn(p *packet.Packet, d packet.Direction, betweenLANs bool, 
 		r.hold(limiter, p, now)
 		return
 	}
-	r.enter(p, d, now)
+	r.enqueue(p, d, now)
 }
 
-func (r *Router) enter(p *packet.Packet, d packet.Direction, now time.Duration) {
-	r.lanes[d].pipeline.Enqueue(p, now)
-	r.drain(&r.lanes[d], now)
+func (r *Router) enqueue(p *packet.Packet, d packet.Direction, now time.Duration) {
+	r.links[d].pipeline.Enqueue(p, now)
+	r.drain(&r.links[d], now)
 }

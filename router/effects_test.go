@@ -34,7 +34,7 @@ func TestADropHitsOpenFlowsBothWaysAndOpensNone(t *testing.T) {
 	f.forwarded(lan0, testpacket.Spec{Dst: "203.0.113.9:53"})
 }
 
-func TestOneRulePartsTwoLANHosts(t *testing.T) {
+func TestOneRuleSeparatesTwoLANHosts(t *testing.T) {
 	one := func(addr string) []netip.Prefix { return []netip.Prefix{netip.MustParsePrefix(addr + "/32")} }
 	f := newFixture(t, withRules(classify.Rule{LAN: one("10.0.1.2"), DSCPs: []packet.DSCP{46}}, classify.Rule{LAN: one("10.0.0.2"), Remote: one("10.0.1.2"), Action: classify.Reject}))
 	for from, spec := range map[hop]testpacket.Spec{lan0: {Src: client, Dst: inner, DSCP: 46}, lan1: {Src: inner, Dst: client, Proto: packet.TCP, Flags: 2, Seq: 7}} {
@@ -88,7 +88,7 @@ func TestARateLimitKeepsItsQueueWhenItsRateChanges(t *testing.T) {
 	lan := []netip.Prefix{netip.MustParsePrefix("10.0.0.0/24")}
 	for cause, limitTo := range map[packet.Cause]func(qdisc.Rate) func(*Config){
 		packet.RuleRate: func(rate qdisc.Rate) func(*Config) { return withRules(classify.Rule{Rate: rate}) },
-		packet.Ceiling: func(rate qdisc.Rate) func(*Config) {
+		packet.HostRate: func(rate qdisc.Rate) func(*Config) {
 			fifo := queue.FIFO{Limit: queue.Limit{Packets: 1 + int(rate.Bytes(100*time.Millisecond))/1000}}
 			return func(c *Config) { c.Ceilings = []HostRateLimit{{Networks: lan, Rate: rate, Queue: fifo}} }
 		},
@@ -120,7 +120,7 @@ func TestRateLimitsAllocateNothingPerPacket(t *testing.T) {
 		}
 	}
 	allocations := testing.AllocsPerRun(5, overload)
-	if allocations > 0 || f.blocks(packet.RuleRate) == 0 || f.blocks(packet.Ceiling) == 0 {
+	if allocations > 0 || f.blocks(packet.RuleRate) == 0 || f.blocks(packet.HostRate) == 0 {
 		t.Errorf("%v allocations for 1000 packets, with the drops %v", allocations, f.stats.Blocks)
 	}
 }

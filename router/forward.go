@@ -12,13 +12,13 @@ import (
 func (r *Router) receive(p *packet.Packet, n int, offload packet.Offload, from hop, now time.Duration) {
 	cause := p.Parse(n, offload)
 	r.stats.Sides[from].Received.Add(p)
-	r.sight(p, int(from), false, packet.Accepted)
+	r.capture(p, int(from), false, packet.Accepted)
 	if cause == packet.Accepted && (len(r.probers) == 0 || from != wan || !r.takeEcho(p, now)) {
 		cause = r.accept(p, from, now)
 	}
 	if cause != packet.Accepted {
 		r.countDrop(p, cause)
-		r.sight(p, int(from), false, cause)
+		r.capture(p, int(from), false, cause)
 	}
 }
 
@@ -49,7 +49,7 @@ func (r *Router) accept(p *packet.Packet, from hop, now time.Duration) packet.Ca
 	}
 	cause = r.attachment.forward(p, path, now)
 	if cause != packet.Accepted && r.attachment.reportsDrop(path, cause) {
-		r.complain(p, cause, from, src, dst, now)
+		r.sendICMPError(p, cause, from, src, dst, now)
 	}
 	return cause
 }
@@ -65,11 +65,11 @@ func (r *Router) upload(p *packet.Packet, from hop, now time.Duration) packet.Ca
 	if cause != packet.Accepted {
 		return cause
 	}
-	r.takeHop(p, from, now)
+	r.rewriteForHop(p, from, now)
 	if r.table.Translates(p) && p.LeavesInFragments(r.cfg.Sides[wan].MTU) {
 		p.SetID(r.fragmentIDs.take(p))
 	}
-	return r.offer(p, entry, packet.Upload, p.DSCP(), now)
+	return r.sendOverLink(p, entry, packet.Upload, p.DSCP(), now)
 }
 
 func (r *Router) download(p *packet.Packet, now time.Duration) packet.Cause {
@@ -84,12 +84,12 @@ func (r *Router) download(p *packet.Packet, now time.Duration) packet.Cause {
 	if cause := r.checkHop(p, wan, to); cause != packet.Accepted {
 		return cause
 	}
-	r.takeHop(p, wan, now)
-	return r.offer(p, entry, packet.Download, r.downloadClaim(p, entry), now)
+	r.rewriteForHop(p, wan, now)
+	return r.sendOverLink(p, entry, packet.Download, r.downloadDSCP(p, entry), now)
 }
 
-// downloadClaim lets the rules see what they saw on upload, and so gives a reply its flow's class.
-func (r *Router) downloadClaim(p *packet.Packet, entry *nat.Entry) packet.DSCP {
+// downloadDSCP lets the rules see what they saw on upload, and so gives a reply its flow's class.
+func (r *Router) downloadDSCP(p *packet.Packet, entry *nat.Entry) packet.DSCP {
 	if r.cfg.TrustDownloadDSCP && entry.DSCP() == 0 {
 		return p.DSCP()
 	}
@@ -101,10 +101,10 @@ func (r *Router) relay(p *packet.Packet, from, to hop, now time.Duration) packet
 	if cause := r.checkHop(p, from, to); cause != packet.Accepted {
 		return cause
 	}
-	r.takeHop(p, from, now)
+	r.rewriteForHop(p, from, now)
 	if r.hasEffects {
 		if rule, d := r.effectBetweenLANs(p); rule >= 0 {
-			return r.affect(p, rule, d, true, now)
+			return r.applyEffects(p, rule, d, true, now)
 		}
 	}
 	r.writeUnshaped(p)
@@ -125,8 +125,8 @@ func (r *Router) checkHop(p *packet.Packet, from, to hop) packet.Cause {
 	return packet.Accepted
 }
 
-// takeHop makes the changes that a hop makes to a packet.
-func (r *Router) takeHop(p *packet.Packet, from hop, now time.Duration) {
+// rewriteForHop makes the changes that a hop makes to a packet.
+func (r *Router) rewriteForHop(p *packet.Packet, from hop, now time.Duration) {
 	in, out := &r.cfg.Sides[from], &r.cfg.Sides[p.Egress]
 	r.attachment.adjustTTL(p, in, out)
 	if p.HasOptions() && !out.Kernel {
@@ -137,56 +137,56 @@ func (r *Router) takeHop(p *packet.Packet, from hop, now time.Duration) {
 	}
 }
 
-// offer leads p onto the link, unless the owner has put something in its way.
-func (r *Router) offer(p *packet.Packet, entry *nat.Entry, d packet.Direction, claimed packet.DSCP, now time.Duration) packet.Cause {
+// sendOverLink leads p onto the link, unless the owner has put something in its way.
+func (r *Router) sendOverLink(p *packet.Packet, entry *nat.Entry, d packet.Direction, claimed packet.DSCP, now time.Duration) packet.Cause {
 	if entry.Aborted() && p.Proto() == packet.TCP && !p.IsReset() {
 		return packet.FlowReset
 	}
-	if r.lanes[d].down {
+	if r.links[d].down {
 		return packet.LinkDown
 	}
 	p.SetHost(r.table.HostOf(&p.Flow))
 	if r.hasEffects {
 		if rule := r.effectOn(p, claimed); rule >= 0 || r.limiterOfHost(p, d) != nil {
 			r.classifier.Classify(p, claimed)
-			r.table.Note(entry, d, p.Class, now)
-			r.lanes[d.Reverse()].pipeline.Overhear(p, now)
-			return r.affect(p, rule, d, false, now)
+			r.table.MarkActive(entry, d, p.Class, now)
+			r.links[d.Reverse()].pipeline.Overhear(p, now)
+			return r.applyEffects(p, rule, d, false, now)
 		}
 	}
-	r.admit(p, entry, d, claimed, now)
+	r.classifyAndEnqueue(p, entry, d, claimed, now)
 	return packet.Accepted
 }
 
-// admit classifies p and hands it to a pipeline, whole where that makes no difference.
-func (r *Router) admit(p *packet.Packet, entry *nat.Entry, d packet.Direction, claimed packet.DSCP, now time.Duration) {
-	lane, mtu := &r.lanes[d], r.cfg.Sides[p.Egress].MTU
+// classifyAndEnqueue classifies p and hands it to a pipeline, whole where that makes no difference.
+func (r *Router) classifyAndEnqueue(p *packet.Packet, entry *nat.Entry, d packet.Direction, claimed packet.DSCP, now time.Duration) {
+	link, mtu := &r.links[d], r.cfg.Sides[p.Egress].MTU
 	uniform := r.classifier.Uniform(p, claimed)
 	r.classifier.Classify(p, claimed)
-	r.table.Note(entry, d, p.Class, now)
-	r.lanes[d.Reverse()].pipeline.Overhear(p, now)
-	if uniform && lane.pipeline.Transparent(p, now) && !p.LeavesInFragments(mtu) {
-		lane.pipeline.Enqueue(p, now)
-		lane.resting = 0 // p is only on loan
-		r.drain(lane, now)
-	} else if p.Segments() > 1 && uniform && lane.pipeline.PieceLen(p) > 1 && !p.LeavesInFragments(mtu) {
-		r.splitter.Pieces(p, lane.pipeline.PieceLen(p), func(piece *packet.Packet) {
-			lane.pipeline.Enqueue(piece, now)
-			r.drain(lane, now)
+	r.table.MarkActive(entry, d, p.Class, now)
+	r.links[d.Reverse()].pipeline.Overhear(p, now)
+	if uniform && link.pipeline.Transparent(p, now) && !p.LeavesInFragments(mtu) {
+		link.pipeline.Enqueue(p, now)
+		link.nextBatch = 0 // p is only on loan
+		r.drain(link, now)
+	} else if p.Segments() > 1 && uniform && link.pipeline.MaxGSOSegments(p) > 1 && !p.LeavesInFragments(mtu) {
+		r.splitter.SplitGSO(p, link.pipeline.MaxGSOSegments(p), func(segment *packet.Packet) {
+			link.pipeline.Enqueue(segment, now)
+			r.drain(link, now)
 		})
 	} else {
 		if p.Size() < smallPacket {
-			lane.resting = min(lane.resting, lane.briefly)
+			link.nextBatch = min(link.nextBatch, link.earlyBatch)
 		}
-		r.split(p, func(piece *packet.Packet) {
-			if !uniform && !piece.IsFragment() {
-				r.classifier.Classify(piece, claimed)
+		r.split(p, func(segment *packet.Packet) {
+			if !uniform && !segment.IsFragment() {
+				r.classifier.Classify(segment, claimed)
 			}
-			lane.pipeline.Enqueue(piece, now)
-			r.drain(lane, now)
+			link.pipeline.Enqueue(segment, now)
+			r.drain(link, now)
 		})
 	}
-	if !r.batching || !r.joiner.Keep() {
+	if !r.batching || !r.gro.Keep() {
 		r.flush()
 	}
 }
@@ -196,18 +196,18 @@ func (r *Router) writeUnshaped(p *packet.Packet) {
 		r.write(p, p.Egress)
 		return
 	}
-	r.split(p, func(piece *packet.Packet) {
-		r.write(piece, piece.Egress)
-		piece.Release()
+	r.split(p, func(segment *packet.Packet) {
+		r.write(segment, segment.Egress)
+		segment.Release()
 	})
 }
 
 // split cuts p up for its way out, and counts the packets that this adds.
 func (r *Router) split(p *packet.Packet, each func(*packet.Packet)) {
-	pieces := 0
-	r.splitter.Split(p, r.cfg.Sides[p.Egress].MTU, func(piece *packet.Packet) {
-		pieces++
-		each(piece)
+	segments := 0
+	r.splitter.Split(p, r.cfg.Sides[p.Egress].MTU, func(segment *packet.Packet) {
+		segments++
+		each(segment)
 	})
-	r.stats.Created += uint64(pieces - p.Segments())
+	r.stats.Created += uint64(segments - p.Segments())
 }

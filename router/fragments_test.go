@@ -10,8 +10,8 @@ import (
 	"qrouter/packet"
 )
 
-// rejoin returns the one datagram that the outputs are fragments of.
-func rejoin(t *testing.T, outputs []output, mtu int) *packet.Packet {
+// reassemble returns the one datagram that the outputs are fragments of.
+func reassemble(t *testing.T, outputs []output, mtu int) *packet.Packet {
 	t.Helper()
 	whole := packet.New(packet.MaxLen)
 	r := packet.NewReassembler(testConfig().Reassembly, packet.NewPool(mtu), new(packet.Drops))
@@ -47,7 +47,7 @@ func TestFragmentsCrossInAnyOrderAndKeepOneClass(t *testing.T) {
 		}
 		f.runDry()
 		f.checkBalance()
-		if whole := rejoin(t, f.outputs, c.mtu); whole.Src().String() != c.src || whole.Dst().String() != c.dst {
+		if whole := reassemble(t, f.outputs, c.mtu); whole.Src().String() != c.src || whole.Dst().String() != c.dst {
 			t.Errorf("%s: arrives from %v to %v", name, whole.Src(), whole.Dst())
 		}
 		if slices.ContainsFunc(f.outputs, func(out output) bool { return out.DSCP() != 46 }) {
@@ -58,18 +58,18 @@ func TestFragmentsCrossInAnyOrderAndKeepOneClass(t *testing.T) {
 
 func TestWithoutDFAPacketIsCutToFit(t *testing.T) {
 	f := newFixture(t)
-	rejoin(t, f.send(lan0, testpacket.Spec{Dst: inner, Len: 1500, Partial: true}), 1400)
+	reassemble(t, f.send(lan0, testpacket.Spec{Dst: inner, Len: 1500, Partial: true}), 1400)
 	outputs := f.send(lan0, testpacket.Spec{Proto: packet.TCP, Dst: inner, Len: 40 + 2*1460 + 10, SegmentSize: 1460})
 	if len(outputs) != 5 || outputs[4].IsFragment() {
 		t.Fatalf("a super-packet left as %d packets", len(outputs))
 	}
-	rejoin(t, outputs[2:4], 1400)
+	reassemble(t, outputs[2:4], 1400)
 }
 
 func TestTwoHostsFragmentsGetDifferentIDs(t *testing.T) {
 	f := newFixture(t, func(c *Config) { c.Sides[wan].MTU = 576 })
 	id := func(src string) uint16 {
-		return binary.BigEndian.Uint16(rejoin(t, f.send(lan0, testpacket.Spec{Src: src, ID: 7, Len: 1500}), 576).Bytes()[4:])
+		return binary.BigEndian.Uint16(reassemble(t, f.send(lan0, testpacket.Spec{Src: src, ID: 7, Len: 1500}), 576).Bytes()[4:])
 	}
 	if id(client) == id("10.0.0.3:1000") {
 		t.Error("one ID for both")

@@ -16,13 +16,13 @@ import (
 // The rest is handed back to the host, as if it had just come in from that LAN.
 
 func (r *Router) hairpin(p *packet.Packet, from hop, now time.Duration) packet.Cause {
-	if cause := r.turnAround(p, now); cause != packet.Accepted {
+	if cause := r.translateHairpin(p, now); cause != packet.Accepted {
 		return cause
 	}
 	return r.relay(p, from, r.routes.lookup(p.Dst().Addr()), now)
 }
 
-func (r *Router) turnAround(p *packet.Packet, now time.Duration) packet.Cause {
+func (r *Router) translateHairpin(p *packet.Packet, now time.Duration) packet.Cause {
 	entry, cause := r.table.Outbound(p, now)
 	if cause == packet.Accepted && !entry.Aborted() {
 		entry, cause = r.table.Inbound(p, now)
@@ -41,48 +41,48 @@ func (a spliceAttachment) beginHairpin(p *packet.Packet, from hop, now time.Dura
 		back = 1 // any LAN's device leads to the host
 	}
 	if !p.IsError() && !r.table.Serves(p, now) {
-		return a.handOver(p, back)
+		return a.writeToLAN(p, back)
 	}
-	if cause := r.turnAround(p, now); cause != packet.Accepted {
+	if cause := r.translateHairpin(p, now); cause != packet.Accepted {
 		if p.IsError() && p.Src() == src {
-			return a.handOver(p, back)
+			return a.writeToLAN(p, back)
 		}
 		return cause
 	}
 	to := r.routes.lookup(p.Dst().Addr())
 	switch {
 	case to == self:
-		return a.handOver(p, back)
+		return a.writeToLAN(p, back)
 	case to <= wan:
 		return packet.NoRoute
 	case fromHost || p.IsError():
 		p.ClampMSS(r.cfg.Sides[to].MTU)
-		return a.handOver(p, to)
+		return a.writeToLAN(p, to)
 	}
-	r.turning.note(turn{p.Proto(), src, p.Dst()}, publicEnds{p.Src(), dst})
+	r.hairpins.add(hairpinKey{p.Proto(), src, p.Dst()}, publicEnds{p.Src(), dst})
 	p.SetSrc(src)
-	return a.handOver(p, from)
+	return a.writeToLAN(p, from)
 }
 
 // finishHairpin takes a packet that the host is about to send to a LAN, or its error about one.
 func (a spliceAttachment) finishHairpin(p *packet.Packet, to hop) packet.Cause {
 	r := a.r
 	if !p.IsError() {
-		public, ok := r.turning.find(turn{p.Proto(), p.Src(), p.Dst()})
+		public, ok := r.hairpins.find(hairpinKey{p.Proto(), p.Src(), p.Dst()})
 		if !ok {
 			return packet.NoRoute
 		}
 		p.SetSrc(public.src)
 	} else if quote := &r.quote; p.Quote(quote) == packet.Accepted {
-		if public, ok := r.turning.find(turn{quote.Proto(), quote.Src(), quote.Dst()}); ok {
+		if public, ok := r.hairpins.find(hairpinKey{quote.Proto(), quote.Src(), quote.Dst()}); ok {
 			quote.SetDst(public.dst)
 			p.RecomputeICMPChecksum()
 		}
 	}
-	return a.handOver(p, to)
+	return a.writeToLAN(p, to)
 }
 
-func (a spliceAttachment) handOver(p *packet.Packet, lan hop) packet.Cause {
+func (a spliceAttachment) writeToLAN(p *packet.Packet, lan hop) packet.Cause {
 	r := a.r
 	cause := r.checkHop(p, a.hostSide(), lan)
 	if cause == packet.Accepted {
@@ -91,31 +91,31 @@ func (a spliceAttachment) handOver(p *packet.Packet, lan hop) packet.Cause {
 	return cause
 }
 
-// turn is a packet between its two passes.
-type turn struct {
+// hairpinKey is a packet between its two passes.
+type hairpinKey struct {
 	proto    packet.Proto
 	src, dst netip.AddrPort
 }
 
 type publicEnds struct{ src, dst netip.AddrPort }
 
-// turns remembers at least the latest maxTurns. Each packet notes its own, so none is needed for long.
-type turns struct{ newer, older map[turn]publicEnds }
+// hairpinTable remembers at least the latest maxHairpins. Each packet notes its own, so none is needed for long.
+type hairpinTable struct{ newer, older map[hairpinKey]publicEnds }
 
-const maxTurns = 4096
+const maxHairpins = 4096
 
-func (t *turns) note(key turn, ends publicEnds) {
-	if len(t.newer) == maxTurns {
+func (t *hairpinTable) add(key hairpinKey, ends publicEnds) {
+	if len(t.newer) == maxHairpins {
 		clear(t.older)
 		t.newer, t.older = t.older, t.newer
 	}
 	if t.newer == nil {
-		t.newer = map[turn]publicEnds{}
+		t.newer = map[hairpinKey]publicEnds{}
 	}
 	t.newer[key] = ends
 }
 
-func (t *turns) find(key turn) (ends publicEnds, ok bool) {
+func (t *hairpinTable) find(key hairpinKey) (ends publicEnds, ok bool) {
 	if ends, ok = t.newer[key]; !ok {
 		ends, ok = t.older[key]
 	}

@@ -39,8 +39,8 @@ func TestAProtocolWithoutPortsHasOneHostForEachRemote(t *testing.T) {
 		f.forwarded(lan0, testpacket.Spec{Proto: proto, Src: neighbour, Dst: other})
 		wantDelivered(f, proto, server, client)
 		wantDelivered(f, proto, other, neighbour)
-		if complaint := f.forwarded(wan, testpacket.Spec{Src: "203.0.113.1:0", Dst: public, Quote: sent.Bytes()}); complaint.Dst().Addr().String() != "10.0.0.2" {
-			t.Errorf("an error about %v went to %v", proto, complaint.Dst())
+		if icmpError := f.forwarded(wan, testpacket.Spec{Src: "203.0.113.1:0", Dst: public, Quote: sent.Bytes()}); icmpError.Dst().Addr().String() != "10.0.0.2" {
+			t.Errorf("an error about %v went to %v", proto, icmpError.Dst())
 		}
 	}
 	records, _ := f.table.List(new(nat.Cursor), make([]nat.Record, 10), f.now)
@@ -133,7 +133,7 @@ func megabitsOf(f *fixture, hosts ...string) []float64 {
 	return got
 }
 
-func TestAShareHasItsWeightAndItsCeiling(t *testing.T) {
+func TestAShareHasItsWeightAndItsRateLimit(t *testing.T) {
 	guests := []netip.Prefix{netip.MustParsePrefix("10.0.0.128/25")}
 	weighs := func(weight float64) func(*Config) {
 		return func(c *Config) { c.Pipelines[packet.Upload].Shares = qdisc.Shares{{Networks: guests, Weight: weight}} }

@@ -109,7 +109,7 @@ func TestOneHostCannotUseUpASidesErrors(t *testing.T) {
 	}
 }
 
-func TestAStrangerChoosesTheClassOfAnAnswerOnlyIfTrusted(t *testing.T) {
+func TestARemoteHostChoosesTheClassOfAnAnswerOnlyIfTrusted(t *testing.T) {
 	for trusted, want := range map[bool]packet.DSCP{false: 0, true: 46} {
 		for name, spec := range map[string]testpacket.Spec{
 			"ping":  {Proto: packet.ICMP, Src: server, Dst: public, DSCP: 46},

@@ -51,8 +51,8 @@ func (r *Router) collectStats(now time.Duration) Stats {
 	for _, side := range stats.Sides {
 		stats.Received, stats.Sent = stats.Received.Plus(side.Received), stats.Sent.Plus(side.Sent)
 	}
-	for d := range r.lanes {
-		stats.Pipelines[d], stats.Rates[d] = r.lanes[d].pipeline.Stats(now), r.lanes[d].pipeline.Rate()
+	for d := range r.links {
+		stats.Pipelines[d], stats.Rates[d] = r.links[d].pipeline.Stats(now), r.links[d].pipeline.Rate()
 	}
 	stats.Held = r.limits.held()
 	for _, reassembler := range r.reassemblers {
@@ -65,8 +65,8 @@ func (r *Router) collectStats(now time.Duration) Stats {
 // flowsPerPage keeps each interruption of forwarding to some 30 µs.
 const flowsPerPage = 256
 
-// restFactor keeps a listing to a fiftieth of the time of a router that has packets to forward.
-const restFactor = 50
+// pauseFactor keeps a listing to a fiftieth of the time of a router that has packets to forward.
+const pauseFactor = 50
 
 // Flows lists the flows, a few at a time, while packets go on passing.
 func (r *Router) Flows() iter.Seq[nat.Record] {
@@ -75,14 +75,14 @@ func (r *Router) Flows() iter.Seq[nat.Record] {
 		var seen uint64
 		page := make([]nat.Record, flowsPerPage)
 		for more := true; more; {
-			var rest time.Duration
+			var pause time.Duration
 			r.do(func(now time.Duration) {
 				page, more = r.table.List(&at, page, now)
 				if received := r.stats.Sides[wan].Received.Packets + r.stats.Sides[wan].Sent.Packets; received != seen {
-					seen, rest = received, restFactor*(time.Since(r.start)-now)
+					seen, pause = received, pauseFactor*(time.Since(r.start)-now)
 				}
 			})
-			time.Sleep(min(rest, 10*time.Millisecond))
+			time.Sleep(min(pause, 10*time.Millisecond))
 			for _, record := range page {
 				if !yield(record) {
 					return
@@ -98,10 +98,10 @@ func (r *Router) Accounts() (all []nat.Account) {
 	return all
 }
 
-// Borrower is that of nat.Table.
-func (r *Router) Borrower(proto packet.Proto, port uint16) (lan netip.AddrPort, lent bool) {
-	r.do(func(now time.Duration) { lan, lent = r.table.Borrower(proto, port, now) })
-	return lan, lent
+// MappedEndpoint returns the LAN endpoint to which a WAN port is allocated for its own flows, if any.
+func (r *Router) MappedEndpoint(proto packet.Proto, port uint16) (lan netip.AddrPort, mapped bool) {
+	r.do(func(now time.Duration) { lan, mapped = r.table.MappedEndpoint(proto, port, now) })
+	return lan, mapped
 }
 
 // PublicAddress returns the IPv4 address by which a remote host knows the router, if the WAN has one.

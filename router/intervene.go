@@ -47,48 +47,48 @@ func (r *Router) reset(f packet.Flow, now time.Duration) bool {
 			flags |= header.TCPFlagRst // the second is a SYN that is not answered yet
 		}
 		for _, seq := range slices.Compact(ends.Expected[d][:]) {
-			newpacket.Segment(r.complaint, between[0], between[1], flags, seq, ends.Expected[1-d][1])
+			newpacket.Segment(r.generated, between[0], between[1], flags, seq, ends.Expected[1-d][1])
 			to := wan
 			if packet.Direction(d) == packet.Upload && f.Remote.Addr() == r.cfg.NAT.Address { // a hairpin
-				r.table.Inbound(r.complaint, now)
+				r.table.Inbound(r.generated, now)
 			}
-			if lan := r.routes.lookup(r.complaint.Dst().Addr()); lan > wan {
+			if lan := r.routes.lookup(r.generated.Dst().Addr()); lan > wan {
 				to = int(lan)
 			} else if packet.Direction(d) == packet.Download && r.attachment.hostSide() != self {
 				to = int(r.attachment.hostSide())
 			}
-			r.impose(r.complaint, hop(to))
+			r.writeGenerated(r.generated, hop(to))
 		}
 	}
 	return true
 }
 
-// refuse answers a packet that came with src and dst, in its destination's name.
-func (r *Router) refuse(p *packet.Packet, from hop, src, dst netip.AddrPort, now time.Duration) {
+// reject answers a packet that came with src and dst, in its destination's name.
+func (r *Router) reject(p *packet.Packet, from hop, src, dst netip.AddrPort, now time.Duration) {
 	switch {
 	case p.IsError(), p.IsReset():
 		return
 	case p.Proto() != packet.TCP:
-		if !r.errorBudgets[from].others.spend(src.Addr(), r.cfg.ErrorRate, now) {
+		if !r.errorLimits[from].others.allow(src.Addr(), r.cfg.ErrorRate, now) {
 			return
 		}
-		restore(p, src, dst)
-		complaint := map[bool]packet.Complaint{true: packet.PortUnreachable, false: packet.Prohibited}[p.Proto() == packet.UDP]
-		r.complaint.Complain(complaint, p, dst.Addr(), 0, r.cfg.Sides[from].MTU)
+		undoTranslation(p, src, dst)
+		icmpError := map[bool]packet.ICMPError{true: packet.PortUnreachable, false: packet.Prohibited}[p.Proto() == packet.UDP]
+		r.generated.MakeICMPError(icmpError, p, dst.Addr(), 0, r.cfg.Sides[from].MTU)
 	case p.TCP().Flags().Contains(header.TCPFlagAck): // RFC 9293, section 3.10.7.1
-		newpacket.Segment(r.complaint, dst, src, header.TCPFlagRst, p.TCP().AckNumber(), 0)
+		newpacket.Segment(r.generated, dst, src, header.TCPFlagRst, p.TCP().AckNumber(), 0)
 	default:
 		next := p.TCP().SequenceNumber() + uint32(len(p.Payload()))
 		if p.TCP().Flags().Intersects(header.TCPFlagSyn | header.TCPFlagFin) {
 			next++
 		}
-		newpacket.Segment(r.complaint, dst, src, header.TCPFlagRst|header.TCPFlagAck, 0, next)
+		newpacket.Segment(r.generated, dst, src, header.TCPFlagRst|header.TCPFlagAck, 0, next)
 	}
-	r.impose(r.complaint, from)
+	r.writeGenerated(r.generated, from)
 }
 
-// impose writes a packet of the router's own as if it had just crossed the link.
-func (r *Router) impose(p *packet.Packet, to hop) {
+// writeGenerated writes a packet of the router's own as if it had just crossed the link.
+func (r *Router) writeGenerated(p *packet.Packet, to hop) {
 	r.stats.Created++
 	p.Egress = int(to)
 	r.write(p, r.attachment.deviceForGenerated(p))

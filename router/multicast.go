@@ -38,7 +38,7 @@ func (r *Router) Groups() (groups []Group) {
 	return groups
 }
 
-func (r *Router) adoptMulticast() {
+func (r *Router) configureMulticast() {
 	m := r.cfg.Multicast
 	if !m.Enabled {
 		r.groups = nil
@@ -57,7 +57,7 @@ func (r *Router) adoptMulticast() {
 // sendMembership goes past the queues, so that a group which fills the link can be left.
 func (r *Router) sendMembership(side int, p *packet.Packet) {
 	r.stats.Created++
-	if p.Egress = side; side == wan && r.lanes[packet.Upload].down {
+	if p.Egress = side; side == wan && r.links[packet.Upload].down {
 		r.countDrop(p, packet.LinkDown)
 	} else {
 		r.write(p, side)
@@ -78,7 +78,7 @@ func (r *Router) acceptMulticast(p *packet.Packet, path path, now time.Duration)
 			r.stats.Absorbed++
 		}
 		return cause
-	case !membership.Routable(group), from == wan && r.smallestListener(p, wan) == wan:
+	case !membership.Routable(group), from == wan && r.smallestMemberLAN(p, wan) == wan:
 		return packet.NoRoute
 	case home != from:
 		return packet.Spoofed
@@ -87,14 +87,14 @@ func (r *Router) acceptMulticast(p *packet.Packet, path path, now time.Duration)
 	case p.IsFragment() && !r.reassemblers[from].Add(p, now):
 		return packet.Accepted
 	case from == wan:
-		return r.downloadGroup(p, r.smallestListener(p, wan), now)
+		return r.downloadGroup(p, r.smallestMemberLAN(p, wan), now)
 	}
 	for side := range hop(len(r.cfg.Sides)) {
 		if side != wan && side != from && r.groups.Wants(int(side), group, src) && r.checkHop(p, from, side) == packet.Accepted {
 			r.stats.Created += uint64(p.Segments())
-			r.split(p, func(piece *packet.Packet) {
-				piece.SetTTL(p.TTL() - 1)
-				r.passOn(piece, packet.Upload, true, now)
+			r.split(p, func(segment *packet.Packet) {
+				segment.SetTTL(p.TTL() - 1)
+				r.afterEffects(segment, packet.Upload, true, now)
 			})
 		}
 	}
@@ -104,8 +104,8 @@ func (r *Router) acceptMulticast(p *packet.Packet, path path, now time.Duration)
 	return r.upload(p, from, now)
 }
 
-// smallestListener returns the LAN with the least MTU of those that want p, or else none.
-func (r *Router) smallestListener(p *packet.Packet, none hop) hop {
+// smallestMemberLAN returns the LAN with the least MTU of those that want p, or else none.
+func (r *Router) smallestMemberLAN(p *packet.Packet, none hop) hop {
 	found := none
 	for side := 1; side < len(r.cfg.Sides); side++ {
 		if r.groups.Wants(side, p.Dst().Addr(), p.Src().Addr()) && (found == none || r.cfg.Sides[side].MTU < r.cfg.Sides[found].MTU) {
@@ -120,9 +120,9 @@ func (r *Router) downloadGroup(p *packet.Packet, to hop, now time.Duration) pack
 	if cause := r.checkHop(p, wan, to); cause != packet.Accepted {
 		return cause
 	}
-	p.Orient(packet.Download)
-	r.takeHop(p, wan, now)
-	return r.offer(p, nil, packet.Download, r.downloadClaim(p, nil), now)
+	p.SetFlow(packet.Download)
+	r.rewriteForHop(p, wan, now)
+	return r.sendOverLink(p, nil, packet.Download, r.downloadDSCP(p, nil), now)
 }
 
 // fanOut copies what has crossed the link to the LANs that want it by now.

@@ -17,14 +17,14 @@ import (
 // outlasts Reconfigure. 0 returns to the config's.
 func (r *Router) Pace(d packet.Direction, rate qdisc.Rate) {
 	r.do(func(now time.Duration) {
-		r.lanes[d].paced = rate
-		r.keepPace(d, now)
+		r.links[d].rateOverride = rate
+		r.applyRate(d, now)
 	})
 }
 
-func (r *Router) keepPace(d packet.Direction, now time.Duration) {
-	if l, own := &r.lanes[d], r.cfg.Pipelines[d].Shaper.Rate; own != 0 && l.paced != 0 {
-		l.pipeline.SetRate(l.paced, now)
+func (r *Router) applyRate(d packet.Direction, now time.Duration) {
+	if l, own := &r.links[d], r.cfg.Pipelines[d].Shaper.Rate; own != 0 && l.rateOverride != 0 {
+		l.pipeline.SetRate(l.rateOverride, now)
 	} else if own != 0 {
 		l.pipeline.SetRate(own, now)
 	}
@@ -75,7 +75,7 @@ func (p *Prober) Probe(to netip.Addr) {
 		if to.Is4() {
 			from = r.cfg.PublicAddress(to)
 		}
-		if !from.IsValid() || r.lanes[packet.Upload].down || r.lanes[packet.Download].down {
+		if !from.IsValid() || r.links[packet.Upload].down || r.links[packet.Download].down {
 			return
 		}
 		p.next++

@@ -27,11 +27,6 @@ type HostRateLimit struct {
 	Queue     qdisc.QueueConfig
 }
 
-// Ceiling is the former name of HostRateLimit.
-//
-// Deprecated: Use HostRateLimit.
-type Ceiling = HostRateLimit
-
 // rateLimits is the state of all limits.
 type rateLimits struct {
 	rules []*ruleLimiter // in the order of their rules
@@ -94,7 +89,7 @@ func (r *Router) limiterOfHost(p *packet.Packet, d packet.Direction) *qdisc.Rate
 }
 
 func (r *Router) newLimiter(cfg qdisc.RateLimit, cause packet.Cause) *qdisc.RateLimiter {
-	return qdisc.NewRateLimiter(cfg, r.dice, func(p *packet.Packet) { r.discard(p, cause) })
+	return qdisc.NewRateLimiter(cfg, r.rng, func(p *packet.Packet) { r.discard(p, cause) })
 }
 
 // hold queues p in a limiter, and sees to it that the forwarding loop wakes up for it.
@@ -115,17 +110,17 @@ func (r *Router) releaseLimited(now time.Duration) {
 	for _, l := range r.limits.rules {
 		l.each(func(limiter *qdisc.RateLimiter, d packet.Direction, betweenLANs bool) {
 			for p := limiter.Dequeue(now); p != nil; p = limiter.Dequeue(now) {
-				r.passOn(p, d, betweenLANs, now)
+				r.afterEffects(p, d, betweenLANs, now)
 			}
 			r.limits.wakeFor(limiter, now)
 		})
 	}
 	for _, l := range r.limits.hosts {
 		for p := l.limiter.Dequeue(now); p != nil; p = l.limiter.Dequeue(now) {
-			r.enter(p, l.Direction, now)
+			r.enqueue(p, l.Direction, now)
 		}
 		// A host limit may carry most of a fast link, so it sends in batches as the link does.
-		r.limits.wakeFor(l.limiter, now+tick)
+		r.limits.wakeFor(l.limiter, now+minBatchInterval)
 	}
 	r.flush()
 }
@@ -188,7 +183,7 @@ func (r *Router) configureRuleLimits(wanted []*ruleLimiter, now time.Duration) {
 	for _, l := range former {
 		l.each(func(limiter *qdisc.RateLimiter, d packet.Direction, betweenLANs bool) {
 			for p := range limiter.Drain(now) {
-				r.passOn(p, d, betweenLANs, now)
+				r.afterEffects(p, d, betweenLANs, now)
 			}
 		})
 	}
@@ -211,7 +206,7 @@ func (r *Router) configureHostLimits(wanted []HostRateLimit, now time.Duration) 
 			return old.Direction == cfg.Direction && slices.Equal(old.Networks, cfg.Networks)
 		})
 		if i < 0 {
-			r.limits.hosts = append(r.limits.hosts, &hostLimiter{cfg, r.newLimiter(limit, packet.Ceiling)})
+			r.limits.hosts = append(r.limits.hosts, &hostLimiter{cfg, r.newLimiter(limit, packet.HostRate)})
 			continue
 		}
 		l := former[i]
@@ -224,7 +219,7 @@ func (r *Router) configureHostLimits(wanted []HostRateLimit, now time.Duration) 
 	}
 	for _, l := range former {
 		for p := range l.limiter.Drain(now) {
-			r.enter(p, l.Direction, now)
+			r.enqueue(p, l.Direction, now)
 		}
 	}
 }

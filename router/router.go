@@ -109,23 +109,23 @@ type Router struct {
 	routes     routeTable
 	table      *nat.Table
 	classifier *classify.Classifier
-	lanes      [packet.NumDirections]lane
+	links      [packet.NumDirections]link
 	splitter   packet.Splitter
-	joiner     *packet.Joiner
-	// merges is set if all devices coalesce, and batching while more may be read from one at once.
-	merges, batching bool
-	stats            Stats
-	mailbox          mailbox
-	start            time.Time // when "now" was 0
+	gro        *packet.GRO
+	// coalesces is set if all devices coalesce, and batching while more may be read from one at once.
+	coalesces, batching bool
+	stats               Stats
+	mailbox             mailbox
+	start               time.Time // when "now" was 0
 
 	// One of each for each side, so that none can use up another's.
 	reassemblers []*packet.Reassembler
-	errorBudgets []errorBudgets
+	errorLimits  []errorLimits
 
 	fragmentIDs fragmentIDs
-	complaint   *packet.Packet
+	generated   *packet.Packet
 	quote       packet.Packet
-	turning     turns
+	hairpins    hairpinTable
 	taps        []*Tap
 	groups      *membership.Proxy // or nil
 	probers     []*Prober
@@ -133,7 +133,7 @@ type Router struct {
 
 	hasEffects bool
 	limits     rateLimits
-	dice       *rand.Rand
+	rng        *rand.Rand
 }
 
 // New returns a router with one device for each of cfg.Sides. rng picks WAN
@@ -149,29 +149,29 @@ func New(cfg Config, devices []Device, rng *rand.Rand) *Router {
 		cfg.Sides, devices = make([]Side, 1), nil
 	}
 	r := &Router{
-		devices:      devices,
-		table:        table,
-		splitter:     packet.Splitter{Pool: packet.NewPool(0)},
-		joiner:       packet.NewJoiner(),
-		errorBudgets: make([]errorBudgets, len(cfg.Sides)),
-		fragmentIDs:  newFragmentIDs(draw),
-		complaint:    packet.New(packet.MaxErrorLen),
-		stats:        Stats{Sides: make([]SideStats, len(cfg.Sides))},
-		start:        time.Now(),
+		devices:     devices,
+		table:       table,
+		splitter:    packet.Splitter{Pool: packet.NewPool(0)},
+		gro:         packet.NewGRO(),
+		errorLimits: make([]errorLimits, len(cfg.Sides)),
+		fragmentIDs: newFragmentIDs(draw),
+		generated:   packet.New(packet.MaxErrorLen),
+		stats:       Stats{Sides: make([]SideStats, len(cfg.Sides))},
+		start:       time.Now(),
 	}
-	r.merges = !slices.ContainsFunc(devices, func(d Device) bool { c, ok := d.(Coalescer); return !ok || !c.Coalesces() })
+	r.coalesces = !slices.ContainsFunc(devices, func(d Device) bool { c, ok := d.(Coalescer); return !ok || !c.Coalesces() })
 	for range cfg.Sides {
 		r.reassemblers = append(r.reassemblers, packet.NewReassembler(cfg.Reassembly, r.splitter.Pool, &r.stats.Drops))
 	}
-	dice := rand.New(rand.NewPCG(draw(), draw())) // cheaper, for a draw per packet
-	r.dice, r.limits.due = dice, poll.Never
+	r.rng = rand.New(rand.NewPCG(draw(), draw())) // cheaper, for a draw per packet
+	r.limits.due = poll.Never
 	for d := range packet.NumDirections {
-		r.lanes[d].pipeline = qdisc.New(cfg.Pipelines[d], dice, func(class packet.Class) qdisc.FlowCounter {
+		r.links[d].pipeline = qdisc.New(cfg.Pipelines[d], r.rng, func(class packet.Class) qdisc.FlowCounter {
 			return r.table.Activity(d, class)
 		})
-		r.lanes[d].pipeline.WatchDrops(func(p *packet.Packet, cause packet.Cause) { r.sight(p, p.Egress, true, cause) })
+		r.links[d].pipeline.WatchDrops(func(p *packet.Packet, cause packet.Cause) { r.capture(p, p.Egress, true, cause) })
 	}
-	r.adopt(prepare(cfg), 0)
+	r.apply(prepare(cfg), 0)
 	return r
 }
 
@@ -199,17 +199,17 @@ func prepare(cfg Config) prepared {
 	return prepared{cfg, cfg.routeTable(), classify.New(cfg.Rules), ruleLimitersOf(cfg.Rules), len(cfg.Ceilings) > 0 || slices.ContainsFunc(cfg.Rules, func(r classify.Rule) bool { return r.HasEffect() })}
 }
 
-func (r *Router) adopt(cfg prepared, now time.Duration) {
+func (r *Router) apply(cfg prepared, now time.Duration) {
 	if seed := cfg.Pipelines[packet.Upload].Line.Seed; seed != 0 && seed != r.cfg.Pipelines[packet.Upload].Line.Seed {
-		r.dice = rand.New(rand.NewPCG(seed, 1)) // a rule's loss repeats as the link's does
+		r.rng = rand.New(rand.NewPCG(seed, 1)) // a rule's loss repeats as the link's does
 	}
 	r.cfg, r.routes, r.classifier, r.hasEffects = cfg.Config, cfg.routes, cfg.classifier, cfg.hasEffects
 	r.attachment = r.attachmentFor(&r.cfg)
-	for d := range r.lanes {
-		r.lanes[d].down, r.lanes[d].rest = cfg.Down[d], restOf(&cfg.Pipelines[d])
+	for d := range r.links {
+		r.links[d].down, r.links[d].batchInterval = cfg.Down[d], batchIntervalOf(&cfg.Pipelines[d])
 	}
 	r.configureLimits(cfg.ruleLimiters, cfg.Ceilings, now)
-	r.adoptMulticast()
+	r.configureMulticast()
 	for i, side := range cfg.Sides {
 		r.splitter.Pool.Grow(side.MTU)
 		r.reassemblers[i].SetLimits(cfg.Reassembly)
@@ -227,11 +227,11 @@ func (r *Router) reconfigure(cfg prepared, now time.Duration) {
 	r.table.Change(cfg.NAT, now)
 	for d, pipeline := range cfg.Pipelines {
 		if !reflect.DeepEqual(pipeline, r.cfg.Pipelines[d]) {
-			r.lanes[d].pipeline.Reconfigure(pipeline, now)
+			r.links[d].pipeline.Reconfigure(pipeline, now)
 		}
 	}
-	r.adopt(cfg, now)
+	r.apply(cfg, now)
 	for d := range packet.NumDirections {
-		r.keepPace(d, now)
+		r.applyRate(d, now)
 	}
 }

@@ -15,7 +15,7 @@ import (
 	"qrouter/qdisc"
 )
 
-func TestARoundTripIsTranslatedAndLosesAHopEachWay(t *testing.T) {
+func TestARequestAndItsReplyAreTranslatedAndLoseAHop(t *testing.T) {
 	f := newFixture(t)
 	up := f.forwarded(lan0, testpacket.Spec{Src: client, Dst: server})
 	if up.side != wan || up.Src().String() != public || up.TTL() != 63 {
@@ -121,7 +121,7 @@ func TestAReplyGetsItsFlowsClass(t *testing.T) {
 	}
 }
 
-func TestASuperPacketIsSplitWhereThatShows(t *testing.T) {
+func TestAGSOPacketIsSplitWhereThatShows(t *testing.T) {
 	shortIsEF := func(c *Config) { c.Rules = []classify.Rule{{Lengths: []packet.Range{{Last: 600}}, DSCP: 46}} }
 	for name, c := range map[string]struct {
 		change func(*Config)
@@ -131,7 +131,7 @@ func TestASuperPacketIsSplitWhereThatShows(t *testing.T) {
 	}{
 		"unshaped":          {func(*Config) {}, 0, []int{6}, 0},
 		"a slow link":       {shapedTo(8 * qdisc.Mbit), 0, []int{1, 1, 1, 1, 1, 1}, 5 * time.Millisecond},
-		"a fast link":       {shapedTo(qdisc.Gbit), 0, []int{1, 1, 4}, 8*time.Microsecond + longTick},
+		"a fast link":       {shapedTo(qdisc.Gbit), 0, []int{1, 1, 4}, 8*time.Microsecond + maxBatchInterval},
 		"colours differ":    {func(*Config) {}, 10, []int{1, 3, 2}, 0},
 		"a rule on lengths": {shortIsEF, 0, []int{5, 1}, 0},
 	} {

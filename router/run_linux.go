@@ -13,7 +13,7 @@ import (
 // A turn is how many packets one device may deliver before the others do. It is short, so that the other
 // direction need not wait. It grows only while the router cannot keep up, when packets wait anyway: in long
 // turns a flow's packets come in runs, which merge, and the programs at both ends wake less often.
-const shortTurn, longTurn = 32, 1024
+const minBudget, maxBudget = 32, 1024
 
 // Run forwards packets until ctx is done, when it returns nil, or until a
 // device cannot be read. It may be called once.
@@ -33,47 +33,47 @@ func (r *Router) Run(ctx context.Context) error {
 	defer context.AfterFunc(ctx, poller.Wake)()
 
 	wake := poller.Wake // making this value allocates
-	attend := func() { r.mailbox.attend(wake) }
-	attend()
-	defer r.mailbox.attend(nil)
+	runCalls := func() { r.mailbox.runCalls(wake) }
+	runCalls()
+	defer r.mailbox.runCalls(nil)
 
-	p, turns := packet.New(packet.MaxLen), slices.Repeat([]int{shortTurn}, len(r.devices))
+	p, budgets := packet.New(packet.MaxLen), slices.Repeat([]int{minBudget}, len(r.devices))
 	for {
 		poller.Punctual, poller.Alert = r.cfg.Punctual, r.cfg.Punctual || r.cfg.Dedicated
 		woken, err := poller.Wait(r.start, r.transmit(time.Since(r.start)))
 		if err != nil || woken && ctx.Err() != nil {
 			return err
 		}
-		for i, turn := range turns {
-			if turns[i] = shortTurn; poller.Readable(i) {
-				if turns[i], err = r.takeTurn(hop(i), turn, p, attend); err != nil {
+		for i, budget := range budgets {
+			if budgets[i] = minBudget; poller.Readable(i) {
+				if budgets[i], err = r.readDevice(hop(i), budget, p, runCalls); err != nil {
 					return err
 				}
 			}
 		}
 		if woken {
-			attend()
+			runCalls()
 		}
 	}
 }
 
-// takeTurn forwards at most that many of a device's packets, each read into p, and returns the length of its
+// readDevice forwards at most that many of a device's packets, each read into p, and returns the length of its
 // next turn. Only other devices wait for a long one: timers and calls are served as between short ones.
-func (r *Router) takeTurn(from hop, turn int, p *packet.Packet, attend func()) (next int, err error) {
-	for taken := 0; taken < turn; taken += shortTurn {
+func (r *Router) readDevice(from hop, budget int, p *packet.Packet, runCalls func()) (next int, err error) {
+	for taken := 0; taken < budget; taken += minBudget {
 		if taken > 0 {
-			attend()
+			runCalls()
 			r.transmit(time.Since(r.start))
 		}
-		if emptied, err := r.readSome(from, p); emptied {
-			return shortTurn, err
+		if emptied, err := r.readBatch(from, p); emptied {
+			return minBudget, err
 		}
 	}
-	return min(2*turn, longTurn), nil
+	return min(2*budget, maxBudget), nil
 }
 
-func (r *Router) readSome(from hop, p *packet.Packet) (emptied bool, err error) {
-	for range shortTurn {
+func (r *Router) readBatch(from hop, p *packet.Packet) (emptied bool, err error) {
+	for range minBudget {
 		now := time.Since(r.start) // the packet is there already
 		n, offload, failure := r.devices[from].Read(p.Buffer())
 		if n == 0 || failure != nil {
@@ -81,7 +81,7 @@ func (r *Router) readSome(from hop, p *packet.Packet) (emptied bool, err error) 
 			break
 		}
 		r.receive(p, n, offload, from, now)
-		r.batching = r.merges // the first waits for no second
+		r.batching = r.coalesces // the first waits for no second
 	}
 	r.batching = false
 	r.flush()

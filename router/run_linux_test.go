@@ -23,7 +23,7 @@ func (b *backlog) Read(buffer []byte) (int, packet.Offload, error) {
 	return copy(buffer[packet.Headroom:], b.data), packet.Offload{}, nil
 }
 
-func TestATurnIsLongOnlyUnderABacklogAndHoldsUpNoCall(t *testing.T) {
+func TestTheReadBudgetGrowsOnlyUnderABacklogAndHoldsUpNoCall(t *testing.T) {
 	const packets = 4000
 	f := newFixture(t)
 	data, _ := testpacket.Spec{Proto: packet.UDP, Src: client, Dst: server}.Bytes()
@@ -31,23 +31,23 @@ func TestATurnIsLongOnlyUnderABacklogAndHoldsUpNoCall(t *testing.T) {
 	f.devices[lan0] = device
 
 	var taken []int
-	turn := shortTurn
+	turn := minBudget
 	for device.waiting > 0 {
 		before, attended := device.waiting, device.waiting
-		attend := func() {
-			if attended-device.waiting > shortTurn {
+		runCalls := func() {
+			if attended-device.waiting > minBudget {
 				t.Errorf("a call waits for %d packets", attended-device.waiting)
 			}
 			attended = device.waiting
 		}
 		var err error
-		if turn, err = f.takeTurn(lan0, turn, f.scratch, attend); err != nil {
+		if turn, err = f.readDevice(lan0, turn, f.scratch, runCalls); err != nil {
 			t.Fatal(err)
 		}
-		attend()
+		runCalls()
 		taken = append(taken, before-device.waiting)
 	}
-	if !slices.Equal(taken, []int{32, 64, 128, 256, 512, 1024, 1024, 960}) || turn != shortTurn {
+	if !slices.Equal(taken, []int{32, 64, 128, 256, 512, 1024, 1024, 960}) || turn != minBudget {
 		t.Errorf("turns of %v, and then %d", taken, turn)
 	}
 	if sent := f.Stats().Sent.Packets; sent != packets {

@@ -138,7 +138,7 @@ func (a spliceAttachment) download(p *packet.Packet, to hop, now time.Duration) 
 	if cause := r.checkHop(p, wan, a.hostSide()); cause != packet.Accepted {
 		return cause
 	}
-	return r.offer(p, entry, packet.Download, r.downloadClaim(p, entry), now)
+	return r.sendOverLink(p, entry, packet.Download, r.downloadDSCP(p, entry), now)
 }
 
 func (a spliceAttachment) uploadFromHost(p *packet.Packet, now time.Duration) packet.Cause {
@@ -151,7 +151,7 @@ func (a spliceAttachment) uploadFromHost(p *packet.Packet, now time.Duration) pa
 	if cause != packet.Accepted {
 		return cause
 	}
-	return r.offer(p, entry, packet.Upload, p.DSCP(), now)
+	return r.sendOverLink(p, entry, packet.Upload, p.DSCP(), now)
 }
 
 // revealsLAN reports whether the host's packet is from its address on a LAN, or is an error about a packet to a LAN.

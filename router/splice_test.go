@@ -111,13 +111,13 @@ func TestASplicedHairpinShowsTheHostOneWholeFlow(t *testing.T) {
 }
 
 func TestAFloodOfHairpinsStaysWithinItsLimit(t *testing.T) {
-	var remembered turns
-	key := func(i int) turn {
-		return turn{src: netip.AddrPortFrom(netip.IPv4Unspecified(), uint16(i))}
+	var remembered hairpinTable
+	key := func(i int) hairpinKey {
+		return hairpinKey{src: netip.AddrPortFrom(netip.IPv4Unspecified(), uint16(i))}
 	}
-	for i := range 10 * maxTurns {
-		remembered.note(key(i), publicEnds{})
-		if _, ok := remembered.find(key(max(i-maxTurns, 0))); !ok || len(remembered.newer)+len(remembered.older) > 2*maxTurns {
+	for i := range 10 * maxHairpins {
+		remembered.add(key(i), publicEnds{})
+		if _, ok := remembered.find(key(max(i-maxHairpins, 0))); !ok || len(remembered.newer)+len(remembered.older) > 2*maxHairpins {
 			t.Fatalf("after %d: %d and %d are remembered", i, len(remembered.newer), len(remembered.older))
 		}
 	}

@@ -7,8 +7,8 @@ import (
 	"qrouter/packet"
 )
 
-// A Sighting is a packet that was read, written or dropped.
-type Sighting struct {
+// A CapturedPacket is a packet that was read, written or dropped.
+type CapturedPacket struct {
 	At time.Time
 	// Side is where it was read or written, or for a drop where it came from or was to go.
 	Side     int
@@ -31,27 +31,27 @@ type Tap struct {
 }
 
 type tapBuffer struct {
-	sightings []Sighting
-	data      []byte
+	packets []CapturedPacket
+	data    []byte
 }
 
 // What a Tap holds between two calls of Take.
-const tapSightings, tapBytes = 4096, 1 << 20
+const tapPackets, tapBytes = 4096, 1 << 20
 
 // Tap begins to collect up to snapLen bytes of each packet, or of each dropped one.
 func (r *Router) Tap(snapLen int, dropsOnly bool) *Tap {
-	newBuffer := func() tapBuffer { return tapBuffer{make([]Sighting, 0, tapSightings), make([]byte, 0, tapBytes)} }
+	newBuffer := func() tapBuffer { return tapBuffer{make([]CapturedPacket, 0, tapPackets), make([]byte, 0, tapBytes)} }
 	t := &Tap{router: r, snapLen: snapLen, dropsOnly: dropsOnly, filling: newBuffer(), spare: newBuffer()}
 	r.do(func(time.Duration) { r.taps = append(r.taps, t) })
 	return t
 }
 
 // Take returns what has been collected, which holds until the next call, and how much has been missed in all.
-func (t *Tap) Take() (sightings []Sighting, missed uint64) {
+func (t *Tap) Take() (packets []CapturedPacket, missed uint64) {
 	t.router.do(func(time.Duration) {
-		t.filling, t.spare, missed = tapBuffer{t.spare.sightings[:0], t.spare.data[:0]}, t.filling, t.missed
+		t.filling, t.spare, missed = tapBuffer{t.spare.packets[:0], t.spare.data[:0]}, t.filling, t.missed
 	})
-	return t.spare.sightings, missed
+	return t.spare.packets, missed
 }
 
 // Close ends the collecting.
@@ -60,7 +60,7 @@ func (t *Tap) Close() {
 	r.do(func(time.Duration) { r.taps = slices.DeleteFunc(r.taps, func(other *Tap) bool { return other == t }) })
 }
 
-func (r *Router) sight(p *packet.Packet, side int, outbound bool, cause packet.Cause) {
+func (r *Router) capture(p *packet.Packet, side int, outbound bool, cause packet.Cause) {
 	for _, t := range r.taps {
 		t.add(p.Bytes(), side, outbound, cause)
 	}
@@ -70,10 +70,10 @@ func (t *Tap) add(whole []byte, side int, outbound bool, cause packet.Cause) {
 	b, data := &t.filling, whole[:min(len(whole), t.snapLen)]
 	switch {
 	case t.dropsOnly && cause == packet.Accepted:
-	case len(b.sightings) == cap(b.sightings) || len(b.data)+len(data) > cap(b.data):
+	case len(b.packets) == cap(b.packets) || len(b.data)+len(data) > cap(b.data):
 		t.missed++
 	default:
 		b.data = append(b.data, data...)
-		b.sightings = append(b.sightings, Sighting{time.Now(), side, outbound, cause, b.data[len(b.data)-len(data):], len(whole)})
+		b.packets = append(b.packets, CapturedPacket{time.Now(), side, outbound, cause, b.data[len(b.data)-len(data):], len(whole)})
 	}
 }

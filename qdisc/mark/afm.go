@@ -34,14 +34,14 @@ type AFM struct {
 // NewMarker implements qdisc.MarkerConfig.
 func (c AFM) NewMarker(env qdisc.Env) qdisc.Marker {
 	c = c.withDefaults()
-	return &afm{AFM: c, given: c.Contract, env: env.WithDefaults(), bucket: bucket{tokens: float64(c.Depth)}}
+	return &afm{AFM: c, configured: c.Contract, env: env.WithDefaults(), bucket: bucket{tokens: float64(c.Depth)}}
 }
 
 func (c AFM) withDefaults() AFM {
 	if c.Depth == 0 {
 		c.Contract = cmp.Or(c.Contract, Auto)
-		c.Depth = 60 * usualPacket
-		c.Balanced = 10 * usualPacket
+		c.Depth = 60 * typicalPacket
+		c.Balanced = 10 * typicalPacket
 	}
 	c.Window = cmp.Or(c.Window, time.Second)
 	return c
@@ -50,9 +50,9 @@ func (c AFM) withDefaults() AFM {
 type afm struct {
 	AFM
 	bucket
-	env   qdisc.Env
-	given qdisc.Rate                 // Contract is what this comes to now
-	rates [packet.NumColours]float64 // in bits per second
+	env        qdisc.Env
+	configured qdisc.Rate                 // Contract is what this comes to now
+	rates      [packet.NumColours]float64 // in bits per second
 }
 
 // Reconfigure implements qdisc.ReconfigurableMarker. The next fill caps the tokens at the new depth.
@@ -62,7 +62,7 @@ func (m *afm) Reconfigure(cfg qdisc.MarkerConfig, env qdisc.Env) bool {
 		return false
 	}
 	m.AFM = c.withDefaults()
-	m.given = m.Contract
+	m.configured = m.Contract
 	m.env = env.WithDefaults()
 	return true
 }
@@ -73,7 +73,7 @@ const overProvisioned = 0.01
 
 func (m *afm) Mark(p *packet.Packet, now time.Duration) {
 	m.meter(p.Colour(), p.Size(), now-m.filled)
-	m.Contract = resolve(m.given, &m.env, now)
+	m.Contract = resolve(m.configured, &m.env, now)
 	m.fill(m.Contract, m.Depth, now)
 	m.recolour(p, m, &m.env)
 }

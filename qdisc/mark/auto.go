@@ -30,17 +30,17 @@ func resolve(contract qdisc.Rate, env *qdisc.Env, now time.Duration) qdisc.Rate 
 	return cmp.Or(env.Capacity.Available(now), unlimited)
 }
 
-// level finds the max-min fair share: the L at which Σ min(demand, L) is the
+// fairShare finds the max-min fair share: the L at which Σ min(demand, L) is the
 // class's contract. It takes one step of Newton's method in each round, from sums
 // that grow packet by packet, so no user is ever visited but the one that sends.
-type level struct {
+type fairShare struct {
 	rate  float64 // L, in bits per second; 0 while there is enough for all
 	round uint32
 	began time.Duration
 
-	packets, users, hungry int
-	// modest is the sum of the demands below L, and highest the largest of all.
-	modest, highest float64
+	packets, users, limited int
+	// unlimitedDemand is the sum of the demands below L, and highest the largest of all.
+	unlimitedDemand, highest float64
 	// span is how long the round before this one took.
 	span time.Duration
 }
@@ -62,7 +62,7 @@ type demand struct {
 // keptPeak is the part of a peak that outlasts a round.
 const keptPeak = 0.98
 
-func (l *level) share(d *demand, size int, whole qdisc.Rate, now time.Duration) qdisc.Rate {
+func (l *fairShare) share(d *demand, size int, whole qdisc.Rate, now time.Duration) qdisc.Rate {
 	if age := now - l.began; l.round == 0 || age >= longestRound || age >= shortestRound && l.packets >= packetsPerRound {
 		l.step(float64(whole), now)
 	}
@@ -78,7 +78,7 @@ func (l *level) share(d *demand, size int, whole qdisc.Rate, now time.Duration) 
 }
 
 // count takes a user's demand from the round before, at its first packet in this one.
-func (l *level) count(d *demand) {
+func (l *fairShare) count(d *demand) {
 	rate := 0.0
 	if d.round != 0 && d.round == l.round-1 {
 		rate = max(8*float64(d.bytes)/l.span.Seconds(), keptPeak*d.rate)
@@ -86,19 +86,19 @@ func (l *level) count(d *demand) {
 	*d = demand{round: l.round, rate: rate}
 	l.users++
 	if l.highest = max(l.highest, rate); l.rate > 0 && rate >= l.rate {
-		l.hungry++
+		l.limited++
 	} else {
-		l.modest += rate
+		l.unlimitedDemand += rate
 	}
 }
 
-func (l *level) step(whole float64, now time.Duration) {
-	if l.hungry == 0 { // L would first bind the one that wants most
-		l.hungry, l.modest = 1, l.modest-l.highest
+func (l *fairShare) step(whole float64, now time.Duration) {
+	if l.limited == 0 { // L would first bind the one that wants most
+		l.limited, l.unlimitedDemand = 1, l.unlimitedDemand-l.highest
 	}
-	rate := max((whole-l.modest)/float64(l.hungry), whole/float64(max(l.users, 1)))
+	rate := max((whole-l.unlimitedDemand)/float64(l.limited), whole/float64(max(l.users, 1)))
 	if l.users < 2 {
 		rate = 0
 	}
-	*l = level{rate: rate, round: l.round + 1, began: now, span: now - l.began}
+	*l = fairShare{rate: rate, round: l.round + 1, began: now, span: now - l.began}
 }

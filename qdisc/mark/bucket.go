@@ -12,8 +12,8 @@ import (
 	"qrouter/qdisc"
 )
 
-// usualPacket turns the papers' sizes into bytes.
-const usualPacket = 1500
+// typicalPacket turns the papers' sizes into bytes.
+const typicalPacket = 1500
 
 // bucket is a token bucket. Its owner knows its rate and depth.
 type bucket struct {
@@ -28,8 +28,8 @@ func (b *bucket) fill(rate qdisc.Rate, depth int, now time.Duration) (spilled fl
 	return earned - b.tokens
 }
 
-// pay takes size from the tokens if they suffice.
-func pay(tokens *float64, size int) bool {
+// consume takes size from the tokens if they suffice.
+func consume(tokens *float64, size int) bool {
 	if *tokens < float64(size) {
 		return false
 	}
@@ -37,14 +37,14 @@ func pay(tokens *float64, size int) bool {
 	return true
 }
 
-// odds are an aggregate marker's chances of turning green yellow, and yellow green.
-type odds interface {
+// probabilities are an aggregate marker's chances of turning green yellow, and yellow green.
+type probabilities interface {
 	demotion() float64
 	promotion() float64
 }
 
 // recolour applies the odds, and has the bucket pay for what is then green.
-func (b *bucket) recolour(p *packet.Packet, o odds, env *qdisc.Env) {
+func (b *bucket) recolour(p *packet.Packet, o probabilities, env *qdisc.Env) {
 	before := p.Colour()
 	colour := before
 	switch {
@@ -53,7 +53,7 @@ func (b *bucket) recolour(p *packet.Packet, o odds, env *qdisc.Env) {
 	case colour == packet.Yellow && env.Rand.Float64() < o.promotion():
 		colour = packet.Green
 	}
-	if colour == packet.Green && !pay(&b.tokens, p.Size()) {
+	if colour == packet.Green && !consume(&b.tokens, p.Size()) {
 		colour = packet.Yellow
 	}
 	if p.SetColour(colour); colour != before {

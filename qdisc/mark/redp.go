@@ -32,9 +32,9 @@ func (c REDP) NewMarker(env qdisc.Env) qdisc.Marker {
 func (c REDP) withDefaults() REDP {
 	if c.Depth == 0 {
 		c.Contract = cmp.Or(c.Contract, Auto)
-		c.Low = 15 * usualPacket
-		c.High = 45 * usualPacket
-		c.Depth = 60 * usualPacket
+		c.Low = 15 * typicalPacket
+		c.High = 45 * typicalPacket
+		c.Depth = 60 * typicalPacket
 		c.MaxP = cmp.Or(c.MaxP, 0.5)
 	}
 	return c

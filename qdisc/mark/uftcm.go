@@ -47,8 +47,8 @@ func (c UFTCM) NewMarker(env qdisc.Env) qdisc.Marker {
 func (c UFTCM) withDefaults() UFTCM {
 	if c.Depth == 0 {
 		c.Contract = cmp.Or(c.Contract, Auto)
-		c.Depth = usualPacket
-		c.MaxLost = cmp.Or(c.MaxLost, 60*usualPacket)
+		c.Depth = typicalPacket
+		c.MaxLost = cmp.Or(c.MaxLost, 60*typicalPacket)
 	}
 	c.MaxUsers = cmp.Or(c.MaxUsers, 16384)
 	c.Auto.Of = cmp.Or(c.Auto.Of, Auto)
@@ -56,17 +56,17 @@ func (c UFTCM) withDefaults() UFTCM {
 }
 
 func newUFTCM(c UFTCM, env qdisc.Env) uftcm {
-	return uftcm{UFTCM: c, env: env.WithDefaults(), users: lru.New[packet.Flow, account](c.MaxUsers)}
+	return uftcm{UFTCM: c, env: env.WithDefaults(), users: lru.New[packet.Flow, userBuckets](c.MaxUsers)}
 }
 
 type uftcm struct {
 	UFTCM
-	users *lru.Table[packet.Flow, account]
-	env   qdisc.Env
-	level level
+	users     *lru.Table[packet.Flow, userBuckets]
+	env       qdisc.Env
+	fairShare fairShare
 }
 
-type account struct {
+type userBuckets struct {
 	bucket
 	lost   float64
 	demand demand
@@ -97,20 +97,20 @@ func (m *uftcm) Mark(p *packet.Packet, now time.Duration) {
 	}
 	a, fresh := m.users.Use(user, host)
 	if fresh {
-		*a = account{bucket: bucket{tokens: float64(m.Depth), filled: now}, lost: float64(m.MaxLost)}
+		*a = userBuckets{bucket: bucket{tokens: float64(m.Depth), filled: now}, lost: float64(m.MaxLost)}
 	}
 	a.lost = min(a.lost+a.fill(m.contractOf(a, p, now), m.Depth, now), float64(m.MaxLost))
 	switch {
-	case pay(&a.tokens, p.Size()):
+	case consume(&a.tokens, p.Size()):
 		p.SetColour(packet.Green)
-	case pay(&a.lost, p.Size()):
+	case consume(&a.lost, p.Size()):
 		p.SetColour(packet.Yellow)
 	default:
 		p.SetColour(packet.Red)
 	}
 }
 
-func (m *uftcm) contractOf(a *account, p *packet.Packet, now time.Duration) qdisc.Rate {
+func (m *uftcm) contractOf(a *userBuckets, p *packet.Packet, now time.Duration) qdisc.Rate {
 	if m.Contract != Auto {
 		return m.Contract
 	}
@@ -118,5 +118,5 @@ func (m *uftcm) contractOf(a *account, p *packet.Packet, now time.Duration) qdis
 	if m.Auto.Part > 0 {
 		return qdisc.Rate(m.Auto.Part * float64(whole))
 	}
-	return m.level.share(&a.demand, p.Size(), whole, now)
+	return m.fairShare.share(&a.demand, p.Size(), whole, now)
 }

@@ -20,8 +20,8 @@ func (q *buffer) Supersede(ack *packet.Packet) (redundant *packet.Packet) {
 func (s *store) latestOf(key *packet.Flow) **packet.Packet {
 	f := s.flows[s.hash(key)]
 	switch {
-	case s.lone != nil:
-		return &s.lone
+	case s.single != nil:
+		return &s.single
 	case f == nil || f.packets == 0:
 		return nil
 	case f.ranked.first == nil || f.unranked.first != nil && f.unranked.last.arrival > f.ranked.last.arrival:

@@ -30,8 +30,8 @@ func (c BLUE) NewQueue(env qdisc.Env) qdisc.Queue {
 type blue struct {
 	managed
 	BLUE
-	chance float64
-	thaws  time.Duration
+	probability float64
+	frozenUntil time.Duration
 }
 
 // Reconfigure implements qdisc.ReconfigurableQueue.
@@ -41,7 +41,7 @@ func (q *blue) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Durati
 		return false
 	}
 	q.BLUE = c
-	q.thaws = min(q.thaws, now+c.FreezeTime)
+	q.frozenUntil = min(q.frozenUntil, now+c.FreezeTime)
 	return true
 }
 
@@ -54,14 +54,14 @@ func (q *blue) Enqueue(p *packet.Packet, now time.Duration) {
 		q.adjust(q.Increment, now)
 		verdict = packet.Overflow
 	}
-	if verdict == packet.Accepted && q.Rand.Float64() < q.chance {
+	if verdict == packet.Accepted && q.Rand.Float64() < q.probability {
 		verdict = packet.Early
 	}
-	q.settle(p, verdict)
+	q.admit(p, verdict)
 }
 
 func (q *blue) adjust(by float64, now time.Duration) {
-	if now >= q.thaws {
-		q.chance, q.thaws = min(max(q.chance+by, 0), 1), now+q.FreezeTime
+	if now >= q.frozenUntil {
+		q.probability, q.frozenUntil = min(max(q.probability+by, 0), 1), now+q.FreezeTime
 	}
 }

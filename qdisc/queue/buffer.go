@@ -22,9 +22,9 @@ type buffer struct {
 	// kindOf, unless nil, returns a second count that a packet is part of, or nil.
 	kindOf func(*packet.Packet) *backlog
 
-	// The latest inARow packets are all lastHost's.
+	// The latest lastHostPackets packets are all lastHost's.
 	lastHost, deferred netip.Addr
-	inARow             int
+	lastHostPackets    int
 }
 
 func newBuffer(limit Limit, env qdisc.Env) buffer {
@@ -89,10 +89,10 @@ func (q *buffer) push(p *packet.Packet, r rank) {
 
 func (q *buffer) entered(p *packet.Packet) {
 	if host := p.Host(); host != q.lastHost {
-		q.lastHost, q.inARow = host, 0
+		q.lastHost, q.lastHostPackets = host, 0
 	}
 	q.held.add(p)
-	q.inARow = min(q.inARow+p.Segments(), q.held.packets)
+	q.lastHostPackets = min(q.lastHostPackets+p.Segments(), q.held.packets)
 	if kind := q.kind(p); kind != nil {
 		kind.add(p)
 	}

@@ -16,19 +16,19 @@ func (m Managed) withDefaults() Managed {
 }
 
 // ramp returns r, or if that has no Max the usual one, which is given in packets.
-func (m Managed) ramp(r, usual Ramp) Ramp {
+func (m Managed) ramp(r, fallback Ramp) Ramp {
 	switch {
 	case r.Max != 0:
 		return r
 	case m.Unit == Bytes:
-		usual.Min, usual.Max = usual.Min*usualQuantum, usual.Max*usualQuantum
+		fallback.Min, fallback.Max = fallback.Min*defaultQuantum, fallback.Max*defaultQuantum
 	}
-	return usual
+	return fallback
 }
 
-var usualRamp = Ramp{Min: 15, Max: 45, MaxP: 0.1}
+var defaultRamp = Ramp{Min: 15, Max: 45, MaxP: 0.1}
 
 func (m Managed) bounds(lower, upper float64) (float64, float64) {
-	r := m.ramp(Ramp{Min: lower, Max: upper}, usualRamp)
+	r := m.ramp(Ramp{Min: lower, Max: upper}, defaultRamp)
 	return r.Min, r.Max
 }

@@ -57,8 +57,8 @@ func (f *fixture) offer(spec testpacket.Spec, now time.Duration) packet.Cause {
 	return f.last
 }
 
-// stuff offers packets until n have been queued.
-func (f *fixture) stuff(spec testpacket.Spec, n int) {
+// fill offers packets until n have been queued.
+func (f *fixture) fill(spec testpacket.Spec, n int) {
 	for n > 0 {
 		if f.offer(spec, 0) == packet.Accepted {
 			n--

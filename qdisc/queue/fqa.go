@@ -85,8 +85,8 @@ type fqaFlow struct {
 // recentDrops is the allowance at which a flow's past counts half.
 const recentDrops = 100
 
-// burden is the flow's loss over its target, if it lost one more packet.
-func (f *fqaFlow) burden() float64 { return (f.dropped + 1) / f.allowed }
+// relativeLoss is the flow's loss over its target, if it lost one more packet.
+func (f *fqaFlow) relativeLoss() float64 { return (f.dropped + 1) / f.allowed }
 
 func (q *fqa) targetOf(p *packet.Packet) float64 {
 	if p.TargetLoss > 0 {
@@ -130,7 +130,7 @@ func (q *fqa) Enqueue(p *packet.Packet, now time.Duration) {
 		flow.count -= 1 / target
 	}
 	if q.TolerantForced {
-		verdict = q.tolerate(verdict, target, now)
+		verdict = q.applyTolerance(verdict, target, now)
 	}
 	if q.store == nil {
 		q.admitInOrder(p, flow, verdict, now)

@@ -25,10 +25,10 @@ func (r *recentTarget) note(target float64, beatsIt bool, now time.Duration) {
 
 func (q *fqa) targetsDiffer() bool { return q.strictest.target < q.loosest.target }
 
-// tolerate amends the paper's verdict on an arrival while the targets differ.
+// applyTolerance amends the paper's verdict on an arrival while the targets differ.
 // The loosest flows are dropped from the moment that the queue reaches Max,
 // since an average is too slow to keep room for the others.
-func (q *fqa) tolerate(verdict packet.Cause, target float64, now time.Duration) packet.Cause {
+func (q *fqa) applyTolerance(verdict packet.Cause, target float64, now time.Duration) packet.Cause {
 	q.strictest.note(target, target <= q.strictest.target, now)
 	q.loosest.note(target, target >= q.loosest.target, now)
 	switch {
@@ -48,7 +48,7 @@ func (q *fqa) rankOf(p *packet.Packet, flow *fqaFlow) rank {
 	case q.TolerantForced:
 		return rank(q.targetOf(p))
 	case q.FairForced && flow != nil:
-		return rank(1 / flow.burden())
+		return rank(1 / flow.relativeLoss())
 	}
 	return 0
 }
@@ -57,11 +57,11 @@ func (q *fqa) admitInOrder(p *packet.Packet, flow *fqaFlow, verdict packet.Cause
 	if verdict == packet.Accepted && !q.hasRoom(p) {
 		verdict = packet.Overflow
 	}
-	choosy := q.FairForced && !q.TolerantForced || q.TolerantForced && q.targetOf(p) < q.loosest.target
-	if choosy && (verdict == packet.Forced || verdict == packet.Overflow) && q.pushOut(q.rankOf(p, flow), verdict, now) {
+	picksVictim := q.FairForced && !q.TolerantForced || q.TolerantForced && q.targetOf(p) < q.loosest.target
+	if picksVictim && (verdict == packet.Forced || verdict == packet.Overflow) && q.pushOut(q.rankOf(p, flow), verdict, now) {
 		verdict = packet.Accepted
 	}
-	if !q.settle(p, verdict) {
+	if !q.admit(p, verdict) {
 		flow.dropped++
 	}
 }
@@ -109,17 +109,17 @@ func (q *fqa) admitIsolated(p *packet.Packet, flow *fqaFlow, verdict packet.Caus
 	}
 	q.push(p, q.rankOf(p, flow))
 	// A sparse flow is spared only by its equals: it may be all that the loosest have to give.
-	if verdict == packet.Forced && q.suspect(q.Min, !q.targetsDiffer()) != nil {
-		q.force(packet.Forced, now)
+	if verdict == packet.Forced && q.dropCandidate(q.Min, !q.targetsDiffer()) != nil {
+		q.forceDrop(packet.Forced, now)
 	}
 	for q.overfull() {
-		q.force(packet.Overflow, now)
+		q.forceDrop(packet.Overflow, now)
 	}
 }
 
-func (q *fqa) force(cause packet.Cause, now time.Duration) {
+func (q *fqa) forceDrop(cause packet.Cause, now time.Duration) {
 	victim := q.store.victim()
-	head := victim.expendable().first.Packet
+	head := victim.dropList().first.Packet
 	victim.rank = q.rankOf(head, q.noteLoss(head)) // the drop puts it in its new place
 	q.dropFrom(victim, cause, now)
 }

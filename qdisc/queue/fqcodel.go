@@ -33,7 +33,7 @@ func (c FQCoDel) NewQueue(env qdisc.Env) qdisc.Queue {
 func (c FQCoDel) withDefaults() FQCoDel {
 	c.Target = cmp.Or(c.Target, 5*time.Millisecond)
 	c.Interval = cmp.Or(c.Interval, 100*time.Millisecond)
-	c.Quantum = cmp.Or(c.Quantum, usualQuantum)
+	c.Quantum = cmp.Or(c.Quantum, defaultQuantum)
 	return c
 }
 
@@ -60,7 +60,7 @@ func (q *fqCoDel) Enqueue(p *packet.Packet, now time.Duration) {
 		// Up to half of the longest flow goes at once (RFC 8290, section 4.1).
 		const mostAtOnce = 64
 		flow := q.store.victim()
-		for n, half := 0, flow.standing.load/2; n < mostAtOnce && flow.standing.load > half; n++ {
+		for n, half := 0, flow.position.load/2; n < mostAtOnce && flow.position.load > half; n++ {
 			q.dropFrom(flow, packet.Overflow, now)
 		}
 	}
@@ -74,8 +74,8 @@ func (q *fqCoDel) Dequeue(now time.Duration) *packet.Packet {
 		}
 		q.left(p, now)
 		// The last packet of the whole queue is no standing queue, however long it waited.
-		late := now-p.Stamp >= q.Target && q.held.bytes > q.Quantum
-		if flow != nil && flow.codel.signals(late, q.Interval, now) {
+		aboveTarget := now-p.Stamp >= q.Target && q.held.bytes > q.Quantum
+		if flow != nil && flow.codel.shouldDrop(aboveTarget, q.Interval, now) {
 			if !q.ECN || !p.MarkCongestion() {
 				q.Recorder.Dropped(p, packet.Early)
 				continue

@@ -12,16 +12,16 @@ import (
 
 var usualFQCoDel = FQCoDel{Limit: Limit{Packets: 1000, Bytes: 1e7}, Target: 5 * time.Millisecond, Interval: 100 * time.Millisecond, Quantum: 1500}
 
-func TestCoDelSignalsEverMoreOftenAndRemembers(t *testing.T) {
+func TestCoDelDropsEverMoreOftenAndRemembersItsCount(t *testing.T) {
 	var c codel
-	episode := func(from, to time.Duration) (signals []time.Duration) {
+	episode := func(from, to time.Duration) (shouldDrop []time.Duration) {
 		for now := from; now < to; now += time.Millisecond {
-			if c.signals(true, 100*time.Millisecond, now) {
-				signals = append(signals, (now-from)/time.Millisecond)
+			if c.shouldDrop(true, 100*time.Millisecond, now) {
+				shouldDrop = append(shouldDrop, (now-from)/time.Millisecond)
 			}
 		}
-		c.signals(false, 100*time.Millisecond, to)
-		return signals
+		c.shouldDrop(false, 100*time.Millisecond, to)
+		return shouldDrop
 	}
 	// The gaps are 100 ms over the roots of 1, 2, 3 and 4; then of 4 and 5; and after a long calm of 1 again.
 	for from, want := range [][]time.Duration{{100, 200, 271, 329, 379}, {100, 150, 195, 236, 274, 309, 343, 374}, 9: {100, 200, 271, 329, 379}} {
@@ -49,7 +49,7 @@ func TestFQCoDelLetsASparseFlowGoFirstAndTrimsTheLongest(t *testing.T) {
 	cfg := usualFQCoDel
 	cfg.Limit.Packets = 40
 	f := newFixture(cfg)
-	f.stuff(testpacket.Spec{Len: 1500}, 40)
+	f.fill(testpacket.Spec{Len: 1500}, 40)
 	f.Dequeue(0)
 	for port := range 5 {
 		f.offer(testpacket.Spec{Src: fmt.Sprint("10.0.0.2:", port), Len: 100}, 0)

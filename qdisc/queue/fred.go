@@ -39,7 +39,7 @@ func (c FRED) withDefaults() FRED {
 	if c.Ramp.Max == 0 {
 		c.Unit = Packets
 	}
-	c.Ramp = c.ramp(c.Ramp, usualRamp)
+	c.Ramp = c.ramp(c.Ramp, defaultRamp)
 	return c
 }
 
@@ -83,11 +83,11 @@ func (q *fred) Enqueue(p *packet.Packet, now time.Duration) {
 		q.avg = q.average(q.avg, &q.held, q.held.takeIdle(now))
 	}
 	key, flow := p.Flow, q.flows[p.Flow]
-	verdict := q.judge(flow)
+	verdict := q.decide(flow)
 	if verdict == packet.GreedyFlow {
 		flow.strikes++
 	}
-	if q.settle(p, verdict) {
+	if q.admit(p, verdict) {
 		flow.packets += p.Segments()
 		q.avg = q.average(q.avg, &q.held, 0)
 	}
@@ -96,7 +96,7 @@ func (q *fred) Enqueue(p *packet.Packet, now time.Duration) {
 	}
 }
 
-func (q *fred) judge(flow fredFlow) packet.Cause {
+func (q *fred) decide(flow fredFlow) packet.Cause {
 	held, share, most := float64(flow.packets), max(q.avg/float64(max(len(q.flows), 1)), 1), max(q.dropper.Min, 1)
 	if q.avg >= q.dropper.Max {
 		most = 2
@@ -108,7 +108,7 @@ func (q *fred) judge(flow fredFlow) packet.Cause {
 	if held < max(float64(q.minFlowLen), share) {
 		scale = 0
 	}
-	return q.dropper.judge(q.avg, scale, q.Rand)
+	return q.dropper.decide(q.avg, scale, q.Rand)
 }
 
 func (q *fred) Dequeue(now time.Duration) *packet.Packet {

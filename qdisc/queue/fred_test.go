@@ -28,7 +28,7 @@ func TestFREDJudgesAFlowByWhatItHolds(t *testing.T) {
 			q.flows[testpacket.Spec{Src: fmt.Sprint("10.0.0.2:", i)}.Packet().Flow] = fredFlow{}
 		}
 		q.avg, q.dropper.count = c.avg, 1000 // so that a random drop is certain
-		if got := q.judge(c.flow); got != c.want {
+		if got := q.decide(c.flow); got != c.want {
 			t.Errorf("%s: %v, want %v", name, got, c.want)
 		}
 	}

@@ -9,8 +9,8 @@ import (
 	"qrouter/qdisc"
 )
 
-// usualQuantum is the bytes of one turn: a full-sized packet on most links.
-const usualQuantum = 1500
+// defaultQuantum is the bytes of one turn: a full-sized packet on most links.
+const defaultQuantum = 1500
 
 // isolate gives the buffer a store if its class asks for isolation.
 func (q *buffer) isolate() {
@@ -32,12 +32,12 @@ func (q *buffer) isolatedAs(i qdisc.Isolation) bool {
 func (q *buffer) useStore(isolation qdisc.Isolation, quantum int, seed uint64) {
 	q.store = newStore(isolation, quantum, seed)
 	q.store.shares = q.sharesFor(isolation)
-	q.store.leastLoad = q.leastLoad()
+	q.store.minLoad = q.minLoad()
 }
 
-func (q *buffer) quantum() int { return max(usualQuantum, q.Quantum) }
+func (q *buffer) quantum() int { return max(defaultQuantum, q.Quantum) }
 
-func (q *buffer) leastLoad() int64 { return int64(q.limit.Bytes / max(q.limit.Packets, 1)) }
+func (q *buffer) minLoad() int64 { return int64(q.limit.Bytes / max(q.limit.Packets, 1)) }
 
 func (q *buffer) sharesFor(isolation qdisc.Isolation) qdisc.Shares {
 	if q.Shares == nil || isolation != qdisc.ByHosts {
@@ -51,7 +51,7 @@ func (q *buffer) HoldsOthers(host netip.Addr) bool {
 	if q.store != nil && q.store.isolation == qdisc.ByHosts {
 		return q.store.holdsOthers(host)
 	}
-	return q.held.packets > 0 && (q.lastHost != host || q.inARow < q.held.packets)
+	return q.held.packets > 0 && (q.lastHost != host || q.lastHostPackets < q.held.packets)
 }
 
 // Defer implements qdisc.HostAware.
@@ -62,29 +62,29 @@ func (q *managed) reserved() float64 {
 	if q.store == nil || q.store.load == 0 {
 		return 0
 	}
-	return q.cfg.Reserve * float64(q.store.victim().standing.load) / float64(q.store.load)
+	return q.cfg.Reserve * float64(q.store.victim().position.load) / float64(q.store.load)
 }
 
-// sparePackets is what a short flow holds at most. TCP cannot slow down to less without
+// shortFlowPackets is what a short flow holds at most. TCP cannot slow down to less without
 // timeouts, and behind a real line their resends waste it.
-const sparePackets = 3
+const shortFlowPackets = 3
 
-// suspect returns the flow that a verdict would fall on, or nil if none should
+// dropCandidate returns the flow that a verdict would fall on, or nil if none should
 // be passed. An average lags, so it goes on calling for drops when the length is
 // under the threshold again and only the innocent are left.
-func (q *managed) suspect(threshold float64, spareShort bool) *flowQueue {
+func (q *managed) dropCandidate(threshold float64, spareShort bool) *flowQueue {
 	if q.store.packets < 2 || q.length(&q.held)-q.reserved() <= threshold {
 		return nil
 	}
-	if f := q.store.victim(); !spareShort || f.packets > sparePackets {
+	if f := q.store.victim(); !spareShort || f.packets > shortFlowPackets {
 		return f
 	}
 	return nil
 }
 
-// sentence carries out a verdict on a flow in the store.
-func (q *managed) sentence(f *flowQueue, verdict packet.Cause, now time.Duration) {
-	switch head := f.expendable().first; {
+// dropOrMark carries out a verdict on a flow in the store.
+func (q *managed) dropOrMark(f *flowQueue, verdict packet.Cause, now time.Duration) {
+	switch head := f.dropList().first; {
 	case verdict == packet.Accepted:
 	case verdict == packet.Early && q.cfg.ECN && head.MarkCongestion():
 		if !head.marked {
@@ -97,13 +97,13 @@ func (q *managed) sentence(f *flowQueue, verdict packet.Cause, now time.Duration
 }
 
 func (q *buffer) dropFrom(f *flowQueue, cause packet.Cause, now time.Duration) {
-	p := f.expendable().first.Packet
+	p := f.dropList().first.Packet
 	if load := q.store.loadOf(p); p.Segments() > 1 {
 		rest := p
 		p = rest.CutLast()
-		q.store.weigh(f, q.store.loadOf(rest)-load)
+		q.store.addLoad(f, q.store.loadOf(rest)-load)
 	} else {
-		q.store.pop(f, f.expendable())
+		q.store.pop(f, f.dropList())
 	}
 	q.left(p, now)
 	q.Recorder.Dropped(p, cause)

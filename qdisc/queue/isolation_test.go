@@ -104,7 +104,7 @@ func TestAnIsolatedQueueMarksInPlaceOfDropping(t *testing.T) {
 	cfg := RED{instant, Ramp{Min: 5, Max: 50, MaxP: 1}}
 	cfg.ECN = true
 	f := newIsolated(cfg, qdisc.ByHosts)
-	f.stuff(testpacket.Spec{ECN: 2, Len: 1000}, 40)
+	f.fill(testpacket.Spec{ECN: 2, Len: 1000}, 40)
 	if p := f.Dequeue(0); f.marks != 1 || p.Bytes()[1] != 3 || f.Queue.(*red).held.packets != 39 {
 		t.Errorf("%d marks; the first packet's ECN is %d", f.marks, p.Bytes()[1])
 	}

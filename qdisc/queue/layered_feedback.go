@@ -25,7 +25,7 @@ type stream struct {
 	// dropped has a bit for each sequence number that this queue did not let through.
 	dropped [1 << 16 / 64]uint64
 	reporter
-	audience
+	receivers
 }
 
 // reporter is how far a receiver's reports have come.
@@ -64,10 +64,10 @@ func (q *layered) noteMedia(p *packet.Packet, dropped bool, now time.Duration) {
 	}
 	s, fresh := q.streams.Use(key, sender)
 	if !fresh && (s.sender != sender || s.group != group) {
-		if now-s.sentAt < listenFor {
+		if now-s.sentAt < receiverTimeout {
 			return // the SSRC is another's
 		}
-		s.listeners = nil
+		s.members = nil
 	}
 	if s.layer, s.sender, s.group, s.sentAt = p.Layer, sender, group, now; fresh {
 		s.reportedSeq = seq - 1
@@ -98,24 +98,24 @@ func (q *layered) Overhear(p *packet.Packet, now time.Duration) {
 		}
 		for _, report := range reports {
 			if s := q.streams.Peek(streamKey{report.SSRC, p.Flow.LAN.Addr(), p.Flow.Remote.Addr()}); s != nil {
-				if loss, counts := q.weigh(s, &s.reporter, report, now); counts {
+				if loss, counts := q.pathLoss(s, &s.reporter, report, now); counts {
 					q.shed(q.session(s.layer.Session, now), s.layer.Index, loss, now)
 				}
 			} else if s := q.streams.Peek(streamKey{ssrc: report.SSRC}); s != nil {
-				q.heedListener(s, &p.Flow, from, report, now)
+				q.handleGroupReport(s, &p.Flow, from, report, now)
 			}
 		}
 	}
 }
 
-func (q *layered) heedListener(s *stream, f *packet.Flow, ssrc uint32, report rtcp.ReceptionReport, now time.Duration) {
+func (q *layered) handleGroupReport(s *stream, f *packet.Flow, ssrc uint32, report rtcp.ReceptionReport, now time.Duration) {
 	addr, ok := s.reporterOf(f)
 	if !ok {
 		return
 	}
 	if l := s.find(addr, ssrc, report, now); l != nil {
 		video := q.session(s.layer.Session, now)
-		if l.loss, _ = q.weigh(s, &l.reporter, report, now); l.loss > 0 && s.mostLose(q.Threshold, video.changed+1) {
+		if l.loss, _ = q.pathLoss(s, &l.reporter, report, now); l.loss > 0 && s.mostLose(q.Threshold, video.changed+1) {
 			q.shed(video, s.layer.Index, q.Threshold, now)
 		}
 	}
@@ -124,8 +124,8 @@ func (q *layered) heedListener(s *stream, f *packet.Flow, ssrc uint32, report rt
 // mostlyDropped is the share of our own drops above which a report tells nothing of the path beyond.
 const mostlyDropped = 0.75
 
-// weigh returns the loss beyond this queue, if the report is about the top layer as that is now.
-func (q *layered) weigh(s *stream, r *reporter, report rtcp.ReceptionReport, now time.Duration) (loss float64, counts bool) {
+// pathLoss returns the loss beyond this queue, if the report is about the top layer as that is now.
+func (q *layered) pathLoss(s *stream, r *reporter, report rtcp.ReceptionReport, now time.Duration) (loss float64, counts bool) {
 	// The receiver cannot tell our drops from the path's. Counted, ours would
 	// have a layer shed again as soon as it is tried.
 	ours := s.droppedShare(r, uint16(report.LastSequenceNumber))

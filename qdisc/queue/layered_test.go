@@ -65,7 +65,7 @@ func (v *video) report(from string, losses ...float64) {
 		v.t.Fatal(err)
 	}
 	p := testpacket.Spec{Src: from, Dst: "10.0.0.2:1001", Payload: payload}.Packet()
-	p.Orient(packet.Download)
+	p.SetFlow(packet.Download)
 	v.Queue.(*layered).Overhear(p, v.now)
 }
 
@@ -131,7 +131,7 @@ func TestLayeredTakesALossThatIsSetByHand(t *testing.T) {
 	}
 }
 
-func TestLayeredStillHearsAReportAfterAnotherHostsManyStreams(t *testing.T) {
+func TestLayeredStillReadsAReportAfterAnotherHostsManyStreams(t *testing.T) {
 	v := newVideo(t, 10)
 	v.play()
 	for ssrc := range uint32(4 * maxStreams) {

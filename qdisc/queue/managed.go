@@ -82,9 +82,9 @@ func (q *managed) fillUpTo(threshold float64) float64 {
 	return max((q.length(&q.held)-q.reserved())/threshold, q.Fill())
 }
 
-// settle carries out a verdict on an arrival at a queue that is not isolated,
+// admit carries out a verdict on an arrival at a queue that is not isolated,
 // and reports whether it was queued.
-func (q *managed) settle(p *packet.Packet, verdict packet.Cause) bool {
+func (q *managed) admit(p *packet.Packet, verdict packet.Cause) bool {
 	marked := verdict == packet.Early && q.cfg.ECN && p.MarkCongestion()
 	if verdict != packet.Accepted && !marked {
 		q.Recorder.Dropped(p, verdict)

@@ -27,8 +27,8 @@ type MFRED struct {
 
 // Both values are the paper's.
 const (
-	recountEvery  = 50 // packets
-	fragileFactor = 0.8
+	recountEvery      = 50 // packets
+	smallPacketFactor = 0.8
 )
 
 // longestBackOff is how long TCP may wait before it tries again. For that long
@@ -37,7 +37,7 @@ const longestBackOff = 2 * time.Minute
 
 // NewQueue implements qdisc.QueueConfig.
 func (c MFRED) NewQueue(env qdisc.Env) qdisc.Queue {
-	q := &mfred{managed: newManaged(c.Managed, env), dropper: dropper{Ramp: c.ramp(c.Ramp, usualRamp)}}
+	q := &mfred{managed: newManaged(c.Managed, env), dropper: dropper{Ramp: c.ramp(c.Ramp, defaultRamp)}}
 	q.kindOf = func(p *packet.Packet) *backlog { return &q.shareOf(p).backlog }
 	q.isolate()
 	return q
@@ -71,7 +71,7 @@ func (q *mfred) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Durat
 	if !ok || !q.isolatedAs(env.Isolate) || !q.reconfigure(c.Managed, env, now) {
 		return false
 	}
-	q.dropper.Ramp = c.ramp(c.Ramp, usualRamp)
+	q.dropper.Ramp = c.ramp(c.Ramp, defaultRamp)
 	return true
 }
 
@@ -93,13 +93,13 @@ func (q *mfred) Enqueue(p *packet.Packet, now time.Duration) {
 	q.tcp.avg = q.average(q.tcp.avg, &q.tcp.backlog, idle)
 	q.udp.avg = q.average(q.udp.avg, &q.udp.backlog, idle)
 	if q.store == nil {
-		q.settle(p, q.judge(p))
+		q.admit(p, q.decide(p))
 		return
 	}
 	segments := p.Segments()
 	for q.push(p, 0); ; {
-		if f := q.suspect(q.dropper.Min, true); f != nil {
-			q.sentence(f, q.judge(f.expendable().first.Packet), now)
+		if f := q.dropCandidate(q.dropper.Min, true); f != nil {
+			q.dropOrMark(f, q.decide(f.dropList().first.Packet), now)
 		}
 		if segments--; segments == 0 || q.store.packets < 2 { // each segment is an arrival
 			break
@@ -112,7 +112,7 @@ func (q *mfred) Enqueue(p *packet.Packet, now time.Duration) {
 // HoldsPieces implements qdisc.Coarse. An ECN mark would fall on all of a piece.
 func (q *mfred) HoldsPieces() bool { return q.store != nil && !q.cfg.ECN }
 
-func (q *mfred) judge(p *packet.Packet) packet.Cause {
+func (q *mfred) decide(p *packet.Packet) packet.Cause {
 	sum := q.tcp.avg + q.udp.avg
 	length, scale := sum-q.reserved(), 1.0
 	switch {
@@ -123,9 +123,9 @@ func (q *mfred) judge(p *packet.Packet) packet.Cause {
 			return packet.GreedyUDP
 		}
 	case p.SegmentLen()*q.tcp.packets < q.tcp.bytes:
-		scale = fragileFactor
+		scale = smallPacketFactor
 	}
-	return q.dropper.judge(length, scale, q.Rand)
+	return q.dropper.decide(length, scale, q.Rand)
 }
 
 func (q *mfred) Fill() float64 { return q.fillUpTo(q.dropper.Max) }

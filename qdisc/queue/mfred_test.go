@@ -29,8 +29,8 @@ func TestMFREDDropsUDPAboveItsShareOfTheFlows(t *testing.T) {
 	} {
 		f := newFixture(MFRED{instant, trialRamp})
 		f.tcpFlows, f.udpFlows = c.tcpFlows, c.udpFlows
-		f.stuff(udpPacket, c.udp)
-		f.stuff(tcpPacket, c.tcp)
+		f.fill(udpPacket, c.udp)
+		f.fill(tcpPacket, c.tcp)
 		if cause := f.offer(udpPacket, 0); (cause == packet.GreedyUDP) != c.greedy {
 			t.Errorf("%s: %v", name, cause)
 		}
@@ -39,7 +39,7 @@ func TestMFREDDropsUDPAboveItsShareOfTheFlows(t *testing.T) {
 
 func TestMFREDSparesSmallTCPPackets(t *testing.T) {
 	f := newFixture(MFRED{instant, trialRamp})
-	f.stuff(tcpPacket, 30)
+	f.fill(tcpPacket, 30)
 	q := f.Queue.(*mfred)
 	q.tcp.avg = 30
 	for length, want := range map[int]float64{999: 0.8 * 0.05, 1000: 0.05} {
@@ -47,7 +47,7 @@ func TestMFREDSparesSmallTCPPackets(t *testing.T) {
 		const trials = 200_000
 		dropped := 0.0
 		for range trials {
-			if q.dropper.count = 0; q.judge(p) == packet.Early {
+			if q.dropper.count = 0; q.decide(p) == packet.Early {
 				dropped++
 			}
 		}

@@ -34,8 +34,8 @@ func (c ORANGE) NewQueue(env qdisc.Env) qdisc.Queue {
 type orange struct {
 	managed
 	ORANGE
-	chance, growth, lastLength float64
-	nextSample                 time.Duration
+	probability, growth, lastLength float64
+	nextSample                      time.Duration
 }
 
 // Reconfigure implements qdisc.ReconfigurableQueue.
@@ -61,23 +61,23 @@ func (q *orange) Enqueue(p *packet.Packet, now time.Duration) {
 	case p.Colour() == packet.Green:
 	case length >= q.Max:
 		verdict = packet.Forced
-	case q.Rand.Float64() < q.chance:
+	case q.Rand.Float64() < q.probability:
 		verdict = packet.Early
 	}
-	q.settle(p, verdict)
+	q.admit(p, verdict)
 }
 
 func (q *orange) update(length float64) {
 	limit := q.length(&backlog{packets: q.limit.Packets, bytes: q.limit.Bytes})
 	switch {
 	case length >= q.Max:
-		q.chance = 1
+		q.probability = 1
 	case length > q.Min && q.growth > 0:
-		q.chance = (length - q.Min) / (limit - q.Min)
+		q.probability = (length - q.Min) / (limit - q.Min)
 	case length > q.Min && -q.growth <= length-q.Min:
 	case length <= q.Min && q.growth > q.Max-q.Min:
-		q.chance = q.Min / limit
+		q.probability = q.Min / limit
 	default:
-		q.chance = 0
+		q.probability = 0
 	}
 }

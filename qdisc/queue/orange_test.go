@@ -14,9 +14,9 @@ func TestORANGEStatesOfFigure4(t *testing.T) {
 		{70, -50, 1}, {40, 1, 0.2}, {40, -15, before}, {40, -16, 0}, {10, 45, 0}, {10, 46, 0.25},
 	} {
 		q := newFixture(ORANGE{instant, 25, 70, time.Second}).Queue.(*orange)
-		q.chance, q.growth = before, c.growth
+		q.probability, q.growth = before, c.growth
 		q.update(c.length)
-		wantNear(t, fmt.Sprintf("%+v", c), q.chance, c.want, 1e-9)
+		wantNear(t, fmt.Sprintf("%+v", c), q.probability, c.want, 1e-9)
 	}
 }
 

@@ -28,8 +28,8 @@ type dropper struct {
 	count int
 }
 
-// judge decides on one arrival. scale is applied to the chance of an early drop.
-func (d *dropper) judge(avg, scale float64, rng *rand.Rand) packet.Cause {
+// decide decides on one arrival. scale is applied to the chance of an early drop.
+func (d *dropper) decide(avg, scale float64, rng *rand.Rand) packet.Cause {
 	switch {
 	case avg < d.Min:
 		d.count = 0
@@ -37,7 +37,7 @@ func (d *dropper) judge(avg, scale float64, rng *rand.Rand) packet.Cause {
 	case avg >= d.Max:
 		d.count = 0
 		return packet.Forced
-	case rng.Float64() < scale*d.chance(avg):
+	case rng.Float64() < scale*d.probability(avg):
 		d.count = 0
 		return packet.Early
 	}
@@ -45,7 +45,7 @@ func (d *dropper) judge(avg, scale float64, rng *rand.Rand) packet.Cause {
 	return packet.Accepted
 }
 
-func (d *dropper) chance(avg float64) float64 {
+func (d *dropper) probability(avg float64) float64 {
 	pb := d.MaxP * (avg - d.Min) / (d.Max - d.Min)
 	if rest := 1 - float64(d.count)*pb; rest > pb {
 		return pb / rest
@@ -61,7 +61,7 @@ type RED struct {
 
 // NewQueue implements qdisc.QueueConfig.
 func (c RED) NewQueue(env qdisc.Env) qdisc.Queue {
-	q := &red{managed: newManaged(c.Managed, env), dropper: dropper{Ramp: c.ramp(c.Ramp, usualRamp)}}
+	q := &red{managed: newManaged(c.Managed, env), dropper: dropper{Ramp: c.ramp(c.Ramp, defaultRamp)}}
 	q.isolate()
 	return q
 }
@@ -78,19 +78,19 @@ func (q *red) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Duratio
 	if !ok || !q.isolatedAs(env.Isolate) || !q.reconfigure(c.Managed, env, now) {
 		return false
 	}
-	q.dropper.Ramp = c.ramp(c.Ramp, usualRamp)
+	q.dropper.Ramp = c.ramp(c.Ramp, defaultRamp)
 	return true
 }
 
 func (q *red) Enqueue(p *packet.Packet, now time.Duration) {
 	q.avg = q.average(q.avg, &q.held, q.held.takeIdle(now))
 	if q.store == nil {
-		q.settle(p, q.dropper.judge(q.avg, 1, q.Rand))
+		q.admit(p, q.dropper.decide(q.avg, 1, q.Rand))
 		return
 	}
 	q.push(p, 0)
-	if f := q.suspect(q.dropper.Min, true); f != nil {
-		q.sentence(f, q.dropper.judge(q.avg-q.reserved(), 1, q.Rand), now)
+	if f := q.dropCandidate(q.dropper.Min, true); f != nil {
+		q.dropOrMark(f, q.dropper.decide(q.avg-q.reserved(), 1, q.Rand), now)
 	}
 	q.trim(now)
 }

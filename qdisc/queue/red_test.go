@@ -14,7 +14,7 @@ func TestRampChance(t *testing.T) {
 	// Halfway up a ramp to 0.02, Pb is 0.01.
 	for count, want := range map[int]float64{0: 0.01, 50: 0.02, 90: 0.1, 99: 1, 500: 1} {
 		d := dropper{Ramp{Min: 5, Max: 15, MaxP: 0.02}, count}
-		wantNear(t, fmt.Sprint("count ", count), d.chance(10), want, 1e-9)
+		wantNear(t, fmt.Sprint("count ", count), d.probability(10), want, 1e-9)
 	}
 }
 
@@ -30,7 +30,7 @@ func TestREDDropsByItsRamp(t *testing.T) {
 		{45, packet.Forced, 1},
 	} {
 		f := newFixture(RED{instant, Ramp{15, 45, 0.1}})
-		f.stuff(testpacket.Spec{}, c.length)
+		f.fill(testpacket.Spec{}, c.length)
 		wantNear(t, fmt.Sprint("drops at length ", c.length), f.dropShare(testpacket.Spec{}, c.cause), c.want, 0.05)
 	}
 }
@@ -38,7 +38,7 @@ func TestREDDropsByItsRamp(t *testing.T) {
 func TestREDAverageTrailsTheQueueAndDecaysWhenIdle(t *testing.T) {
 	cfg := Managed{Limit: instant.Limit, Unit: Bytes, Weight: 0.002, PacketTime: time.Millisecond}
 	f := newFixture(RED{cfg, Ramp{1e6, 2e6, 0.1}})
-	f.stuff(testpacket.Spec{Len: 1000}, 100)
+	f.fill(testpacket.Spec{Len: 1000}, 100)
 	// Floyd and Jacobson, section 6.1: after a burst that finds lengths 0 to L,
 	// avg = L + 1 + ((1 − w)^(L+1) − 1)/w.
 	burst := 1000 * (100 + (math.Pow(0.998, 100)-1)/0.002)
@@ -57,14 +57,14 @@ func TestECNReplacesOnlyEarlyDropsOfCapablePackets(t *testing.T) {
 	capable := testpacket.Spec{ECN: 2}
 
 	f := newFixture(RED{marking, Ramp{15, 45, 0.1}})
-	f.stuff(capable, 30)
+	f.fill(capable, 30)
 	wantNear(t, "drops of capable packets", f.dropShare(capable, packet.Early), 0, 0)
 	wantNear(t, "marks", float64(f.marks)/20_000, evenlySpread(0.05), 0.05)
 	wantNear(t, "drops of other packets", f.dropShare(testpacket.Spec{}, packet.Early), evenlySpread(0.05), 0.05)
-	f.stuff(capable, 15)
+	f.fill(capable, 15)
 	wantNear(t, "drops past max", f.dropShare(capable, packet.Forced), 1, 0)
 
 	f = newFixture(RED{instant, Ramp{15, 45, 0.1}})
-	f.stuff(capable, 30)
+	f.fill(capable, 30)
 	wantNear(t, "drops with ECN off", f.dropShare(capable, packet.Early), evenlySpread(0.05), 0.05)
 }

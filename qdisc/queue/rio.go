@@ -43,7 +43,7 @@ func (q *rio) configure(c RIO) {
 	}
 	q.store.unrankedUpTo = 0
 	if c.FairColours {
-		q.store.unrankedUpTo = sparePackets
+		q.store.unrankedUpTo = shortFlowPackets
 	}
 }
 
@@ -69,18 +69,18 @@ func (q *rio) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Duratio
 
 func (q *rio) Enqueue(p *packet.Packet, now time.Duration) {
 	q.allAvg = q.average(q.allAvg, &q.held, q.held.takeIdle(now))
-	judge, avg, r := &q.out, q.allAvg, outOfProfile
+	ramp, avg, r := &q.out, q.allAvg, outOfProfile
 	if p.Colour() == packet.Green {
 		q.greenAvg = q.average(q.greenAvg, &q.green, q.green.takeIdle(now))
-		judge, avg, r = &q.in, q.greenAvg, 0
+		ramp, avg, r = &q.in, q.greenAvg, 0
 	}
 	if q.store == nil {
-		q.settle(p, judge.judge(avg, 1, q.Rand))
+		q.admit(p, ramp.decide(avg, 1, q.Rand))
 		return
 	}
 	q.push(p, r)
-	if f := q.suspect(judge.Min, q.cfg.FairColours || q.green.packets == q.held.packets); f != nil {
-		q.sentence(f, judge.judge(avg-q.reserved(), 1, q.Rand), now)
+	if f := q.dropCandidate(ramp.Min, q.cfg.FairColours || q.green.packets == q.held.packets); f != nil {
+		q.dropOrMark(f, ramp.decide(avg-q.reserved(), 1, q.Rand), now)
 	}
 	q.trim(now)
 }

@@ -32,7 +32,7 @@ func TestRIOUsesOneRampForGreenAndOneForTheRest(t *testing.T) {
 		"green past its upper bound": {greenPacket, greenPacket, 60, packet.Forced, 1},
 	} {
 		f := newFixture(RIO{instant, paperIn, paperOut})
-		f.stuff(c.queued, c.length)
+		f.fill(c.queued, c.length)
 		wantNear(t, name, f.dropShare(c.arriving, c.cause), c.want, 0.1)
 	}
 }

@@ -27,26 +27,26 @@ type store struct {
 	quantum   int
 	seed      uint64
 	shares    qdisc.Shares
-	// leastLoad is what a packet counts as, however short: its part of the limit on their number.
-	leastLoad int64
+	// minLoad is what a packet counts as, however short: its part of the limit on their number.
+	minLoad int64
 	// A flow has a rank only while it holds more packets than this.
 	unrankedUpTo int
 
-	// lone is the only packet, while there is no second: a calm link needs none of the rest.
-	lone     *packet.Packet
-	loneRank rank
-	packets  int
-	load     int64
-	arrivals uint64
+	// single is the only packet, while there is no second: a calm link needs none of the rest.
+	single     *packet.Packet
+	singleRank rank
+	packets    int
+	load       int64
+	arrivals   uint64
 
-	turns     rota[hostQueue]
-	express   fair.List[hostQueue] // those with a new flow
-	ranking   ranking[hostQueue]
-	hosts     map[netip.Addr]*hostQueue
-	flows     map[uint64]*flowQueue
-	latest    *flowQueue
-	idle      fair.List[flowQueue]
-	idleFlows int
+	drr           drr[hostQueue]
+	priorityHosts fair.List[hostQueue] // those with a new flow
+	heap          dropHeap[hostQueue]
+	hosts         map[netip.Addr]*hostQueue
+	flows         map[uint64]*flowQueue
+	latest        *flowQueue
+	idle          fair.List[flowQueue]
+	idleFlows     int
 
 	spareHosts fair.Spares[hostQueue]
 	spareItems fair.Spares[item]
@@ -59,22 +59,22 @@ const maxIdleFlows = 1024
 type rank float64
 
 type hostQueue struct {
-	turn     turn[hostQueue]
-	standing standing[hostQueue]
-	express  fair.Link[hostQueue]
-	addr     netip.Addr
-	known    int // flows, idle ones too
+	entry         drrEntry[hostQueue]
+	position      heapEntry[hostQueue]
+	priorityHosts fair.Link[hostQueue]
+	addr          netip.Addr
+	flowCount     int // flows, idle ones too
 	// By its weight it gets a longer turn, and its load counts for less.
 	weight  float64
 	quantum int
 	perByte int64
-	turns   rota[flowQueue]
-	ranking ranking[flowQueue]
+	drr     drr[flowQueue]
+	heap    dropHeap[flowQueue]
 }
 
 type flowQueue struct {
-	turn     turn[flowQueue]
-	standing standing[flowQueue]
+	entry    drrEntry[flowQueue]
+	position heapEntry[flowQueue]
 	idle     fair.Link[flowQueue]
 	hash     uint64
 	host     *hostQueue
@@ -115,28 +115,28 @@ func newStore(isolation qdisc.Isolation, quantum int, seed uint64) *store {
 
 func (s *store) push(p *packet.Packet, r rank) {
 	if s.packets++; s.packets == 1 {
-		s.lone, s.loneRank = p, r
+		s.single, s.singleRank = p, r
 		return
 	}
-	if s.lone != nil {
-		s.file(s.lone, s.loneRank)
-		s.lone = nil
+	if s.single != nil {
+		s.insert(s.single, s.singleRank)
+		s.single = nil
 	}
-	s.file(p, r)
+	s.insert(p, r)
 }
 
-func (s *store) file(p *packet.Packet, r rank) *item {
+func (s *store) insert(p *packet.Packet, r rank) *item {
 	f := s.flowOf(p)
 	h := f.host
-	s.turns.join(&h.turn, h, h.quantum)
-	h.turns.join(&f.turn, f, s.quantum)
+	s.drr.add(&h.entry, h, h.quantum)
+	h.drr.add(&f.entry, f, s.quantum)
 	if f.idle.List() != nil {
 		f.idle.Leave()
 		s.idleFlows--
-		h.turns.wake(&f.turn)
+		h.drr.wake(&f.entry)
 	}
-	if h.turns.ahead(&f.turn) && h.express.List() == nil {
-		s.express.PushBack(&h.express)
+	if h.drr.hasPriority(&f.entry) && h.priorityHosts.List() == nil {
+		s.priorityHosts.PushBack(&h.priorityHosts)
 	}
 
 	list, it := &f.unranked, s.spareItems.Get()
@@ -147,24 +147,24 @@ func (s *store) file(p *packet.Packet, r rank) *item {
 	*it = item{Packet: p, arrival: s.arrivals}
 	list.push(it)
 	f.packets++
-	s.weigh(f, s.loadOf(p))
+	s.addLoad(f, s.loadOf(p))
 	return it
 }
 
-func (s *store) loadOf(p *packet.Packet) int64 { return max(int64(p.Size()), s.leastLoad) }
+func (s *store) loadOf(p *packet.Packet) int64 { return max(int64(p.Size()), s.minLoad) }
 
-func (s *store) weigh(f *flowQueue, change int64) {
+func (s *store) addLoad(f *flowQueue, change int64) {
 	h := f.host
 	s.load += change
-	f.standing.load += change
-	if f.standing.rank = 0; f.ranked.first != nil && f.packets > s.unrankedUpTo {
-		f.standing.rank = f.rank
+	f.position.load += change
+	if f.position.rank = 0; f.ranked.first != nil && f.packets > s.unrankedUpTo {
+		f.position.rank = f.rank
 	}
-	h.ranking.update(&f.standing)
-	if h.standing.load += change * h.perByte; h.standing.load > 0 {
-		h.standing.rank = h.ranking[0].rank
+	h.heap.update(&f.position)
+	if h.position.load += change * h.perByte; h.position.load > 0 {
+		h.position.rank = h.heap[0].rank
 	}
-	s.ranking.update(&h.standing)
+	s.heap.update(&h.position)
 }
 
 // hash is secret, and long enough to stand for the flow.
@@ -188,10 +188,10 @@ func (s *store) flowOf(p *packet.Packet) *flowQueue {
 	}
 	f := s.flows[hash]
 	if f == nil {
-		f = s.vacantFlow()
+		f = s.allocFlow()
 		*f = flowQueue{hash: hash, host: s.hostOf(p.Host())}
-		f.idle.Owner, f.standing.member = f, f
-		f.host.known++
+		f.idle.Owner, f.position.member = f, f
+		f.host.flowCount++
 		s.flows[hash] = f
 	}
 	s.latest = f
@@ -202,11 +202,11 @@ func (s *store) hostOf(addr netip.Addr) *hostQueue {
 	if s.isolation != qdisc.ByHosts {
 		addr = netip.Addr{}
 	}
-	addr, weight := s.shares.Party(addr)
+	addr, weight := s.shares.Client(addr)
 	h := s.hosts[addr]
 	if h == nil {
 		h = s.spareHosts.Get()
-		h.addr, h.standing.member, h.express.Owner, s.hosts[addr] = addr, h, h, h
+		h.addr, h.position.member, h.priorityHosts.Owner, s.hosts[addr] = addr, h, h, h
 		h.weight = weight
 		h.quantum = s.quantumFor(weight)
 		h.perByte = int64(1000 / weight)
@@ -216,56 +216,56 @@ func (s *store) hostOf(addr netip.Addr) *hostQueue {
 
 func (s *store) quantumFor(weight float64) int { return max(int(weight*float64(s.quantum)), 1) }
 
-func (s *store) vacantFlow() *flowQueue {
+func (s *store) allocFlow() *flowQueue {
 	if s.idleFlows < maxIdleFlows {
 		return new(flowQueue)
 	}
 	f := s.idle.Front()
 	f.idle.Leave()
-	f.turn.Leave()
-	f.turn.early.Leave()
+	f.entry.Leave()
+	f.entry.early.Leave()
 	s.idleFlows--
 	delete(s.flows, f.hash)
-	if f.host.known--; f.host.known == 0 {
-		s.forget(f.host)
+	if f.host.flowCount--; f.host.flowCount == 0 {
+		s.removeHost(f.host)
 	}
 	return f
 }
 
-func (s *store) forget(h *hostQueue) {
-	h.turn.Leave()
-	h.express.Leave()
+func (s *store) removeHost(h *hostQueue) {
+	h.entry.Leave()
+	h.priorityHosts.Leave()
 	delete(s.hosts, h.addr)
-	if cap(h.ranking) > 64 { // or every spare host could come to keep a flood's worth
-		h.ranking = nil
+	if cap(h.heap) > 64 { // or every spare host could come to keep a flood's worth
+		h.heap = nil
 	}
 	s.spareHosts.Put(h)
 }
 
 // holdsOthers reports whether any packet is not that host's. It is for ByHosts.
 func (s *store) holdsOthers(host netip.Addr) bool {
-	if host, _ = s.shares.Party(host); s.lone != nil {
-		holder, _ := s.shares.Party(s.lone.Host())
+	if host, _ = s.shares.Client(host); s.single != nil {
+		holder, _ := s.shares.Client(s.single.Host())
 		return holder != host
 	}
-	return len(s.ranking) > 1 || len(s.ranking) == 1 && s.ranking[0].member.addr != host
+	return len(s.heap) > 1 || len(s.heap) == 1 && s.heap[0].member.addr != host
 }
 
 // next takes out the packet whose turn it is, and returns its flow unless it was
 // the only one. If deferred is valid, that host goes only if no other can.
 func (s *store) next(deferred netip.Addr) (*packet.Packet, *flowQueue) {
-	if p := s.lone; p != nil || s.packets == 0 {
-		s.lone, s.packets = nil, 0
+	if p := s.single; p != nil || s.packets == 0 {
+		s.single, s.packets = nil, 0
 		return p, nil
 	}
 	if deferred.IsValid() && s.holdsOthers(deferred) {
-		deferred, _ = s.shares.Party(deferred)
-		if h := s.hosts[deferred]; h != nil && h.turn.List() != nil {
-			defer h.turn.List().PushFront(&h.turn.Link)
-			h.turn.Leave()
+		deferred, _ = s.shares.Client(deferred)
+		if h := s.hosts[deferred]; h != nil && h.entry.List() != nil {
+			defer h.entry.List().PushFront(&h.entry.Link)
+			h.entry.Leave()
 		}
 	}
-	f := s.whoseTurn()
+	f := s.nextFlow()
 	list := &f.unranked
 	if list.first == nil || f.ranked.first != nil && f.ranked.first.arrival < list.first.arrival {
 		list = &f.ranked
@@ -273,31 +273,31 @@ func (s *store) next(deferred netip.Addr) (*packet.Packet, *flowQueue) {
 	return s.pop(f, list), f
 }
 
-func (s *store) whoseTurn() *flowQueue {
-	for h := s.express.Front(); h != nil; h = s.express.Front() {
-		if h.turn.List() != nil && h.turn.credit > -s.quantum {
-			if f := h.whoseTurn(); f != nil && h.turns.ahead(&f.turn) {
+func (s *store) nextFlow() *flowQueue {
+	for h := s.priorityHosts.Front(); h != nil; h = s.priorityHosts.Front() {
+		if h.entry.List() != nil && h.entry.deficit > -s.quantum {
+			if f := h.nextFlow(); f != nil && h.drr.hasPriority(&f.entry) {
 				return f
 			}
 		}
-		h.express.Leave()
+		h.priorityHosts.Leave()
 	}
 	for {
-		t := s.turns.next()
-		if f := t.member.whoseTurn(); f != nil {
+		t := s.drr.next()
+		if f := t.member.nextFlow(); f != nil {
 			return f
 		}
-		s.turns.pass(t)
+		s.drr.skip(t)
 	}
 }
 
-func (h *hostQueue) whoseTurn() *flowQueue {
-	for t := h.turns.next(); t != nil; t = h.turns.next() {
+func (h *hostQueue) nextFlow() *flowQueue {
+	for t := h.drr.next(); t != nil; t = h.drr.next() {
 		if t.member.packets > 0 {
 			return t.member
 		}
-		t.member.codel.calm()
-		h.turns.pass(t)
+		t.member.codel.reset()
+		h.drr.skip(t)
 	}
 	return nil
 }
@@ -305,16 +305,16 @@ func (h *hostQueue) whoseTurn() *flowQueue {
 // charge is for a packet from next that goes onto the link.
 func (s *store) charge(f *flowQueue, p *packet.Packet) {
 	if f != nil {
-		f.turn.credit -= p.Size()
-		f.host.turn.credit -= p.Size()
+		f.entry.deficit -= p.Size()
+		f.host.entry.deficit -= p.Size()
 	}
 }
 
 // victim returns the flow to lose a packet. The store must hold two or more.
-func (s *store) victim() *flowQueue { return s.ranking[0].member.ranking[0].member }
+func (s *store) victim() *flowQueue { return s.heap[0].member.heap[0].member }
 
-// expendable returns the list whose first packet the flow would lose.
-func (f *flowQueue) expendable() *items {
+// dropList returns the list whose first packet the flow would lose.
+func (f *flowQueue) dropList() *items {
 	if f.ranked.first != nil {
 		return &f.ranked
 	}
@@ -330,6 +330,6 @@ func (s *store) pop(f *flowQueue, list *items) *packet.Packet {
 		s.idle.PushBack(&f.idle)
 		s.idleFlows++
 	}
-	s.weigh(f, -s.loadOf(it.Packet))
+	s.addLoad(f, -s.loadOf(it.Packet))
 	return it.Packet
 }

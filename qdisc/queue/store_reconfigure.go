@@ -18,10 +18,10 @@ func (q *buffer) reconfigureStore(quantum int) {
 	}
 	s := q.store
 	s.setQuantum(quantum)
-	s.leastLoad = q.leastLoad()
-	if s.lone != nil && s.lone.Segments() > 1 {
-		s.file(s.lone, s.loneRank)
-		s.lone = nil
+	s.minLoad = q.minLoad()
+	if s.single != nil && s.single.Segments() > 1 {
+		s.insert(s.single, s.singleRank)
+		s.single = nil
 	}
 	for _, f := range s.backloggedFlows() {
 		s.splitGSO(f, &f.unranked)
@@ -33,8 +33,8 @@ func (q *buffer) reconfigureStore(quantum int) {
 // backloggedFlows goes by the heaps and not by the map, so that a seeded run stays reproducible.
 func (s *store) backloggedFlows() []*flowQueue {
 	var flows []*flowQueue
-	for _, host := range s.ranking {
-		for _, flow := range host.member.ranking {
+	for _, host := range s.heap {
+		for _, flow := range host.member.heap {
 			flows = append(flows, flow.member)
 		}
 	}
@@ -48,10 +48,10 @@ func (s *store) setQuantum(quantum int) {
 	s.quantum = quantum
 	for _, h := range s.hosts {
 		h.quantum = s.quantumFor(h.weight)
-		h.turn.setQuantum(h.quantum)
+		h.entry.setQuantum(h.quantum)
 	}
 	for _, f := range s.flows {
-		f.turn.setQuantum(quantum)
+		f.entry.setQuantum(quantum)
 	}
 }
 
@@ -64,7 +64,7 @@ func (s *store) splitGSO(f *flowQueue, list *items) {
 		s.spareItems.Put(next)
 		next = whole.next
 		added := -1
-		whole.Disperse(func(segment *packet.Packet) {
+		whole.EachSegment(func(segment *packet.Packet) {
 			it := s.spareItems.Get()
 			*it = item{Packet: segment, arrival: whole.arrival, marked: whole.marked}
 			list.push(it)
@@ -83,7 +83,7 @@ func (s *store) recountLoad(f *flowQueue) {
 			load += s.loadOf(it.Packet)
 		}
 	}
-	s.weigh(f, load-f.standing.load)
+	s.addLoad(f, load-f.position.load)
 }
 
 // regrouped returns a store with the same packets, whose hosts are grouped by other
@@ -107,13 +107,13 @@ func (s *store) regrouped(shares qdisc.Shares) *store {
 
 	fresh := newStore(s.isolation, s.quantum, s.seed)
 	fresh.shares = shares
-	fresh.leastLoad = s.leastLoad
+	fresh.minLoad = s.minLoad
 	fresh.unrankedUpTo = s.unrankedUpTo
-	fresh.lone = s.lone
-	fresh.loneRank = s.loneRank
+	fresh.single = s.single
+	fresh.singleRank = s.singleRank
 	fresh.packets = s.packets
 	for _, old := range all {
-		fresh.file(old.Packet, old.rank).marked = old.marked
+		fresh.insert(old.Packet, old.rank).marked = old.marked
 	}
 	for hash, f := range fresh.flows {
 		f.codel = s.flows[hash].codel

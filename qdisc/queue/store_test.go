@@ -47,7 +47,7 @@ func TestTheStoresVictimAgreesWithASearch(t *testing.T) {
 			held = append(held, p)
 		case draw%2 == 0:
 			f := s.victim()
-			gone = s.pop(f, f.expendable())
+			gone = s.pop(f, f.dropList())
 			for _, p := range held {
 				if above(ofHost(p), ofHost(gone)) || p.Flow.LAN.Addr() == gone.Flow.LAN.Addr() && above(ofFlow(p), ofFlow(gone)) || p.Stamp > gone.Stamp {
 					t.Fatalf("step %d: %v loses a packet before %v", step, gone.Flow.LAN, p.Flow.LAN)
@@ -84,7 +84,7 @@ func TestAFloodOfHostsAndFlowsNeitherGrowsTheStoreNorAllocates(t *testing.T) {
 			if n%3 == 0 {
 				p, _ = s.next(netip.Addr{})
 			} else {
-				p = s.pop(s.victim(), s.victim().expendable())
+				p = s.pop(s.victim(), s.victim().dropList())
 			}
 			p.Release()
 		}

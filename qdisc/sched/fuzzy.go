@@ -37,7 +37,7 @@ type Fuzzy struct {
 // NewScheduler implements qdisc.SchedulerConfig.
 func (c Fuzzy) NewScheduler() qdisc.Scheduler {
 	c = c.withDefaults()
-	return &fuzzy{Fuzzy: c, deficitRounds: deficitRounds{weights: c.Base}, period: c.MinPeriod, due: c.MinPeriod}
+	return &fuzzy{Fuzzy: c, drr: drr{weights: c.Base}, period: c.MinPeriod, due: c.MinPeriod}
 }
 
 func (c Fuzzy) withDefaults() Fuzzy {
@@ -54,7 +54,7 @@ func (c Fuzzy) withDefaults() Fuzzy {
 
 type fuzzy struct {
 	Fuzzy
-	deficitRounds
+	drr
 	fill, state [packet.NumClasses]float64
 	period, due time.Duration
 }
@@ -81,7 +81,7 @@ func (s *fuzzy) Advance(queues *qdisc.Queues, now time.Duration) {
 	for s.due <= now {
 		fill, weights := s.fill, s.weights
 		s.observe(queues)
-		s.lend()
+		s.moveWeights()
 		switch {
 		case s.weights != weights:
 			s.period = s.MinPeriod
@@ -102,53 +102,53 @@ func (s *fuzzy) observe(queues *qdisc.Queues) {
 	}
 }
 
-// nobody is the result of a search that finds no class.
-const nobody = packet.NumClasses
+// noClass is the result of a search that finds no class.
+const noClass = packet.NumClasses
 
-func (s *fuzzy) lend() {
-	s.settleEF()
+func (s *fuzzy) moveWeights() {
+	s.adjustEF()
 	for class := packet.AF4; class <= packet.AF1; class++ {
-		s.settleAF(class)
+		s.adjustAF(class)
 	}
 }
 
-func (s *fuzzy) settleEF() {
+func (s *fuzzy) adjustEF() {
 	switch {
 	case s.state[packet.EF] > s.High:
-		if !s.move(s.calmestAF(s.hasSpare), packet.EF) && s.canLend(packet.BestEffort) {
+		if !s.move(s.leastCongestedAF(s.hasSpare), packet.EF) && s.canLend(packet.BestEffort) {
 			s.move(packet.BestEffort, packet.EF)
 		}
 	case s.state[packet.EF] < s.Low && s.hasBorrowed(packet.EF):
 		// What EF holds and best effort does not miss came from the AF classes.
 		if s.surplus(packet.EF)+s.surplus(packet.BestEffort) > 0 {
-			s.move(packet.EF, s.busiestAF(s.hasLent))
+			s.move(packet.EF, s.mostCongestedAF(s.hasLent))
 		} else {
 			s.move(packet.EF, packet.BestEffort)
 		}
 	}
 }
 
-func (s *fuzzy) settleAF(class packet.Class) {
+func (s *fuzzy) adjustAF(class packet.Class) {
 	switch {
 	case s.state[class] > s.High:
-		if !s.move(s.calmestAF(s.hasSpare), class) && s.Recall && s.hasLent(class) {
-			s.move(s.debtor(), class)
+		if !s.move(s.leastCongestedAF(s.hasSpare), class) && s.Recall && s.hasLent(class) {
+			s.move(s.holderOfAFWeight(), class)
 		}
 	case s.state[class] < s.Low && s.hasBorrowed(class):
-		s.move(class, s.busiestAF(s.hasLent))
+		s.move(class, s.mostCongestedAF(s.hasLent))
 	}
 }
 
-// debtor returns a class that holds weight of an AF class, EF last.
-func (s *fuzzy) debtor() packet.Class {
-	if class := s.calmestAF(s.hasBorrowed); class != nobody {
+// holderOfAFWeight returns a class that holds weight of an AF class, EF last.
+func (s *fuzzy) holderOfAFWeight() packet.Class {
+	if class := s.leastCongestedAF(s.hasBorrowed); class != noClass {
 		return class
 	}
 	return packet.EF
 }
 
 func (s *fuzzy) move(from, to packet.Class) bool {
-	if from == nobody || to == nobody {
+	if from == noClass || to == noClass {
 		return false
 	}
 	s.weights[from]--
@@ -162,22 +162,22 @@ func (s *fuzzy) hasLent(class packet.Class) bool     { return s.surplus(class) <
 func (s *fuzzy) canLend(class packet.Class) bool     { return s.weights[class] > s.Min[class] }
 func (s *fuzzy) hasSpare(class packet.Class) bool    { return s.state[class] < s.Low && s.canLend(class) }
 
-// calmestAF prefers the less urgent of two equally calm classes.
-func (s *fuzzy) calmestAF(eligible func(packet.Class) bool) packet.Class {
-	found := nobody
+// leastCongestedAF prefers the less urgent of two equally calm classes.
+func (s *fuzzy) leastCongestedAF(eligible func(packet.Class) bool) packet.Class {
+	found := noClass
 	for class := packet.AF4; class <= packet.AF1; class++ {
-		if eligible(class) && (found == nobody || s.state[class] <= s.state[found]) {
+		if eligible(class) && (found == noClass || s.state[class] <= s.state[found]) {
 			found = class
 		}
 	}
 	return found
 }
 
-// busiestAF prefers the more urgent of two equally congested classes.
-func (s *fuzzy) busiestAF(eligible func(packet.Class) bool) packet.Class {
-	found := nobody
+// mostCongestedAF prefers the more urgent of two equally congested classes.
+func (s *fuzzy) mostCongestedAF(eligible func(packet.Class) bool) packet.Class {
+	found := noClass
 	for class := packet.AF4; class <= packet.AF1; class++ {
-		if eligible(class) && (found == nobody || s.state[class] > s.state[found]) {
+		if eligible(class) && (found == noClass || s.state[class] > s.state[found]) {
 			found = class
 		}
 	}

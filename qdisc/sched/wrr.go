@@ -12,10 +12,10 @@ type WRR struct{ Weights Weights }
 
 // NewScheduler implements qdisc.SchedulerConfig.
 func (c WRR) NewScheduler() qdisc.Scheduler {
-	return &wrr{deficitRounds{weights: c.Weights.atLeastOne()}}
+	return &wrr{drr{weights: c.Weights.atLeastOne()}}
 }
 
-type wrr struct{ deficitRounds }
+type wrr struct{ drr }
 
 func (*wrr) Advance(*qdisc.Queues, time.Duration) {}
 

@@ -162,7 +162,7 @@ func (s Spec) Packet() *packet.Packet {
 		panic(fmt.Sprintf("test packet %+v is %v", s, cause))
 	}
 	p.Class = s.DSCP.Class()
-	p.Orient(packet.Upload)
+	p.SetFlow(packet.Upload)
 	return p
 }
 

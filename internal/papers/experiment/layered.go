@@ -63,7 +63,7 @@ func (s *rtpStream) report(i int) *packet.Packet {
 	}}.Marshal()
 	lan, remote := flowAt(i)
 	p := newpacket.UDP(remote, lan, payload)
-	p.Orient(packet.Download)
+	p.SetFlow(packet.Download)
 	return p
 }
 

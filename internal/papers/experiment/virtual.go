@@ -61,7 +61,7 @@ func (l *link) send(p *packet.Packet, now time.Duration) {
 		return
 	}
 	l.classifier.Classify(p, p.DSCP())
-	l.table.Note(entry, packet.Upload, p.Class, now)
+	l.table.MarkActive(entry, packet.Upload, p.Class, now)
 	l.Enqueue(p, now)
 }
 

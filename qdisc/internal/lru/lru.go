@@ -40,7 +40,7 @@ func (t *Table[K, V]) Use(key K, host netip.Addr) (value *V, fresh bool) {
 	if known {
 		t.order.Renew(&e.place)
 	} else {
-		e = t.vacancy()
+		e = t.freeEntry()
 		*e = entry[K, V]{key: key}
 		t.index[key] = e
 		t.order.Add(&e.place, e, host)
@@ -66,7 +66,7 @@ func (t *Table[K, V]) SetLimit(limit int) {
 	}
 }
 
-func (t *Table[K, V]) vacancy() *entry[K, V] {
+func (t *Table[K, V]) freeEntry() *entry[K, V] {
 	if len(t.index) < t.limit {
 		return new(entry[K, V])
 	}

@@ -13,16 +13,16 @@ import (
 	"qrouter/packet"
 )
 
-// dialect is IGMP (RFC 2236 and 3376) or MLD (RFC 2710 and 3810). They differ in little but their numbers.
+// protocol is IGMP (RFC 2236 and 3376) or MLD (RFC 2710 and 3810). They differ in little but their numbers.
 // The older versions of both know no sources.
-type dialect struct {
+type protocol struct {
 	query, oldReport, oldLeave, report byte
 	// groupAt is the place of the group in all but a report, and addressLen its length.
 	groupAt, addressLen           int
 	allHosts, allRouters, reports netip.Addr
 }
 
-var dialects = [...]dialect{
+var protocols = [...]protocol{
 	{0x11, 0x16, 0x17, 0x22, 4, 4, netip.MustParseAddr("224.0.0.1"), netip.MustParseAddr("224.0.0.2"), netip.MustParseAddr("224.0.0.22")},
 	{130, 131, 132, 143, 8, 16, netip.MustParseAddr("ff02::1"), netip.MustParseAddr("ff02::2"), netip.MustParseAddr("ff02::16")},
 }
@@ -71,7 +71,7 @@ func IsMessage(p *packet.Packet) bool {
 	if !p.IsIPv6() {
 		return p.Proto() == igmp
 	}
-	d := &dialects[1]
+	d := &protocols[1]
 	return p.Proto() == packet.ICMP && !p.IsFragment() && slices.Contains([]byte{d.query, d.oldReport, d.oldLeave, d.report}, p.ICMP()[0])
 }
 
@@ -83,12 +83,12 @@ func sum(src, dst netip.Addr, body []byte) uint16 {
 	return checksum.Checksum(body, pseudo)
 }
 
-func (d *dialect) address(b []byte) netip.Addr {
+func (d *protocol) address(b []byte) netip.Addr {
 	addr, _ := netip.AddrFromSlice(b[:d.addressLen])
 	return addr
 }
 
-func (d *dialect) parse(body []byte) (m message, ok bool) {
+func (d *protocol) parse(body []byte) (m message, ok bool) {
 	if len(body) >= reportHeaderLen && body[0] == d.report {
 		return d.parseReport(body)
 	}
@@ -107,7 +107,7 @@ func (d *dialect) parse(body []byte) (m message, ok bool) {
 	return m, false
 }
 
-func (d *dialect) parseReport(body []byte) (m message, ok bool) {
+func (d *protocol) parseReport(body []byte) (m message, ok bool) {
 	rest := body[reportHeaderLen:]
 	for range be.Uint16(body[6:]) {
 		if len(rest) < 4+d.addressLen {
@@ -129,22 +129,22 @@ func (d *dialect) parseReport(body []byte) (m message, ok bool) {
 }
 
 // queryFor takes the unspecified group for all. patience is at most 12 s, for which the codes are plain numbers.
-func (d *dialect) queryFor(group netip.Addr, patience time.Duration) []byte {
-	body := []byte{d.query, byte(patience / (100 * time.Millisecond)), 0, 0}
+func (d *protocol) queryFor(group netip.Addr, maxResponse time.Duration) []byte {
+	body := []byte{d.query, byte(maxResponse / (100 * time.Millisecond)), 0, 0}
 	if group.Is6() {
-		body = append(be.AppendUint16([]byte{d.query, 0, 0, 0}, uint16(patience.Milliseconds())), 0, 0)
+		body = append(be.AppendUint16([]byte{d.query, 0, 0, 0}, uint16(maxResponse.Milliseconds())), 0, 0)
 	}
 	return slices.Concat(body, group.AsSlice(), []byte{robustness, byte(queryInterval / time.Second), 0, 0})
 }
 
-func (d *dialect) oldMessage(kind byte, group netip.Addr) []byte {
+func (d *protocol) oldMessage(kind byte, group netip.Addr) []byte {
 	return slices.Concat([]byte{kind}, make([]byte, d.groupAt-1), group.AsSlice())
 }
 
 // maxReportLen leaves room for the headers in IPv6's least MTU.
 const maxReportLen = 1200
 
-func (d *dialect) reportsOf(records []record) (bodies [][]byte) {
+func (d *protocol) reportsOf(records []record) (bodies [][]byte) {
 	for _, r := range records {
 		encoded := append(be.AppendUint16([]byte{r.kind, 0}, uint16(len(r.sources))), r.group.AsSlice()...)
 		for _, source := range r.sources {

@@ -19,10 +19,10 @@ import (
 
 // The timers are the defaults of RFC 3376, section 8.
 const (
-	robustness    = 2
-	queryInterval = 125 * time.Second
-	queryPatience = 10 * time.Second
-	membership    = robustness*queryInterval + queryPatience
+	robustness            = 2
+	queryInterval         = 125 * time.Second
+	queryResponseInterval = 10 * time.Second
+	membershipInterval    = robustness*queryInterval + queryResponseInterval
 	// repeatAfter lies between the copies of a change, and is a group's patience after a leave.
 	repeatAfter = time.Second
 	// answerAfter gathers queries, and so bounds the answers.
@@ -54,7 +54,7 @@ type Proxy struct {
 	queries     int
 	nextQuery   time.Duration
 	// oldQuerier is until when each version's reports have to be of the old kind.
-	oldQuerier [len(dialects)]time.Duration
+	oldQuerier [len(protocols)]time.Duration
 	due        time.Duration
 }
 
@@ -75,8 +75,8 @@ type group struct {
 	// oldHosts is until when there may be hosts that keep quiet if another has spoken.
 	oldHosts time.Duration
 	// These are when the WAN is told of a change again, when its query is answered, and when a LAN is asked again.
-	repeat, answer, askAgain time.Duration
-	asked                    int // the side
+	repeat, answer, requery time.Duration
+	requerySide             int // the side
 }
 
 // New returns one that begins with a query.
@@ -103,17 +103,17 @@ func (p *Proxy) Receive(from int, pkt *packet.Packet, now time.Duration) packet.
 	if pkt.IsFragment() || pkt.TTL() != 1 || sum(src, pkt.Dst().Addr(), pkt.ICMP()) != 0xffff {
 		return packet.Malformed
 	}
-	m, ok := dialects[version].parse(pkt.ICMP())
+	m, ok := protocols[version].parse(pkt.ICMP())
 	switch {
 	case !ok:
 		return packet.Malformed
 	case from == 0 && m.query.IsValid():
-		p.hearQuery(m, now)
+		p.handleQuery(m, now)
 	case from > 0:
 		cause := packet.Accepted
 		for _, r := range m.records {
 			if Routable(r.group) && r.group.Is4() == src.Is4() {
-				cause = max(cause, p.hear(host{from, src}, r, m.isOld, now))
+				cause = max(cause, p.handleRecord(host{from, src}, r, m.isOld, now))
 			}
 		}
 		return cause
@@ -121,9 +121,9 @@ func (p *Proxy) Receive(from int, pkt *packet.Packet, now time.Duration) packet.
 	return packet.Accepted
 }
 
-func (p *Proxy) hearQuery(m message, now time.Duration) {
+func (p *Proxy) handleQuery(m message, now time.Duration) {
 	if m.isOld && m.query.IsUnspecified() {
-		p.oldQuerier[versionOf(m.query)] = now + membership
+		p.oldQuerier[versionOf(m.query)] = now + membershipInterval
 	}
 	ask := func(g *group) { g.answer, p.due = min(g.answer, now+answerAfter), min(p.due, now+answerAfter) }
 	if g := p.groups[m.query]; g != nil {
@@ -152,20 +152,20 @@ func (r record) applyTo(was Filter) Filter {
 	return was
 }
 
-func (p *Proxy) hear(h host, r record, isOld bool, now time.Duration) packet.Cause {
+func (p *Proxy) handleRecord(h host, r record, isOld bool, now time.Duration) packet.Cause {
 	g := p.groups[r.group]
 	if g == nil {
-		g = &group{members: map[host]member{}, wanted: make([]Filter, len(p.Own)), repeat: never, answer: never, askAgain: never}
+		g = &group{members: map[host]member{}, wanted: make([]Filter, len(p.Own)), repeat: never, answer: never, requery: never}
 	}
 	was, known := g.members[h]
-	wish := r.applyTo(was.Filter)
+	filter := r.applyTo(was.Filter)
 	if isOld {
-		g.oldHosts = now + membership
+		g.oldHosts = now + membershipInterval
 	}
 	switch {
-	case len(wish.Sources) > MaxHostSources || !g.hasRoomFor(wish), !known && !wish.isEmpty() && p.held[h] >= p.MaxHostGroups:
+	case len(filter.Sources) > MaxHostSources || !g.hasRoomFor(filter), !known && !filter.isEmpty() && p.held[h] >= p.MaxHostGroups:
 		return packet.HostLimit
-	case !known && wish.isEmpty():
+	case !known && filter.isEmpty():
 		return packet.Accepted
 	case !known && (!fair.MayTake(p.held[h], p.MaxMemberships-p.memberships) || len(p.groups) >= 2*p.MaxMemberships):
 		return packet.TableFull
@@ -173,30 +173,30 @@ func (p *Proxy) hear(h host, r record, isOld bool, now time.Duration) packet.Cau
 		p.groups[r.group] = g
 		p.count(h, 1)
 	}
-	lessIsWanted := !was.without(wish).isEmpty()
+	lessIsWanted := !was.without(filter).isEmpty()
 	switch {
-	case wish.isEmpty() && now < g.oldHosts: // it may have spoken for others, so its wish stays until they can answer
+	case filter.isEmpty() && now < g.oldHosts: // it may have spoken for others, so its wish stays until they can answer
 		g.members[h] = member{was.Filter, min(was.expires, now+robustness*repeatAfter)}
-	case wish.isEmpty():
+	case filter.isEmpty():
 		delete(g.members, h)
 		p.count(h, -1)
 	default:
-		g.members[h] = member{wish, now + membership}
+		g.members[h] = member{filter, now + membershipInterval}
 	}
-	if p.due = min(p.due, now+repeatAfter); lessIsWanted && (g.askAgain == never || g.asked != h.side) {
-		g.askAgain, g.asked = now+repeatAfter, h.side
-		p.ask(h.side, r.group, repeatAfter)
+	if p.due = min(p.due, now+repeatAfter); lessIsWanted && (g.requery == never || g.requerySide != h.side) {
+		g.requery, g.requerySide = now+repeatAfter, h.side
+		p.sendQuery(h.side, r.group, repeatAfter)
 	}
-	p.sumUp(r.group, g, now)
+	p.mergeFilters(r.group, g, now)
 	return packet.Accepted
 }
 
 // hasRoomFor counts the sources of all members, so that no later leave can make the sum too long.
-func (g *group) hasRoomFor(wish Filter) bool {
-	if len(wish.Sources) == 0 {
+func (g *group) hasRoomFor(filter Filter) bool {
+	if len(filter.Sources) == 0 {
 		return true
 	}
-	all := slices.Clone(wish.Sources)
+	all := slices.Clone(filter.Sources)
 	for _, m := range g.members {
 		all = append(all, m.Sources...)
 	}
@@ -210,8 +210,8 @@ func (p *Proxy) count(h host, n int) {
 	}
 }
 
-// sumUp follows a change of the members.
-func (p *Proxy) sumUp(addr netip.Addr, g *group, now time.Duration) {
+// mergeFilters follows a change of the members.
+func (p *Proxy) mergeFilters(addr netip.Addr, g *group, now time.Duration) {
 	before := g.wanted[0]
 	clear(g.wanted)
 	for h, m := range g.members {
@@ -240,16 +240,16 @@ func (p *Proxy) send(side int, to netip.Addr, body []byte) {
 	}
 }
 
-func (p *Proxy) ask(side int, group netip.Addr, patience time.Duration) {
-	d, to := &dialects[versionOf(group)], group
+func (p *Proxy) sendQuery(side int, group netip.Addr, maxResponse time.Duration) {
+	d, to := &protocols[versionOf(group)], group
 	if group.IsUnspecified() {
 		to = d.allHosts
 	}
-	p.send(side, to, d.queryFor(group, patience))
+	p.send(side, to, d.queryFor(group, maxResponse))
 }
 
 func (p *Proxy) report(version int, records []record, now time.Duration) {
-	d := &dialects[version]
+	d := &protocols[version]
 	if now >= p.oldQuerier[version] {
 		for _, body := range d.reportsOf(records) {
 			p.send(0, d.reports, body)
@@ -274,9 +274,9 @@ func (p *Proxy) Advance(now time.Duration) (next time.Duration) {
 		p.queryAll(now)
 	}
 	p.due = p.nextQuery
-	var records [len(dialects)][]record
+	var records [len(protocols)][]record
 	for addr, g := range p.groups {
-		records[versionOf(addr)] = append(records[versionOf(addr)], p.attend(addr, g, now)...)
+		records[versionOf(addr)] = append(records[versionOf(addr)], p.runTimers(addr, g, now)...)
 	}
 	for version, some := range records {
 		p.report(version, some, now)
@@ -287,17 +287,17 @@ func (p *Proxy) Advance(now time.Duration) (next time.Duration) {
 
 // queryAll asks quickly at first, so that a restart loses little.
 func (p *Proxy) queryAll(now time.Duration) {
-	patience := queryPatience
+	maxResponse := queryResponseInterval
 	if p.queries, p.nextQuery = p.queries+1, now+queryInterval; p.queries <= robustness {
-		patience, p.nextQuery = repeatAfter, now+2*repeatAfter
+		maxResponse, p.nextQuery = repeatAfter, now+2*repeatAfter
 	}
 	for side := 1; side < len(p.Own); side++ {
-		p.ask(side, netip.IPv4Unspecified(), patience)
-		p.ask(side, netip.IPv6Unspecified(), patience)
+		p.sendQuery(side, netip.IPv4Unspecified(), maxResponse)
+		p.sendQuery(side, netip.IPv6Unspecified(), maxResponse)
 	}
 }
 
-func (p *Proxy) attend(addr netip.Addr, g *group, now time.Duration) (records []record) {
+func (p *Proxy) runTimers(addr netip.Addr, g *group, now time.Duration) (records []record) {
 	members := len(g.members)
 	for h, m := range g.members {
 		if m.expires <= now {
@@ -308,11 +308,11 @@ func (p *Proxy) attend(addr netip.Addr, g *group, now time.Duration) (records []
 		}
 	}
 	if len(g.members) < members {
-		p.sumUp(addr, g, now)
+		p.mergeFilters(addr, g, now)
 	}
-	if g.askAgain <= now {
-		g.askAgain = never
-		p.ask(g.asked, addr, repeatAfter)
+	if g.requery <= now {
+		g.requery = never
+		p.sendQuery(g.requerySide, addr, repeatAfter)
 	}
 	if g.repeat <= now {
 		g.repeat, records = never, append(records, g.record(addr, toInclude))
@@ -322,7 +322,7 @@ func (p *Proxy) attend(addr netip.Addr, g *group, now time.Duration) (records []
 			records = append(records, g.record(addr, isInclude))
 		}
 	}
-	if p.due = min(p.due, g.askAgain, g.repeat, g.answer); len(g.members) == 0 && g.repeat == never && g.askAgain == never {
+	if p.due = min(p.due, g.requery, g.repeat, g.answer); len(g.members) == 0 && g.repeat == never && g.requery == never {
 		delete(p.groups, addr)
 	}
 	return records

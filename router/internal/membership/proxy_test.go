@@ -17,19 +17,19 @@ type fixture struct {
 	t   testing.TB
 	now time.Duration
 	// told has the reports to the WAN, and asked the queries for one group.
-	told  []string
-	asked int
+	told        []string
+	requerySide int
 }
 
 func newFixture(t testing.TB) *fixture {
 	f, own := &fixture{t: t}, [2]netip.Addr{addr("10.0.0.1"), addr("fd00::1")}
 	f.Proxy = New(Config{Own: [][2]netip.Addr{own, own, own}, MaxMemberships: 100, MaxHostGroups: 90, Send: func(side int, p *packet.Packet) {
-		m, ok := dialects[versionOf(p.Src().Addr())].parse(p.ICMP())
+		m, ok := protocols[versionOf(p.Src().Addr())].parse(p.ICMP())
 		if !ok || !IsMessage(p) || len(p.Bytes()) > 1280 || (side == 0) == m.query.IsValid() {
 			t.Fatalf("sent %x on side %d", p.Bytes(), side)
 		}
 		if m.query.IsMulticast() {
-			f.asked++
+			f.requerySide++
 		}
 		for _, r := range m.records {
 			f.told = append(f.told, fmt.Sprint(map[bool]string{true: "old "}[m.isOld], []string{"", "is in", "is ex", "to in", "to ex"}[r.kind], r.sources))
@@ -52,17 +52,17 @@ func (f *fixture) says(side int, from string, group netip.Addr, body []byte) pac
 }
 
 func (f *fixture) reports(side int, from string, kind byte, group netip.Addr, sources ...netip.Addr) packet.Cause {
-	return f.says(side, from, group, dialects[versionOf(group)].reportsOf([]record{{kind, group, sources}})[0])
+	return f.says(side, from, group, protocols[versionOf(group)].reportsOf([]record{{kind, group, sources}})[0])
 }
 
-func (f *fixture) wantTold(want ...string) {
+func (f *fixture) wantReports(want ...string) {
 	if f.t.Helper(); !slices.Equal(f.told, want) {
 		f.t.Errorf("the WAN was told %q, want %q", f.told, want)
 	}
 	f.told = nil
 }
 
-func TestTheWANHearsTheSumOfTheFilters(t *testing.T) {
+func TestTheWANGetsTheUnionOfTheFilters(t *testing.T) {
 	for _, v := range [][5]string{{"232.1.1.1", "10.0.0.2", "10.0.0.3", "1.1.1.1", "2.2.2.2"}, {"ff3e::1", "::2", "::3", "2001::1", "2001::2"}} {
 		f, group, alice, bob, a, b := newFixture(t), addr(v[0]), v[1], v[2], addr(v[3]), addr(v[4])
 		wantLANs := func(want string) {
@@ -77,33 +77,33 @@ func TestTheWANHearsTheSumOfTheFilters(t *testing.T) {
 		f.reports(2, bob, allow, group, a)
 		wantLANs("true false true false")
 		f.wait(time.Second)
-		f.wantTold("to in["+v[3]+"]", "to ex["+v[4]+"]", "to ex["+v[4]+"]")
-		f.says(0, alice, group, dialects[versionOf(group)].queryFor(group, time.Second))
+		f.wantReports("to in["+v[3]+"]", "to ex["+v[4]+"]", "to ex["+v[4]+"]")
+		f.says(0, alice, group, protocols[versionOf(group)].queryFor(group, time.Second))
 		f.wait(time.Second)
 		f.reports(2, bob, toInclude, group)
 		f.reports(1, alice, block, group, a)
 		wantLANs("false false false false")
 		f.wait(time.Minute)
-		if f.wantTold("is ex["+v[4]+"]", "to in["+v[3]+"]", "to in[]", "to in[]"); len(f.groups)+len(f.held) > 0 {
+		if f.wantReports("is ex["+v[4]+"]", "to in["+v[3]+"]", "to in[]", "to in[]"); len(f.groups)+len(f.held) > 0 {
 			t.Errorf("%v is left", f.groups)
 		}
 	}
 }
 
 func TestAnOldHostsLeaveWaitsForThoseWhoKeptQuiet(t *testing.T) {
-	f, group, d := newFixture(t), addr("239.1.1.1"), &dialects[0]
+	f, group, d := newFixture(t), addr("239.1.1.1"), &protocols[0]
 	wanted := func() bool { return f.Wants(1, group, addr("1.1.1.1")) }
 	f.says(0, "10.9.9.9", d.allHosts, d.oldMessage(d.query, netip.IPv4Unspecified()))
 	f.says(1, "10.0.0.2", group, d.oldMessage(d.oldReport, group))
 	f.says(1, "10.0.0.2", d.allRouters, d.oldMessage(d.oldLeave, group))
-	if f.wait(1900 * time.Millisecond); !wanted() || f.asked != 2 {
-		t.Errorf("wanted: %v after %d queries", wanted(), f.asked)
+	if f.wait(1900 * time.Millisecond); !wanted() || f.requerySide != 2 {
+		t.Errorf("wanted: %v after %d queries", wanted(), f.requerySide)
 	}
 	f.says(1, "10.0.0.3", group, d.oldMessage(d.oldReport, group))
 	if f.wait(250 * time.Second); !wanted() {
 		t.Error("the quiet host has lost its group")
 	}
-	f.wantTold("old is ex[]", "old is ex[]")
+	f.wantReports("old is ex[]", "old is ex[]")
 	f.says(1, "10.0.0.3", d.allRouters, d.oldMessage(d.oldLeave, group))
 	if f.wait(2100 * time.Millisecond); wanted() {
 		t.Error("the group outlasts its last member")
@@ -139,7 +139,7 @@ func TestOneHostUsesUpNeitherGroupsNorSources(t *testing.T) {
 
 func FuzzMessages(f *testing.F) {
 	for version, group := range []netip.Addr{addr("239.1.1.1"), addr("ff0e::1")} {
-		d := &dialects[version]
+		d := &protocols[version]
 		for _, body := range append(d.reportsOf([]record{{toExclude, group, []netip.Addr{group}}, {block, group, nil}}), d.queryFor(group, 0), d.oldMessage(d.oldLeave, group)) {
 			f.Add(body, body, version == 1)
 		}
@@ -149,7 +149,7 @@ func FuzzMessages(f *testing.F) {
 		for i, body := range [][]byte{first, second, first} {
 			if len(body) >= 8 && len(body) < 60_000 {
 				body = slices.Concat(body[:2], []byte{0, 0}, body[4:])
-				fix.says((i+1)%3, from, dialects[versionOf(addr(from))].reports, body)
+				fix.says((i+1)%3, from, protocols[versionOf(addr(from))].reports, body)
 			}
 		}
 		if fix.wait(300 * time.Second); len(fix.groups)+len(fix.held)+fix.memberships != 0 {

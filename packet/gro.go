@@ -9,78 +9,78 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 )
 
-// Joiner puts neighbouring segments of one super-packet together again when
+// GRO puts neighbouring segments of one super-packet together again when
 // they leave at the same moment: one write then does the work of many.
-type Joiner struct {
-	held  *Packet // a lone packet, or whole
-	whole *Packet
-	last  cut
+type GRO struct {
+	held   *Packet // a lone packet, or whole
+	merged *Packet
+	last   gsoOrigin
 }
 
 // maxSegments is the most that Linux takes in a super-packet of UDP.
 const maxSegments = 64
 
-// NewJoiner returns a Joiner that holds nothing.
-func NewJoiner() *Joiner { return &Joiner{whole: New(MaxLen)} }
+// NewGRO returns a Joiner that holds nothing.
+func NewGRO() *GRO { return &GRO{merged: New(MaxLen)} }
 
 // Add takes p over if nothing is held, or if p continues what is.
-func (j *Joiner) Add(p *Packet) bool {
-	if j.held == nil {
-		j.held, j.last = p, p.cut
+func (g *GRO) Add(p *Packet) bool {
+	if g.held == nil {
+		g.held, g.last = p, p.origin
 		return true
 	}
-	if p.cut.serial == 0 || p.cut.serial != j.last.serial || p.cut.index != j.last.index+1 ||
-		p.trafficClass() != j.held.trafficClass() || !j.fits(p) {
+	if p.origin.serial == 0 || p.origin.serial != g.last.serial || p.origin.index != g.last.index+1 ||
+		p.trafficClass() != g.held.trafficClass() || !g.fits(p) {
 		return false
 	}
-	j.append(p)
+	g.append(p)
 	return true
 }
 
 // Merge follows an Add that has failed. It also takes over a packet of TCP or UDP that came by itself, as a network
 // card's receive offload does: if cutting the result up gives the same packets again, but for the IDs of those with DF.
-func (j *Joiner) Merge(p *Packet) bool {
-	h := j.held
-	if h == nil || h.segments > 1 && h != j.whole || !p.mergeable() || !h.mergeable() || !j.fits(p) || !h.continuedBy(p) || p.segments > 1 || h.segments >= maxSegments {
+func (g *GRO) Merge(p *Packet) bool {
+	h := g.held
+	if h == nil || h.segments > 1 && h != g.merged || !p.mergeable() || !h.mergeable() || !g.fits(p) || !h.continuedBy(p) || p.segments > 1 || h.segments >= maxSegments {
 		return false
 	}
 	if !p.checksumIsKnownGood() || !h.checksumIsKnownGood() {
 		return false
 	}
-	j.append(p)
+	g.append(p)
 	return true
 }
 
 // Keep copies a lone packet that is only on loan, and reports whether what is held is worth keeping for more.
-func (j *Joiner) Keep() bool {
-	h := j.held
-	if h == nil || !h.mergeable() || h.segments > 1 && h != j.whole {
+func (g *GRO) Keep() bool {
+	h := g.held
+	if h == nil || !h.mergeable() || h.segments > 1 && h != g.merged {
 		return false
 	}
-	j.own()
+	g.copyHeld()
 	return true
 }
 
-func (j *Joiner) own() {
-	if j.held != j.whole {
-		j.whole.copyFrom(j.held, len(j.held.data))
-		j.held.Release()
-		j.held = j.whole
+func (g *GRO) copyHeld() {
+	if g.held != g.merged {
+		g.merged.copyFrom(g.held, len(g.held.data))
+		g.held.Release()
+		g.held = g.merged
 	}
 }
 
 // fits reports whether p can follow the segments that are held: only the last may be short.
-func (j *Joiner) fits(p *Packet) bool {
-	h, size := j.held, j.held.segmentSize
+func (g *GRO) fits(p *Packet) bool {
+	h, size := g.held, g.held.segmentSize
 	if h.segments == 1 {
 		size = len(h.Payload())
 	}
 	return len(p.Payload()) <= size && len(h.Payload()) == h.segments*size && len(h.data)+len(p.Payload()) <= math.MaxUint16
 }
 
-func (j *Joiner) append(p *Packet) {
-	j.own()
-	whole := j.whole
+func (g *GRO) append(p *Packet) {
+	g.copyHeld()
+	whole := g.merged
 	if whole.segments == 1 {
 		if whole.segmentSize = len(whole.Payload()); !whole.partial {
 			whole.restartChecksum()
@@ -92,17 +92,17 @@ func (j *Joiner) append(p *Packet) {
 		tcp := whole.TCP()
 		tcp.SetFlags(uint8(tcp.Flags() | p.TCP().Flags()&lastSegmentFlags))
 	}
-	j.last = p.cut
+	g.last = p.origin
 	p.Release()
 }
 
 // Take returns what is held, or nil. The caller releases it before the next Add.
-func (j *Joiner) Take() *Packet {
-	p := j.held
-	if p == j.whole && p.segments > 1 {
-		p.resized()
+func (g *GRO) Take() *Packet {
+	p := g.held
+	if p == g.merged && p.segments > 1 {
+		p.updateLengths()
 	}
-	j.held = nil
+	g.held = nil
 	return p
 }
 

@@ -6,7 +6,7 @@ import (
 	"qrouter/packet"
 )
 
-// claims keeps a LAN host from taking the link by marking its own packets.
+// hostShare keeps a LAN host from taking the link by marking its own packets.
 //
 // The share is above a half, so only one host can be past it. That one is found
 // without a table, by the majority vote of Boyer and Moore: while another host
@@ -16,42 +16,42 @@ import (
 //
 // A leader that owes too much has to let the others go first. Those turns are
 // outside the scheduler's books, so its weights still order the leader's own classes.
-type claims struct {
+type hostShare struct {
 	share  float64
 	queues [packet.NumClasses]HostAware // nil for a queue that cannot tell
 
 	leader netip.Addr
 	debt   float64
-	// backing is how many of the leader's unmarked bytes still count.
-	backing int
-	last    packet.Class // that had an owed turn
+	// unmarkedBytes is how many of the leader's unmarked bytes still count.
+	unmarkedBytes int
+	last          packet.Class // that had an owed turn
 }
 
 const (
 	// maxDebt lets a short burst of marked packets through without a pause.
-	maxDebt = usualPacket
+	maxDebt = typicalPacket
 	// Unmarked bytes count, or a host could add its part of best effort to the
 	// limit. But a marked one makes only so many count: a call must not hold a
 	// download to the limit beside a class to which the owner gave less weight.
-	backedPerByte = 4
-	maxBacking    = 16 * usualPacket
-	usualPacket   = 1500
+	unmarkedPerMarkedByte = 4
+	maxUnmarkedBytes      = 16 * typicalPacket
+	typicalPacket         = 1500
 )
 
-func (c *claims) configure(share float64, queues *Queues) {
+func (c *hostShare) configure(share float64, queues *Queues) {
 	if share != c.share {
-		*c = claims{share: share}
+		*c = hostShare{share: share}
 	}
 	for class, queue := range queues {
 		c.queues[class], _ = queue.(HostAware)
 	}
 }
 
-func (c *claims) holdsOthers(class packet.Class, host netip.Addr, waiting ClassSet) bool {
+func (c *hostShare) holdsOthers(class packet.Class, host netip.Addr, waiting ClassSet) bool {
 	return waiting.Has(class) && c.queues[class] != nil && c.queues[class].HoldsOthers(host)
 }
 
-func (c *claims) contested(host netip.Addr, waiting ClassSet) bool {
+func (c *hostShare) contested(host netip.Addr, waiting ClassSet) bool {
 	for class := range packet.NumClasses {
 		if c.holdsOthers(class, host, waiting) {
 			return true
@@ -60,8 +60,8 @@ func (c *claims) contested(host netip.Addr, waiting ClassSet) bool {
 	return false
 }
 
-// owedTurn reports whether the leader must give way, and to which class.
-func (c *claims) owedTurn(waiting ClassSet) (class packet.Class, owed bool) {
+// mustYield reports whether the leader must give way, and to which class.
+func (c *hostShare) mustYield(waiting ClassSet) (class packet.Class, yield bool) {
 	if c.debt <= maxDebt {
 		return 0, false
 	}
@@ -74,9 +74,9 @@ func (c *claims) owedTurn(waiting ClassSet) (class packet.Class, owed bool) {
 }
 
 // served notes a packet that has left its queue.
-func (c *claims) served(p *packet.Packet, bytes int, waiting ClassSet) {
+func (c *hostShare) served(p *packet.Packet, bytes int, waiting ClassSet) {
 	claimed := p.Claimed()
-	if c.share == 0 || !claimed && c.debt == 0 && c.backing == 0 {
+	if c.share == 0 || !claimed && c.debt == 0 && c.unmarkedBytes == 0 {
 		return
 	}
 	host := p.Host()
@@ -84,14 +84,14 @@ func (c *claims) served(p *packet.Packet, bytes int, waiting ClassSet) {
 		if c.debt = max(c.debt-c.share*float64(bytes), 0); c.debt > 0 || !claimed {
 			return
 		}
-		c.leader, c.backing = host, 0
+		c.leader, c.unmarkedBytes = host, 0
 	}
 	switch {
 	case claimed:
-		c.backing = min(c.backing+backedPerByte*bytes, maxBacking)
+		c.unmarkedBytes = min(c.unmarkedBytes+unmarkedPerMarkedByte*bytes, maxUnmarkedBytes)
 	case p.Class == packet.BestEffort:
-		bytes = min(bytes, c.backing)
-		c.backing -= bytes
+		bytes = min(bytes, c.unmarkedBytes)
+		c.unmarkedBytes -= bytes
 	default:
 		return // the owner's choice
 	}

@@ -1,23 +1,23 @@
 package queue
 
-// ranking is a heap whose top is the member to lose a packet. container/heap
+// dropHeap is a heap whose top is the member to lose a packet. container/heap
 // would make an indirect call for each comparison, twice for every packet.
-type ranking[T any] []*standing[T]
+type dropHeap[T any] []*heapEntry[T]
 
-// standing is a member's place in a ranking.
-type standing[T any] struct {
+// heapEntry is a member's place in a ranking.
+type heapEntry[T any] struct {
 	member *T
 	rank   rank
 	load   int64
 	place  int // one more than its index; 0 while it holds nothing
 }
 
-func (s *standing[T]) above(other *standing[T]) bool {
+func (s *heapEntry[T]) above(other *heapEntry[T]) bool {
 	return s.rank > other.rank || s.rank == other.rank && s.load > other.load
 }
 
 // update follows a change of rank or load. Only members with a load are ranked.
-func (r *ranking[T]) update(s *standing[T]) {
+func (r *dropHeap[T]) update(s *heapEntry[T]) {
 	switch {
 	case s.load == 0:
 		last := len(*r) - 1
@@ -33,10 +33,10 @@ func (r *ranking[T]) update(s *standing[T]) {
 	case len(*r) == 1:
 		return
 	}
-	r.settle(s)
+	r.fix(s)
 }
 
-func (r ranking[T]) settle(s *standing[T]) {
+func (r dropHeap[T]) fix(s *heapEntry[T]) {
 	at := s.place
 	swap := func(to int) { r[at-1], r[to-1].place, at = r[to-1], at, to }
 	for at > 1 && s.above(r[at/2-1]) {

@@ -44,15 +44,15 @@ type ClassStats struct {
 // Stats holds the counters of each class.
 type Stats [packet.NumClasses]ClassStats
 
-// ledger follows each packet from its arrival to its end.
-type ledger struct {
+// counters follows each packet from its arrival to its end.
+type counters struct {
 	stats   Stats
 	waiting ClassSet
-	watcher func(*packet.Packet, packet.Cause)
+	onDrop  func(*packet.Packet, packet.Cause)
 	pacer   *pacer
 }
 
-func (l *ledger) offered(p *packet.Packet) {
+func (l *counters) offered(p *packet.Packet) {
 	s := &l.stats[p.Class]
 	s.Offered.Add(p)
 	s.Colours[p.Colour()] += uint64(p.Segments())
@@ -61,7 +61,7 @@ func (l *ledger) offered(p *packet.Packet) {
 	l.waiting = l.waiting.With(p.Class)
 }
 
-func (l *ledger) leftQueue(p *packet.Packet) {
+func (l *counters) leftQueue(p *packet.Packet) {
 	s := &l.stats[p.Class]
 	s.QueuedBytes -= uint64(p.Size())
 	if s.Queued -= uint64(p.Segments()); s.Queued == 0 {
@@ -69,49 +69,49 @@ func (l *ledger) leftQueue(p *packet.Packet) {
 	}
 }
 
-func (l *ledger) dequeued(p *packet.Packet, at time.Duration) {
+func (l *counters) dequeued(p *packet.Packet, at time.Duration) {
 	l.stats[p.Class].Waits.Add(at-p.Stamp, uint64(p.Segments()))
 	l.leftQueue(p)
 	l.stats[p.Class].InFlight += uint64(p.Segments())
 }
 
-func (l *ledger) duplicated(p *packet.Packet) {
+func (l *counters) duplicated(p *packet.Packet) {
 	l.stats[p.Class].Duplicated++
 	l.stats[p.Class].InFlight++
 }
 
-func (l *ledger) delivered(p *packet.Packet) {
+func (l *counters) delivered(p *packet.Packet) {
 	l.stats[p.Class].InFlight -= uint64(p.Segments())
 	l.stats[p.Class].Sent.Add(p)
 }
 
 // lost is for a packet that has been dequeued.
-func (l *ledger) lost(p *packet.Packet, cause packet.Cause) {
+func (l *counters) lost(p *packet.Packet, cause packet.Cause) {
 	l.stats[p.Class].InFlight -= uint64(p.Segments())
 	l.discard(p, cause)
 }
 
-func (l *ledger) Dropped(p *packet.Packet, cause packet.Cause) {
+func (l *counters) Dropped(p *packet.Packet, cause packet.Cause) {
 	l.leftQueue(p)
 	l.pacer.dropped(p)
 	l.discard(p, cause)
 }
 
-func (l *ledger) discard(p *packet.Packet, cause packet.Cause) {
+func (l *counters) discard(p *packet.Packet, cause packet.Cause) {
 	if cause == packet.RedundantAck {
 		l.stats[p.Class].RedundantAcks++
 	} else {
 		l.stats[p.Class].Drops[cause] += uint64(p.Segments())
 	}
-	if l.watcher != nil {
-		l.watcher(p, cause)
+	if l.onDrop != nil {
+		l.onDrop(p, cause)
 	}
 	p.Release()
 }
 
-func (l *ledger) Congested(p *packet.Packet) { l.stats[p.Class].ECNMarks += uint64(p.Segments()) }
+func (l *counters) Congested(p *packet.Packet) { l.stats[p.Class].ECNMarks += uint64(p.Segments()) }
 
-func (l *ledger) Recoloured(p *packet.Packet) {
+func (l *counters) Recoloured(p *packet.Packet) {
 	if p.Colour() == packet.Green {
 		l.stats[p.Class].Promoted++
 	} else {

@@ -29,9 +29,9 @@ func (m *mailbox) do(f func()) {
 	<-done
 }
 
-// attend runs the calls that wait. wake is how to call for that again, or nil
+// runCalls runs the calls that wait. wake is how to call for that again, or nil
 // if there will be no further chance.
-func (m *mailbox) attend(wake func()) {
+func (m *mailbox) runCalls(wake func()) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, call := range m.calls {

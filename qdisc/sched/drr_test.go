@@ -15,7 +15,7 @@ const everyClass = qdisc.ClassSet(1<<packet.NumClasses - 1)
 
 func TestBytesFollowTheWeightsWhateverThePacketSizes(t *testing.T) {
 	rng := rand.New(rand.NewPCG(1, 1))
-	r := deficitRounds{weights: paperWeights}
+	r := drr{weights: paperWeights}
 	var sent [packet.NumClasses]float64
 	total := 0.0
 	for range 100_000 {
@@ -33,7 +33,7 @@ func TestBytesFollowTheWeightsWhateverThePacketSizes(t *testing.T) {
 }
 
 func TestSparseEFGoesNext(t *testing.T) {
-	r := deficitRounds{weights: Weights{10, 100, 100, 100, 100, 100}}
+	r := drr{weights: Weights{10, 100, 100, 100, 100, 100}}
 	for i := range 10_000 {
 		if i%100 == 0 {
 			if class := r.Next(everyClass); class != packet.EF {
@@ -45,8 +45,8 @@ func TestSparseEFGoesNext(t *testing.T) {
 	}
 }
 
-func TestTurnsAreInterleaved(t *testing.T) {
-	r := deficitRounds{weights: Weights{100, 1, 1, 1, 1, 100}}
+func TestClassesAreInterleaved(t *testing.T) {
+	r := drr{weights: Weights{100, 1, 1, 1, 1, 100}}
 	both := qdisc.ClassSet(0).With(packet.EF).With(packet.BestEffort)
 	previous := packet.BestEffort
 	for i := range 1000 {

@@ -2,18 +2,18 @@ package packet
 
 // A piece is a super-packet that has some neighbouring segments of a larger one.
 
-// Pieces hands over copies of p in even parts of at most that many segments.
-func (s *Splitter) Pieces(p *Packet, most int, each func(*Packet)) {
+// SplitGSO hands over copies of p in even parts of at most that many segments.
+func (s *Splitter) SplitGSO(p *Packet, most int, each func(*Packet)) {
 	for first, left := 0, (p.segments+most-1)/most; left > 0; left-- {
 		count := (p.segments - first + left - 1) / left
-		each(p.piece(s.Pool, first, count))
+		each(p.copySegments(s.Pool, first, count))
 		first += count
 	}
 }
 
 // CutLast takes the last segment off a super-packet from a pool, and returns it.
 func (p *Packet) CutLast() *Packet {
-	last := p.piece(p.pool, p.segments-1, 1)
+	last := p.copySegments(p.pool, p.segments-1, 1)
 	last.Stamp, p.data = p.Stamp, p.data[:len(p.data)-len(last.Payload())]
 	if p.segments--; p.segments == 1 {
 		p.segmentSize = 0
@@ -21,18 +21,18 @@ func (p *Packet) CutLast() *Packet {
 	if p.proto == TCP {
 		p.TCP().SetFlags(uint8(p.TCP().Flags() &^ lastSegmentFlags))
 	}
-	p.resized()
+	p.updateLengths()
 	return last
 }
 
-// Disperse hands over a packet from a pool as single segments.
-func (p *Packet) Disperse(each func(*Packet)) {
+// EachSegment hands over a packet from a pool as single segments.
+func (p *Packet) EachSegment(each func(*Packet)) {
 	if p.segments == 1 || p.pool == nil {
 		each(p)
 		return
 	}
 	for i := range p.segments {
-		segment := p.piece(p.pool, i, 1)
+		segment := p.copySegments(p.pool, i, 1)
 		segment.Stamp = p.Stamp
 		each(segment)
 	}

@@ -20,38 +20,38 @@ func (w Weights) atLeastOne() Weights {
 	return w
 }
 
-// deficitRounds is deficit round robin (Shreedhar and Varghese, "Efficient Fair
+// drr is deficit round robin (Shreedhar and Varghese, "Efficient Fair
 // Queuing using Deficit Round Robin") with the smallest turn there is: a round
 // earns a class one byte for each unit of weight. A class out of debt may send
 // one packet, the most urgent class first. Turns are thus interleaved packet by
 // packet, and rounds in which nobody could send are skipped in one step.
-type deficitRounds struct {
+type drr struct {
 	weights Weights
-	credit  [packet.NumClasses]int
+	deficit [packet.NumClasses]int
 }
 
-// maxCredit is what an idle class can save: enough for a few small packets in a
+// maxDeficit is what an idle class can save: enough for a few small packets in a
 // row to pass without a full-sized one from each other class between them.
-const maxCredit = 1500
+const maxDeficit = 1500
 
-func (r *deficitRounds) Next(waiting qdisc.ClassSet) packet.Class {
+func (r *drr) Next(waiting qdisc.ClassSet) packet.Class {
 	next, rounds := packet.EF, math.MaxInt
 	for rest := uint8(waiting); rest != 0; rest &= rest - 1 {
 		class := packet.Class(bits.TrailingZeros8(rest))
-		if r.credit[class] >= 0 {
+		if r.deficit[class] >= 0 {
 			return class
 		}
 		weight := r.weights[class]
-		if needed := (weight - 1 - r.credit[class]) / weight; needed < rounds {
+		if needed := (weight - 1 - r.deficit[class]) / weight; needed < rounds {
 			next, rounds = class, needed
 		}
 	}
-	for class := range r.credit {
-		r.credit[class] = min(r.credit[class]+rounds*r.weights[class], maxCredit)
+	for class := range r.deficit {
+		r.deficit[class] = min(r.deficit[class]+rounds*r.weights[class], maxDeficit)
 	}
 	return next
 }
 
-func (r *deficitRounds) Charge(class packet.Class, bytes int) { r.credit[class] -= bytes }
+func (r *drr) Charge(class packet.Class, bytes int) { r.deficit[class] -= bytes }
 
-func (r *deficitRounds) Weight(class packet.Class) int { return r.weights[class] }
+func (r *drr) Weight(class packet.Class) int { return r.weights[class] }

@@ -11,23 +11,23 @@ import (
 )
 
 // The paper speaks of one loss for the receivers of a layer. Here that is the loss which more than
-// half of them report at least, so that no one receiver can take a layer from the rest.
+// half of them report at least, so that no one groupMember can take a layer from the rest.
 
 const (
-	maxListeners = 64
-	// listenFor is three of RTCP's usual intervals.
-	listenFor = 15 * time.Second
+	maxReceivers = 64
+	// receiverTimeout is three of RTCP's usual intervals.
+	receiverTimeout = 15 * time.Second
 )
 
-// audience is a multicast stream's.
-type audience struct {
+// receivers is a multicast stream's.
+type receivers struct {
 	sender, group netip.Addr
 	sentAt        time.Duration
-	listeners     []listener
+	members       []groupMember
 }
 
-// listener is known by its SSRC too, since those behind one NAT share an address.
-type listener struct {
+// groupMember is known by its SSRC too, since those behind one NAT share an address.
+type groupMember struct {
 	reporter
 	addr netip.Addr
 	ssrc uint32
@@ -45,7 +45,7 @@ func multicastEnds(f *packet.Flow) (sender, group netip.Addr) {
 }
 
 // reporterOf returns who has sent a report to the stream's sender or group, if it went there.
-func (a *audience) reporterOf(f *packet.Flow) (addr netip.Addr, ok bool) {
+func (a *receivers) reporterOf(f *packet.Flow) (addr netip.Addr, ok bool) {
 	switch lan, remote := f.LAN.Addr(), f.Remote.Addr(); {
 	case remote == a.sender || remote == a.group:
 		return lan, true
@@ -56,14 +56,14 @@ func (a *audience) reporterOf(f *packet.Flow) (addr netip.Addr, ok bool) {
 }
 
 // find returns nil for a newcomer, whose first report tells of a time that is not known.
-func (a *audience) find(addr netip.Addr, ssrc uint32, report rtcp.ReceptionReport, now time.Duration) *listener {
-	kept, held := a.listeners[:0], 0
-	for _, l := range a.listeners {
-		if now-l.reportedAt < listenFor {
+func (a *receivers) find(addr netip.Addr, ssrc uint32, report rtcp.ReceptionReport, now time.Duration) *groupMember {
+	kept, held := a.members[:0], 0
+	for _, l := range a.members {
+		if now-l.reportedAt < receiverTimeout {
 			kept = append(kept, l)
 		}
 	}
-	a.listeners = kept
+	a.members = kept
 	for i := range kept {
 		if kept[i].addr == addr && kept[i].ssrc == ssrc {
 			return &kept[i]
@@ -71,19 +71,19 @@ func (a *audience) find(addr netip.Addr, ssrc uint32, report rtcp.ReceptionRepor
 			held++
 		}
 	}
-	if fair.MayTake(held, maxListeners-len(kept)) {
-		a.listeners = append(kept, listener{reporter: reporter{uint16(report.LastSequenceNumber), now}, addr: addr, ssrc: ssrc})
+	if fair.MayTake(held, maxReceivers-len(kept)) {
+		a.members = append(kept, groupMember{reporter: reporter{uint16(report.LastSequenceNumber), now}, addr: addr, ssrc: ssrc})
 	}
 	return nil
 }
 
 // mostLose reports whether more than half have reported that much loss since a time.
-func (a *audience) mostLose(threshold float64, since time.Duration) bool {
+func (a *receivers) mostLose(threshold float64, since time.Duration) bool {
 	losing := 0
-	for _, l := range a.listeners {
+	for _, l := range a.members {
 		if l.loss >= threshold && l.reportedAt >= since {
 			losing++
 		}
 	}
-	return 2*losing > len(a.listeners)
+	return 2*losing > len(a.members)
 }

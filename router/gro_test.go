@@ -27,8 +27,8 @@ func onTheWire(outputs []output) (packets [][]byte) {
 	return packets
 }
 
-// randomTrain is one flow's packets, of which one in eight has something about it that forbids a merge.
-func randomTrain(rng *rand.Rand) (train [][]byte, offloads []packet.Offload) {
+// randomBurst is one flow's packets, of which one in eight has something about it that forbids a merge.
+func randomBurst(rng *rand.Rand) (train [][]byte, offloads []packet.Offload) {
 	next := testpacket.Spec{Proto: []packet.Proto{packet.TCP, packet.UDP}[rng.IntN(2)], Flags: header.TCPFlagAck, Partial: rng.IntN(2) == 0, TCPOptions: []byte{1, 1, 1, 1}}
 	if rng.IntN(2) == 0 {
 		next.Src, next.Dst = client6, server6
@@ -57,12 +57,12 @@ func randomTrain(rng *rand.Rand) (train [][]byte, offloads []packet.Offload) {
 func TestMergingChangesNoPacketOnTheWire(t *testing.T) {
 	rng := rand.New(rand.NewPCG(1, 1))
 	for round := range 100 {
-		train, offloads := randomTrain(rng)
+		train, offloads := randomBurst(rng)
 		var wires [2][][]byte
 		var writes [2]int
-		for i, merges := range []bool{false, true} {
+		for i, coalesces := range []bool{false, true} {
 			f := newFixture(t, shapedTo(qdisc.Rate(round%2)*qdisc.Gbit))
-			f.merges, f.batching = merges, merges
+			f.coalesces, f.batching = coalesces, coalesces
 			for n, b := range train {
 				f.inject(lan0, b, offloads[n])
 			}
@@ -76,7 +76,7 @@ func TestMergingChangesNoPacketOnTheWire(t *testing.T) {
 	}
 }
 
-func TestAFastLinkQueuesPiecesAndLosesSingleSegments(t *testing.T) {
+func TestAFastLinkQueuesGSOPacketsAndLosesSingleSegments(t *testing.T) {
 	const segments, size = 44, 1448
 	for _, rate := range []qdisc.Rate{300 * qdisc.Mbit, qdisc.Gbit} {
 		f, want := newFixture(t, shapedTo(rate), isolated), map[string]bool{}
@@ -106,7 +106,7 @@ func TestAFastLinkQueuesPiecesAndLosesSingleSegments(t *testing.T) {
 	}
 }
 
-func TestASmallPacketWaitsForOnePieceAtMost(t *testing.T) {
+func TestASmallPacketWaitsForOneGSOPacketAtMost(t *testing.T) {
 	f := newFixture(t, shapedTo(qdisc.Gbit), isolated)
 	for i := range 6 {
 		b, offload := testpacket.Spec{Proto: packet.TCP, Src: fmt.Sprint("10.0.0.2:", 1+i%2), Len: 60_000, SegmentSize: 1448}.Bytes()
@@ -116,7 +116,7 @@ func TestASmallPacketWaitsForOnePieceAtMost(t *testing.T) {
 	f.transmit(f.now)
 	sent := f.now
 	outputs := f.send(lan0, testpacket.Spec{Src: "10.0.0.3:1"})
-	if i := slices.IndexFunc(outputs, func(o output) bool { return o.Proto() == packet.UDP }); outputs[i].at-sent > longTick {
+	if i := slices.IndexFunc(outputs, func(o output) bool { return o.Proto() == packet.UDP }); outputs[i].at-sent > maxBatchInterval {
 		t.Errorf("it waited %v", outputs[i].at-sent)
 	}
 }

@@ -1,0 +1,77 @@
+package queue
+
+import "qrouter/internal/structure/fair"
+
+// drr is the deficit round robin of RFC 8290, section 4.2, with its list of new
+// members, which go first, and its list of old ones.
+//
+// Beyond the RFC, an old member that has been idle may spend its credit early,
+// and keeps its place. On a slow link a round outlasts the gaps in a call,
+// which would otherwise never be new again.
+type drr[T any] struct{ early, new, old fair.List[drrEntry[T]] }
+
+// drrEntry is a member's place in a rota.
+type drrEntry[T any] struct {
+	fair.Link[drrEntry[T]]
+	early            fair.Link[drrEntry[T]]
+	member           *T
+	deficit, quantum int
+}
+
+// setQuantum also caps the deficit, or what was granted at a high rate would hold a slow link for long.
+func (t *drrEntry[T]) setQuantum(quantum int) {
+	t.quantum = quantum
+	t.deficit = min(t.deficit, quantum)
+}
+
+// add does nothing to a member that is in the rota already.
+func (r *drr[T]) add(t *drrEntry[T], member *T, quantum int) {
+	if t.List() == nil {
+		t.Owner, t.early.Owner, t.member, t.deficit, t.quantum = t, t, member, quantum, quantum
+		r.new.PushBack(&t.Link)
+	}
+}
+
+// wake is for a member that has been idle.
+func (r *drr[T]) wake(t *drrEntry[T]) {
+	if t.List() == &r.old {
+		r.early.PushBack(&t.early)
+	}
+}
+
+// hasPriority reports whether the member goes before the old ones.
+func (r *drr[T]) hasPriority(t *drrEntry[T]) bool { return t.List() == &r.new || t.early.List() != nil }
+
+// next returns the member whose turn it is, or nil if there is none.
+func (r *drr[T]) next() *drrEntry[T] {
+	for t := r.early.Front(); t != nil; t = r.early.Front() {
+		if t.deficit > 0 {
+			return t
+		}
+		t.early.Leave()
+	}
+	for {
+		t := r.new.Front()
+		if t == nil {
+			t = r.old.Front()
+		}
+		if t == nil || t.deficit > 0 {
+			return t
+		}
+		t.deficit += t.quantum
+		r.old.PushBack(&t.Link)
+	}
+}
+
+// skip is for a member that has nothing to send at its turn. A new one becomes
+// old before it leaves, or it could be new for ever.
+func (r *drr[T]) skip(t *drrEntry[T]) {
+	switch {
+	case t.early.List() != nil:
+		t.early.Leave()
+	case t.List() == &r.new:
+		r.old.PushBack(&t.Link)
+	default:
+		t.Leave()
+	}
+}
