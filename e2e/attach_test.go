@@ -9,7 +9,7 @@ import (
 	"qrouter/e2e/rig"
 )
 
-func TestAutoTakesTheWireWhereItCanAndSaysWhy(t *testing.T) {
+func TestAutoChoosesTCWhereItCanAndSaysWhy(t *testing.T) {
 	t.Parallel()
 	rig.NeedRealRoot(t)
 	for _, test := range []struct{ name, before, wrapper, mode, why string }{
@@ -36,7 +36,7 @@ func TestAutoTakesTheWireWhereItCanAndSaysWhy(t *testing.T) {
 	rig.WantContains(t, h.Gateway.Start("setpriv --bounding-set -all,+net_admin %s run -c %s", rig.Binary, h.Config).Failure(), "CAP_BPF", `"routes"`)
 }
 
-func TestEachWayTakesOverFromTheOther(t *testing.T) {
+func TestEachAttachModeTakesOverFromTheOther(t *testing.T) {
 	t.Parallel()
 	_, state := rig.StateIn(t, "1h")
 	h := rig.Wire.NewHome(t, "")
@@ -83,7 +83,7 @@ func TestAGatewayWaitsForItsInterfaces(t *testing.T) {
 		rig.WantContains(t, h.Client.Request(rig.GatewayIP+":9810", "GET /healthz", "localhost"), "ok")
 
 		h.Client.Run("ip link set eth0 down")
-		rig.Eventually(t, "the cable", func() bool { return h.Router.Status().Sides[1].WaitingFor == "a link" })
+		rig.Eventually(t, "the loss of carrier", func() bool { return h.Router.Status().Sides[1].WaitingFor == "a link" })
 	})
 }
 

@@ -41,10 +41,10 @@ func TestTheRateFollowsTheLineAndHoldsWithoutReflectors(t *testing.T) {
 	wantHeld("25 more probes and 500 kB more traffic", func(modem control.Status) bool {
 		return modem.Drops["rule_drop"] >= before.Drops["rule_drop"]+25 && bestEffort(modem.Download).SentBytes >= bestEffort(before.Download).SentBytes+500_000
 	})
-	wantBalance(t, v.Router.Status())
+	wantCountersBalance(t, v.Router.Status())
 }
 
-func TestTuneFindsTheLinesRatesAndRestoresTheOwn(t *testing.T) {
+func TestTuneFindsTheLinesRatesAndRestoresTheConfiguredOnes(t *testing.T) {
 	v := rig.NewVaryingLine(t, "rate = '8mbit'\n[upload]\nrate = '3mbit'", rig.BothWays("1mbit"))
 	rig.WantContains(t, v.Router.Ask("tune").Failure(), "--reflector")
 	tune := v.Router.Ask("tune", "--reflector", rig.FarIP)

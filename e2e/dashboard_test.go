@@ -87,7 +87,7 @@ func (b *browser) awaitChange(selector string) {
 	})
 }
 
-func TestTheDashboardFollowsTrafficAndNoticesALoss(t *testing.T) {
+func TestTheDashboardFollowsTrafficAndNoticesThatTheRouterStopped(t *testing.T) {
 	t.Parallel()
 	const name = "<b>lan"
 	l, viewer := &rig.Lab{Client: rig.NewHost(t), Server: rig.NewHost(t)}, rig.NewHost(t)

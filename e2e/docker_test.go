@@ -13,15 +13,15 @@ import (
 	"qrouter/qdisc"
 )
 
-// compose runs the lab's script, which is Docker Compose.
+// compose runs deploy/lab/lab, which wraps Docker Compose.
 type compose func(format string, args ...any) *rig.Process
 
 func (c compose) id(service string) string {
 	return strings.TrimSpace(c("ps --quiet %s", service).Succeed())
 }
 
-// quickest returns the least of some round trips from the client to the server, by its name.
-func (c compose) quickest(how string) time.Duration {
+// minRTT returns the least of three RTTs from the client to the server, by its name.
+func (c compose) minRTT(how string) time.Duration {
 	p := c("%s client ping -c 3 -i 0.2 -W 2 server", how)
 	if times := rig.ParseRTTs(p.Finished()); len(times) == 3 {
 		return times[0]
@@ -60,7 +60,7 @@ func TestDockerWithTheUnpackedArchive(t *testing.T) {
 func testShippedLab(t *testing.T, lab compose, config string) {
 	rig.WantContains(t, rig.Start(t, "docker", "inspect", "--format", "{{.State.Health.Status}} privileged={{.HostConfig.Privileged}}", lab.id("qrouter")).Succeed(), "healthy privileged=false")
 	rig.WantContains(t, lab("exec -T chassis cat /proc/net/route").Succeed(), "\t00000000\t014812C6\t") // by default via 198.18.72.1
-	// Each is four full fragments. Pings that leave together come back at the link's pace.
+	// Each is four full fragments. Pings that leave together come back at the link's rate.
 	const size = 4 * 1500
 	rig.WantRate(t, "the lab", rig.ParseRTTs(lab("exec -T client ping -n -l 16 -c 16 -W 5 -s %d 198.18.72.20", size-4*20-8).Succeed()), size, 20*qdisc.Mbit)
 
@@ -76,8 +76,8 @@ func testShippedLab(t *testing.T, lab compose, config string) {
 	lab("exec -T qrouter /qrouter reload").Succeed()
 	rig.Start(t, "docker", "restart", lab.id("client")).Succeed()
 	for _, how := range []string{"exec -T", "run -T --rm"} {
-		if got := lab.quickest(how); got < 80*time.Millisecond {
-			t.Errorf("under %s a round trip takes %v, with a delay of 40 ms", how, got)
+		if got := lab.minRTT(how); got < 80*time.Millisecond {
+			t.Errorf("under %s the RTT is %v, with a delay of 40 ms", how, got)
 		}
 	}
 }
@@ -90,7 +90,7 @@ func testAddedLink(t *testing.T, app compose) {
 	}
 	rig.Eventually(t, "the client's first ping", func() bool { return strings.Contains(app("logs client").Succeed(), "icmp_seq=1 ") })
 	if first := rig.ParseRTTs(app("logs client").Succeed())[0]; first < 40*time.Millisecond {
-		t.Errorf("a round trip took %v", first)
+		t.Errorf("the RTT was %v", first)
 	}
 	// The port that the engine has published on the machine's loopback.
 	_, port, _ := strings.Cut(strings.TrimSpace(app("port server 5201").Succeed()), ":")
@@ -99,11 +99,11 @@ func testAddedLink(t *testing.T, app compose) {
 		t.Errorf("%.0f bit/s through 10 Mbit/s", got)
 	}
 	app("exec -T link /qrouter set link.delay=100ms").Succeed()
-	if got := app.quickest("exec -T"); got < 200*time.Millisecond {
-		t.Errorf("with a delay of 100 ms a round trip takes %v", got)
+	if got := app.minRTT("exec -T"); got < 200*time.Millisecond {
+		t.Errorf("with a delay of 100 ms the RTT is %v", got)
 	}
 	rig.Start(t, "docker", "restart", "--time", "1", app.id("server")).Succeed()
-	rig.Eventually(t, "the link on the server's new network", func() bool { return app.quickest("exec -T") >= 40*time.Millisecond })
+	rig.Eventually(t, "the link on the server's new network", func() bool { return app.minRTT("exec -T") >= 40*time.Millisecond })
 }
 
 func TestAReloadRefusesAMountedFileThatWasReplaced(t *testing.T) {

@@ -17,7 +17,7 @@ func followAdvice(h *rig.Home, text, topic string) {
 }
 
 // Each verdict is checked against what the kernel does with real packets.
-func TestDoctorJudgesAFirewallAsTheKernelDoesAndItsFixWorks(t *testing.T) {
+func TestDoctorPredictsTheFirewallsVerdictAndItsFixWorks(t *testing.T) {
 	t.Parallel()
 	nft := func(rules string) func(*rig.Host) {
 		return func(h *rig.Host) {
@@ -68,7 +68,7 @@ func TestDoctorJudgesAFirewallAsTheKernelDoesAndItsFixWorks(t *testing.T) {
 				t.Fatal("the firewall drops nothing")
 			}
 			followAdvice(h, doctor.Output(), "fix:")
-			rig.Eventually(t, "the way through", passes)
+			rig.Eventually(t, "pings to pass", passes)
 			h.Gateway.Run("%s doctor -c %s", rig.Binary, h.Config)
 		})
 	}

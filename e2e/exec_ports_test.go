@@ -13,7 +13,7 @@ import (
 	"qrouter/e2e/rig"
 )
 
-// inside starts an exec whose command only waits, and returns its namespace for the test to use.
+// inside starts a `qrouter exec` whose command only waits, and returns its namespace for the test to use.
 func inside(s *rig.Site, flags string) (*rig.Host, *rig.Process) {
 	t := s.Machine.T
 	p := s.Exec("%s -- sh -c 'echo $$ ready; exec sleep 600'", flags)
@@ -27,8 +27,8 @@ func inside(s *rig.Site, flags string) (*rig.Host, *rig.Process) {
 	return h, p
 }
 
-// wantDatagramsBothWays sends one that needs fragments, and returns how long its round trip took.
-func wantDatagramsBothWays(client, server rig.UDPSocket, address string) time.Duration {
+// wantUDPEcho sends a datagram that needs fragments, and returns its RTT.
+func wantUDPEcho(client, server rig.UDPSocket, address string) time.Duration {
 	client.T.Helper()
 	payload, began := bytes.Repeat([]byte("datagram"), 500), time.Now()
 	client.Send(address, payload)
@@ -59,8 +59,8 @@ func TestPublishAndLocalhostCrossTheLink(t *testing.T) {
 			}
 		}
 		if took := min(
-			wantDatagramsBothWays(s.Machine.UDP("127.0.0.1:0"), command.UDP("0.0.0.0:53"), "127.0.0.1:5300"),
-			wantDatagramsBothWays(command.UDP("0.0.0.0:0"), s.Machine.UDP("127.0.0.1:5432"), "127.0.0.1:5432"),
+			wantUDPEcho(s.Machine.UDP("127.0.0.1:0"), command.UDP("0.0.0.0:53"), "127.0.0.1:5300"),
+			wantUDPEcho(command.UDP("0.0.0.0:0"), s.Machine.UDP("127.0.0.1:5432"), "127.0.0.1:5432"),
 		); took < 40*time.Millisecond {
 			t.Errorf("a datagram is back in %v", took)
 		}
@@ -79,12 +79,12 @@ func TestPublishAndLocalhostCrossTheLink(t *testing.T) {
 	})
 }
 
-func TestExecsUDPFollowsTheKindOfNAT(t *testing.T) {
+func TestExecFollowsTheNATsMappingAndFiltering(t *testing.T) {
 	t.Parallel()
 	s := rig.NewSite(t, false)
 	command, p := inside(s, "")
 	set := func(words string) { s.Machine.Run("%s set %d %s", rig.Binary, p.Cmd.Process.Pid, words) }
-	first, second, stranger := s.Server.UDP(rig.FarIP+":1"), s.Server.UDP(rig.FarIP+":2"), s.Server.UDP(rig.FarIP+":3")
+	first, second, remoteHost := s.Server.UDP(rig.FarIP+":1"), s.Server.UDP(rig.FarIP+":2"), s.Server.UDP(rig.FarIP+":3")
 	seenAs := func(client, server rig.UDPSocket) string {
 		client.Send(server.LocalAddr().String(), nil)
 		_, from := server.Receive()
@@ -95,28 +95,28 @@ func TestExecsUDPFollowsTheKindOfNAT(t *testing.T) {
 	if other := seenAs(client, second); other != public {
 		t.Errorf("it is seen as %s and %s", public, other)
 	}
-	stranger.Send(public, []byte("stranger"))
+	remoteHost.Send(public, []byte("unknown host"))
 	first.Send(public, []byte("first"))
 	if got, _ := client.Receive(); string(got) != "first" {
 		t.Errorf("the filter let in the %s", got)
 	}
 	set("nat.filtering=endpoint-independent")
-	stranger.Send(public, nil)
-	if _, from := client.Receive(); from != stranger.LocalAddr().String() {
+	remoteHost.Send(public, nil)
+	if _, from := client.Receive(); from != remoteHost.LocalAddr().String() {
 		t.Errorf("a full cone heard %s", from)
 	}
 	set("nat.mapping=address-and-port-dependent")
 	if client = command.UDP("0.0.0.0:0"); seenAs(client, first) == seenAs(client, second) {
 		t.Error("a symmetric NAT has one port for two destinations")
 	}
-	wantDatagramsBothWays(command.UDP("[::]:0"), s.Server.UDP("["+rig.FarIP6+"]:1"), "["+rig.FarIP6+"]:1")
+	wantUDPEcho(command.UDP("[::]:0"), s.Server.UDP("["+rig.FarIP6+"]:1"), "["+rig.FarIP6+"]:1")
 }
 
 func TestAResetInExecReachesTheRealServer(t *testing.T) {
 	t.Parallel()
 	s := rig.NewSite(t, false)
 	command, _ := inside(s, "--name app")
-	client, server := steerable{client: command, server: s.Server}.connect(t, rig.FarIP+":80")
+	client, server := topology{client: command, server: s.Server}.connect(t, rig.FarIP+":80")
 	rig.WantContains(t, s.Exec("--name app true").Finished(), "app is running")
 	s.Machine.Run("%s flows app --reset", rig.Binary)
 	wantReset(t, "the command", client)
@@ -166,7 +166,7 @@ func TestTheCommandKeepsItsResolverWhenTheHostReplacesTheFile(t *testing.T) {
 			commands := "/proc/" + strings.Fields(p.Stdout.String())[0] + "/root/etc/resolv.conf"
 			for _, name := range append([]string{"stub"}, slices.Repeat([]string{"resolv.conf"}, 100)...) {
 				replace(name)
-				// Without a pause, so that the next replacement comes while the keeper is still at work.
+				// Without a pause, so that the next replacement comes while qrouter's helper process is still mounting the last.
 				for deadline := time.Now().Add(rig.Timeout); ; {
 					if text, _ := os.ReadFile(commands); strings.Contains(string(text), "nameserver 10.113.0.11") {
 						break
@@ -176,7 +176,7 @@ func TestTheCommandKeepsItsResolverWhenTheHostReplacesTheFile(t *testing.T) {
 				}
 			}
 			p.Stop(os.Kill)
-			rig.Eventually(t, "the keeper's end", func() bool {
+			rig.Eventually(t, "the helper process to end", func() bool {
 				return rig.Start(t, "sh", "-c", "grep -qs '^qrouter-resolv' /proc/[0-9]*/cmdline").Wait() != 0
 			})
 		})

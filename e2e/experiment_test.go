@@ -123,7 +123,7 @@ func TestRTCPReportsShedALayerOfRealRTP(t *testing.T) {
 		control.Send(rig.PublicIP+":5000", b)
 		sender.Receive()
 	}
-	sender.Send(rig.ServerIP+":6100", nil) // opens the way for the reports
+	sender.Send(rig.ServerIP+":6100", nil) // creates the mapping for the reports
 
 	for _, lost := range []uint8{0, 64} {
 		play()

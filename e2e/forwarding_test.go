@@ -44,7 +44,7 @@ func TestTracerouteAndTracepathShowEveryHop(t *testing.T) {
 	l.AddFarHost(1300)
 	for target, path := range map[string]string{rig.FarIP: "10.0.0.1 " + rig.ServerIP + " " + rig.FarIP, rig.FarIP6: "fd00::1 2001:db8:1::1 " + rig.FarIP6} {
 		for _, method := range []string{"", "-I", "-T"} {
-			// The server may speak from either of its IPv6 addresses.
+			// The server may answer from either of its IPv6 addresses.
 			if out := traceroute(l.Client, "-m 4 "+method+" "+target); strings.Replace(hops(out), rig.ServerIP6, "2001:db8:1::1", 1) != path {
 				t.Errorf("traceroute %s: want %s:\n%s", method, path, out)
 			}
@@ -56,7 +56,7 @@ func TestTracerouteAndTracepathShowEveryHop(t *testing.T) {
 	}
 }
 
-func TestAClosedPortIsReportedBothWays(t *testing.T) {
+func TestPortUnreachableCrossesInBothDirections(t *testing.T) {
 	t.Parallel()
 	l := rig.NewLab(t, "[[forward]]\nproto = 'udp'\nport = 53\nto = '10.0.0.2'")
 	for h, address := range map[*rig.Host]string{l.Client: rig.ServerIP + ":53", l.Server: rig.PublicIP + ":53"} {
@@ -74,12 +74,12 @@ func TestSidesOfDifferentMTU(t *testing.T) {
 	for _, clamp := range []bool{true, false} {
 		l := rig.NewLab(t, fmt.Sprint("mtu = 1280\n[forwarding]\nclamp_mss = ", clamp))
 		l.Server.Run("ip link set wan0 mtu 1500") // the server does not know of the narrow link
-		wire := l.Server.Sniff("wan0")
+		sniffer := l.Server.Sniff("wan0")
 		l.Client.Run("ping -c 1 -M dont -s 1472 %s", rig.ServerIP)
 		for _, address := range []string{rig.ServerIP, rig.ServerIP6} {
 			rig.EchoThrough(t, l.Client, l.Server, address, 1<<20)
 		}
-		mss := rig.CountBy(wire, func(head []byte) bool {
+		mss := rig.CountBy(sniffer, func(head []byte) bool {
 			return head[0] == 0x45 && head[33] == 2 && [4]byte(head[40:]) == [4]byte{2, 4, 4, 216}
 		})
 		if tooBig := l.Router.Finish()[""].Drops["too_big"]; (tooBig == 0) != clamp || (mss[true] == 1) != clamp {
@@ -109,9 +109,9 @@ func TestFragmentedDatagramsCross(t *testing.T) {
 		if got, _ = client.Receive(); !bytes.Equal(got, payload) {
 			t.Errorf("%s: %d bytes came back", src, len(got))
 		}
-		for _, wire := range []*rig.Sniffer{lan, wan} {
-			rig.Eventually(t, "the fragments", func() bool { return len(wire.Seen()) >= 6 })
-			if classes := rig.CountBy(wire, dscp); len(classes) != 1 || classes[46] == 0 {
+		for _, sniffer := range []*rig.Sniffer{lan, wan} {
+			rig.Eventually(t, "the fragments", func() bool { return len(sniffer.Seen()) >= 6 })
+			if classes := rig.CountBy(sniffer, dscp); len(classes) != 1 || classes[46] == 0 {
 				t.Errorf("%s: fragments by DSCP: %v", src, classes)
 			}
 		}
@@ -121,7 +121,7 @@ func TestFragmentedDatagramsCross(t *testing.T) {
 func TestAZeroChecksumAndIPOptionsSurvive(t *testing.T) {
 	t.Parallel()
 	l := rig.NewLab(t, "")
-	wire, client, server := l.Server.Sniff("wan0"), l.Client.UDP(rig.ClientIP+":4000"), l.Server.UDP(rig.ServerIP+":9")
+	sniffer, client, server := l.Server.Sniff("wan0"), l.Client.UDP(rig.ClientIP+":4000"), l.Server.UDP(rig.ServerIP+":9")
 	options := []byte{1, 0x9e, 3, 42}
 	client.Set(func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_NO_CHECK, 1) })
 	client.Set(func(fd int) error {
@@ -129,8 +129,8 @@ func TestAZeroChecksumAndIPOptionsSurvive(t *testing.T) {
 	})
 	client.Send(rig.ServerIP+":9", nil)
 	server.Receive()
-	rig.Eventually(t, "the packet", func() bool { return len(wire.Seen()) > 0 })
-	if head := wire.Seen()[0]; !bytes.Equal(head[20:24], options) || [2]byte(head[30:]) != [2]byte{} {
+	rig.Eventually(t, "the packet", func() bool { return len(sniffer.Seen()) > 0 })
+	if head := sniffer.Seen()[0]; !bytes.Equal(head[20:24], options) || [2]byte(head[30:]) != [2]byte{} {
 		t.Errorf("arrived as %x", head)
 	}
 	recorded := strings.Join(strings.Fields(l.Client.Run("ping -n -c 1 -R %s", rig.ServerIP)), " ")
@@ -160,9 +160,9 @@ func TestIPv6IsRoutedFilteredAndShaped(t *testing.T) {
 		t.Errorf("the server saw %s", got)
 	}
 
-	lan, stranger, open := l.Client.Sniff("lan0"), l.Server.UDP("[2001:db8::2]:1"), l.Client.UDP("[fd00::2]:22")
-	stranger.Send("[fd00::2]:23", nil)
-	stranger.Send("[fd00::2]:22", nil)
+	lan, remoteHost, open := l.Client.Sniff("lan0"), l.Server.UDP("[2001:db8::2]:1"), l.Client.UDP("[fd00::2]:22")
+	remoteHost.Send("[fd00::2]:23", nil)
+	remoteHost.Send("[fd00::2]:22", nil)
 	open.Receive()
 	udpPorts := func() map[byte]int {
 		return rig.CountBy(lan, func(head []byte) byte { return map[bool]byte{true: head[43]}[head[6] == 17] })

@@ -69,7 +69,7 @@ func TestTheHostsOwnTrafficGoesOnAndSharesNoPort(t *testing.T) {
 		rig.WantEcho(t, h.Server.Dial(0, h.Gateway.Serve(rig.PublicIP+":50001", rig.Echo)), 1000)
 
 		server, hosts, clients := h.Server.UDP(rig.ServerIP+":9"), h.Gateway.UDP(rig.PublicIP+":51820"), h.Client.UDP(rig.HomeIP+":51820")
-		var lent string
+		var allocated string
 		for name, socket := range map[string]rig.UDPSocket{"host": hosts, "client": clients} {
 			socket.Send(rig.ServerIP+":9", nil)
 			_, from := server.Receive()
@@ -78,15 +78,15 @@ func TestTheHostsOwnTrafficGoesOnAndSharesNoPort(t *testing.T) {
 				t.Errorf("the %s got the %s's reply", name, got)
 			}
 			if name == "client" {
-				lent = from
+				allocated = from
 			}
 		}
 		if mode == rig.Wire {
 			return // it binds no port, and the host's packets pass through it
 		}
 		h.Gateway.Do(func() error {
-			if socket, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.MustParseAddrPort(lent))); err == nil {
-				t.Errorf("the host could bind %s, which the NAT has lent", lent)
+			if socket, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.MustParseAddrPort(allocated))); err == nil {
+				t.Errorf("the host could bind %s, which the NAT has allocated", allocated)
 				return socket.Close()
 			}
 			return nil
@@ -104,7 +104,7 @@ func TestTheGatewayFollowsItsWAN(t *testing.T) {
 		follows := func(address string) {
 			t.Helper()
 			h.Router.Await(`"address":"` + address + `/24"`)
-			rig.Eventually(t, "the way out", func() bool { return h.Client.Reaches(rig.ServerIP) })
+			rig.Eventually(t, "the route to the server", func() bool { return h.Client.Reaches(rig.ServerIP) })
 			h.WantSeenAs(rig.ServerIP, address)
 		}
 		h.Gateway.Run("ip address delete %s/24 dev eth0", rig.PublicIP)
@@ -164,7 +164,7 @@ func TestAfterACrashNothingLeaksAndTheNextStartTakesOver(t *testing.T) {
 		h.Router.Stop(os.Kill)
 
 		wantHostReachable(h, ssh)
-		wantLANSealed(t, h)
+		wantLANFailsClosed(t, h)
 
 		h.Start()
 		h.WantSeenAs(rig.ServerIP, rig.PublicIP)
@@ -201,8 +201,8 @@ func TestADownloadSurvivesARestart(t *testing.T) {
 					return h.Router.Status().Download.Classes[5].SentBytes > 100_000 && (name == "stop" || strings.Contains(string(saved), ":4000"))
 				})
 				h.Router.Stop(signal)
-				wire := h.Gateway.Sniff("eth0")
-				rig.Eventually(t, "a segment while no router runs", func() bool { return rig.CountBy(wire, func(head []byte) byte { return head[9] })[6] > 0 })
+				sniffer := h.Gateway.Sniff("eth0")
+				rig.Eventually(t, "a segment while no router runs", func() bool { return rig.CountBy(sniffer, func(head []byte) byte { return head[9] })[6] > 0 })
 				h.Start()
 				rig.WantContains(t, h.Router.Output(), `"restored"`)
 				<-done
@@ -257,7 +257,7 @@ func TestReloadLosesNoConnectionAndABadFileChangesNothing(t *testing.T) {
 	})
 }
 
-func TestObstaclesAreHandledOrNamed(t *testing.T) {
+func TestHostProblemsAreHandledOrReported(t *testing.T) {
 	t.Parallel()
 	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
 		t.Run("a firewall", func(t *testing.T) {

@@ -15,7 +15,7 @@ func TestTheLinkDelaysAndARuleAddsToThat(t *testing.T) {
 	l.Server.Run("ip address add 198.51.100.3/24 dev wan0")
 	near, far := l.Client.Ping("-c 5 -i 0.01 "+rig.ServerIP), l.Client.Ping("-c 5 -i 0.01 198.51.100.3")
 	if near[0] < 20*time.Millisecond || near[0] > 200*time.Millisecond || far[0] < 220*time.Millisecond {
-		t.Errorf("round trips of %v, and with the rule %v", near, far)
+		t.Errorf("RTTs of %v, and with the rule %v", near, far)
 	}
 }
 
@@ -32,7 +32,7 @@ func TestATransferSurvivesABadLink(t *testing.T) {
 		duplicate = "1%"
 		corrupt = "1%"`)
 	rig.EchoThrough(t, l.Client, l.Server, rig.ServerIP, 4<<20)
-	// Whole super-packets would be lost some forty segments at a time.
+	// Whole GSO packets would be lost some forty segments at a time.
 	if up := l.Router.Finish()["upload be"]; up.Drops["link_loss"] < 5 || up.Drops["link_loss"] > up.Offered/20 {
 		t.Errorf("%+v", up)
 	}

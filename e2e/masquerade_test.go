@@ -12,13 +12,13 @@ import (
 	"qrouter/e2e/rig"
 )
 
-// byKernel stands for masquerade among the ways.
-const byKernel rig.AttachMode = "masquerade"
+// kernelNAT puts the kernel's masquerade among the attach modes.
+const kernelNAT rig.AttachMode = "masquerade"
 
-// besideMasquerade runs a test on the kernel's NAT, which shows that it asks for the
-// right thing, and on the ways. start brings that NAT up, with a forward of 8080 to the address.
-func besideMasquerade(t *testing.T, forwardTo string, modes []rig.AttachMode, test func(t *testing.T, h *rig.Home, start func())) {
-	for _, mode := range append([]rig.AttachMode{byKernel}, modes...) {
+// compareWithMasquerade runs a test on the kernel's NAT, which shows that it asks for the
+// right thing, and in the attach modes. start brings that NAT up, with a forward of 8080 to the address.
+func compareWithMasquerade(t *testing.T, forwardTo string, modes []rig.AttachMode, test func(t *testing.T, h *rig.Home, start func())) {
+	for _, mode := range append([]rig.AttachMode{kernelNAT}, modes...) {
 		t.Run(string(mode), func(t *testing.T) {
 			h := mode.NewHome(t, rig.BothWays("50mbit")+strings.Replace(webForward, rig.HomeIP, forwardTo, 1))
 			h.Server.Run("ip address add %s/32 dev lo", rig.FarIP)
@@ -26,7 +26,7 @@ func besideMasquerade(t *testing.T, forwardTo string, modes []rig.AttachMode, te
 			h.Gateway.Sysctl("net.ipv4.neigh.eth0.retrans_time_ms", "100")
 			h.Gateway.Sysctl("net.ipv4.neigh.eth1.retrans_time_ms", "100")
 			test(t, h, func() {
-				if mode != byKernel {
+				if mode != kernelNAT {
 					h.Start()
 					return
 				}
@@ -58,21 +58,21 @@ func wantSeen(t *testing.T, from *rig.Host, address, want string) {
 	}
 }
 
-// showsTheLAN finds its IPv4 addresses in a header or a quote.
-func showsTheLAN(head []byte) bool {
+// leaksLANAddress finds a LAN address in an IPv4 header, or in the one that an ICMP error quotes.
+func leaksLANAddress(head []byte) bool {
 	lan := netip.MustParseAddr(rig.HomeIP).AsSlice()[:3]
 	return head[0] == 0x45 && (bytes.Contains(head[12:20], lan) || head[9] == 1 && len(head) >= 48 && bytes.Contains(head[40:48], lan))
 }
 
-func TestAForwardsHostThatIsOffIsReportedAndNotShown(t *testing.T) {
+func TestAnUnreachableForwardTargetIsReportedWithoutItsAddress(t *testing.T) {
 	t.Parallel()
-	besideMasquerade(t, "192.168.1.9", wireOnly, func(t *testing.T, h *rig.Home, start func()) {
+	compareWithMasquerade(t, "192.168.1.9", wireOnly, func(t *testing.T, h *rig.Home, start func()) {
 		start()
 		wan := h.Server.Sniff("eth0")
 		for _, from := range []*rig.Host{h.Server, h.Client, h.Gateway} {
 			wantDialError(t, from, rig.PublicIP+":8080", syscall.EHOSTUNREACH)
 		}
-		if n := rig.CountBy(wan, showsTheLAN)[true]; n > 0 {
+		if n := rig.CountBy(wan, leaksLANAddress)[true]; n > 0 {
 			t.Errorf("%d packets show the LAN", n)
 		}
 	})
@@ -80,7 +80,7 @@ func TestAForwardsHostThatIsOffIsReportedAndNotShown(t *testing.T) {
 
 func TestADeadWANIsReported(t *testing.T) {
 	t.Parallel()
-	besideMasquerade(t, rig.HomeIP, wireOnly, func(t *testing.T, h *rig.Home, start func()) {
+	compareWithMasquerade(t, rig.HomeIP, wireOnly, func(t *testing.T, h *rig.Home, start func()) {
 		start()
 		h.Gateway.Route("default via 198.51.100.77")
 		wantDialError(t, h.Client, rig.FarIP+":7", syscall.EHOSTUNREACH)
@@ -94,7 +94,7 @@ func TestADeadWANIsReported(t *testing.T) {
 
 func TestAnMTUOnTheWANsRouteIsHeeded(t *testing.T) {
 	t.Parallel()
-	besideMasquerade(t, rig.HomeIP, wireOnly, func(t *testing.T, h *rig.Home, start func()) {
+	compareWithMasquerade(t, rig.HomeIP, wireOnly, func(t *testing.T, h *rig.Home, start func()) {
 		h.Gateway.Route("default via " + rig.ServerIP + " mtu 1400")
 		start()
 		rig.EchoThrough(t, h.Client, h.Server, rig.FarIP, 1<<20)
@@ -104,10 +104,10 @@ func TestAnMTUOnTheWANsRouteIsHeeded(t *testing.T) {
 
 func TestAServerStartsOnAPortThatALANHostUses(t *testing.T) {
 	t.Parallel()
-	besideMasquerade(t, rig.HomeIP, wireOnly, func(t *testing.T, h *rig.Home, start func()) {
+	compareWithMasquerade(t, rig.HomeIP, wireOnly, func(t *testing.T, h *rig.Home, start func()) {
 		start()
 		const port = ":51820"
-		peer, stranger, client := h.Server.UDP(rig.FarIP+":7"), h.Server.UDP(rig.ServerIP+":7"), h.Client.UDP(rig.HomeIP+port)
+		peer, remoteHost, client := h.Server.UDP(rig.FarIP+":7"), h.Server.UDP(rig.ServerIP+":7"), h.Client.UDP(rig.HomeIP+port)
 		exchange := func(from, to rig.UDPSocket, address string) (seenAs string) {
 			t.Helper()
 			from.Send(address, []byte("ping"))
@@ -122,21 +122,21 @@ func TestAServerStartsOnAPortThatALANHostUses(t *testing.T) {
 			t.Fatalf("the client is seen as %s", got)
 		}
 		server := h.Gateway.UDP(rig.PublicIP + port)
-		exchange(stranger, server, rig.PublicIP+port)
+		exchange(remoteHost, server, rig.PublicIP+port)
 		// Each now turns to the other's peer, for whom the port is taken.
-		for _, seenAs := range []string{exchange(server, peer, rig.FarIP+":7"), exchange(client, stranger, rig.ServerIP+":7")} {
+		for _, seenAs := range []string{exchange(server, peer, rig.FarIP+":7"), exchange(client, remoteHost, rig.ServerIP+":7")} {
 			if seenAs == rig.PublicIP+port {
 				t.Error("two flows look the same from outside")
 			}
 		}
 		exchange(client, peer, rig.FarIP+":7")
-		exchange(server, stranger, rig.ServerIP+":7")
+		exchange(server, remoteHost, rig.ServerIP+":7")
 	})
 }
 
 func TestEachDestinationSeesTheAddressThatTheKernelWouldUse(t *testing.T) {
 	t.Parallel()
-	besideMasquerade(t, rig.HomeIP, bothModes, func(t *testing.T, h *rig.Home, start func()) {
+	compareWithMasquerade(t, rig.HomeIP, bothModes, func(t *testing.T, h *rig.Home, start func()) {
 		const modem, alias = "192.168.100.1", "192.168.100.2"
 		h.Server.Run("ip address add %s/24 dev eth0", modem)
 		h.Gateway.Run("ip address add %s/24 dev eth0", alias)
@@ -144,7 +144,7 @@ func TestEachDestinationSeesTheAddressThatTheKernelWouldUse(t *testing.T) {
 		internet, page := h.Server.Serve(rig.FarIP+":7", rig.ReportEndpoints), h.Server.Serve(modem+":80", rig.ReportEndpoints)
 		h.Client.Serve(rig.HomeIP+":80", rig.ReportEndpoints)
 		for range 2 {
-			rig.Eventually(t, "the way out", func() bool { return h.Client.Reaches(rig.FarIP) && usesAddress(h, rig.PublicIP) })
+			rig.Eventually(t, "the route to the server", func() bool { return h.Client.Reaches(rig.FarIP) && usesAddress(h, rig.PublicIP) })
 			wantSeen(t, h.Client, internet, rig.PublicIP)
 			wantSeen(t, h.Client, page, alias)
 			wantSeen(t, h.Gateway, page, alias)
@@ -163,7 +163,7 @@ func usesAddress(h *rig.Home, address string) bool {
 
 func TestAVPNOnTheGatewayWorks(t *testing.T) {
 	t.Parallel()
-	besideMasquerade(t, rig.HomeIP, wireOnly, func(t *testing.T, h *rig.Home, start func()) {
+	compareWithMasquerade(t, rig.HomeIP, wireOnly, func(t *testing.T, h *rig.Home, start func()) {
 		const site = "192.168.7.5"
 		far := h.AddThirdNetwork("vpn0")
 		far.Run("ip address add %s/32 dev lo", site)
@@ -196,9 +196,9 @@ func TestAVPNOnTheGatewayWorks(t *testing.T) {
 	})
 }
 
-func TestTheFirewallJudgesWhatItWouldOnAnyRouter(t *testing.T) {
+func TestTheFirewallFiltersAsOnAnyRouter(t *testing.T) {
 	t.Parallel()
-	besideMasquerade(t, rig.HomeIP, wireOnly, func(t *testing.T, h *rig.Home, start func()) {
+	compareWithMasquerade(t, rig.HomeIP, wireOnly, func(t *testing.T, h *rig.Home, start func()) {
 		mac := strings.Fields(h.Server.Run("ip -brief link show eth0"))[2]
 		h.Gateway.Nft(`table inet strict {
 			chain forward {
@@ -262,6 +262,6 @@ func TestOneHostMakes20000ConnectionsInARow(t *testing.T) {
 		t.Errorf("%d flows, and drops %v", s.Flows, s.Drops)
 	}
 	if sockets := h.Gateway.Run("ss -Htuan") + h.Gateway.Run("ip rule show pref 4"); sockets != "" {
-		t.Errorf("the wire has a socket or a rule:\n%s", sockets)
+		t.Errorf("the tc/eBPF mode has a socket or a rule:\n%s", sockets)
 	}
 }

@@ -25,7 +25,7 @@ type joiner interface {
 	JoinSourceSpecificGroup(*net.Interface, net.Addr, net.Addr) error
 }
 
-// groupSocket sends over eight hops.
+// groupSocket returns a socket that sends with a TTL of 8, and a function that joins the group.
 func groupSocket(h *rig.Host, device, group string, port int) (socket rig.UDPSocket, join func(source string)) {
 	t, to := h.T, &net.UDPAddr{IP: net.ParseIP(group), Port: port}
 	var link *net.Interface
@@ -54,7 +54,7 @@ func groupSocket(h *rig.Host, device, group string, port int) (socket rig.UDPSoc
 	}
 }
 
-// stream sends to a group until the test ends.
+// stream sends to a multicast group until the test ends.
 func stream(h *rig.Host, device, group string, size int) {
 	socket, _ := groupSocket(h, device, group, 0)
 	to := netip.AddrPortFrom(netip.MustParseAddr(group), 5004)
@@ -78,7 +78,7 @@ func wantFrom(t *testing.T, socket rig.UDPSocket, sender string) {
 	}
 }
 
-func TestAGroupGoesOnlyWhereItIsWantedAndCrossesOnce(t *testing.T) {
+func TestMulticastReachesOnlyMembersAndCrossesTheLinkOnce(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct{ group, sender, sysctl, version string }{
 		"IGMPv3": {"232.1.1.1", rig.ServerIP, "net.ipv4.conf.all.force_igmp_version", "0"},
@@ -110,7 +110,7 @@ func TestAGroupGoesOnlyWhereItIsWantedAndCrossesOnce(t *testing.T) {
 			}
 			rig.Eventually(t, "the group to stop", func() bool { before := crossed(); return crossed() == before })
 			s := l.Router.Status()
-			if wantBalance(t, s); s.Sides[1].SentPackets+s.Sides[2].SentPackets < crossed()+40 || s.Sides[3].SentPackets > 10 {
+			if wantCountersBalance(t, s); s.Sides[1].SentPackets+s.Sides[2].SentPackets < crossed()+40 || s.Sides[3].SentPackets > 10 {
 				t.Errorf("%d crossed: %+v", crossed(), s.Sides)
 			}
 		})
@@ -155,11 +155,11 @@ func TestFFmpegPlaysThroughAChainOfRouters(t *testing.T) {
 	rig.Eventually(t, "the leave to reach the carrier", func() bool { before := crossed(); return crossed() == before })
 }
 
-var slowGroups = rig.BothWays("500kbit") + multicastOn + "[[rule]]\ngroup = ['239.0.0.0/8', 'ff0e::/16']\ndscp = 'AF41'"
+var shapedMulticast = rig.BothWays("500kbit") + multicastOn + "[[rule]]\ngroup = ['239.0.0.0/8', 'ff0e::/16']\ndscp = 'AF41'"
 
-func TestTheWireShapesTheHostsGroupsButNotTheLinks(t *testing.T) {
+func TestTCModeShapesTheHostsMulticastButNotLinkLocalGroups(t *testing.T) {
 	t.Parallel()
-	h := rig.Wire.StartHome(t, slowGroups)
+	h := rig.Wire.StartHome(t, shapedMulticast)
 	for group, sender := range map[string]string{"239.1.1.1": rig.ServerIP, "ff0e::1": rig.ServerIP6} {
 		stream(h.Server, "eth0", group, 1200)
 		wantFrom(t, listen(h.Gateway, "eth0", group, ""), sender)
@@ -177,12 +177,12 @@ func TestTheWireShapesTheHostsGroupsButNotTheLinks(t *testing.T) {
 	wantFrom(t, listen(h.Server, "eth0", "224.0.0.251", ""), rig.PublicIP)
 }
 
-func TestTheWireShapesWhatSmcrouteForwards(t *testing.T) {
+func TestTCModeShapesWhatSmcrouteForwards(t *testing.T) {
 	t.Parallel()
 	if _, err := os.Stat("/proc/net/ip6_mr_vif"); err != nil {
 		t.Skip("this kernel routes no multicast; `make test-guest` has one that does")
 	}
-	h := rig.Wire.StartHome(t, slowGroups)
+	h := rig.Wire.StartHome(t, shapedMulticast)
 	dir := t.TempDir()
 	h.Gateway.Start("smcrouted -n -u %s/socket -P %[1]s/pid -f %s", dir, rig.WriteConfig(t, `
 		mgroup from eth0 group 239.1.1.1

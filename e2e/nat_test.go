@@ -13,7 +13,7 @@ import (
 func TestTheServerSeesOnlyTheWANAddress(t *testing.T) {
 	t.Parallel()
 	l := rig.NewLab(t, rig.BothWays("50mbit"))
-	wire := l.Server.Sniff("wan0")
+	sniffer := l.Server.Sniff("wan0")
 	for _, options := range []string{"-t 1", "-t 1 -R", "-t 1 -u"} {
 		transfer := l.Iperf(options)
 		if transfer.Goodput() == 0 {
@@ -24,7 +24,7 @@ func TestTheServerSeesOnlyTheWANAddress(t *testing.T) {
 		}
 	}
 	rig.WantContains(t, l.Client.Run("ping -c 1 %s", rig.ServerIP), "ttl=63")
-	sources := rig.CountBy(wire, func(head []byte) string { return header.IPv4(head).SourceAddress().String() })
+	sources := rig.CountBy(sniffer, func(head []byte) string { return header.IPv4(head).SourceAddress().String() })
 	if len(sources) != 1 || sources[rig.PublicIP] == 0 {
 		t.Errorf("sources on the WAN: %v", sources)
 	}
@@ -73,7 +73,7 @@ func TestUnsolicitedAndSpoofedPacketsAreDroppedAndCounted(t *testing.T) {
 	l.Server.Inject("wan0", testpacket.Spec{Src: rig.ServerIP + ":1", Dst: rig.PublicIP + ":9"}.Raw(), testpacket.Spec{Src: rig.ServerIP + ":1", Dst: rig.ClientIP + ":9"}.Raw())
 
 	l.Client.Run("ping -c 1 %s", rig.ServerIP) // follows them through both devices
-	rig.Eventually(t, "the ping on both wires", func() bool { return len(lan.Seen()) > 0 && len(wan.Seen()) > 0 })
+	rig.Eventually(t, "the ping on both sides", func() bool { return len(lan.Seen()) > 0 && len(wan.Seen()) > 0 })
 	drops := l.Router.Finish()[""].Drops
 	if drops["spoofed"] != 1 || drops["unsolicited"] != 2 || len(lan.Seen()) != 1 || len(wan.Seen()) != 1 {
 		t.Errorf("drops %v; %d packets reached the LAN and %d the WAN", drops, len(lan.Seen()), len(wan.Seen()))

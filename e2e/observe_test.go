@@ -25,7 +25,7 @@ func TestTheCountersAgreeWithIperf(t *testing.T) {
 	rig.Eventually(t, "an empty queue", func() bool { s = l.Router.Status(); return s.Upload.Classes[3].QueuedPackets == 0 })
 
 	// The server's firewall counts what iperf3 no longer reads, too. To it, merged datagrams are one packet
-	// with one header. One more datagram is iperf3's greeting.
+	// with one header. iperf3 opens the stream with one more datagram.
 	var packets, bytes uint64
 	_, counter, _ := strings.Cut(l.Server.Run("nft list table ip t"), "counter")
 	_, err := fmt.Sscanf(counter, " packets %d bytes %d", &packets, &bytes)
@@ -39,7 +39,7 @@ func TestTheCountersAgreeWithIperf(t *testing.T) {
 	if c.Drops["link_loss"] == 0 || rig.SumOf(c.Colours) != c.OfferedPackets || c.Colours["red"] == 0 || c.Promotions == 0 || c.TotalDelay.P90 < 1 || c.Weight != 4 {
 		t.Errorf("%+v", c)
 	}
-	wantBalance(t, s)
+	wantCountersBalance(t, s)
 
 	watch := l.Router.Ask("status", "--watch")
 	rig.Eventually(t, "a second status", func() bool { return strings.Count(watch.Output(), "upload: 5mbit, fuzzy") > 1 })
@@ -133,7 +133,6 @@ func TestTsharkReadsACapture(t *testing.T) {
 	}
 }
 
-// request returns the whole HTTP response.
 func TestHTTPShowsMetricsToTheLANAlone(t *testing.T) {
 	t.Parallel()
 	const address = rig.GatewayIP + ":9810"

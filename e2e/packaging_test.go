@@ -74,11 +74,11 @@ func TestAGatewayNeedsOnlyItsCapabilitiesAndKeepsSystemdInformed(t *testing.T) {
 		h.Router = rig.AwaitRouter(p, "")
 		rig.WantContains(t, p.Output(), fmt.Sprintf(`"way":%q`, mode))
 		rig.Must(t, systemd.SetDeadline(time.Now().Add(rig.Timeout)))
-		told, message := map[string]bool{}, make([]byte, 100)
-		for !told["READY=1"] || !told["WATCHDOG=1"] {
+		notified, message := map[string]bool{}, make([]byte, 100)
+		for !notified["READY=1"] || !notified["WATCHDOG=1"] {
 			n, err := systemd.Read(message)
 			rig.Must(t, err)
-			told[string(message[:n])] = true
+			notified[string(message[:n])] = true
 		}
 		h.WantSeenAs(rig.ServerIP, rig.PublicIP)
 		h.WantSeenAs("["+rig.ServerIP6+"]", rig.HomeIP6)

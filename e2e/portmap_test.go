@@ -28,7 +28,7 @@ func reaches(from *rig.Host, address string) bool {
 	return err == nil
 }
 
-// openPorts has each protocol open one. upnpc needs -i for a WAN address that is reserved for examples.
+// openPorts opens one port each by NAT-PMP, UPnP and PCP. upnpc needs -i for a WAN address that is reserved for examples.
 func openPorts(t *testing.T, client, server *rig.Host, own, own6, router, router6 string) {
 	for _, port := range []string{":5001", ":5002", ":5003"} {
 		client.Serve(port, rig.Echo)
@@ -59,14 +59,14 @@ func TestPortMappingOnTUNSides(t *testing.T) {
 		for _, address := range router {
 			host.UDP("0.0.0.0:0").Send(address+":5351", []byte{0, 1, 0, 0, 20, 0, 20, 0, 0, 0, 0, 60})
 			if reaches(host, address+":5351") {
-				t.Errorf("%s answers a stranger", address)
+				t.Errorf("%s answers a host that may not open ports", address)
 			}
 		}
 	}
 	if s := l.Router.Status(); reaches(l.Server, rig.PublicIP+":6002") || len(s.Leases) != 2 {
 		t.Errorf("%+v", s.Leases)
 	} else {
-		wantBalance(t, s)
+		wantCountersBalance(t, s)
 	}
 }
 
@@ -95,14 +95,17 @@ func TestPortMappingOnAGateway(t *testing.T) {
 			t.Errorf("after a restart: %+v", leases)
 		}
 		const moved = "198.51.100.7"
-		news := rig.UDPSocket{T: t}
-		h.Client.Do(func() (err error) { news.UDPConn, err = net.ListenUDP("udp4", &net.UDPAddr{Port: 5350}); return err })
-		defer func() { _ = news.Close() }()
-		rig.Must(t, news.SetDeadline(time.Now().Add(rig.Timeout)))
+		announcements := rig.UDPSocket{T: t}
+		h.Client.Do(func() (err error) {
+			announcements.UDPConn, err = net.ListenUDP("udp4", &net.UDPAddr{Port: 5350})
+			return err
+		})
+		defer func() { _ = announcements.Close() }()
+		rig.Must(t, announcements.SetDeadline(time.Now().Add(rig.Timeout)))
 		h.Gateway.Run("ip link delete eth0")
 		h.PlugWAN(moved)
 		rig.Eventually(t, "the announcement", func() bool {
-			message, _ := news.Receive()
+			message, _ := announcements.Receive()
 			return len(message) == 12 && netip.AddrFrom4([4]byte(message[8:])).String() == moved
 		})
 		rig.WantEcho(t, h.Server.Dial(0, moved+":6001"), 1000)

@@ -68,7 +68,7 @@ func TestANewPrefixKeepsItsPinholeAndTheOldOneIsRefused(t *testing.T) {
 	})
 }
 
-func TestWhoAnswersAnEarlySYN(t *testing.T) {
+func TestAnUnsolicitedSYNIsResetOnlyByAHostWithoutAFirewall(t *testing.T) {
 	t.Parallel()
 	want := func(t *testing.T, server *rig.Host, answer error) {
 		t.Helper()

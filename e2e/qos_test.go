@@ -28,9 +28,9 @@ func TestDSCPsAreSeenOnTheFarSide(t *testing.T) {
 	l.Client.Run("ping -c 1 -Q %d %s", 34<<2|1, rig.ServerIP)
 
 	type kind struct{ proto, tos uint8 }
-	for side, wire := range map[string]*rig.Sniffer{"LAN": lan, "WAN": wan} {
+	for side, sniffer := range map[string]*rig.Sniffer{"LAN": lan, "WAN": wan} {
 		kinds := func() map[kind]int {
-			return rig.CountBy(wire, func(head []byte) kind { return kind{header.IPv4(head).Protocol(), tos(head)} })
+			return rig.CountBy(sniffer, func(head []byte) kind { return kind{header.IPv4(head).Protocol(), tos(head)} })
 		}
 		rig.Eventually(t, "the ping, with its DSCP and ECN bits", func() bool { return kinds()[kind{1, 34<<2 | 1}] == 1 })
 		if seen := kinds(); seen[kind{17, 46 << 2}] < 20 || seen[kind{17, 0}] > 0 || seen[kind{6, 0}] == 0 {
@@ -42,9 +42,9 @@ func TestDSCPsAreSeenOnTheFarSide(t *testing.T) {
 func TestColoursAreSeenOnTheFarSide(t *testing.T) {
 	// The user may send 1 Mbit/s and sends 5. Were the class's contract no lower, all yellow would be promoted.
 	l := rig.NewLab(t, rig.BothWays("20mbit")+"[class.af2]\ncontract = '500kbit'\nuser_contract = '1mbit'\n[[rule]]\nproto = 'udp'\ndscp = 'AF21'")
-	for options, wire := range map[string]*rig.Sniffer{"": l.Server.Sniff("wan0"), "-R": l.Client.Sniff("lan0")} {
+	for options, sniffer := range map[string]*rig.Sniffer{"": l.Server.Sniff("wan0"), "-R": l.Client.Sniff("lan0")} {
 		l.Iperf("-u -b 5M -t 3 " + options).Goodput()
-		seen := rig.CountBy(wire, dscp)
+		seen := rig.CountBy(sniffer, dscp)
 		if green, yellow, red := seen[18], seen[20], seen[22]; green < 20 || yellow < 20 || red < green+yellow {
 			t.Errorf("iperf3 %s: %d green, %d yellow, %d red", options, green, yellow, red)
 		}
@@ -74,9 +74,9 @@ func TestEachDirectionHasItsOwnRate(t *testing.T) {
 func TestECNMarksReachTheReceiver(t *testing.T) {
 	l := rig.NewLab(t, rig.BothWays("10mbit")+"[class.be]\necn = true")
 	l.Client.Sysctl("net.ipv4.tcp_ecn", "1")
-	wire := l.Server.Sniff("wan0")
+	sniffer := l.Server.Sniff("wan0")
 	l.Iperf("-C cubic -t 3 -P 2").Goodput()
-	marked := rig.CountBy(wire, func(head []byte) uint8 { return tos(head) & 3 })[3]
+	marked := rig.CountBy(sniffer, func(head []byte) uint8 { return tos(head) & 3 })[3]
 	if counted := l.Router.Finish()["upload be"].ECNMarks; marked == 0 || counted < marked {
 		t.Errorf("%d packets arrived marked, the router counted %d", marked, counted)
 	}

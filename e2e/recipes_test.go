@@ -11,8 +11,8 @@ import (
 	"qrouter/e2e/rig"
 )
 
-// tellSenders answers each datagram with its sender's address.
-func tellSenders(socket rig.UDPSocket) {
+// reportSenders answers each datagram with its sender's address.
+func reportSenders(socket rig.UDPSocket) {
 	go func() {
 		buf := make([]byte, 1<<16)
 		for n, from, err := socket.ReadFromUDPAddrPort(buf); err == nil; n, from, err = socket.ReadFromUDPAddrPort(buf) {
@@ -34,20 +34,20 @@ func TestEachRecipePrintsWhatItSays(t *testing.T) {
 			s, dir := rig.NewSite(t, false), t.TempDir()
 			s.Server.ServeHTTP(rig.FarIP+":80", "welcome\n")
 			s.Machine.ServeHTTP("127.0.0.1:8080", "welcome\n")
-			tellSenders(s.Server.UDP(rig.FarIP + ":7"))
+			reportSenders(s.Server.UDP(rig.FarIP + ":7"))
 			rig.Must(t, os.WriteFile(dir+"/hosts", []byte("127.0.0.1 localhost\n::1 localhost\n"+rig.FarIP+" server.test\n"), 0o644))
 			rig.Must(t, os.WriteFile(dir+"/recipe", []byte(recipe[2]), 0o644))
 			output := rig.StartPrepared(t, fmt.Sprintf("cd %q && mount --bind hosts /etc/hosts", dir),
 				fmt.Sprintf("%s env no_proxy='*' PATH=%s:$PATH sh recipe 2>&1", s.Prefix, filepath.Dir(rig.Binary))).Finished()
-			rest, promises := output, regexp.MustCompile("# → (.*)").FindAllStringSubmatch(recipe[2], -1)
-			for _, promise := range promises {
+			rest, expectations := output, regexp.MustCompile("# → (.*)").FindAllStringSubmatch(recipe[2], -1)
+			for _, expectation := range expectations {
 				var kept bool
-				if _, rest, kept = strings.Cut(rest, promise[1]); !kept {
-					t.Fatalf("no %q in its place:\n%s", promise[1], output)
+				if _, rest, kept = strings.Cut(rest, expectation[1]); !kept {
+					t.Fatalf("no %q in its place:\n%s", expectation[1], output)
 				}
 			}
-			if len(promises) == 0 {
-				t.Error("it promises nothing")
+			if len(expectations) == 0 {
+				t.Error("it states no output")
 			}
 		})
 	}

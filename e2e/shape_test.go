@@ -20,7 +20,7 @@ func shape(h *rig.Host, arguments string) *rig.Process {
 	return p
 }
 
-func TestShapeSlowsAnInterfaceBothWaysAndLeavesItAsItWas(t *testing.T) {
+func TestShapeSlowsBothDirectionsAndRestoresTheInterface(t *testing.T) {
 	h := rig.Wire.NewHome(t, "")
 	before, older := h.Setup(), h.Gateway.Dial(0, h.Server.Serve(rig.ServerIP+":0", rig.Echo))
 	ssh := h.Gateway.Serve(rig.PublicIP+":22", rig.Echo)
@@ -40,7 +40,7 @@ func TestShapeSlowsAnInterfaceBothWaysAndLeavesItAsItWas(t *testing.T) {
 		rig.WantEcho(t, older, 10_000)
 		wantHostReachable(h, ssh)
 		if signal == os.Kill {
-			continue // the next takes over its idle hooks
+			continue // the next takes over the tc filters that it left
 		}
 		if h.WantSetup(before); code != 0 {
 			t.Errorf("exit code %d after %v", code, signal)
@@ -97,8 +97,8 @@ func TestShapeWorksOnABridgesPort(t *testing.T) {
 	}
 }
 
-// A TUN device has no frames, as PPP and WireGuard have none.
-func TestShapeWorksOnAnInterfaceWithoutFrames(t *testing.T) {
+// A TUN device has no link-layer header, like PPP and WireGuard.
+func TestShapeWorksOnALayer3Interface(t *testing.T) {
 	t.Parallel()
 	rig.NeedRealRoot(t)
 	l := rig.NewLab(t, "")

@@ -16,7 +16,7 @@ import (
 	"qrouter/e2e/rig"
 )
 
-var soakFor = flag.Duration("soak", 15*time.Second, "how long TestSoak lasts on each way to attach")
+var soakFor = flag.Duration("soak", 15*time.Second, "how long TestSoak lasts in each attach mode")
 
 const soakFlowLimit = 1000
 
@@ -88,7 +88,7 @@ func flood(t testing.TB, h *rig.Home) {
 	})
 }
 
-// footprint is what must not grow.
+// footprint is the resources that must not leak.
 type footprint struct{ megabytes, goroutines, descriptors float64 }
 
 func footprintOf(h *rig.Home) footprint {
@@ -124,26 +124,26 @@ func soak(t *testing.T, mode rig.AttachMode, refusing string) {
 	for _, address := range []string{rig.ServerIP + ":7001", "[" + rig.ServerIP6 + "]:7002", rig.ServerIP + ":7003"} {
 		connections = append(connections, h.Client.Dial(0, h.Server.Serve(address, rig.Echo)))
 	}
-	transferDuring := func(trouble func()) {
+	transferDuring := func(fault func()) {
 		t.Helper()
 		results := make(chan error, len(connections))
 		for _, conn := range connections {
 			rig.Must(t, conn.SetDeadline(time.Now().Add(rig.Timeout)))
 			go func() { results <- rig.CheckEcho(conn, 128<<10) }()
 		}
-		trouble()
+		fault()
 		for range connections {
 			if err := <-results; err != nil {
 				t.Fatalf("%v\n%s%s", err, h.Router.Ask("status").Succeed(), h.Client.Run("ss -ti"))
 			}
 		}
-		wantBalance(t, h.Router.Status())
+		wantCountersBalance(t, h.Router.Status())
 	}
 	flood(t, h)
 
 	const outage = 200 * time.Millisecond
 	reloads := 0
-	troubles := []func(){
+	faults := []func(){
 		func() {
 			reloads++
 			h.Router.Rewrite(soakConfig(mode, state, reloads%2))
@@ -164,8 +164,8 @@ func soak(t *testing.T, mode rig.AttachMode, refusing string) {
 	}
 	var samples []footprint
 	for began := time.Now(); time.Since(began) < *soakFor || len(samples) < 2; {
-		for _, trouble := range troubles {
-			transferDuring(trouble)
+		for _, fault := range faults {
+			transferDuring(fault)
 		}
 		samples = append(samples, footprintOf(h))
 	}
@@ -179,7 +179,7 @@ func soak(t *testing.T, mode rig.AttachMode, refusing string) {
 	}
 	be := slices.Concat(s.Upload.Classes[5:], s.Download.Classes[5:])
 	if s.Flows > soakFlowLimit || s.Drops["table_full"]+s.Drops["host_limit"] == 0 || rig.SumOf(be[0].Drops) < be[0].SentPackets || rig.SumOf(be[1].Drops) < be[1].SentPackets {
-		t.Errorf("the table and both queues must have been at their limits: %+v", s)
+		t.Errorf("the flow table and both queues must have been at their limits: %+v", s)
 	}
 	log := h.Router.Output()
 	if !strings.Contains(log, "refusing offloaded writes") {

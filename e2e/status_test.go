@@ -18,8 +18,8 @@ func hasFinding(s control.Status, text string) bool {
 	return slices.ContainsFunc(s.Findings, func(finding string) bool { return strings.Contains(finding, text) })
 }
 
-// wantBalance checks that every packet that came in has left, was dropped, or is still held.
-func wantBalance(t testing.TB, s control.Status) {
+// wantCountersBalance checks that every packet that came in has left, was dropped, or is still held.
+func wantCountersBalance(t testing.TB, s control.Status) {
 	t.Helper()
 	ended := s.SentPackets + s.AbsorbedPackets + s.HeldPackets + rig.SumOf(s.Drops)
 	for _, class := range append(s.Upload.Classes, s.Download.Classes...) {

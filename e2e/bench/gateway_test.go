@@ -10,7 +10,7 @@ import (
 	"qrouter/qdisc"
 )
 
-func BenchmarkGatewayDelayUnderLoad(b *testing.B) {
+func BenchmarkGatewayLatencyUnderLoad(b *testing.B) {
 	for _, d := range directions {
 		b.Run(d.name, func(b *testing.B) {
 			h := rig.Auto.StartExampleHome(b, "20mbit", rig.HomeDelay)

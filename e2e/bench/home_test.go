@@ -77,16 +77,16 @@ func BenchmarkTwoRatesCallBesideItsOwnFlood(b *testing.B) {
 
 // The delay is a second router's, so the first cannot size its queues by it.
 func BenchmarkTwoRatesAlone(b *testing.B) {
-	for _, roundTrip := range []time.Duration{5 * time.Millisecond, 20 * time.Millisecond, 100 * time.Millisecond} {
+	for _, rtt := range []time.Duration{5 * time.Millisecond, 20 * time.Millisecond, 100 * time.Millisecond} {
 		for d, rate := range []qdisc.Rate{20 * qdisc.Mbit, 100 * qdisc.Mbit} {
-			b.Run(fmt.Sprintf("%v/%s", roundTrip, directions[d].name), func(b *testing.B) {
+			b.Run(fmt.Sprintf("%v/%s", rtt, directions[d].name), func(b *testing.B) {
 				l, far := rig.NewLab(b, "[upload]\nrate = '20mbit'\n[download]\nrate = '100mbit'"), rig.NewHost(b)
 				l.Server.Sysctl("net.ipv4.ip_forward", "1")
 				rig.StartRouter(b, rig.WriteConfig(b, fmt.Sprintf(`
 					lan = [{tun = "inner", address = "10.1.0.1/24", netns = %q}]
 					wan = {tun = "outer", address = "203.0.113.1/24", netns = %q}
 					route = [{to = "198.51.100.0/24", via = "inner"}]
-					link.delay = %q`, l.Server.Name, far.Name, roundTrip/2)))
+					link.delay = %q`, l.Server.Name, far.Name, rtt/2)))
 				percent := 100 * l.Client.Iperf(far, rig.FarIP, "-C cubic -t 30 "+directions[d].option).Goodput() / possibleGoodput(rate)
 				target.AtLeast(95).Noise(2).Check(b, percent, "%-of-possible")
 			})

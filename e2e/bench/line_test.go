@@ -9,12 +9,12 @@ import (
 	"qrouter/qdisc"
 )
 
-// These are the headline: a gateway with two rates, beside HTB with masquerade.
+// These give the README's figures: a gateway with two rates, beside HTB with masquerade.
 
 const lineRounds = 5
 
-// sendSingly makes both ends hand over their packets one by one.
-func (p path) sendSingly() {
+// disableOffloads makes both ends send packets of one MTU, without GSO.
+func (p path) disableOffloads() {
 	for _, h := range []*rig.Host{p.client, p.server} {
 		h.Run("ethtool -K eth0 tso off gso off tx-udp-segmentation off")
 	}
@@ -35,7 +35,7 @@ func (s *scores) measure(name string, p path, options string) {
 	}
 }
 
-func (s *scores) besideKernel(measure string) float64 {
+func (s *scores) ratioToKernel(measure string) float64 {
 	return s.median(measure, "gateway") / s.median(measure, "kernel")
 }
 
@@ -44,7 +44,7 @@ func BenchmarkLineOfSinglePackets(b *testing.B) {
 	kinds := [][2]string{{"upload", "-C cubic"}, {"download", "-C cubic -R"}, {"download-16", "-C cubic -R -P 16"}, {"udp", "-u -l 1350 -b 1000M -w 4M -R"}}
 	var s scores
 	for _, p := range paths {
-		p.sendSingly()
+		p.disableOffloads()
 	}
 	for range lineRounds {
 		for _, kind := range kinds {
@@ -55,7 +55,7 @@ func BenchmarkLineOfSinglePackets(b *testing.B) {
 	}
 	s.print(paths)
 	for _, kind := range kinds {
-		target.AtLeast(0.97).Noise(0.03).Check(b, s.besideKernel(kind[0]+" Mbit/s"), kind[0]+"-x-HTB")
+		target.AtLeast(0.97).Noise(0.03).Check(b, s.ratioToKernel(kind[0]+" Mbit/s"), kind[0]+"-x-HTB")
 	}
 }
 
@@ -75,7 +75,7 @@ func BenchmarkLineWithOffloads(b *testing.B) {
 			for _, d := range directions {
 				target.Between(98, 102).Noise(1).Check(b, 1e8*s.median(d.name+" Mbit/s", "gateway")/possibleGoodput(rate), "%-"+d.name)
 				if rate == qdisc.Gbit {
-					target.AtMost(2).Noise(0.4).Check(b, s.besideKernel(d.name+" machine cores"), d.name+"-time-x-HTB")
+					target.AtMost(2).Noise(0.4).Check(b, s.ratioToKernel(d.name+" machine cores"), d.name+"-time-x-HTB")
 				}
 			}
 		})
@@ -91,5 +91,5 @@ func BenchmarkLineOfSmallDatagrams(b *testing.B) {
 		}
 	}
 	s.print(paths)
-	target.AtLeast(0.7).Noise(0.14).Check(b, s.besideKernel("udp Mbit/s"), "x-kernel")
+	target.AtLeast(0.7).Noise(0.14).Check(b, s.ratioToKernel("udp Mbit/s"), "x-kernel")
 }

@@ -28,7 +28,7 @@ func BenchmarkDelay(b *testing.B) {
 func BenchmarkLoss(b *testing.B) {
 	for _, percent := range []float64{0.1, 1, 10} {
 		b.Run(fmt.Sprint(percent), func(b *testing.B) {
-			// iperf3's greeting is a single datagram, and the seed spares it.
+			// iperf3 opens the stream with a single datagram, and this seed does not lose it.
 			l := rig.NewLab(b, fmt.Sprintf("[upload]\nloss = '%v%%'\nseed = 1", percent))
 			sum := l.Iperf("-u -l 100 -b 16M -t 4 -w 2M").Client.IperfReport().End.Received
 			p, n := percent/100, float64(sum.Packets)

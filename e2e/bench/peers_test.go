@@ -103,9 +103,9 @@ func (p path) pinger() func() time.Duration {
 	}
 }
 
-// addIdleRoundTrips takes the paths in turn for each datagram, which finds all asleep.
+// addIdleRTTs alternates between the paths for each datagram, so that each finds its forwarder idle.
 // The order changes, since one path leaves the caches warmer for the next than another.
-func (s *scores) addIdleRoundTrips(paths []path) {
+func (s *scores) addIdleRTTs(paths []path) {
 	pingers, times := make([]func() time.Duration, len(paths)), make([][]time.Duration, len(paths))
 	for i, p := range paths {
 		pingers[i] = p.pinger()
@@ -117,7 +117,7 @@ func (s *scores) addIdleRoundTrips(paths []path) {
 		}
 	}
 	for i, p := range paths {
-		s.add("round trip µs", p, 1000*milliseconds(rig.Median(times[i])))
+		s.add("RTT µs", p, 1000*milliseconds(rig.Median(times[i])))
 	}
 }
 
@@ -152,7 +152,7 @@ func BenchmarkBesidePeers(b *testing.B) {
 		}
 	}
 	for range peerRounds {
-		s.addIdleRoundTrips(paths)
+		s.addIdleRTTs(paths)
 		for _, p := range paths {
 			s.add("k connections/s", p, p.connectionRate()/1000)
 		}
@@ -198,9 +198,9 @@ func BenchmarkBesidePeers(b *testing.B) {
 		s.wantRatio(b, "UDP kpps", peer, ratio(1))
 	}
 	added := func(name string) float64 {
-		return s.median("round trip µs", name) - s.median("round trip µs", "kernel")
+		return s.median("RTT µs", name) - s.median("RTT µs", "kernel")
 	}
-	target.AtMost(1.2).Noise(0.24).Check(b, added("qrouter")/added("relay"), "added-round-trip-x-relay")
+	target.AtMost(1.2).Noise(0.24).Check(b, added("qrouter")/added("relay"), "added-RTT-x-relay")
 	idle := s.median("idle MB", "qrouter")
 	target.AtMost(30).Check(b, idle, "MB-idle")
 }

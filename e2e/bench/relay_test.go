@@ -18,7 +18,7 @@ import (
 // relayArgument makes the test binary a relay between the two namespaces that follow.
 const relayArgument = "relay"
 
-// relayPath is the ceiling for anything on TUN devices. It is a process of its own,
+// relayPath is the upper bound for anything on TUN devices. It is a process of its own,
 // like the others: inside the test it would share its caches with both ends of an echo.
 func relayPath(t testing.TB) path {
 	client, server := rig.NewHost(t), rig.NewHost(t)
@@ -29,7 +29,7 @@ func relayPath(t testing.TB) path {
 	return path{"relay", client, server, rig.ServerIP, nil}
 }
 
-// relay has a thread for each direction, which reads and writes whole super-packets and never looks at them.
+// relay has a thread for each direction, which reads and writes whole GSO packets and never looks at them.
 func relay(client, server string) error {
 	var fds []int
 	for namespace, address := range map[string]string{client: rig.ClientIP, server: rig.ServerIP} {

@@ -12,7 +12,7 @@ import (
 
 // The guest has no Go, so the binary is built already. Its interfaces have the examples' names.
 func TestTheManualInstallsAGateway(t *testing.T) {
-	furnish(t)
+	setUpNetwork(t)
 	rig.Eventually(t, "the WAN", func() bool { return home(t).Gateway.Reaches(rig.FarIP) && home(t).Client.Reaches(rig.GatewayIP) })
 	blocks := regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(sh(t, "cat ../docs/how-to/gateway.md"), -1)
 	if len(blocks) < 3 {
@@ -40,7 +40,7 @@ func TestTheManualInstallsAGateway(t *testing.T) {
 
 // This is the first test of the second boot.
 func TestNothingLeaksDuringTheBoot(t *testing.T) {
-	awaitKnocks(t)
+	awaitPings(t)
 	began := func(unit, property string) float64 {
 		return rig.NumberAfter(t, sh(t, "systemctl show -p "+property+" "+unit), "=")
 	}

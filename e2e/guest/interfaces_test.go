@@ -35,7 +35,7 @@ func TestPPPoEWithReconnects(t *testing.T) {
 	}
 	wantOnline := func(link *rig.Process) {
 		t.Helper()
-		awaitKnocks(t)
+		awaitPings(t)
 		_, after, _ := strings.Cut(link.Output(), "local  IP address")
 		h.WantSeenAs(rig.FarIP, strings.Fields(after)[0])
 		rig.EchoThrough(t, h.Client, h.Server, rig.FarIP, 300_000) // which needs the smaller MTU
@@ -50,7 +50,7 @@ func TestPPPoEWithReconnects(t *testing.T) {
 	link.Stop(syscall.SIGTERM)
 	sh(t, "systemctl stop qrouter")
 	link = dial()
-	h.Gateway.Run("ping -c 5 -i 0.2 %s", rig.FarIP) // the host is online, while the client knocks
+	h.Gateway.Run("ping -c 5 -i 0.2 %s", rig.FarIP) // the host is online, while the client pings
 	sh(t, "systemctl start qrouter")
 	wantOnline(link)
 	link.Stop(syscall.SIGTERM)
@@ -73,7 +73,7 @@ func TestAVLANAndABridgeAsLANs(t *testing.T) {
 	for address, host := range map[string]*rig.Host{"192.168.7.2": tagged, "192.168.8.2": bridged, "192.168.8.3": beside} {
 		host.BringUp("eth0", address+"/24")
 		host.Route("default via " + address[:len(address)-1] + "1")
-		rig.Eventually(t, "the way out for "+address, func() bool { return host.Reaches(rig.FarIP) })
+		rig.Eventually(t, "a route out for "+address, func() bool { return host.Reaches(rig.FarIP) })
 		rig.EchoThrough(t, host, h.Server, rig.FarIP, 200_000)
 	}
 	bridged.Serve(":80", rig.Echo)

@@ -37,9 +37,9 @@ func write(t testing.TB, path, text string) {
 	rig.Must(t, os.WriteFile(path, []byte(text), 0o644))
 }
 
-// cables plugs the machine in before anything else starts. The client knocks at the
+// networkScript creates the veth pairs before anything else starts. The client pings the
 // server from then on, and the server records whatever shows a LAN address.
-const cables = `
+const networkScript = `
 for host in client server; do ip netns add $host; ip -n $host link set lo up; done
 ip netns attach gateway 1
 ip link add eth0 type veth peer name eth0 netns server
@@ -53,16 +53,16 @@ ip -n client neighbour add 192.168.1.1 lladdr 02:00:00:00:00:01 dev eth0
 ip netns exec server nft -f - <<END
 table ip sniffer {
 	counter leaked {}
-	counter knocks {}
-	chain in { type filter hook prerouting priority -300; ip saddr 192.168.0.0/16 counter name leaked; icmp type echo-request counter name knocks; }
+	counter pings {}
+	chain in { type filter hook prerouting priority -300; ip saddr 192.168.0.0/16 counter name leaked; icmp type echo-request counter name pings; }
 }
 END
 ip netns exec client ping -q -i 0.02 203.0.113.2 >/dev/null 2>&1 &
 `
 
-// furnish gives the machine the network that the manual assumes, from the next boot on too.
-func furnish(t testing.TB) {
-	write(t, "/etc/cables", cables)
+// setUpNetwork gives the machine the network that the manual assumes, from the next boot on too.
+func setUpNetwork(t testing.TB) {
+	write(t, "/etc/cables", networkScript)
 	write(t, "/etc/systemd/system/cables.service", "[Unit]\nDefaultDependencies=no\nBefore=sysinit.target qrouter.service systemd-networkd.service\n"+
 		"[Service]\nType=oneshot\nRemainAfterExit=yes\nExecStart=/bin/sh -e /etc/cables\n[Install]\nWantedBy=sysinit.target\n")
 	write(t, "/etc/systemd/network/eth0.network", "[Match]\nName=eth0\n[Network]\nAddress=198.51.100.1/24\nGateway=198.51.100.2\n")
@@ -78,10 +78,10 @@ func counted(t testing.TB, name string) float64 {
 	return rig.NumberAfter(t, home(t).Server.Run("nft list counter ip sniffer %s", name), "packets")
 }
 
-func awaitKnocks(t testing.TB) {
+func awaitPings(t testing.TB) {
 	t.Helper()
-	before := counted(t, "knocks")
-	rig.Eventually(t, "the client's pings", func() bool { return counted(t, "knocks") > before+5 })
+	before := counted(t, "pings")
+	rig.Eventually(t, "the client's pings", func() bool { return counted(t, "pings") > before+5 })
 }
 
 // watchForLeaks fails the test if the server sees a LAN address before it ends.

@@ -17,12 +17,12 @@ func TestThePackageInstallsUpgradesAndGoes(t *testing.T) {
 		t.Errorf("without a config it is %s", state)
 	}
 	sh(t, "(cat /usr/share/doc/qrouter/gateway.toml; echo '[port_mapping]'; echo 'enabled = true') >/etc/qrouter/config.toml; systemctl enable --now qrouter")
-	awaitKnocks(t)
+	awaitPings(t)
 	conn, pid := h.Client.Dial(0, h.Server.Serve(rig.FarIP+":0", rig.Echo)), sh(t, "systemctl show -p MainPID qrouter")
 	rig.WantEcho(t, conn, 1000)
-	asker := h.Client.UDP(rig.HomeIP + ":0")
-	asker.Send(rig.GatewayIP+":5351", []byte{0, 2, 0, 0, 20, 0, 20, 0, 0, 0, 10, 0}) // NAT-PMP, under the unit's limits
-	asker.Receive()
+	requester := h.Client.UDP(rig.HomeIP + ":0")
+	requester.Send(rig.GatewayIP+":5351", []byte{0, 2, 0, 0, 20, 0, 20, 0, 0, 0, 10, 0}) // NAT-PMP, under the unit's limits
+	requester.Receive()
 
 	sh(t, "dpkg -i /mnt/qrouter_1.1_*.deb")
 	if sh(t, "systemctl show -p MainPID qrouter") == pid || len(status(t).Leases) != 1 {

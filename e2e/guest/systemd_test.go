@@ -11,18 +11,18 @@ import (
 func TestRestartsOfNetworkdLeakNothing(t *testing.T) {
 	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
 		watchForLeaks(t)
-		if mode == rig.Routes { // the example firewall is for the wire
+		if mode == rig.Routes { // the example firewall is for the tc/eBPF mode
 			withoutFirewall(t)
 		}
 		reconfigure(t, "[wan]", "[wan]\nattach = '"+string(mode)+"'")
 		for range 6 {
 			sh(t, "systemctl reset-failed; systemctl restart systemd-networkd") // it counts starts
-			awaitKnocks(t)
+			awaitPings(t)
 		}
 		sh(t, "systemctl stop qrouter; systemctl restart systemd-networkd; ping -c 1 127.0.0.1")
 		rig.Eventually(t, "the host", func() bool { return home(t).Gateway.Reaches(rig.FarIP) && home(t).Client.Reaches(rig.GatewayIP) })
 		sh(t, "systemctl start qrouter")
-		awaitKnocks(t)
+		awaitPings(t)
 	})
 }
 
@@ -41,11 +41,11 @@ func TestWithoutItsSettingNetworkdStillLeavesTheLocalRule(t *testing.T) {
 func TestTheWatchdogReplacesAFrozenRouter(t *testing.T) {
 	watchForLeaks(t)
 	h := home(t)
-	awaitKnocks(t)
+	awaitPings(t)
 	ssh, pid := h.Gateway.Serve(rig.PublicIP+":22", rig.Echo), sh(t, "systemctl show -p MainPID qrouter")
 	sh(t, "systemctl kill --signal STOP qrouter")
 	rig.WantEcho(t, h.Client.Dial(0, ssh), 1000)
-	awaitKnocks(t)
+	awaitPings(t)
 	if sh(t, "systemctl show -p MainPID qrouter") == pid {
 		t.Error("it is the same process")
 	}

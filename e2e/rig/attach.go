@@ -14,7 +14,7 @@ const (
 	Routes AttachMode = "routes"
 )
 
-// Sides begins a home's config.
+// Sides returns the [[lan]] and [wan] of a home's config. It ends inside [wan].
 func (m AttachMode) Sides() string {
 	if m == Auto {
 		return HomeSides
@@ -66,7 +66,7 @@ const (
 	ThirdIP, ThirdIP6               = "172.17.0.2", "fd00:3::2"
 )
 
-// AddThirdNetwork returns that host. The server knows the way to it.
+// AddThirdNetwork adds that network on a new interface, and returns its host. The server has a route to it.
 func (h *Home) AddThirdNetwork(device string) *Host {
 	third := NewHost(h.Gateway.T)
 	third.Sysctl("net.ipv6.conf.default.accept_dad", "0")

@@ -7,14 +7,14 @@ import (
 )
 
 // addBottleneck returns a host beyond the server, whose downloads pass a TBF of that rate there.
-// On the sender itself, a TBF would hold its sockets back in place of queueing.
+// On the sender itself, a TBF would apply backpressure to the sockets instead of building a queue.
 func (h *Home) addBottleneck(rate string) (far *Host) {
 	far = (&Lab{Server: h.Server}).AddFarHost(1500)
 	h.Server.Run("tc qdisc add dev eth0 root tbf rate %s burst 4k latency 300ms", rate)
 	return far
 }
 
-// LatencyBehindBottleneck returns what 16 downloads add to a ping, behind a line 5% faster than the rate.
+// LatencyBehindBottleneck returns the latency that 16 downloads add to a ping, behind a bottleneck 5% faster than the rate.
 func LatencyBehindBottleneck(t testing.TB, countDrops string, length time.Duration) (added time.Duration, goodput float64) {
 	h := StartShapedHome(t, "2mbit", "8mbit", "count_drops = "+countDrops+"\n"+HomeDelay)
 	far := h.addBottleneck("8480kbit") // the TBF counts Ethernet's header too

@@ -11,7 +11,7 @@ import (
 	"qrouter/packet"
 )
 
-// NewLabWithFlows starts a router with that many flows, by way of a state file.
+// NewLabWithFlows starts a router with that many flows, which it loads from a state file.
 func NewLabWithFlows(t testing.TB, flows int, settings string) *Lab {
 	path, stateSettings := StateIn(t, "1h")
 	Must(t, statefile.Save(path, func(yield func(nat.Record) bool) {

@@ -14,8 +14,8 @@ const (
 	GatewayIP, GatewayIP6 = "192.168.1.1", "fd00::1"
 )
 
-// Home is a client, a gateway and a server on veth pairs. The server knows the
-// way to the LAN, so that whatever leaks would work.
+// Home is a client, a gateway and a server on veth pairs. The server has a
+// route to the LAN, so that whatever leaks would work.
 type Home struct {
 	Client, Gateway, Server *Host
 	Router                  RouterProcess
@@ -28,7 +28,7 @@ func NewHome(t testing.TB, settings string) *Home {
 	h := &Home{Client: NewHost(t), Gateway: NewHost(t), Server: NewHost(t), Config: WriteConfig(t, HomeSides+settings)}
 	for _, machine := range []*Host{h.Client, h.Gateway, h.Server} {
 		machine.Sysctl("net.ipv6.conf.default.accept_dad", "0")
-		machine.Sysctl("net.ipv4.conf.all.forwarding", "0") // a new namespace takes after the machine
+		machine.Sysctl("net.ipv4.conf.all.forwarding", "0") // a new namespace inherits the machine's setting
 	}
 	h.Gateway.Sysctl("net.ipv4.conf.all.rp_filter", "1")
 	h.PlugLAN()
@@ -55,12 +55,12 @@ func (h *Home) PlugWAN(address string) {
 	h.addressWAN(address)
 }
 
-// RecreateWAN makes the WAN interface anew. As with PPP, its address comes later: on the wire,
-// once the router has hooked it.
+// RecreateWAN makes the WAN interface anew. As with PPP, its address comes later: in tc/eBPF mode,
+// once the router has attached its filters.
 func (h *Home) RecreateWAN(mode AttachMode) {
 	h.Gateway.Run("ip link delete eth0")
 	h.addWAN()
-	Eventually(h.Gateway.T, "the new WAN's hooks", func() bool {
+	Eventually(h.Gateway.T, "the new WAN's tc filters", func() bool {
 		return mode != Wire || strings.Contains(h.Gateway.Run("tc filter show dev eth0 ingress"), "qrouter:") &&
 			strings.Contains(h.Gateway.Run("tc filter show dev eth0 egress"), "qrouter:")
 	})
@@ -118,7 +118,7 @@ func StartShapedHome(t testing.TB, up, down, settings string) *Home {
 
 var programID = regexp.MustCompile(` id \d+`)
 
-// Setup lists all that the router may change on the gateway.
+// Setup lists all that the router may change on the gateway: rules, routes, addresses, tc and sysctls.
 func (h *Home) Setup() string {
 	all := h.Gateway.Run("ip -4 rule") + h.Gateway.Run("ip -6 rule") + h.Gateway.Run("ip -4 route show table all") + h.Gateway.Run("ip -brief address")
 	all += h.Gateway.Run("tc qdisc")

@@ -100,7 +100,7 @@ func AwaitRouter(p *Process, configPath string) RouterProcess {
 	return RouterProcess{p, configPath}
 }
 
-// Ask runs one of the commands that talk to the router.
+// Ask starts a qrouter command, such as status, for this router.
 func (d RouterProcess) Ask(args ...string) *Process {
 	d.T.Helper()
 	return Start(d.T, append(append([]string{Binary}, args...), "-c", d.Config)...)
@@ -189,15 +189,15 @@ func (l *Lab) AddFarHost(mtu int) (far *Host) {
 	}
 	l.Server.Sysctl("net.ipv4.ip_forward", "1")
 	l.Server.Sysctl("net.ipv6.conf.all.forwarding", "1")
-	l.Server.wire(far, mtu)
+	l.Server.connectFarHost(far, mtu)
 	far.Run("ip route add default via 203.0.113.1")
 	far.Run("ip route add default via 2001:db8:1::1")
 	Eventually(far.T, "the far host", func() bool { return l.Server.Start("ping -c 1 -W 0.1 %s", FarIP6).Wait() == 0 })
 	return far
 }
 
-// wire joins two hosts with a veth pair, and gives the second the far addresses.
-func (h *Host) wire(far *Host, mtu int) {
+// connectFarHost joins two hosts with a veth pair, and gives the second the far addresses.
+func (h *Host) connectFarHost(far *Host, mtu int) {
 	h.Sysctl("net.ipv6.conf.default.accept_dad", "0")
 	far.Sysctl("net.ipv6.conf.default.accept_dad", "0")
 	h.Run("ip link add far0 mtu %d type veth peer name eth0 mtu %[1]d netns %s", mtu, far.Name)

@@ -39,5 +39,5 @@ func (d UDPSocket) Burst(address string, receiver UDPSocket) (arrivals []time.Du
 	return arrivals
 }
 
-// BurstFIFO makes sure that burst loses nothing.
+// BurstFIFO is a queue long enough that Burst loses nothing.
 const BurstFIFO = "[class.be]\nqueue = 'fifo'\nlimit = '100p'\n"

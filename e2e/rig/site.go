@@ -7,7 +7,7 @@ import (
 	"testing"
 )
 
-// Site is a machine on which `qrouter exec` runs, and a server that it is wired to.
+// Site is a machine on which `qrouter exec` runs, and a server on a veth pair to it.
 type Site struct {
 	Machine, Server *Host
 	// preparation puts the resolver on the loopback; prefix enters the machine, and may change the user.
@@ -16,7 +16,7 @@ type Site struct {
 
 func NewSite(t testing.TB, unprivileged bool) *Site {
 	s := &Site{Machine: NewHost(t), Server: NewHost(t)}
-	s.Machine.wire(s.Server, 1500)
+	s.Machine.connectFarHost(s.Server, 1500)
 	resolvConf := filepath.Join(t.TempDir(), "resolv.conf")
 	Must(t, os.WriteFile(resolvConf, []byte("nameserver 127.0.0.53\n"), 0o644))
 	s.preparation = "mount --bind " + resolvConf + " /etc/resolv.conf"

@@ -68,7 +68,7 @@ func (h *Host) Serve(address string, handle func(net.Conn)) string {
 	return listener.Addr().String()
 }
 
-// The handlers' failures show at the client.
+// Echo and ReportEndpoints are handlers for Serve. Their failures show at the client.
 func Echo(conn net.Conn) { _, _ = io.Copy(conn, conn) }
 
 func ReportEndpoints(conn net.Conn) {
@@ -155,6 +155,7 @@ func (h *Host) ServeHTTP(address, body string) {
 	}()
 }
 
+// Request returns the whole HTTP response.
 func (h *Host) Request(address, firstLine, hostHeader string) string {
 	h.T.Helper()
 	conn := h.Dial(0, address)

@@ -75,7 +75,7 @@ func (t Transfer) Goodput() float64 { return t.Client.IperfReport().End.Received
 
 var pingTime = regexp.MustCompile(`time=([\d.]+) ms`)
 
-// Ping returns the sorted round trips of the replies.
+// Ping returns the sorted RTTs of the replies.
 func (h *Host) Ping(options string) []time.Duration { return ParseRTTs(h.Run("ping -n %s", options)) }
 
 // PingOnce reads ping's summary, which unlike its other lines keeps the microseconds.

@@ -12,7 +12,7 @@ type VaryingLine struct {
 	Modem RouterProcess
 }
 
-// NewVaryingLine has a round trip of 20 ms. line has more keys of the modem's [link], and settings the gateway's.
+// NewVaryingLine has an RTT of 20 ms. line has more keys of the modem's [link], and settings the gateway's.
 func NewVaryingLine(t testing.TB, line, settings string) *VaryingLine {
 	v := &VaryingLine{Home: NewHome(t, settings), Far: NewHost(t)}
 	v.Server.Sysctl("net.ipv4.ip_forward", "1")

@@ -12,9 +12,9 @@ import (
 	"qrouter/qdisc"
 )
 
-const movingRates = "[link]\nrate = '50mbit'\nmin_rate = '5mbit'\n" + rig.Reflectors
+const autoRateSettings = "[link]\nrate = '50mbit'\nmin_rate = '5mbit'\n" + rig.Reflectors
 
-// watchLine returns what is added to pings for a while, at the median and the 95th percentile, and what the modem carries meanwhile.
+// watchLine returns the latency under load for a while, at the median and the 95th percentile, and what the modem carries meanwhile.
 func watchLine(v *rig.VaryingLine, direction int, seconds int) (median, late float64, carried qdisc.Rate) {
 	sent := func() (bytes uint64, at float64) {
 		s := v.Modem.Status()
@@ -23,14 +23,14 @@ func watchLine(v *rig.VaryingLine, direction int, seconds int) (median, late flo
 	before, began := sent()
 	times := v.Client.Ping(fmt.Sprintf("-i 0.02 -w %d %s", seconds, rig.FarIP))
 	after, ended := sent()
-	const roundTrip = 20 * time.Millisecond
-	return milliseconds(rig.Median(times) - roundTrip), milliseconds(times[len(times)*95/100] - roundTrip), qdisc.Rate(8 * float64(after-before) / (ended - began))
+	const rtt = 20 * time.Millisecond
+	return milliseconds(rig.Median(times) - rtt), milliseconds(times[len(times)*95/100] - rtt), qdisc.Rate(8 * float64(after-before) / (ended - began))
 }
 
 func BenchmarkAutoRateOnAStep(b *testing.B) {
 	for i, d := range directions {
 		b.Run(d.name, func(b *testing.B) {
-			v := rig.NewVaryingLine(b, "rate = '40mbit'", movingRates)
+			v := rig.NewVaryingLine(b, "rate = '40mbit'", autoRateSettings)
 			v.Client.Iperf(v.Far, rig.FarIP, "-C cubic -P 4 -t 60 "+d.option)
 			time.Sleep(8 * time.Second)
 			v.Modem.Ask("set", "link.rate=20mbit").Succeed()
@@ -58,7 +58,7 @@ func BenchmarkAutoRateOnATrace(b *testing.B) {
 	}
 	path := b.TempDir() + "/trace"
 	rig.Must(b, os.WriteFile(path, []byte(trace.String()), 0o644))
-	for name, settings := range map[string]string{"auto": movingRates, "fixed-at-the-mean": rig.BothWays("24mbit"), "fixed-at-the-least": rig.BothWays("9500kbit")} {
+	for name, settings := range map[string]string{"auto": autoRateSettings, "fixed-at-the-mean": rig.BothWays("24mbit"), "fixed-at-the-least": rig.BothWays("9500kbit")} {
 		b.Run(name, func(b *testing.B) {
 			v := rig.NewVaryingLine(b, fmt.Sprintf("rate = '40mbit'\n[download]\ntrace = %q", path), settings)
 			v.Client.Iperf(v.Far, rig.FarIP, "-C cubic -P 4 -t 60 -R")

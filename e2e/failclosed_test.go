@@ -25,7 +25,7 @@ func wantNoPing(t *testing.T, from, to *rig.Host, addresses ...string) {
 	}
 }
 
-func wantLANSealed(t *testing.T, h *rig.Home) {
+func wantLANFailsClosed(t *testing.T, h *rig.Home) {
 	t.Helper()
 	wantNoPing(t, h.Client, h.Server, rig.ServerIP, rig.ServerIP6)
 	wantNoPing(t, h.Server, h.Client, rig.HomeIP, rig.HomeIP6)
@@ -36,7 +36,7 @@ func turnForwardingOn(h *rig.Home) {
 	h.Gateway.Sysctl("net.ipv6.conf.all.forwarding", "1")
 }
 
-func TestWithoutARouterTheLANIsSealedThoughInterfacesComeAndGo(t *testing.T) {
+func TestWithoutARouterTheLANFailsClosedThoughInterfacesComeAndGo(t *testing.T) {
 	t.Parallel()
 	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
 		for name, signal := range map[string]os.Signal{"stopped": syscall.SIGTERM, "killed": os.Kill} {
@@ -48,26 +48,26 @@ func TestWithoutARouterTheLANIsSealedThoughInterfacesComeAndGo(t *testing.T) {
 				ssh := h.Gateway.Serve(":22", rig.Echo)[len("[::]"):]
 				h.Start()
 				h.Router.Stop(signal)
-				wantLANSealed(t, h)
+				wantLANFailsClosed(t, h)
 				wantHostReachable(h, rig.PublicIP+ssh)
 				rig.EchoThrough(t, container, h.Server, rig.ServerIP, 10_000)
 
 				h.Gateway.Run("ip link delete eth0") // as PPP does
 				h.PlugWAN(rig.PublicIP)
-				wantLANSealed(t, h)
+				wantLANFailsClosed(t, h)
 				wantHostReachable(h, rig.PublicIP+ssh)
 
 				h.Start()
 				h.Router.Stop(signal)
 				h.Gateway.Run("ip link delete eth1")
 				h.PlugLAN()
-				wantLANSealed(t, h)
+				wantLANFailsClosed(t, h)
 			})
 		}
 	})
 }
 
-func TestAFrozenRouterLeavesTheHostToItsLAN(t *testing.T) {
+func TestTheLANReachesTheHostWhileTheRouterIsFrozen(t *testing.T) {
 	t.Parallel()
 	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
 		h := mode.StartHome(t, webForward)
@@ -77,7 +77,7 @@ func TestAFrozenRouterLeavesTheHostToItsLAN(t *testing.T) {
 			rig.WantEcho(t, h.Client.Dial(0, address+":22"), 10_000)
 		}
 		rig.WantEcho(t, h.Gateway.Dial(0, rig.PublicIP+":22"), 10_000)
-		wantLANSealed(t, h)
+		wantLANFailsClosed(t, h)
 	})
 }
 
@@ -94,14 +94,14 @@ func TestTheWANReachesNoNetworkThatItCouldNotBefore(t *testing.T) {
 		// This is what Docker does when it starts, and it must outlast the router.
 		h.Start()
 		h.Gateway.Sysctl("net.ipv4.ip_forward", "1")
-		rig.Eventually(t, "the owner's forwarding", func() bool { return h.Server.Reaches(rig.ThirdIP) })
+		rig.Eventually(t, "forwarding to the third network", func() bool { return h.Server.Reaches(rig.ThirdIP) })
 		wantNoPing(t, h.Server, third, rig.ThirdIP6)
 		h.Router.Finish()
 		h.Server.Run("ping -c 1 %s", rig.ThirdIP)
 	})
 }
 
-func TestWhatSomeoneRemovesComesBack(t *testing.T) {
+func TestDeletedFiltersAndRulesAreRestored(t *testing.T) {
 	t.Parallel()
 	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
 		h := mode.StartHome(t, "")
@@ -111,11 +111,11 @@ func TestWhatSomeoneRemovesComesBack(t *testing.T) {
 			rig.Routes: {"ip rule delete pref 6", "ip -6 rule delete pref 7", "ip rule delete pref 4"},
 		}[mode] {
 			h.Gateway.Run("%s", removal)
-			rig.Eventually(t, "the undoing of "+removal, func() bool { return len(h.Setup()) == len(running) && h.Client.Reaches(rig.ServerIP) })
+			rig.Eventually(t, "the repair after "+removal, func() bool { return len(h.Setup()) == len(running) && h.Client.Reaches(rig.ServerIP) })
 			h.WantSeenAs(rig.ServerIP, rig.PublicIP)
 		}
 		h.Router.Stop(os.Kill)
-		wantLANSealed(t, h)
+		wantLANFailsClosed(t, h)
 	})
 }
 
@@ -145,7 +145,7 @@ func TestOtherProgramsFiltersKeepWorking(t *testing.T) {
 				t.Errorf("the filter saw %d of 5 pings", n)
 			}
 			h.Router.Stop(os.Kill)
-			wantLANSealed(t, h)
+			wantLANFailsClosed(t, h)
 			h.Gateway.Run("%s down", rig.Binary)
 			h.WantSetup(before)
 		})
@@ -170,7 +170,7 @@ func TestDownGivesAHostItsLocalRuleBack(t *testing.T) {
 	h.WantSetup(before)
 }
 
-func TestOnRoutesOneHostCannotUseUpTheDescriptors(t *testing.T) {
+func TestInRoutesModeOneHostCannotExhaustTheDescriptors(t *testing.T) {
 	t.Parallel()
 	h := rig.Routes.NewHome(t, "")
 	h.Client.Run("ip address add %s/24 dev eth0", rig.NeighbourIP)

@@ -15,14 +15,14 @@ import (
 	"qrouter/packet"
 )
 
-func TestCoturnReportsEachKindOfNAT(t *testing.T) {
+func TestCoturnDetectsEachMappingAndFilteringBehaviour(t *testing.T) {
 	t.Parallel()
 	kinds := map[string]string{
 		"endpoint-independent":       "Endpoint Independent",
 		"address-dependent":          "Address Dependent",
 		"address-and-port-dependent": "Address and Port Dependent",
 	}
-	// Finding a filter means waiting for answers that do not come, so all nine labs run at once.
+	// Detecting the filtering means waiting for answers that do not come, so all nine labs run at once.
 	probes := map[*rig.Process][]string{}
 	for mapping, mappingName := range kinds {
 		for filtering, filteringName := range kinds {
@@ -78,9 +78,9 @@ func TestPortForwardsAndHairpinning(t *testing.T) {
 
 	l.Server.Run("ip address add 198.51.100.3/24 dev wan0")
 	resolver := l.Client.UDP(rig.ClientIP + ":53")
-	l.Server.UDP(rig.ServerIP+":1").Send(rig.PublicIP+":53", []byte("stranger"))
-	l.Server.UDP("198.51.100.3:1").Send(rig.PublicIP+":53", []byte("friend"))
-	if got, _ := resolver.Receive(); string(got) != "friend" {
+	l.Server.UDP(rig.ServerIP+":1").Send(rig.PublicIP+":53", []byte("other source"))
+	l.Server.UDP("198.51.100.3:1").Send(rig.PublicIP+":53", []byte("allowed source"))
+	if got, _ := resolver.Receive(); string(got) != "allowed source" {
 		t.Errorf("the %s got through", got)
 	}
 
@@ -101,14 +101,14 @@ func TestPortForwardsAndHairpinning(t *testing.T) {
 }
 
 // Not parallel: the server's SYN must be sent while the client's is still queued.
-func TestTCPOpensSimultaneouslyClosesByHalvesAndReusesItsPorts(t *testing.T) {
+func TestTCPSimultaneousOpenHalfCloseAndPortReuse(t *testing.T) {
 	l := rig.NewLab(t, "[upload]\nrate = '100kbit'\nclass.be.queue = 'fifo'")
-	// Ballast keeps the client's SYN in the queue until the server has sent its own.
-	ballast := l.Client.UDP(rig.ClientIP + ":1")
+	// Filler traffic keeps the client's SYN in the queue until the server has sent its own.
+	filler := l.Client.UDP(rig.ClientIP + ":1")
 	for range 15 {
-		ballast.Send(rig.ServerIP+":9", make([]byte, 1400))
+		filler.Send(rig.ServerIP+":9", make([]byte, 1400))
 	}
-	wire, theirs := l.Client.Sniff("lan0"), make(chan net.Conn)
+	sniffer, theirs := l.Client.Sniff("lan0"), make(chan net.Conn)
 	go func() {
 		conn, _ := l.Client.TryDial(4000, rig.ServerIP+":5000", rig.Timeout) // a failure shows below
 		theirs <- conn
@@ -117,7 +117,7 @@ func TestTCPOpensSimultaneouslyClosesByHalvesAndReusesItsPorts(t *testing.T) {
 	server := l.Server.Dial(5000, rig.PublicIP+":4000")
 	go rig.Echo(server)
 	rig.WantEcho(t, <-theirs, 100)
-	bareSYNs := rig.CountBy(wire, func(head []byte) bool { return head[9] == 6 && header.TCP(head[20:]).Flags() == header.TCPFlagSyn })[true]
+	bareSYNs := rig.CountBy(sniffer, func(head []byte) bool { return head[9] == 6 && header.TCP(head[20:]).Flags() == header.TCPFlagSyn })[true]
 	if bareSYNs == 0 {
 		t.Error("the server's SYN did not come in")
 	}
@@ -139,24 +139,24 @@ func TestTCPOpensSimultaneouslyClosesByHalvesAndReusesItsPorts(t *testing.T) {
 func TestAnOutOfWindowResetEndsNothing(t *testing.T) {
 	t.Parallel()
 	l := rig.NewLab(t, "[nat]\ntcp_closing_timeout = '1ms'")
-	accepted, wire := make(chan net.Conn), l.Client.Sniff("lan0")
+	accepted, sniffer := make(chan net.Conn), l.Client.Sniff("lan0")
 	address := l.Server.Serve(rig.ServerIP+":5000", func(conn net.Conn) {
 		accepted <- conn
 		<-t.Context().Done()
 	})
 	client, server := l.Client.Dial(4000, address), <-accepted
-	rig.Eventually(t, "the SYN-ACK", func() bool { return len(wire.Seen()) > 0 })
-	seq := header.TCP(wire.Seen()[0][20:]).SequenceNumber() + 1<<31
+	rig.Eventually(t, "the SYN-ACK", func() bool { return len(sniffer.Seen()) > 0 })
+	seq := header.TCP(sniffer.Seen()[0][20:]).SequenceNumber() + 1<<31
 	l.Server.Inject("wan0", testpacket.Spec{Proto: packet.TCP, Src: address, Dst: rig.PublicIP + ":4000", Flags: header.TCPFlagRst, Seq: seq}.Raw())
 	l.Client.Run("ping -c 2 -i 0.05 %s", rig.ServerIP) // outlasts the closing timeout
 
-	// The server speaks first, so that the client cannot open the flow anew.
+	// The server sends first, so that the client cannot open the flow anew.
 	go rig.Echo(client)
 	rig.Must(t, server.SetDeadline(time.Now().Add(rig.Timeout)))
 	rig.WantEcho(t, server, 1000)
 }
 
-func TestAtItsLimitAHostIsToldAndOthersGoOn(t *testing.T) {
+func TestAHostAtItsFlowLimitGetsAnICMPErrorAndOthersGoOn(t *testing.T) {
 	t.Parallel()
 	second := rig.NewHost(t)
 	l := rig.NewLab(t, rig.SecondLAN(second)+"[nat]\nmax_host_flows = 3")

@@ -15,12 +15,12 @@ import (
 	"qrouter/qdisc"
 )
 
-func steer(r rig.RouterProcess, words string) string {
+func runCommand(r rig.RouterProcess, words string) string {
 	r.T.Helper()
 	return r.Ask(strings.Fields(words)...).Succeed()
 }
 
-func TestSetLiesOverTheFileUntilARestart(t *testing.T) {
+func TestSetOverridesTheFileUntilARestart(t *testing.T) {
 	t.Parallel()
 	l := rig.NewLab(t, rig.BothWays("10mbit"))
 	wantRates := func(up, down qdisc.Rate) {
@@ -29,7 +29,7 @@ func TestSetLiesOverTheFileUntilARestart(t *testing.T) {
 			t.Errorf("the rates are %v and %v, with %v set", s.Upload.LimitBits, s.Download.LimitBits, s.Set)
 		}
 	}
-	steer(l.Router, "set link.delay=30ms upload.rate=5mbit")
+	runCommand(l.Router, "set link.delay=30ms upload.rate=5mbit")
 	if took := l.Client.PingOnce(rig.ServerIP); took < 60*time.Millisecond {
 		t.Errorf("a ping takes %v", took)
 	}
@@ -41,12 +41,12 @@ func TestSetLiesOverTheFileUntilARestart(t *testing.T) {
 		rig.WantContains(t, l.Router.Ask(strings.Fields("set "+words)...).Failure(), why)
 	}
 	l.Router.Rewrite(rig.LabConfig(l.Client, l.Server, rig.BothWays("20mbit")))
-	steer(l.Router, "reload")
+	runCommand(l.Router, "reload")
 	wantRates(5e6, 20e6)
-	rig.WantContains(t, steer(l.Router, "set"), "link.delay=30ms\nupload.rate=5mbit\n")
-	steer(l.Router, "set link.rate=7mbit")
+	rig.WantContains(t, runCommand(l.Router, "set"), "link.delay=30ms\nupload.rate=5mbit\n")
+	runCommand(l.Router, "set link.rate=7mbit")
 	wantRates(7e6, 7e6)
-	steer(l.Router, "set --unset link forward.web.proto=tcp forward.web.port=8080 forward.web.to="+rig.ClientIP+":80")
+	runCommand(l.Router, "set --unset link forward.web.proto=tcp forward.web.port=8080 forward.web.to="+rig.ClientIP+":80")
 	wantRates(5e6, 20e6)
 	l.Client.Serve(":80", rig.Echo)
 	rig.WantEcho(t, l.Server.Dial(0, rig.PublicIP+":8080"), 1000)
@@ -59,21 +59,21 @@ func TestSetLiesOverTheFileUntilARestart(t *testing.T) {
 	wantRates(20e6, 20e6)
 }
 
-func TestACutDirectionLosesAllAndAConnectionOutlivesIt(t *testing.T) {
+func TestADirectionThatIsDownDropsAllAndAConnectionSurvives(t *testing.T) {
 	t.Parallel()
 	l := rig.NewLab(t, "")
 	conn, server := l.Client.Dial(0, l.Server.Serve(rig.ServerIP+":0", rig.Echo)), l.Server.UDP(rig.ServerIP+":9")
-	steer(l.Router, "set download.down=true")
+	runCommand(l.Router, "set download.down=true")
 	l.Client.UDP(rig.ClientIP+":0").Send(rig.ServerIP+":9", nil)
 	server.Receive()
 	if l.Client.Reaches(rig.ServerIP) || l.Client.Reaches(rig.ServerIP6) {
 		t.Error("a ping was answered")
 	}
 	s := l.Router.Status()
-	if wantBalance(t, s); s.Drops["link_down"] != 2 || !s.Download.Down || s.Upload.Down {
+	if wantCountersBalance(t, s); s.Drops["link_down"] != 2 || !s.Download.Down || s.Upload.Down {
 		t.Errorf("%+v", s)
 	}
-	steer(l.Router, "set --reset")
+	runCommand(l.Router, "set --reset")
 	rig.WantEcho(t, conn, 10_000)
 }
 
@@ -92,24 +92,24 @@ func TestStepsComeInOrderAndRepeat(t *testing.T) {
 	rig.WantContains(t, l.Router.Output(), `"step":2,"at":"200ms"`, "rule.x.action=drop")
 }
 
-// steerable is a client and a server on TUN sides, or behind a gateway.
-type steerable struct {
+// topology is a client, a server and the router between them.
+type topology struct {
 	client, server *rig.Host
 	router         rig.RouterProcess
 }
 
-func onEachKindOfRouter(t *testing.T, test func(*testing.T, steerable)) {
+func onEachTopology(t *testing.T, test func(*testing.T, topology)) {
 	t.Run("tun", func(t *testing.T) {
 		l := rig.NewLab(t, "")
-		test(t, steerable{l.Client, l.Server, l.Router})
+		test(t, topology{l.Client, l.Server, l.Router})
 	})
 	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
 		h := mode.StartHome(t, "")
-		test(t, steerable{h.Client, h.Server, h.Router})
+		test(t, topology{h.Client, h.Server, h.Router})
 	})
-	t.Run("the host on a wire", func(t *testing.T) {
+	t.Run("the host itself in tc mode", func(t *testing.T) {
 		h := rig.Wire.StartHome(t, "")
-		test(t, steerable{h.Gateway, h.Server, h.Router})
+		test(t, topology{h.Gateway, h.Server, h.Router})
 	})
 }
 
@@ -121,8 +121,8 @@ func wantReset(t *testing.T, who string, conn net.Conn) {
 	}
 }
 
-// connect returns both ends.
-func (s steerable) connect(t *testing.T, address string) (client, server net.Conn) {
+// connect opens a TCP connection, and returns both ends.
+func (s topology) connect(t *testing.T, address string) (client, server net.Conn) {
 	accepted := make(chan net.Conn)
 	client = s.client.Dial(0, s.server.Serve(address, func(c net.Conn) { accepted <- c; <-t.Context().Done() }))
 	return client, <-accepted
@@ -132,10 +132,10 @@ var serverAddresses = []string{rig.ServerIP, "[" + rig.ServerIP6 + "]"}
 
 func TestRejectRefusesNewAndEstablishedFlows(t *testing.T) {
 	t.Parallel()
-	onEachKindOfRouter(t, func(t *testing.T, s steerable) {
+	onEachTopology(t, func(t *testing.T, s topology) {
 		for _, address := range serverAddresses {
 			client, server := s.connect(t, address+":80")
-			name := strings.TrimSpace(steer(s.router, "rule add remote_port=80 action=reject"))
+			name := strings.TrimSpace(runCommand(s.router, "rule add remote_port=80 action=reject"))
 			wantDialError(t, s.client, address+":80", syscall.ECONNREFUSED)
 			for who, conn := range map[string]net.Conn{"the client": client, "the server": server} {
 				_, err := conn.Write([]byte{1})
@@ -150,16 +150,16 @@ func TestRejectRefusesNewAndEstablishedFlows(t *testing.T) {
 			if _, err := udp.Read(make([]byte, 1)); !errors.Is(errors.Join(err, udp.Close()), syscall.ECONNREFUSED) {
 				t.Errorf("UDP: %v", err)
 			}
-			steer(s.router, "rule remove "+name)
+			runCommand(s.router, "rule remove "+name)
 			s.client.Dial(0, address+":80")
 		}
-		wantBalance(t, s.router.Status())
+		wantCountersBalance(t, s.router.Status())
 	})
 }
 
-func TestResetReachesBothEndsThoughTheLinkIsCut(t *testing.T) {
+func TestResetReachesBothEndsThoughTheLinkIsDown(t *testing.T) {
 	t.Parallel()
-	onEachKindOfRouter(t, func(t *testing.T, s steerable) {
+	onEachTopology(t, func(t *testing.T, s topology) {
 		spared, _ := s.connect(t, rig.ServerIP+":81")
 		var ends []net.Conn
 		for _, address := range serverAddresses {
@@ -167,20 +167,20 @@ func TestResetReachesBothEndsThoughTheLinkIsCut(t *testing.T) {
 			ends = append(ends, client, server)
 		}
 		// The first two have data on its way, of which the other end knows nothing.
-		steer(s.router, "set link.down=true")
+		runCommand(s.router, "set link.down=true")
 		for _, conn := range ends[:2] {
 			_, err := conn.Write(make([]byte, 5000))
 			rig.Must(t, err)
 		}
-		rig.WantContains(t, steer(s.router, "flows --reset --port 80"), "2 flows")
+		rig.WantContains(t, runCommand(s.router, "flows --reset --port 80"), "2 flows")
 		for i, conn := range ends {
 			wantReset(t, fmt.Sprint("end ", i), conn)
 		}
-		steer(s.router, "set --reset")
+		runCommand(s.router, "set --reset")
 		if _, err := spared.Write([]byte{1}); err != nil {
 			t.Error(err)
 		}
-		wantBalance(t, s.router.Status())
+		wantCountersBalance(t, s.router.Status())
 	})
 }
 
@@ -188,15 +188,15 @@ func TestResetReachesAFlowThatHasBeenIdleSinceARestart(t *testing.T) {
 	t.Parallel()
 	_, state := rig.StateIn(t, "1h")
 	h := rig.StartHome(t, state)
-	client, server := steerable{h.Client, h.Server, h.Router}.connect(t, rig.ServerIP+":80")
+	client, server := topology{h.Client, h.Server, h.Router}.connect(t, rig.ServerIP+":80")
 	h.Router.Finish()
 	h.Start()
-	steer(h.Router, "flows --reset")
+	runCommand(h.Router, "flows --reset")
 	wantReset(t, "the client", client)
 	wantReset(t, "the server", server)
 }
 
-func TestOnlyTheTokenSteersOverHTTP(t *testing.T) {
+func TestReconfiguringOverHTTPNeedsTheToken(t *testing.T) {
 	t.Parallel()
 	const token = "0123456789abcdef"
 	for settings, refusal := range map[string]string{"": "404 405", "token = '" + token + "'": "401"} {
@@ -232,7 +232,7 @@ func TestOnlyTheTokenSteersOverHTTP(t *testing.T) {
 	}
 }
 
-func TestTheDashboardSteersWithTheTokenAndMarksSteps(t *testing.T) {
+func TestTheDashboardReconfiguresWithTheTokenAndMarksSteps(t *testing.T) {
 	t.Parallel()
 	const token = "0123456789abcdef"
 	h := rig.StartHome(t, "[control]\nhttp = '127.0.0.1:9810'\ntoken = '"+token+"'\n[scenario]\nrepeat = '2s'\n[[step]]\nat = '1s'\ndownload.delay = '1ms'")

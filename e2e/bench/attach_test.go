@@ -9,8 +9,8 @@ import (
 	"qrouter/internal/fortests/target"
 )
 
-// BenchmarkTheWireAgainstRoutes is unshaped.
-func BenchmarkTheWireAgainstRoutes(b *testing.B) {
+// BenchmarkTCAgainstRoutes is unshaped.
+func BenchmarkTCAgainstRoutes(b *testing.B) {
 	var paths []path
 	for _, mode := range []rig.AttachMode{rig.Wire, rig.Routes} {
 		h := mode.StartHome(b, "")

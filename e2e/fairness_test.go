@@ -7,7 +7,7 @@ import (
 	"qrouter/e2e/rig"
 )
 
-func TestAMarkedFloodLeavesANeighbourItsPart(t *testing.T) {
+func TestAnEFFloodLeavesAnotherHostItsShare(t *testing.T) {
 	h := rig.StartShapedHome(t, "10mbit", "10mbit", "")
 	modest := h.Client.Iperf(h.Server, rig.ServerIP, "-C cubic -O 1 -t 3 -B "+rig.NeighbourIP)
 	flood := h.Client.Iperf(h.Server, rig.ServerIP, "-u -b 20M -t 4 --dscp 46 -B "+rig.HomeIP)
@@ -20,15 +20,15 @@ func TestAMarkedFloodLeavesANeighbourItsPart(t *testing.T) {
 func TestTheGatewayExampleLeavesBackgroundMarksAlone(t *testing.T) {
 	t.Parallel()
 	h := rig.Auto.StartExampleHome(t, "100mbit", "")
-	wire := h.Server.Sniff("eth0")
+	sniffer := h.Server.Sniff("eth0")
 	const le, cs1 = 1, 8
 	for _, mark := range []int{le, cs1} {
 		h.Client.Run("ping -c 1 -Q %d %s", mark<<2, rig.ServerIP)
 	}
-	rig.Eventually(t, "LE and CS1 on the wire", func() bool { seen := rig.CountBy(wire, dscp); return seen[le] > 0 && seen[cs1] > 0 })
+	rig.Eventually(t, "LE and CS1 on the WAN", func() bool { seen := rig.CountBy(sniffer, dscp); return seen[le] > 0 && seen[cs1] > 0 })
 }
 
-func TestCountingDropsKeepsTheQueueOutOfTheLine(t *testing.T) {
+func TestCountingDropsKeepsTheQueueOutOfTheBottleneck(t *testing.T) {
 	ignored, _ := rig.LatencyBehindBottleneck(t, "false", 10*time.Second)
 	counted, goodput := rig.LatencyBehindBottleneck(t, "true", 10*time.Second)
 	if t.Logf("%v and %v", ignored, counted); counted > ignored/2 || goodput < 4e6 {

@@ -25,23 +25,23 @@ func inLab(s *rig.Site, network, lines string) *rig.Process {
 	return s.Start(fmt.Sprintf("env -C %s PATH=%s:$PATH sh -e lines", dir, filepath.Dir(rig.Binary)))
 }
 
-func manualsNetwork(t *testing.T) (network, commands string) {
+func networkFromManual(t *testing.T) (network, commands string) {
 	manual, err := os.ReadFile("../docs/how-to/lab.md")
 	rig.Must(t, err)
 	blocks := regexp.MustCompile("(?s)```toml\n(.*?)```.*?```sh\n(.*?)```").FindStringSubmatch(string(manual))
 	return blocks[1], blocks[2]
 }
 
-func TestALabRunsTheManualAndHasNoWayOut(t *testing.T) {
+func TestALabRunsTheManualAndIsIsolated(t *testing.T) {
 	t.Parallel()
-	network, commands := manualsNetwork(t)
+	network, commands := networkFromManual(t)
 	forBothUsers(t, func(t *testing.T, s *rig.Site) {
 		state := func() string {
 			return s.Machine.Run("ip address") + s.Machine.Run("ip route") + s.Machine.Run("cat /etc/hosts")
 		}
 		before := state()
 		manual := inLab(s, network, commands)
-		steered := inLab(s, network+"[[router.office.step]]\nat = '0s'\nlink.delay = '30ms'\n", `qrouter lab <<'END'
+		reconfigured := inLab(s, network+"[[router.office.step]]\nat = '0s'\nlink.delay = '30ms'\n", `qrouter lab <<'END'
 			set -e
 			ip netns exec alice ping -6 -c 1 server
 			qrouter set home link.delay=50ms
@@ -59,11 +59,11 @@ func TestALabRunsTheManualAndHasNoWayOut(t *testing.T) {
 END
 			test -s home.pcapng`)
 		rig.WantContains(t, manual.Succeed(), "from server (198.18.0.3)", "receiver", "10.0.2.2")
-		rig.WantContains(t, steered.Succeed(), "NODE", "from server (fd71::3)", "198.18.0.1:", "office.lan 10.0.2.1/24")
-		times := rig.ParseRTTs(steered.Stdout.String())
+		rig.WantContains(t, reconfigured.Succeed(), "NODE", "from server (fd71::3)", "198.18.0.1:", "office.lan 10.0.2.1/24")
+		times := rig.ParseRTTs(reconfigured.Stdout.String())
 		for i, least := range []int64{20, 60, 100, 140} {
 			if len(times) != 4 || times[i].Milliseconds() < least {
-				t.Fatalf("round trips %v", times)
+				t.Fatalf("RTTs %v", times)
 			}
 		}
 		if after := state(); after != before {
