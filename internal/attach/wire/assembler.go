@@ -9,17 +9,22 @@ import (
 	"github.com/cilium/ebpf/asm"
 )
 
-// assembler writes a program as nested conditions. R6 holds the context
-// throughout, R7 the address family and R8 the protocol; R9 outlives a call.
+// assembler builds an eBPF program from actions and conditions, so that it reads as nested if
+// statements. The programs use the registers that helper calls preserve like this:
+//
+//	R6  the context, a struct __sk_buff
+//	R7  the address family, after parse
+//	R8  the IP protocol, after parse
+//	R9  a temporary value
 type assembler struct {
 	code   asm.Instructions
 	labels int
 }
 
-// A condition emits code that goes on if it holds, and else jumps to a label.
+// A condition emits code that falls through if it is true, and otherwise jumps to the label.
 type condition func(a *assembler, otherwise string)
 
-// An action emits code. A verdict is one that ends the program.
+// An action emits code. A verdict is an action that ends the program.
 type action func(a *assembler)
 
 func (a *assembler) emit(instructions ...asm.Instruction) { a.code = append(a.code, instructions...) }
@@ -29,6 +34,7 @@ func (a *assembler) newLabel() string {
 	return strconv.Itoa(a.labels)
 }
 
+// mark places a label. A label needs an instruction to sit on, so it emits a no-op.
 func (a *assembler) mark(label string) { a.emit(asm.Mov.Reg(asm.R6, asm.R6).WithSymbol(label)) }
 
 func assemble(steps ...action) asm.Instructions {
@@ -50,6 +56,7 @@ func emit(instructions ...asm.Instruction) action {
 	return func(a *assembler) { a.emit(instructions...) }
 }
 
+// when runs the steps if c is true at run time.
 func when(c condition, steps ...action) action {
 	return func(a *assembler) {
 		end := a.newLabel()
@@ -59,7 +66,7 @@ func when(c condition, steps ...action) action {
 	}
 }
 
-// includeIf leaves its steps out of the program unless they are wanted.
+// includeIf decides while the program is built: unwanted steps are left out of it.
 func includeIf(wanted bool, steps ...action) action {
 	if !wanted {
 		return seq()
@@ -90,7 +97,7 @@ func anyOf(conditions ...condition) condition {
 	}
 }
 
-// after tests c once the steps have run.
+// after runs a step, and then tests c.
 func after(step action, c condition) condition {
 	return func(a *assembler, otherwise string) {
 		step(a)
@@ -102,38 +109,55 @@ func registerIs(r asm.Register, value uint32) condition {
 	return func(a *assembler, otherwise string) { a.emit(asm.JNE.Imm32(r, int32(value), otherwise)) }
 }
 
+// resultWithin compares R0 with an inclusive range.
 func resultWithin(low, high int32) condition {
 	return func(a *assembler, otherwise string) {
 		a.emit(asm.JLT.Imm(asm.R0, low, otherwise), asm.JGT.Imm(asm.R0, high, otherwise))
 	}
 }
 
-// nonNull holds if a helper has returned a pointer.
+// nonNull is true if a helper has returned a pointer.
 func nonNull(a *assembler, otherwise string) { a.emit(asm.JEq.Imm(asm.R0, 0, otherwise)) }
 
-// constant is tested at run time all the same, since the verifier refuses code that no jump leads to.
-func constant(holds bool) condition {
-	return after(emit(asm.Mov.Imm(asm.R0, 1)), registerIs(asm.R0, map[bool]uint32{true: 1}[holds]))
+// constant is known while the program is built. It is still tested at run time, because the
+// verifier rejects unreachable instructions.
+func constant(value bool) condition {
+	var wanted uint32
+	if value {
+		wanted = 1
+	}
+	return after(emit(asm.Mov.Imm(asm.R0, 1)), registerIs(asm.R0, wanted))
 }
 
-// A slot is a place on the program's stack.
+// always is true, and emits no code.
+func always(*assembler, string) {}
+
+// A slot is an offset from the frame pointer: a variable on the program's stack.
 type slot int16
 
+// load reads the slot into R0.
 func (s slot) load(size asm.Size) action { return emit(asm.LoadMem(asm.R0, asm.RFP, int16(s), size)) }
 
-// store takes a register with no bits beyond the size, and spoils R4 and R5. The eight bytes around the
-// slot must have been written: without CAP_PERFMON, the verifier of Linux 6.1 refuses any narrower write to them.
+// store writes a register that has no bits set beyond the size, and clobbers R4 and R5.
+//
+// Without CAP_PERFMON, the verifier of Linux 6.1 rejects narrow writes to a stack word that holds
+// a spilled register. So this rewrites the whole 8-byte word, which must be initialised.
 func (s slot) store(r asm.Register, size asm.Size) action {
 	if size == asm.DWord {
 		return emit(asm.StoreMem(asm.RFP, int16(s), r, size))
 	}
+	word := int16(s &^ 7)
 	var bytes [8]byte
 	copy(bytes[s&7:], slices.Repeat([]byte{0xff}, size.Sizeof()))
-	ones := binary.NativeEndian.Uint64(bytes[:])
+	fieldMask := binary.NativeEndian.Uint64(bytes[:])
 	return emit(
-		asm.LoadMem(asm.R4, asm.RFP, int16(s&^7), asm.DWord), asm.LoadImm(asm.R5, int64(^ones), asm.DWord), asm.And.Reg(asm.R4, asm.R5),
-		asm.Mov.Reg(asm.R5, r), asm.LSh.Imm(asm.R5, int32(bits.TrailingZeros64(ones))), asm.Or.Reg(asm.R4, asm.R5),
-		asm.StoreMem(asm.RFP, int16(s&^7), asm.R4, asm.DWord),
+		asm.LoadMem(asm.R4, asm.RFP, word, asm.DWord),
+		asm.LoadImm(asm.R5, int64(^fieldMask), asm.DWord),
+		asm.And.Reg(asm.R4, asm.R5),
+		asm.Mov.Reg(asm.R5, r),
+		asm.LSh.Imm(asm.R5, int32(bits.TrailingZeros64(fieldMask))),
+		asm.Or.Reg(asm.R4, asm.R5),
+		asm.StoreMem(asm.RFP, word, asm.R4, asm.DWord),
 	)
 }
 
@@ -145,11 +169,12 @@ func (s slot) is(value uint32, size asm.Size) condition {
 	return after(s.load(size), registerIs(asm.R0, value))
 }
 
+// addressTo puts a pointer to the slot into a register.
 func (s slot) addressTo(r asm.Register) action {
 	return emit(asm.Mov.Reg(r, asm.RFP), asm.Add.Imm(r, int32(s)))
 }
 
-// clear takes a multiple of 8 bytes.
+// clear zeroes n bytes, a multiple of 8.
 func (s slot) clear(n slot) action {
 	return func(a *assembler) {
 		a.emit(asm.Mov.Imm(asm.R0, 0))
@@ -159,7 +184,7 @@ func (s slot) clear(n slot) action {
 	}
 }
 
-// copyFrom takes a multiple of 4 bytes.
+// copyFrom copies n bytes, a multiple of 4.
 func (s slot) copyFrom(from, n slot) action {
 	return func(a *assembler) {
 		size := asm.Word
@@ -172,7 +197,8 @@ func (s slot) copyFrom(from, n slot) action {
 	}
 }
 
-// call passes the context and then numbers, and keeps the registers that come after those.
+// call calls a helper with the context and then the numbers. The caller sets any further argument
+// registers first.
 func call(helper asm.BuiltinFunc, numbers ...int32) action {
 	return func(a *assembler) {
 		a.emit(asm.Mov.Reg(asm.R1, asm.R6))
@@ -183,7 +209,7 @@ func call(helper asm.BuiltinFunc, numbers ...int32) action {
 	}
 }
 
-// callWith passes the context, a slot, and then numbers.
+// callWith calls a helper with the context, a pointer to a slot, and then the numbers.
 func callWith(helper asm.BuiltinFunc, s slot, numbers ...int32) action {
 	return func(a *assembler) {
 		for i, n := range numbers {

@@ -22,23 +22,27 @@ import (
 type Attachment struct {
 	*machine.Sides
 	devices      tun.Devices
-	indexes      []int // of the devices
+	indexes      []int // of the TUN devices, by side
 	maps         *maps
 	ports        *ports
 	hooks        hooks
-	journal      *machine.Journal // nil for a wire that only shapes
+	journal      *machine.Journal // nil for a shaper
 	plan         plan
 	started      bool
 	stopWatching context.CancelFunc
 	warn         func(string)
 }
 
-// Attach changes nothing but its own devices until Begin.
+// Attach creates the TUN devices and the maps. It changes nothing else on the host until Begin.
 func Attach(r attach.Request, s *machine.Snapshot, journal *machine.Journal) (*Attachment, error) {
 	ctx, stop := context.WithCancel(context.Background())
 	a := &Attachment{journal: journal, stopWatching: stop, warn: r.Warn}
 	a.hooks = hooks{owner: gatewayOwner, installed: map[hook]*installed{}, qdiscs: map[int]bool{}, warn: r.Warn}
-	a.plan = plan{guardsPorts: r.Config.State.File != "", downloadMark: 1<<15 | uint16(rand.Uint32()), hairpinMark: 1 | rand.Uint32()}
+	a.plan = plan{
+		guardsPorts:  r.Config.State.File != "",
+		downloadMark: 1<<15 | uint16(rand.Uint32()),
+		hairpinMark:  1 | rand.Uint32(),
+	}
 	if err := a.open(ctx, r, s); err != nil {
 		return nil, errors.Join(err, a.Close(false))
 	}
@@ -58,8 +62,11 @@ func (a *Attachment) open(ctx context.Context, r attach.Request, s *machine.Snap
 			return err
 		}
 		a.indexes = append(a.indexes, device.Attrs().Index)
-		// The device has a queue of its own, so a qdisc before it only costs time.
-		_ = netlink.QdiscReplace(&netlink.GenericQdisc{QdiscType: "noqueue", QdiscAttrs: netlink.QdiscAttrs{LinkIndex: device.Attrs().Index, Parent: netlink.HANDLE_ROOT}})
+		// A TUN device has its own queue, so a qdisc in front of it only costs time.
+		_ = netlink.QdiscReplace(&netlink.GenericQdisc{
+			QdiscType:  "noqueue",
+			QdiscAttrs: netlink.QdiscAttrs{LinkIndex: device.Attrs().Index, Parent: netlink.HANDLE_ROOT},
+		})
 	}
 	if a.maps, err = newMaps(); err != nil {
 		return privilegeError(err)
@@ -91,7 +98,7 @@ func (a *Attachment) Sync(cfg router.Config) (router.Config, error) {
 	if a.journal != nil {
 		cfg.Splice.Forwards4, cfg.Splice.Forwards6 = a.journal.HostForwards(a.Names[0])
 	} else {
-		cfg.Splice.Local = nil // a bridge's port may carry anything
+		cfg.Splice.Local = nil // a shaper may be on a bridge's port, which carries any address
 	}
 	if cfg.NAT.Address.IsValid() {
 		cfg.NAT.Host = a.ports
@@ -100,10 +107,10 @@ func (a *Attachment) Sync(cfg router.Config) (router.Config, error) {
 	if !a.started {
 		return cfg, nil
 	}
-	if err := a.hook(s, cfg); err != nil || a.journal == nil {
+	if err := a.installHooks(s, cfg); err != nil || a.journal == nil {
 		return cfg, err
 	}
-	return cfg, a.journal.Forward(s, a.Names, cfg, a.warn) // only behind the hooks
+	return cfg, a.journal.Forward(s, a.Names, cfg, a.warn) // only once the hooks protect the LANs
 }
 
 func ifaceOf(link *netlink.LinkAttrs) (e iface) {
@@ -116,7 +123,8 @@ func ifaceOf(link *netlink.LinkAttrs) (e iface) {
 	return e
 }
 
-func (a *Attachment) hook(s *machine.Snapshot, cfg router.Config) error {
+// installHooks brings the maps and the programs up to date with the host and the config.
+func (a *Attachment) installHooks(s *machine.Snapshot, cfg router.Config) error {
 	p := &a.plan
 	last := len(a.indexes) - 1
 	p.maps = a.maps
@@ -137,9 +145,9 @@ func (a *Attachment) hook(s *machine.Snapshot, cfg router.Config) error {
 	if err := a.maps.networks.replace(networksOf(cfg)); err != nil {
 		return err
 	}
-	first := len(a.hooks.installed) == 0
+	firstSync := len(a.hooks.installed) == 0
 	restored, err := a.hooks.replace(p.programs(), a.indexes)
-	if first && a.journal != nil {
+	if firstSync && a.journal != nil {
 		err = errors.Join(err, a.hooks.removeStale(s))
 	}
 	if restored {
@@ -148,7 +156,7 @@ func (a *Attachment) hook(s *machine.Snapshot, cfg router.Config) error {
 	if err != nil {
 		return privilegeError(err)
 	}
-	// Only now may the LANs' hooks trust the WAN's, and let packets go to a new interface.
+	// The WAN's hooks are in place, so the LANs' hooks may stop filtering: see plan.ready.
 	if p.wan.index == 0 || a.maps.devices.Put(wanInterface, uint32(p.wan.index)) != nil {
 		_ = a.maps.devices.Delete(wanInterface) // it is gone, or has another name
 	}
@@ -159,6 +167,7 @@ func (a *Attachment) hook(s *machine.Snapshot, cfg router.Config) error {
 	return a.maps.links.replace(links)
 }
 
+// networksOf returns the content of the networks map.
 func networksOf(cfg router.Config) map[networkKey]uint8 {
 	networks := map[networkKey]uint8{}
 	lans := machine.LANNetworks(cfg)
@@ -166,20 +175,24 @@ func networksOf(cfg router.Config) map[networkKey]uint8 {
 		networks[networkKeyOf(network)] = lanNetwork
 	}
 	for _, own := range cfg.Splice.Local {
+		// A lookup returns only the longest match, so an address in a LAN has to repeat the LAN's
+		// bit.
 		networks[networkKeyOf(own)] = ownAddress
-		if own.Addr() != cfg.Sides[0].Address.Addr() && slices.ContainsFunc(lans, func(lan netip.Prefix) bool { return lan.Overlaps(own) }) {
+		if own.Addr() != cfg.Sides[0].Address.Addr() &&
+			slices.ContainsFunc(lans, func(lan netip.Prefix) bool { return lan.Overlaps(own) }) {
 			networks[networkKeyOf(own)] |= lanNetwork
 		}
 	}
 	return networks
 }
 
-// Close implements attach.Attachment. With a state file the hooks stay, to guard the connections
-// in it; so do those that a start finds, if it fails.
+// Close implements attach.Attachment. With a state file the hooks stay attached, to protect the
+// saved connections until the next start. Hooks of an earlier run stay too, if this start fails
+// before it replaces them.
 func (a *Attachment) Close(served bool) (err error) {
 	a.stopWatching()
 	if a.started && a.journal != nil {
-		err = a.journal.Restore() // forwarding ends before its guard
+		err = a.journal.Restore() // turn forwarding off before removing the hooks that filter it
 	}
 	if !served || !a.plan.guardsPorts {
 		_, stepErr := a.hooks.replace(nil, nil)
@@ -190,7 +203,9 @@ func (a *Attachment) Close(served bool) (err error) {
 		err = errors.Join(err, a.ports.close())
 	}
 	if a.maps != nil {
-		_ = a.maps.devices.Delete(routerDevice) // sooner than the device would; missing if the start failed
+		// Tell the programs now, without waiting for the device to go. The entry is missing if the
+		// start failed.
+		_ = a.maps.devices.Delete(routerDevice)
 		a.maps.close()
 	}
 	return errors.Join(err, a.devices.Close(served))

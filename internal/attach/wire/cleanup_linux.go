@@ -12,9 +12,10 @@ import (
 	"qrouter/internal/attach/machine"
 )
 
-// Filters are found by their names, so that any later process can remove them, without CAP_BPF too.
+// Filters are recognised by their names, so that any later process can remove them, even without
+// CAP_BPF.
 
-// filtersOf returns an interface's filters: the owner's, and how many others.
+// filtersOf returns the owner's filters on an interface, and the number of other filters there.
 func filtersOf(device netlink.Link, o owner) (ours []*netlink.BpfFilter, others int) {
 	for _, d := range []direction{ingress, egress} {
 		filters, _ := netlink.FilterList(device, uint32(d)) // none if it is gone
@@ -31,13 +32,19 @@ func filtersOf(device netlink.Link, o owner) (ours []*netlink.BpfFilter, others 
 
 func removeFilter(f *netlink.BpfFilter) error {
 	// An ingress qdisc lists its filters under both directions, so one may be gone already.
-	if err := netlink.FilterDel(&netlink.BpfFilter{FilterAttrs: f.FilterAttrs, Fd: -1}); err != nil && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENODEV) {
+	if err := netlink.FilterDel(&netlink.BpfFilter{
+		FilterAttrs: f.FilterAttrs,
+		Fd:          -1,
+	}); err != nil &&
+		!errors.Is(err, unix.ENOENT) &&
+		!errors.Is(err, unix.ENODEV) {
 		return fmt.Errorf("remove a tc filter: %w", err)
 	}
 	return nil
 }
 
-// unhook removes the owner's filters from an interface, and the qdisc if it was added for them and has no others.
+// unhook removes the owner's filters from an interface. It removes the qdisc too, if the owner
+// added it and no other filter uses it.
 func unhook(index int, o owner) (err error) {
 	device := &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
 	ours, others := filtersOf(device, o)
@@ -52,6 +59,7 @@ func unhook(index int, o owner) (err error) {
 	return err
 }
 
+// hooked returns the interfaces on which the owner has filters.
 func hooked(s *machine.Snapshot, o owner) (indexes []int) {
 	for _, device := range s.Links {
 		ours, _ := filtersOf(device, o)
@@ -65,7 +73,7 @@ func hooked(s *machine.Snapshot, o owner) (indexes []int) {
 // Remains reports whether a gateway has hooks on this host.
 func Remains(s *machine.Snapshot) bool { return len(hooked(s, gatewayOwner)) > 0 }
 
-// Remove takes away the hooks of a gateway that no longer runs.
+// Remove removes the hooks of a gateway that no longer runs.
 func Remove(s *machine.Snapshot) (err error) {
 	for _, index := range hooked(s, gatewayOwner) {
 		err = errors.Join(err, unhook(index, gatewayOwner))
@@ -73,7 +81,8 @@ func Remove(s *machine.Snapshot) (err error) {
 	return err
 }
 
-// RemoveShapers takes away the idle hooks of shapers that were killed, and reports whether there were any.
+// RemoveShapers removes the hooks that killed shapers have left, and reports whether there were
+// any.
 func RemoveShapers(s *machine.Snapshot) (found bool, err error) {
 	for _, index := range hooked(s, shaperOwner) {
 		if s.Link(shaperDevice(0, index)) == nil {
@@ -84,7 +93,7 @@ func RemoveShapers(s *machine.Snapshot) (found bool, err error) {
 	return found, err
 }
 
-// removeStale unhooks the interfaces that an earlier config had, and this one has not.
+// removeStale unhooks the interfaces that an earlier run's config had, and this one's has not.
 func (h *hooks) removeStale(s *machine.Snapshot) (err error) {
 	for _, index := range hooked(s, h.owner) {
 		if h.installed[hook{index, ingress}] == nil && h.installed[hook{index, egress}] == nil {

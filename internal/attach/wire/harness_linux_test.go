@@ -115,10 +115,16 @@ func buildHost() (err error) {
 		otherIndex: {"172.17.0.1/24", "2001:db8:d::1/64"},
 	} {
 		// A bridge without ports needs no peer, and has nowhere to send to.
-		link := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Index: index, Name: fmt.Sprint("if", index), HardwareAddr: macOf(byte(index))}}
+		link := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{
+			Index:        index,
+			Name:         fmt.Sprint("if", index),
+			HardwareAddr: macOf(byte(index)),
+		}}
 		err = errors.Join(err, netlink.LinkAdd(link), netlink.LinkSetUp(link))
 		for _, address := range addresses {
-			err = errors.Join(err, netlink.AddrAdd(link, &netlink.Addr{IPNet: tun.IPNet(netip.MustParsePrefix(address)), Flags: unix.IFA_F_NODAD}))
+			err = errors.Join(
+				err,
+				netlink.AddrAdd(link, &netlink.Addr{IPNet: tun.IPNet(netip.MustParsePrefix(address)), Flags: unix.IFA_F_NODAD}))
 		}
 	}
 	// The last route leads to the LAN, though the networks map does not list it.

@@ -15,9 +15,13 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A hook is one direction of an interface. Its program is a filter on the
-// clsact qdisc, which stays when the router dies. Where the kernel has tcx (6.6),
-// it is there too while the router lives: that comes before every filter, and no tc command removes it.
+// A hook is the ingress or the egress of an interface. Its program is attached in two ways:
+//
+// As a filter on the clsact qdisc, which stays when the router dies, so that the gateway fails
+// closed.
+//
+// With tcx, where the kernel has it (Linux 6.6). That lasts only as long as this process, but it
+// runs before every filter, and no tc command removes it.
 type hook struct {
 	index     int
 	direction direction
@@ -31,14 +35,15 @@ const (
 )
 
 const (
-	// defaultPriority is one that others are unlikely to want.
+	// defaultPriority is an arbitrary one that other programs are unlikely to use.
 	defaultPriority = 113
 	filterHandle    = 113
-	// withQdisc ends a filter's name if the qdisc is ours too.
+	// withQdisc is appended to a filter's name if qrouter added the qdisc, so that a later process
+	// knows to remove it.
 	withQdisc = "+clsact"
 )
 
-// owner begins a filter's name.
+// owner is the prefix of a filter's name. The rest is a hash of the program.
 type owner string
 
 const (
@@ -52,7 +57,7 @@ func (o owner) filter(f netlink.Filter) (*netlink.BpfFilter, bool) {
 }
 
 func load(code asm.Instructions) (*ebpf.Program, error) {
-	// Looking up a route is only for programs whose licence agrees with the GPL.
+	// bpf_fib_lookup is available only to programs with a GPL-compatible licence.
 	return ebpf.NewProgram(&ebpf.ProgramSpec{Name: "qrouter", Type: ebpf.SchedCLS, License: "Dual MIT/GPL", Instructions: code})
 }
 
@@ -60,7 +65,7 @@ func load(code asm.Instructions) (*ebpf.Program, error) {
 type hooks struct {
 	owner     owner
 	installed map[hook]*installed
-	// qdiscs has the interfaces whose clsact we, or a router before us, have added.
+	// qdiscs has the interfaces whose clsact qdisc this or an earlier qrouter process added.
 	qdiscs map[int]bool
 	warn   func(string)
 }
@@ -78,19 +83,19 @@ func (i *installed) close() {
 	_ = i.program.Close() // a filter keeps its own reference
 }
 
-// replace makes the programs ours, and reports whether a filter had to be put back.
-// private interfaces are the router's own, where nobody competes.
-func (h *hooks) replace(programs map[hook]asm.Instructions, private []int) (restored bool, err error) {
-	// What leads out of the router comes before what leads into it.
-	for _, wantPrivate := range []bool{true, false} {
+// replace attaches the programs, and detaches all others that it attached before. It reports
+// whether someone had removed a filter, which is then back. tuns are the router's own devices.
+func (h *hooks) replace(programs map[hook]asm.Instructions, tuns []int) (restored bool, err error) {
+	// The hooks that take packets from the router must be ready before those that feed it.
+	for _, onTUN := range []bool{true, false} {
 		for at, code := range programs {
-			if slices.Contains(private, at.index) != wantPrivate {
+			if slices.Contains(tuns, at.index) != onTUN {
 				continue
 			}
-			again, stepErr := h.install(at, code, !wantPrivate)
-			restored = restored || again
-			if stepErr != nil && exists(at.index) { // another Sync follows if it is gone
-				err = errors.Join(err, stepErr)
+			wasMissing, installErr := h.install(at, code, !onTUN)
+			restored = restored || wasMissing
+			if installErr != nil && exists(at.index) { // if the interface is gone, another Sync follows
+				err = errors.Join(err, installErr)
 			}
 		}
 	}
@@ -110,40 +115,45 @@ func exists(index int) bool {
 	return err == nil
 }
 
+// install loads a program if it has changed, and makes sure that it is attached.
+// shared says that other programs may have filters on the interface, which makes tcx worthwhile.
 func (h *hooks) install(at hook, code asm.Instructions, shared bool) (restored bool, err error) {
 	digest := sha256.New()
 	if err := code.Marshal(digest, nl.NativeEndian()); err != nil {
 		return false, err
 	}
 	name := fmt.Sprintf("%s%.6x", h.owner, digest.Sum(nil))
-	now := h.installed[at]
-	unchanged := true
-	if now == nil || now.name != name {
-		program, err := load(code)
-		if err != nil {
-			return false, fmt.Errorf("load a hook's program: %w", err)
-		}
-		old := now
-		now = &installed{name: name, program: program}
-		unchanged = false
-		if old != nil {
-			if old.tcx != nil && old.tcx.Update(program) == nil {
-				now.tcx = old.tcx
-				old.tcx = nil
-			}
-			old.close()
-		}
-		h.installed[at] = now
-		if shared && now.tcx == nil {
-			kind := map[direction]ebpf.AttachType{ingress: ebpf.AttachTCXIngress, egress: ebpf.AttachTCXEgress}[at.direction]
-			now.tcx, _ = link.AttachTCX(link.TCXOptions{Interface: at.index, Program: program, Attach: kind, Anchor: link.Head()}) // the filter will do
-		}
+	old := h.installed[at]
+	if old != nil && old.name == name {
+		return h.installFilter(at, old)
 	}
-	added, err := h.installFilter(at, now)
-	return added && unchanged, err
+
+	program, err := load(code)
+	if err != nil {
+		return false, fmt.Errorf("load a hook's program: %w", err)
+	}
+	current := &installed{name: name, program: program}
+	h.installed[at] = current
+	if old != nil {
+		if old.tcx != nil && old.tcx.Update(program) == nil { // atomic, so no packet misses the hook
+			current.tcx = old.tcx
+			old.tcx = nil
+		}
+		old.close()
+	}
+	if shared && current.tcx == nil {
+		kind := ebpf.AttachTCXIngress
+		if at.direction == egress {
+			kind = ebpf.AttachTCXEgress
+		}
+		// If the kernel has no tcx, the filter is enough.
+		current.tcx, _ = link.AttachTCX(link.TCXOptions{Interface: at.index, Program: program, Attach: kind, Anchor: link.Head()})
+	}
+	_, err = h.installFilter(at, current)
+	return false, err
 }
 
-// installFilter reports whether there was none of ours.
+// installFilter adds or updates the hook's clsact filter, and reports whether it was missing.
 func (h *hooks) installFilter(at hook, wanted *installed) (added bool, err error) {
 	device, err := netlink.LinkByIndex(at.index)
 	if err != nil {
@@ -159,7 +169,9 @@ func (h *hooks) installFilter(at hook, wanted *installed) (added bool, err error
 		h.qdiscs[at.index] = true
 	case kind == "clsact", at.direction == ingress:
 	case wanted.tcx != nil:
-		return false, nil // the LANs' hooks guard the WAN too
+		// An ingress qdisc leaves no room for an egress filter. tcx serves while the router lives,
+		// and the LANs' hooks fail closed after it.
+		return false, nil
 	default:
 		return false, errNoEgressHook(device.Attrs().Name)
 	}
@@ -169,7 +181,8 @@ func (h *hooks) installFilter(at hook, wanted *installed) (added bool, err error
 	}
 	ours, priority := h.choosePriority(at, filters)
 	if wanted.tcx == nil && slices.ContainsFunc(filters, func(f netlink.Filter) bool { return f.Attrs().Priority < priority }) {
-		h.warn(fmt.Sprintf("another program's filter on %s has priority 1, and can keep packets from the router: give it a higher number", device.Attrs().Name))
+		h.warn(fmt.Sprintf("another program's filter on %s has priority 1, and can keep packets from the router: give it a higher number",
+			device.Attrs().Name))
 	}
 	name := wanted.name
 	if h.qdiscs[at.index] {
@@ -179,8 +192,14 @@ func (h *hooks) installFilter(at hook, wanted *installed) (added bool, err error
 		return false, nil
 	}
 	err = netlink.FilterReplace(&netlink.BpfFilter{
-		FilterAttrs: netlink.FilterAttrs{LinkIndex: at.index, Parent: uint32(at.direction), Handle: filterHandle, Priority: priority, Protocol: unix.ETH_P_ALL},
-		Fd:          wanted.program.FD(), Name: name, DirectAction: true,
+		FilterAttrs: netlink.FilterAttrs{
+			LinkIndex: at.index,
+			Parent:    uint32(at.direction),
+			Handle:    filterHandle,
+			Priority:  priority,
+			Protocol:  unix.ETH_P_ALL,
+		},
+		Fd: wanted.program.FD(), Name: name, DirectAction: true,
 	})
 	if err != nil {
 		return false, fmt.Errorf("add a filter to %s: %w", device.Attrs().Name, err)
@@ -193,7 +212,8 @@ func (h *hooks) installFilter(at hook, wanted *installed) (added bool, err error
 	return len(ours) == 0, err
 }
 
-// choosePriority returns our filters, and a priority before the others', or else the first that is free.
+// choosePriority returns our filters, and a priority that runs before all others' if one is free,
+// or else the lowest free one. It also notes whether the qdisc is ours.
 func (h *hooks) choosePriority(at hook, filters []netlink.Filter) (ours []*netlink.BpfFilter, priority uint16) {
 	taken := []uint16{defaultPriority + 1}
 	for _, f := range filters {
@@ -211,7 +231,7 @@ func (h *hooks) choosePriority(at hook, filters []netlink.Filter) (ours []*netli
 	return ours, priority
 }
 
-// close leaves the filters.
+// close detaches the tcx links, and leaves the filters attached.
 func (h *hooks) close() {
 	for _, i := range h.installed {
 		i.close()
@@ -220,11 +240,15 @@ func (h *hooks) close() {
 }
 
 func errNoEgressHook(name string) error {
-	return fmt.Errorf("%s has an ingress qdisc, which leaves no room for an egress hook: move its filters to `tc qdisc add dev %[1]s clsact`", name)
+	return fmt.Errorf("%s has an ingress qdisc, which leaves no room for an egress hook: move its filters to `tc qdisc add dev %[1]s clsact`",
+		name)
 }
 
 func clsact(index int) netlink.Qdisc {
-	return &netlink.GenericQdisc{QdiscType: "clsact", QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}}
+	return &netlink.GenericQdisc{
+		QdiscType:  "clsact",
+		QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT},
+	}
 }
 
 // ingressQdisc returns "clsact", "ingress" or "".

@@ -10,41 +10,46 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// maps are what the programs know of the router and the host. They last as long as a program does.
+// maps hold the state that the programs read at run time. The kernel keeps them while a program
+// refers to them.
 type maps struct {
-	// devices loses an entry with its device, so a program can tell that the router has died.
-	devices   *ebpf.Map
+	// devices is a DEVMAP, used only because the kernel removes an entry when its interface is
+	// deleted. That is how a program learns that the router has died, or that the WAN is gone.
+	devices *ebpf.Map
+	// l2Headers caches Ethernet headers; see ethernet.go.
 	l2Headers *ebpf.Map
 	// ports has an entry for each port, with a byte for TCP and one for UDP.
 	ports *ebpf.Map
-	// networks says of the LANs' networks and the host's addresses which they are.
+	// networks is a longest-prefix table of the LANs' networks and the host's addresses.
 	networks table[networkKey]
-	// links has the interfaces that the router has seen.
+	// links has the interface indexes that existed at the last Sync.
 	links table[uint32]
 }
 
-// The entries of devices.
+// The keys of the devices map.
 const (
 	routerDevice uint32 = iota
 	wanInterface
 )
 
-// The values of networks.
+// The bits in a value of the networks map.
 const (
 	lanNetwork uint8 = 1 << iota
 	ownAddress
 )
 
 const (
-	// maxL2Headers bounds the headers remembered. Beyond it the least recent are forgotten, and the routes decide.
+	// maxL2Headers bounds the header cache. A packet whose header was evicted is sent by the
+	// routes.
 	maxL2Headers = 1 << 14
 	// maxEntries bounds the networks, and the links.
 	maxEntries = 1 << 14
 
-	portEntryLen = 8 // the least that an array gives one
+	portEntryLen = 8 // the kernel rounds an array's values up to 8 bytes
 )
 
-// networkKey is a prefix of the family and then the address.
+// networkKey is a key of an LPM trie. The prefix covers the family and then the address, so one
+// trie serves both IP versions.
 type networkKey struct {
 	Bits, Family uint32
 	Address      [16]byte
@@ -67,11 +72,38 @@ func newMaps() (m *maps, err error) {
 		return made
 	}
 	m = &maps{
-		devices:   create(ebpf.MapSpec{Name: "qr_devices", Type: ebpf.DevMap, KeySize: 4, ValueSize: 4, MaxEntries: 2}),
-		l2Headers: create(ebpf.MapSpec{Name: "qr_frames", Type: ebpf.LRUHash, KeySize: frameKeyLen, ValueSize: frameAddressesLen, MaxEntries: maxL2Headers}),
-		ports:     create(ebpf.MapSpec{Name: "qr_ports", Type: ebpf.Array, KeySize: 4, ValueSize: portEntryLen, MaxEntries: 1 << 16, Flags: unix.BPF_F_MMAPABLE}),
-		networks:  table[networkKey]{Map: create(ebpf.MapSpec{Name: "qr_networks", Type: ebpf.LPMTrie, KeySize: 24, ValueSize: 1, MaxEntries: maxEntries, Flags: unix.BPF_F_NO_PREALLOC})},
-		links:     table[uint32]{Map: create(ebpf.MapSpec{Name: "qr_links", Type: ebpf.Hash, KeySize: 4, ValueSize: 1, MaxEntries: maxEntries, Flags: unix.BPF_F_NO_PREALLOC})},
+		devices: create(ebpf.MapSpec{Name: "qr_devices", Type: ebpf.DevMap, KeySize: 4, ValueSize: 4, MaxEntries: 2}),
+		l2Headers: create(ebpf.MapSpec{
+			Name:       "qr_frames",
+			Type:       ebpf.LRUHash,
+			KeySize:    frameKeyLen,
+			ValueSize:  frameAddressesLen,
+			MaxEntries: maxL2Headers,
+		}),
+		ports: create(ebpf.MapSpec{
+			Name:       "qr_ports",
+			Type:       ebpf.Array,
+			KeySize:    4,
+			ValueSize:  portEntryLen,
+			MaxEntries: 1 << 16,
+			Flags:      unix.BPF_F_MMAPABLE,
+		}),
+		networks: table[networkKey]{Map: create(ebpf.MapSpec{
+			Name:       "qr_networks",
+			Type:       ebpf.LPMTrie,
+			KeySize:    24,
+			ValueSize:  1,
+			MaxEntries: maxEntries,
+			Flags:      unix.BPF_F_NO_PREALLOC,
+		})},
+		links: table[uint32]{Map: create(ebpf.MapSpec{
+			Name:       "qr_links",
+			Type:       ebpf.Hash,
+			KeySize:    4,
+			ValueSize:  1,
+			MaxEntries: maxEntries,
+			Flags:      unix.BPF_F_NO_PREALLOC,
+		})},
 	}
 	if err != nil {
 		m.close()
@@ -86,12 +118,13 @@ func (m *maps) close() {
 	}
 }
 
-// table is a map, and a copy by which to change only what differs.
+// table is an eBPF map, and a copy of its content from which to compute the changes.
 type table[K comparable] struct {
 	*ebpf.Map
 	content map[K]uint8
 }
 
+// replace adds before it deletes, so that a program never misses an entry that stays.
 func (t *table[K]) replace(content map[K]uint8) (err error) {
 	if len(content) > maxEntries/2 { // the old and the new must fit together
 		return fmt.Errorf("the host has more than %d networks or interfaces", maxEntries/2)
@@ -131,14 +164,35 @@ func (m *maps) inLANNetwork(address slot) condition { return m.networkIs(address
 func (m *maps) isLocal(address slot) condition      { return m.networkIs(address, ownAddress) }
 
 func (m *maps) networkIs(address slot, kind uint8) condition {
-	key := seq(scratch.clear(24), scratch.set(32+128, asm.Word), (scratch+4).store(asm.R7, asm.Word), (scratch+8).copyFrom(address, 16))
-	return allOf(after(key, mapHas(m.networks.Map)), after(seq(emit(asm.LoadMem(asm.R0, asm.R0, 0, asm.Byte)), mask(uint32(kind))), registerIs(asm.R0, uint32(kind))))
+	key := seq( // a networkKey of full length
+		scratch.clear(24),
+		scratch.set(32+128, asm.Word),
+		(scratch+4).store(asm.R7, asm.Word),
+		(scratch+8).copyFrom(address, 16),
+	)
+	loadKind := seq(emit(asm.LoadMem(asm.R0, asm.R0, 0, asm.Byte)), mask(uint32(kind)))
+	return allOf(after(key, mapHas(m.networks.Map)), after(loadKind, registerIs(asm.R0, uint32(kind))))
 }
 
-// isNATPort holds for a packet to a port that is forwarded, or that is lent and leads to no socket of the host's.
+// isNATPort is true if the destination port is forwarded, or if the NAT has mapped it and none of
+// the host's sockets would receive the packet.
 func (m *maps) isNATPort(a *assembler, otherwise string) {
-	key := seq(scratch.clear(8), (transport + 2).load(asm.Half), emit(asm.HostTo(asm.BE, asm.R0, asm.Half)), scratch.store(asm.R0, asm.Word))
-	loadState := seq(emit(asm.LoadMem(asm.R9, asm.R0, 0, asm.Byte)), when(isUDP, emit(asm.LoadMem(asm.R9, asm.R0, 1, asm.Byte))))
-	allOf(isIPv4, anyOf(isTCP, isUDP), after(key, mapHas(m.ports)),
-		after(loadState, anyOf(registerIs(asm.R9, uint32(portForwarded)), allOf(registerIs(asm.R9, uint32(portMapped)), not(hasSocket)))))(a, otherwise)
+	key := seq(
+		scratch.clear(8),
+		(transport + 2).load(asm.Half),
+		emit(asm.HostTo(asm.BE, asm.R0, asm.Half)),
+		scratch.store(asm.R0, asm.Word),
+	)
+	loadState := seq(
+		emit(asm.LoadMem(asm.R9, asm.R0, 0, asm.Byte)),
+		when(isUDP, emit(asm.LoadMem(asm.R9, asm.R0, 1, asm.Byte))),
+	)
+	isForwarded := registerIs(asm.R9, uint32(portForwarded))
+	isMapped := registerIs(asm.R9, uint32(portMapped))
+	allOf(
+		isIPv4,
+		anyOf(isTCP, isUDP),
+		after(key, mapHas(m.ports)),
+		after(loadState, anyOf(isForwarded, allOf(isMapped, not(hasSocket)))),
+	)(a, otherwise)
 }

@@ -14,15 +14,16 @@ import (
 	"qrouter/packet"
 )
 
-// What the programs know of a port.
+// The states of a port in the ports map.
 const (
 	portFree byte = iota
 	portMapped
 	portForwarded
 )
 
-// ports implements nat.SplicedHost. It binds nothing: it tells the programs which
-// ports lead to a LAN, through shared memory, and asks the kernel for its servers.
+// ports implements nat.SplicedHost. It binds no sockets. It tells the programs which ports lead to
+// a LAN through the memory-mapped ports map, which costs no system call, and asks the kernel
+// whether the host has a server on a port.
 type ports struct {
 	mu       sync.Mutex
 	states   []byte
@@ -38,8 +39,12 @@ func newPorts(m *ebpf.Map) (*ports, error) {
 		return nil, fmt.Errorf("share the ports with the hooks: %w", err)
 	}
 	p := &ports{states: states}
-	if p.sockets.fd, err = unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_SOCK_DIAG); err != nil {
-		p.sockets.fd = -1 // the host's servers then only come before the default filter
+	if p.sockets.fd, err = unix.Socket(unix.AF_NETLINK,
+		unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK,
+		unix.NETLINK_SOCK_DIAG); err != nil {
+		// Without it the NAT cannot avoid the ports of the host's servers. They still get the
+		// packets that the default filtering does not accept for a LAN.
+		p.sockets.fd = -1
 	}
 	return p, nil
 }
@@ -49,7 +54,7 @@ func (p *ports) close() error {
 	return unix.Munmap(p.states)
 }
 
-// state returns nil for a protocol without ports.
+// state returns a port's byte in the map, or nil for a protocol without ports.
 func (p *ports) state(proto packet.Proto, port uint16) *byte {
 	if i, ok := protoIndexes[proto]; ok {
 		return &p.states[int(port)*portEntryLen+i]
@@ -85,27 +90,32 @@ func (p *ports) Listens(proto packet.Proto, port uint16) bool {
 	return p.state(proto, port) != nil && p.sockets.listens(proto, port)
 }
 
-// update leaves the ports of a former forward lent, since its connections may live on.
+// update applies a config's forwards. The ports of a removed forward become mapped and not
+// free, because its connections may still be open.
 func (p *ports) update(cfg nat.Config, wan int) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.sockets.address = cfg.Address
 	p.sockets.link = wan
+	// Collect first and write once, so that the programs never see a remaining forward as mapped.
 	wanted := map[*byte]byte{}
-	for state, forwards := range [...][]nat.Forward{portMapped: p.forwards, portForwarded: cfg.Forwards} {
+	want := func(forwards []nat.Forward, state byte) {
 		for _, f := range forwards {
 			for port := int(f.Ports.First); port <= int(f.Ports.Last); port++ {
-				wanted[p.state(f.Proto, uint16(port))] = byte(state)
+				wanted[p.state(f.Proto, uint16(port))] = state
 			}
 		}
 	}
+	want(p.forwards, portMapped)
+	want(cfg.Forwards, portForwarded)
 	for place, state := range wanted {
 		*place = state
 	}
 	p.forwards = cfg.Forwards
 }
 
-// socketFinder asks for one socket at a time, which the kernel answers within the call (sock_diag(7)).
+// socketFinder looks up one socket at a time with sock_diag(7). The kernel replies before the write
+// returns, so the forwarding loop never waits for it.
 type socketFinder struct {
 	fd      int
 	address netip.Addr
@@ -136,12 +146,12 @@ func (s *socketFinder) listens(proto packet.Proto, port uint16) bool {
 	native.PutUint32(m[states:], ^uint32(0))
 	native.PutUint32(m[link:], uint32(s.link))
 	native.PutUint64(m[cookie:], ^uint64(0))
-	own := 0
-	if proto == packet.UDP { // it takes the host's end for the destination
-		own = 1
+	local := 0
+	if proto == packet.UDP { // the UDP lookup expects the local address in the destination fields
+		local = 1
 	}
-	binary.BigEndian.PutUint16(m[sourcePort+2*own:], port)
-	*(*[4]byte)(m[source+16*own:]) = s.address.As4()
+	binary.BigEndian.PutUint16(m[sourcePort+2*local:], port)
+	*(*[4]byte)(m[source+16*local:]) = s.address.As4()
 	_, writeErr := unix.Write(s.fd, m)
 	_, readErr := unix.Read(s.fd, s.message[:])
 	return errors.Join(writeErr, readErr) == nil && native.Uint16(s.message[4:]) == unix.SOCK_DIAG_BY_FAMILY

@@ -13,7 +13,7 @@ import (
 	"qrouter/internal/attach/machine"
 )
 
-// ErrNoPrivilege is in the error of a process that may not load programs.
+// ErrNoPrivilege is returned, possibly wrapped, to a process that may not load eBPF programs.
 var ErrNoPrivilege = errors.New("loading its hooks needs CAP_BPF and CAP_NET_ADMIN, outside any user namespace")
 
 func privilegeError(err error) error {
@@ -23,7 +23,8 @@ func privilegeError(err error) error {
 	return err
 }
 
-// Probe returns why there can be no wire on the named interfaces. It attaches nothing to them.
+// Probe returns why the tc/eBPF attachment cannot work on the named interfaces, or nil. It attaches
+// nothing.
 func Probe(s *machine.Snapshot, names ...string) error {
 	m, err := newMaps()
 	if errors.Is(err, unix.EPERM) {
@@ -32,7 +33,7 @@ func Probe(s *machine.Snapshot, names ...string) error {
 		return fmt.Errorf("the kernel lacks BPF maps that Linux 5.10 has: %w", err)
 	}
 	defer m.close()
-	// Verifiers differ, so try every kind of program.
+	// Verifiers differ between kernel versions, so load one program of every kind.
 	sample := plan{
 		maps: m, wan: iface{2, loopback.mac}, lans: []lan{{iface{3, loopback.mac}, 4}}, wanTUN: 5, hostTUN: 6,
 		public: netip.IPv4Unspecified(), guardsPorts: true, hostHairpins: true,

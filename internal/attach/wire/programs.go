@@ -8,27 +8,31 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// plan is what the programs are made from. When it changes, they are made again.
+// plan holds the values that are compiled into the programs. When one changes, they are rebuilt.
 type plan struct {
 	maps *maps
 	wan  iface
-	// wanTUN and hostDevice are TUN devices.
+	// wanTUN and hostTUN are the interface indexes of the router's WAN side and host side.
 	wanTUN, hostTUN int
-	// lans is empty for a wire that only shapes, which guards nothing.
+	// lans is empty for a shaper, whose programs drop nothing for the sake of a LAN.
 	lans []lan
-	// public is the address for hairpins, if there is one.
+	// public is the NAT's address, to which hairpins are sent. It is invalid without NAT.
 	public netip.Addr
-	// guardsPorts keeps the host from resetting the LANs' connections while no router runs.
+	// guardsPorts drops packets to the NAT's ports while no router runs. The host would
+	// answer them with resets, and end the connections that the state file has saved.
 	guardsPorts bool
-	// hostHairpins is set if the host itself can reach anything by a hairpin.
+	// hostHairpins is set if the host's own sockets can reach a LAN host through the public address.
 	hostHairpins bool
-	// forwards4 and forwards6 say whether the WAN could reach the host's other networks without us.
+	// forwards4 and forwards6 say whether the host forwarded from the WAN before qrouter started.
 	forwards4, forwards6 bool
-	// These mark what the router has seen. They are random, since both last beyond a veth, where another router may be.
+	// These mark packets that have been through the router: downloadMark in skb->tc_index, and
+	// hairpinMark in skb->hash. Both fields survive a veth, behind which another router may
+	// run, so the values are random.
 	downloadMark uint16
 	hairpinMark  uint32
 }
 
+// lan is a LAN interface, and the index of the router's TUN device for it.
 type lan struct {
 	iface
 	tun int
@@ -36,11 +40,11 @@ type lan struct {
 
 var loopback = iface{index: 1, mac: make(net.HardwareAddr, 6)}
 
-// programs returns the one for each hook.
+// programs returns the program for each hook. What the router writes to a TUN device arrives at its ingress.
 func (p *plan) programs() map[hook]asm.Instructions {
 	programs := map[hook]asm.Instructions{
-		{p.wanTUN, ingress}:  assemble(parse(false, drop), p.send(p.wan)),
-		{p.hostTUN, ingress}: assemble(parse(false, drop), emit(asm.Mov.Imm(asm.R0, int32(p.downloadMark)), asm.StoreMem(asm.R6, int16(tcIndex), asm.R0, asm.Word)), p.receive(p.wan)),
+		{p.wanTUN, ingress}:  assemble(p.wanTUNIngress()),
+		{p.hostTUN, ingress}: assemble(p.hostTUNIngress()),
 	}
 	if p.wan.index != 0 {
 		programs[hook{p.wan.index, egress}] = assemble(p.wanEgress())
@@ -67,39 +71,64 @@ func (p *plan) forEachLAN(step func(lan) action) action {
 	return seq(steps...)
 }
 
+// wanEgress redirects uploads to the router: a LAN's to that LAN's TUN device, and all others to the host side's.
 func (p *plan) wanEgress() action {
 	isGateway := len(p.lans) > 0
 	ethernet := p.wan.isEthernet()
+	fromLAN := func(l lan) action {
+		return includeIf(l.index != 0,
+			when(ingressIfindex.is(uint32(l.index)),
+				when(p.maps.routerAlive, p.divert(p.wan, true, l.tun)),
+				drop))
+	}
+	// A LAN source address must not leave without the router, whichever interface it came from.
+	// The exception is the host's own IPv6 address on a LAN, which is valid on the WAN too.
+	wouldLeak := allOf(
+		not(p.maps.routerAlive),
+		anyOf(isIPv4, not(ingressIfindex.is(0))),
+		p.maps.inLANNetwork(source))
+	toUnicastMAC := after(seq(frameHeader.load(asm.Byte), mask(1)), registerIs(asm.R0, 0))
+	isBroadcast := not(anyOf(isMulticast, toUnicastMAC))
+	fromMacvlan := not((frameHeader + 6).equalsMAC(p.wan.mac))
 	return seq(
-		when(ingressIfindex.is(uint32(p.wanTUN)), pass),
-		parse(ethernet, pass), when(isLocalMulticast, pass),
-		p.forEachLAN(func(l lan) action {
-			return includeIf(l.index != 0, when(ingressIfindex.is(uint32(l.index)), when(p.maps.routerAlive, p.divert(p.wan, true, l.tun)), drop))
-		}),
-		// The gateway's own address on a LAN is among these. In IPv6 it is fit for the WAN.
-		includeIf(isGateway, when(allOf(not(p.maps.routerAlive), anyOf(isIPv4, not(ingressIfindex.is(0))), p.maps.inLANNetwork(source)), drop)),
-		includeIf(ethernet, when(not(anyOf(isMulticast, after(seq(frameHeader.load(asm.Byte), mask(1)), registerIs(asm.R0, 0)))), pass)), // a broadcast
-		includeIf(ethernet && isGateway, when(not((frameHeader+6).equalsMAC(p.wan.mac)), pass)),                                          // a macvlan's
+		when(ingressIfindex.is(uint32(p.wanTUN)), pass), // the router's own output
+		parse(ethernet, pass),
+		when(isLocalMulticast, pass),
+		p.forEachLAN(fromLAN),
+		includeIf(isGateway, when(wouldLeak, drop)),
+		includeIf(ethernet, when(isBroadcast, pass)),
+		includeIf(ethernet && isGateway, when(fromMacvlan, pass)),
 		when(anyOf(isLinkControl, not(p.maps.routerAlive)), pass),
 		p.divert(p.wan, true, p.hostTUN),
 	)
 }
 
+// wanIngress redirects downloads to the router. What bypasses the router may reach the host itself, but no LAN.
 func (p *plan) wanIngress() action {
 	isGateway := len(p.lans) > 0
-	forbidden := anyOf(
-		allOf(isIPv4, constant(!p.forwards4)), allOf(isIPv6, constant(!p.forwards6)),
-		anyOf(p.routedToLAN()...), p.maps.inLANNetwork(destination),
+	toRouter := p.divert(p.wan, false, p.wanTUN)
+	// A shaper may be on a bridge's port, where frames are addressed to other hosts.
+	isForUs := anyOf(
+		packetType.is(unix.PACKET_HOST),
+		allOf(constant(!isGateway), packetType.is(unix.PACKET_OTHERHOST)))
+	mustNotForward := anyOf(
+		allOf(isIPv4, constant(!p.forwards4)),
+		allOf(isIPv6, constant(!p.forwards6)),
+		anyOf(p.routedToLAN()...),
+		p.maps.inLANNetwork(destination),
 	)
 	return seq(
-		when(tcIndex.is(uint32(p.downloadMark)), pass),
+		when(tcIndex.is(uint32(p.downloadMark)), pass), // back from the router
 		parse(p.wan.isEthernet(), pass),
-		when(isMulticast, when(allOf(not(isLocalMulticast), p.maps.routerAlive), p.divert(p.wan, false, p.wanTUN)), pass),
-		when(not(anyOf(packetType.is(unix.PACKET_HOST), allOf(constant(!isGateway), packetType.is(unix.PACKET_OTHERHOST)))), pass),
-		when(allOf(not(isLinkControl), p.maps.routerAlive), p.divert(p.wan, false, p.wanTUN)),
+		when(isMulticast,
+			when(allOf(not(isLocalMulticast), p.maps.routerAlive), toRouter),
+			pass),
+		when(not(isForUs), pass),
+		when(allOf(not(isLinkControl), p.maps.routerAlive), toRouter),
 		includeIf(isGateway,
-			when(allOf(routed(p.wan.index), forbidden),
-				// A lease is offered to an address that is not ours yet. Its client hears a broadcast too, and none is forwarded.
+			when(allOf(routed(p.wan.index), mustNotForward),
+				// A DHCP offer goes to an address that the host does not have yet. Marked
+				// as a broadcast it still reaches the DHCP client, and is never forwarded.
 				when(isLinkControl, call(asm.FnSkbChangeType, unix.PACKET_BROADCAST), pass),
 				drop),
 			includeIf(p.guardsPorts, when(allOf(not(isLinkControl), p.maps.isNATPort), drop)),
@@ -108,6 +137,7 @@ func (p *plan) wanIngress() action {
 	)
 }
 
+// routedToLAN tests the result of routed. It returns one condition for each LAN.
 func (p *plan) routedToLAN() (conditions []condition) {
 	for _, l := range p.lans {
 		conditions = append(conditions, routedTo.is(uint32(l.index), asm.Word))
@@ -115,62 +145,108 @@ func (p *plan) routedToLAN() (conditions []condition) {
 	return append(conditions, constant(false))
 }
 
-// mayBeWAN holds for the interface in a slot if that is the WAN, or may be the one that has replaced it, and has no hooks yet.
-func (p *plan) mayBeWAN(index slot) condition {
-	return anyOf(index.is(uint32(p.wan.index), asm.Word), allOf(not(p.maps.wanExists), not(p.maps.knownInterface(index))))
+// wanTUNIngress transmits the uploads that the router has finished.
+func (p *plan) wanTUNIngress() action {
+	return seq(parse(false, drop), p.send(p.wan))
 }
 
+// hostTUNIngress hands finished downloads to the host, as if the WAN interface had just received them.
+func (p *plan) hostTUNIngress() action {
+	return seq(
+		parse(false, drop),
+		emit(
+			asm.Mov.Imm(asm.R0, int32(p.downloadMark)),
+			asm.StoreMem(asm.R6, int16(tcIndex), asm.R0, asm.Word),
+		),
+		p.receive(p.wan),
+	)
+}
+
+// mayBeWAN is true if a slot holds the WAN's interface index. While the WAN is missing it is
+// true for any unknown interface too, which may be a reconnected WAN that has no hooks yet.
+func (p *plan) mayBeWAN(index slot) condition {
+	return anyOf(
+		index.is(uint32(p.wan.index), asm.Word),
+		allOf(not(p.maps.wanExists), not(p.maps.knownInterface(index))))
+}
+
+// ready is true if the WAN's hooks lead to a live router, so that the LANs' hooks need not filter.
 func (p *plan) ready() condition { return allOf(p.maps.routerAlive, p.maps.wanExists) }
 
-// hairpin takes what may be for a LAN host, of the packets to the public address. The rest does not depend on the router.
-func (p *plan) hairpin(alsoTaken condition, take action) action {
+// hairpin gives the verdict for packets to the public address. Those to a NAT port, and those that
+// match alsoTaken, may be for a LAN host and go to the router. The rest are the host's, such
+// as ssh, and pass whether the router runs or not.
+func (p *plan) hairpin(alsoTaken condition, toRouter action) action {
 	return when(destination.equalsAddr(p.public),
-		when(anyOf(alsoTaken, p.maps.isNATPort), when(p.maps.routerAlive, take), includeIf(p.guardsPorts, when(not(alsoTaken), drop))),
+		when(anyOf(alsoTaken, p.maps.isNATPort),
+			when(p.maps.routerAlive, toRouter),
+			includeIf(p.guardsPorts, when(not(alsoTaken), drop))),
 		pass)
 }
 
+// lanIngress starts hairpins, and drops uploads when the WAN's egress hook cannot be relied on.
 func (p *plan) lanIngress(l lan) action {
+	// The port of an ICMP error or a fragment is not in view, so the router has to decide.
+	portUnknown := anyOf(isICMPError, allOf(anyOf(isTCP, isUDP), isFragment))
 	return seq(
 		when(anyOf(flowHash.is(p.hairpinMark), not(packetType.is(unix.PACKET_HOST))), pass),
 		parse(l.isEthernet(), pass),
-		p.hairpin(anyOf(isICMPError, allOf(anyOf(isTCP, isUDP), isFragment)), p.divert(l.iface, false, l.tun)),
+		p.hairpin(portUnknown, p.divert(l.iface, false, l.tun)),
 		when(allOf(not(p.ready()), routed(l.index), p.mayBeWAN(routedTo)), drop),
 		pass,
 	)
 }
 
+// lanEgress returns hairpins to the router for their second pass, and drops downloads when the
+// WAN's ingress hook cannot be relied on.
 func (p *plan) lanEgress(l lan) action {
-	const origin = scratch + 56
+	const origin = scratch + 56 // beyond the map keys that mayBeWAN builds
 	toRouter := seq(when(p.maps.routerAlive, redirect(l.tun, 0)), drop)
+	sentByHost := ingressIfindex.is(0)
+	// The host's ICMP error about a hairpin quotes a half-translated packet, which the router has to restore.
+	isHairpinError := allOf(isUnreachable, p.maps.inLANNetwork(quotedDestination), p.maps.routerAlive)
 	return seq(
 		when(flowHash.is(p.hairpinMark), toRouter),
-		when(allOf(not(ingressIfindex.is(0)), p.ready()), pass),
-		parse(l.isEthernet(), pass), when(isMulticast, pass),
-		when(ingressIfindex.is(0), includeIf(p.public.IsValid(), when(allOf(isUnreachable, p.maps.inLANNetwork(quotedDestination), p.maps.routerAlive), toRouter)), pass),
-		origin.clear(8), ingressIfindex.load(), origin.store(asm.R0, asm.Word),
+		when(allOf(not(sentByHost), p.ready()), pass),
+		parse(l.isEthernet(), pass),
+		when(isMulticast, pass),
+		when(sentByHost,
+			includeIf(p.public.IsValid(), when(isHairpinError, toRouter)),
+			pass),
+		origin.clear(8),
+		ingressIfindex.load(),
+		origin.store(asm.R0, asm.Word),
 		when(p.mayBeWAN(origin), drop),
 		pass,
 	)
 }
 
-// lanTUNIngress sorts what the router writes to a LAN's device, as router/hairpin.go says.
+// lanTUNIngress delivers what the router writes to a LAN's TUN device: hairpins and its own ICMP
+// errors. Downloads go through hostTUNIngress instead.
 func (p *plan) lanTUNIngress(l lan) action {
+	toPublic := destination.equalsAddr(p.public)
 	return seq(
 		parse(false, drop),
-		when(source.equalsAddr(p.public), when(anyOf(destination.equalsAddr(p.public), p.maps.isLocal(destination)), sendByRoute(loopback)), sendByRoute(l.iface)),
+		// A hairpin after its second pass has the public address as its source.
+		when(source.equalsAddr(p.public),
+			when(anyOf(toPublic, p.maps.isLocal(destination)), sendByRoute(loopback)),
+			sendByRoute(l.iface)),
+		// This error goes to an address outside the LAN's prefixes, to which no route leads by this interface.
 		when(isSourcePolicyError, sendToNeighbour(l.iface)),
-		when(anyOf(isIPv6, allOf(isICMP, not(destination.equalsAddr(p.public)))), sendByRoute(l.iface)),
+		when(anyOf(isIPv6, allOf(isICMP, not(toPublic))), sendByRoute(l.iface)),
+		// The rest goes back to the host, to be routed and filtered. The mark keeps lanIngress from looping it.
 		call(asm.FnSetHash, int32(p.hairpinMark)),
 		p.receive(l.iface),
 	)
 }
 
+// loopbackEgress starts the hairpins of the host's own sockets.
 func (p *plan) loopbackEgress() action {
-	hostUnreachable := allOf(isUnreachable, source.equalsAddr(p.public), p.maps.inLANNetwork(quotedDestination))
+	isHairpinError := allOf(isUnreachable, source.equalsAddr(p.public), p.maps.inLANNetwork(quotedDestination))
 	return seq(
-		when(not(ingressIfindex.is(0)), pass),
+		when(not(ingressIfindex.is(0)), pass), // back from the router
 		parse(true, pass),
-		p.hairpin(hostUnreachable, redirect(p.hostTUN, 0)),
+		p.hairpin(isHairpinError, redirect(p.hostTUN, 0)),
 		pass,
 	)
 }

@@ -10,13 +10,14 @@ import (
 	"qrouter/internal/config"
 )
 
-// shaperPrefixes begin the names of a shaper's two devices, which end with its interface's index.
+// shaperPrefixes begin the names of a shaper's two TUN devices, which end with the index of the
+// shaped interface.
 var shaperPrefixes = [...]string{config.StandInPrefix + "out", config.StandInPrefix + "in"}
 
 func shaperDevice(side, index int) string { return fmt.Sprint(shaperPrefixes[side], index) }
 
-// Shape is an attach.Opener for a config from config.LoadShape. It changes no
-// sysctl, and its hooks pass everything once it is gone.
+// Shape is an attach.Opener for a config from config.LoadShape. It changes no sysctl, and its hooks
+// pass everything once the shaper has ended.
 func Shape(r attach.Request) (attach.Attachment, error) {
 	s, err := machine.TakeSnapshot()
 	if err != nil {
@@ -28,7 +29,7 @@ func Shape(r attach.Request) (attach.Attachment, error) {
 	case link == nil:
 		return nil, fmt.Errorf("there is no interface %s; there are %s", name, s.Inventory())
 	case link.Index == loopback.index:
-		return nil, errors.New("the loopback has no cable to stand before: run the client with `qrouter exec --allow-loopback`")
+		return nil, errors.New("the loopback interface cannot be shaped: run the client with `qrouter exec --allow-loopback`")
 	case s.Link(shaperDevice(0, link.Index)) != nil:
 		return nil, fmt.Errorf("%s is being shaped already: stop that `qrouter shape` first", name)
 	case slices.Contains(hooked(s, gatewayOwner), link.Index):
