@@ -30,12 +30,17 @@ func (p Packet) conntrackState() uint32 {
 	return stateNew
 }
 
+// registersLen is the size of struct nft_regs: the verdict register, and 64 bytes of data.
+const registersLen = 80
+
 // evaluation runs one rule's expressions, as the kernel's nft_do_chain does.
 type evaluation struct {
 	*table
 	Packet
 	outcome
-	registers, known [80]byte
+	registers [registersLen]byte
+	// known is nonzero for each byte of registers whose value the Packet determines.
+	known [registersLen]byte
 }
 
 func (t *table) run(expressions []attributes, p Packet) outcome {
@@ -49,6 +54,7 @@ func (t *table) run(expressions []attributes, p Packet) outcome {
 	return e.outcome
 }
 
+// require adds a condition to the rule.
 func (e *evaluation) require(a match) { e.match = min(e.match, a) }
 
 func (e *evaluation) step(name string, a attributes) {
@@ -56,11 +62,13 @@ func (e *evaluation) step(name string, a attributes) {
 	case "counter", "log":
 	case "meta":
 		if a[unix.NFTA_META_SREG] != nil && a.number(unix.NFTA_META_KEY) == unix.NFT_META_MARK {
-			e.verdict = verdictAccept // later rules may go by the new mark
+			e.verdict = verdictAccept // later rules may match the new mark, which is not tracked
 		}
 		e.store(a.number(unix.NFTA_META_DREG), e.meta(a.number(unix.NFTA_META_KEY)))
 	case "payload":
-		e.store(a.number(unix.NFTA_PAYLOAD_DREG), e.payload(a.number(unix.NFTA_PAYLOAD_BASE), a.number(unix.NFTA_PAYLOAD_OFFSET), a.number(unix.NFTA_PAYLOAD_LEN)))
+		base := a.number(unix.NFTA_PAYLOAD_BASE)
+		offset := a.number(unix.NFTA_PAYLOAD_OFFSET)
+		e.store(a.number(unix.NFTA_PAYLOAD_DREG), e.payload(base, offset, a.number(unix.NFTA_PAYLOAD_LEN)))
 	case "ct":
 		e.store(a.number(unix.NFTA_CT_DREG), e.conntrack(a.number(unix.NFTA_CT_KEY)))
 	case "bitwise":
@@ -83,26 +91,29 @@ func (e *evaluation) step(name string, a attributes) {
 	case "reject", "masq", "nat":
 		e.verdict = verdictDrop
 	case "match":
-		e.require(extensionMatch(a.text(unix.NFTA_MATCH_NAME), int(a.number(unix.NFTA_MATCH_REV)), a[unix.NFTA_MATCH_INFO], e.Packet))
+		e.require(extensionMatch(a.text(unix.NFTA_MATCH_NAME),
+			int(a.number(unix.NFTA_MATCH_REV)),
+			a[unix.NFTA_MATCH_INFO],
+			e.Packet))
 	case "target":
 		e.verdict = extensionVerdict(a.text(unix.NFTA_TARGET_NAME))
-	case "queue": // a program decides
+	case "queue": // a userspace program decides
 		e.verdict = verdictAccept
-	default:
-		e.known = [len(e.known)]byte{}
+	default: // an unknown expression may write any register, or end the rule
+		clear(e.known[:])
 		e.require(maybe)
 	}
 }
 
-// offsetOf takes either numbering of the registers: four of 16 bytes, or sixteen of 4.
+// offsetOf accepts both numberings of the data registers: four of 16 bytes, or sixteen of 4.
 func offsetOf(register uint32) int {
 	if register <= unix.NFT_REG_4 {
 		return 16 * int(register)
 	}
-	return min(16+4*int(register-unix.NFT_REG32_00), 76)
+	return min(16+4*int(register-unix.NFT_REG32_00), registersLen-4)
 }
 
-// store takes nil for a value that is not known.
+// store writes a register, padded to 4 bytes as the kernel does. A nil value makes it unknown.
 func (e *evaluation) store(register uint32, value []byte) {
 	at := offsetOf(register)
 	clear(e.known[at:])
@@ -111,6 +122,7 @@ func (e *evaluation) store(register uint32, value []byte) {
 	copy(e.known[at:], bytes.Repeat([]byte{1}, (len(value)+3)&^3))
 }
 
+// load returns nil if any of the bytes is unknown.
 func (e *evaluation) load(register uint32, n int) []byte {
 	at := offsetOf(register)
 	if at+n > len(e.known) || slices.Contains(e.known[at:at+n], 0) {
@@ -144,13 +156,16 @@ func (e *evaluation) meta(key uint32) []byte {
 	case unix.NFT_META_L4PROTO:
 		return []byte{e.Proto}
 	case unix.NFT_META_NFPROTO:
-		return []byte{map[bool]byte{false: unix.NFPROTO_IPV4, true: unix.NFPROTO_IPV6}[e.IPv6]}
+		if e.IPv6 {
+			return []byte{unix.NFPROTO_IPV6}
+		}
+		return []byte{unix.NFPROTO_IPV4}
 	}
 	return nil
 }
 
 func (e *evaluation) conntrack(key uint32) []byte {
-	const repliedAssuredConfirmed = 0xe // and never translated
+	const repliedAssuredConfirmed = 0xe // IPS_SEEN_REPLY, IPS_ASSURED and IPS_CONFIRMED; no NAT bits
 	switch {
 	case key == unix.NFT_CT_STATE:
 		return binary.NativeEndian.AppendUint32(nil, e.conntrackState())
@@ -162,6 +177,7 @@ func (e *evaluation) conntrack(key uint32) []byte {
 	return nil
 }
 
+// payload returns n bytes of a header, or nil unless they begin a known address, port or protocol.
 func (e *evaluation) payload(base, offset, n uint32) []byte {
 	port := func(end netip.AddrPort) []byte {
 		if end.Port() == 0 {
@@ -193,34 +209,44 @@ func (e *evaluation) compare(a attributes) {
 		return
 	}
 	order := bytes.Compare(value, wanted)
-	e.require(matchOf(map[uint32]bool{
-		unix.NFT_CMP_EQ: order == 0, unix.NFT_CMP_NEQ: order != 0,
-		unix.NFT_CMP_LT: order < 0, unix.NFT_CMP_LTE: order <= 0, unix.NFT_CMP_GT: order > 0, unix.NFT_CMP_GTE: order >= 0,
-	}[a.number(unix.NFTA_CMP_OP)]))
+	var result bool
+	switch a.number(unix.NFTA_CMP_OP) {
+	case unix.NFT_CMP_EQ:
+		result = order == 0
+	case unix.NFT_CMP_NEQ:
+		result = order != 0
+	case unix.NFT_CMP_LT:
+		result = order < 0
+	case unix.NFT_CMP_LTE:
+		result = order <= 0
+	case unix.NFT_CMP_GT:
+		result = order > 0
+	case unix.NFT_CMP_GTE:
+		result = order >= 0
+	}
+	e.require(matchOf(result))
 }
 
+// lookUp evaluates a set or a map. Sets of intervals are not decoded, and so may match.
 func (e *evaluation) lookUp(a attributes) {
 	s := e.sets[a.text(unix.NFTA_LOOKUP_SET)]
 	isMap := a[unix.NFTA_LOOKUP_DREG] != nil
-	givesVerdict := isMap && a.number(unix.NFTA_LOOKUP_DREG) == unix.NFT_REG_VERDICT
+	isVerdictMap := isMap && a.number(unix.NFTA_LOOKUP_DREG) == unix.NFT_REG_VERDICT
+	inverted := a.number(unix.NFTA_LOOKUP_FLAGS)&unix.NFT_LOOKUP_F_INV != 0
 	var key []byte
 	if s != nil && s.number(unix.NFTA_SET_FLAGS)&unix.NFT_SET_INTERVAL == 0 {
 		key = e.load(a.number(unix.NFTA_LOOKUP_SREG), int(s.number(unix.NFTA_SET_KEY_LEN)))
 	}
 	if key == nil {
 		e.require(maybe)
-		if givesVerdict {
+		if isVerdictMap {
 			e.verdict = verdictAccept
 		}
 	} else {
-		// An element without a key catches all others.
-		i := slices.IndexFunc(s.elements(), func(m attributes) bool { return bytes.Equal(m.data(unix.NFTA_SET_ELEM_KEY), key) })
-		if i < 0 {
-			i = slices.IndexFunc(s.elements(), func(m attributes) bool { return m[unix.NFTA_SET_ELEM_KEY] == nil })
-		}
-		e.require(matchOf(i >= 0).negatedIf(a.number(unix.NFTA_LOOKUP_FLAGS)&unix.NFT_LOOKUP_F_INV != 0))
-		if i >= 0 && givesVerdict {
-			e.setVerdict(s.elements()[i].nested(unix.NFTA_SET_ELEM_DATA))
+		element, found := s.find(key)
+		e.require(matchOf(found).negatedIf(inverted))
+		if found && isVerdictMap {
+			e.setVerdict(element.nested(unix.NFTA_SET_ELEM_DATA))
 		}
 	}
 	if isMap {
@@ -230,15 +256,24 @@ func (e *evaluation) lookUp(a attributes) {
 
 func (e *evaluation) setVerdict(data attributes) {
 	if data[unix.NFTA_DATA_VERDICT] == nil {
-		e.known = [len(e.known)]byte{} // a value for some later statement
+		clear(e.known[:]) // not a verdict, but an operand of a later statement
 		return
 	}
 	v := data.nested(unix.NFTA_DATA_VERDICT)
-	e.verdict = map[int32]verdict{nfDrop: verdictDrop, nfAccept: verdictAccept, unix.NFT_RETURN: verdictReturn, unix.NFT_JUMP: verdictJump, unix.NFT_GOTO: verdictGoto}[int32(v.number(unix.NFTA_VERDICT_CODE))]
+	e.verdict = nftVerdicts[int32(v.number(unix.NFTA_VERDICT_CODE))]
 	e.target = e.chains[v.text(unix.NFTA_VERDICT_CHAIN)]
 }
 
-// extensionMatch judges one of iptables' matches, by its struct in linux/netfilter/xt_*.h.
+var nftVerdicts = map[int32]verdict{
+	nfDrop:          verdictDrop,
+	nfAccept:        verdictAccept,
+	unix.NFT_RETURN: verdictReturn,
+	unix.NFT_JUMP:   verdictJump,
+	unix.NFT_GOTO:   verdictGoto,
+}
+
+// extensionMatch evaluates an iptables match extension, in either back end. info is its struct from
+// linux/netfilter/xt_*.h.
 func extensionMatch(name string, revision int, info []byte, p Packet) match {
 	native := binary.NativeEndian
 	switch {
@@ -268,6 +303,13 @@ func extensionMatch(name string, revision int, info []byte, p Packet) match {
 	return maybe
 }
 
+// extensionVerdict evaluates an iptables target extension.
 func extensionVerdict(name string) verdict {
-	return map[string]verdict{"REJECT": verdictDrop, "MASQUERADE": verdictDrop, "SNAT": verdictDrop, "NFQUEUE": verdictAccept, "MARK": verdictAccept}[name]
+	switch name {
+	case "REJECT", "MASQUERADE", "SNAT":
+		return verdictDrop
+	case "NFQUEUE", "MARK": // what happens next is unknown
+		return verdictAccept
+	}
+	return verdictContinue
 }

@@ -1,8 +1,9 @@
 // Package firewall reads the host's nftables and iptables rules, to tell what
 // they would do with a forwarded packet. It changes nothing, and sends nothing.
 //
-// It understands the conditions that forward chains commonly have. Any other is
-// taken in the packet's favour. A packet is taken to come without a mark.
+// It understands the conditions that forward chains commonly have. Any other condition is resolved
+// in the packet's favour, so a reported drop is certain. Packets are assumed to have no firewall
+// mark.
 //
 // It may import nothing of the project's.
 package firewall
@@ -16,15 +17,16 @@ import (
 // Packet is a TCP or UDP packet that the host is about to forward.
 type Packet struct {
 	In, Out string
-	// A port of 0 stands for any, and so does a missing address.
+	// A port of 0 or an invalid address means that it is unknown.
 	Src, Dst netip.AddrPort
 	IPv6     bool
 	Proto    uint8
-	// Reply is set for a packet of an established connection, and else it is the first.
+	// Reply is set for a packet of an established connection. Otherwise the packet is a
+	// connection's first.
 	Reply bool
 }
 
-// Chain names one that is on a hook.
+// Chain names a base chain, which is one that is attached to a netfilter hook.
 type Chain struct {
 	// Family is nft's word: "ip", "ip6" or "inet".
 	Family, Table, Name string
@@ -34,15 +36,18 @@ type Chain struct {
 
 // Ruleset is all of the host's rules that can drop or translate a forwarded packet.
 type Ruleset struct {
-	// To translate counts as to drop in the second.
+	// In the postrouting chains, source NAT is represented as verdictDrop, so that one evaluation
+	// serves both.
 	forward, postrouting []*chain
-	// LegacyUnread is set if there may be rules of iptables-legacy that this process may not read.
+	// LegacyUnread is set if iptables-legacy may have rules that this process is not allowed to
+	// read.
 	LegacyUnread bool
-	// raw has the bytes in which interfaces are named.
+	// raw has the encoded rules and set elements, in which MentionsInterface searches.
 	raw [][]byte
 }
 
-// match is whether a rule's conditions hold.
+// match says whether a rule's conditions are true. The values are ordered so that min is a logical
+// AND.
 type match uint8
 
 const (
@@ -93,6 +98,8 @@ type chain struct {
 // maxDepth is the kernel's limit on jumps.
 const maxDepth = 16
 
+// evaluate returns verdictAccept if the chain may accept the packet, verdictDrop if it is sure to
+// drop it, and otherwise verdictReturn.
 func (c *chain) evaluate(p Packet, depth int) verdict {
 	if c == nil || depth > maxDepth {
 		return verdictAccept
@@ -117,7 +124,7 @@ func (c *chain) evaluate(p Packet, depth int) verdict {
 		case o.match == maybe:
 			mayReturn = mayReturn || result == verdictReturn
 		case mayReturn:
-			return verdictReturn // what follows the jump may accept it
+			return verdictReturn // the calling chain may still accept it
 		default:
 			return result
 		}
@@ -125,10 +132,11 @@ func (c *chain) evaluate(p Packet, depth int) verdict {
 	return verdictReturn
 }
 
-// Drops returns the first chain that drops a packet.
+// Drops returns the first forward chain that is sure to drop a packet.
 func (r *Ruleset) Drops(p Packet) (Chain, bool) { return firstToDrop(r.forward, p) }
 
-// Translates returns the first chain of nftables that changes a packet's source.
+// Translates returns the first nftables chain that is sure to apply source NAT to a packet. It does
+// not read iptables-legacy's nat table.
 func (r *Ruleset) Translates(p Packet) (Chain, bool) { return firstToDrop(r.postrouting, p) }
 
 func firstToDrop(chains []*chain, p Packet) (Chain, bool) {
@@ -144,7 +152,8 @@ func firstToDrop(chains []*chain, p Packet) (Chain, bool) {
 	return Chain{}, false
 }
 
-// MentionsInterface reports whether any rule or set has an interface whose name, with its terminator, matches.
+// MentionsInterface reports whether the pattern matches in any rule or any set of interface names.
+// An exact name is followed by a NUL byte there.
 func (r *Ruleset) MentionsInterface(pattern *regexp.Regexp) bool {
 	return slices.ContainsFunc(r.raw, pattern.Match)
 }

@@ -1,6 +1,7 @@
 package firewall
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -10,7 +11,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Read needs CAP_NET_ADMIN, and CAP_NET_RAW for iptables-legacy.
+// Read returns the rules of this thread's network namespace. It needs CAP_NET_ADMIN, and
+// CAP_NET_RAW for iptables-legacy.
 func Read() (*Ruleset, error) {
 	r := &Ruleset{}
 	if err := r.readNftables(dumpFromKernel); errors.Is(err, unix.EPERM) {
@@ -22,8 +24,9 @@ func Read() (*Ruleset, error) {
 	return r, nil
 }
 
-// attributes are those of a netlink message. google/nftables is not used, as it
-// leaves out an expression that it does not know, and the rule then seems to match more.
+// attributes are those of a netlink message, by type. They are decoded here because google/nftables
+// silently omits expressions that it does not know, and a rule then seems to match more than it
+// does.
 type attributes map[uint16][]byte
 
 func listOf(raw []byte) (items []attributes) {
@@ -107,7 +110,7 @@ type set struct {
 	fetched bool
 }
 
-// elements fetches them only when asked, since a set may be huge.
+// elements fetches the set's elements on first use, since a set may be huge and irrelevant.
 func (s *set) elements() []attributes {
 	if !s.fetched {
 		lists, _ := s.dump.messages(unix.NFT_MSG_GETSETELEM, s.table.family, s.table.name, s.text(unix.NFTA_SET_NAME)) // none if it has gone
@@ -117,6 +120,18 @@ func (s *set) elements() []attributes {
 		s.fetched = true
 	}
 	return s.cached
+}
+
+// find returns the element with a key, or else the catch-all element, which has none.
+func (s *set) find(key []byte) (element attributes, found bool) {
+	for _, candidate := range s.elements() {
+		if candidate[unix.NFTA_SET_ELEM_KEY] == nil {
+			element = candidate
+		} else if bytes.Equal(candidate.data(unix.NFTA_SET_ELEM_KEY), key) {
+			return candidate, true
+		}
+	}
+	return element, element != nil
 }
 
 var families = map[uint8]string{unix.NFPROTO_IPV4: "ip", unix.NFPROTO_IPV6: "ip6", unix.NFPROTO_INET: "inet"}
@@ -172,6 +187,7 @@ func (r *Ruleset) addChain(t *table, m message) {
 	if hook != unix.NF_INET_FORWARD {
 		return
 	}
+	// iptables-nft manages the chains that have iptables' names.
 	if c.Table == "filter" && c.Name == "FORWARD" && c.Family != "inet" {
 		c.Program = c.Family + "tables"
 	}
@@ -183,7 +199,8 @@ func (r *Ruleset) addChain(t *table, m message) {
 
 func (r *Ruleset) addSet(t *table, s *set) {
 	t.sets[s.text(unix.NFTA_SET_NAME)] = s
-	// nft gives each part of a key's type six bits.
+	// Interface names in a set are not in the rules' bytes, so MentionsInterface needs the
+	// elements. nft encodes a concatenated key type with six bits for each part.
 	const interfaceName = 41
 	for kind := s.number(unix.NFTA_SET_KEY_TYPE); kind != 0; kind >>= 6 {
 		if kind&63 == interfaceName {

@@ -9,14 +9,15 @@ import (
 	"syscall"
 )
 
-// Exit codes of our own, as env and docker have them.
+// Exit codes for failures other than the command's, the same as those of env(1) and docker.
 const (
 	FailureCode       = 125
 	notExecutableCode = 126
 	notFoundCode      = 127
 )
 
-// Exec replaces this process by a command, in the namespaces of this thread, or exits.
+// Exec replaces this process with a command, in the namespaces of this thread. If that fails, it
+// exits.
 func Exec(args, env []string) {
 	path, err := exec.LookPath(args[0])
 	if err == nil || errors.Is(err, exec.ErrDot) {

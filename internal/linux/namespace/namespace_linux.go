@@ -1,4 +1,4 @@
-// Package namespace opens, creates and enters namespaces, above all of the network.
+// Package namespace opens, creates and enters Linux namespaces, mainly network namespaces.
 //
 // It may import nothing of the project's.
 package namespace
@@ -64,7 +64,7 @@ func (n *Net) Path() string { return fmt.Sprintf("/proc/self/fd/%d", n.handle) }
 // Fd returns its descriptor.
 func (n *Net) Fd() int { return int(n.handle) }
 
-// HasIPv6 reports whether the kernel has it at all.
+// HasIPv6 reports whether the kernel supports IPv6.
 func HasIPv6() bool {
 	_, err := os.Stat("/proc/sys/net/ipv6/conf/default")
 	return err == nil
@@ -80,7 +80,8 @@ func (n *Net) Do(f func() error) error {
 	return onOwnThread(func() error {
 		switch err := netns.Set(n.handle); {
 		case errors.Is(err, unix.EPERM):
-			return fmt.Errorf("entering network namespace %q needs CAP_SYS_ADMIN: run as root, or in Docker add --cap-add SYS_ADMIN", n.name)
+			return fmt.Errorf("entering network namespace %q needs CAP_SYS_ADMIN: run as root, or in Docker add --cap-add SYS_ADMIN",
+				n.name)
 		case errors.Is(err, unix.EINVAL):
 			return fmt.Errorf("%q is not a network namespace", n.name)
 		case err != nil:
@@ -90,7 +91,7 @@ func (n *Net) Do(f func() error) error {
 	})
 }
 
-// Close lets go of the namespace.
+// Close releases this reference to the namespace.
 func (n *Net) Close() {
 	if n != nil {
 		_ = n.handle.Close() // holds no data to lose
@@ -105,7 +106,9 @@ func onOwnThread(f func() error) error {
 	result := make(chan error)
 	go func() {
 		runtime.LockOSThread()
-		if unix.Gettid() == unix.Getpid() { // the first thread stands for the process, and cannot be ended
+		// The main thread determines /proc/self, and cannot be terminated. Hold it, so that the
+		// next goroutine gets another.
+		if unix.Gettid() == unix.Getpid() {
 			defer runtime.UnlockOSThread()
 			result <- onOwnThread(f)
 			return
@@ -113,7 +116,8 @@ func onOwnThread(f func() error) error {
 		original, err := netns.GetFromPath(threadNamespacePath)
 		if err == nil {
 			err = f()
-			// A thread that cannot go home stays locked, and ends with this goroutine.
+			// A thread that cannot switch back stays locked, so Go terminates it with this
+			// goroutine.
 			if netns.Set(original) == nil {
 				runtime.UnlockOSThread()
 			}

@@ -14,25 +14,27 @@ import (
 // Privileged reports whether this process may create namespaces and set up devices in them.
 func Privileged() bool { return HasCapability(unix.CAP_SYS_ADMIN) && HasCapability(unix.CAP_NET_ADMIN) }
 
-// HasCapability reports whether one is in effect for this process.
+// HasCapability reports whether a capability is in this process's effective set.
 func HasCapability(number int) bool {
 	var capabilities [2]unix.CapUserData
 	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &capabilities[0])
 	return err == nil && capabilities[number/32].Effective&(1<<(number%32)) != 0
 }
 
-// rerunVariable keeps a process that is still not privileged from trying for ever.
+// rerunVariable marks the re-executed process, so that one that still lacks privileges does not
+// loop.
 const rerunVariable = "QROUTER_IN_USER_NAMESPACE"
 
-// UserNamespaceAdvice says what to do where user namespaces are not to be had.
+// UserNamespaceAdvice says what to do where user namespaces are unavailable.
 const UserNamespaceAdvice = "run as root, or allow user namespaces " +
 	"(sysctl user.max_user_namespaces, kernel.unprivileged_userns_clone or kernel.apparmor_restrict_unprivileged_userns); " +
 	"in Docker add --cap-add SYS_ADMIN --cap-add NET_ADMIN"
 
-// IsRerun reports whether RerunPrivileged has started this process. Its files are numbered from 3.
+// IsRerun reports whether RerunPrivileged has started this process. The files passed to it start at
+// descriptor 3.
 func IsRerun() bool { return os.Getenv(rerunVariable) != "" }
 
-// InUserNamespace makes a new process root of a user namespace.
+// InUserNamespace makes a new process root of a new user namespace.
 func InUserNamespace(attr *syscall.SysProcAttr) {
 	attr.Cloneflags |= unix.CLONE_NEWUSER
 	attr.UidMappings = []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}}

@@ -24,18 +24,20 @@ const Never = time.Duration(math.MaxInt64)
 // Poller waits on a fixed set of descriptors. Only Wake may be called from
 // another goroutine.
 type Poller struct {
-	// Punctual makes up for the time that an idle processor takes to wake, by
-	// waking that much early from a long sleep.
+	// Punctual compensates for the wake-up latency of an idle CPU: a long sleep ends early by that
+	// much, and the caller spins for the rest.
 	Punctual bool
-	// Alert keeps one of Go's processors while there is work, which makes waking cheaper.
+	// Alert bypasses Go's scheduler while there is traffic, which makes each wake-up cheaper.
 	Alert bool
 
-	fds                         []unix.PollFd // the caller's, then the timer, then the bell
-	timerFD                     int
-	deadline, advance, rawUntil time.Duration
-	multipleProcs               bool // other goroutines can run while this one keeps its own
-	armedEarly                  bool // the timer is set ahead of the deadline
-	hadEvent                    bool // the last Wait found a descriptor or the timer ready
+	fds           []unix.PollFd // the caller's, then timerFD, then wakeFD
+	timerFD       int
+	deadline      time.Duration // what the timer is set for
+	advance       time.Duration // how much earlier a Punctual timer fires
+	armedEarly    bool          // the timer is set ahead of the deadline
+	rawUntil      time.Duration // until when an Alert Poller bypasses the scheduler
+	hadEvent      bool          // the last Wait found a descriptor or the timer ready
+	multipleProcs bool          // other goroutines can run while this one holds its P
 
 	mu     sync.Mutex // keeps Wake off a closed descriptor
 	wakeFD int
@@ -51,7 +53,13 @@ func New(fds []int) (*Poller, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("create eventfd: %w", err), unix.Close(timerFD))
 	}
-	p := &Poller{timerFD: timerFD, wakeFD: wakeFD, deadline: Never, advance: maxAdvance / 2, multipleProcs: runtime.GOMAXPROCS(0) > 1}
+	p := &Poller{
+		timerFD:       timerFD,
+		wakeFD:        wakeFD,
+		deadline:      Never,
+		advance:       maxAdvance / 2,
+		multipleProcs: runtime.GOMAXPROCS(0) > 1,
+	}
 	for _, fd := range append(fds[:len(fds):len(fds)], timerFD, wakeFD) {
 		p.fds = append(p.fds, unix.PollFd{Fd: int32(fd), Events: unix.POLLIN})
 	}
@@ -82,12 +90,12 @@ func (p *Poller) Wait(origin time.Time, deadline time.Duration) (woken bool, err
 	return woken, nil
 }
 
-// rawSyscallPeriod is how long after its last work a Poller stays alert.
+// rawSyscallPeriod is how long after its last event an Alert Poller keeps bypassing the scheduler.
 const rawSyscallPeriod = 2 * time.Second
 
-// poll hides from Go's scheduler that it sleeps, while it is alert. Coming back
-// from a sleep that the scheduler knows of costs a wake-up of its monitor thread.
-// The price is that the monitor interrupts this one every 10 ms.
+// poll sleeps in ppoll(2). An Alert Poller uses a raw system call, since returning from one that
+// Go's scheduler knows of wakes the runtime's monitor thread. In exchange, the monitor preempts
+// this thread every 10 ms.
 func (p *Poller) poll(origin time.Time) error {
 	now := time.Since(origin)
 	if p.hadEvent {
@@ -95,7 +103,13 @@ func (p *Poller) poll(origin time.Time) error {
 	}
 	if p.Alert && p.multipleProcs && now < p.rawUntil {
 		timeout := unix.NsecToTimespec(int64(rawSyscallPeriod))
-		_, _, errno := unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&p.fds[0])), uintptr(len(p.fds)), uintptr(unsafe.Pointer(&timeout)), 0, 0, 0)
+		_, _, errno := unix.RawSyscall6(unix.SYS_PPOLL,
+			uintptr(unsafe.Pointer(&p.fds[0])),
+			uintptr(len(p.fds)),
+			uintptr(unsafe.Pointer(&timeout)),
+			0,
+			0,
+			0)
 		if errno != 0 {
 			return errno
 		}
@@ -105,14 +119,15 @@ func (p *Poller) poll(origin time.Time) error {
 	return err
 }
 
-// The lead moves in steps, and settles where one wake-up in five is still late.
+// The advance rises by four steps after a late wake-up, and falls by one otherwise. So it settles
+// where one wake-up in five is late.
 const (
 	advanceStep = 2 * time.Microsecond
 	maxAdvance  = 300 * time.Microsecond
 )
 
-// arm sets the timer, which also clears it. One that is set early stays readable
-// until the next deadline, so the caller spins for what is left.
+// arm sets the timer, which also clears it. A timer that fires early stays readable until the
+// deadline changes, so the caller spins for the time that is left.
 func (p *Poller) arm(deadline, now time.Duration) error {
 	var spec unix.ItimerSpec
 	sleep := deadline - now

@@ -1,4 +1,4 @@
-// Package rundir finds the place for files that matter only until the next boot.
+// Package rundir finds the runtime directory, for files that matter only until the next boot.
 //
 // It may import nothing of the project's.
 package rundir
@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Candidates returns the places, the best first.
+// Candidates returns the possible directories, in order of preference.
 func Candidates() []string {
 	dirs := []string{"/run/qrouter"}
 	own := os.Getenv("XDG_RUNTIME_DIR")
@@ -22,7 +22,8 @@ func Candidates() []string {
 	return append(dirs, filepath.Join(os.TempDir(), fmt.Sprint("qrouter-", os.Geteuid())))
 }
 
-// Create returns the first place that is ours, or that we can make. Root may use a service's.
+// Create returns the first candidate that this user owns or can create. /run/qrouter only has to be
+// writable, so that root can use the service's.
 func Create() (dir string, err error) {
 	for i, dir := range Candidates() {
 		var info unix.Stat_t

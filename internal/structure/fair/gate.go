@@ -2,17 +2,18 @@ package fair
 
 import "sync"
 
-// Gate bounds what is open at once, by the rule of MayTake. It is safe for concurrent use.
+// Gate is a counting semaphore that never blocks, and shares its slots between clients by the rule
+// of MayTake. It is safe for concurrent use.
 type Gate[K comparable] struct {
 	mu   sync.Mutex
 	free int
 	used map[K]int
 }
 
-// NewGate returns one with that many places.
+// NewGate returns a gate with that many slots.
 func NewGate[K comparable](limit int) *Gate[K] { return &Gate[K]{free: limit, used: map[K]int{}} }
 
-// Enter reports whether a party has got a place.
+// Enter tries to take a slot for a client.
 func (g *Gate[K]) Enter(client K) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -24,7 +25,7 @@ func (g *Gate[K]) Enter(client K) bool {
 	return true
 }
 
-// Leave gives one back.
+// Leave releases a slot that Enter has given to the client.
 func (g *Gate[K]) Leave(client K) {
 	g.mu.Lock()
 	defer g.mu.Unlock()

@@ -1,9 +1,10 @@
 package fair
 
-// List is a doubly linked list that needs no memory of its own. The zero one is empty.
+// List is an intrusive doubly linked list: its members embed their links, so it never allocates.
+// The zero value is empty.
 type List[T any] struct{ first, last *Link[T] }
 
-// Link is its Owner's place in one list at most.
+// Link is a node of a List. Owner points to the struct that embeds it. It is in at most one list.
 type Link[T any] struct {
 	Owner      *T
 	list       *List[T]
@@ -70,10 +71,10 @@ func (k *Link[T]) Leave() {
 	k.next = nil
 }
 
-// Spares recycles values. It grows to the most that were ever in use at once.
+// Spares is a free list. It grows to the largest number of values that were ever in use at once.
 type Spares[T any] []*T
 
-// Get returns a new value, or one as it was put back.
+// Get returns a recycled value, which is not cleared, or else a new one.
 func (s *Spares[T]) Get() *T {
 	last := len(*s) - 1
 	if last < 0 {

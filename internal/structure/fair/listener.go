@@ -7,8 +7,8 @@ import (
 	"golang.org/x/net/netutil"
 )
 
-// LimitListener lets further connections wait while all are taken, and closes
-// those of an address that has its share already.
+// LimitListener limits a listener's open connections. At the limit, new ones wait in the backlog.
+// Those of an IP address that is over its share (see MayTake) are closed at once.
 func LimitListener(listener net.Listener, limit int) net.Listener {
 	return &limitListener{Listener: netutil.LimitListener(listener, limit), open: NewGate[string](limit)}
 }

@@ -2,13 +2,16 @@ package fair
 
 import "net/netip"
 
-// Order keeps the entries of a full table in the order in which they make way:
-// the oldest first, but a party that holds more than half gives up its own.
+// Order is the eviction order of a bounded table: the oldest entry first, except that a client with
+// more than half of the total size loses its own oldest. So a flood cannot push out other clients'
+// entries.
+//
+// To stay O(1), it notices such a client only when that adds or grows an entry.
 type Order[T any] struct {
 	all         List[T]
 	total       int
 	clients     map[netip.Addr]*client[T]
-	heavyHitter *client[T] // the last to have held more than half
+	heavyHitter *client[T] // the last client that grew to more than half; Victim checks that it still has
 	spares      Spares[client[T]]
 }
 
@@ -18,14 +21,14 @@ type client[T any] struct {
 	used    int
 }
 
-// Place is an entry's part of an Order.
+// Place is the part of an Order that each entry embeds.
 type Place[T any] struct {
 	inAll, inClient Link[T]
 	client          *client[T]
 	used            int
 }
 
-// Add puts an entry last, with a size of one.
+// Add inserts an entry as the newest, with a size of one. addr identifies its client.
 func (o *Order[T]) Add(place *Place[T], entry *T, addr netip.Addr) {
 	if o.clients == nil {
 		o.clients = map[netip.Addr]*client[T]{}
@@ -72,7 +75,7 @@ func (o *Order[T]) Remove(place *Place[T]) {
 // Oldest returns nil if there is no entry.
 func (o *Order[T]) Oldest() *T { return o.all.Front() }
 
-// Victim returns the entry that is next to make way, or nil.
+// Victim returns the entry to evict next, or nil.
 func (o *Order[T]) Victim() *T {
 	if o.heavyHitter != nil && 2*o.heavyHitter.used > o.total {
 		return o.heavyHitter.entries.Front()

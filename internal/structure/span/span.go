@@ -1,5 +1,5 @@
-// Package span cuts a space of addresses or other numbers into spans, so that
-// whatever holds for a range can be worked out once and found by binary search.
+// Package span splits the space of addresses or other numbers into disjoint spans at the ends of a
+// set of ranges. A result can then be computed once for each span, and looked up by binary search.
 //
 // It may import nothing of the project's.
 package span
@@ -14,13 +14,13 @@ import (
 	"sort"
 )
 
-// Number has 128 bits.
+// Number is an unsigned 128-bit integer.
 type Number struct{ High, Low uint64 }
 
-// Of returns a small number.
+// Of converts a port, a protocol or a DSCP.
 func Of[T ~uint8 | ~uint16](n T) Number { return Number{Low: uint64(n)} }
 
-// OfAddr takes either version. IPv4 lies in ::ffff:0:0/96.
+// OfAddr converts an address. IPv4 is mapped into ::ffff:0:0/96.
 func OfAddr(a netip.Addr) Number {
 	if a.Is4() {
 		b := a.As4()
@@ -70,10 +70,10 @@ func OfPrefix(p netip.Prefix) Range {
 // Spans holds the start of each span, in order from 0.
 type Spans struct {
 	all   []Number
-	small []uint64 // those below 2⁶⁴ once more: all but IPv6 is found among them
+	small []uint64 // a copy of the starts below 2⁶⁴, for a faster search of everything but IPv6
 }
 
-// Cut returns the fewest spans of which none is only partly in one of the ranges.
+// Cut returns the fewest spans such that each lies wholly inside or wholly outside each range.
 func Cut(ranges []Range) Spans {
 	starts := []Number{{}}
 	for _, r := range ranges {
