@@ -1,5 +1,5 @@
-// Package attach says what a way for packets to reach the router has to offer.
-// Each way is a package below it, and a line in package daemon.
+// Package attach defines the interface between the daemon and the attach modes, which are the ways
+// in which packets reach the router. Each mode is a package below this one.
 //
 // These packages may import config, linux and the core, and each other.
 package attach
@@ -9,7 +9,7 @@ import (
 	"qrouter/router"
 )
 
-// An Opener sets up the sides that a config attaches in its way, all or nothing.
+// An Opener sets up the sides that use one attach mode. If it fails, it leaves nothing behind.
 type Opener func(Request) (Attachment, error)
 
 // Request is what an Opener gets.
@@ -17,28 +17,30 @@ type Request struct {
 	Config *config.Config
 	// Sides are the indexes of the sides to open.
 	Sides []int
-	// Warn logs a warning, unless it is one of the latest.
+	// Warn logs a warning, unless the same one was logged recently.
 	Warn func(warning string)
-	// Changed asks for a Sync. Any goroutine may call it, and it does not wait.
+	// Changed requests a Sync. Any goroutine may call it, and it never blocks.
 	Changed func()
 }
 
 // An Attachment holds the sides of one Request. It is not safe for concurrent use.
 type Attachment interface {
-	// Side returns a side's device, and the name by which its user knows it.
+	// Side returns a side's device, and the name to show to the user.
 	Side(index int) (device router.Device, name string)
-	// Sync sets the machine up for a config, and returns that with what the machine
-	// has now. The first call comes before the router runs.
+	// Sync configures the host for a config. It returns the config completed with the host's
+	// current addresses, routes and MTUs. The first call comes before the router runs.
 	Sync(router.Config) (router.Config, error)
-	// Close comes after the router has stopped. served is false if the start failed.
+	// Close is called after the router has stopped. served is false if the start failed.
 	Close(served bool) error
 }
 
-// A Gateway is an Attachment of real interfaces, which may come and go. Side's names may change with them.
+// A Gateway is an Attachment to real interfaces, which may appear and disappear. The names that
+// Side returns may change with them.
 type Gateway interface {
 	Attachment
-	// Begin lets the next Sync lead packets into the router. It comes when nothing else can fail the start.
+	// Begin allows the next Sync to redirect packets into the router. It is called once nothing
+	// else can fail the start, so that a failed start does not interrupt traffic.
 	Begin()
-	// Waiting says what a side lacked at the last Sync, or is "".
+	// Waiting says what a side was missing at the last Sync, or returns "".
 	Waiting(index int) string
 }

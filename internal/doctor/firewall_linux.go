@@ -14,16 +14,20 @@ import (
 	"qrouter/nat"
 )
 
-// probe is a packet that has to pass, and the rule that would let it.
+// probe is a packet that the firewall has to accept, and the rule that would accept it. It is only
+// evaluated, never sent.
 type probe struct {
 	firewall.Packet
-	// lan has its source, or its reply's destination. If it is missing, the packet has the address.
-	lan           netip.Prefix
-	what          string
+	// lan is the subnet of the packet's source, or of a reply's destination. If it is invalid, the
+	// packet is used as it is.
+	lan  netip.Prefix
+	what string // describes the traffic to the user
+	// nft and iptables have the matches of the rules to suggest, one rule to a line.
 	nft, iptables string
 }
 
-// forAllHosts reports whether three hosts of the LAN meet the same fate: to bar some is the owner's choice.
+// forAllHosts reports whether applies is true for three hosts spread over the LAN. A firewall that
+// blocks only some hosts does so on purpose, and is not reported.
 func (pr probe) forAllHosts(applies func(firewall.Packet) (firewall.Chain, bool)) (chain firewall.Chain, matched bool) {
 	host := pr.lan.Masked().Addr()
 	for _, step := range []int{2, 50, 100} {
@@ -44,8 +48,12 @@ func (pr probe) forAllHosts(applies func(firewall.Packet) (firewall.Chain, bool)
 	return chain, matched
 }
 
-// servers stand for the Internet. Nothing is sent to them. Firewalls often drop the addresses that are meant for examples.
-var servers = [...]netip.AddrPort{netip.MustParseAddrPort("9.9.9.9:443"), netip.MustParseAddrPort("[2620:fe::9]:443")}
+// These represent the internet. Nothing is sent to them. They are real addresses because
+// firewalls often drop the documentation prefixes.
+var (
+	server4 = netip.MustParseAddrPort("9.9.9.9:443")
+	server6 = netip.MustParseAddrPort("[2620:fe::9]:443")
+)
 
 func (e *examination) checkFirewall() {
 	rules, err := firewall.Read()
@@ -55,31 +63,9 @@ func (e *examination) checkFirewall() {
 	}
 	before := len(e.results)
 	for _, connection := range e.connections() {
-		if len(connection) == 0 {
-			continue
-		}
-		pr := connection[0]
-		if e.way == config.Wire && pr.lan.Addr().Is4() && e.cfg.Router.NAT.Address.IsValid() {
-			if chain, translated := pr.forAllHosts(rules.Translates); translated {
-				e.find("firewall", fmt.Sprintf("the host's firewall masquerades %s, so all its hosts get one share", pr.what),
-					fmt.Sprintf("qrouter translates by itself: remove that rule from chain %s of table %s %s", chain.Name, chain.Family, chain.Table))
-			}
-		}
-		var fixes []string
-		var first firewall.Chain
-		for _, pr := range connection {
-			if chain, dropped := pr.forAllHosts(rules.Drops); dropped {
-				first = cmp.Or(first, chain)
-				for _, command := range pr.fixes(chain) {
-					if !slices.Contains(fixes, command) {
-						fixes = append(fixes, command)
-					}
-				}
-			}
-		}
-		fix := "run `" + strings.Join(fixes, "; ") + "`, and add the same to its saved rules"
-		if len(fixes) > 0 && !slices.ContainsFunc(e.results, func(r Result) bool { return r.Fix == fix }) {
-			e.find("firewall", fmt.Sprintf("the host's firewall drops %s, in chain %s of table %s %s", connection[0].what, first.Name, first.Family, first.Table), fix)
+		if len(connection) > 0 {
+			e.checkMasquerade(rules, connection[0])
+			e.checkDrops(rules, connection)
 		}
 	}
 	switch {
@@ -91,6 +77,44 @@ func (e *examination) checkFirewall() {
 	}
 }
 
+// checkMasquerade finds source NAT by the host, which hides the LAN hosts from the tc/eBPF attachment.
+func (e *examination) checkMasquerade(rules *firewall.Ruleset, pr probe) {
+	if e.way != config.Wire || !pr.lan.Addr().Is4() || !e.cfg.Router.NAT.Address.IsValid() {
+		return
+	}
+	if chain, translated := pr.forAllHosts(rules.Translates); translated {
+		e.find("firewall", fmt.Sprintf("the host's firewall masquerades %s, so all its hosts get one share", pr.what),
+			fmt.Sprintf("qrouter translates by itself: remove that rule from chain %s of table %s %s",
+				chain.Name, chain.Family, chain.Table))
+	}
+}
+
+// checkDrops reports a connection that the firewall drops, unless an earlier finding has the same fix.
+func (e *examination) checkDrops(rules *firewall.Ruleset, connection []probe) {
+	var fixes []string
+	var first firewall.Chain
+	for _, pr := range connection {
+		chain, dropped := pr.forAllHosts(rules.Drops)
+		if !dropped {
+			continue
+		}
+		first = cmp.Or(first, chain)
+		for _, command := range pr.fixes(chain) {
+			if !slices.Contains(fixes, command) {
+				fixes = append(fixes, command)
+			}
+		}
+	}
+	fix := "run `" + strings.Join(fixes, "; ") + "`, and add the same to its saved rules"
+	if len(fixes) > 0 && !slices.ContainsFunc(e.results, func(r Result) bool { return r.Fix == fix }) {
+		e.find("firewall",
+			fmt.Sprintf("the host's firewall drops %s, in chain %s of table %s %s",
+				connection[0].what, first.Name, first.Family, first.Table),
+			fix)
+	}
+}
+
+// fixes returns the commands that make a chain accept the packet.
 func (pr probe) fixes(c firewall.Chain) (commands []string) {
 	matches := pr.iptables
 	format := c.Program + " -I FORWARD %s -j ACCEPT"
@@ -104,27 +128,42 @@ func (pr probe) fixes(c firewall.Chain) (commands []string) {
 	return commands
 }
 
-// connections returns the packets of each that the firewall will see.
+// connections returns the probes of each kind of connection that has to work: every LAN's in each
+// IP version, and every forward's.
 func (e *examination) connections() (all [][]probe) {
 	for i, lan := range e.now.Sides {
 		if i == 0 || e.way == config.Wire && (e.Names[i] == "" || e.Names[0] == "") { // the host's own side has no name
 			continue
 		}
-		for version, subnet := range []netip.Prefix{lan.Address, lan.Address6} {
-			if version == 1 && !subnet.IsValid() {
-				continue
-			}
-			p := firewall.Packet{In: e.Names[i], Out: e.Names[0], Dst: servers[version], IPv6: version == 1, Proto: unix.IPPROTO_TCP}
-			what := fmt.Sprintf("%s traffic from %s to %s", []string{"IPv4", "IPv6"}[version], e.Name(i), e.Name(0))
-			all = append(all, e.probes(i, probe{p, subnet, what, fmt.Sprintf("iifname %s oifname %s", p.In, p.Out), fmt.Sprintf("-i %s -o %s", p.In, p.Out)}))
+		// IPv4 is checked even before the LAN has an address.
+		all = append(all, e.uploadProbes(i, lan.Address, false))
+		if lan.Address6.IsValid() {
+			all = append(all, e.uploadProbes(i, lan.Address6, true))
 		}
 		for _, f := range e.cfg.Router.NAT.Forwards {
-			if e.way == config.Wire && slices.ContainsFunc(lan.Routes, func(network netip.Prefix) bool { return network.Contains(f.To.Addr()) }) {
+			if e.way == config.Wire &&
+				slices.ContainsFunc(lan.Routes, func(network netip.Prefix) bool { return network.Contains(f.To.Addr()) }) {
 				all = append(all, e.forwardProbes(i, f))
 			}
 		}
 	}
 	return all
+}
+
+func (e *examination) uploadProbes(lan int, subnet netip.Prefix, ipv6 bool) []probe {
+	p := firewall.Packet{In: e.Names[lan], Out: e.Names[0], Dst: server4, IPv6: ipv6, Proto: unix.IPPROTO_TCP}
+	version := "IPv4"
+	if ipv6 {
+		p.Dst = server6
+		version = "IPv6"
+	}
+	return e.probes(lan, probe{
+		Packet:   p,
+		lan:      subnet,
+		what:     fmt.Sprintf("%s traffic from %s to %s", version, e.Name(lan), e.Name(0)),
+		nft:      fmt.Sprintf("iifname %s oifname %s", p.In, p.Out),
+		iptables: fmt.Sprintf("-i %s -o %s", p.In, p.Out),
+	})
 }
 
 func (e *examination) forwardProbes(lan int, f nat.Forward) []probe {
@@ -134,11 +173,16 @@ func (e *examination) forwardProbes(lan int, f nat.Forward) []probe {
 	if more > 0 {
 		ports += fmt.Sprint("-", f.To.Port()+more)
 	}
-	return e.probes(lan, probe{p, netip.Prefix{}, fmt.Sprintf("the forward of %v %v to %v", f.Proto, f.Ports, f.To.Addr()),
-		fmt.Sprintf("ip daddr %v %v dport %s", f.To.Addr(), f.Proto, ports), fmt.Sprintf("-d %v -p %v --dport %s", f.To.Addr(), f.Proto, strings.Replace(ports, "-", ":", 1))})
+	return e.probes(lan, probe{
+		Packet:   p,
+		what:     fmt.Sprintf("the forward of %v %v to %v", f.Proto, f.Ports, f.To.Addr()),
+		nft:      fmt.Sprintf("ip daddr %v %v dport %s", f.To.Addr(), f.Proto, ports),
+		iptables: fmt.Sprintf("-d %v -p %v --dport %s", f.To.Addr(), f.Proto, strings.Replace(ports, "-", ":", 1)),
+	})
 }
 
-// probes returns a connection's first packet and its reply. By routes each crosses the firewall twice.
+// probes returns a connection's first packet and its reply. With policy routing each crosses the
+// firewall twice: into the router's TUN device, and out of another.
 func (e *examination) probes(lan int, first probe) (probes []probe) {
 	reply := first
 	reply.In = first.Out
@@ -158,7 +202,7 @@ func (e *examination) probes(lan int, first probe) (probes []probe) {
 		pr.nft = `iifname '"` + ours + `*"'` + "\n" + `oifname '"` + ours + `*"'`
 		pr.iptables = "-i " + ours + "+\n-o " + ours + "+"
 		if in == config.StandInName(0) || out == config.StandInName(0) {
-			pr.lan = netip.Prefix{} // it may be translated there
+			pr.lan = netip.Prefix{} // the address may have been translated by then
 		}
 		if in != "" && out != "" {
 			probes = append(probes, pr)

@@ -27,7 +27,7 @@ func (e *examination) checkPrivileges() {
 		e.fine("capabilities", "this process has CAP_NET_ADMIN")
 	}
 	if err := tun.Available(); err != nil {
-		e.find("kernel", "there can be no TUN devices", err.Error())
+		e.find("kernel", "TUN devices cannot be created", err.Error())
 	} else {
 		e.fine("kernel", "TUN devices can be made")
 	}
@@ -43,10 +43,12 @@ func (e *examination) checkWay() {
 	switch {
 	case errors.Is(err, wire.ErrNoPrivilege):
 		e.way = config.Wire
-		e.find("attach", "the wire needs CAP_BPF", `run as root, give the service CAP_BPF, or set wan.attach = "auto"`)
+		e.find("attach",
+			"the tc/eBPF attachment needs CAP_BPF",
+			`run as root, give the service CAP_BPF, or set wan.attach = "auto"`)
 	case err != nil:
 		e.way = config.Wire
-		e.find("attach", "the config's way to attach is closed", err.Error())
+		e.find("attach", "the configured attach mode cannot be used", err.Error())
 	default:
 		e.fine("attach", "%v, as %s", way, why)
 	}
@@ -60,13 +62,17 @@ func (e *examination) checkInterfaces() {
 		case lack == "":
 			e.fine("interfaces", "%s has %v", e.Name(i), side.Address)
 		case e.Link(e.Names[i]) == nil:
-			e.find("interfaces", fmt.Sprintf("there is no interface %s; there are %s", e.Name(i), e.Inventory()), "correct the config, or bring the interface up; the router waits for it")
+			e.find("interfaces",
+				fmt.Sprintf("there is no interface %s; there are %s", e.Name(i), e.Inventory()),
+				"correct the config, or bring the interface up; the router waits for it")
 		case lack == machine.LacksLink:
 			e.find("interfaces", e.Name(i)+" has no link", fmt.Sprintf("plug its cable in, and run `ip link set %s up`", e.Name(i)))
 		case i == 0:
 			e.find("interfaces", e.Name(i)+" has no IPv4 address", "start its DHCP or PPP client")
 		default:
-			e.find("interfaces", e.Name(i)+" has no IPv4 address", fmt.Sprintf("give it one, as with `ip address add 192.168.1.1/24 dev %s`", e.Name(i)))
+			e.find("interfaces",
+				e.Name(i)+" has no IPv4 address",
+				fmt.Sprintf("give it one, as with `ip address add 192.168.1.1/24 dev %s`", e.Name(i)))
 		}
 	}
 }
@@ -89,7 +95,9 @@ func (e *examination) checkForwarding() {
 	case allOn:
 		e.fine("forwarding", "it is on")
 	case e.running:
-		e.find("forwarding", "it is off, though a gateway is running", "see whether the router is stopped, and what else sets net.ipv4.ip_forward")
+		e.find("forwarding",
+			"it is off, though a gateway is running",
+			"see whether the router is stopped, and what else sets net.ipv4.ip_forward")
 	default:
 		e.fine("forwarding", "it is off, and the router will turn it on")
 	}
@@ -105,14 +113,18 @@ func (e *examination) checkRoutes() {
 	case link == nil || !wan.Address.IsValid():
 	case e.HasDefaultRoute(link):
 		e.fine("routes", "the default route leads out of %s", link.Name)
-	case e.cfg.Sides[0].Interface.Subnet.IsValid(): // a container's, whose servers are on that network
+	case e.cfg.Sides[0].Interface.Subnet.IsValid(): // as in a container, whose servers are on that network
 		e.fine("routes", "the WAN has no default route, so the LANs reach only its own networks")
 	default:
-		e.find("routes", "the WAN has no default route", fmt.Sprintf("let its DHCP or PPP client set one, or run `ip route add default via ADDRESS dev %s`", link.Name))
+		e.find("routes",
+			"the WAN has no default route",
+			fmt.Sprintf("let its DHCP or PPP client set one, or run `ip route add default via ADDRESS dev %s`", link.Name))
 	}
 	for i, lan := range e.now.Sides[1:] {
 		if lan.Address.Overlaps(wan.Address) {
-			e.find("routes", fmt.Sprintf("the WAN's subnet %v overlaps that of %s", wan.Address.Masked(), e.Name(i+1)), "give the LAN another")
+			e.find("routes",
+				fmt.Sprintf("the WAN's subnet %v overlaps that of %s", wan.Address.Masked(), e.Name(i+1)),
+				"give the LAN another")
 		}
 	}
 }

@@ -1,5 +1,6 @@
-// Package gateway chooses between the two ways to attach real interfaces, hands
-// the host from one to the other, and cleans up after both.
+// Package gateway chooses between the two attach modes for real interfaces, tc/eBPF (package wire)
+// and policy routing (package routes). It switches a host from one to the other, and cleans up
+// after both.
 //
 // It may import the other packages of attach, config, linux and the core.
 package gateway
@@ -23,10 +24,11 @@ import (
 	"qrouter/router"
 )
 
-// routesDevices matches the devices of routes, one by one or with a wildcard.
+// routesDevices matches the TUN devices of the policy-routing mode in a firewall rule, by name or
+// by wildcard.
 var routesDevices = regexp.MustCompile(config.StandInPrefix + `(\x00|\+|wan|lan)`)
 
-// Choose returns the way for a gateway's config, and why.
+// Choose returns the attach mode for a gateway's config, and the reason for the user.
 func Choose(cfg *config.Config) (mode config.AttachMode, why string, err error) {
 	if cfg.Attach == config.AttachRoutes {
 		return config.Routes, "the config asks for it, or has a TUN side", nil
@@ -41,15 +43,15 @@ func Choose(cfg *config.Config) (mode config.AttachMode, why string, err error) 
 	}
 	switch probeErr := wire.Probe(s, sides.Names...); {
 	case probeErr != nil && cfg.Attach == config.AttachWire:
-		return 0, "", fmt.Errorf(`there can be no wire: %w; or set wan.attach = "routes"`, probeErr)
+		return 0, "", fmt.Errorf(`the tc/eBPF attachment cannot be used: %w; or set wan.attach = "routes"`, probeErr)
 	case probeErr != nil:
-		return config.Routes, "there can be no wire: " + probeErr.Error(), nil //nolint:nilerr // routes need none
+		return config.Routes, "the tc/eBPF attachment cannot be used: " + probeErr.Error(), nil //nolint:nilerr // policy routing is the fallback
 	case cfg.Attach == config.AttachWire:
 		return config.Wire, "the config asks for it", nil
 	}
 	switch rules, err := firewall.Read(); {
 	case err != nil:
-		return config.Routes, "the firewall may be made for routes: " + err.Error(), nil //nolint:nilerr // routes need no reading
+		return config.Routes, "the firewall may be made for routes: " + err.Error(), nil //nolint:nilerr // policy routing is the fallback
 	case rules.MentionsInterface(routesDevices):
 		return config.Routes, "the host's firewall names " + config.StandInPrefix + " devices, which only routes forward through", nil
 	case rules.LegacyUnread:
@@ -58,7 +60,7 @@ func Choose(cfg *config.Config) (mode config.AttachMode, why string, err error) 
 	return config.Wire, "the host allows it", nil
 }
 
-// Attach is the attach.Opener of both ways.
+// Attach is the attach.Opener of both modes.
 func Attach(r attach.Request) (attach.Attachment, error) {
 	s, err := machine.TakeSnapshot()
 	if err != nil {
@@ -85,7 +87,8 @@ func Attach(r attach.Request) (attach.Attachment, error) {
 	return t, nil
 }
 
-// modeSwitch removes what the other way has left, once its own guards stand.
+// modeSwitch removes what a run in the other mode has left, but only after its own mode has started
+// to protect the LANs.
 type modeSwitch struct {
 	attach.Gateway
 	removeOther   func() error
@@ -100,18 +103,20 @@ func (t *modeSwitch) Begin() {
 func (t *modeSwitch) Sync(cfg router.Config) (router.Config, error) {
 	cfg, err := t.Gateway.Sync(cfg)
 	if err == nil && t.removePending {
-		t.removePending, err = false, t.removeOther()
+		t.removePending = false
+		err = t.removeOther()
 	}
 	return cfg, err
 }
 
-// Running returns the way of the gateway that runs on this host.
+// Running reports whether a gateway runs on this host, and in which mode.
 func Running(s *machine.Snapshot) (mode config.AttachMode, running bool) {
 	if s.Link(config.StandInPrefix+config.HostName) != nil {
 		return config.Wire, true
 	}
 	return config.Routes, slices.ContainsFunc(s.Links, func(l netlink.Link) bool {
-		return l.Attrs().Name == config.StandInName(0) || l.Type() == "tuntap" && strings.HasPrefix(l.Attrs().Name, config.StandInPrefix+"lan")
+		return l.Attrs().Name == config.StandInName(0) ||
+			l.Type() == "tuntap" && strings.HasPrefix(l.Attrs().Name, config.StandInPrefix+"lan")
 	})
 }
 
@@ -127,7 +132,8 @@ func Down() (found bool, err error) {
 	found = routes.Remains() || wire.Remains(s)
 	if found {
 		journal := machine.OpenJournal(true)
-		err = errors.Join(journal.Restore(), routes.Remove(journal), wire.Remove(s)) // forwarding ends before its guard
+		// Forwarding is turned off before the rules and hooks that filter it are removed.
+		err = errors.Join(journal.Restore(), routes.Remove(journal), wire.Remove(s))
 	}
 	shapers, shaperErr := wire.RemoveShapers(s)
 	if err = errors.Join(err, shaperErr); errors.Is(err, unix.EPERM) {

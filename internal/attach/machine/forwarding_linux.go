@@ -24,23 +24,25 @@ func Forwarding(name string) (ipv4, ipv6 bool) {
 	return value == "1", value6 == "1"
 }
 
-// NeedsIPv6 reports whether a described config has IPv6 to forward.
+// NeedsIPv6 reports whether a config from Sides.Describe has a LAN with IPv6.
 func NeedsIPv6(cfg router.Config) bool { return lanAddress6(cfg).IsValid() }
 
 // IPv6Advice is for a host on which IPv6 forwarding cannot be turned on.
 const IPv6Advice = "start the container with --sysctl net.ipv6.conf.all.forwarding=1"
 
-// Forward turns forwarding on: for IPv4 on the named interfaces alone, the WAN first.
+// Forward turns forwarding on. In IPv4 it does so only for the named interfaces, of which the first
+// is the WAN.
 func (j *Journal) Forward(s *Snapshot, names []string, cfg router.Config, warn func(string)) error {
 	for _, name := range names {
 		link := s.Link(name)
-		if link == nil { // another Sync follows when it comes
+		if link == nil { // another Sync follows when it appears
 			continue
 		}
 		if on, _ := Forwarding(name); !on {
 			j.record(allForwarding)
 			if j.forwarding[name] == link.Index {
-				warn(fmt.Sprintf("something has turned forwarding off for %s, and it is on again: stop the router to keep it off", name))
+				warn(fmt.Sprintf("something has turned forwarding off for %s, and it is on again: stop the router to keep it off",
+					name))
 			}
 		}
 		j.forwarding[name] = link.Index
@@ -51,10 +53,11 @@ func (j *Journal) Forward(s *Snapshot, names []string, cfg router.Config, warn f
 	if !NeedsIPv6(cfg) {
 		return nil
 	}
-	// A router ignores advertisements, and forgets what they told it, unless this is 2.
+	// With forwarding on, the kernel ignores router advertisements and drops the routes learnt from
+	// them, unless accept_ra is 2.
 	name := "ipv6/conf/" + names[0] + "/accept_ra"
 	if names[0] != "" && j.Original(name) == "1" {
-		_ = j.Set(name, "2") // if it fails, so does the next
+		_ = j.Set(name, "2") // if this fails, so does the next Set, which warns
 	}
 	if err := j.Set(allForwarding6, "1"); err != nil {
 		warn(fmt.Sprintf("IPv6 is not forwarded (%v): %s", err, IPv6Advice))
@@ -62,18 +65,21 @@ func (j *Journal) Forward(s *Snapshot, names []string, cfg router.Config, warn f
 	return nil
 }
 
-// HostForwards reports whether the host would forward what comes from the WAN without us.
+// HostForwards reports whether the host would forward packets from the WAN without qrouter.
 func (j *Journal) HostForwards(wan string) (ipv4, ipv6 bool) {
 	return j.Original(forwardingOf(wan)) == "1" || j.hostEnabledForwarding(), j.Original(allForwarding6) == "1"
 }
 
-// hostEnabledForwarding is true after Docker has started, for one. We never set that sysctl.
+// hostEnabledForwarding reports whether another program, such as Docker, has set ip_forward since
+// it was recorded. qrouter never sets that sysctl itself.
 func (j *Journal) hostEnabledForwarding() bool {
 	now, _ := ReadSysctl(allForwarding)
 	return now == "1" && j.Original(allForwarding) == "0"
 }
 
-// keptByHost reports whether a sysctl that we changed has become the owner's wish too.
+// keptByHost reports whether a sysctl must not be restored, because the host now wants forwarding
+// too.
 func (j *Journal) keptByHost(name string) bool {
-	return name == allForwarding || strings.HasPrefix(name, "ipv4/conf/") && strings.HasSuffix(name, "/forwarding") && j.hostEnabledForwarding()
+	return name == allForwarding ||
+		strings.HasPrefix(name, "ipv4/conf/") && strings.HasSuffix(name, "/forwarding") && j.hostEnabledForwarding()
 }

@@ -13,17 +13,20 @@ import (
 	"qrouter/router"
 )
 
-// Sides follows the real interfaces of a config, which may come and go.
+// Sides tracks the real interfaces of a config's sides, which may appear and disappear. Side 0 is
+// the WAN.
 type Sides struct {
 	selectors []config.Interface
-	// Names has each side's interface. It is "" for a side that has none, or whose subnet no interface is in yet.
+	// Names has each side's interface name. It is "" for a side that has no real interface, and for
+	// one that is selected by a subnet in which no interface has an address yet.
 	Names []string
 	// Public is the WAN's latest IPv4 address.
 	Public  netip.Addr
 	missing []string
 }
 
-// FindSides fails only where waiting would not help.
+// FindSides resolves each side's interface. A missing interface is no error, since it may appear
+// later.
 func FindSides(s *Snapshot, cfg *config.Config) (*Sides, error) {
 	sides := &Sides{Names: make([]string, len(cfg.Sides))}
 	for i, side := range cfg.Sides {
@@ -37,7 +40,8 @@ func FindSides(s *Snapshot, cfg *config.Config) (*Sides, error) {
 		matches := s.Matching(selector)
 		switch {
 		case len(matches) > 1:
-			return nil, fmt.Errorf("%d interfaces have an address in %v, and it must be one; there are %s", len(matches), selector.Subnet, s.Inventory())
+			return nil, fmt.Errorf("%d interfaces have an address in %v, and it must be one; there are %s",
+				len(matches), selector.Subnet, s.Inventory())
 		case len(matches) == 1 && slices.Contains(sides.Names, matches[0]):
 			return nil, fmt.Errorf("two sides are on %s: each needs an interface of its own", matches[0])
 		case len(matches) == 1:
@@ -56,17 +60,19 @@ func (sides *Sides) Name(i int) string {
 	return sides.Names[i]
 }
 
-// What Waiting says of an interface that is missing, and of one that is down or has no cable.
+// What Waiting returns for an interface that is missing, and for one that is down or has no
+// carrier.
 const (
 	LacksInterface = "the interface"
 	LacksLink      = "a link"
 )
 
-// Waiting says what a side lacked when it was last described, or is "".
+// Waiting says what a side was missing at the last Describe, or returns "".
 func (sides *Sides) Waiting(i int) string { return sides.missing[i] }
 
 func (sides *Sides) missingFor(s *Snapshot, i int, cfg router.Config) string {
 	link := s.Link(sides.Names[i])
+	isShaper := i == 0 && sides.selectors[1] == config.Interface{} && !cfg.NAT.Address.IsValid()
 	switch {
 	case sides.selectors[i] == config.Interface{}:
 	case link == nil && sides.Names[i] == "":
@@ -75,7 +81,7 @@ func (sides *Sides) missingFor(s *Snapshot, i int, cfg router.Config) string {
 		return LacksInterface
 	case link.RawFlags&unix.IFF_LOWER_UP == 0:
 		return LacksLink
-	case !cfg.Sides[i].Address.IsValid() && (i > 0 || sides.selectors[1] != config.Interface{} || cfg.NAT.Address.IsValid()): // a shaper needs none
+	case !cfg.Sides[i].Address.IsValid() && !isShaper:
 		return "an IPv4 address"
 	}
 	return ""
@@ -109,7 +115,9 @@ func (sides *Sides) Describe(s *Snapshot, cfg router.Config) router.Config {
 		cfg.NAT.Address = cmp.Or(sides.Public, cfg.NAT.Address)
 	}
 	lan := lanAddress6(cfg)
-	if wan.Kernel && !wan.Address6.IsValid() && lan.IsValid() { // a link-local address is all that routing needs
+	// Routing needs only a link-local address on the WAN, but the router needs a source for its
+	// ICMPv6 errors.
+	if wan.Kernel && !wan.Address6.IsValid() && lan.IsValid() {
 		wan.Address6 = netip.PrefixFrom(lan, lan.BitLen())
 	}
 	sides.missing = make([]string, len(cfg.Sides))
@@ -126,10 +134,11 @@ func lanAddress6(cfg router.Config) (addr netip.Addr) {
 	return addr
 }
 
-// LANNetworks returns all that lies behind the LANs of a described config.
+// LANNetworks returns all networks behind the LANs of a config from Describe.
 func LANNetworks(cfg router.Config) (networks []netip.Prefix) {
 	for _, lan := range cfg.Sides[1:] {
-		networks = append(append(networks, lan.Address.Masked(), lan.Address6.Masked()), lan.Routes...)
+		networks = append(networks, lan.Address.Masked(), lan.Address6.Masked())
+		networks = append(networks, lan.Routes...)
 	}
 	slices.SortFunc(networks, netip.Prefix.Compare)
 	return slices.DeleteFunc(slices.Compact(networks), func(p netip.Prefix) bool { return !p.IsValid() })

@@ -1,5 +1,5 @@
-// Package machine reads and sets what both ways to attach a gateway need of the
-// host: its interfaces, addresses and routes, and forwarding.
+// Package machine reads and sets the host state that both of a gateway's attach modes need:
+// interfaces, addresses, routes and forwarding.
 //
 // It may import attach, config, linux and the core.
 package machine
@@ -19,7 +19,7 @@ import (
 	"qrouter/internal/config"
 )
 
-// Snapshot is the host's network at one moment.
+// Snapshot is a netlink dump of the host's interfaces, addresses and routes.
 type Snapshot struct {
 	Links     []netlink.Link
 	addresses []netlink.Addr
@@ -29,11 +29,13 @@ type Snapshot struct {
 // TakeSnapshot needs no privilege.
 func TakeSnapshot() (s *Snapshot, err error) {
 	s = &Snapshot{}
-	for range 10 { // a listing is cut short by a change made meanwhile
+	for range 10 { // a concurrent change interrupts a dump
 		var errs [3]error
 		s.Links, errs[0] = netlink.LinkList()
 		s.addresses, errs[1] = netlink.AddrList(nil, netlink.FAMILY_ALL)
-		s.routes, errs[2] = netlink.RouteListFiltered(netlink.FAMILY_ALL, &netlink.Route{Table: unix.RT_TABLE_UNSPEC}, netlink.RT_FILTER_TABLE)
+		s.routes, errs[2] = netlink.RouteListFiltered(netlink.FAMILY_ALL,
+			&netlink.Route{Table: unix.RT_TABLE_UNSPEC},
+			netlink.RT_FILTER_TABLE)
 		if err = errors.Join(errs[:]...); !errors.Is(err, netlink.ErrDumpInterrupted) {
 			break
 		}
@@ -44,7 +46,7 @@ func TakeSnapshot() (s *Snapshot, err error) {
 	return s, nil
 }
 
-// PrefixOf returns the zero prefix for nil.
+// PrefixOf converts netlink's form of a prefix. It returns the zero prefix for nil.
 func PrefixOf(n *net.IPNet) netip.Prefix {
 	if n == nil {
 		return netip.Prefix{}
@@ -78,10 +80,11 @@ func (s *Snapshot) prefixes(index int) (found []netip.Prefix) {
 	return found
 }
 
-// Matching returns the names of the interfaces that i picks.
+// Matching returns the names of the interfaces that i selects, by name or by subnet.
 func (s *Snapshot) Matching(i config.Interface) (names []string) {
 	for _, link := range s.Links {
-		inSubnet := i.Subnet.IsValid() && slices.ContainsFunc(s.prefixes(link.Attrs().Index), func(p netip.Prefix) bool { return i.Subnet.Contains(p.Addr()) })
+		inSubnet := i.Subnet.IsValid() &&
+			slices.ContainsFunc(s.prefixes(link.Attrs().Index), func(p netip.Prefix) bool { return i.Subnet.Contains(p.Addr()) })
 		if link.Attrs().Name == i.Name || inSubnet {
 			names = append(names, link.Attrs().Name)
 		}
@@ -105,8 +108,8 @@ func (s *Snapshot) Inventory() string {
 	return strings.Join(all, ", ")
 }
 
-// networks returns where the chosen routes lead, but for link-local ones, default
-// ones, and the halves of one that a VPN adds.
+// networks returns the destinations of the selected routes. It leaves out link-local routes,
+// default routes, and the very short prefixes with which a VPN overrides a default route.
 func (s *Snapshot) networks(selected func(netlink.Route) bool) (found []netip.Prefix) {
 	for _, r := range s.routes {
 		p := PrefixOf(r.Dst)
@@ -126,25 +129,30 @@ func (s *Snapshot) OtherNetworks(ours []string) []netip.Prefix {
 	})
 }
 
-// Local returns the addresses that the host takes for its own.
+// Local returns the host's own addresses, from the local routing table.
 func (s *Snapshot) Local() (found []netip.Prefix) {
 	for _, r := range s.routes {
 		p := PrefixOf(r.Dst)
-		if r.Table == unix.RT_TABLE_LOCAL && (r.Type == unix.RTN_LOCAL || r.Type == unix.RTN_ANYCAST) && p.Addr().IsGlobalUnicast() {
+		if r.Table == unix.RT_TABLE_LOCAL &&
+			(r.Type == unix.RTN_LOCAL || r.Type == unix.RTN_ANYCAST) &&
+			p.Addr().IsGlobalUnicast() {
 			found = append(found, p)
 		}
 	}
 	return found
 }
 
-// LikelySides guesses at a gateway's interfaces, and gives the usual names where it finds none.
+// LikelySides guesses a gateway's interfaces, and falls back on eth0 and eth1.
 func (s *Snapshot) LikelySides() (wan string, lans []string) {
 	for _, link := range s.Links {
 		name := link.Attrs().Name
 		switch {
 		case wan == "" && s.HasDefaultRoute(link.Attrs()):
 			wan = name
-		case len(s.prefixes(link.Attrs().Index)) > 0 && link.Attrs().EncapType == "ether" && name != "docker0" && !strings.HasPrefix(name, "br-"):
+		case len(s.prefixes(link.Attrs().Index)) > 0 &&
+			link.Attrs().EncapType == "ether" &&
+			name != "docker0" &&
+			!strings.HasPrefix(name, "br-"):
 			lans = append(lans, name)
 		}
 	}

@@ -10,37 +10,22 @@ import (
 	"qrouter/packet"
 )
 
-// A Socket is one of the host's own, in either version of IP.
+// A Socket is one of the host's IPv4 or IPv6 sockets.
 type Socket struct {
 	Port uint16
-	// Serves is false for a connection.
+	// Serves is true for a listening or unconnected socket.
 	Serves     bool
 	OnLoopback bool
 }
 
-// Sockets lists those of TCP or of UDP that listen or are connected.
+// Sockets lists the TCP or UDP sockets that are listening, unconnected or established.
 func Sockets(proto packet.Proto) iter.Seq[Socket] {
-	const (
-		establishedState = "01"
-		listenState      = "0A"
-		unconnectedState = "07"
-	)
-	const (
-		// as a little-endian machine prints them
-		loopback  = "7F"
-		loopback6 = "00000000000000000000000001000000"
-	)
 	return func(yield func(Socket) bool) {
 		for _, version := range []string{"", "6"} {
 			table, _ := os.ReadFile("/proc/self/net/" + proto.String() + version) // missing without IPv6
 			for line := range strings.Lines(string(table)) {
-				fields := strings.Fields(line)
-				if len(fields) < 4 || fields[3] != establishedState && fields[3] != listenState && fields[3] != unconnectedState {
-					continue
-				}
-				address, hex, _ := strings.Cut(fields[1], ":")
-				port, err := strconv.ParseUint(hex, 16, 16)
-				if err == nil && !yield(Socket{uint16(port), fields[3] != establishedState, address == loopback6 || version == "" && strings.HasSuffix(address, loopback)}) {
+				socket, ok := parseSocket(line)
+				if ok && !yield(socket) {
 					return
 				}
 			}
@@ -48,7 +33,29 @@ func Sockets(proto packet.Proto) iter.Seq[Socket] {
 	}
 }
 
-// AddressesOf returns all of an interface's, link-local ones too.
+// parseSocket reads a line of /proc/net/tcp or one of its siblings. It skips sockets in other states.
+func parseSocket(line string) (socket Socket, ok bool) {
+	const (
+		established = "01"
+		unconnected = "07"
+		listening   = "0A"
+	)
+	fields := strings.Fields(line)
+	if len(fields) < 4 {
+		return Socket{}, false
+	}
+	state := fields[3]
+	address, hexPort, _ := strings.Cut(fields[1], ":")
+	port, err := strconv.ParseUint(hexPort, 16, 16)
+	if err != nil || state != established && state != unconnected && state != listening {
+		return Socket{}, false
+	}
+	// These are 127.0.0.0/8 and ::1 as a little-endian machine prints them.
+	onLoopback := len(address) == 8 && strings.HasSuffix(address, "7F") || address == "00000000000000000000000001000000"
+	return Socket{Port: uint16(port), Serves: state != established, OnLoopback: onLoopback}, true
+}
+
+// AddressesOf returns all addresses of an interface, including link-local ones.
 func (s *Snapshot) AddressesOf(index int) (found []netip.Prefix) {
 	for _, a := range s.addresses {
 		if a.LinkIndex == index {

@@ -17,11 +17,16 @@ type egressRoute struct {
 	source netip.Addr
 }
 
-// egressRoutes returns an interface's routes, with the source that the kernel picks for
-// each. Of two with one destination, the one that it would take comes first.
+// egressRoutes returns an interface's routes, with the source address that the kernel picks for
+// each. Of two routes to one destination, the one that the kernel prefers comes first.
 func (s *Snapshot) egressRoutes(link *netlink.LinkAttrs) (found []egressRoute) {
 	routes := slices.Clone(s.routes)
-	outsideMain := func(r netlink.Route) int { return min(r.Table^unix.RT_TABLE_MAIN, 1) }
+	outsideMain := func(r netlink.Route) int {
+		if r.Table == unix.RT_TABLE_MAIN {
+			return 0
+		}
+		return 1
+	}
 	slices.SortStableFunc(routes, func(a, b netlink.Route) int {
 		return cmp.Or(outsideMain(a)-outsideMain(b), cmp.Compare(a.Priority, b.Priority))
 	})
@@ -56,8 +61,9 @@ func (s *Snapshot) addressToward(link *netlink.LinkAttrs, nextHop netip.Addr) (f
 	return first
 }
 
-// sources returns the address for the default route, and the destinations that get
-// another. Without such a route it stays with the former one, if that is still there.
+// sources returns the source address of the default route, and the destinations that need another
+// one, as masquerade would choose them. Without a default route it keeps the previous address, if
+// the interface still has it.
 func (s *Snapshot) sources(link *netlink.LinkAttrs, previous netip.Addr) (main netip.Prefix, aliases []nat.Alias) {
 	routes := s.egressRoutes(link)
 	own := s.prefixes(link.Index)
@@ -88,7 +94,7 @@ func (s *Snapshot) sources(link *netlink.LinkAttrs, previous netip.Addr) (main n
 	return main, aliases
 }
 
-// HasDefaultRoute reports whether one of IPv4's, in any table, leads out of an interface.
+// HasDefaultRoute reports whether an IPv4 default route, in any table, leads out of an interface.
 func (s *Snapshot) HasDefaultRoute(link *netlink.LinkAttrs) bool {
 	return slices.ContainsFunc(s.egressRoutes(link), func(e egressRoute) bool { return e.to.Bits() <= 1 })
 }

@@ -22,7 +22,7 @@ import (
 
 const sysctlRoot = "/proc/sys/net/"
 
-// ReadSysctl takes a path under /proc/sys/net.
+// ReadSysctl reads a sysctl by its path below /proc/sys/net.
 func ReadSysctl(name string) (string, error) {
 	value, err := os.ReadFile(sysctlRoot + name)
 	return strings.TrimSpace(string(value)), err
@@ -34,10 +34,17 @@ func SysctlsAreReadOnly() bool {
 	return unix.Statfs(sysctlRoot, &info) == nil && info.Flags&unix.ST_RDONLY != 0
 }
 
-// The numbers of the settings of an IPv4 interface, from linux/ip.h.
-var interfaceSettings = map[string]int{"forwarding": 1, "send_redirects": 6, "rp_filter": 8, "accept_local": 23, "route_localnet": 26}
+// interfaceSettings has the IPV4_DEVCONF_* numbers of linux/ip.h.
+var interfaceSettings = map[string]int{
+	"forwarding":     1,
+	"send_redirects": 6,
+	"rp_filter":      8,
+	"accept_local":   23,
+	"route_localnet": 26,
+}
 
-// WriteSysctl falls back on netlink, where that can do it: a container's /proc/sys is read-only.
+// WriteSysctl sets a sysctl. For an interface's IPv4 settings it falls back on netlink, because a
+// container's /proc/sys is read-only.
 func WriteSysctl(name, value string) error {
 	err := os.WriteFile(sysctlRoot+name, []byte(value+"\n"), 0)
 	device, isInterface := strings.CutPrefix(path.Dir(name), "ipv4/conf/")
@@ -53,24 +60,25 @@ func WriteSysctl(name, value string) error {
 	message := nl.NewIfInfomsg(unix.AF_UNSPEC)
 	spec := nl.NewRtAttr(unix.IFLA_AF_SPEC, nil)
 	message.Index = int32(link.Attrs().Index)
-	spec.AddRtAttr(unix.AF_INET, nil).AddRtAttr(unix.IFLA_INET_CONF, nil).AddRtAttr(interfaceSettings[path.Base(name)], nl.Uint32Attr(uint32(number)))
+	spec.AddRtAttr(unix.AF_INET, nil).AddRtAttr(unix.IFLA_INET_CONF, nil).AddRtAttr(interfaceSettings[path.Base(name)],
+		nl.Uint32Attr(uint32(number)))
 	request.AddData(message)
 	request.AddData(spec)
 	_, err = request.Execute(unix.NETLINK_ROUTE, 0)
 	return err
 }
 
-// Journal remembers what sysctls were before we changed them, in a file that
-// outlives a crash and not a reboot.
+// Journal records the original values of the sysctls that qrouter changes. Its file survives a
+// crash, so that a later run can restore them, but not a reboot.
 type Journal struct {
 	file      string // empty if there is no place for one
 	originals map[string]string
-	// forwarding has the index of each interface that this run has had forward.
+	// forwarding has the index of each interface on which this run has turned forwarding on.
 	forwarding map[string]int
 }
 
-// OpenJournal trusts an old file only if the rules or hooks of its run are still there,
-// since a new namespace can get a former one's number.
+// OpenJournal reads an earlier run's file only if inherited says that its rules or hooks are still
+// there. The file is named after the network namespace's inode, which a new namespace can reuse.
 func OpenJournal(inherited bool) *Journal {
 	j := &Journal{originals: map[string]string{}, forwarding: map[string]int{}}
 	if dir, err := rundir.Create(); err == nil {
@@ -91,10 +99,10 @@ func (j *Journal) Original(name string) string {
 	return value
 }
 
-// record remembers a sysctl that is not changed.
+// record notes a sysctl's original value without changing it.
 func (j *Journal) record(name string) { j.originals[name] = j.Original(name) }
 
-// Set changes a sysctl, unless it has that value.
+// Set changes a sysctl, unless it already has that value.
 func (j *Journal) Set(name, value string) error {
 	current, err := ReadSysctl(name)
 	if err != nil || current == value {
@@ -103,7 +111,7 @@ func (j *Journal) Set(name, value string) error {
 	_, known := j.originals[name]
 	if !known {
 		j.originals[name] = current
-		j.save() // first, in case we die in between
+		j.save() // before the write, in case of a crash in between
 	}
 	if err = WriteSysctl(name, value); err != nil && !known {
 		delete(j.originals, name)
@@ -112,9 +120,11 @@ func (j *Journal) Set(name, value string) error {
 	return err
 }
 
-// Restore puts back all but those kept.
+// Restore restores all sysctls except the kept ones.
 func (j *Journal) Restore(kept ...string) (err error) {
-	for _, name := range slices.Sorted(maps.Keys(j.originals)) { // ip_forward comes after what depends on it
+	// Sorted, so that ip_forward comes last: keptByHost needs its original value for the
+	// interfaces' sysctls.
+	for _, name := range slices.Sorted(maps.Keys(j.originals)) {
 		if !slices.Contains(kept, name) {
 			err = errors.Join(err, j.Undo(name))
 		}
@@ -123,7 +133,7 @@ func (j *Journal) Restore(kept ...string) (err error) {
 	return err
 }
 
-// Undo puts back one sysctl, if it has been changed.
+// Undo restores one sysctl, if it has been changed.
 func (j *Journal) Undo(name string) error {
 	original, changed := j.originals[name]
 	if !changed {
@@ -139,7 +149,7 @@ func (j *Journal) Undo(name string) error {
 	return nil
 }
 
-// save does its best: without the file, only the clean-up after a crash is incomplete.
+// save ignores errors: without the file, only the clean-up after a crash is incomplete.
 func (j *Journal) save() {
 	if raw, _ := json.Marshal(j.originals); len(j.originals) > 0 {
 		_ = os.WriteFile(j.file, raw, 0o600)

@@ -9,7 +9,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Watch calls changed, until ctx is done, when a link, address, route, rule, tc filter or forwarding may have.
+// Watch calls changed whenever a link, address, route, rule, tc filter or forwarding sysctl may
+// have changed, until ctx is done.
 func Watch(ctx context.Context, changed func()) error {
 	return listen(ctx, changed, unix.NETLINK_ROUTE,
 		unix.RTNLGRP_LINK, unix.RTNLGRP_TC,
@@ -37,7 +38,8 @@ func listen(ctx context.Context, changed func(), protocol int, groups ...int) er
 	}
 	context.AfterFunc(ctx, func() { _ = socket.Close() }) // ends the goroutine
 	go func() {
-		// What changed does not matter, and an overflow only says that much did.
+		// The content is ignored, since the caller takes a new snapshot. An error is an overflow,
+		// which also means a change.
 		for message := make([]byte, 1); ctx.Err() == nil; {
 			_, _ = socket.Read(message)
 			changed()

@@ -13,7 +13,7 @@ import (
 // A Dialer opens a connected socket for TCP or ping.
 type Dialer func(ctx context.Context, proto packet.Proto, to netip.AddrPort) (net.Conn, error)
 
-// DialHost is the Dialer of this process's own network.
+// DialHost is the Dialer that uses this process's own network namespace.
 func DialHost(ctx context.Context, proto packet.Proto, to netip.AddrPort) (net.Conn, error) {
 	if proto == packet.ICMP {
 		return dialPing(to.Addr())
@@ -23,16 +23,16 @@ func DialHost(ctx context.Context, proto packet.Proto, to netip.AddrPort) (net.C
 
 var errProhibited = errors.New("the address is closed")
 
-// Policy says what may be reached of the addresses that mean "this machine"
-// or "this link". Services there trust their callers for being near.
+// Policy says which loopback and link-local addresses of the host the command may reach. They
+// are blocked by default, because services there trust their clients for being local.
 type Policy struct {
-	// Aliases is a network that exists only inside, where these lie:
+	// Aliases is a network that exists only inside the command's namespace. Host and Resolvers lie in it.
 	Aliases netip.Prefix
-	// Host stands for 127.0.0.1, and
+	// Host is the alias of the host's 127.0.0.1.
 	Host netip.Addr
-	// Resolvers for name servers, on their DNS port alone and whatever else is closed.
+	// Resolvers maps aliases to name servers. Their DNS port is always allowed, and no other.
 	Resolvers map[netip.Addr]netip.Addr
-	// Localhost stands for 127.0.0.1 too, but on its own ports alone.
+	// Localhost is another alias of 127.0.0.1, on which only LocalhostPorts are allowed.
 	Localhost      netip.Addr
 	LocalhostPorts []uint16
 
@@ -50,6 +50,7 @@ func (p Policy) Guard(next Dialer) Dialer {
 	}
 }
 
+// translate returns the real address for a destination, and whether the policy allows it.
 func (p Policy) translate(proto packet.Proto, to netip.AddrPort) (addr netip.Addr, allowed bool) {
 	addr = to.Addr().Unmap()
 	if resolver, ok := p.Resolvers[addr]; ok {
@@ -68,7 +69,8 @@ func (p Policy) translate(proto packet.Proto, to netip.AddrPort) (addr netip.Add
 	return addr, addr.IsGlobalUnicast() && !p.Aliases.Contains(addr)
 }
 
-// insideAddr returns the address by which the inside knows a caller: its own, if the router can carry that.
+// insideAddr returns the source address that the command sees for an outside client: the client's
+// own if the router can carry it, and otherwise the host's alias.
 func (p Policy) insideAddr(addr netip.Addr) netip.Addr {
 	if addr.Is4() && addr.IsGlobalUnicast() && !p.Aliases.Contains(addr) {
 		return addr

@@ -45,7 +45,8 @@ func TestLoopbackAndLinkLocalAreClosedUnlessOpened(t *testing.T) {
 				return nil, nil
 			})(t.Context(), c.proto, netip.MustParseAddrPort(c.to))
 			if dialled != want || errors.Is(err, errProhibited) != (want == closed) {
-				t.Errorf("%v to %s, loopback %v, link-local %v: dialled %q, want %q", c.proto, c.to, policy.AllowLoopback, policy.AllowLinkLocal, dialled, want)
+				t.Errorf("%v to %s, loopback %v, link-local %v: dialled %q, want %q",
+					c.proto, c.to, policy.AllowLoopback, policy.AllowLinkLocal, dialled, want)
 			}
 		}
 	}

@@ -9,13 +9,12 @@ import (
 	"qrouter/packet"
 )
 
-// dupAcks lets netstack see duplicate acknowledgements for what they are. It
-// counts one only if the window is unchanged, though RFC 6675 asks for no more
-// than new SACK blocks, and Linux opens its window with each while its buffer
-// grows. Every loss would then wait for a timeout.
+// dupAcks works around netstack's detection of duplicate ACKs. netstack counts one only if its
+// window is unchanged, although RFC 6675 requires only new SACK blocks, and Linux raises the window
+// with each ACK while its buffer grows. Every loss would then wait for a retransmission timeout.
 type dupAcks struct {
 	seed maphash.Seed
-	// Connections that share a slot at worst go without help.
+	// A hash collision at worst leaves a connection without the workaround.
 	slots [4096]lastAck
 }
 
@@ -28,10 +27,12 @@ type lastAck struct {
 
 func newDupAcks() *dupAcks { return &dupAcks{seed: maphash.MakeSeed()} }
 
-// maxPinned is enough to begin a recovery. With no limit a window could stay shut.
+// maxPinned is enough duplicates to trigger fast retransmit. Without a limit, a real window update
+// could be hidden for good.
 const maxPinned = 8
 
-// pinWindow gives the first few duplicates the window of the original. It leaves the checksum wrong.
+// pinWindow gives the first few duplicates the window of the original ACK. It does not update the
+// checksum, which netstack is told not to verify.
 func (d *dupAcks) pinWindow(p *packet.Packet) {
 	tcp := p.TCP()
 	connection := maphash.Comparable(d.seed, [2]netip.AddrPort{p.Src(), p.Dst()})

@@ -62,7 +62,16 @@ func TestALossIsRepairedWithoutATimeoutWhileTheWindowGrows(t *testing.T) {
 		t.Fatal(err)
 	}
 
-	options := []byte{header.TCPOptionMSS, 4, mss >> 8, mss & 0xff, header.TCPOptionNOP, header.TCPOptionNOP, header.TCPOptionSACKPermitted, 2}
+	options := []byte{
+		header.TCPOptionMSS,
+		4,
+		mss >> 8,
+		mss & 0xff,
+		header.TCPOptionNOP,
+		header.TCPOptionNOP,
+		header.TCPOptionSACKPermitted,
+		2,
+	}
 	_ = g.Write(testpacket.Spec{Proto: packet.TCP, Flags: header.TCPFlagSyn, TCPOptions: options}.Packet())
 	first := nextSegment(t, g).SequenceNumber() + 1
 	_ = g.Write(acknowledgement(first, 20_000))

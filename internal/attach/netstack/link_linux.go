@@ -24,12 +24,12 @@ const queueLen = 4096
 type link struct {
 	endpoint *endpoint
 	mtu      int
-	// These get packets on the router's goroutine, and keep none.
+	// These are called on the router's goroutine, and must not keep the packet.
 	ping, udp func(*packet.Packet)
 	ids       atomic.Uint32 // of fragments
 
 	mu        sync.Mutex
-	eventFD   int // an eventfd, readable while the endpoint has packets
+	eventFD   int // readable while the endpoint has packets for the router
 	signalled bool
 
 	// These belong to the router's goroutine.
@@ -40,7 +40,7 @@ type link struct {
 	dupAcks     *dupAcks
 }
 
-// endpoint takes super-packets up to the size that IP allows.
+// endpoint accepts GSO packets up to the maximum size of an IP packet.
 type endpoint struct{ *channel.Endpoint }
 
 func (*endpoint) GSOMaxSize() uint32 { return 1<<16 - 1 }
@@ -55,7 +55,10 @@ func newLink(mtu int, ping, udp func(*packet.Packet)) (*link, error) {
 		start: time.Now(), splitter: packet.Splitter{Pool: packet.NewPool(mtu)}, datagram: packet.New(packet.MaxLen),
 		dupAcks: newDupAcks(),
 	}
-	l.reassembler = packet.NewReassembler(packet.ReassemblyLimits{Timeout: 30 * time.Second, Bytes: 4 << 20}, l.splitter.Pool, new(packet.Drops))
+	l.reassembler = packet.NewReassembler(
+		packet.ReassemblyLimits{Timeout: 30 * time.Second, Bytes: 4 << 20},
+		l.splitter.Pool,
+		new(packet.Drops))
 	l.endpoint.LinkEPCapabilities = stack.CapabilityRXChecksumOffload // Write checks them
 	l.endpoint.SupportedGSOKind = stack.HostGSOSupported
 	l.endpoint.AddNotify(l)
@@ -98,12 +101,16 @@ func (l *link) Read(buf []byte) (n int, offload packet.Offload, err error) {
 	}
 	gso := pkt.GSOOptions
 	if gso.Type != stack.GSONone && gso.NeedsCsum {
-		offload = packet.Offload{SegmentSize: int(gso.MSS), ChecksumStart: len(pkt.NetworkHeader().Slice()), ChecksumOffset: int(gso.CsumOffset)}
+		offload = packet.Offload{
+			SegmentSize:    int(gso.MSS),
+			ChecksumStart:  len(pkt.NetworkHeader().Slice()),
+			ChecksumOffset: int(gso.CsumOffset),
+		}
 	}
 	return n, offload, nil
 }
 
-// Write implements router.Device. Like a host, it takes damaged packets and ignores them.
+// Write implements router.Device. Like a real host, it silently discards corrupt packets.
 func (l *link) Write(p *packet.Packet) error {
 	if p.IsFragment() {
 		n := copy(l.datagram.Buffer()[packet.Headroom:], p.Bytes())
@@ -142,18 +149,18 @@ func (l *link) inject(p *packet.Packet) {
 	pkt.DecRef()
 }
 
-// deliver sends the router a packet that netstack did not make. Any goroutine may call it.
+// deliver queues a packet for the router that netstack did not produce. Any goroutine may call it.
 func (l *link) deliver(p *packet.Packet) {
 	splitter := packet.Splitter{Pool: packet.NewPool(l.mtu)}
 	splitter.Split(p, l.mtu, func(segment *packet.Packet) {
 		var list stack.PacketBufferList
 		list.PushBack(stack.NewPacketBuffer(stack.PacketBufferOptions{Payload: buffer.MakeWithData(segment.Bytes())}))
-		_, _ = l.endpoint.WritePackets(list) // a full queue drops, as any would
+		_, _ = l.endpoint.WritePackets(list) // a full queue drops the packet
 		list.DecRef()
 	})
 }
 
-// deliverUDP is answer for a datagram that may need fragments.
+// deliverUDP is deliver for a datagram that may need fragmenting.
 func (l *link) deliverUDP(p *packet.Packet) {
 	switch {
 	case p.Size() <= l.mtu:

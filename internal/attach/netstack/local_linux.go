@@ -23,7 +23,8 @@ import (
 	"qrouter/router"
 )
 
-// Local has sockets on the router's own addresses on a LAN that is a TUN device, where no kernel has them.
+// Local provides sockets on the router's own LAN addresses, for a LAN that is a TUN device. No
+// kernel has those addresses, so services such as port mapping cannot use ordinary sockets there.
 type Local struct {
 	stack    *stack.Stack
 	endpoint *channel.Endpoint
@@ -35,23 +36,34 @@ type Local struct {
 // localQueueLen bounds the packets that wait in each direction.
 const localQueueLen = 64
 
-// NewLocal takes what comes to those ports, and hands its answers to send, until ctx is done.
+// NewLocal receives packets for the given ports, and passes the replies to send, until ctx is done.
 func NewLocal(ctx context.Context, side router.Side, ports []uint16, send func(ip []byte)) (l *Local, err error) {
-	l = &Local{endpoint: channel.New(localQueueLen, uint32(side.MTU), ""), ports: ports, arrived: make(chan []byte, localQueueLen), stack: stack.New(stack.Options{
-		NetworkProtocols:   []stack.NetworkProtocolFactory{ipv4.NewProtocol, ipv6.NewProtocol},
-		TransportProtocols: []stack.TransportProtocolFactory{tcp.NewProtocol, udp.NewProtocol},
-	})}
+	l = &Local{
+		endpoint: channel.New(localQueueLen, uint32(side.MTU), ""),
+		ports:    ports,
+		arrived:  make(chan []byte, localQueueLen),
+		stack: stack.New(stack.Options{
+			NetworkProtocols:   []stack.NetworkProtocolFactory{ipv4.NewProtocol, ipv6.NewProtocol},
+			TransportProtocols: []stack.TransportProtocolFactory{tcp.NewProtocol, udp.NewProtocol},
+		}),
+	}
 	context.AfterFunc(ctx, l.stack.Close)
-	l.endpoint.LinkEPCapabilities = stack.CapabilityRXChecksumOffload // the kernel leaves them undone
+	l.endpoint.LinkEPCapabilities = stack.CapabilityRXChecksumOffload // with checksum offload they arrive incomplete
 	err = setupError(l.stack.CreateNIC(nic, l.endpoint))
 	for _, own := range []netip.Addr{side.Address.Addr(), side.Address6.Addr()} {
 		if own.IsValid() {
-			address := tcpip.ProtocolAddress{Protocol: versionOf(own), AddressWithPrefix: tcpip.AddrFromSlice(own.AsSlice()).WithPrefix()}
+			address := tcpip.ProtocolAddress{
+				Protocol:          versionOf(own),
+				AddressWithPrefix: tcpip.AddrFromSlice(own.AsSlice()).WithPrefix(),
+			}
 			l.own = append(l.own, own)
 			err = errors.Join(err, setupError(l.stack.AddProtocolAddress(nic, address, stack.AddressProperties{})))
 		}
 	}
-	l.stack.SetRouteTable([]tcpip.Route{{Destination: header.IPv4EmptySubnet, NIC: nic}, {Destination: header.IPv6EmptySubnet, NIC: nic}})
+	l.stack.SetRouteTable([]tcpip.Route{
+		{Destination: header.IPv4EmptySubnet, NIC: nic},
+		{Destination: header.IPv6EmptySubnet, NIC: nic},
+	})
 	go l.deliver(ctx)
 	go func() {
 		for p := l.endpoint.ReadContext(ctx); p != nil; p = l.endpoint.ReadContext(ctx) {
@@ -78,13 +90,16 @@ func versionOf(addr netip.Addr) tcpip.NetworkProtocolNumber {
 	return ipv4.ProtocolNumber
 }
 
-// Take is for a router.LocalStack.
+// Take reports whether a packet is for these sockets, and then queues a copy. It serves a
+// router.LocalStack.
 func (l *Local) Take(p *packet.Packet) bool {
 	to := p.Dst()
-	if p.Proto() != packet.TCP && p.Proto() != packet.UDP || !slices.Contains(l.ports, to.Port()) || !to.Addr().IsMulticast() && !slices.Contains(l.own, to.Addr()) {
+	hasPorts := p.Proto() == packet.TCP || p.Proto() == packet.UDP
+	isForUs := to.Addr().IsMulticast() || slices.Contains(l.own, to.Addr())
+	if !hasPorts || !isForUs || !slices.Contains(l.ports, to.Port()) {
 		return false
 	}
-	if len(l.arrived) < cap(l.arrived) { // nobody else adds any
+	if len(l.arrived) < cap(l.arrived) { // this is the only sender, so the send cannot block
 		l.arrived <- slices.Clone(p.Bytes())
 	}
 	return true
@@ -107,7 +122,7 @@ func (l *Local) deliver(ctx context.Context) {
 	}
 }
 
-// ListenUDP also takes a group, and joins it.
+// ListenUDP listens on one of the router's addresses, or joins a multicast group.
 func (l *Local) ListenUDP(at netip.AddrPort) (net.PacketConn, error) {
 	address := tcpip.FullAddress{NIC: nic, Addr: tcpip.AddrFromSlice(at.Addr().AsSlice()), Port: at.Port()}
 	if at.Addr().IsMulticast() {
@@ -123,9 +138,11 @@ func (l *Local) ListenUDP(at netip.AddrPort) (net.PacketConn, error) {
 	return socket, nil
 }
 
-// ListenTCP takes one of the router's addresses.
+// ListenTCP listens on one of the router's addresses.
 func (l *Local) ListenTCP(at netip.AddrPort) (net.Listener, error) {
-	listener, err := gonet.ListenTCP(l.stack, tcpip.FullAddress{NIC: nic, Addr: tcpip.AddrFromSlice(at.Addr().AsSlice()), Port: at.Port()}, versionOf(at.Addr()))
+	listener, err := gonet.ListenTCP(l.stack,
+		tcpip.FullAddress{NIC: nic, Addr: tcpip.AddrFromSlice(at.Addr().AsSlice()), Port: at.Port()},
+		versionOf(at.Addr()))
 	if err != nil {
 		return nil, err
 	}

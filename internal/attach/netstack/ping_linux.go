@@ -16,7 +16,8 @@ import (
 
 const pingTimeout = 10 * time.Second
 
-// ping gets an echo request on the router's goroutine, and answers it if the real host does.
+// ping proxies an echo request, and replies only if the real destination does. It runs on the
+// router's goroutine, and does not block.
 func (g *Gateway) ping(p *packet.Packet) {
 	if !g.pings.acquire(maxPings) {
 		return
@@ -59,7 +60,7 @@ func awaitEchoReply(conn net.Conn, request *packet.Packet) bool {
 	}
 }
 
-// dialPing opens a ping socket where the user's group may (net.ipv4.ping_group_range), else a raw one.
+// dialPing opens a ping socket if net.ipv4.ping_group_range allows it, and otherwise a raw one.
 func dialPing(to netip.Addr) (net.Conn, error) {
 	family := unix.AF_INET6
 	proto := unix.IPPROTO_ICMPV6

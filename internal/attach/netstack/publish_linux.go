@@ -16,9 +16,13 @@ import (
 	"qrouter/packet"
 )
 
-// Publish leads an address of the host's to an IPv4 one behind the router, until the gateway is closed.
+// Publish forwards one of the host's ports to an IPv4 address behind the router, until the gateway
+// is closed.
 func (g *Gateway) Publish(proto packet.Proto, outside, inside netip.AddrPort) error {
-	network := proto.String() + map[bool]string{true: "4"}[outside.Addr().Is4()]
+	network := proto.String()
+	if outside.Addr().Is4() {
+		network += "4" // or Go would listen on IPv6 too, for 0.0.0.0
+	}
 	if proto == packet.UDP {
 		return g.publishUDP(network, outside, inside)
 	}
@@ -56,7 +60,8 @@ func (g *Gateway) publishUDP(network string, outside, inside netip.AddrPort) err
 	return nil
 }
 
-// proxyInbound has accepted the caller already, so a refusal inside reaches it as a reset.
+// proxyInbound connects an accepted client to the inside. The client's handshake is complete, so it
+// sees a refusal as a reset.
 func (g *Gateway) proxyInbound(client *net.TCPConn, inside netip.AddrPort) {
 	if !g.connections.acquire(maxConnections) {
 		reset(client)
@@ -87,7 +92,7 @@ func (g *Gateway) connect(events *waiter.Queue, from, to netip.AddrPort) (tcpip.
 	entry, ready := waiter.NewChannelEntry(waiter.WritableEvents)
 	events.EventRegister(&entry)
 	defer events.EventUnregister(&entry)
-	if endpoint.Bind(fullAddress(from)) != nil { // the caller's port is still closing
+	if endpoint.Bind(fullAddress(from)) != nil { // an earlier connection from that port is still closing
 		stackErr = endpoint.Bind(fullAddress(netip.AddrPortFrom(from.Addr(), 0)))
 	}
 	if stackErr == nil {

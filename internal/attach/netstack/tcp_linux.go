@@ -18,7 +18,8 @@ import (
 	"qrouter/packet"
 )
 
-// proxyOutbound answers a SYN only once the far end has, so a refusal is a refusal.
+// proxyOutbound answers a SYN only after the real server has, so that a refused connection fails in
+// connect(2).
 func (g *Gateway) proxyOutbound(request *tcp.ForwarderRequest) {
 	if !g.connections.acquire(maxConnections) {
 		request.Complete(true)
@@ -31,7 +32,7 @@ func (g *Gateway) proxyOutbound(request *tcp.ForwarderRequest) {
 		return
 	}
 	var events waiter.Queue
-	g.sending.Add(1) // the handshake's end may be on its way
+	g.sending.Add(1) // the handshake's last ACK may still be in flight
 	endpoint, stackErr := request.CreateEndpoint(&events)
 	g.sending.Add(-1)
 	request.Complete(stackErr != nil)
@@ -42,7 +43,7 @@ func (g *Gateway) proxyOutbound(request *tcp.ForwarderRequest) {
 	g.relay(endpoint, &events, hostConn)
 }
 
-// relay joins a connection behind the router to one of the host's, and closes both.
+// relay copies between a connection behind the router and one of the host's, and then closes both.
 func (g *Gateway) relay(endpoint tcpip.Endpoint, events *waiter.Queue, hostConn net.Conn) {
 	defer func() { _ = hostConn.Close() }() // what it has accepted is still sent
 	g.sending.Add(1)
@@ -52,7 +53,7 @@ func (g *Gateway) relay(endpoint tcpip.Endpoint, events *waiter.Queue, hostConn 
 	defer func() { _ = lanConn.Close() }() // likewise
 	defer context.AfterFunc(g.ctx, func() { _ = hostConn.Close() })()
 
-	// A connection that one end has broken off is broken off at the other.
+	// An error on one connection resets both.
 	relay := func(to, from net.Conn) {
 		if copyStream(to, from) != nil {
 			awaitDelivery(endpoint)
@@ -69,7 +70,7 @@ func (g *Gateway) relay(endpoint tcpip.Endpoint, events *waiter.Queue, hostConn 
 	copies.Wait()
 }
 
-// copyStream copies until the source ends, and passes that end on.
+// copyStream copies until EOF, and then half-closes the destination.
 func copyStream(to, from net.Conn) error {
 	buf := make([]byte, 4<<10)
 	for {
@@ -79,7 +80,7 @@ func copyStream(to, from net.Conn) error {
 		}
 		if errors.Is(err, io.EOF) {
 			if half, ok := to.(interface{ CloseWrite() error }); ok {
-				_ = half.CloseWrite() // fails if the other pump has met an error already
+				_ = half.CloseWrite() // fails if the other direction has reset it
 			}
 			return nil
 		}
@@ -92,8 +93,8 @@ func copyStream(to, from net.Conn) error {
 	}
 }
 
-// awaitDelivery gives what the far end sent before its reset the time to cross
-// the link, as it would have on a real one: it may say why.
+// awaitDelivery waits until data that the server sent before its reset has crossed the emulated
+// link. It would arrive on a real link, and it may hold an error message.
 func awaitDelivery(endpoint tcpip.Endpoint) {
 	segments := &endpoint.Stats().(*tcp.Stats).SegmentsSent
 	for before := uint64(0); segments.Value() != before; {

@@ -19,16 +19,17 @@ import (
 	"qrouter/packet"
 )
 
-// UDP does not pass netstack. Each of the router's WAN ports gets one socket, which sends
-// to anyone and hears anyone, so the router's own mapping and filtering are what the world sees.
+// UDP bypasses netstack. Each of the router's WAN ports gets one unconnected socket, so that remote
+// hosts see the router's own NAT mapping and filtering behaviour.
 
 const (
 	dnsPort = 53
 	// dnsTimeout is short, since each query takes a port of its own.
 	dnsTimeout = 15 * time.Second
-	// udpBuffer bridges the moments in which a socket's goroutine does not run.
+	// udpBuffer absorbs bursts while a socket's goroutine is not running.
 	udpBuffer = 2 << 20
-	// maxAliased bounds the peers that a socket knows by another address. Beyond it they are learnt again.
+	// maxAliased bounds a socket's address translations. At the limit they are cleared, and learnt
+	// again.
 	maxAliased = 1024
 )
 
@@ -41,12 +42,18 @@ type udpSocket struct {
 	published bool
 
 	mu sync.Mutex
-	// aliases has the inside's name for a peer, and callers the reverse for those of a published socket.
+	// aliases maps a remote host's real address to the one that the command sees. clients is the
+	// reverse, for a published socket.
 	aliases, clients map[netip.AddrPort]netip.AddrPort
 }
 
 func newUDPSocket(conn *net.UDPConn, inside netip.AddrPort) *udpSocket {
-	s := &udpSocket{UDPConn: conn, inside: inside, aliases: map[netip.AddrPort]netip.AddrPort{}, clients: map[netip.AddrPort]netip.AddrPort{}}
+	s := &udpSocket{
+		UDPConn: conn,
+		inside:  inside,
+		aliases: map[netip.AddrPort]netip.AddrPort{},
+		clients: map[netip.AddrPort]netip.AddrPort{},
+	}
 	s.raw, _ = conn.SyscallConn()        // fails only for a nil one
 	_ = conn.SetReadBuffer(udpBuffer)    // as much of it as the kernel grants
 	_ = s.raw.Control(func(fd uintptr) { // without these, ICMP errors are lost; one of them fails in IPv4
@@ -72,7 +79,7 @@ func (s *udpSocket) lookUp(names map[netip.AddrPort]netip.AddrPort, name netip.A
 	return other, known
 }
 
-// sendUDP gets a datagram on the router's goroutine, and never waits.
+// sendUDP sends a datagram from the router. It runs on the router's goroutine, and never blocks.
 func (g *Gateway) sendUDP(p *packet.Packet) {
 	s := g.udpSocketOf(p.Src())
 	if s == nil {
@@ -95,9 +102,11 @@ func (g *Gateway) sendUDP(p *packet.Packet) {
 		timeout = dnsTimeout
 	}
 	s.expires.Store(max(s.expires.Load(), time.Now().Add(timeout).UnixNano()))
-	// An earlier datagram's ICMP error fails one call, whichever comes next.
+	// A pending ICMP error for an earlier datagram fails the next call on the socket, so try twice.
 	if err := s.send(p.Payload(), to); err != nil {
-		if err = s.send(p.Payload(), to); errors.Is(err, unix.ENETUNREACH) || errors.Is(err, unix.EHOSTUNREACH) || errors.Is(err, unix.EAFNOSUPPORT) {
+		if err = s.send(p.Payload(), to); errors.Is(err, unix.ENETUNREACH) ||
+			errors.Is(err, unix.EHOSTUNREACH) ||
+			errors.Is(err, unix.EAFNOSUPPORT) {
 			g.sendICMPError(p, packet.NetworkUnreachable)
 		}
 	}
@@ -105,7 +114,7 @@ func (g *Gateway) sendUDP(p *packet.Packet) {
 
 func (s *udpSocket) send(payload []byte, to netip.AddrPort) (err error) {
 	var address unix.Sockaddr = &unix.SockaddrInet6{Port: int(to.Port()), Addr: to.Addr().As16(), ZoneId: zoneOf(to.Addr())}
-	if to.Addr().Is4() { // which a socket of both versions takes too
+	if to.Addr().Is4() { // a dual-stack socket accepts this too
 		address = &unix.SockaddrInet4{Port: int(to.Port()), Addr: to.Addr().As4()}
 	}
 	closed := s.raw.Control(func(fd uintptr) { err = unix.Sendto(int(fd), payload, 0, address) })
@@ -129,12 +138,14 @@ func (g *Gateway) sendICMPError(p *packet.Packet, why packet.Complaint) {
 	g.deliver(icmpError)
 }
 
-// udpSocketOf returns nil at the limit.
+// udpSocketOf returns the socket for one of the router's WAN ports, and opens it if needed. It
+// returns nil at the limit.
 func (g *Gateway) udpSocketOf(inside netip.AddrPort) *udpSocket {
 	g.udpMu.Lock()
 	defer g.udpMu.Unlock()
-	if s := g.udpSockets[inside]; s != nil || len(g.udpSockets) >= maxUDPSockets {
-		return s
+	existing := g.udpSockets[inside]
+	if existing != nil || len(g.udpSockets) >= maxUDPSockets {
+		return existing
 	}
 	conn, err := net.ListenUDP("udp", nil)
 	if err != nil {
@@ -147,7 +158,7 @@ func (g *Gateway) udpSocketOf(inside netip.AddrPort) *udpSocket {
 	return s
 }
 
-// datagramBuffers keeps an idle socket from holding one.
+// datagramBuffers is shared, so that an idle socket holds no buffer.
 var datagramBuffers = sync.Pool{New: func() any { return new([1 << 16]byte) }}
 
 func (g *Gateway) receiveUDP(s *udpSocket) {
@@ -165,14 +176,20 @@ func (g *Gateway) receiveUDP(s *udpSocket) {
 			_ = s.Close() // holds no data to lose
 			return
 		}
-		// The kernel's errors wake a reader too. Go takes one that comes alone for a broken descriptor, until the next event.
-		if err = s.raw.Read(drain); err != nil && !errors.Is(err, os.ErrDeadlineExceeded) && s.raw.Control(func(fd uintptr) { drain(fd) }) == nil {
+		// An ICMP error wakes the reader with EPOLLERR alone. Go then treats the descriptor as
+		// broken until the next event, so drain it directly, and poll until then.
+		err = s.raw.Read(drain)
+		if err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
+			continue
+		}
+		if s.raw.Control(func(fd uintptr) { drain(fd) }) == nil {
 			time.Sleep(10 * time.Millisecond)
 		}
 	}
 }
 
-// extendDeadline sets when to ask again, or takes an expired socket out of use.
+// extendDeadline moves the read deadline to the socket's expiry. If that has passed, it unregisters
+// the socket and returns false.
 func (g *Gateway) extendDeadline(s *udpSocket) bool {
 	g.udpMu.Lock()
 	defer g.udpMu.Unlock()
@@ -194,7 +211,8 @@ func addrPortOf(address unix.Sockaddr) netip.AddrPort {
 	return netip.AddrPort{}
 }
 
-// insideAddrPort returns a peer's address as the command knows it, or none if it is not to hear that peer.
+// insideAddrPort returns a remote host's address as the command sees it, or an invalid one if the
+// policy blocks that host.
 func (g *Gateway) insideAddrPort(s *udpSocket, peer netip.AddrPort) netip.AddrPort {
 	if alias, known := s.lookUp(s.aliases, peer); known {
 		return alias
@@ -216,20 +234,20 @@ func (g *Gateway) insideAddrPort(s *udpSocket, peer netip.AddrPort) netip.AddrPo
 func (g *Gateway) readDatagram(s *udpSocket, fd int, buf []byte) (more bool) {
 	n, from, err := unix.Recvfrom(fd, buf, 0)
 	if err != nil {
-		return !errors.Is(err, unix.EAGAIN) // any other is an ICMP error's, and is told once
+		return !errors.Is(err, unix.EAGAIN) // any other error reports an ICMP error, once
 	}
-	const maxPayload = 1<<16 - 1 - 28 // in IPv4, which the inside may speak
+	const maxPayload = 1<<16 - 1 - 28 // the limit of IPv4, which the inside may use
 	peer := g.insideAddrPort(s, addrPortOf(from))
 	if peer.IsValid() && n <= maxPayload {
 		g.deliverUDP(newpacket.UDP(peer, s.inside, buf[:n]))
 		if peer.Port() != dnsPort && s.expires.Load() < time.Now().Add(dnsTimeout).UnixNano() {
-			s.expires.Store(time.Now().Add(2 * dnsTimeout).UnixNano()) // what only receives stays open too
+			s.expires.Store(time.Now().Add(2 * dnsTimeout).UnixNano()) // a socket that only receives stays open too
 		}
 	}
 	return true
 }
 
-// readICMPError tells the inside of an ICMP error that has come for the socket.
+// readICMPError relays one ICMP error from the socket's error queue to the command.
 func (g *Gateway) readICMPError(s *udpSocket, fd int, buf []byte) (more bool) {
 	var control [128]byte
 	n, controlLen, _, to, err := unix.Recvmsg(fd, buf[:512], control[:], unix.MSG_ERRQUEUE)
@@ -239,7 +257,7 @@ func (g *Gateway) readICMPError(s *udpSocket, fd int, buf []byte) (more bool) {
 	messages, _ := unix.ParseSocketControlMessage(control[:controlLen]) // none if it is cut short
 	peer := g.insideAddrPort(s, addrPortOf(to))
 	if peer.IsValid() && len(messages) > 0 && len(messages[0].Data) >= 4 {
-		if why := unix.Errno(binary.NativeEndian.Uint32(messages[0].Data)); why != unix.EMSGSIZE { // the kernel will send fragments
+		if why := unix.Errno(binary.NativeEndian.Uint32(messages[0].Data)); why != unix.EMSGSIZE { // the kernel will fragment the next ones itself
 			g.sendICMPError(newpacket.UDP(s.inside, peer, buf[:n]), icmpErrorFor(why))
 		}
 	}

@@ -17,8 +17,8 @@ type Attachment struct {
 	stopWatching context.CancelFunc
 }
 
-// Attach changes nothing but its own devices. With a state file, LAN hosts'
-// connections are protected from the host while no router runs.
+// Attach creates the TUN devices, and changes nothing else. With a state file, guard rules stay
+// after the router stops, so that the host does not reset the LAN hosts' connections.
 func Attach(r attach.Request, s *machine.Snapshot, journal *machine.Journal) (*Attachment, error) {
 	ctx, stop := context.WithCancel(context.Background())
 	g := &gateway{kernelSides: r.Sides, guarded: r.Config.State.File != "", journal: journal, bound: newPortSockets(), warn: r.Warn}
@@ -28,7 +28,8 @@ func Attach(r attach.Request, s *machine.Snapshot, journal *machine.Journal) (*A
 		g.Sides, err = machine.FindSides(s, r.Config)
 	}
 	if err == nil {
-		// Only with these is it sure that the rules on the host are no running router's.
+		// Creating the devices proves that no other router is running, so any rules on the host are
+		// leftovers.
 		a.devices, err = tun.OpenAll(r)
 	}
 	if err != nil {
@@ -43,10 +44,11 @@ func Attach(r attach.Request, s *machine.Snapshot, journal *machine.Journal) (*A
 // Side implements attach.Attachment.
 func (a *Attachment) Side(index int) (router.Device, string) { return a.devices[index], a.Name(index) }
 
-// Begin implements attach.Gateway. The rules are there from the first Sync.
+// Begin implements attach.Gateway. It has nothing to do, since the first Sync installs the rules.
 func (*Attachment) Begin() {}
 
-// Close keeps the guard while there may be connections to guard: a start that fails leaves what it found.
+// Close keeps the guard rules while there may be saved connections to protect. A failed start keeps
+// them only if it found them there.
 func (a *Attachment) Close(served bool) error {
 	a.stopWatching()
 	keepGuard := a.inherited
@@ -56,13 +58,15 @@ func (a *Attachment) Close(served bool) error {
 	return errors.Join(a.close(keepGuard), a.devices.Close(served))
 }
 
-// Remains reports whether a gateway has left rules on this host, or the host without its first one.
+// Remains reports whether a gateway has left rules on this host, or has left it without the rule
+// for local addresses.
 func Remains() bool {
 	rules, _, _ := installedRules() // a kernel that cannot list them has none
 	return len(rules) > 0 || LacksLocalRule()
 }
 
-// Remove takes away the rules of a gateway that no longer runs, and the sysctls that only they need.
+// Remove removes the rules of a gateway that no longer runs, and restores the sysctls that only
+// this mode needs.
 func Remove(journal *machine.Journal) (err error) {
 	if Remains() {
 		err = installRules(nil)

@@ -21,12 +21,13 @@ import (
 // gateway keeps the host's rules and sysctls in step with a router. It is not safe for concurrent use.
 type gateway struct {
 	*machine.Sides
-	kernelSides        []int // the sides that are no TUN devices
-	guarded, inherited bool
-	journal            *machine.Journal
-	bound              *portSockets
-	ports              packet.Range
-	// forwards includes those of earlier configs, whose connections may live on.
+	kernelSides []int // the sides that are real interfaces
+	guarded     bool  // there is a state file, whose connections need guard rules
+	inherited   bool  // an earlier run has left rules
+	journal     *machine.Journal
+	bound       *portSockets
+	ports       packet.Range
+	// forwards includes those of earlier configs, whose connections may still be open.
 	forwards []nat.Forward
 	warn     func(string)
 }
@@ -38,7 +39,13 @@ func (g *gateway) Sync(cfg router.Config) (router.Config, error) {
 		return cfg, err
 	}
 	cfg = g.Describe(s, cfg)
-	p := plan{interfaces: g.Names, guarded: g.guarded, ipv6: namespace.HasIPv6(), lans: machine.LANNetworks(cfg), otherNetworks: s.OtherNetworks(g.Names)}
+	p := plan{
+		interfaces:    g.Names,
+		guarded:       g.guarded,
+		ipv6:          namespace.HasIPv6(),
+		lans:          machine.LANNetworks(cfg),
+		otherNetworks: s.OtherNetworks(g.Names),
+	}
 	p.forwards4, p.forwards6 = g.journal.HostForwards(g.Names[0])
 	if cfg.Sides[0].Kernel && cfg.NAT.Address.IsValid() {
 		if err := g.shareAddress(&cfg.NAT, &p); err != nil {
@@ -56,18 +63,21 @@ func (g *gateway) Sync(cfg router.Config) (router.Config, error) {
 	return cfg, g.journal.Forward(s, g.Names, cfg, g.warn)
 }
 
-// maxOldForwards bounds the rules that leases can leave.
+// maxOldForwards bounds the forwards that are remembered after their removal, since port mapping
+// can create many.
 const maxOldForwards = 128
 
 const earlyDemux = "ipv4/ip_early_demux"
 
+// shareAddress divides the WAN address's ports between the NAT and the host.
 func (g *gateway) shareAddress(cfg *nat.Config, p *plan) error {
 	if err := g.reservePorts(cfg); err != nil {
 		return err
 	}
 	g.bound.fitLimits(cfg, g.warn)
 	cfg.Host = g.bound
-	// The rules stay while the WAN has no address: if it comes back, the host would reset connections before the next Sync.
+	// The rules stay while the WAN has no address. Otherwise, when the address returned, the host
+	// would reset connections until the next Sync.
 	if g.Public.IsValid() {
 		p.public = []netip.Addr{g.Public}
 	}
@@ -76,19 +86,25 @@ func (g *gateway) shareAddress(cfg *nat.Config, p *plan) error {
 			p.public = append(p.public, alias.Address)
 		}
 	}
-	g.forwards = append(slices.DeleteFunc(g.forwards, func(known nat.Forward) bool {
-		return slices.ContainsFunc(cfg.Forwards, func(f nat.Forward) bool { return known.Proto == f.Proto && known.Ports == f.Ports })
-	}), cfg.Forwards...)
-	g.forwards = g.forwards[max(len(g.forwards)-len(cfg.Forwards)-maxOldForwards, 0):]
+	stillConfigured := func(known nat.Forward) bool {
+		return slices.ContainsFunc(cfg.Forwards, func(f nat.Forward) bool {
+			return known.Proto == f.Proto && known.Ports == f.Ports
+		})
+	}
+	old := slices.DeleteFunc(g.forwards, stillConfigured)
+	old = old[max(len(old)-maxOldForwards, 0):]
+	g.forwards = slices.Concat(old, cfg.Forwards)
 	g.ports = cfg.Ports
 	p.hostPorts = map[packet.Proto][]packet.Range{packet.TCP: g.hostPorts(packet.TCP), packet.UDP: g.hostPorts(packet.UDP)}
-	// The kernel will not forward a packet that it has found a socket for. That
-	// concerns only a server that the host starts on a NAT port, until the next Sync.
+	// The kernel does not forward a packet for which early demux has found a socket. That matters
+	// only for a server that the host starts on a NAT port, and only until the next Sync, so a
+	// failure is ignored.
 	_ = g.journal.Set(earlyDemux, "0")
 	return nil
 }
 
-// routeInto makes changes that all end with the device.
+// routeInto prepares a side's TUN device, and adds its table's default routes. All of that
+// disappears with the device.
 func routeInto(device *netlink.LinkAttrs, side int) error {
 	if device == nil {
 		return errors.New("it is gone")
@@ -103,23 +119,29 @@ func routeInto(device *netlink.LinkAttrs, side int) error {
 			}
 		}
 	}
-	added := func(err error) error {
+	ignoreExisting := func(err error) error {
 		if errors.Is(err, unix.EEXIST) {
 			return nil
 		}
 		return err
 	}
-	// rp_filter wants the device to have an address.
-	err := added(netlink.AddrAdd(&netlink.Device{LinkAttrs: *device}, &netlink.Addr{IPNet: tun.IPNet(netip.PrefixFrom(config.Placeholder, 32)), Scope: unix.RT_SCOPE_HOST}))
+	// rp_filter drops everything from a device that has no address.
+	err := ignoreExisting(netlink.AddrAdd(&netlink.Device{LinkAttrs: *device},
+		&netlink.Addr{IPNet: tun.IPNet(netip.PrefixFrom(config.Placeholder, 32)), Scope: unix.RT_SCOPE_HOST}))
 	route := func(to netip.Prefix, table int) error {
-		return added(netlink.RouteAdd(&netlink.Route{LinkIndex: device.Index, Dst: tun.IPNet(to), Table: table, Protocol: ourProtocol}))
+		return ignoreExisting(netlink.RouteAdd(&netlink.Route{
+			LinkIndex: device.Index,
+			Dst:       tun.IPNet(to),
+			Table:     table,
+			Protocol:  ourProtocol,
+		}))
 	}
 	err = errors.Join(err, route(netip.PrefixFrom(netip.IPv4Unspecified(), 0), firstTable+side))
 	_ = route(netip.PrefixFrom(netip.IPv6Unspecified(), 0), firstTable+side) // fails where IPv6 is off
 	return err
 }
 
-// close restores the host. With keepGuard the rules stay, and the ports reserved.
+// close restores the host. With keepGuard the rules stay, and the NAT's ports stay reserved.
 func (g *gateway) close(keepGuard bool) error {
 	for p := range g.bound.sockets {
 		g.bound.Release(p.proto, p.number)
@@ -127,5 +149,6 @@ func (g *gateway) close(keepGuard bool) error {
 	if keepGuard {
 		return g.journal.Restore(reservedPorts)
 	}
-	return errors.Join(g.journal.Restore(), installRules(nil)) // forwarding ends before its guard
+	// Forwarding is turned off before the rules that filter it are removed.
+	return errors.Join(g.journal.Restore(), installRules(nil))
 }

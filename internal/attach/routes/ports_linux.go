@@ -18,8 +18,8 @@ type port struct {
 	number uint16
 }
 
-// portSockets implements nat.Host. It binds a socket to each port that the NAT
-// lends, so the kernel itself sees to it that no port has two users.
+// portSockets implements nat.Host. It binds a socket to each port that the NAT allocates, so that
+// the kernel itself keeps the host and the NAT from using the same port.
 type portSockets struct {
 	mu      sync.Mutex
 	sockets map[port]int
@@ -35,12 +35,14 @@ func newPortSockets() *portSockets {
 	return &portSockets{sockets: map[port]int{}, limit: max(int(min(limit.Cur, 1<<20))-spareDescriptors, 4)}
 }
 
-// fitLimits lowers a host's ports to where it can hold half of the descriptors, in two protocols.
+// fitLimits lowers the ports per LAN host if descriptors are short, so that one host's TCP and UDP
+// ports take at most half of them.
 func (c *portSockets) fitLimits(cfg *nat.Config, warn func(string)) {
 	needed := 2 * (int(cfg.Ports.Last-cfg.Ports.First) + 1)
 	if c.limit < needed && cfg.Limits.HostPorts > c.limit/4 {
-		if cfg.Limits.HostPorts > c.limit/2 { // less than a halving is no news
-			warn(fmt.Sprintf("each port in use takes a descriptor, so a LAN host gets only %d: raise RLIMIT_NOFILE to %d", c.limit/4, needed+spareDescriptors))
+		if cfg.Limits.HostPorts > c.limit/2 { // a smaller reduction is not worth a warning
+			warn(fmt.Sprintf("each port in use takes a descriptor, so a LAN host gets only %d: raise RLIMIT_NOFILE to %d",
+				c.limit/4, needed+spareDescriptors))
 		}
 		cfg.Limits.HostPorts = c.limit / 4
 	}
@@ -81,7 +83,8 @@ func (c *portSockets) Release(proto packet.Proto, number uint16) {
 	}
 }
 
-// hostPortsInUse returns the ports in use that are not claimed. It does not hold up Claim for long.
+// hostPortsInUse returns the ports of the host's own sockets. It locks for one port at a time, so
+// that it does not stall Claim on the forwarding path.
 func (c *portSockets) hostPortsInUse(proto packet.Proto) (ports []uint16) {
 	for socket := range machine.Sockets(proto) {
 		if !c.Holds(proto, socket.Port) {
@@ -99,7 +102,7 @@ func (c *portSockets) Holds(proto packet.Proto, number uint16) bool {
 	return claimed
 }
 
-// portSet has a mark for each port.
+// portSet has a flag for each port.
 type portSet [1 << 16]bool
 
 func (m *portSet) set(r packet.Range, value bool) {
@@ -108,7 +111,7 @@ func (m *portSet) set(r packet.Range, value bool) {
 	}
 }
 
-// ranges returns the ports that a rule can name and that have that mark.
+// ranges returns the runs of ports whose flag has that value, among those that a rule can match.
 func (m *portSet) ranges(value bool) (found []packet.Range) {
 	for port := uint16(1); port <= lastRulePort; port++ {
 		last := len(found) - 1
@@ -123,7 +126,8 @@ func (m *portSet) ranges(value bool) (found []packet.Range) {
 	return found
 }
 
-// maxHostPorts bounds the rules. Beyond it, a host's port is served by writing its packets back.
+// maxHostPorts bounds the number of rules. Packets to further host ports go through the router,
+// which writes them back to the host.
 const maxHostPorts = 200
 
 // hostPorts returns the ports whose packets need not go through the router.
@@ -147,8 +151,8 @@ func (g *gateway) hostPorts(proto packet.Proto) []packet.Range {
 
 const reservedPorts = "ipv4/ip_local_reserved_ports"
 
-// reservePorts keeps the kernel from picking the router's ports for the host's
-// own connections. Where it cannot, the router makes do with those above the kernel's.
+// reservePorts keeps the kernel from picking the NAT's ports as ephemeral ports. If the sysctl is
+// read-only, it narrows the NAT's range to the ports above the ephemeral range.
 func (g *gateway) reservePorts(cfg *nat.Config) error {
 	var wanted portSet
 	wanted.set(cfg.Ports, true)
@@ -161,7 +165,8 @@ func (g *gateway) reservePorts(cfg *nat.Config) error {
 		return fmt.Errorf("read sysctl net.ipv4.ip_local_port_range: %w", err)
 	}
 	if cfg.Ports.First <= ephemeral.First && ephemeral.Last <= cfg.Ports.Last {
-		return fmt.Errorf("nat.ports (%v) leaves the host none of its own (%v): choose a range such as %q", cfg.Ports, ephemeral, config.SharedPorts.String())
+		return fmt.Errorf("nat.ports (%v) leaves the host none of its own (%v): choose a range such as %q",
+			cfg.Ports, ephemeral, config.SharedPorts.String())
 	}
 
 	reserved := strings.FieldsFunc(g.journal.Original(reservedPorts), func(r rune) bool { return r == ',' })
@@ -172,7 +177,8 @@ func (g *gateway) reservePorts(cfg *nat.Config) error {
 	if err == nil || cfg.Ports.First > ephemeral.Last || cfg.Ports.Last < ephemeral.First {
 		return nil
 	}
-	fix := fmt.Sprintf("start the container with --sysctl net.ipv4.ip_local_port_range='%d %d'", min(ephemeral.First, cfg.Ports.First/2), cfg.Ports.First-1)
+	fix := fmt.Sprintf("start the container with --sysctl net.ipv4.ip_local_port_range='%d %d'",
+		min(ephemeral.First, cfg.Ports.First/2), cfg.Ports.First-1)
 	if cfg.Ports.Last <= ephemeral.Last {
 		return fmt.Errorf("cannot keep the host off the NAT's ports (%w): %s", err, fix)
 	}

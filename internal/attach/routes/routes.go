@@ -1,4 +1,5 @@
-// Package routes puts the router behind real interfaces, with policy routing alone.
+// Package routes is the policy-routing attachment, which `wan.attach = "routes"` selects. It needs
+// no eBPF.
 //
 // Each interface gets a TUN device. The kernel forwards into it what the router
 // is to see, and forwards on what the router writes:
@@ -11,5 +12,5 @@
 // It may import attach, attach/machine, attach/tun, config, linux and the core.
 package routes
 
-// lastRulePort is the highest that a rule can name.
+// lastRulePort is the highest port that a routing rule can match.
 const lastRulePort = 65534

@@ -14,27 +14,30 @@ import (
 	"qrouter/packet"
 )
 
-// The rules, by priority. "Its table" has one default route, into that
-// interface's device. The route ends with the device, so when the router dies
-// the lookups fail and the next rule decides.
+// The rules, by priority. Each side has a routing table with one default route, into the side's TUN
+// device. The route disappears with the device, so when the router dies the lookup fails and the
+// next rule decides. That next rule is a guard: it drops the packet, so the gateway fails closed.
 const (
-	// To the WAN address, on one of the host's own ports: deliver it. So ssh
-	// never depends on the router. Fragments show no port, and go on.
+	// To the WAN address, on one of the host's own ports: deliver locally, so that ssh never
+	// depends on the router. Fragments have no port, and go on to the next rule.
 	hostPortsPriority = 1 + iota
-	// To the WAN address, from an interface: its table. The router writes back
-	// what is not a LAN host's. The rules name protocols, or ARP would match.
+	// To the WAN address, from one of the sides: use that side's table. The router writes back what
+	// is not for a LAN host. The rules list protocols, because ARP would match one that did not.
 	publicPriority
-	// The same, with saved state: drop it, or the host would reset LAN hosts' connections.
+	// The guard for those, with a state file. Without it the host would reset the LAN hosts'
+	// connections.
 	portGuardPriority
-	// The kernel's own first rule, which has to make way for those above.
+	// The kernel's rule for local addresses, moved from priority 0 to come after those above.
 	localPriority
-	// From a LAN to a network of the host's, such as Docker's: not our business.
+	// From a LAN to another network of the host, such as Docker's: use the main table, and bypass
+	// the router.
 	otherNetworkPriority
-	// From a LAN, or from the WAN to a LAN: its table.
+	// From a LAN, or from the WAN to a LAN: use that side's table.
 	redirectPriority
-	// The same: drop it, so that nothing passes untranslated or unfiltered.
+	// The guard for those, so that nothing passes untranslated or unfiltered.
 	guardPriority
-	// From the WAN to anywhere else, unless the host forwarded that before we came: drop it.
+	// From the WAN to anywhere else: drop, unless the host forwarded such packets before qrouter
+	// started.
 	closedPriority
 )
 
@@ -53,7 +56,8 @@ type rule struct {
 	proto    packet.Proto
 	ports    packet.Range
 	table    int // 0 drops the packet
-	// oldProtocol is set in the moved local rule as the first release made it, with our protocol.
+	// oldProtocol is set for a moved local rule that has ourProtocol, as the first release made it.
+	// That makes it differ from movedLocalRule, so it is replaced.
 	oldProtocol bool
 }
 
@@ -88,7 +92,8 @@ func (r rule) netlink() *netlink.Rule {
 	return n
 }
 
-// installedRules returns ours, and whether the kernel's first rule is in its place.
+// installedRules returns qrouter's rules, and whether the kernel's rule for local addresses is at
+// priority 0.
 func installedRules() (ours []rule, localFirst bool, err error) {
 	for _, family := range []int{unix.AF_INET, unix.AF_INET6} {
 		all, err := netlink.RuleList(family)
@@ -97,11 +102,19 @@ func installedRules() (ours []rule, localFirst bool, err error) {
 		}
 		for _, n := range all {
 			isLocal := n.Family == unix.AF_INET && n.Table == unix.RT_TABLE_LOCAL
-			if n.Protocol != ourProtocol && (!isLocal || n.Priority != localPriority || n.Protocol != unix.RTPROT_KERNEL) {
+			isMovedLocal := isLocal && n.Priority == localPriority && n.Protocol == unix.RTPROT_KERNEL
+			if n.Protocol != ourProtocol && !isMovedLocal {
 				localFirst = localFirst || isLocal && n.Priority == 0
 				continue
 			}
-			r := rule{ipv6: n.Family == unix.AF_INET6, priority: n.Priority, iif: n.IifName, to: machine.PrefixOf(n.Dst), proto: packet.Proto(n.IPProto), table: n.Table}
+			r := rule{
+				ipv6:     n.Family == unix.AF_INET6,
+				priority: n.Priority,
+				iif:      n.IifName,
+				to:       machine.PrefixOf(n.Dst),
+				proto:    packet.Proto(n.IPProto),
+				table:    n.Table,
+			}
 			r.oldProtocol = r == movedLocalRule && n.Protocol == ourProtocol
 			if n.Dport != nil {
 				r.ports = packet.Range{First: n.Dport.Start, Last: n.Dport.End}
@@ -117,11 +130,13 @@ func installedRules() (ours []rule, localFirst bool, err error) {
 // LacksLocalRule reports whether the host has no rule at all for its own addresses.
 func LacksLocalRule() bool {
 	all, err := netlink.RuleList(unix.AF_INET)
-	return err == nil && len(all) > 0 && !slices.ContainsFunc(all, func(n netlink.Rule) bool { return n.Table == unix.RT_TABLE_LOCAL })
+	return err == nil &&
+		len(all) > 0 &&
+		!slices.ContainsFunc(all, func(n netlink.Rule) bool { return n.Table == unix.RT_TABLE_LOCAL })
 }
 
-// installRules makes the wanted rules the only ones of ours. It adds before it
-// removes, so there is no moment without a guard or without local delivery.
+// installRules replaces qrouter's rules with the wanted ones. It adds before it removes, so there
+// is no moment without a guard or without local delivery.
 func installRules(wanted []rule) error {
 	present, localFirst, err := installedRules()
 	if err != nil {
@@ -164,9 +179,9 @@ type plan struct {
 	// interfaces has a name for each side, or "" for one that is a TUN device.
 	interfaces []string
 	ipv6       bool
-	// forwards4 and forwards6 say whether the WAN could reach the host's other networks without us.
+	// forwards4 and forwards6 say whether the host forwarded from the WAN before qrouter started.
 	forwards4, forwards6 bool
-	// public are the WAN interface's addresses that are translated to, the main one first.
+	// public has the WAN addresses that the NAT translates to, the main one first.
 	public    []netip.Addr
 	hostPorts map[packet.Proto][]packet.Range
 	guarded   bool
@@ -201,7 +216,13 @@ func (p *plan) rules() (rules []rule) {
 				redirect(rule{ipv6: true, iif: name}, side)
 			}
 			for _, to := range p.otherNetworks {
-				rules = append(rules, rule{ipv6: to.Addr().Is6(), priority: otherNetworkPriority, iif: name, to: to, table: unix.RT_TABLE_MAIN})
+				rules = append(rules, rule{
+					ipv6:     to.Addr().Is6(),
+					priority: otherNetworkPriority,
+					iif:      name,
+					to:       to,
+					table:    unix.RT_TABLE_MAIN,
+				})
 			}
 		}
 	}
@@ -235,7 +256,13 @@ func (p *plan) publicRules(address netip.Addr, withHairpin bool) (rules []rule) 
 			}
 			rules = append(rules, rule{priority: publicPriority, iif: name, to: to, proto: proto, table: firstTable + side})
 			if p.guarded && proto != packet.ICMP {
-				rules = append(rules, rule{priority: portGuardPriority, iif: name, to: to, proto: proto, ports: packet.Range{First: 1, Last: lastRulePort}})
+				rules = append(rules, rule{
+					priority: portGuardPriority,
+					iif:      name,
+					to:       to,
+					proto:    proto,
+					ports:    packet.Range{First: 1, Last: lastRulePort},
+				})
 			}
 		}
 	}

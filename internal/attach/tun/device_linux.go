@@ -15,8 +15,8 @@ import (
 type Device struct {
 	name     string
 	fd       int
-	offload  bool            // the kernel may be left checksums and segmentation to do
-	splitter packet.Splitter // for when it may not
+	offload  bool            // the kernel accepts partial checksums and GSO packets
+	splitter packet.Splitter // for when it does not
 	transfer func(call uintptr, fd int, buf []byte) (int, unix.Errno)
 }
 
@@ -67,7 +67,7 @@ func (d *Device) Write(p *packet.Packet) error {
 	return d.writeWithoutOffload(p)
 }
 
-// writeWithoutOffload leaves the kernel nothing to do.
+// writeWithoutOffload segments the packet and completes its checksums in software.
 func (d *Device) writeWithoutOffload(p *packet.Packet) error {
 	if p.Segments() == 1 {
 		p.FinishChecksum()
@@ -117,7 +117,7 @@ func gsoType(p *packet.Packet) uint8 {
 	return unix.VIRTIO_NET_HDR_GSO_TCPV4
 }
 
-// systemTransfer is a variable for the sake of refuse_linux.go.
+// systemTransfer is a variable so that refuse_linux.go can inject faults.
 var systemTransfer = rawTransfer
 
 // rawTransfer reads or writes. The descriptor never blocks, so Go's scheduler need not be told.

@@ -13,15 +13,16 @@ import (
 	"qrouter/packet"
 )
 
-// A Station is a router's side on an Ethernet.
+// An Endpoint describes one of a router's sides as a node on an Ethernet.
 type Endpoint struct {
-	// Addrs has at most one address of each version.
+	// Addrs has at most one address of each IP version.
 	Addrs []netip.Addr
-	// Proxied are networks for which it answers too, as a proxy (RFC 1027).
+	// Proxied has the networks for which it answers ARP and neighbour solicitations as a proxy (RFC
+	// 1027).
 	Proxied []netip.Prefix
 	// NextHop returns the neighbour that leads to an address.
 	NextHop func(netip.Addr) netip.Addr
-	// Multicast lets in the link's own groups too, which have IGMP and MLD.
+	// Multicast also admits link-local groups, which carry IGMP and MLD.
 	Multicast bool
 }
 
@@ -32,28 +33,29 @@ var broadcast = mac{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
 type frameHeader [header.EthernetMinimumSize]byte
 
 func (h *frameHeader) set(to, from mac, kind tcpip.NetworkProtocolNumber) {
-	*(*mac)(h[:]), *(*mac)(h[6:]) = to, from
+	copy(h[:], to[:])
+	copy(h[6:], from[:])
 	binary.BigEndian.PutUint16(h[12:], uint16(kind))
 }
 
 const (
-	// maxNeighbours bounds those remembered. Beyond it one is forgotten, and asked for again.
+	// maxNeighbours bounds the neighbour cache. At the limit an arbitrary entry is evicted.
 	maxNeighbours = 4096
-	// maxPendingBytes bounds the bytes that wait for an answer. The oldest give way.
+	// maxPendingBytes bounds the frames that wait for address resolution. The oldest are dropped.
 	maxPendingBytes = 256 << 10
-	// resolveTimeout and askEvery are as in Linux.
+	// These two are Linux's defaults.
 	resolveTimeout  = 3 * time.Second
 	solicitInterval = time.Second
 )
 
-// neighbours speaks ARP (RFC 826) and neighbour discovery (RFC 4861) for a station.
+// neighbours implements ARP (RFC 826) and neighbour discovery (RFC 4861) for an Endpoint.
 type neighbours struct {
 	Endpoint
 	localMAC     mac
 	cache        map[netip.Addr]mac
 	pending      []pendingFrame
 	pendingBytes int
-	// send takes a frame behind its struct virtio_net_hdr.
+	// send transmits a frame that is preceded by its struct virtio_net_hdr.
 	send func([]byte)
 }
 
@@ -64,15 +66,15 @@ type pendingFrame struct {
 }
 
 func newNeighbours(s Endpoint, send func([]byte)) *neighbours {
-	const local = 2
-	n := &neighbours{Endpoint: s, localMAC: mac{local}, cache: map[netip.Addr]mac{}, send: send}
+	const locallyAdministered = 2
+	n := &neighbours{Endpoint: s, localMAC: mac{locallyAdministered}, cache: map[netip.Addr]mac{}, send: send}
 	for i := 1; i < len(n.localMAC); i++ {
 		n.localMAC[i] = byte(rand.Uint32())
 	}
 	return n
 }
 
-// destinationOf returns no address for what is too short.
+// destinationOf returns an invalid address for a truncated packet.
 func destinationOf(ip []byte) (netip.Addr, tcpip.NetworkProtocolNumber) {
 	version := header.IPVersion(ip)
 	switch {
@@ -84,7 +86,8 @@ func destinationOf(ip []byte) (netip.Addr, tcpip.NetworkProtocolNumber) {
 	return netip.Addr{}, 0
 }
 
-// groupMAC is by RFC 1112, section 6.4, and RFC 2464, section 7.
+// groupMAC maps a multicast group to its MAC address (RFC 1112, section 6.4, and RFC 2464, section
+// 7).
 func groupMAC(group netip.Addr) mac {
 	a := group.As16()
 	if group.Is4() {
@@ -93,7 +96,8 @@ func groupMAC(group netip.Addr) mac {
 	return mac{0x33, 0x33, a[12], a[13], a[14], a[15]}
 }
 
-// resolve fills in the header for a packet behind its headroom, or keeps a copy until it can.
+// resolve fills in the Ethernet header for the packet in buf, which begins with its headroom. If
+// the next hop's MAC address is unknown, it queues a copy and returns false.
 func (n *neighbours) resolve(h *frameHeader, buf []byte) (ready bool) {
 	ip := buf[packet.Headroom:]
 	dst, kind := destinationOf(ip)
@@ -127,7 +131,8 @@ func (n *neighbours) enqueue(hop netip.Addr, frame []byte) {
 	}
 }
 
-// learn takes only what it has asked for, now or before.
+// learn caches a MAC address, and sends the frames that waited for it. It ignores neighbours that
+// were never solicited, so that others cannot fill the cache.
 func (n *neighbours) learn(addr netip.Addr, at mac) {
 	_, wanted := n.cache[addr]
 	n.pending = slices.DeleteFunc(n.pending, func(h pendingFrame) bool {
@@ -227,7 +232,10 @@ func (n *neighbours) receiveDiscovery(ip header.IPv6, from mac) {
 	target := netip.AddrFrom16([16]byte(message[header.ICMPv6MinimumSize:]))
 	if message.Type() == header.ICMPv6NeighborAdvert {
 		n.learn(target, from)
-	} else if n.learn(sender, from); !sender.IsUnspecified() && n.answersFor(target) {
+		return
+	}
+	n.learn(sender, from)
+	if !sender.IsUnspecified() && n.answersFor(target) {
 		n.sendDiscovery(header.ICMPv6NeighborAdvert, target, sender, target, from)
 	}
 }
@@ -244,12 +252,20 @@ func (n *neighbours) sendDiscovery(kind header.ICMPv6Type, src, dst, target neti
 		option = ofTarget
 		flags = routerSolicitedOverride
 	}
-	message := header.ICMPv6(slices.Concat([]byte{byte(kind), 0, 0, 0, flags, 0, 0, 0}, target.AsSlice(), []byte{option, 1}, n.localMAC[:]))
+	message := header.ICMPv6(slices.Concat(
+		[]byte{byte(kind), 0, 0, 0, flags, 0, 0, 0},
+		target.AsSlice(),
+		[]byte{option, 1},
+		n.localMAC[:]))
 	fields := header.IPv6Fields{
 		PayloadLength: uint16(len(message)), HopLimit: header.NDPHopLimit, TransportProtocol: header.ICMPv6ProtocolNumber,
 		SrcAddr: tcpip.AddrFrom16(src.As16()), DstAddr: tcpip.AddrFrom16(dst.As16()),
 	}
-	message.SetChecksum(header.ICMPv6Checksum(header.ICMPv6ChecksumParams{Header: message, Src: fields.SrcAddr, Dst: fields.DstAddr}))
+	message.SetChecksum(header.ICMPv6Checksum(header.ICMPv6ChecksumParams{
+		Header: message,
+		Src:    fields.SrcAddr,
+		Dst:    fields.DstAddr,
+	}))
 	ip := make(header.IPv6, header.IPv6MinimumSize)
 	ip.Encode(&fields)
 	n.sendFrame(to, header.IPv6ProtocolNumber, append(ip, message...))

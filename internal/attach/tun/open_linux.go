@@ -20,12 +20,12 @@ import (
 
 const clonePath = "/dev/net/tun"
 
-// KernelQueueLen is how many packets the kernel holds while the router is not
-// running: some 50 ms at 1 Gbit/s, against 6 ms by default.
+// KernelQueueLen is how many packets the kernel queues while the router is not scheduled: about 50
+// ms at 1 Gbit/s, where the default gives 6 ms.
 const KernelQueueLen = 4096
 
-// Open creates a device and sets it up. The device, its address and its routes
-// all end with its descriptor, so a failure or a crash leaves nothing behind.
+// Open creates a device and configures it. The device, its addresses and its routes all disappear
+// with its descriptor, so a failure or a crash leaves nothing behind.
 func Open(cfg config.Device) (*Device, error) {
 	var ns *namespace.Net
 	if cfg.Namespace != "" {
@@ -56,9 +56,9 @@ func Adopt(cfg config.Device, fd int) *Device {
 	return &Device{name: cfg.Name, fd: fd, offload: cfg.Offload, transfer: systemTransfer}
 }
 
-// create has the library make the device and agree on offloads, and then keeps
-// only a copy of the descriptor. The library's Read would split super-packets,
-// and its link watcher and Go's poller would wake up for nothing.
+// create lets wireguard-go create the device and negotiate offloads, and then keeps only a copy of
+// the descriptor. The library's Read would split GSO packets, and its link watcher and Go's poller
+// would cause needless wake-ups.
 func create(cfg config.Device) (fd int, err error) {
 	if err := Available(); err != nil {
 		return 0, err
@@ -73,7 +73,8 @@ func create(cfg config.Device) (fd int, err error) {
 	if err != nil {
 		return 0, fmt.Errorf("create: %w", err)
 	}
-	// Close races with the link watcher, and may complain that this has ended first. It still closes.
+	// Close races with the link watcher, and may return an error if that has ended first. It still
+	// closes.
 	defer func() { _ = device.Close() }()
 
 	original := device.File().Fd()
@@ -93,14 +94,15 @@ func create(cfg config.Device) (fd int, err error) {
 	return unix.FcntlInt(original, unix.F_DUPFD_CLOEXEC, 0)
 }
 
-// Available returns what keeps this process from opening TUN devices, and the fix.
+// Available returns an error that names the fix, if this process cannot open TUN devices.
 func Available() error {
 	file, err := os.OpenFile(clonePath, os.O_RDWR, 0)
 	switch {
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, unix.ENODEV):
 		return fmt.Errorf("%s is missing: run `modprobe tun`, or in Docker add --device %[1]s", clonePath)
 	case errors.Is(err, fs.ErrPermission):
-		return fmt.Errorf("no permission to open %s: run as root, or give it its usual mode with `chmod 666 %[1]s`; in Docker add --device %[1]s", clonePath)
+		return fmt.Errorf("no permission to open %s: run as root, or give it its usual mode with `chmod 666 %[1]s`; in Docker add --device %[1]s",
+			clonePath)
 	case err != nil:
 		return err
 	}
@@ -115,16 +117,18 @@ func configure(cfg config.Device) error {
 	if err := netlink.LinkSetTxQLen(link, KernelQueueLen); err != nil {
 		return fmt.Errorf("set queue length: %w", err)
 	}
-	// A link-local address would only make the kernel look for routers. Without IPv6 this fails, harmlessly.
+	// A link-local address would only make the kernel send router solicitations. Without IPv6 this
+	// fails, harmlessly.
 	const noLinkLocalAddress = 1 // IN6_ADDR_GEN_MODE_NONE
 	_ = netlink.LinkSetIP6AddrGenMode(link, noLinkLocalAddress)
-	if cfg.NoIPv6 { // where this fails, a few greetings count as drops
+	if cfg.NoIPv6 { // if this fails, the kernel's few IPv6 packets count as drops
 		_ = os.WriteFile("/proc/sys/net/ipv6/conf/"+cfg.Name+"/disable_ipv6", []byte("1"), 0)
 	}
 	for _, peer := range cfg.Peers {
 		err := netlink.AddrAdd(link, &netlink.Addr{IPNet: IPNet(peer), Flags: unix.IFA_F_NODAD})
 		if errors.Is(err, unix.EACCES) && peer.Addr().Is6() {
-			return fmt.Errorf("IPv6 is turned off for it, so it cannot have %v: set the sysctl net.ipv6.conf.default.disable_ipv6 to 0", peer)
+			return fmt.Errorf("IPv6 is turned off for it, so it cannot have %v: set the sysctl net.ipv6.conf.default.disable_ipv6 to 0",
+				peer)
 		}
 		if err != nil {
 			return fmt.Errorf("add address %v: %w", peer, err)

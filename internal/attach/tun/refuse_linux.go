@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The soak test builds with this tag, to meet a kernel that refuses offloaded writes.
+// The soak test builds with this tag, to simulate a kernel that refuses offloaded writes.
 func init() {
 	const oneIn = 4
 	offloaded := 0

@@ -10,8 +10,9 @@ import (
 	"qrouter/packet"
 )
 
-// OpenTAP creates an Ethernet device in this thread's namespace, with which it ends.
-// The router sees only IP on it: the station does the rest.
+// OpenTAP creates an Ethernet device in this thread's namespace, which lasts as long as the
+// namespace. The router sees only IP packets on it: Ethernet headers, ARP and neighbour discovery
+// are handled here.
 func OpenTAP(name string, s Endpoint) (*Device, error) {
 	if err := Available(); err != nil {
 		return nil, err
@@ -21,7 +22,7 @@ func OpenTAP(name string, s Endpoint) (*Device, error) {
 		return nil, err
 	}
 	t := &tap{fd: fd}
-	t.neighbours = newNeighbours(s, func(frame []byte) { _, _ = unix.Write(fd, frame) }) // a loss, as on any cable
+	t.neighbours = newNeighbours(s, func(frame []byte) { _, _ = unix.Write(fd, frame) }) // a failure is a lost frame
 	device := &Device{name: name, fd: fd, offload: true, transfer: t.transfer}
 	if err := setUpTAP(fd, name); err != nil {
 		device.Close()
@@ -48,14 +49,15 @@ func setUpTAP(fd int, name string) error {
 	return unix.IoctlSetInt(fd, unix.TUNSETPERSIST, 1)
 }
 
-// tap takes the Ethernet header off what is read, and puts one on what is written.
+// tap strips the Ethernet header from what is read, and adds one to what is written.
 type tap struct {
 	fd         int
 	neighbours *neighbours
 	header     frameHeader
 }
 
-// maxSkipped bounds the frames that one read passes over, so that a storm cannot hold the router.
+// maxSkipped bounds the frames that one read discards, so that a broadcast storm cannot stall the
+// router.
 const maxSkipped = 64
 
 func (t *tap) transfer(call uintptr, _ int, buf []byte) (int, unix.Errno) {
@@ -81,6 +83,8 @@ func (t *tap) transfer(call uintptr, _ int, buf []byte) (int, unix.Errno) {
 	return 0, unix.EAGAIN
 }
 
+// scatter reads or writes with the Ethernet header in a buffer of its own, so that the packet need
+// not be moved.
 func (t *tap) scatter(call uintptr, buf []byte) (int, unix.Errno) {
 	var vector [3]unix.Iovec
 	for i, part := range [...][]byte{buf[:packet.Headroom], t.header[:], buf[packet.Headroom:]} {
@@ -91,7 +95,8 @@ func (t *tap) scatter(call uintptr, buf []byte) (int, unix.Errno) {
 	return int(n), errno
 }
 
-// shiftOffsets moves those of a struct virtio_net_hdr that are in use.
+// shiftOffsets adjusts the nonzero offsets of a struct virtio_net_hdr, which count the Ethernet
+// header on a TAP device.
 func shiftOffsets(buf []byte, by int) {
 	for _, at := range [...]int{headerLenAt, checksumStartAt} {
 		offset := native.Uint16(buf[at:])
