@@ -1,8 +1,8 @@
 // Package lab gives a Go test a whole network: hosts with the kernel's own TCP, behind
 // routers with NAT and links that the test can change. It is `qrouter lab` as a library.
 //
-// A lab lives in namespaces of its own, has no way out, and ends with its test. Tests may run
-// in parallel. They need root, or else Main.
+// A lab runs in its own namespaces, is isolated from the machine's network, and ends with its test.
+// Tests may run in parallel. They need root, unless TestMain calls Main.
 //
 // It may import internal/network, and what that may.
 package lab
@@ -30,7 +30,8 @@ type Lab struct {
 	network *network.Network
 }
 
-// Main lets a package's tests make labs without root, in a user namespace. They keep the machine's network.
+// Main lets a package's tests make labs without root, by re-executing them in a user namespace.
+// Outside their labs, the tests still use the machine's network.
 //
 //	func TestMain(m *testing.M) { lab.Main(m) }
 func Main(m *testing.M) {
@@ -48,7 +49,7 @@ func Main(m *testing.M) {
 	os.Exit(m.Run())
 }
 
-// userNamespaceErr is why Main has no user namespace.
+// userNamespaceErr is why Main could not create a user namespace.
 var userNamespaceErr error
 
 func checkPrivilege() error {

@@ -121,7 +121,11 @@ func homeAndServer(t *testing.T, home lab.Node) *lab.Lab {
 func TestARoutersControls(t *testing.T) {
 	t.Parallel()
 	const delay = 25 * time.Millisecond
-	l := homeAndServer(t, lab.Node{Rate: 10 * qdisc.Mbit, Delay: delay, Keys: map[string]string{"rule.web.remote": "server", "rule.web.dscp": "AF21"}})
+	l := homeAndServer(t, lab.Node{
+		Rate:  10 * qdisc.Mbit,
+		Delay: delay,
+		Keys:  map[string]string{"rule.web.remote": "server", "rule.web.dscp": "AF21"},
+	})
 	alice := l.Host("alice")
 	home := l.Router("home")
 	serveClientAddr(t, l.Host("server"))
@@ -142,8 +146,9 @@ func TestARoutersControls(t *testing.T) {
 	if _, err := queryAddr(conn); !errors.Is(err, syscall.ECONNRESET) && !errors.Is(err, syscall.EPIPE) {
 		t.Errorf("after a reset: %v", err)
 	}
-	if n := home.Forget(home.Flows()...); len(home.Flows()) > 1 || n > 1 {
-		t.Errorf("%d were forgotten, and %v are left", n, home.Flows())
+	forgotten := home.Forget(home.Flows()...)
+	if len(home.Flows()) > 1 || forgotten > 1 {
+		t.Errorf("%d were forgotten, and %v are left", forgotten, home.Flows())
 	}
 
 	must(t, home.Set("rule.no.remote=server", "rule.no.action=reject"))
@@ -159,7 +164,7 @@ func TestARoutersControls(t *testing.T) {
 	}
 }
 
-// None is lost while the routers and hosts ask for each other's Ethernet addresses.
+// No datagram is lost while ARP and neighbour discovery are under way.
 func TestTheFirstDatagramsArrive(t *testing.T) {
 	t.Parallel()
 	l := homeAndServer(t, lab.Node{})
@@ -215,7 +220,9 @@ func TestALabWithADaemon(t *testing.T) {
 	out, err := l.Host("alice").Command("sh", "-c", "uname -n; ls /sys/class/net; getent ahostsv4 server").CombinedOutput()
 	must(t, err)
 	got := string(out)
-	if !strings.HasPrefix(got, "alice\n") || !strings.Contains(got, "eth0") || !strings.Contains(got, l.Host("server").Addr().String()) {
+	if !strings.HasPrefix(got, "alice\n") ||
+		!strings.Contains(got, "eth0") ||
+		!strings.Contains(got, l.Host("server").Addr().String()) {
 		t.Fatal(got)
 	}
 	eventually(t, "the daemon", func() bool { return isLocked(t, lock) })

@@ -13,25 +13,28 @@ import (
 // Network describes a lab, with each node under its name.
 type Network struct{ Routers, Hosts map[string]Node }
 
-// Node describes a router or a host. The zero one is on the public network, by a perfect link.
+// Node describes a router or a host. The zero value is on the public network, with no rate limit,
+// delay or loss.
 type Node struct {
 	// Behind is the name of a router.
 	Behind string
-	// These are derived unless given. A router's are its WAN's.
+	// These are assigned automatically unless given. For a router they are its WAN addresses.
 	Address, Address6 netip.Addr
 	// The link's values apply to each direction. Loss is from 0 to 1.
 	Rate          qdisc.Rate
 	Delay, Jitter time.Duration
 	Loss          float64
-	// Keys are all others of the file, as `qrouter set` takes them: "nat.filtering", "rule.dns.port", "run".
+	// Keys holds any other keys of a lab's file, written as for `qrouter set`: "nat.filtering",
+	// "rule.dns.port", "run".
 	Keys map[string]string
 }
 
 func (n Network) specs() (specs []config.NodeSpec) {
-	for isRouter, nodes := range map[bool]map[string]Node{true: n.Routers, false: n.Hosts} {
-		for name, node := range nodes {
-			specs = append(specs, config.NodeSpec{Name: name, IsRouter: isRouter, Keys: node.keys()})
-		}
+	for name, node := range n.Routers {
+		specs = append(specs, config.NodeSpec{Name: name, IsRouter: true, Keys: node.keys()})
+	}
+	for name, node := range n.Hosts {
+		specs = append(specs, config.NodeSpec{Name: name, Keys: node.keys()})
 	}
 	return specs
 }

@@ -12,7 +12,8 @@ import (
 // The docs' commands and their test, in a module that is not in the checkout.
 func TestAnotherModuleCanDependOnTheLab(t *testing.T) {
 	must := func(err error) {
-		if t.Helper(); err != nil {
+		t.Helper()
+		if err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -30,7 +31,9 @@ func TestAnotherModuleCanDependOnTheLab(t *testing.T) {
 	must(os.WriteFile(dir+"/cut_test.go", source, 0o644))
 	commands := regexp.MustCompile("(?s)```sh\n(go mod edit.*?)```").FindSubmatch(page)[1]
 	cmd := exec.Command("sh", "-ec", "go mod init example.org/app\n"+strings.ReplaceAll(string(commands), "../qrouter", checkout))
-	cmd.Dir, cmd.Env = dir, append(os.Environ(), "GOSUMDB=off") // it fetches go.mod files that a build does not
+	// it fetches go.mod files that a build does not
+	cmd.Dir = dir
+	cmd.Env = append(os.Environ(), "GOSUMDB=off")
 	if out, err := cmd.CombinedOutput(); err != nil || !strings.Contains(string(out), "ok  \texample.org/app") {
 		t.Errorf("%v\n%s", err, out)
 	}

@@ -16,8 +16,16 @@ func TestTheCallLosesNothingInEitherDomain(t *testing.T) {
 	t.Setenv("PATH", dir+":"+os.Getenv("PATH")+":/usr/sbin:/sbin")
 	out, err := exec.Command("qrouter", "lab", "--", "./run").CombinedOutput()
 	t.Logf("\n%s", out)
-	const sendsWithoutDrops, sendsWithDrops = ` .* \S+/\S+/\S+ +\d{2,} +0 *\n`, ` .* \S+/\S+/\S+ +\d{3,} .*(early|forced|overflow)`
-	for _, want := range []string{` 0/\d{2,} \(0%\)`, `SUM.* [0-4]\.\d+ Mbits/sec`, `\nef` + sendsWithoutDrops, `\naf1` + sendsWithDrops} {
+	const (
+		sendsWithoutDrops = ` .* \S+/\S+/\S+ +\d{2,} +0 *\n`
+		sendsWithDrops    = ` .* \S+/\S+/\S+ +\d{3,} .*(early|forced|overflow)`
+	)
+	for _, want := range []string{
+		` 0/\d{2,} \(0%\)`,
+		`SUM.* [0-4]\.\d+ Mbits/sec`,
+		`\nef` + sendsWithoutDrops,
+		`\naf1` + sendsWithDrops,
+	} {
 		if err != nil || !regexp.MustCompile(want).Match(out) {
 			t.Errorf("no %s; %v", want, err)
 		}

@@ -19,7 +19,8 @@ import (
 const roleVariable = "ICE_ROLE"
 
 func TestMain(m *testing.M) {
-	if role := os.Getenv(roleVariable); role == "" {
+	role := os.Getenv(roleVariable)
+	if role == "" {
 		lab.Main(m)
 	} else if err := runPeer(role == "left"); err != nil {
 		log.Fatal(err)
@@ -33,7 +34,8 @@ var kinds = map[string]map[string]string{
 	"symmetric":       {"nat.mapping": "address-and-port-dependent"},
 }
 
-// needsRelay is the theory: nobody can tell a symmetric NAT's next port, so the other must let in any.
+// needsRelay is the expected result. A symmetric NAT's next port cannot be predicted, so a direct
+// path needs a peer whose NAT accepts any port.
 func needsRelay(a, b string) bool {
 	wantsPort := func(kind string) bool { return kind == "symmetric" || kind == "port-restricted" }
 	return a == "symmetric" && wantsPort(b) || b == "symmetric" && wantsPort(a)
@@ -42,7 +44,10 @@ func needsRelay(a, b string) bool {
 func TestPeersConnectDirectlyWhereTheoryAllows(t *testing.T) {
 	turn := "turnserver -n --no-cli --no-tls --no-dtls --no-tcp --lt-cred-mech --user user:secret --realm lab " +
 		"--listening-ip 203.0.113.1 --db :memory: --pidfile '' --log-file stdout >/dev/null"
-	network := lab.Network{Routers: map[string]lab.Node{}, Hosts: map[string]lab.Node{"turn": {Keys: map[string]string{"address": "203.0.113.1", "run": turn}}}}
+	network := lab.Network{
+		Routers: map[string]lab.Node{},
+		Hosts:   map[string]lab.Node{"turn": {Keys: map[string]string{"address": "203.0.113.1", "run": turn}}},
+	}
 	for kind, keys := range kinds {
 		for _, side := range []string{"left-", "right-"} {
 			network.Routers[side+kind+"-nat"] = lab.Node{Delay: 5 * time.Millisecond, Keys: keys}
@@ -54,10 +59,12 @@ func TestPeersConnectDirectlyWhereTheoryAllows(t *testing.T) {
 	var pairs sync.WaitGroup
 	for a := range kinds {
 		for b := range kinds {
-			left, right := startPeer(t, l, "left", a), startPeer(t, l, "right", b)
+			left := startPeer(t, l, "left", a)
+			right := startPeer(t, l, "right", b)
 			pairs.Go(func() {
 				path, err := exchangeOffers(left, right)
-				if t.Logf("%s and %s: %s", a, b, path); err != nil || strings.Contains(path, "relay") != needsRelay(a, b) {
+				t.Logf("%s and %s: %s", a, b, path)
+				if err != nil || strings.Contains(path, "relay") != needsRelay(a, b) {
 					t.Errorf("%s and %s: want a relay: %v; %v", a, b, needsRelay(a, b), err)
 				}
 			})
@@ -66,7 +73,8 @@ func TestPeersConnectDirectlyWhereTheoryAllows(t *testing.T) {
 	pairs.Wait()
 }
 
-// awaitTURN is needed since coturn sleeps while it starts.
+// awaitTURN is needed because coturn sleeps while it starts, so the lab takes it for ready too
+// early.
 func awaitTURN(t *testing.T, host *lab.Host) {
 	for began := time.Now(); host.Command("timeout", "1", "turnutils_stunclient", "turn").Run() != nil; {
 		if time.Since(began) > time.Minute {
@@ -82,7 +90,8 @@ type peer struct {
 
 func startPeer(t *testing.T, l *lab.Lab, side, kind string) peer {
 	cmd := l.Host(side + "-" + kind).Command(os.Args[0])
-	cmd.Env, cmd.Stderr = append(os.Environ(), roleVariable+"="+side), os.Stderr
+	cmd.Env = append(os.Environ(), roleVariable+"="+side)
+	cmd.Stderr = os.Stderr
 	in, inErr := cmd.StdinPipe()
 	out, outErr := cmd.StdoutPipe()
 	if err := errors.Join(inErr, outErr, cmd.Start()); err != nil {
@@ -99,7 +108,8 @@ func exchangeOffers(left, right peer) (path string, err error) {
 		err = errors.Join(err, readErr)
 		return strings.TrimSpace(text)
 	}
-	leftOffer, rightOffer := line(left), line(right)
+	leftOffer := line(left)
+	rightOffer := line(right)
 	_, leftErr := fmt.Fprintln(left, rightOffer)
 	_, rightErr := fmt.Fprintln(right, leftOffer)
 	path = line(left) + ", " + line(right)

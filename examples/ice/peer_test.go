@@ -21,7 +21,14 @@ type offer struct {
 // runPeer knows nothing of the lab. It prints its offer, reads the other's, exchanges
 // datagrams with it, and prints the pair of candidates that it uses.
 func runPeer(controls bool) error {
-	turn := &stun.URI{Scheme: stun.SchemeTypeTURN, Host: "turn", Port: 3478, Proto: stun.ProtoTypeUDP, Username: "user", Password: "secret"}
+	turn := &stun.URI{
+		Scheme:   stun.SchemeTypeTURN,
+		Host:     "turn",
+		Port:     3478,
+		Proto:    stun.ProtoTypeUDP,
+		Username: "user",
+		Password: "secret",
+	}
 	agent, err := ice.NewAgentWithOptions(
 		ice.WithUrls([]*stun.URI{{Scheme: stun.SchemeTypeSTUN, Host: turn.Host, Port: turn.Port, Proto: turn.Proto}, turn}),
 		ice.WithNetworkTypes([]ice.NetworkType{ice.NetworkTypeUDP4}), ice.WithMulticastDNSMode(ice.MulticastDNSModeDisabled),
@@ -42,7 +49,10 @@ func runPeer(controls bool) error {
 	if err != nil {
 		return err
 	}
-	connect := map[bool]func(context.Context, string, string) (*ice.Conn, error){true: agent.Dial, false: agent.Accept}[controls]
+	connect := agent.Accept
+	if controls {
+		connect = agent.Dial
+	}
 	conn, err := connect(context.Background(), other.User, other.Password)
 	if err != nil {
 		return err

@@ -29,7 +29,8 @@ func TestADownloadOutlastsAnOutage(t *testing.T) {
 	if err != nil || !bytes.Equal(got, file) {
 		t.Errorf("%d of %d bytes: %v", len(got), len(file), err)
 	}
-	if stats := l.Router("home").Stats(); slices.Max(stats.Blocks[:]) == 0 {
+	stats := l.Router("home").Stats()
+	if slices.Max(stats.Blocks[:]) == 0 {
 		t.Error("the outage has lost no packet")
 	}
 }

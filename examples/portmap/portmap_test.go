@@ -15,7 +15,8 @@ import (
 const addressVariable = "OWN_ADDRESS"
 
 func TestMain(m *testing.M) {
-	if own := os.Getenv(addressVariable); own == "" {
+	own := os.Getenv(addressVariable)
+	if own == "" {
 		lab.Main(m)
 	} else if err := openPort(own); err != nil {
 		log.Fatal(err)

@@ -19,7 +19,8 @@ func TestMain(m *testing.M) { lab.Main(m) }
 
 func TestAQUICConnectionSurvivesARebind(t *testing.T) {
 	must := func(err error) {
-		if t.Helper(); err != nil {
+		t.Helper()
+		if err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -32,7 +33,9 @@ func TestAQUICConnectionSurvivesARebind(t *testing.T) {
 	certSource.Close()
 	serverSocket, err := l.Host("server").ListenPacket("udp4", ":443")
 	must(err)
-	listener, err := quic.Listen(serverSocket, &tls.Config{Certificates: certSource.TLS.Certificates, NextProtos: []string{"echo"}}, nil)
+	listener, err := quic.Listen(serverSocket,
+		&tls.Config{Certificates: certSource.TLS.Certificates, NextProtos: []string{"echo"}},
+		nil)
 	must(err)
 	clientSocket, err := l.Host("alice").ListenPacket("udp4", ":0")
 	must(err)
@@ -60,10 +63,12 @@ func TestAQUICConnectionSurvivesARebind(t *testing.T) {
 		return server.RemoteAddr().(*net.UDPAddr).Port
 	}
 	before := echoFromPort()
-	if n := home.Rebind(home.Flows()...); n != 1 {
+	n := home.Rebind(home.Flows()...)
+	if n != 1 {
 		t.Fatalf("%d flows were rebound", n)
 	}
-	if after, mapped := echoFromPort(), int(home.Flows()[0].WANPort); after == before || after != mapped {
+	after, mapped := echoFromPort(), int(home.Flows()[0].WANPort)
+	if after == before || after != mapped {
 		t.Errorf("the server saw port %d and then %d, and the NAT maps %d", before, after, mapped)
 	}
 }

@@ -15,7 +15,7 @@ import (
 	"qrouter/internal/linux/namespace"
 )
 
-// setupVariable holds a childSetup, and marks the process as the child.
+// setupVariable holds a childSetup as JSON, and marks the process as the child.
 const setupVariable = "QROUTER_EXEC_SETUP"
 
 type childSetup struct {
@@ -26,15 +26,16 @@ type childSetup struct {
 	LocalhostPorts []uint16
 }
 
-// The parent-death signal is a property of the first thread, which must
-// therefore be the one that becomes the command. Only init is sure to run on it.
+// The parent-death signal is set on the main thread, so that thread has to execute the command.
+// Only init is sure to run on it.
 func init() {
 	if os.Getenv(setupVariable)+os.Getenv(resolvWatcherVariable)+os.Getenv(labVariable) != "" {
 		runtime.LockOSThread()
 	}
 }
 
-// Init has to be the first thing that main calls. In the child, the keeper and a lab's processes it does not return.
+// Init must be the first thing that main calls. It does not return in the processes that this
+// package starts by re-executing the program: the child, the resolv.conf watcher, and a lab's.
 func Init() {
 	stage := os.Getenv(labVariable)
 	if stage != "" {
@@ -61,12 +62,14 @@ func Init() {
 	namespace.Exec(os.Args, append(os.Environ(), setup.Env...))
 }
 
+// prepare sets up the new namespaces, and sends the TUN device's descriptor to the parent.
 func prepare(setup childSetup) error {
 	if !namespace.Privileged() {
 		return errors.New("a user namespace gives no privileges here: " + namespace.UserNamespaceAdvice)
 	}
 	if len(setup.Device.Peers) > 1 {
-		// The new namespace may have inherited the host's refusal. If this fails, Open says what to do.
+		// The new namespace may have inherited disable_ipv6 from the host. If this fails, tun.Open
+		// says what to do.
 		_ = os.WriteFile("/proc/sys/net/ipv6/conf/default/disable_ipv6", []byte("0"), 0)
 	}
 	device, err := tun.Open(setup.Device)
@@ -103,7 +106,8 @@ func prepare(setup childSetup) error {
 	return unix.Sendmsg(setup.Socket, fmt.Append(nil, watcherPID), unix.UnixRights(device.Fd()), nil, 0)
 }
 
-// dropInheritedCapabilities also clears the ambient ones, which must be inheritable.
+// dropInheritedCapabilities clears the inheritable set. That clears the ambient set too, so the
+// command gets no capabilities from it.
 func dropInheritedCapabilities() error {
 	header := &unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}
 	var capabilities [2]unix.CapUserData

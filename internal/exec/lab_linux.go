@@ -20,8 +20,8 @@ import (
 
 // A lab is three processes, each the child of the one before:
 //
-//	this one stays outside, and passes signals down a pipe
-//	the first of a new process namespace starts the next, and buries orphans; when it ends, the kernel ends all
+//	this one stays outside, and relays signals through a pipe
+//	init, PID 1 of a new PID namespace, starts the next and reaps orphans; when it exits, the kernel kills the rest
 //	the host (labhost_linux.go) builds the network, runs the routers, and starts the command
 
 // labVariable marks the two inner processes. It holds the stage's letter and the pipe's descriptor.
@@ -47,8 +47,9 @@ func Lab(path string, args []string) (code int, err error) {
 	defer func() {
 		_ = pipe.Close()
 		_ = down.Close()
-	}() // signals are of no use any more
-	// It is inherited under its own number: 3 may be one that the command is to get.
+	}() // the lab has ended
+	// The pipe is inherited under its own number. ExtraFiles would use descriptor 3, which may be
+	// meant for the command.
 	if _, err := unix.FcntlInt(pipe.Fd(), unix.F_SETFD, 0); err != nil {
 		return FailureCode, err
 	}
@@ -67,13 +68,14 @@ func Lab(path string, args []string) (code int, err error) {
 	return supervise(cmd, signals, func(s os.Signal) { _, _ = down.Write([]byte{byte(s.(syscall.Signal))}) }) // fails if it has just ended
 }
 
-// restoreForeground is for a shell inside, which cannot name this process to return the terminal to.
+// restoreForeground makes this process group the terminal's foreground group again. A shell inside
+// the lab cannot, because the group has no id in its PID namespace.
 func restoreForeground() {
 	terminal, err := os.Open("/dev/tty")
 	if err != nil {
 		return
 	}
-	defer func() { _ = terminal.Close() }() // only asked
+	defer func() { _ = terminal.Close() }() // was only read
 	if group, err := unix.IoctlGetUint32(int(terminal.Fd()), unix.TIOCGPGRP); err == nil && errors.Is(unix.Kill(-int(group), 0), unix.ESRCH) {
 		signal.Ignore(unix.SIGTTOU)
 		_ = unix.IoctlSetPointerInt(int(terminal.Fd()), unix.TIOCSPGRP, unix.Getpgrp()) // an interactive shell does so itself
@@ -82,7 +84,7 @@ func restoreForeground() {
 
 // runLabStage returns the exit code of an inner process.
 func runLabStage(stage string) int {
-	catchSignals() // and leave them: the terminal and the pipe bring the command its own
+	catchSignals() // and ignore them: the command gets its own from the terminal or the pipe
 	fd, err := strconv.Atoi(stage[1:])
 	code := FailureCode
 	if err = errors.Join(err, os.Unsetenv(labVariable)); err == nil && stage[:1] == initStage {
@@ -100,7 +102,8 @@ func runLabStage(stage string) int {
 
 func runInit(pipe int) (code int, err error) {
 	host := selfCommand(os.Args, fmt.Sprint(labVariable, "=", hostStage, pipe))
-	// Go passes no parent-death signal into a new process namespace. If it is too late for one, the pipe has ended.
+	// Go does not set a parent-death signal in a new PID namespace. If the parent has already died,
+	// the closed pipe ends the lab.
 	if err := errors.Join(unix.Prctl(unix.PR_SET_PDEATHSIG, uintptr(unix.SIGKILL), 0, 0, 0), host.Start()); err != nil {
 		return FailureCode, err
 	}
@@ -114,7 +117,7 @@ func runInit(pipe int) (code int, err error) {
 	}
 }
 
-// relaySignals ends the lab if the process outside has died.
+// relaySignals passes on the signals from the pipe, and ends the lab if the outer process has died.
 func relaySignals(pipe io.Reader, to *exec.Cmd) {
 	for number := make([]byte, 1); ; {
 		if _, err := pipe.Read(number); err != nil {

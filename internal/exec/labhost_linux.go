@@ -22,13 +22,14 @@ import (
 )
 
 const (
-	// insideVariable is set for all that runs in a lab, to its file.
+	// insideVariable holds the path of the lab's file, for every process in the lab.
 	insideVariable = "QROUTER_LAB"
 	// namesDir is where `ip netns` looks.
 	namesDir = "/run/netns"
 )
 
-// hostLab has network, mount and process namespaces of its own. The first becomes the switch.
+// hostLab runs in new network, mount and PID namespaces. The network namespace becomes the lab's
+// switch.
 func hostLab(path string, args []string, signals io.Reader) (code int, err error) {
 	if !namespace.Privileged() {
 		return FailureCode, errors.New("a user namespace gives no privileges here: " + namespace.UserNamespaceAdvice)
@@ -53,7 +54,9 @@ func hostLab(path string, args []string, signals io.Reader) (code int, err error
 	if err := errors.Join(lab.MountResolverFiles(), bindNamespaces(lab)); err != nil {
 		return FailureCode, err
 	}
-	if err := errors.Join(lab.Launch(func(host, line string) { fmt.Fprintf(os.Stderr, "%s| %s\n", host, line) }), lab.Start()); err != nil {
+	if err := errors.Join(
+		lab.Launch(func(host, line string) { fmt.Fprintf(os.Stderr, "%s| %s\n", host, line) }),
+		lab.Start()); err != nil {
 		return FailureCode, err
 	}
 	cmd := commandOrShell(plan, args)
@@ -74,7 +77,7 @@ func commandOrShell(plan *config.Network, args []string) *exec.Cmd {
 		args = []string{cmp.Or(os.Getenv("SHELL"), "/bin/sh")}
 		fmt.Printf("%v\nRun a command in a host with `qrouter lab exec NAME -- COMMAND`. The lab ends with this shell.\n", plan)
 		_, notTerminal := unix.IoctlGetUint32(0, unix.TIOCGPGRP)
-		attr.Foreground = notTerminal == nil && inForeground() // job control needs a group that it can see
+		attr.Foreground = notTerminal == nil && inForeground() // job control needs a process group inside the PID namespace
 	}
 	cmd := exec.Command(args[0], args[1:]...)
 	if errors.Is(cmd.Err, exec.ErrDot) {
@@ -87,28 +90,30 @@ func commandOrShell(plan *config.Network, args []string) *exec.Cmd {
 	return cmd
 }
 
-// hiddenRunEntries are the entries of /run that the lab has its own of, or that would look names up outside.
+// hiddenRunEntries are left out of the lab's /run: it has its own, or they would resolve names
+// outside the lab.
 var hiddenRunEntries = []string{"netns", "qrouter", "nscd", "systemd", "dbus", "avahi-daemon"}
 
-// mountPrivateRun gives the lab a /run in which it may write, with the directories and files of the machine's.
+// mountPrivateRun gives the lab a writable /run, into which the machine's directories and files are
+// bind-mounted.
 func mountPrivateRun() error {
 	if err := namespace.StopMountPropagation(); err != nil {
 		return fmt.Errorf("cannot change the lab's mounts (%w): %s", err, namespace.UserNamespaceAdvice)
 	}
-	_ = unix.Mount("proc", "/proc", "proc", 0, "") // where a container forbids it, ps shows the ids outside
+	_ = unix.Mount("proc", "/proc", "proc", 0, "") // where a container forbids this, ps shows the outer PIDs
 	namespace.MountSysfs()
 	hostRun, err := os.Open("/run")
 	if err != nil {
 		return err
 	}
-	defer func() { _ = hostRun.Close() }() // only read
+	defer func() { _ = hostRun.Close() }() // was only read
 	entries, err := hostRun.ReadDir(0)
 	if err = errors.Join(err, unix.Mount("tmpfs", "/run", "tmpfs", 0, "mode=755"), os.Mkdir(namesDir, 0o755)); err != nil {
 		return fmt.Errorf("give the lab its own /run: %w", err)
 	}
 	for _, entry := range entries {
 		if !slices.Contains(hiddenRunEntries, entry.Name()) {
-			// The lab can do without one that has gone, or that is not ours to see.
+			// The lab can do without an entry that has vanished, or that this user may not read.
 			_ = bindEntry(entry, fmt.Sprintf("/proc/self/fd/%d/%s", hostRun.Fd(), entry.Name()), "/run/"+entry.Name())
 		}
 	}
@@ -132,6 +137,7 @@ func bindFile(from, to string) error {
 	return errors.Join(os.WriteFile(to, nil, 0o444), unix.Mount(from, to, "", unix.MS_BIND, ""))
 }
 
+// bindNamespaces makes the hosts known to `ip netns`.
 func bindNamespaces(lab *network.Network) error {
 	for _, node := range lab.Nodes {
 		if node.Space != nil {
@@ -143,7 +149,8 @@ func bindNamespaces(lab *network.Network) error {
 	return nil
 }
 
-// EnterHost makes this process a command in a host of the lab that it is in. It returns only if it cannot.
+// EnterHost executes a command in a host of the lab that this process is in. It returns only on
+// failure.
 func EnterHost(name string, args []string) error {
 	if os.Getenv(insideVariable) == "" {
 		return errors.New("this works only inside a lab: start one with `qrouter lab -c FILE`")
@@ -154,7 +161,9 @@ func EnterHost(name string, args []string) error {
 		names = append(names, entry.Name())
 	}
 	if !slices.Contains(names, name) {
-		return errors.Join(err, fmt.Errorf("the lab has no host %q, and a router runs no programs; its hosts are %s", name, strings.Join(names, ", ")))
+		return errors.Join(
+			err,
+			fmt.Errorf("the lab has no host %q, and a router runs no programs; its hosts are %s", name, strings.Join(names, ", ")))
 	}
 	return network.Enter(name, filepath.Join(namesDir, name), "", args)
 }

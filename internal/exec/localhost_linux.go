@@ -16,8 +16,9 @@ import (
 	"qrouter/router"
 )
 
-// The command's kernel routes some ports of 127.0.0.1 into the device, and there the
-// address is swapped for one that the router can carry. The two have the same sum, so every checksum stays right.
+// For --localhost, the command's namespace routes some ports of 127.0.0.1 into the TUN device. The
+// router does not forward loopback addresses, so the address is swapped for an alias there. Both
+// have the same one's-complement sum, so every checksum stays valid.
 var (
 	loopback       = [4]byte{127, 0, 0, 1}
 	localhostAlias = [4]byte{10, 113, 116, 144}
@@ -34,13 +35,24 @@ func routeLocalhost(device config.Device, ports []uint16) error {
 		err = errors.Join(err, machine.WriteSysctl("ipv4/conf/"+device.Name+"/"+setting, value))
 	}
 	to := &net.IPNet{IP: loopback[:], Mask: net.CIDRMask(32, 32)}
-	err = errors.Join(err, netlink.RouteAdd(&netlink.Route{LinkIndex: link.Attrs().Index, Dst: to, Src: device.Peers[0].Addr().AsSlice(), Table: table}))
-	// That ::1 is unreachable on these ports makes the C library offer 127.0.0.1 first. Without IPv6 it fails, harmlessly.
-	_ = divert(unix.AF_INET6, &net.IPNet{IP: net.IPv6loopback, Mask: net.CIDRMask(128, 128)}, ports, func(r *netlink.Rule) { r.Type = unix.FR_ACT_UNREACHABLE })
+	err = errors.Join(
+		err,
+		netlink.RouteAdd(&netlink.Route{
+			LinkIndex: link.Attrs().Index,
+			Dst:       to,
+			Src:       device.Peers[0].Addr().AsSlice(),
+			Table:     table,
+		}))
+	// With ::1 unreachable on these ports, getaddrinfo returns 127.0.0.1 first. Without IPv6 this
+	// fails, harmlessly.
+	_ = divert(unix.AF_INET6, &net.IPNet{
+		IP:   net.IPv6loopback,
+		Mask: net.CIDRMask(128, 128),
+	}, ports, func(r *netlink.Rule) { r.Type = unix.FR_ACT_UNREACHABLE })
 	return errors.Join(err, divert(unix.AF_INET, to, ports, func(r *netlink.Rule) { r.Table = table }))
 }
 
-// divert puts rules before the one for local addresses.
+// divert adds a routing rule for each port, and moves the rule for local addresses behind them.
 func divert(family int, to *net.IPNet, ports []uint16, setAction func(*netlink.Rule)) error {
 	newRule := func(priority, table int) *netlink.Rule {
 		rule := netlink.NewRule()
@@ -64,7 +76,7 @@ func divert(family int, to *net.IPNet, ports []uint16, setAction func(*netlink.R
 	return netlink.RuleDel(newRule(0, unix.RT_TABLE_LOCAL))
 }
 
-// commandsSide is an attach.Attachment.
+// commandsSide is the attach.Attachment of the command's TUN device.
 type commandsSide struct {
 	tun.Devices
 	swapsLocalhost bool

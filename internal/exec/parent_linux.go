@@ -18,16 +18,17 @@ import (
 	"qrouter/internal/linux/namespace"
 )
 
-// child is the command's process, and what it has handed back.
+// child is the command's process, and what it has sent back during its set-up.
 type child struct {
 	*exec.Cmd
 	tunFd      int
-	watcherPID int // a process id, or 0
+	watcherPID int // 0 if there is no resolv.conf watcher
 }
 
+// endKeeper kills the resolv.conf watcher, and waits for it.
 func (c *child) endKeeper() {
 	if c.watcherPID > 0 && unix.Kill(c.watcherPID, unix.SIGKILL) == nil {
-		_, _ = unix.Wait4(c.watcherPID, nil, 0, nil) // how it ended is known
+		_, _ = unix.Wait4(c.watcherPID, nil, 0, nil) // its status is of no interest
 	}
 }
 
@@ -39,7 +40,8 @@ func startChild(setup childSetup, args []string) (*child, error) {
 	}
 	defer func() { _ = unix.Close(pair[0]) }() // holds no data to lose
 
-	// It is inherited under its own number: 3 may be one that the command is to get.
+	// The socket is inherited under its own number. ExtraFiles would use descriptor 3, which may be
+	// meant for the command.
 	setup.Socket = pair[1]
 	_, err = unix.FcntlInt(uintptr(pair[1]), unix.F_SETFD, 0)
 	encoded, encodeErr := json.Marshal(setup)
@@ -61,7 +63,7 @@ func startChild(setup childSetup, args []string) (*child, error) {
 // selfCommand runs this program again, with one more variable.
 func selfCommand(args []string, variable string) *exec.Cmd {
 	cmd := exec.Command("/proc/self/exe")
-	// Inside another exec, the command is to find this router.
+	// In a nested exec, the command must find this router's control socket, not the outer one's.
 	env := slices.DeleteFunc(os.Environ(), func(entry string) bool { return strings.HasPrefix(entry, control.SocketVariable+"=") })
 	cmd.Args = args
 	cmd.Env = append(env, variable)
@@ -78,13 +80,13 @@ func childCommand(args []string, setup string) *exec.Cmd {
 		attr.Cloneflags |= unix.CLONE_NEWUSER
 		attr.UidMappings = []syscall.SysProcIDMap{{ContainerID: os.Geteuid(), HostID: os.Geteuid(), Size: 1}}
 		attr.GidMappings = []syscall.SysProcIDMap{{ContainerID: os.Getegid(), HostID: os.Getegid(), Size: 1}}
-		attr.AmbientCaps = []uintptr{unix.CAP_NET_ADMIN, unix.CAP_SYS_ADMIN} // a user other than root loses the rest
+		attr.AmbientCaps = []uintptr{unix.CAP_NET_ADMIN, unix.CAP_SYS_ADMIN} // a user other than root would lose them in execve
 	}
 	cmd.SysProcAttr = attr
 	return cmd
 }
 
-// receiveDevice reads one message: a descriptor and the keeper's id, or the reason why there is none.
+// receiveDevice reads one message: the TUN descriptor and the watcher's PID, or an error message.
 func (c *child) receiveDevice(socket int) error {
 	text := make([]byte, 4096)
 	rights := make([]byte, unix.CmsgSpace(4))
@@ -127,7 +129,8 @@ func supervise(child *exec.Cmd, signals <-chan os.Signal, pass func(os.Signal)) 
 	for {
 		select {
 		case s := <-signals:
-			// A terminal signals the command itself, and twice often means "force".
+			// The terminal has already sent these to the command, and a second one often means
+			// "force".
 			if !slices.Contains(keyboard, s) || !inForeground() {
 				pass(s)
 			}
@@ -152,7 +155,7 @@ func inForeground() bool {
 	if err != nil {
 		return false
 	}
-	defer func() { _ = unix.Close(terminal) }() // only asked
+	defer func() { _ = unix.Close(terminal) }() // was only read
 	group, err := unix.IoctlGetUint32(terminal, unix.TIOCGPGRP)
 	return err == nil && int(group) == unix.Getpgrp()
 }

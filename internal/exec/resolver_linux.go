@@ -11,8 +11,9 @@ const (
 	maxResolvers = 3
 )
 
-// aliasResolvers gives each name server that the command could not reach an
-// address that it can, from first on. It returns no text if none needs one.
+// aliasResolvers rewrites a resolv.conf. Each name server that the command could not reach, such as
+// one on the host's loopback, gets an alias, counting up from first. It returns no text if none
+// needs one.
 func aliasResolvers(text string, first netip.Addr) (rewritten string, aliases map[netip.Addr]netip.Addr) {
 	if text == "" {
 		return "", nil

@@ -13,13 +13,15 @@ import (
 	"qrouter/internal/linux/namespace"
 )
 
-// Linux takes a mount off a file that another namespace replaces. The keeper is a
-// process beside the command, with the right to mount there, which puts the cover back.
+// When the host replaces /etc/resolv.conf, Linux removes the bind mount over it in the command's
+// namespace. The watcher is a process in that namespace, with the right to mount, which restores
+// it.
 
-// resolvWatcherVariable holds the cover's text, and marks the process as the keeper.
+// resolvWatcherVariable holds the text to mount, and marks the process as the watcher.
 const resolvWatcherVariable = "QROUTER_EXEC_RESOLV_WATCHER"
 
-// startResolvWatcher makes it the router's child, so that the command has none that it does not know of.
+// startResolvWatcher makes the watcher a child of the router (CLONE_PARENT), so that the command
+// has no child that it does not expect.
 func startResolvWatcher(text string) (pid int, err error) {
 	cmd := exec.Command("/proc/self/exe")
 	cmd.Args = []string{"qrouter-resolv-watcher", strconv.Itoa(os.Getppid())}
@@ -32,11 +34,11 @@ func startResolvWatcher(text string) (pid int, err error) {
 	return cmd.Process.Pid, nil
 }
 
-// watchResolvConf ends with the router.
+// watchResolvConf returns when the router has exited.
 func watchResolvConf(text string) {
-	parent, _ := strconv.Atoi(os.Args[len(os.Args)-1])                    // if not, the loop ends at once
-	_ = unix.Prctl(unix.PR_SET_PDEATHSIG, uintptr(unix.SIGKILL), 0, 0, 0) // the loop looks too
-	watch, _ := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)     // without one, the period will do
+	parent, _ := strconv.Atoi(os.Args[len(os.Args)-1])                    // on failure the loop ends at once
+	_ = unix.Prctl(unix.PR_SET_PDEATHSIG, uintptr(unix.SIGKILL), 0, 0, 0) // the loop checks the parent too
+	watch, _ := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)     // without it, periodic checks are enough
 	var mounted os.FileInfo
 	for events := make([]byte, 4096); os.Getppid() == parent; {
 		target, _ := filepath.EvalSymlinks(resolvConf) // "" while it is missing
@@ -55,7 +57,8 @@ func watchResolvConf(text string) {
 	}
 }
 
-// fileWith returns resolv.conf if it holds that text. It opens it once, since the host may replace it between two looks.
+// fileWith returns resolv.conf's identity if it holds that text, or nil. It reads both from one
+// descriptor, since the host may replace the file at any time.
 func fileWith(text string) os.FileInfo {
 	file, err := os.Open(resolvConf)
 	if err != nil {

@@ -14,10 +14,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The reaper is a process that waits for the end of its input, which comes with
-// the network's or with a crash of this process. It then ends all that run in the hosts.
+// The cleaner is a helper process that waits for EOF on its standard input, which comes when the
+// network is closed or this process crashes. It then kills every process in the lab's hosts.
 
-// startReaper hands it the namespaces, so that no others can get their numbers meanwhile.
+// startReaper starts the cleaner. It passes the namespaces as open files, so that their inode
+// numbers cannot be reused while the cleaner runs.
 func (n *Network) startReaper() error {
 	cmd := exec.Command("/proc/self/exe")
 	for _, node := range n.Nodes {
@@ -55,7 +56,7 @@ func runCleaner(parent, namespaces string) {
 		}
 	}
 	_, _ = io.Copy(io.Discard, os.Stdin)
-	// One may have forked meanwhile.
+	// Repeat, since a process may fork while the others are killed.
 	for began := time.Now(); killAll(inLab, parent) && time.Since(began) < 5*time.Second; {
 		time.Sleep(time.Millisecond)
 	}
@@ -64,7 +65,7 @@ func runCleaner(parent, namespaces string) {
 func killAll(inLab map[uint64]bool, exceptPID string) (found bool) {
 	dirs, _ := filepath.Glob("/proc/[0-9]*") // the pattern is valid
 	for _, dir := range dirs {
-		// The descriptor stays with this process, even if another gets its id.
+		// The descriptor keeps referring to this process even if its PID is reused.
 		process, err := unix.Open(dir, unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 		if err != nil {
 			continue

@@ -13,8 +13,8 @@ import (
 	"qrouter/internal/linux/namespace"
 )
 
-// An exec.Cmd may be started from any thread, so it cannot inherit a host's namespace.
-// It starts this program again, under one of these names, and init takes over.
+// An exec.Cmd may be started from any thread, so it cannot inherit a host's namespace. Instead it
+// re-executes this program with one of these names as argv[0], and init takes over.
 const (
 	enterName   = "qrouter-lab-enter"
 	cleanerName = "qrouter-lab-cleaner"
@@ -33,7 +33,8 @@ func init() {
 	}
 }
 
-// Enter makes this process a command in a host, and returns only if it cannot. hostsPath may be empty.
+// Enter executes a command in a host, and returns only on failure. hostsPath, unless empty,
+// replaces /etc/hosts.
 func Enter(name, nsPath, hostsPath string, args []string) error {
 	runtime.LockOSThread()
 	ns, err := netns.GetFromPath(nsPath)
@@ -60,7 +61,8 @@ func Enter(name, nsPath, hostsPath string, args []string) error {
 	return nil
 }
 
-// Command returns one that runs in a host. It and all that it starts there end with the network.
+// Command returns a command that runs in a host. It and its descendants are killed when the network
+// is closed.
 func (node *Node) Command(args ...string) *exec.Cmd {
 	n := node.network
 	cmd := exec.CommandContext(n.ctx, "/proc/self/exe")
@@ -71,11 +73,12 @@ func (node *Node) Command(args ...string) *exec.Cmd {
 	return cmd
 }
 
-// ownID is this process's id as /proc has it, which may be of another namespace.
+// ownID is this process's PID as /proc shows it. It differs from os.Getpid if /proc belongs to
+// another PID namespace.
 func ownID() string {
 	id, _ := os.Readlink("/proc/self") // without /proc no lab is built
 	return id
 }
 
-// sharedPath is a descriptor's name for other processes.
+// sharedPath returns a path by which another process can open one of this process's descriptors.
 func sharedPath(fd int) string { return fmt.Sprintf("/proc/%s/fd/%d", ownID(), fd) }

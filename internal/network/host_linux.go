@@ -20,7 +20,8 @@ import (
 // HostDevice is the name of each host's interface.
 const HostDevice = "eth0"
 
-// setSysctl is for what a lab can do without, where /proc/sys is read-only or there is no IPv6.
+// setSysctl ignores errors: a lab works without these settings, where /proc/sys is read-only or
+// there is no IPv6.
 func setSysctl(name, value string) { _ = os.WriteFile("/proc/sys/net/"+name, []byte(value), 0) }
 
 func bringUp(name string) error {
@@ -31,7 +32,8 @@ func bringUp(name string) error {
 	return netlink.LinkSetUp(link)
 }
 
-// prepareHost undoes what a new namespace takes from the machine.
+// prepareHost overrides the sysctls that a new namespace inherits from the machine, and brings up
+// its loopback.
 func prepareHost() error {
 	for name, value := range map[string]string{
 		"ipv4/ip_forward": "0", "ipv4/ping_group_range": fmt.Sprintf("%d %[1]d", os.Getegid()),
@@ -65,12 +67,16 @@ func (node *Node) configure() error {
 			if node.Behind != nil {
 				route.Gw = node.Behind.LAN[i].Addr().AsSlice()
 			}
-			err = errors.Join(err, netlink.AddrAdd(link, &netlink.Addr{IPNet: tun.IPNet(address), Flags: unix.IFA_F_NODAD}), netlink.RouteAdd(route))
+			err = errors.Join(
+				err,
+				netlink.AddrAdd(link, &netlink.Addr{IPNet: tun.IPNet(address), Flags: unix.IFA_F_NODAD}),
+				netlink.RouteAdd(route))
 		}
 		return err
 	})
 }
 
+// waitUntilUp returns when the host's interface is up, and its last address is usable.
 func (node *Node) waitUntilUp() error {
 	return node.Space.Do(func() error {
 		return waitFor(HostDevice, func() (bool, error) {
@@ -84,11 +90,12 @@ func (node *Node) waitUntilUp() error {
 	})
 }
 
-// resolve puts an address in place of a node's name: IPv4, unless the network is one like "tcp6".
+// resolve replaces a node's name with its address: IPv6 if the network is one like "tcp6", and
+// otherwise IPv4.
 func (n *Network) resolve(network, address string) (string, error) {
 	name, port, err := net.SplitHostPort(address)
 	if _, notLiteral := netip.ParseAddr(name); err != nil || name == "" || notLiteral == nil {
-		return address, nil //nolint:nilerr // package net judges the rest
+		return address, nil //nolint:nilerr // package net reports a malformed address
 	}
 	var known []netip.Addr
 	node := n.Plan.Find(strings.TrimSuffix(name, "."))

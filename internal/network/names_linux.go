@@ -25,7 +25,8 @@ func hostsText(plan *config.Network) string {
 	return text.String()
 }
 
-// namesOf is for the routers' status. Two LANs may have the same addresses, so each gets its own.
+// namesOf returns the host names for a router's status. Two LANs may use the same addresses, so
+// each router gets its own table.
 func namesOf(plan *config.Network, router *config.Node) hostnames.Names {
 	names := hostnames.Names{}
 	for _, node := range plan.Nodes {
@@ -55,8 +56,8 @@ func mountResolverFiles(hosts string) error {
 	for path, text := range map[string]string{
 		"/etc/hosts":       hosts,
 		"/etc/host.conf":   "multi on\n",
-		"/etc/resolv.conf": "nameserver 127.0.0.1\n",         // which refuses at once
-		"/etc/gai.conf":    "precedence ::ffff:0:0/96 100\n", // glibc would take IPv6, past the NAT
+		"/etc/resolv.conf": "nameserver 127.0.0.1\n",         // nothing listens there, so other names fail at once
+		"/etc/gai.conf":    "precedence ::ffff:0:0/96 100\n", // glibc would prefer IPv6, which bypasses the NAT
 	} {
 		if err := namespace.MountText(path, text); err != nil && (path == "/etc/hosts" || !errors.Is(err, fs.ErrNotExist)) {
 			return fmt.Errorf("give the lab its own %s: %w", path, err)

@@ -15,14 +15,14 @@ import (
 )
 
 const (
-	// startupTimeout bounds the wait for commands that never rest.
+	// startupTimeout bounds the wait for commands that never become idle.
 	startupTimeout = 5 * time.Second
-	// killDelay lies between SIGTERM and SIGKILL.
+	// killDelay is the time between SIGTERM and SIGKILL.
 	killDelay = 2 * time.Second
 )
 
-// Launch starts the hosts' `run` commands, and returns when they all wait for something, as a
-// server does once it listens. say gets their output by lines, from several goroutines.
+// Launch starts the hosts' `run` commands, and returns when they are all idle, as a server is once
+// it listens. printLine gets their output, from several goroutines.
 func (n *Network) Launch(printLine func(host, line string)) error {
 	sessions := map[string]bool{}
 	for _, node := range n.Nodes {
@@ -34,17 +34,27 @@ func (n *Network) Launch(printLine func(host, line string)) error {
 			sessions[strconv.Itoa(session)] = true
 		}
 	}
-	const (
-		idlePolls = 3
-		pause     = 4 * time.Millisecond
-	)
-	for began, idle := time.Now(), 0; len(sessions) > 0 && idle < idlePolls && time.Since(began) < startupTimeout; idle++ {
-		time.Sleep(pause)
-		if anyIsBusy(sessions) {
-			idle = -1
-		}
+	if len(sessions) > 0 {
+		waitUntilIdle(sessions)
 	}
 	return nil
+}
+
+// waitUntilIdle requires several idle polls in a row, since a starting process also sleeps now and then.
+func waitUntilIdle(sessions map[string]bool) {
+	const (
+		idlePolls = 3
+		interval  = 4 * time.Millisecond
+	)
+	deadline := time.Now().Add(startupTimeout)
+	for idle := 0; idle < idlePolls && time.Now().Before(deadline); {
+		time.Sleep(interval)
+		if anyIsBusy(sessions) {
+			idle = 0
+		} else {
+			idle++
+		}
+	}
 }
 
 func (node *Node) launch(printLine func(host, line string)) (session int, err error) {
@@ -61,7 +71,7 @@ func (node *Node) launch(printLine func(host, line string)) (session int, err er
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGTERM) }
 	cmd.WaitDelay = killDelay
 	if err := cmd.Start(); err != nil {
-		_ = output.Close() // only read
+		_ = output.Close() // was only read
 		return 0, err
 	}
 	var printing sync.WaitGroup
@@ -74,7 +84,7 @@ func (node *Node) launch(printLine func(host, line string)) (session int, err er
 			printLine(node.Name, string(line))
 		}
 	})
-	context.AfterFunc(n.ctx, func() { _ = output.SetReadDeadline(time.Now().Add(killDelay)) }) // it may have left a daemon
+	context.AfterFunc(n.ctx, func() { _ = output.SetReadDeadline(time.Now().Add(killDelay)) }) // a daemon that it started may keep the pipe open
 	n.group.Go(func() error {
 		err := cmd.Wait()
 		log := node.log()

@@ -15,7 +15,7 @@ import (
 	"qrouter/internal/linux/namespace"
 )
 
-// wire makes the namespaces and devices, and returns when all would carry a packet.
+// wire creates the namespaces and the devices, and returns when all of them can carry packets.
 func (n *Network) wire() (err error) {
 	for _, node := range n.Nodes {
 		if !node.IsRouter {
@@ -43,7 +43,7 @@ func (n *Network) wire() (err error) {
 }
 
 func (n *Network) buildSwitch() error {
-	setSysctl("ipv6/conf/default/disable_ipv6", "1") // the switch takes no part
+	setSysctl("ipv6/conf/default/disable_ipv6", "1") // the switch itself must send nothing
 	if err := bringUp("lo"); err != nil {
 		return err
 	}
@@ -53,7 +53,8 @@ func (n *Network) buildSwitch() error {
 	}
 	bridges := map[*config.Node]int{nil: public}
 	for i, node := range n.Nodes {
-		// A node's name has no dot, so these cannot clash.
+		// Node names have no dots, so these cannot clash. A name that the kernel would refuse is
+		// replaced by a number.
 		name := func(suffix string) string {
 			if len(node.Name+suffix) >= unix.IFNAMSIZ || node.Name == "lo" || node.Name == "all" || node.Name == "default" {
 				return fmt.Sprint(i, ".node", suffix)
@@ -78,7 +79,10 @@ func (n *Network) buildSwitch() error {
 }
 
 func addBridge(name string) (index int, err error) {
-	bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: name, Flags: net.FlagUp, TxQLen: -1}, MulticastSnooping: new(false)}
+	bridge := &netlink.Bridge{
+		LinkAttrs:         netlink.LinkAttrs{Name: name, Flags: net.FlagUp, TxQLen: -1},
+		MulticastSnooping: new(false),
+	}
 	err = addLink(bridge)
 	return bridge.Index, err
 }
@@ -94,7 +98,15 @@ func addLink(link netlink.Link) error {
 }
 
 func (node *Node) addVeth(name string, bridge int) error {
-	veth := netlink.NewVeth(netlink.LinkAttrs{Name: name, MasterIndex: bridge, Flags: net.FlagUp, MTU: node.MTU, TxQLen: -1, NumTxQueues: 1, NumRxQueues: 1})
+	veth := netlink.NewVeth(netlink.LinkAttrs{
+		Name:        name,
+		MasterIndex: bridge,
+		Flags:       net.FlagUp,
+		MTU:         node.MTU,
+		TxQLen:      -1,
+		NumTxQueues: 1,
+		NumRxQueues: 1,
+	})
 	veth.PeerName = HostDevice
 	veth.PeerNamespace = netlink.NsFd(node.Space.Fd())
 	return addLink(veth)
@@ -110,7 +122,10 @@ func (node *Node) addTAP(side int, name string, bridge int, s tun.Endpoint) erro
 	if err != nil {
 		return err
 	}
-	return errors.Join(netlink.LinkSetTxQLen(link, tun.KernelQueueLen), netlink.LinkSetMasterByIndex(link, bridge), netlink.LinkSetUp(link))
+	return errors.Join(
+		netlink.LinkSetTxQLen(link, tun.KernelQueueLen),
+		netlink.LinkSetMasterByIndex(link, bridge),
+		netlink.LinkSetUp(link))
 }
 
 func addressesOf(prefixes []netip.Prefix) (addresses []netip.Addr) {
@@ -120,9 +135,10 @@ func addressesOf(prefixes []netip.Prefix) (addresses []netip.Addr) {
 	return addresses
 }
 
-// wanEndpoint takes every address for a neighbour on the public network, so that needs no routes.
+// wanEndpoint treats every address as on-link if the node is on the public network, which therefore
+// needs no routes.
 func (node *Node) wanEndpoint() tun.Endpoint {
-	return tun.Endpoint{Addrs: addressesOf(node.Addresses), Proxied: node.Reached(node.network.Plan.Nodes), Multicast: node.Config.Router.Multicast.Enabled || !node.IsRouter, NextHop: func(to netip.Addr) netip.Addr {
+	nextHop := func(to netip.Addr) netip.Addr {
 		if node.Behind != nil {
 			for _, gateway := range node.Behind.LAN {
 				if gateway.Addr().Is4() == to.Is4() && !gateway.Contains(to) {
@@ -131,11 +147,17 @@ func (node *Node) wanEndpoint() tun.Endpoint {
 			}
 		}
 		return to
-	}}
+	}
+	return tun.Endpoint{
+		Addrs:     addressesOf(node.Addresses),
+		Proxied:   node.Reached(node.network.Plan.Nodes),
+		Multicast: node.Config.Router.Multicast.Enabled || !node.IsRouter,
+		NextHop:   nextHop,
+	}
 }
 
 func (node *Node) lanEndpoint() tun.Endpoint {
-	return tun.Endpoint{Addrs: addressesOf(node.LAN), Multicast: node.Config.Router.Multicast.Enabled, NextHop: func(to netip.Addr) netip.Addr {
+	nextHop := func(to netip.Addr) netip.Addr {
 		hop := to
 		longest := -1
 		for network, via := range node.Config.NextHops {
@@ -145,7 +167,8 @@ func (node *Node) lanEndpoint() tun.Endpoint {
 			}
 		}
 		return hop
-	}}
+	}
+	return tun.Endpoint{Addrs: addressesOf(node.LAN), Multicast: node.Config.Router.Multicast.Enabled, NextHop: nextHop}
 }
 
 func portsAreUp() (bool, error) {
@@ -162,7 +185,7 @@ func portsAreUp() (bool, error) {
 	return true, err
 }
 
-// waitFor is for what the kernel finishes in the background.
+// waitFor polls for something that the kernel finishes asynchronously.
 func waitFor(what string, ready func() (bool, error)) error {
 	const timeout = 30 * time.Second
 	for began := time.Now(); time.Since(began) < timeout; time.Sleep(time.Millisecond) {

@@ -28,7 +28,11 @@ var streams = []struct {
 	{"1 TCP transfer", "AF1", traffic.TCP{Port: 22, Connections: 1}},
 	{"call with no rule", "BE", traffic.UDP{Port: 7078, Rate: 100 * qdisc.Kbit, Size: 200}},
 	{"3 TCP transfers", "BE", traffic.TCP{Port: 443, Connections: 3}},
-	{"UDP flood, 20 Mbit/s", "BE", traffic.UDP{Port: 9999, Rate: 20 * qdisc.Mbit, Size: 1500, Poisson: true, Via: traffic.Via{Host: 1}}},
+	{
+		"UDP flood, 20 Mbit/s",
+		"BE",
+		traffic.UDP{Port: 9999, Rate: 20 * qdisc.Mbit, Size: 1500, Poisson: true, Via: traffic.Via{Host: 1}},
+	},
 }
 
 func markPort(port, dscp string) config.Keys { return config.Keys{"port": port, "dscp": dscp} }
@@ -52,7 +56,7 @@ func router(layers ...config.Layer) testbed.Router {
 	return testbed.NewRouter(append(layers, config.Values(config.Keys{"upload.rate": linkRate.String()}))...)
 }
 
-// A Progress is told several times a second how far a step has come, from 0 to 1.
+// Progress is called several times a second with how far a step has come, from 0 to 1.
 type Progress func(step string, done float64)
 
 // Run needs namespace.Privileged. It writes the comparison to out.

@@ -12,8 +12,8 @@ import (
 	"qrouter/qdisc"
 )
 
-// The paper's packets have 125 bytes. Linux's smallest TCP segment makes 140, so
-// every rate is scaled to keep the packets a second.
+// The paper's packets have 125 bytes. Linux's smallest MSS gives 140, so every rate is scaled to
+// keep the paper's packet rate.
 const (
 	afmMTU     = 140
 	afmPayload = 88
@@ -28,16 +28,17 @@ var afmQueue = keys{
 	"avg_weight": "0.002", "limit": "200p", "depth": "60p",
 }
 
-// afmScheme is a user's marker and an aggregate one, each with its keys.
+// afmScheme is a per-user marker and an aggregate marker, each with its keys.
 type afmScheme struct {
 	name, user, aggregate   string
 	userKeys, aggregateKeys keys
-	// auto puts contracts that follow the traffic in the place of the case's.
+	// auto replaces the case's fixed contracts with ones that follow the traffic.
 	auto bool
 }
 
-// The paper leaves these two open. One pair serves all cases: a larger cap helps where
-// the contracts fall short of the link and hurts where they exceed it, and the window matters little.
+// The paper does not give these two. One pair serves all cases: a larger cap helps where the
+// contracts add up to less than the link and hurts where they exceed it, and the window matters
+// little.
 const (
 	afmLost   = "10p"
 	afmWindow = "1s"
@@ -50,7 +51,8 @@ func afmWith(balanced int) afmScheme {
 	}
 }
 
-// afmCase is a provisioning. A second domain, unless its rate is 0, follows the first.
+// afmCase is one level of provisioning. second is the link rate of a second DiffServ domain, or 0
+// if there is none.
 type afmCase struct {
 	name            string
 	perFlow, second qdisc.Rate
@@ -67,7 +69,12 @@ var afmTables = [...]struct {
 		[3][3]float64{{57.67, 59.46, 65.04}, {67.38, 65.82, 70.11}, {85.28, 94.4, 94.74}},
 	},
 	{
-		"2, two domains", [3]afmCase{{"150%", 400 * qdisc.Kbit, 6 * qdisc.Mbit}, {"100%", 400 * qdisc.Kbit, 4 * qdisc.Mbit}, {"75%", 400 * qdisc.Kbit, 3 * qdisc.Mbit}},
+		"2, two domains",
+		[3]afmCase{
+			{"150%", 400 * qdisc.Kbit, 6 * qdisc.Mbit},
+			{"100%", 400 * qdisc.Kbit, 4 * qdisc.Mbit},
+			{"75%", 400 * qdisc.Kbit, 3 * qdisc.Mbit},
+		},
 		[3][3]float64{{0.874, 0.848, 0.928}, {0.897, 0.943, 0.892}, {0.988, 0.983, 0.976}},
 		[3][3]float64{{64.50, 57.53, 60.46}, {71.19, 67.97, 69.39}, {88.5, 89.4, 96.04}},
 	},
@@ -84,15 +91,19 @@ func (c afmCase) routers(r *runner, s afmScheme) []testbed.Router {
 		return testbed.Router{MTU: afmMTU, Layers: setting{keys{"upload.rate": afmScaled(rate).String()}, rules}.layersWith(v)}
 	}
 	const class = "class.af1"
-	aggregate := newVariant("", afmQueue.Under(class), s.aggregateKeys.Under(class), keys{"contract": contract, "markers": s.aggregate}.Under(class))
-	both := aggregate.with("", s.userKeys.Under(class)).with("", keys{"markers": s.user + "," + s.aggregate, "user": "flow", "user_contract": userContract}.Under(class))
+	aggregate := newVariant("",
+		afmQueue.Under(class),
+		s.aggregateKeys.Under(class),
+		keys{"contract": contract, "markers": s.aggregate}.Under(class))
+	both := aggregate.with("", s.userKeys.Under(class)).with("",
+		keys{"markers": s.user + "," + s.aggregate, "user": "flow", "user_contract": userContract}.Under(class))
 	if c.second == 0 {
 		return []testbed.Router{edge(afmLink, assuredRules(20*time.Millisecond), r.variants(both)[0])}
 	}
 	return []testbed.Router{edge(afmLink, assuredRules(30*time.Millisecond), r.variants(both)[0]), edge(c.second, nil, aggregate)}
 }
 
-// assuredRules puts the flows into AF1, each with a round trip 6 ms longer than the one before.
+// assuredRules puts the flows into AF1, each with an RTT 6 ms longer than the one before.
 func assuredRules(shortest time.Duration) (rules []keys) {
 	for i := range afmFlows {
 		rtt := shortest + time.Duration(i)*6*time.Millisecond
@@ -111,7 +122,7 @@ func jain(results []traffic.Result) (index float64, sum qdisc.Rate) {
 	return math.Pow(float64(sum), 2) / max(float64(len(results))*squares, 1), sum
 }
 
-// score returns Jain's index, and the percentage of the narrower link that carried new data.
+// score returns Jain's index, and the goodput as a percentage of the bottleneck link.
 func (c afmCase) score(results []traffic.Result) (index, utilised float64) {
 	index, sum := jain(results)
 	link := afmLink
@@ -122,7 +133,10 @@ func (c afmCase) score(results []traffic.Result) (index, utilised float64) {
 }
 
 func runAFM(r *runner, result *report.Result) error {
-	schedule := fullOrShort(r, traffic.Schedule{WarmUp: 4 * time.Second, Measure: 16 * time.Second}, traffic.Schedule{WarmUp: 3 * time.Second, Measure: 6 * time.Second})
+	schedule := fullOrShort(r, traffic.Schedule{
+		WarmUp:  4 * time.Second,
+		Measure: 16 * time.Second,
+	}, traffic.Schedule{WarmUp: 3 * time.Second, Measure: 6 * time.Second})
 	result.Setup = fmt.Sprintf("Ten flows of the kernel's Reno, with round trips of 20 to 74 ms (30 to 84 through two routers), share 4 Mbit/s in class AF1, "+
 		"measured for %v. Packets have 140 bytes, and all rates are scaled to the paper's packets a second. Provisioning is the aggregate contract over the sum of the flows'. "+
 		"Lost tokens are capped at %s, and the rate meters' window is %s. The column named auto is not the paper's: it has the same markers, with contracts that follow the traffic and the default cap.", schedule.Measure, afmLost, afmWindow)
@@ -138,8 +152,22 @@ func runAFM(r *runner, result *report.Result) error {
 		})
 	}
 	pair := func(id, title, rowsAre string, plot report.Plot) (jain, utilised *report.Table) {
-		return result.Add(report.Table{ID: id + "-fairness", Title: title + ": fairness", RowsAre: rowsAre, Unit: "Jain index", Format: "%.3f", Plot: plot}),
-			result.Add(report.Table{ID: id + "-utilisation", Title: title + ": utilisation", RowsAre: rowsAre, Unit: "%", Format: "%.1f", Plot: plot})
+		return result.Add(report.Table{
+				ID:      id + "-fairness",
+				Title:   title + ": fairness",
+				RowsAre: rowsAre,
+				Unit:    "Jain index",
+				Format:  "%.3f",
+				Plot:    plot,
+			}),
+			result.Add(report.Table{
+				ID:      id + "-utilisation",
+				Title:   title + ": utilisation",
+				RowsAre: rowsAre,
+				Unit:    "%",
+				Format:  "%.1f",
+				Plot:    plot,
+			})
 	}
 
 	schemes := []afmScheme{{name: "REDP", user: "tb", aggregate: "redp"}, afmWith(10), afmWith(10), afmWith(10)}
@@ -232,7 +260,9 @@ func claimBalanced(c claims, jain, utilised *report.Table) {
 		before := utilised.Mean(good, column)
 		after := utilised.Mean(tooLarge, column)
 		worse = worse && after < before-1
-		found = append(found, fmt.Sprintf("%s: %.1f%% and Jain %.3f at 20 packets, %.1f%% and %.3f at 55", column, before, jain.Mean(good, column), after, jain.Mean(tooLarge, column)))
+		found = append(found,
+			fmt.Sprintf("%s: %.1f%% and Jain %.3f at 20 packets, %.1f%% and %.3f at 55",
+				column, before, jain.Mean(good, column), after, jain.Mean(tooLarge, column)))
 	}
 	c.state("A balanced region beyond 40 packets costs utilisation, by a point or more.", worse, strings.Join(found, "; "))
 }

@@ -21,7 +21,7 @@ import (
 	"qrouter/internal/papers/traffic"
 )
 
-// Experiment is one paper's.
+// Experiment reproduces the evaluation of one paper.
 type Experiment struct {
 	Name string
 	// Live is set if it needs namespace.Privileged.
@@ -32,10 +32,25 @@ type Experiment struct {
 
 // All lists the experiments.
 var All = []Experiment{
-	{"afm", true, `Park, Hur and Eom, "An Aggregate Fairness Marker without Per Flow Management for Fairness Improvement of Assured Service in DiffServ"`, runAFM},
+	{
+		"afm",
+		true,
+		`Park, Hur and Eom, "An Aggregate Fairness Marker without Per Flow Management for Fairness Improvement of Assured Service in DiffServ"`,
+		runAFM,
+	},
 	{"mfred", true, `Kang, Koo and Chung, "A Queue Management Algorithm for Improving Fairness in a Private Network"`, runMFRED},
-	{"fqa", false, `Kang, Choi and Rhee, "QoS Adaptive Flow based Active Queue Management Algorithm and Performance Analysis"`, runFQA},
-	{"fuzzy-wrr", false, `Chung, Park, Kim and Chon, "Modified Fuzzy-based WRR Algorithm for QoS Guarantee in DiffServ Networks"`, runFuzzy},
+	{
+		"fqa",
+		false,
+		`Kang, Choi and Rhee, "QoS Adaptive Flow based Active Queue Management Algorithm and Performance Analysis"`,
+		runFQA,
+	},
+	{
+		"fuzzy-wrr",
+		false,
+		`Chung, Park, Kim and Chon, "Modified Fuzzy-based WRR Algorithm for QoS Guarantee in DiffServ Networks"`,
+		runFuzzy,
+	},
 	{"layered", false, `Hwang, Ku and Kim, "An Efficient Distribution Algorithm Using Shared Bandwidth Fairness"`, runLayered},
 	{"home", true, "The default config on a home line, beside a FIFO and fq_codel. This one is from no paper.", runHome},
 }
@@ -45,12 +60,12 @@ type Options struct {
 	Runs int
 	// Short leaves out most cases and shortens the rest.
 	Short bool
-	// ConfigPath, unless empty, names a config to take the place of the paper's algorithms.
+	// ConfigPath, unless empty, names a config that replaces the paper's algorithms.
 	ConfigPath string
 	Progress   func(done float64)
 }
 
-// Run needs all of the machine's processors for its figures to mean anything.
+// Run needs an otherwise idle machine for its live figures to be valid.
 func (e Experiment) Run(ctx context.Context, o Options) (*report.Result, error) {
 	r := &runner{Options: o, ctx: ctx}
 	custom, err := config.File(o.ConfigPath)
@@ -78,17 +93,18 @@ type variant struct {
 	layers []config.Layer
 }
 
-// newVariant returns a variant in which later keys win.
+// newVariant returns a variant from sets of keys, of which later ones win.
 func newVariant(name string, settings ...keys) variant {
 	return variant{name, []config.Layer{config.Values(settings...)}}
 }
 
-// with returns a variant that has more keys.
+// with returns a renamed copy with more keys.
 func (v variant) with(name string, more keys) variant {
 	return variant{name, append(slices.Clone(v.layers), config.Values(more))}
 }
 
-// setting is an experiment's link, which a variant may change, and its rules, which come first.
+// setting is what an experiment fixes: the link, which a variant may override, and the rules, which
+// come before a variant's.
 type setting struct {
 	link  keys
 	rules []keys
@@ -107,13 +123,13 @@ type runner struct {
 	jobs   []job
 }
 
-// A job measures, and returns a function that records what it found. Those are
-// called in the order of the jobs, so tables do not depend on which ends first.
+// A job measures, and returns a function that records the result. Those functions are called in the
+// order of the jobs, so the tables do not depend on which job ends first.
 type job func(ctx context.Context) (record func(), err error)
 
 func (r *runner) hasCustom() bool { return r.ConfigPath != "" }
 
-// variants returns the paper's, or the user's in their place.
+// variants returns the paper's variants, or the user's config in their place.
 func (r *runner) variants(papers ...variant) []variant {
 	if r.hasCustom() {
 		return []variant{{"your config", []config.Layer{r.custom}}}
@@ -128,7 +144,7 @@ func fullOrShort[T any](r *runner, full, short T) T {
 	return full
 }
 
-// simulate plans one job for each seed.
+// simulate queues one virtual-time job for each seed.
 func (r *runner) simulate(s setting, v variant, measure func(cfg *config.Config, seed uint64) (record func())) {
 	for seed := range uint64(r.Runs) {
 		r.jobs = append(r.jobs, func(context.Context) (func(), error) {
@@ -141,7 +157,7 @@ func (r *runner) simulate(s setting, v variant, measure func(cfg *config.Config,
 	}
 }
 
-// send plans one job for each run.
+// send queues one live job for each run.
 func (r *runner) send(schedule traffic.Schedule, sources []traffic.Source, routers []testbed.Router, record func([]traffic.Result)) {
 	for range r.Runs {
 		r.jobs = append(r.jobs, func(ctx context.Context) (func(), error) {
@@ -151,8 +167,8 @@ func (r *runner) send(schedule traffic.Schedule, sources []traffic.Source, route
 	}
 }
 
-// finishLive runs the planned jobs, which each take that long. labsPerProcessor
-// should leave the processors half idle, so that timing stays true.
+// finishLive runs the queued jobs, which take about `each` apiece. labsPerProcessor should leave
+// the CPUs half idle, so that the load does not distort the timing.
 func (r *runner) finishLive(each time.Duration, labsPerProcessor float64) error {
 	atOnce := max(int(labsPerProcessor*float64(runtime.GOMAXPROCS(0))), 1)
 	start := time.Now()
@@ -160,7 +176,7 @@ func (r *runner) finishLive(each time.Duration, labsPerProcessor float64) error 
 	return r.finish(atOnce, func(int) float64 { return time.Since(start).Seconds() / each.Seconds() / float64(rounds) })
 }
 
-// finishVirtual runs the planned jobs.
+// finishVirtual runs the queued jobs, one on each CPU.
 func (r *runner) finishVirtual() error {
 	return r.finish(runtime.GOMAXPROCS(0), func(ended int) float64 { return float64(ended) / float64(len(r.jobs)) })
 }
@@ -200,13 +216,14 @@ func (r *runner) finish(atOnce int, progress func(ended int) float64) error {
 	}
 }
 
-// claims collects the verdicts on a result.
+// claims records whether a result supports the paper's claims.
 type claims struct{ *report.Result }
 
 func (c claims) state(text string, holds bool, found string) {
 	c.Claims = append(c.Claims, report.Claim{Text: text, Holds: holds, Found: found})
 }
 
+// ordering records a claim that even a short run must confirm: see report.Claim.
 func (c claims) ordering(text string, holds bool, found string) {
 	c.Claims = append(c.Claims, report.Claim{Text: text, Holds: holds, Found: found, Ordering: true})
 }

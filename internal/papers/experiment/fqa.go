@@ -35,7 +35,7 @@ func fqaQueue(name string, settings ...keys) variant {
 // fqaRates are those of the flows at a load of about 1, in kbit/s.
 var fqaRates = []qdisc.Rate{2000, 2000, 1000, 1000, 1000, 512, 512, 512, 512, 256, 256, 256, 256}
 
-// group is some neighbouring flows, and the loss that FQA is to hold them to.
+// group is the flows from first up to but excluding end, and FQA's target loss for them.
 type group struct {
 	name       string
 	first, end int
@@ -43,7 +43,12 @@ type group struct {
 }
 
 func byRate(targets ...float64) []group {
-	return []group{{"2 Mbit/s", 0, 2, targets[0]}, {"1 Mbit/s", 2, 5, targets[1]}, {"512 kbit/s", 5, 9, targets[2]}, {"256 kbit/s", 9, 13, targets[3]}}
+	return []group{
+		{"2 Mbit/s", 0, 2, targets[0]},
+		{"1 Mbit/s", 2, 5, targets[1]},
+		{"512 kbit/s", 5, 9, targets[2]},
+		{"256 kbit/s", 9, 13, targets[3]},
+	}
 }
 
 // The two fastest flows are class I, and green. The others are class II, and yellow.
@@ -81,7 +86,11 @@ func fqaFigures(r *runner) []fqaFigure {
 		{"14", fqa, byRate(1e-4, 1e-3, 1e-2, 1e-2)},
 		{"14-fair", forced("fair"), byRate(1e-4, 1e-3, 1e-2, 1e-2)},
 		{"14-tolerant", forced("tolerant"), byRate(1e-4, 1e-3, 1e-2, 1e-2)},
-		{"14-isolated", forced("tolerant").with("the same, isolated", keys{"class.af4.isolate": "hosts"}), byRate(1e-4, 1e-3, 1e-2, 1e-2)},
+		{
+			"14-isolated",
+			forced("tolerant").with("the same, isolated", keys{"class.af4.isolate": "hosts"}),
+			byRate(1e-4, 1e-3, 1e-2, 1e-2),
+		},
 		{"15", red, byClass(0, 0)},
 		{"16", fred, byClass(0, 0)},
 		{"17", orange, byClass(0, 0)},
@@ -93,7 +102,7 @@ func fqaFigures(r *runner) []fqaFigure {
 	return slices.DeleteFunc(figures, func(f fqaFigure) bool { return r.Short && f.id == "18b" }) // it needs too long a run
 }
 
-// duration gives the strictest flow the time for some twenty drops.
+// duration is long enough for about twenty drops of the flow with the lowest target.
 func (f fqaFigure) duration() time.Duration {
 	longest := 100 * time.Second
 	for _, g := range f.groups {
@@ -135,7 +144,10 @@ func runFQA(r *runner, result *report.Result) error {
 		for i, g := range f.groups {
 			columns[i] = g.name
 			if g.target > 0 {
-				s.rules = append(s.rules, keys{"remote_port": fmt.Sprintf("%d-%d", firstPort+g.first, firstPort+g.end-1), "target_loss": fmt.Sprint(g.target)})
+				s.rules = append(s.rules, keys{
+					"remote_port": fmt.Sprintf("%d-%d", firstPort+g.first, firstPort+g.end-1),
+					"target_loss": fmt.Sprint(g.target),
+				})
 				columns[i] += fmt.Sprintf(", target %.0e", g.target)
 			}
 		}
@@ -193,19 +205,23 @@ func claimFQA(c claims, figures []fqaFigure, early, total map[string]*report.Tab
 	c.ordering("FQA's early loss is within 15% of each flow's target or under it, at every load, rate and target.",
 		worst(early) <= 1.15, fmt.Sprintf("at most %.2f times the target", worst(early)))
 	c.state("So is its total loss.", worst(total) <= 1.15,
-		fmt.Sprintf("up to %.0f times the target. Above a load of 1 the excess has to go, and the paper leaves those drops out", worst(total)))
+		fmt.Sprintf("up to %.0f times the target. Above a load of 1 the excess has to go, and the paper leaves those drops out",
+			worst(total)))
 	paper := at(total["14"], heavy, 0)
 	fair := at(total["14-fair"], heavy, 0)
 	c.ordering("With fair forced drops, the strictest flows lose less under overload.", fair < paper, versus(fair, paper))
 	plain := at(total["14-tolerant"], heavy, 0)
 	isolated := at(total["14-isolated"], heavy, 0)
-	c.ordering("With tolerant forced drops, they lose at most 1.5e-4 in all at a load of 1.1.", max(plain, isolated) <= 1.5e-4, fmt.Sprintf("%.1e, and %.1e isolated", plain, isolated))
+	c.ordering("With tolerant forced drops, they lose at most 1.5e-4 in all at a load of 1.1.",
+		max(plain, isolated) <= 1.5e-4,
+		fmt.Sprintf("%.1e, and %.1e isolated", plain, isolated))
 	for _, id := range []string{"10", "12"} {
 		before := at(early[id], light, 0)
 		after := at(early[id], heavy, 0)
 		name := figures[slices.IndexFunc(figures, func(f fqaFigure) bool { return f.id == id })].name
 		c.ordering(name+"'s early loss rises with the load, and is much the same for all rates.",
-			after > before && math.Abs(at(early[id], heavy, 3)/after-1) < 0.25, fmt.Sprintf("from %.1e to %.1e, and to %.1e for the slowest", before, after, at(early[id], heavy, 3)))
+			after > before && math.Abs(at(early[id], heavy, 3)/after-1) < 0.25, fmt.Sprintf("from %.1e to %.1e, and to %.1e for the slowest",
+				before, after, at(early[id], heavy, 3)))
 	}
 	fast := at(early["11"], heavy, 0)
 	slow := at(early["11"], heavy, 3)

@@ -16,7 +16,8 @@ var (
 	withoutRecall = keys{"scheduler.recall": "false"}
 )
 
-// fuzzyQueues are the paper's. An AF class keeps at least that weight; the paper does not say how much it may lend.
+// fuzzyQueues returns the paper's queues. leastAF is the weight that an AF class always keeps,
+// which the paper does not give.
 func fuzzyQueues(leastAF string) keys {
 	all := keys{"scheduler.type": "fuzzy"}
 	for class := range packet.NumClasses {
@@ -35,7 +36,14 @@ func fuzzyQueues(leastAF string) keys {
 var fuzzyClasses = [...]string{"EF", "AF1", "AF2", "AF3", "AF4", "DE"}
 
 func fuzzySources(ef, af4 qdisc.Rate) []source {
-	return []source{{ef, 46}, {4250 * qdisc.Kbit, 10}, {4250 * qdisc.Kbit, 18}, {4500 * qdisc.Kbit, 26}, {af4, 34}, {3500 * qdisc.Kbit, 0}}
+	return []source{
+		{ef, 46},
+		{4250 * qdisc.Kbit, 10},
+		{4250 * qdisc.Kbit, 18},
+		{4500 * qdisc.Kbit, 26},
+		{af4, 34},
+		{3500 * qdisc.Kbit, 0},
+	}
 }
 
 var table41 = map[string][len(fuzzyClasses)]float64{
@@ -43,7 +51,7 @@ var table41 = map[string][len(fuzzyClasses)]float64{
 	"WRR_12": {9, 17, 17, 24, 5, 20}, "fuzzy": {2, 14, 14, 20, 0, 38},
 }
 
-// countedQueue counts how often the scheduler looks at a queue, which is once a control period.
+// countedQueue counts the scheduler's calls of Fill, of which there is one in each control period.
 type countedQueue struct {
 	qdisc.QueueConfig
 	qdisc.Queue
@@ -93,8 +101,14 @@ func runFuzzy(r *runner, result *report.Result) error {
 
 	var cases [2]*report.Table
 	for i, af4 := range []qdisc.Rate{4500 * qdisc.Kbit, 2 * qdisc.Mbit} {
-		cases[i] = table(fmt.Sprint("case", i+1), []string{"Case 1: no class has weight to spare", "Case 2 and Table 4.1: AF4 has weight to spare"}[i], "scheduler", report.Bars)
-		swept := table(fmt.Sprint("case", i+1, "-ef"), fmt.Sprintf("Figure %s: EF by its load, case %d", []string{"4.3", "4.9"}[i], i+1), "EF, Mbit/s", report.Lines)
+		cases[i] = table(fmt.Sprint("case", i+1),
+			[]string{"Case 1: no class has weight to spare", "Case 2 and Table 4.1: AF4 has weight to spare"}[i],
+			"scheduler",
+			report.Bars)
+		swept := table(fmt.Sprint("case", i+1, "-ef"),
+			fmt.Sprintf("Figure %s: EF by its load, case %d", []string{"4.3", "4.9"}[i], i+1),
+			"EF, Mbit/s",
+			report.Lines)
 		for _, v := range variants {
 			for _, ef := range fullOrShort(r, []qdisc.Rate{8, 9, 10, 11, 12}, []qdisc.Rate{11}) {
 				measure(v, ef*qdisc.Mbit, af4, func(counts []lossCounts, _ float64) {
@@ -111,8 +125,19 @@ func runFuzzy(r *runner, result *report.Result) error {
 
 	const adaptive = "adaptive"
 	periods := table("periods", "Figures 4.7 and 4.8: EF by control period, case 2", "period", report.Bars)
-	work := result.Add(report.Table{ID: "work", Title: "The controller's work, case 2", RowsAre: "period", Unit: "runs a second", Format: "%.1f"})
-	for _, period := range []struct{ name, length string }{{"15 ms", "15ms"}, {"30 ms", "30ms"}, {"60 ms", "60ms"}, {adaptive, ""}} {
+	work := result.Add(report.Table{
+		ID:      "work",
+		Title:   "The controller's work, case 2",
+		RowsAre: "period",
+		Unit:    "runs a second",
+		Format:  "%.1f",
+	})
+	for _, period := range []struct{ name, length string }{
+		{"15 ms", "15ms"},
+		{"30 ms", "30ms"},
+		{"60 ms", "60ms"},
+		{adaptive, ""},
+	} {
 		for _, high := range []string{"0.6", "0.9"} {
 			v := papers.with("high "+high, keys{"scheduler.high": high})
 			if period.name != adaptive {
@@ -169,5 +194,6 @@ func claimFuzzy(c claims, cases [2]*report.Table, periods, work *report.Table) {
 		fmt.Sprintf("%.2f%%, %.2f%% and %.2f%% at 15, 30 and 60 ms", loss("15 ms"), loss("30 ms"), loss("60 ms")))
 	c.state("The adaptive period loses at most a tenth more than the short one, with less work.",
 		loss("adaptive") <= 1.1*loss("15 ms") && work.Mean("adaptive", column) < work.Mean("15 ms", column),
-		fmt.Sprintf("%.2f%% against %.2f%%, in %.0f runs a second against %.0f", loss("adaptive"), loss("15 ms"), work.Mean("adaptive", column), work.Mean("15 ms", column)))
+		fmt.Sprintf("%.2f%% against %.2f%%, in %.0f runs a second against %.0f",
+			loss("adaptive"), loss("15 ms"), work.Mean("adaptive", column), work.Mean("15 ms", column)))
 }

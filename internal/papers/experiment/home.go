@@ -15,7 +15,7 @@ import (
 	"qrouter/qdisc"
 )
 
-// line is a home's, with a round trip of 20 ms unless a case says otherwise.
+// line is a home's internet connection, with an RTT of 20 ms unless a case says otherwise.
 type line struct{ up, down qdisc.Rate }
 
 var (
@@ -53,7 +53,7 @@ var (
 	homeCall = traffic.UDP{Port: firstPort, Rate: 100 * qdisc.Kbit, Size: 200}
 )
 
-// home is the experiment under way.
+// home is the state of the running experiment.
 type home struct {
 	*runner
 	result   *report.Result
@@ -66,11 +66,18 @@ type home struct {
 
 func runHome(r *runner, result *report.Result) error {
 	h := &home{runner: r, result: result, queues: r.variants(
-		oneQueue(homeFIFO, keys{"queue": "fifo", "limit": "100ms"}), oneQueue("fq_codel", keys{"queue": "fq_codel"}), newVariant(homeDefault))}
+		oneQueue(homeFIFO, keys{
+			"queue": "fifo",
+			"limit": "100ms",
+		}), oneQueue("fq_codel", keys{"queue": "fq_codel"}), newVariant(homeDefault))}
 	if r.Short && !r.hasCustom() {
 		h.queues = slices.Delete(h.queues, 1, 2)
 	}
-	h.schedule = traffic.Schedule{WarmUp: fullOrShort(r, 4*time.Second, 2*time.Second), Measure: fullOrShort(r, 10*time.Second, 3*time.Second), Drain: 400 * time.Millisecond}
+	h.schedule = traffic.Schedule{
+		WarmUp:  fullOrShort(r, 4*time.Second, 2*time.Second),
+		Measure: fullOrShort(r, 10*time.Second, 3*time.Second),
+		Drain:   400 * time.Millisecond,
+	}
 	result.Setup = fmt.Sprintf("The kernel's TCP and UDP cross a line of 20 Mbit/s up and 100 down, or 2 and 8, with a round trip of 20 ms, measured for %v. "+
 		"The default is a config with the two rates and nothing else. FIFO and fq_codel are one queue for all traffic, and the FIFO holds 100 ms.", h.schedule.Measure)
 	controls := []traffic.Congestion{traffic.Cubic, traffic.BBR}
@@ -83,7 +90,8 @@ func runHome(r *runner, result *report.Result) error {
 		plan             func()
 		labsPerProcessor float64
 	}
-	// Labs that share processors delay each other: by half a millisecond on the fast line, and by tens under small packets.
+	// Labs that share CPUs delay each other: by half a millisecond on the fast line, and by tens of
+	// milliseconds with small packets.
 	phases := slices.DeleteFunc([]phase{
 		{true, h.planIdle, 1},
 		{!r.Short, func() { h.planLoad(fastLine, controls) }, 0.5},
@@ -112,10 +120,12 @@ func (h *home) table(id, title, rowsAre, unit, format string) *report.Table {
 	return h.result.Add(report.Table{ID: id, Title: title, RowsAre: rowsAre, Unit: unit, Format: format, Plot: report.Bars})
 }
 
-// each plans one case for every queue.
+// each queues one case for every queue variant.
 func (h *home) each(s setting, sources []traffic.Source, record func(queue string, results []traffic.Result), beyond ...testbed.Router) {
 	for _, v := range h.queues {
-		h.send(h.schedule, sources, append([]testbed.Router{s.router(v)}, beyond...), func(results []traffic.Result) { record(v.name, results) })
+		h.send(h.schedule, sources, append([]testbed.Router{s.router(v)}, beyond...), func(results []traffic.Result) {
+			record(v.name, results)
+		})
 	}
 }
 
@@ -135,8 +145,10 @@ func (h *home) planIdle() {
 		load = " under four flows each way"
 		rows = "line, TCP"
 	)
-	h.latency, h.pingLoss = h.table("delay", "Added to a ping"+load, rows, "ms at the median", "%.1f"), h.table("ping-loss", "Pings lost"+load, rows, "%", "%.1f")
-	h.down, h.up = h.table("download", "Download"+load, rows, "Mbit/s", "%.2f"), h.table("upload", "Upload"+load, rows, "Mbit/s", "%.2f")
+	h.latency = h.table("delay", "Added to a ping"+load, rows, "ms at the median", "%.1f")
+	h.pingLoss = h.table("ping-loss", "Pings lost"+load, rows, "%", "%.1f")
+	h.down = h.table("download", "Download"+load, rows, "Mbit/s", "%.2f")
+	h.up = h.table("upload", "Upload"+load, rows, "Mbit/s", "%.2f")
 	h.send(h.schedule, []traffic.Source{homePing}, []testbed.Router{fastLine.setting().router(variant{})}, func(results []traffic.Result) {
 		h.idle = append(h.idle, results[0].Delay)
 	})
@@ -158,7 +170,13 @@ func (h *home) planLoad(l line, controls []traffic.Congestion) {
 const flood = 30 * qdisc.Mbit
 
 func floodOf(host int, dscp packet.DSCP, rate qdisc.Rate) traffic.Source {
-	return traffic.UDP{Port: firstPort + 1 + uint16(dscp), Rate: rate, Size: 1500, Poisson: true, Via: traffic.Via{Host: host, DSCP: dscp}}
+	return traffic.UDP{
+		Port:    firstPort + 1 + uint16(dscp),
+		Rate:    rate,
+		Size:    1500,
+		Poisson: true,
+		Via:     traffic.Via{Host: host, DSCP: dscp},
+	}
 }
 
 func (h *home) planGreedyHosts(controls []traffic.Congestion) {
@@ -174,7 +192,11 @@ func (h *home) planGreedyHosts(controls []traffic.Congestion) {
 		sources []traffic.Source
 	}{
 		{"8 CUBIC flows", true, []traffic.Source{traffic.TCP{Port: firstPort + 1, Connections: 8, Via: greedy}}},
-		{"4 BBR flows", !h.Short && len(controls) > 1, []traffic.Source{traffic.TCP{Port: firstPort + 1, Connections: 4, Congestion: traffic.BBR, Via: greedy}}},
+		{
+			"4 BBR flows",
+			!h.Short && len(controls) > 1,
+			[]traffic.Source{traffic.TCP{Port: firstPort + 1, Connections: 4, Congestion: traffic.BBR, Via: greedy}},
+		},
 		{"a flood", !h.Short, []traffic.Source{floodOf(1, 0, flood)}},
 		{"marked EF", true, []traffic.Source{floodOf(1, 46, flood)}},
 		{"marked in all classes", !h.Short, everyClass},
@@ -194,19 +216,28 @@ func (h *home) planSpray() {
 }
 
 func (h *home) planCompeting(row string, neighbour ...traffic.Source) {
-	h.each(fastLine.setting(), append([]traffic.Source{traffic.TCP{Port: firstPort, Connections: 1}}, neighbour...), func(queue string, results []traffic.Result) {
+	h.each(fastLine.setting(), append([]traffic.Source{traffic.TCP{Port: firstPort, Connections: 1}},
+		neighbour...), func(queue string, results []traffic.Result) {
 		h.share.Record(row, queue, ofPossible(results[0].Rate, fastLine.up))
 	})
 }
 
-// planAlone has the delay in a second router, so that the first cannot size its queues by it.
+// planAlone puts the delay in a second router, so that the first cannot size its queues by it.
 func (h *home) planAlone() {
 	// a cycle of CUBIC at 100 ms takes nine
 	h.schedule.WarmUp = 10 * time.Second
 	h.schedule.Measure = 20 * time.Second
-	h.alone = h.table("alone", "One CUBIC download for 20 s, with the delay outside the router", "round trip", "% of the possible", "%.1f")
+	h.alone = h.table("alone",
+		"One CUBIC download for 20 s, with the delay outside the router",
+		"round trip",
+		"% of the possible",
+		"%.1f")
 	for _, rtt := range []time.Duration{5 * time.Millisecond, 20 * time.Millisecond, 100 * time.Millisecond} {
-		h.each(fastLine.undelayed(), []traffic.Source{traffic.TCP{Port: firstPort, Connections: 1, Via: traffic.Via{Download: true}}}, func(queue string, results []traffic.Result) {
+		h.each(fastLine.undelayed(), []traffic.Source{traffic.TCP{
+			Port:        firstPort,
+			Connections: 1,
+			Via:         traffic.Via{Download: true},
+		}}, func(queue string, results []traffic.Result) {
 			h.alone.Record(rtt.String(), queue, ofPossible(results[0].Rate, fastLine.down))
 		}, testbed.NewRouter(config.Values(keys{"link.delay": (rtt / 2).String()})))
 	}
@@ -217,7 +248,8 @@ func (h *home) planAssured() {
 		row   = "20 to 74 ms"
 		title = "Ten hosts in AF1, on 20 Mbit/s: "
 	)
-	h.fairness, h.use = h.table("af1-fairness", title+"fairness", "round trips", "Jain index", "%.3f"), h.table("af1-use", title+"use", "round trips", "%", "%.1f")
+	h.fairness = h.table("af1-fairness", title+"fairness", "round trips", "Jain index", "%.3f")
+	h.use = h.table("af1-use", title+"use", "round trips", "%", "%.1f")
 	var sources []traffic.Source
 	for i := range afmFlows {
 		sources = append(sources, traffic.TCP{Port: uint16(firstPort + i), Connections: 1, Via: traffic.Via{Host: i}})
@@ -227,7 +259,10 @@ func (h *home) planAssured() {
 		queues = append(slices.Clone(queues), newVariant(homeUnisolated, keys{"class.af1.isolate": "none"}))
 	}
 	for _, v := range queues {
-		h.send(h.schedule, sources, []testbed.Router{setting{fastLine.undelayed().link, assuredRules(20 * time.Millisecond)}.router(v)}, func(results []traffic.Result) {
+		h.send(h.schedule, sources, []testbed.Router{setting{
+			fastLine.undelayed().link,
+			assuredRules(20 * time.Millisecond),
+		}.router(v)}, func(results []traffic.Result) {
 			index, sum := jain(results)
 			h.fairness.Record(row, v.name, index)
 			h.use.Record(row, v.name, ofPossible(sum, fastLine.up))
@@ -235,7 +270,7 @@ func (h *home) planAssured() {
 	}
 }
 
-// within states that a column's figures lie between two bounds, in some rows.
+// within records the claim that a column's means lie between two bounds, in the selected rows.
 func (h *home) within(text string, t *report.Table, column string, rows func(string) bool, least, most float64) {
 	if t == nil {
 		return
@@ -262,7 +297,10 @@ func (h *home) claim() {
 	}{{"a ping waits less", h.latency, -1}, {"one flow keeps more beside a greedy host", h.share, 1}} {
 		ours := o.t.Mean(o.t.Rows[0], homeDefault)
 		fifo := o.t.Mean(o.t.Rows[0], homeFIFO)
-		claims{h.result}.ordering("By default "+o.text+" than under a FIFO.", o.sign*(ours-fifo) > 0, fmt.Sprintf("%s: %.1f against %.1f", o.t.Rows[0], ours, fifo))
+		claims{h.result}.ordering(
+			"By default "+o.text+" than under a FIFO.",
+			o.sign*(ours-fifo) > 0,
+			fmt.Sprintf("%s: %.1f against %.1f", o.t.Rows[0], ours, fifo))
 	}
 	rowsOf := func(prefix string) func(string) bool {
 		return func(row string) bool { return strings.HasPrefix(row, prefix) }
@@ -282,6 +320,11 @@ func (h *home) claim() {
 	h.within("It keeps 40% beside marked floods.", h.share, homeDefault, rowsOf("marked"), 40, most)
 	h.within("A call loses nothing beside its own host's flood.", h.call, homeDefault, all, 0, 0)
 	h.within("One CUBIC flow alone gets 95% at every round trip.", h.alone, homeDefault, all, 95, most)
-	h.within("With isolation off, the markers alone give ten hosts a Jain index of 0.99.", h.fairness, homeUnisolated, all, 0.99, most)
+	h.within("With isolation off, the markers alone give ten hosts a Jain index of 0.99.",
+		h.fairness,
+		homeUnisolated,
+		all,
+		0.99,
+		most)
 	h.within("They use 96% of the line.", h.use, homeUnisolated, all, 96, most)
 }

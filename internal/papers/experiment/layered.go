@@ -32,10 +32,11 @@ const (
 	layeredBin       = 10 * time.Second
 )
 
-// bottleneckKeys carries one layer and a little more.
+// bottleneckKeys describe the downstream link, which has room for one layer and a little more.
 var bottleneckKeys = keys{"link.rate": "1.64mbit", "class.af4.queue": "fifo", "class.af4.limit": "20p"}
 
-// rtpStream is one layer: its sender, and its receiver's books (RFC 3550, appendix A.3).
+// rtpStream is one layer: its sender's state, and its receiver's statistics (RFC 3550, appendix
+// A.3).
 type rtpStream struct {
 	packet                     *packet.Packet
 	next                       time.Duration
@@ -87,7 +88,10 @@ func playVideos(cfg, bottleneck *config.Config, seed uint64) (received videoBins
 		payload[1] = 96
 		payload[11] = byte(i)
 		lan, remote := flowAt(i)
-		streams[i] = rtpStream{packet: newpacket.UDP(lan, remote, payload), next: time.Duration(i/layers)*secondStarts + time.Duration(rng.Int64N(int64(layerInterval)))}
+		streams[i] = rtpStream{
+			packet: newpacket.UDP(lan, remote, payload),
+			next:   time.Duration(i/layers)*secondStarts + time.Duration(rng.Int64N(int64(layerInterval))),
+		}
 	}
 	arrive := func(i int, p *packet.Packet, at time.Duration) {
 		streams[i].receive(p)
@@ -103,7 +107,8 @@ func playVideos(cfg, bottleneck *config.Config, seed uint64) (received videoBins
 		}
 	})
 
-	for now, nextReport := time.Duration(0), time.Second; now < layeredEnds; {
+	nextReport := time.Second
+	for now := time.Duration(0); now < layeredEnds; {
 		s := &streams[0]
 		for i := range streams {
 			if streams[i].next < s.next {
@@ -133,7 +138,12 @@ func runLayered(r *runner, result *report.Result) error {
 		"From 160 s on, the first crosses a further link of 205 KB/s. Receivers send RTCP reports once a second, and the senders never adapt."
 	s := setting{link: keys{"link.rate": sharedRate}}
 	for i := range sessions * layers {
-		s.rules = append(s.rules, keys{"remote_port": fmt.Sprint(firstPort + i), "dscp": "AF41", "session": fmt.Sprint(1 + i/layers), "layer": fmt.Sprint(1 + i%layers)})
+		s.rules = append(s.rules, keys{
+			"remote_port": fmt.Sprint(firstPort + i),
+			"dscp":        "AF41",
+			"session":     fmt.Sprint(1 + i/layers),
+			"layer":       fmt.Sprint(1 + i%layers),
+		})
 	}
 	bottleneck, err := setting{link: bottleneckKeys}.virtual(variant{})
 	if err != nil {
@@ -143,8 +153,22 @@ func runLayered(r *runner, result *report.Result) error {
 		shared    = "both, 70 to 160 s"
 		congested = "one congested, from 170 s"
 	)
-	phases := result.Add(report.Table{ID: "phases", Title: "What each session receives", RowsAre: "phase", Unit: "KB/s", Format: "%.0f", Plot: report.Bars})
-	course := result.Add(report.Table{ID: "course", Title: "Figure 5: what each session receives", RowsAre: "seconds", Unit: "KB/s", Format: "%.0f", Plot: report.Lines})
+	phases := result.Add(report.Table{
+		ID:      "phases",
+		Title:   "What each session receives",
+		RowsAre: "phase",
+		Unit:    "KB/s",
+		Format:  "%.0f",
+		Plot:    report.Bars,
+	})
+	course := result.Add(report.Table{
+		ID:      "course",
+		Title:   "Figure 5: what each session receives",
+		RowsAre: "seconds",
+		Unit:    "KB/s",
+		Format:  "%.0f",
+		Plot:    report.Lines,
+	})
 	name := func(v string, session int) string { return fmt.Sprintf("%s, session %d", v, session) }
 	shedding := newVariant("shedding", keys{"class.af4.queue": "layered"})
 	for _, v := range r.variants(shedding.with("baseline", keys{"class.af4.shed": "false"}), shedding) {
@@ -153,9 +177,14 @@ func runLayered(r *runner, result *report.Result) error {
 			return func() {
 				for session := range sessions {
 					phases.Record(shared, name(v.name, session+1), received.rate(session, 70*time.Second, congestionStarts))
-					phases.Record(congested, name(v.name, session+1), received.rate(session, congestionStarts+layeredBin, layeredEnds))
+					phases.Record(congested,
+						name(v.name, session+1),
+						received.rate(session, congestionStarts+layeredBin, layeredEnds))
 					for at := time.Duration(0); at < layeredEnds; at += layeredBin {
-						course.Record(fmt.Sprint((at + layeredBin/2).Seconds()), name(v.name, session+1), received.rate(session, at, at+layeredBin))
+						course.Record(
+							fmt.Sprint((at + layeredBin/2).Seconds()),
+							name(v.name, session+1),
+							received.rate(session, at, at+layeredBin))
 					}
 				}
 			}
@@ -177,15 +206,23 @@ func runLayered(r *runner, result *report.Result) error {
 	c := claims{result}
 	for _, v := range []string{"baseline", "shedding"} {
 		holds, found := near(shared, v, 400, 400)
-		c.state("With "+map[string]string{"baseline": "the baseline", "shedding": "shedding"}[v]+", both sessions get 400 KB/s.", holds, found)
+		subject := v
+		if v == "baseline" {
+			subject = "the baseline"
+		}
+		c.state("With "+subject+", both sessions get 400 KB/s.", holds, found)
 	}
 	holds, found := near(congested, "shedding", 200, 600)
 	c.state("With shedding, the congested session falls to 200 KB/s and the other rises to 600.", holds, found)
 	gain := phases.Mean(congested, name("shedding", 2))
 	base := phases.Mean(congested, name("baseline", 2))
-	c.ordering("The other session gets more than with the baseline.", gain > 1.2*base, fmt.Sprintf("%.0f against %.0f KB/s", gain, base))
+	c.ordering("The other session gets more than with the baseline.",
+		gain > 1.2*base,
+		fmt.Sprintf("%.0f against %.0f KB/s", gain, base))
 	holds, found = near(congested, "baseline", 200, 200)
-	c.state("The baseline pulls both down to 200 KB/s.", holds, found+". Pushing out knows nothing of congestion further on, and these senders do not adapt to it")
+	c.state("The baseline pulls both down to 200 KB/s.",
+		holds,
+		found+". Pushing out knows nothing of congestion further on, and these senders do not adapt to it")
 	if !namespace.Privileged() || tun.Available() != nil {
 		result.Setup += " The multicast part is left out, since it needs /dev/net/tun, and root or user namespaces."
 		return nil //nolint:nilerr // the rest needs neither

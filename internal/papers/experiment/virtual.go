@@ -18,7 +18,13 @@ import (
 // virtual builds a config whose sides are never opened.
 func (s setting) virtual(v variant) (*config.Config, error) {
 	return config.Build(append(s.layersWith(v),
-		config.Tables("lan", keys{"tun": "lan", "address": "10.0.0.1/24"}), config.Values(keys{"wan.tun": "wan", "wan.address": "198.51.100.1/24"}))...)
+		config.Tables("lan", keys{
+			"tun":     "lan",
+			"address": "10.0.0.1/24",
+		}), config.Values(keys{
+			"wan.tun":     "wan",
+			"wan.address": "198.51.100.1/24",
+		}))...)
 }
 
 var remoteAddr = netip.MustParseAddr("198.51.100.2")
@@ -47,7 +53,9 @@ func newLink(cfg *config.Config, rng *rand.Rand, deliver func(*packet.Packet, ti
 		table: nat.New(cfg.Router.NAT, rng), classifier: classify.New(cfg.Router.Rules),
 		splitter: packet.Splitter{Pool: packet.NewPool(1500)}, deliver: deliver,
 	}
-	l.Pipeline = qdisc.New(cfg.Router.Pipelines[packet.Upload], rng, func(c packet.Class) qdisc.FlowCounter { return l.table.Activity(packet.Upload, c) })
+	l.Pipeline = qdisc.New(cfg.Router.Pipelines[packet.Upload], rng, func(c packet.Class) qdisc.FlowCounter {
+		return l.table.Activity(packet.Upload, c)
+	})
 	return l
 }
 
@@ -81,10 +89,10 @@ type source struct {
 	dscp packet.DSCP
 }
 
-// lossCounts is what became of some packets.
+// lossCounts counts the packets that were offered and lost.
 type lossCounts struct {
 	offered, lost float64
-	// early is the part of the loss that a queue chose while it still had a choice.
+	// early counts the AQM's own drops, as opposed to those that a full queue forces.
 	early float64
 }
 
@@ -96,7 +104,7 @@ func (t lossCounts) loss() float64 { return t.lost / t.offered }
 
 func (t lossCounts) earlyLoss() float64 { return t.early / t.offered }
 
-// offer runs the sources, with packets of that size, and returns a tally for each.
+// offer runs the sources, with packets of that size, and returns the counts for each.
 func offer(cfg *config.Config, seed uint64, sources []source, size int, duration time.Duration) []lossCounts {
 	counts := make([]lossCounts, len(sources))
 	packets := make([]*packet.Packet, len(sources))
@@ -115,7 +123,8 @@ func offer(cfg *config.Config, seed uint64, sources []source, size int, duration
 			t.early++
 		}
 	})
-	// Poisson streams add up to one. Its dice are its own, so every variant meets the same arrivals.
+	// Poisson streams sum to one Poisson stream. It has its own rng, so that every variant sees the
+	// same arrivals.
 	rng := rand.New(rand.NewPCG(seed, 2))
 	gap := float64(total.Time(size))
 	for now := time.Duration(0); now < duration; now += time.Duration(rng.ExpFloat64() * gap) {

@@ -16,7 +16,7 @@ import (
 //go:embed report.html
 var page string
 
-// PageName is the file that shows everything and needs no other.
+// PageName is the self-contained HTML report.
 const PageName = "report.html"
 
 // Save writes results.json, results.csv, the page, and each plot by itself.
@@ -41,7 +41,10 @@ func Save(dir string, results []*Result) error {
 		}
 	}
 	var html bytes.Buffer
-	functions := template.FuncMap{"plot": func(t *Table) template.URL { return plots[t] }, "legend": func() string { return legend }}
+	functions := template.FuncMap{
+		"plot":   func(t *Table) template.URL { return plots[t] },
+		"legend": func() string { return legend },
+	}
 	err = template.Must(template.New("").Funcs(functions).Parse(page)).Execute(&html, results)
 	files[PageName] = html.Bytes()
 	for name, contents := range files {
@@ -60,7 +63,16 @@ func asCSV(results []*Result) []byte {
 					paper = fmt.Sprint(*c.Paper)
 				}
 				for run, sample := range c.Samples {
-					records = append(records, []string{r.Name, t.ID, t.Unit, c.Row, c.Column, fmt.Sprint(run + 1), fmt.Sprint(sample), paper})
+					records = append(records, []string{
+						r.Name,
+						t.ID,
+						t.Unit,
+						c.Row,
+						c.Column,
+						fmt.Sprint(run + 1),
+						fmt.Sprint(sample),
+						paper,
+					})
 				}
 			}
 		}

@@ -39,7 +39,14 @@ func (t *Table) draw() ([]byte, error) {
 	legend.XOffs = 8
 	legend.Padding = 4
 	p.Title.Padding = 10
-	for _, style := range []*text.Style{&p.Title.TextStyle, &p.X.Label.TextStyle, &p.Y.Label.TextStyle, &p.X.Tick.Label, &p.Y.Tick.Label, &legend.TextStyle} {
+	for _, style := range []*text.Style{
+		&p.Title.TextStyle,
+		&p.X.Label.TextStyle,
+		&p.Y.Label.TextStyle,
+		&p.X.Tick.Label,
+		&p.Y.Tick.Label,
+		&legend.TextStyle,
+	} {
 		style.Font.Variant = "Sans"
 		style.Font.Size = 10
 	}
@@ -154,7 +161,12 @@ func (t *Table) addBars(p *plot.Plot, legend *plot.Legend, i int, column string)
 		left := float64(r) - 0.4 + float64(i)*step
 		right := left + 0.9*step
 		var err error
-		if bar, err = plotter.NewPolygon(plotter.XYs{{X: left}, {X: left, Y: c.mean()}, {X: right, Y: c.mean()}, {X: right}}); err != nil {
+		if bar, err = plotter.NewPolygon(plotter.XYs{
+			{X: left},
+			{X: left, Y: c.mean()},
+			{X: right, Y: c.mean()},
+			{X: right},
+		}); err != nil {
 			return err
 		}
 		bar.Color = palette[i%len(palette)]

@@ -20,7 +20,7 @@ type Result struct {
 	Claims []Claim  `json:"claims"`
 }
 
-// Claim is a statement that the figures bear out or do not.
+// Claim is a statement that the measured figures confirm or refute.
 type Claim struct {
 	Text  string `json:"text"`
 	Found string `json:"found"`
@@ -101,7 +101,7 @@ func (t *Table) Record(row, column string, sample float64) {
 	cell.Samples = append(cell.Samples, sample)
 }
 
-// Cite puts the paper's figure beside ours, if we have one.
+// Cite puts the paper's figure beside the measured one, if there is one.
 func (t *Table) Cite(row, column string, figure float64) {
 	cell := t.Cell(row, column)
 	if cell != nil {
@@ -109,7 +109,7 @@ func (t *Table) Cite(row, column string, figure float64) {
 	}
 }
 
-// Mean returns NaN for a figure that was not measured, so no claim holds of it.
+// Mean returns NaN for a figure that was not measured, so that every comparison with it is false.
 func (t *Table) Mean(row, column string) float64 { return t.Cell(row, column).mean() }
 
 func (c *Cell) mean() float64 {

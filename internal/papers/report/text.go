@@ -27,7 +27,8 @@ func (r *Result) Text() string {
 	}
 	for _, c := range r.Claims {
 		const indent = "               "
-		fmt.Fprintf(&b, "\n%-15s%s\n%s%s\n", strings.ToUpper(c.Verdict()), wrap(c.Text, indent, columns), indent, wrap(c.Found, indent, columns))
+		fmt.Fprintf(&b, "\n%-15s%s\n%s%s\n",
+			strings.ToUpper(c.Verdict()), wrap(c.Text, indent, columns), indent, wrap(c.Found, indent, columns))
 	}
 	return b.String()
 }

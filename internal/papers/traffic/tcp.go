@@ -14,21 +14,21 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// TCP sends as fast as it can over some connections, and reports on them together.
+// TCP sends as fast as it can over several connections, and reports their total.
 type TCP struct {
 	Port        uint16
 	Connections int
 	Via
-	// Congestion is CUBIC unless given. The machine's own default may be any.
+	// Congestion is CUBIC unless given, whatever the machine's default is.
 	Congestion Congestion
-	// Keystrokes, unless 0, is the interval at which to send one tiny segment, and no more.
+	// Keystrokes, unless 0, makes it an interactive flow that sends one byte at this interval.
 	Keystrokes time.Duration
 }
 
 // Congestion is the kernel's name of a congestion control.
 type Congestion string
 
-// The congestion controls. Reno is always there, and stands in for a missing CUBIC.
+// The congestion controls. Reno is always available, and replaces a missing CUBIC.
 const (
 	Cubic Congestion = "cubic"
 	Reno  Congestion = "reno"
@@ -98,7 +98,7 @@ func (t TCP) connect(ctx context.Context, path Path) (senders, receivers []*net.
 	target := netip.AddrPortFrom(path.Receiver, t.Port)
 	var listener *net.TCPListener
 	if err := path.To.Do(func() error {
-		config := net.ListenConfig{Control: control(t.configure)} // accepted connections take after it
+		config := net.ListenConfig{Control: control(t.configure)} // accepted connections inherit the options
 		config.SetMultipathTCP(false)
 		l, err := config.Listen(ctx, "tcp4", target.String())
 		listener, _ = l.(*net.TCPListener)
@@ -139,13 +139,13 @@ func (t TCP) configure(fd uintptr) error {
 	if err != nil && t.Congestion != BBR {
 		err = Reno.set(fd)
 	}
-	if t.Keystrokes > 0 { // or they would be joined into large segments after each loss
+	if t.Keystrokes > 0 { // or the kernel would merge them into large segments after each loss
 		err = errors.Join(err, unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_MAXSEG, smallestMSS))
 	}
 	return errors.Join(err, t.mark(fd))
 }
 
-// zeros gives all that is asked for, or with a pause one byte after each.
+// zeros is an endless reader. With a pause, it returns one byte after each pause.
 type zeros struct{ pause time.Duration }
 
 func (z zeros) Read(b []byte) (int, error) {

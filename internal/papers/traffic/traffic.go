@@ -29,11 +29,12 @@ type Path struct {
 	Hosts []netip.Addr
 }
 
-// Via says whose traffic a source is. The zero one is the first host's, unmarked, from From to To.
+// Via selects a source's host, DSCP and direction. The zero value is the first host, unmarked,
+// sending from From to To.
 type Via struct {
 	Host int
 	DSCP packet.DSCP
-	// Download has the host ask for the traffic.
+	// Download reverses the data's direction. The host still opens the connection.
 	Download bool
 }
 
@@ -43,7 +44,7 @@ func (v Via) mark(fd uintptr) error {
 	return unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_TOS, int(v.DSCP)<<2)
 }
 
-// control returns f as a net.Dialer takes it.
+// control adapts f to net.Dialer's Control.
 func control(f func(fd uintptr) error) func(string, string, syscall.RawConn) error {
 	return func(_, _ string, raw syscall.RawConn) (err error) {
 		controlErr := raw.Control(func(fd uintptr) { err = f(fd) })
@@ -65,9 +66,9 @@ func (s Schedule) Total() time.Duration { return s.WarmUp + s.Measure + s.Drain 
 type Result struct {
 	// Rate counts IP bytes for UDP and payload for TCP.
 	Rate qdisc.Rate
-	// Loss is the share of packets lost, or for TCP of segments sent again.
+	// Loss is the fraction of packets lost, or for TCP of segments retransmitted.
 	Loss float64
-	// Delay is the median one-way delay, or for TCP and an Echo the median round trip.
+	// Delay is the median one-way delay, or for TCP and an Echo the median RTT.
 	Delay time.Duration
 }
 
@@ -90,7 +91,7 @@ func Run(ctx context.Context, path Path, schedule Schedule, sources []Source) ([
 	return results, group.Wait()
 }
 
-// clock is a Schedule that has begun.
+// clock is a Schedule and its start time.
 type clock struct {
 	Schedule
 	start time.Time

@@ -12,18 +12,18 @@ import (
 	"qrouter/qdisc"
 )
 
-// UDP sends at a fixed rate, whatever becomes of its packets.
+// UDP sends at a fixed rate, regardless of loss.
 type UDP struct {
 	Port uint16
 	Rate qdisc.Rate
 	// Size is the IP length of each packet, at least 36.
 	Size int
-	// Poisson draws the gaps at random. Even ones can fall into step with the
-	// link, and take every place that frees up in a full queue.
+	// Poisson makes the gaps random. A constant gap can synchronise with the link, and take every
+	// slot that frees up in a full queue.
 	Poisson bool
-	// Echo has each packet sent back, as a ping is.
+	// Echo makes the receiver return each packet, to measure the RTT.
 	Echo bool
-	Via  // but for Download
+	Via  // Download is not supported
 }
 
 const udpHeaders = 28
@@ -138,13 +138,13 @@ func (u IdleUDP) run(ctx context.Context, path Path, c clock) (Result, error) {
 	return Result{}, nil
 }
 
-// Spray sends at a fixed rate to so many ports in turn, at which nothing listens.
+// Spray sends at a fixed rate to many closed ports in turn, which makes many flows.
 type Spray struct {
 	FirstPort uint16
 	Flows     int
 	Rate      qdisc.Rate
 	Size      int
-	Via       // but for Download
+	Via       // Download is not supported
 }
 
 func (s Spray) run(ctx context.Context, path Path, c clock) (Result, error) {
@@ -157,7 +157,9 @@ func (s Spray) run(ctx context.Context, path Path, c clock) (Result, error) {
 	}
 	defer func() { _ = conn.Close() }() // holds no data to lose
 	payload := make([]byte, s.Size-udpHeaders)
-	for i, due := 0, time.Duration(0); due < c.lastSend(); i, due = i+1, due+s.Rate.Time(s.Size) {
+	gap := s.Rate.Time(s.Size)
+	for i := 0; time.Duration(i)*gap < c.lastSend(); i++ {
+		due := time.Duration(i) * gap
 		if err := c.sleepUntil(ctx, due); err != nil {
 			return Result{}, err
 		}

@@ -27,8 +27,9 @@ type Video struct {
 	// Each layer has a packet of Size IP bytes in each Interval.
 	Size                  int
 	Interval, ReportEvery time.Duration
-	// A sender with a HoldOff follows the feedback, as Hwang, Ku and Kim's does: it stops the top layer that has
-	// receivers if most of those lose Threshold or more. After the HoldOff it tries one layer more.
+	// A sender with a HoldOff adapts to the reports, as Hwang, Ku and Kim's does. It stops the top
+	// layer that has receivers if most of them report a loss of Threshold or more. After HoldOff it
+	// tries one more layer.
 	HoldOff   time.Duration
 	Threshold float64
 }
@@ -60,7 +61,8 @@ func (v Video) Send(ctx context.Context, from *namespace.Net) error {
 	err := ipv4.NewPacketConn(socket).SetMulticastTTL(hops)
 	numbers := make([]uint16, len(v.Groups))
 	payload := make([]byte, v.Size-headers)
-	for next, decision := time.Now(), time.Now(); ctx.Err() == nil && err == nil; time.Sleep(time.Until(next)) {
+	decision := time.Now()
+	for next := time.Now(); ctx.Err() == nil && err == nil; time.Sleep(time.Until(next)) {
 		next = next.Add(v.Interval/2 + rand.N(v.Interval))
 		if v.HoldOff > 0 && time.Since(decision) > 3*v.ReportEvery {
 			decision = time.Now()
@@ -68,7 +70,10 @@ func (v Video) Send(ctx context.Context, from *namespace.Net) error {
 		}
 		for layer := range s.activeLayers {
 			numbers[layer]++
-			datagram, _ := (&rtp.Packet{Header: rtp.Header{Version: 2, PayloadType: 96, SSRC: v.SSRC + uint32(layer), SequenceNumber: numbers[layer]}, Payload: payload}).Marshal() // it has no extensions
+			datagram, _ := (&rtp.Packet{
+				Header:  rtp.Header{Version: 2, PayloadType: 96, SSRC: v.SSRC + uint32(layer), SequenceNumber: numbers[layer]},
+				Payload: payload,
+			}).Marshal() // it has no extensions
 			_, failure := socket.WriteToUDPAddrPort(datagram, v.Groups[layer])
 			err = errors.Join(err, failure)
 		}
@@ -95,7 +100,7 @@ func (s *videoSender) listen(socket *net.UDPConn) {
 		if rr.Unmarshal(datagram[:n]) == nil && len(rr.Reports) == 1 && rr.Reports[0].SSRC-s.SSRC < uint32(len(s.Groups)) {
 			s.mu.Lock()
 			layer := s.losses[rr.Reports[0].SSRC-s.SSRC]
-			if s.HoldOff > 0 && time.Since(s.changed) > 2*s.ReportEvery { // or it tells of the time before
+			if s.HoldOff > 0 && time.Since(s.changed) > 2*s.ReportEvery { // earlier reports describe the time before the change
 				layer[rr.SSRC] = append(layer[rr.SSRC], float64(rr.Reports[0].FractionLost)/256)
 			}
 			s.mu.Unlock()
@@ -103,7 +108,7 @@ func (s *videoSender) listen(socket *net.UDPConn) {
 	}
 }
 
-// adapt is the paper's figure 3.
+// adapt is the algorithm of the paper's figure 3.
 func (s *videoSender) adapt() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -161,7 +166,9 @@ func (v Video) Receive(ctx context.Context, at *namespace.Net, layer int, arrive
 		if time.Since(lastReport) >= v.ReportEvery {
 			expected := max(int(header.SequenceNumber-reported), 1)
 			report, _ := rtcp.ReceiverReport{SSRC: own, Reports: []rtcp.ReceptionReport{{ // one report always fits
-				SSRC: header.SSRC, LastSequenceNumber: uint32(header.SequenceNumber), FractionLost: uint8(min(max(expected-int(count), 0)*256/expected, math.MaxUint8)),
+				SSRC:               header.SSRC,
+				LastSequenceNumber: uint32(header.SequenceNumber),
+				FractionLost:       uint8(min(max(expected-int(count), 0)*256/expected, math.MaxUint8)),
 			}}}.Marshal()
 			_, _ = socket.WriteToUDPAddrPort(report, sender) // the next one will do
 			reported = header.SequenceNumber
