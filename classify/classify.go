@@ -75,7 +75,8 @@ func New(rules []Rule) *Classifier {
 // the DSCP that the rules see, and that stands if none matches.
 func (c *Classifier) Classify(p *packet.Packet, claimed packet.DSCP) {
 	dscp := claimed
-	if i := c.Match(&p.Flow, claimed, p.SegmentLen()); i >= 0 {
+	i := c.Match(&p.Flow, claimed, p.SegmentLen())
+	if i >= 0 {
 		p.Treatment, dscp = c.rules[i].Apply(claimed)
 	} else {
 		p.Treatment = packet.Treatment{Class: dscp.Class()}
@@ -85,14 +86,16 @@ func (c *Classifier) Classify(p *packet.Packet, claimed packet.DSCP) {
 
 // Apply returns what the rule gives a packet that it matches.
 func (r *Rule) Apply(claimed packet.DSCP) (packet.Treatment, packet.DSCP) {
-	treatment, dscp := r.Treatment, r.DSCP
+	treatment := r.Treatment
+	dscp := r.DSCP
 	if r.KeepDSCP {
 		dscp = claimed
 	}
 	if !r.SetClass {
 		treatment.Class = dscp.Class()
 	}
-	treatment.Granted, treatment.KeepDSCP = r.SetClass || !r.KeepDSCP, r.SetClass
+	treatment.Granted = r.SetClass || !r.KeepDSCP
+	treatment.KeepDSCP = r.SetClass
 	return treatment, dscp
 }
 
@@ -109,7 +112,8 @@ func (c *Classifier) Uniform(p *packet.Packet, claimed packet.DSCP) bool {
 // Match returns the index of the rule that a packet of the flow would get, or −1.
 func (c *Classifier) Match(flow *packet.Flow, claimed packet.DSCP, length int) int {
 	for n, x := range c.indexes {
-		if i := x.first(flow, claimed, length); i >= 0 {
+		i := x.first(flow, claimed, length)
+		if i >= 0 {
 			return n*indexedAtOnce + i
 		}
 	}

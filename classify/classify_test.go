@@ -26,7 +26,9 @@ func TestEachCondition(t *testing.T) {
 		"length":         {Rule{Lengths: between(0, 100)}, Rule{Lengths: between(101, 1500)}},
 		"all must match": {Rule{}, Rule{Ports: between(1000, 1000), Lengths: between(0, 99)}},
 	} {
-		c.miss.DSCP, c.hit.DSCP, c.hit.Treatment.TargetLoss = 10, 46, 0.5
+		c.miss.DSCP = 10
+		c.hit.DSCP = 46
+		c.hit.Treatment.TargetLoss = 0.5
 		classifier := New([]Rule{c.miss, c.hit, {DSCP: 18}})
 		reply := testpacket.Spec{Src: "203.0.113.9:2000", Dst: "10.0.0.2:1000", ECN: 1, Len: 100}.Packet()
 		reply.SetFlow(packet.Download)
@@ -51,7 +53,8 @@ func TestLengthIsThatOfEachSegment(t *testing.T) {
 	classifier := New([]Rule{{Lengths: between(1000, 1500), DSCP: 10}})
 	for payload, uniform := range map[int]bool{3000: true, 2972: true, 2971: false} {
 		p := testpacket.Spec{Payload: make([]byte, payload), SegmentSize: 1000}.Packet()
-		if classifier.Classify(p, 0); p.Class != packet.AF1 || classifier.Uniform(p, 0) != uniform {
+		classifier.Classify(p, 0)
+		if p.Class != packet.AF1 || classifier.Uniform(p, 0) != uniform {
 			t.Errorf("%d bytes: class %v, want uniform %v", payload, p.Class, uniform)
 		}
 	}

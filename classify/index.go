@@ -88,7 +88,9 @@ func acceptedProtos(r *Rule) []span.Range {
 
 // first returns −1 if no rule matches.
 func (x *index) first(flow *packet.Flow, claimed packet.DSCP, length int) int {
-	lanPort, remotePort, version := span.Of(flow.LAN.Port()), span.Of(flow.Remote.Port()), versionOf(flow.LAN.Addr())
+	lanPort := span.Of(flow.LAN.Port())
+	remotePort := span.Of(flow.Remote.Port())
+	version := versionOf(flow.LAN.Addr())
 	var (
 		proto, dscp         = x.proto.accepting(span.Of(flow.Proto)), x.dscp.accepting(span.Of(claimed))
 		size                = x.length.accepting(span.Of(uint16(min(length, math.MaxUint16))))
@@ -103,7 +105,8 @@ func (x *index) first(flow *packet.Flow, claimed packet.DSCP, length int) int {
 		group = x.group[version].accepting(span.OfAddr(flow.Remote.Addr()))
 	}
 	for i, set := range proto {
-		if set &= group[i] & (atLAN[i] | atRemote[i]) & fromPort[i] & toPort[i] & lanHost[i] & remoteHost[i] & dscp[i] & size[i]; set != 0 {
+		set &= group[i] & (atLAN[i] | atRemote[i]) & fromPort[i] & toPort[i] & lanHost[i] & remoteHost[i] & dscp[i] & size[i]
+		if set != 0 {
 			return 64*i + bits.TrailingZeros64(set)
 		}
 	}

@@ -11,7 +11,8 @@ import (
 
 // matches says plainly what a rule means.
 func matches(r Rule, f packet.Flow, dscp packet.DSCP, length int) bool {
-	lan, remote := f.LAN.Port(), f.Remote.Port()
+	lan := f.LAN.Port()
+	remote := f.Remote.Port()
 	hasPorts := f.Proto == packet.TCP || f.Proto == packet.UDP
 	return (hasPorts || len(r.Ports)+len(r.LANPorts)+len(r.RemotePorts) == 0) &&
 		(within(r.Ports, lan) || within(r.Ports, remote)) && within(r.LANPorts, lan) && within(r.RemotePorts, remote) &&
@@ -64,10 +65,13 @@ func TestTheIndexAgreesWithTryingEachRule(t *testing.T) {
 		}
 		classifier := New(rules)
 		for range 2000 {
-			version, claimed, length := rng.IntN(2), dscp(), int(number())
+			version := rng.IntN(2)
+			claimed := dscp()
+			length := int(number())
 			f := packet.Flow{Proto: proto(), LAN: netip.AddrPortFrom(address(version), number()), Remote: netip.AddrPortFrom(address(version), number())}
 			want := slices.IndexFunc(rules, func(r Rule) bool { return matches(r, f, claimed, length) })
-			if got := classifier.Match(&f, claimed, length); got != want {
+			got := classifier.Match(&f, claimed, length)
+			if got != want {
 				t.Fatalf("%v, DSCP %d, %d bytes: rule %d of %d, want %d", f, claimed, length, got, count, want)
 			}
 			outcomes[(want+indexedAtOnce)/indexedAtOnce]++

@@ -44,9 +44,12 @@ func newAccounts() accounts {
 
 // attach puts a flow, and its bytes so far, on its host's account.
 func (a *accounts) attach(e *Entry, host hostID) {
-	if e.account = a.byHost[host]; e.account == unopened {
-		if e.account = a.freeSlot(); e.account != uncounted {
-			a.all[e.account], a.byHost[host] = account{host: host}, e.account
+	e.account = a.byHost[host]
+	if e.account == unopened {
+		e.account = a.freeSlot()
+		if e.account != uncounted {
+			a.all[e.account] = account{host: host}
+			a.byHost[host] = e.account
 		}
 	}
 	own := &a.all[e.account]
@@ -63,7 +66,8 @@ func (a *accounts) freeSlot() accountRef {
 	const maxProbes = 16
 	for range maxProbes {
 		a.cursor = (a.cursor + 1) % maxAccounts
-		if ref := firstAccount + accountRef(a.cursor); a.all[ref].flows == 0 {
+		ref := firstAccount + accountRef(a.cursor)
+		if a.all[ref].flows == 0 {
 			delete(a.byHost, a.all[ref].host)
 			return ref
 		}

@@ -67,7 +67,8 @@ func (t *Table) MarkActive(e *Entry, d packet.Direction, class packet.Class, now
 		return
 	}
 	proto := e.proto()
-	before, after := &t.activity[d][e.seen[d].class], &t.activity[d][class]
+	before := &t.activity[d][e.seen[d].class]
+	after := &t.activity[d][class]
 	before.advance(seen.epoch)
 	switch seen.epoch - e.seen[d].epoch {
 	case 0:

@@ -54,7 +54,8 @@ func (t *Table) noteContact(e *Entry) {
 func (t *Table) forgetContact(e *Entry) {
 	if e.inContacts {
 		c := e.contact()
-		if t.contacts[c]--; t.contacts[c] == 0 {
+		t.contacts[c]--
+		if t.contacts[c] == 0 {
 			delete(t.contacts, c)
 		}
 		e.inContacts = false
@@ -101,7 +102,8 @@ func (f *Forward) target(port uint16) netip.AddrPort {
 // Forwarded returns where the forwards lead a remote host's packet to a WAN port.
 func Forwarded(forwards []Forward, proto packet.Proto, port uint16, remote netip.Addr) (lan netip.AddrPort, ok bool) {
 	for i := range forwards {
-		if f := &forwards[i]; f.Proto == proto && f.Ports.Contains(port) && f.From.contain(remote) {
+		f := &forwards[i]
+		if f.Proto == proto && f.Ports.Contains(port) && f.From.contain(remote) {
 			return f.target(port), true
 		}
 	}

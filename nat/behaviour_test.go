@@ -17,11 +17,15 @@ func TestEveryMappingWithEveryFilter(t *testing.T) {
 	for mapping := range AddressAndPortDependent + 1 {
 		for filtering := range AddressAndPortDependent + 1 {
 			for _, proto := range []packet.Proto{packet.TCP, packet.UDP} {
-				f := newFixture(t, func(c *Config) { c.Mapping, c.Filtering = mapping, filtering })
+				f := newFixture(t, func(c *Config) {
+					c.Mapping = mapping
+					c.Filtering = filtering
+				})
 				spec := func(src, dst string) testpacket.Spec {
 					return testpacket.Spec{Proto: proto, Src: src, Dst: dst, Flags: header.TCPFlagSyn}
 				}
-				a, b := f.out(spec(hostA, server)), f.out(spec(hostB, server))
+				a := f.out(spec(hostA, server))
+				b := f.out(spec(hostB, server))
 				maps := [2]bool{f.out(spec(hostA, otherPort)) == a, f.out(spec(hostA, otherHost)) == a}
 				admits := [2]bool{f.in(spec(otherPort, b)) == hostB, f.in(spec(otherHost, b)) == hostB}
 				want := [...][2]bool{{true, true}, {true, false}, {false, false}}
@@ -43,7 +47,8 @@ func TestASubstitutePortIsRandomInTheSameRangeAndParity(t *testing.T) {
 			if port%2 != wanted%2 || (port < 1024) != (wanted < 1024) {
 				t.Errorf("port %d for %d", port, wanted)
 			}
-			if ports = append(ports, port); host > 0 {
+			ports = append(ports, port)
+			if host > 0 {
 				steps[port-ports[host-1]] = true
 			}
 		}
@@ -54,7 +59,8 @@ func TestASubstitutePortIsRandomInTheSameRangeAndParity(t *testing.T) {
 }
 
 func TestForwards(t *testing.T) {
-	to, from := netip.MustParseAddrPort, Sources{netip.MustParsePrefix("203.0.113.9/32")}
+	to := netip.MustParseAddrPort
+	from := Sources{netip.MustParsePrefix("203.0.113.9/32")}
 	f := newFixture(t, func(c *Config) {
 		c.Forwards = []Forward{
 			{Proto: packet.UDP, Ports: packet.Range{First: 53, Last: 53}, To: to("10.0.0.5:5353"), From: from},
@@ -76,7 +82,8 @@ func TestForwards(t *testing.T) {
 	}
 	f.want("another protocol", f.in(testpacket.Spec{Proto: packet.TCP, Src: server, Dst: "198.51.100.1:5000"}), "unsolicited")
 	f.want("the host calling out", f.out(testpacket.Spec{Src: "10.0.0.7:6001", Dst: otherHost}), "198.51.100.1:5001")
-	if public := f.out(testpacket.Spec{Src: hostA, Dst: otherHost}); public == "198.51.100.1:5000" {
+	public := f.out(testpacket.Spec{Src: hostA, Dst: otherHost})
+	if public == "198.51.100.1:5000" {
 		t.Error("a forwarded port was lent to another host")
 	}
 }

@@ -19,7 +19,10 @@ type fullTable struct {
 }
 
 func newFullTable(b *testing.B, flows int, filtering Behaviour) fullTable {
-	f := newFixture(b, func(c *Config) { c.Filtering, c.Limits = filtering, Limits{flows, flows, flows} })
+	f := newFixture(b, func(c *Config) {
+		c.Filtering = filtering
+		c.Limits = Limits{flows, flows, flows}
+	})
 	c := fullTable{f, testpacket.Spec{}.Packet()}
 	for i := range flows {
 		c.send(i)
@@ -47,7 +50,8 @@ func (c fullTable) send(i int) {
 func BenchmarkLookup(b *testing.B) {
 	for _, flows := range []int{0, 1000, 100_000, 1_000_000} {
 		b.Run(fmt.Sprint(flows), func(b *testing.B) {
-			c, rng := newFullTable(b, flows, AddressAndPortDependent), rand.New(rand.NewPCG(1, 1))
+			c := newFullTable(b, flows, AddressAndPortDependent)
+			rng := rand.New(rand.NewPCG(1, 1))
 			step := c.send
 			if flows == 0 {
 				step = c.address

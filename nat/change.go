@@ -28,13 +28,15 @@ func (t *Table) Reconfigure(cfg Config, now time.Duration) {
 // turns translation on or off. The new settings hold at once; Settle has to follow.
 func (t *Table) Change(cfg Config, now time.Duration) {
 	was := t.cfg
-	if cfg = cfg.WithDefaults(); was.Address.IsValid() != cfg.Address.IsValid() || !reflect.DeepEqual(was.Host, cfg.Host) {
+	cfg = cfg.WithDefaults()
+	if was.Address.IsValid() != cfg.Address.IsValid() || !reflect.DeepEqual(was.Host, cfg.Host) {
 		t.rebuild(cfg, now)
 		return
 	}
 	t.cfg, t.usage.limits, t.aliases = cfg, cfg.Limits, newAliases(cfg.Aliases)
 	t.flows.makeRoomFor(cfg.Limits.Flows)
-	if t.mappings.behaviour = cfg.Mapping; cfg.Ports != was.Ports || !reflect.DeepEqual(cfg.Forwards, was.Forwards) {
+	t.mappings.behaviour = cfg.Mapping
+	if cfg.Ports != was.Ports || !reflect.DeepEqual(cfg.Forwards, was.Forwards) {
 		t.mappings.reassign(cfg.Ports, cfg.Forwards)
 	}
 	if cfg.Timeouts != was.Timeouts {
@@ -55,7 +57,8 @@ func (t *Table) Settle(now time.Duration) (more bool) {
 	t.expire(now)
 	t.flows.rehash(4 * flowsPerStep)
 	for end := b.uncontacted - min(b.uncontacted, flowsPerStep); b.uncontacted > end; b.uncontacted-- {
-		if e := t.flows.at(b.uncontacted); e.timer != noTimer && e.hasSent() {
+		e := t.flows.at(b.uncontacted)
+		if e.timer != noTimer && e.hasSent() {
 			t.noteContact(e)
 		}
 	}

@@ -14,9 +14,11 @@ import (
 // HostPorts of 0 beside two limits that are given means none.
 func (c Config) WithDefaults() Config {
 	c.Ports = cmp.Or(c.Ports, packet.Range{First: 1, Last: math.MaxUint16})
-	if l := &c.Limits; l.Flows == 0 || l.HostFlows == 0 && l.HostPorts == 0 {
+	l := &c.Limits
+	if l.Flows == 0 || l.HostFlows == 0 && l.HostPorts == 0 {
 		l.Flows = cmp.Or(l.Flows, 1<<18)
-		l.HostFlows, l.HostPorts = cmp.Or(l.HostFlows, (l.Flows+1)/2), cmp.Or(l.HostPorts, int(c.Ports.Last-c.Ports.First)/2+1)
+		l.HostFlows = cmp.Or(l.HostFlows, (l.Flows+1)/2)
+		l.HostPorts = cmp.Or(l.HostPorts, int(c.Ports.Last-c.Ports.First)/2+1)
 	}
 	// The least that RFC 5382 and RFC 5508 allow, and what RFC 4787 recommends.
 	t := c.Timeouts

@@ -11,7 +11,8 @@ func (t *Table) passError(p *packet.Packet, d packet.Direction) (*Entry, packet.
 		return nil, t.dropIfFiltered(p, cause)
 	}
 	quote.SetFlow(d.Reverse())
-	flow, translated := quote.Flow, t.Translates(p)
+	flow := quote.Flow
+	translated := t.Translates(p)
 	if translated && d == packet.Download && !t.untranslate(&flow) {
 		return nil, packet.Unsolicited
 	}

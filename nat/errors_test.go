@@ -24,7 +24,8 @@ func TestErrorsAreTranslatedBothWaysHoweverShortTheQuote(t *testing.T) {
 				out: {testpacket.Spec{Src: lanRouter, Dst: server, Quote: quote(server, hostA)}, testpacket.Spec{Src: public, Dst: server, Quote: quote(server, public)}},
 			} {
 				got, cause := f.pass(d, c.sent)
-				if at := map[packet.Proto]int{packet.TCP: 16, packet.UDP: 6}[proto]; n == 24+at+1 {
+				at := map[packet.Proto]int{packet.TCP: 16, packet.UDP: 6}[proto]
+				if n == 24+at+1 {
 					continue // half a checksum cannot be corrected
 				}
 				if cause != packet.Accepted || !bytes.Equal(got.Bytes(), c.want.Raw()) {
@@ -66,7 +67,8 @@ func TestBadErrorsAreDropped(t *testing.T) {
 		"no such flow":              {about(testpacket.Spec{Src: public, Dst: otherPort}.Raw()), packet.Unsolicited},
 	} {
 		p, _ := testpacket.Parse(c.b, packet.Offload{})
-		if _, cause := f.Inbound(p, 0); cause != c.want {
+		_, cause := f.Inbound(p, 0)
+		if cause != c.want {
 			t.Errorf("%s: %v, want %v", name, cause, c.want)
 		}
 	}

@@ -11,7 +11,8 @@ import (
 
 func Example() {
 	table := nat.New(nat.Config{Address: netip.MustParseAddr("198.51.100.1"), Filtering: nat.AddressAndPortDependent}, nil)
-	host, server := netip.MustParseAddrPort("10.0.0.2:4000"), netip.MustParseAddrPort("203.0.113.9:53")
+	host := netip.MustParseAddrPort("10.0.0.2:4000")
+	server := netip.MustParseAddrPort("203.0.113.9:53")
 
 	query := newpacket.UDP(host, server, nil)
 	_, cause := table.Outbound(query, 0)

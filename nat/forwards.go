@@ -40,13 +40,15 @@ func (s *portSpace) setForwarded(forwards []Forward, forwarded bool) {
 
 // formerOwner finds the LAN end of a flow that had its port before the forwards changed. f has the public end.
 func (t *Table) formerOwner(f packet.Flow) (lan netip.AddrPort, ok bool) {
-	space, port := &t.mappings.spaces[spaceOf(f.Proto)], f.LAN.Port()
+	space := &t.mappings.spaces[spaceOf(f.Proto)]
+	port := f.LAN.Port()
 	has := func(lan netip.AddrPort) bool {
 		f.LAN = lan
 		e := t.flows.find(&f)
 		return e != nil && e.wanPort == port
 	}
-	if held := &space.byPort[port]; held.forwarded && held.flows > 0 && has(held.key.lan.addrPort()) {
+	held := &space.byPort[port]
+	if held.forwarded && held.flows > 0 && has(held.key.lan.addrPort()) {
 		return f.LAN, true
 	}
 	for _, forward := range space.former {

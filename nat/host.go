@@ -63,7 +63,8 @@ func (t *Table) ToHost(p *packet.Packet, repliesOnly bool, now time.Duration) (*
 
 // flowOf sets p.Flow and returns it. An error belongs to the flow that it quotes.
 func (t *Table) flowOf(p *packet.Packet, d packet.Direction) packet.Flow {
-	if p.SetFlow(d); p.IsError() && p.Quote(&t.quote) == packet.Accepted {
+	p.SetFlow(d)
+	if p.IsError() && p.Quote(&t.quote) == packet.Accepted {
 		t.quote.SetFlow(d.Reverse())
 		p.Flow = t.quote.Flow
 	}

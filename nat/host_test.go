@@ -36,7 +36,8 @@ func (f *fixture) fromHost(src, dst string) string {
 // arrives returns where a packet from the WAN ends up, as a spliced router decides it.
 func (f *fixture) arrives(src, dst string) string {
 	p := testpacket.Spec{Src: src, Dst: dst}.Packet()
-	if _, cause := f.Inbound(p, f.now); cause == packet.Unsolicited {
+	_, cause := f.Inbound(p, f.now)
+	if cause == packet.Unsolicited {
 		f.ToHost(p, false, f.now)
 	}
 	return p.Dst().String()
@@ -44,13 +45,17 @@ func (f *fixture) arrives(src, dst string) string {
 
 func TestTheHostAndALANHostShareAPortButNoFlow(t *testing.T) {
 	f := newSpliced(t, nil)
-	if lan, own := f.out(testpacket.Spec{Src: hostA, Dst: server}), f.fromHost(hostsOwn, otherServer); lan != hostsOwn || own != hostsOwn {
+	lan := f.out(testpacket.Spec{Src: hostA, Dst: server})
+	own := f.fromHost(hostsOwn, otherServer)
+	if lan != hostsOwn || own != hostsOwn {
 		t.Fatalf("they are seen as %s and %s", lan, own)
 	}
-	lanLater, ownLater := f.out(testpacket.Spec{Src: hostA, Dst: otherServer}), f.fromHost(hostsOwn, server)
+	lanLater := f.out(testpacket.Spec{Src: hostA, Dst: otherServer})
+	ownLater := f.fromHost(hostsOwn, server)
 	for range 2 {
 		for _, c := range [][3]string{{server, hostsOwn, hostA}, {otherServer, hostsOwn, hostsOwn}, {otherServer, lanLater, hostA}, {server, ownLater, hostsOwn}} {
-			if got := f.arrives(c[0], c[1]); got != c[2] {
+			got := f.arrives(c[0], c[1])
+			if got != c[2] {
 				t.Errorf("%s to %s arrives at %s, want %s", c[0], c[1], got, c[2])
 			}
 		}
@@ -67,7 +72,8 @@ func TestAPacketThatTheHostHasNotAnsweredSpoilsNoHolePunching(t *testing.T) {
 	f := newSpliced(t, nil)
 	f.out(testpacket.Spec{Src: hostA, Dst: server})
 	f.arrives(otherServer, hostsOwn)
-	if seen := f.out(testpacket.Spec{Src: hostA, Dst: otherServer}); seen != hostsOwn || f.arrives(otherServer, hostsOwn) != hostA {
+	seen := f.out(testpacket.Spec{Src: hostA, Dst: otherServer})
+	if seen != hostsOwn || f.arrives(otherServer, hostsOwn) != hostA {
 		t.Errorf("the peer sees %s", seen)
 	}
 }
@@ -78,20 +84,29 @@ func TestTheHostsServerComesBeforeAFullCone(t *testing.T) {
 	f.out(testpacket.Spec{Src: hostA, Dst: server})
 	before := f.arrives("203.0.113.11:80", hostsOwn)
 	host[5000] = true
-	if stranger, peer := f.arrives(otherServer, hostsOwn), f.arrives(server, hostsOwn); before != hostA || stranger != hostsOwn || peer != hostA {
+	stranger := f.arrives(otherServer, hostsOwn)
+	peer := f.arrives(server, hostsOwn)
+	if before != hostA || stranger != hostsOwn || peer != hostA {
 		t.Errorf("strangers reached %s and then %s, and the peer %s", before, stranger, peer)
 	}
 }
 
 func TestTheHostTakesNoPortAndAtItsLimitGoesOn(t *testing.T) {
-	f := newSpliced(t, nil, func(c *Config) { c.Ports, c.Limits = packet.Range{First: 5000, Last: 5009}, Limits{100, 50, 5} })
+	f := newSpliced(t, nil, func(c *Config) {
+		c.Ports = packet.Range{First: 5000, Last: 5009}
+		c.Limits = Limits{100, 50, 5}
+	})
 	for port := range uint16(200) {
 		own := netip.AddrPortFrom(f.cfg.Address, 5000+port).String()
-		if seen, got := f.fromHost(own, server), f.arrives(server, own); seen != own || got != own {
+		seen := f.fromHost(own, server)
+		got := f.arrives(server, own)
+		if seen != own || got != own {
 			t.Fatalf("%s is seen as %s, and its reply arrives at %s", own, seen, got)
 		}
 	}
-	if flows, seen := f.Len(f.now), f.out(testpacket.Spec{Src: hostA, Dst: otherServer}); flows != 50 || seen != hostsOwn {
+	flows := f.Len(f.now)
+	seen := f.out(testpacket.Spec{Src: hostA, Dst: otherServer})
+	if flows != 50 || seen != hostsOwn {
 		t.Errorf("the host has %d flows, and a LAN host is seen as %s", flows, seen)
 	}
 }
@@ -102,11 +117,13 @@ func TestTheLongestAliasGivesTheAddress(t *testing.T) {
 		c.Aliases = []Alias{alias("192.168.100.128/25", "198.51.100.1"), alias("192.168.100.0/24", "192.168.100.2")}
 	})
 	for remote, want := range map[string]string{server: hostsOwn, "192.168.100.1:80": "192.168.100.2:5000", "192.168.100.200:80": hostsOwn} {
-		if seen := f.out(testpacket.Spec{Src: hostA, Dst: remote}); seen != want || f.in(testpacket.Spec{Src: remote, Dst: want}) != hostA {
+		seen := f.out(testpacket.Spec{Src: hostA, Dst: remote})
+		if seen != want || f.in(testpacket.Spec{Src: remote, Dst: want}) != hostA {
 			t.Errorf("%s sees %s, want %s", remote, seen, want)
 		}
 	}
-	if got := f.in(testpacket.Spec{Src: server, Dst: "192.168.100.2:5000"}); got != packet.Unsolicited.String() {
+	got := f.in(testpacket.Spec{Src: server, Dst: "192.168.100.2:5000"})
+	if got != packet.Unsolicited.String() {
 		t.Errorf("a reply to the wrong address: %s", got)
 	}
 }

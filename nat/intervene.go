@@ -25,17 +25,20 @@ func (t *Table) Rebind(f packet.Flow, now time.Duration) bool {
 	if e == nil || e.wanPort == 0 || e.viaForward || !hasPort(f.Proto) {
 		return false
 	}
-	old, port := e.wanPort, t.mappings.mappedPort(f)
+	old := e.wanPort
+	port := t.mappings.mappedPort(f)
 	if port == 0 || port == old || !t.takeFromHost(f, port) {
 		usable := func(port uint16) bool { return port != f.LAN.Port() && t.takeFromHost(f, port) }
-		if port = t.mappings.take(f, usable); port == 0 {
+		port = t.mappings.take(f, usable)
+		if port == 0 {
 			return false
 		}
 		t.mappings.assign(f, port)
 	}
 	t.forgetContact(e)
 	t.usage.count(e, -1, t.mappings.release(e))
-	e.wanPort, e.pinned = port, false
+	e.wanPort = port
+	e.pinned = false
 	t.usage.count(e, 1, t.mappings.hold(e))
 	t.noteContact(e)
 	return true
@@ -58,11 +61,13 @@ func (t *Table) Abort(f packet.Flow, now time.Duration) (r ResetInfo, ok bool) {
 	if e == nil || f.Proto != packet.TCP || e.timer == closingTimer {
 		return r, false
 	}
-	if r.Public = f.LAN; e.wanPort != 0 {
+	r.Public = f.LAN
+	if e.wanPort != 0 {
 		r.Public = t.public(f.Remote.Addr(), e.wanPort)
 	}
 	for d, s := range e.tcp.streams {
-		r.Expected[d], r.Known[d] = [2]uint32{uint32(s.acked), uint32(s.next)}, s.known
+		r.Expected[d] = [2]uint32{uint32(s.acked), uint32(s.next)}
+		r.Known[d] = s.known
 	}
 	e.tcp.aborted = true
 	t.timers.restart(e, closingTimer, now)

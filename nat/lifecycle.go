@@ -18,17 +18,21 @@ func (t *Table) open(p *packet.Packet, d packet.Direction, wanPort uint16) (*Ent
 	}
 	pinned := false
 	if t.Translates(p) && !hasPort(p.Proto()) {
-		if wanPort, pinned = noPort, true; !t.portlessIsFree(p.Flow) {
+		wanPort = noPort
+		pinned = true
+		if !t.portlessIsFree(p.Flow) {
 			return nil, packet.NoPort
 		}
 	} else if t.Translates(p) && d == packet.Upload {
 		usable := func(port uint16) bool { return t.takeFromHost(p.Flow, port) }
 		wanPort = t.mappings.existing(p.Flow)
-		if pinned = wanPort != 0 && !usable(wanPort); pinned || wanPort == 0 {
+		pinned = wanPort != 0 && !usable(wanPort)
+		if pinned || wanPort == 0 {
 			if !t.usage.roomForPort(host, p.Proto()) {
 				return nil, packet.HostLimit
 			}
-			if wanPort = t.mappings.take(p.Flow, usable); wanPort == 0 {
+			wanPort = t.mappings.take(p.Flow, usable)
+			if wanPort == 0 {
 				return nil, packet.NoPort
 			}
 			if !pinned {
@@ -37,7 +41,9 @@ func (t *Table) open(p *packet.Packet, d packet.Direction, wanPort uint16) (*Ent
 		}
 	}
 	e := t.flows.add(k)
-	e.wanPort, e.openedBy, e.pinned = wanPort, d, pinned
+	e.wanPort = wanPort
+	e.openedBy = d
+	e.pinned = pinned
 	t.usage.add(e, host, wanPort != 0 && t.mappings.hold(e))
 	return e, packet.Accepted
 }
@@ -45,7 +51,8 @@ func (t *Table) open(p *packet.Packet, d packet.Direction, wanPort uint16) (*Ent
 func (t *Table) refresh(e *Entry, p *packet.Packet, d packet.Direction, now time.Duration) {
 	if d == packet.Upload {
 		e.dscp = p.DSCP()
-		if t.noteContact(e); e.account == unopened {
+		t.noteContact(e)
+		if e.account == unopened {
 			t.accounts.attach(e, t.usage.hostOf(e))
 		}
 	}

@@ -69,7 +69,8 @@ func (k *key) remoteHost() span.Number {
 type counter[K comparable] map[K]int
 
 func (t counter[K]) add(k K, n int) {
-	if t[k] += n; t[k] == 0 {
+	t[k] += n
+	if t[k] == 0 {
 		delete(t, k)
 	}
 }

@@ -31,7 +31,8 @@ func TestWhatAHostRefusesLeavesNoFlow(t *testing.T) {
 			f.want("the probe", f.in(tcp(stranger, "198.51.100.1:80", flags)), "10.0.0.2:80")
 			f.want("its reset", f.out(tcp("10.0.0.2:80", stranger, rst)), "198.51.100.1:80")
 		}
-		if n := f.Len(f.now); n != 0 {
+		n := f.Len(f.now)
+		if n != 0 {
 			t.Errorf("%v: %d flows are left", flags, n)
 		}
 	}
@@ -51,7 +52,8 @@ func TestAFloodFromOutsideLeavesRoomForOthers(t *testing.T) {
 		for i := range 1000 {
 			f.in(tcp(fmt.Sprintf(c.flood, 1+i), c.target, syn))
 		}
-		if n := f.Len(f.now); n != c.admitted {
+		n := f.Len(f.now)
+		if n != c.admitted {
 			t.Errorf("%s: %d flows, want %d", name, n, c.admitted)
 		}
 		if _, cause := f.pass(in, tcp(c.visitor, c.wants, syn)); cause != packet.Accepted {

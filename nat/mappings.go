@@ -108,7 +108,8 @@ func (m *mappings) existing(f packet.Flow) uint16 {
 		forward := &space.forwards[i]
 		port := forward.Ports.First + (f.LAN.Port() - forward.To.Port())
 		if forward.To.Addr() == f.LAN.Addr() && forward.Ports.Contains(port) {
-			if lan, _ := m.owner(f.Proto, port, f.Remote.Addr()); lan == f.LAN {
+			lan, _ := m.owner(f.Proto, port, f.Remote.Addr())
+			if lan == f.LAN {
 				return port
 			}
 		}
@@ -118,7 +119,8 @@ func (m *mappings) existing(f packet.Flow) uint16 {
 
 // mappedPort returns the port of f's mapping, unless that is no longer one to lend.
 func (m *mappings) mappedPort(f packet.Flow) uint16 {
-	if port := m.spaces[spaceOf(f.Proto)].byKey[m.keyOf(f)]; m.ports.Contains(port) && !m.at(f.Proto, port).forwarded {
+	port := m.spaces[spaceOf(f.Proto)].byKey[m.keyOf(f)]
+	if m.ports.Contains(port) && !m.at(f.Proto, port).forwarded {
 		return port
 	}
 	return 0
@@ -137,9 +139,12 @@ const claimAttempts = 16
 func (m *mappings) take(f packet.Flow, usable func(port uint16) bool) uint16 {
 	space := &m.spaces[spaceOf(f.Proto)]
 	var refused [claimAttempts]uint16
-	n, port := 0, space.free.take(f.LAN.Port(), m.rand)
+	n := 0
+	port := space.free.take(f.LAN.Port(), m.rand)
 	for ; port != 0 && (!usable(port) || !m.claim(f.Proto, port)); n++ {
-		if refused[n], port = port, 0; n+1 < claimAttempts {
+		refused[n] = port
+		port = 0
+		if n+1 < claimAttempts {
 			port = space.free.take(f.LAN.Port(), m.rand)
 		}
 	}
@@ -181,7 +186,8 @@ func (m *mappings) hold(e *Entry) bool {
 		m.spaces[spaceOf(e.proto())].pinned[pinnedKey{e.wanPort, endpointOf(e.flow().Remote)}] = endpointOf(e.flow().LAN)
 		return false
 	}
-	if e.viaForward = held.forwarded; e.viaForward {
+	e.viaForward = held.forwarded
+	if e.viaForward {
 		held.viaForward++
 		return false
 	}
@@ -195,14 +201,16 @@ func (m *mappings) release(e *Entry) (ended bool) {
 		delete(m.portless, portlessKeyOf(e.proto(), e.key.remote.Addr()))
 		return false
 	}
-	space, held := &m.spaces[spaceOf(e.proto())], m.at(e.proto(), e.wanPort)
+	space := &m.spaces[spaceOf(e.proto())]
+	held := m.at(e.proto(), e.wanPort)
 	if e.pinned {
 		held.pinned--
 		delete(space.pinned, pinnedKey{e.wanPort, endpointOf(e.flow().Remote)})
 	} else if e.viaForward {
 		held.viaForward--
 	} else if held.flows--; held.flows == 0 {
-		if ended = true; space.byKey[held.key] == e.wanPort { // or the key has another port by now
+		ended = true
+		if space.byKey[held.key] == e.wanPort { // or the key has another port by now
 			delete(space.byKey, held.key)
 		}
 	}

@@ -35,7 +35,8 @@ func (m *model) count(match func(modelFlow) bool) (n int) {
 }
 
 func (m *model) find(match func(modelFlow) bool) *modelFlow {
-	if i := slices.IndexFunc(m.flows, match); i >= 0 {
+	i := slices.IndexFunc(m.flows, match)
+	if i >= 0 {
 		return &m.flows[i]
 	}
 	return nil
@@ -76,20 +77,24 @@ func (m *model) hasItsShare(flow packet.Flow) bool {
 // outbound is told which port the table chose, and returns it if that was a lawful choice.
 // creators holds, for each port, the flow for which it was first lent.
 func (m *model) outbound(flow packet.Flow, chosen uint16, creators map[[2]int]packet.Flow, now time.Duration) (uint16, packet.Cause) {
-	if f := m.find(func(f modelFlow) bool { return f.Flow == flow }); f != nil {
-		f.expires, f.sent = now+m.timeout(flow.Proto), true
+	f := m.find(func(f modelFlow) bool { return f.Flow == flow })
+	if f != nil {
+		f.expires = now + m.timeout(flow.Proto)
+		f.sent = true
 		return f.port, packet.Accepted
 	}
 	if cause := m.room(flow.LAN.Addr(), false); cause != packet.Accepted {
 		return 0, cause
 	}
-	taken, own := map[uint16]bool{}, map[uint16]bool{}
+	taken := map[uint16]bool{}
+	own := map[uint16]bool{}
 	var port uint16
 	for _, f := range m.flows {
 		if f.Proto != flow.Proto {
 			continue
 		}
-		if taken[f.port] = true; f.LAN.Addr() == flow.LAN.Addr() {
+		taken[f.port] = true
+		if f.LAN.Addr() == flow.LAN.Addr() {
 			own[f.port] = true
 		}
 		if f.LAN == flow.LAN && alike(m.Mapping, creators[[2]int{int(f.Proto), int(f.port)}].Remote, flow.Remote) {
@@ -97,7 +102,8 @@ func (m *model) outbound(flow packet.Flow, chosen uint16, creators map[[2]int]pa
 		}
 	}
 	if port == 0 {
-		switch free := func(p uint16) bool { return m.Ports.Contains(p) && !taken[p] }; {
+		free := func(p uint16) bool { return m.Ports.Contains(p) && !taken[p] }
+		switch {
 		case len(own) >= m.Limits.HostPorts:
 			return 0, packet.HostLimit
 		case len(taken) > int(m.Ports.Last-m.Ports.First):
@@ -115,7 +121,8 @@ func (m *model) outbound(flow packet.Flow, chosen uint16, creators map[[2]int]pa
 
 func (m *model) inbound(proto packet.Proto, remote netip.AddrPort, port uint16, now time.Duration) (netip.AddrPort, packet.Cause) {
 	onPort := func(f modelFlow) bool { return f.Proto == proto && f.port == port }
-	if f := m.find(func(f modelFlow) bool { return onPort(f) && f.Remote == remote }); f != nil {
+	f := m.find(func(f modelFlow) bool { return onPort(f) && f.Remote == remote })
+	if f != nil {
 		f.expires = now + m.timeout(proto)
 		return f.LAN, packet.Accepted
 	}
@@ -144,10 +151,13 @@ func TestAgreesWithANaiveModel(t *testing.T) {
 	for seed := range uint64(18) {
 		rng := rand.New(rand.NewPCG(seed, 0))
 		f := newFixture(t, func(c *Config) {
-			c.Mapping, c.Filtering = Behaviour(seed%3), Behaviour(seed/3%3)
-			c.Ports, c.Limits = packet.Range{First: 5001, Last: 5008}, Limits{Flows: 30 + 30*int(seed%2), HostFlows: 20, HostPorts: 3}
+			c.Mapping = Behaviour(seed % 3)
+			c.Filtering = Behaviour(seed / 3 % 3)
+			c.Ports = packet.Range{First: 5001, Last: 5008}
+			c.Limits = Limits{Flows: 30 + 30*int(seed%2), HostFlows: 20, HostPorts: 3}
 		})
-		m, creators := model{Config: f.cfg}, map[[2]int]packet.Flow{}
+		m := model{Config: f.cfg}
+		creators := map[[2]int]packet.Flow{}
 		for step := range 4000 {
 			f.now += time.Duration(rng.ExpFloat64() * float64(3*time.Second))
 			m.flows = slices.DeleteFunc(m.flows, func(flow modelFlow) bool { return flow.expires <= f.now })
@@ -155,17 +165,25 @@ func TestAgreesWithANaiveModel(t *testing.T) {
 			remote := fmt.Sprintf("203.0.113.%d:%d", 1+rng.IntN(3), 80+rng.IntN(3))
 			var got, want string
 			if rng.IntN(2) == 0 {
-				spec.Src, spec.Dst = fmt.Sprintf("10.0.0.%d:%d", 2+rng.IntN(4), 5000+rng.IntN(4)), remote
+				spec.Src = fmt.Sprintf("10.0.0.%d:%d", 2+rng.IntN(4), 5000+rng.IntN(4))
+				spec.Dst = remote
 				p, cause := f.pass(out, spec)
 				port, wantCause := m.outbound(spec.Packet().Flow, p.Src().Port(), creators, f.now)
-				if got, want = cause.String(), wantCause.String(); cause == packet.Accepted && wantCause == cause {
-					got, want = p.Src().String(), fmt.Sprint("198.51.100.1:", port)
+				got = cause.String()
+				want = wantCause.String()
+				if cause == packet.Accepted && wantCause == cause {
+					got = p.Src().String()
+					want = fmt.Sprint("198.51.100.1:", port)
 				}
 				outcomes[cause]++
 			} else {
-				spec.Src, spec.Dst, spec.Reply = remote, fmt.Sprint("198.51.100.1:", 5000+rng.IntN(10)), true
+				spec.Src = remote
+				spec.Dst = fmt.Sprint("198.51.100.1:", 5000+rng.IntN(10))
+				spec.Reply = true
 				lan, cause := m.inbound(spec.Proto, spec.Packet().Src(), spec.Packet().Dst().Port(), f.now)
-				if got, want = f.in(spec), cause.String(); cause == packet.Accepted {
+				got = f.in(spec)
+				want = cause.String()
+				if cause == packet.Accepted {
 					want = lan.String()
 				}
 				outcomes[cause]++

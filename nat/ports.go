@@ -66,7 +66,8 @@ func (s *portSet) take(wanted uint16, rng *rand.Rand) uint16 {
 		own |= wellKnown
 	}
 	for _, b := range [...]portClass{own, own ^ odd, own &^ wellKnown, own&^wellKnown ^ odd} {
-		if ports := s.classes[b]; len(ports) > 0 {
+		ports := s.classes[b]
+		if len(ports) > 0 {
 			port := ports[rng.IntN(len(ports))]
 			s.remove(port)
 			return port
@@ -81,7 +82,9 @@ func (s *portSet) remove(port uint16) (wasFree bool) {
 	}
 	ports := &s.classes[classOf(port)]
 	last := (*ports)[len(*ports)-1]
-	(*ports)[s.place[port]-1], s.place[last] = last, s.place[port]
-	*ports, s.place[port] = (*ports)[:len(*ports)-1], 0
+	(*ports)[s.place[port]-1] = last
+	s.place[last] = s.place[port]
+	*ports = (*ports)[:len(*ports)-1]
+	s.place[port] = 0
 	return true
 }

@@ -64,7 +64,8 @@ func (t *Table) List(at *Cursor, page []Record, now time.Duration) (_ []Record, 
 	page = page[:0]
 	for end := min(Cursor(t.flows.used), *at+Cursor(cap(page))); *at < end; {
 		*at++
-		if e := t.flows.at(ref(*at)); e.timer != noTimer {
+		e := t.flows.at(ref(*at))
+		if e.timer != noTimer {
 			page = append(page, t.record(e, now))
 		}
 	}
@@ -83,7 +84,10 @@ func (t *Table) Restore(records []Record, now time.Duration) (restored int) {
 			continue
 		}
 		e := t.flows.add(keyOf(&r.Flow))
-		e.wanPort, e.openedBy, e.dscp, e.bytes = r.WANPort, r.OpenedBy, r.DSCP, r.Bytes
+		e.wanPort = r.WANPort
+		e.openedBy = r.OpenedBy
+		e.dscp = r.DSCP
+		e.bytes = r.Bytes
 		e.opened = seconds(now - r.Age)
 		e.seen[packet.Upload].class = r.Class
 		e.tcp.resume(r.State)

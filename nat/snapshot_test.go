@@ -31,7 +31,8 @@ func TestRestoredFlowsAreTheSameAndExpireOnTime(t *testing.T) {
 	old.out(testpacket.Spec{Proto: packet.TCP, Src: "10.0.0.99:1", Dst: server, Flags: syn})
 
 	f := newFixture(t)
-	if n := f.Restore(old.list(), 0); n != 11 || !slices.Equal(f.list(), old.list()) {
+	n := f.Restore(old.list(), 0)
+	if n != 11 || !slices.Equal(f.list(), old.list()) {
 		t.Fatalf("%d restored:\n%+v\nwant\n%+v", n, f.list(), old.list())
 	}
 	f.now = testTimeouts.UDP - 5*time.Second
@@ -56,14 +57,16 @@ func TestReconfiguringLosesNoFlow(t *testing.T) {
 	check()
 
 	cfg := f.cfg
-	cfg.Ports, cfg.Filtering = packet.Range{First: 4000, Last: 5000}, EndpointIndependent
+	cfg.Ports = packet.Range{First: 4000, Last: 5000}
+	cfg.Filtering = EndpointIndependent
 	cfg.Forwards = []Forward{forward(80, "10.0.0.9:1"), forward(5000, "10.0.0.9:2")}
 	f.Reconfigure(cfg, f.now)
 	check()
 	for port, want := range map[string]string{"80": "10.0.0.9:1", "81": "unsolicited", "5000": "10.0.0.9:2", "6000": "unsolicited"} {
 		f.want("a newcomer to "+port, f.in(testpacket.Spec{Src: otherHost, Dst: "198.51.100.1:" + port}), want)
 	}
-	if space := &f.mappings.spaces[udpSpace]; f.Len(time.Hour)+len(space.pinned)+len(space.byKey) != 0 {
+	space := &f.mappings.spaces[udpSpace]
+	if f.Len(time.Hour)+len(space.pinned)+len(space.byKey) != 0 {
 		t.Error("state is left after the last flow")
 	}
 }
@@ -84,11 +87,13 @@ func TestOnlyClaimedPortsAreAllocated(t *testing.T) {
 	host := busyHost{}
 	f := newFixture(t, func(c *Config) { c.Host = host })
 	for i := range 50 {
-		if public := netip.MustParseAddrPort(f.out(testpacket.Spec{Src: fmt.Sprint("10.0.0.2:", 5002+2*i)})); !host[public.Port()] {
+		public := netip.MustParseAddrPort(f.out(testpacket.Spec{Src: fmt.Sprint("10.0.0.2:", 5002+2*i)}))
+		if !host[public.Port()] {
 			t.Errorf("lent %v", public)
 		}
 	}
-	if f.Len(time.Hour); len(host) != 0 || len(f.mappings.spaces[udpSpace].free.classes[0]) != (65536-1024)/2 {
+	f.Len(time.Hour)
+	if len(host) != 0 || len(f.mappings.spaces[udpSpace].free.classes[0]) != (65536-1024)/2 {
 		t.Errorf("%d ports are still claimed, or some were lost", len(host))
 	}
 }

@@ -97,9 +97,11 @@ func (s *store) bucket(k *key) *ref {
 		high, low := bits.Mul64(a, b)
 		return high ^ low
 	}
-	lan, remote := mix(k.lan.High^s.seeds[0], k.lan.Low^s.seeds[1]), mix(k.remote.High^s.seeds[2], k.remote.Low^s.seeds[3])
+	lan := mix(k.lan.High^s.seeds[0], k.lan.Low^s.seeds[1])
+	remote := mix(k.remote.High^s.seeds[2], k.remote.Low^s.seeds[3])
 	hash := mix(lan^k.rest^s.seeds[4], remote^s.seeds[5])
-	if i := hash & uint64(len(s.former)-1); s.former != nil && int(i) >= s.moved {
+	i := hash & uint64(len(s.former)-1)
+	if s.former != nil && int(i) >= s.moved {
 		return &s.former[i]
 	}
 	return &s.buckets[hash&uint64(len(s.buckets)-1)]
@@ -107,9 +109,12 @@ func (s *store) bucket(k *key) *ref {
 
 // makeRoomFor is followed by rehash.
 func (s *store) makeRoomFor(limit int) {
-	if size := 1 << bits.Len(uint(limit)); size > len(s.buckets) {
+	size := 1 << bits.Len(uint(limit))
+	if size > len(s.buckets) {
 		s.rehash(len(s.former))
-		s.former, s.moved, s.buckets = s.buckets, 0, make([]ref, size)
+		s.former = s.buckets
+		s.moved = 0
+		s.buckets = make([]ref, size)
 	}
 }
 
@@ -124,7 +129,8 @@ func (s *store) rehash(n int) {
 		}
 	}
 	if s.moved == len(s.former) {
-		s.former, s.moved = nil, 0
+		s.former = nil
+		s.moved = 0
 	}
 }
 
@@ -146,11 +152,13 @@ func (s *store) add(k key) *Entry {
 		s.free = s.at(r).chain
 	} else {
 		s.used++
-		if r = s.used; int(r/pageSize) == len(s.pages) {
+		r = s.used
+		if int(r/pageSize) == len(s.pages) {
 			s.pages = append(s.pages, new([pageSize]Entry))
 		}
 	}
-	bucket, e := s.bucket(&k), s.at(r)
+	bucket := s.bucket(&k)
+	e := s.at(r)
 	*e = Entry{key: k, self: r, chain: *bucket}
 	*bucket = r
 	return e
@@ -162,5 +170,6 @@ func (s *store) remove(e *Entry) {
 		link = &s.at(*link).chain
 	}
 	*link = e.chain
-	e.chain, s.free = s.free, e.self
+	e.chain = s.free
+	s.free = e.self
 }

@@ -114,7 +114,8 @@ func (t *Table) Outbound(p *packet.Packet, now time.Duration) (*Entry, packet.Ca
 	}
 	if e == nil {
 		var cause packet.Cause
-		if e, cause = t.open(p, packet.Upload, 0); e == nil {
+		e, cause = t.open(p, packet.Upload, 0)
+		if e == nil {
 			return nil, t.dropIfFiltered(p, cause)
 		}
 	}
@@ -138,9 +139,11 @@ func (t *Table) Inbound(p *packet.Packet, now time.Duration) (*Entry, packet.Cau
 		return t.passError(p, packet.Download)
 	}
 	p.SetFlow(packet.Download)
-	translated, wanPort := t.Translates(p), uint16(0)
+	translated := t.Translates(p)
+	wanPort := uint16(0)
 	if translated {
-		if wanPort = wanPortOf(&p.Flow); !t.untranslate(&p.Flow) {
+		wanPort = wanPortOf(&p.Flow)
+		if !t.untranslate(&p.Flow) {
 			return nil, packet.Unsolicited
 		}
 	}
@@ -156,7 +159,8 @@ func (t *Table) Inbound(p *packet.Packet, now time.Duration) (*Entry, packet.Cau
 	}
 	if e == nil {
 		var cause packet.Cause
-		if e, cause = t.open(p, packet.Download, wanPort); e == nil {
+		e, cause = t.open(p, packet.Download, wanPort)
+		if e == nil {
 			return nil, t.dropIfFiltered(p, cause)
 		}
 	}

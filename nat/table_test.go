@@ -44,7 +44,8 @@ func newFixture(t testing.TB, changes ...func(*Config)) *fixture {
 // pass returns the packet as it leaves the table, whose checksums it checks.
 func (f *fixture) pass(d packet.Direction, spec testpacket.Spec) (*packet.Packet, packet.Cause) {
 	f.t.Helper()
-	p, translate := spec.Packet(), f.Outbound
+	p := spec.Packet()
+	translate := f.Outbound
 	if d == packet.Download {
 		translate = f.Inbound
 	}
@@ -111,7 +112,8 @@ func TestUnsolicitedPacketsAreRefused(t *testing.T) {
 
 func TestUDPAndICMPFlowsExpireAfterTheirTimeout(t *testing.T) {
 	for proto, timeout := range map[packet.Proto]time.Duration{packet.UDP: testTimeouts.UDP, packet.ICMP: testTimeouts.ICMP} {
-		f, request := newFixture(t), testpacket.Spec{Proto: proto, Src: hostA, Dst: server}
+		f := newFixture(t)
+		request := testpacket.Spec{Proto: proto, Src: hostA, Dst: server}
 		reply := testpacket.Spec{Proto: proto, Src: server, Dst: f.out(request), Reply: true}
 		f.now += timeout - 1
 		f.out(request)
@@ -142,7 +144,8 @@ func TestAtALimitOnlyNewFlowsAreRefused(t *testing.T) {
 			host := fmt.Sprint("10.0.0.2:", 6000+i)
 			publics[f.out(testpacket.Spec{Src: host, Dst: server})] = host
 		}
-		if _, cause := f.pass(packet.Upload, testpacket.Spec{Src: hostA, Dst: server}); cause != c.want || len(publics) != 10 {
+		_, cause := f.pass(packet.Upload, testpacket.Spec{Src: hostA, Dst: server})
+		if cause != c.want || len(publics) != 10 {
 			t.Errorf("%s: flow 11 is %v; %d ports in use", name, cause, len(publics))
 		}
 		if _, cause := f.pass(packet.Upload, testpacket.Spec{Src: hostB, Dst: server}); (cause != packet.Accepted) != c.othersToo {
@@ -155,7 +158,10 @@ func TestAtALimitOnlyNewFlowsAreRefused(t *testing.T) {
 }
 
 func TestInboundFlowsCannotUseUpAHostsLimit(t *testing.T) {
-	f := newFixture(t, func(c *Config) { c.Filtering, c.Limits.HostFlows = EndpointIndependent, 10 })
+	f := newFixture(t, func(c *Config) {
+		c.Filtering = EndpointIndependent
+		c.Limits.HostFlows = 10
+	})
 	public := f.out(testpacket.Spec{Src: hostA, Dst: server})
 	for port := range 20 {
 		want := map[bool]string{true: hostA, false: "host_limit"}[port < 5]
@@ -165,11 +171,15 @@ func TestInboundFlowsCannotUseUpAHostsLimit(t *testing.T) {
 }
 
 func TestWithoutAnAddressEverythingPassesUnchanged(t *testing.T) {
-	f := newFixture(t, func(c *Config) { c.Address, c.Limits.Flows = netip.Addr{}, 2 })
+	f := newFixture(t, func(c *Config) {
+		c.Address = netip.Addr{}
+		c.Limits.Flows = 2
+	})
 	f.want("outbound", f.out(testpacket.Spec{Src: hostA, Dst: server}), hostA)
 	f.want("inbound", f.in(testpacket.Spec{Src: server, Dst: hostB}), hostB)
 	f.want("past the limit", f.in(testpacket.Spec{Proto: packet.TCP, Src: server, Dst: hostB}), hostB)
-	if _, udp := f.Activity(packet.Download, packet.BestEffort).ActiveFlows(0); f.Len(0) != 2 || udp != 1 {
+	_, udp := f.Activity(packet.Download, packet.BestEffort).ActiveFlows(0)
+	if f.Len(0) != 2 || udp != 1 {
 		t.Errorf("%d flows tracked, %d active on download", f.Len(0), udp)
 	}
 }
@@ -179,11 +189,13 @@ func TestActivityAgreesWithALogOfPackets(t *testing.T) {
 		at    time.Duration
 		class packet.Class
 	}
-	f, rng := newFixture(t), rand.New(rand.NewPCG(3, 3))
+	f := newFixture(t)
+	rng := rand.New(rand.NewPCG(3, 3))
 	log := map[int]lastPacket{}
 	for range 5000 {
 		f.now += time.Duration(rng.ExpFloat64() * rng.ExpFloat64() * float64(100*time.Millisecond))
-		flow, dscp := rng.IntN(20), packet.DSCP(46*rng.IntN(2))
+		flow := rng.IntN(20)
+		dscp := packet.DSCP(46 * rng.IntN(2))
 		f.out(testpacket.Spec{Proto: []packet.Proto{packet.TCP, packet.UDP}[flow%2], Src: fmt.Sprint("10.0.0.2:", 1+flow), DSCP: dscp, Flags: header.TCPFlagSyn})
 		log[flow] = lastPacket{f.now, dscp.Class()}
 
@@ -193,7 +205,8 @@ func TestActivityAgreesWithALogOfPackets(t *testing.T) {
 				want[flow%2]++
 			}
 		}
-		if tcp, udp := f.Activity(packet.Upload, packet.EF).ActiveFlows(f.now); [2]int{tcp, udp} != want {
+		tcp, udp := f.Activity(packet.Upload, packet.EF).ActiveFlows(f.now)
+		if [2]int{tcp, udp} != want {
 			t.Fatalf("at %v: %d TCP and %d UDP flows, want %v", f.now, tcp, udp, want)
 		}
 	}

@@ -38,7 +38,9 @@ func (s *stream) covers(v seqnum.Value, slack seqnum.Value) bool {
 
 func (s *stream) reach(v seqnum.Value) {
 	if !s.known {
-		s.acked, s.next, s.known = v, v, true
+		s.acked = v
+		s.next = v
+		s.known = true
 	} else if s.next.LessThan(v) {
 		s.next = v
 	}
@@ -46,9 +48,13 @@ func (s *stream) reach(v seqnum.Value) {
 
 // follow notes a segment, and reports whether it belongs to the connection.
 func (s *tcpState) follow(tcp header.TCP, d packet.Direction) bool {
-	flags, seq, ack := tcp.Flags(), seqnum.Value(tcp.SequenceNumber()), seqnum.Value(tcp.AckNumber())
-	syn, acks := flags.Contains(header.TCPFlagSyn), flags.Contains(header.TCPFlagAck)
-	own, peer := &s.streams[d], &s.streams[d.Reverse()]
+	flags := tcp.Flags()
+	seq := seqnum.Value(tcp.SequenceNumber())
+	ack := seqnum.Value(tcp.AckNumber())
+	syn := flags.Contains(header.TCPFlagSyn)
+	acks := flags.Contains(header.TCPFlagAck)
+	own := &s.streams[d]
+	peer := &s.streams[d.Reverse()]
 
 	switch {
 	case flags.Contains(header.TCPFlagRst):
@@ -85,7 +91,8 @@ func (s *tcpState) follow(tcp header.TCP, d packet.Direction) bool {
 	own.reach(seq)
 	own.reach(seq.Add(seqnum.Size(length)))
 	if acks {
-		if peer.reach(ack); peer.acked.LessThan(ack) {
+		peer.reach(ack)
+		if peer.acked.LessThan(ack) {
 			peer.acked = ack
 		}
 	}

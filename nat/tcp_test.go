@@ -31,7 +31,9 @@ func TestTCPTimeouts(t *testing.T) {
 	handshake := []segment{{out, syn, 100, 0, 0}, {in, syn | ack, 500, 101, 0}, {out, ack, 101, 501, 0}}
 	halfClosed := then(handshake, segment{out, fin | ack, 101, 501, 0}, segment{in, ack, 501, 102, 10})
 	closed := then(halfClosed, segment{in, fin | ack, 511, 102, 0}, segment{out, ack, 102, 512, 0})
-	opening, established, closing := testTimeouts.TCPOpening, testTimeouts.TCPEstablished, testTimeouts.TCPClosing
+	opening := testTimeouts.TCPOpening
+	established := testTimeouts.TCPEstablished
+	closing := testTimeouts.TCPClosing
 
 	// Segments come a second apart, so the expiry also shows whether the last one refreshed the flow.
 	const ignored = time.Second
@@ -69,7 +71,8 @@ func TestTCPTimeouts(t *testing.T) {
 				f.now += time.Second
 				spec := testpacket.Spec{Proto: packet.TCP, Src: hostA, Dst: server, Flags: s.flags, Seq: base + s.seq, Ack: base + s.ack, Len: 40 + s.payload}
 				if s.d == in {
-					spec.Src, spec.Dst = server, "198.51.100.1:5000"
+					spec.Src = server
+					spec.Dst = "198.51.100.1:5000"
 				}
 				if _, cause := f.pass(s.d, spec); cause != packet.Accepted {
 					t.Errorf("%s: %+v is %v", name, s, cause)
@@ -84,7 +87,8 @@ func TestTCPTimeouts(t *testing.T) {
 
 func TestAResetOpensNoFlow(t *testing.T) {
 	f := newFixture(t)
-	if _, cause := f.pass(out, testpacket.Spec{Proto: packet.TCP, Flags: rst}); cause != packet.Unsolicited || f.Len(0) != 0 {
+	_, cause := f.pass(out, testpacket.Spec{Proto: packet.TCP, Flags: rst})
+	if cause != packet.Unsolicited || f.Len(0) != 0 {
 		t.Errorf("%v, with %d flows", cause, f.Len(0))
 	}
 }

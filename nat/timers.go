@@ -60,7 +60,9 @@ func (t *timers) restart(e *Entry, which timer, now time.Duration) {
 	} else {
 		t.flows.at(list.newest).newer = e.self
 	}
-	e.timer, e.older, e.newer = which, list.newest, 0
+	e.timer = which
+	e.older = list.newest
+	e.newer = 0
 	list.newest = e.self
 	t.earliest = min(t.earliest, now+list.timeout)
 }

@@ -91,7 +91,8 @@ func avoidZero(field []byte) {
 // Intact reports whether the transport checksum is right, or was left undone
 // by a sender on this machine.
 func (p *Packet) Intact() bool {
-	switch at := p.checksumAt(); {
+	at := p.checksumAt()
+	switch {
 	case p.partial, at == 0, p.proto == UDP && !p.isIPv6 && binary.BigEndian.Uint16(p.transport()[at:]) == 0:
 		return true
 	case p.proto == ICMP:

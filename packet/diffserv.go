@@ -68,7 +68,8 @@ type codePoint struct {
 
 var codePoints = func() (all [MaxDSCP + 1]codePoint) {
 	for d := range MaxDSCP + 1 {
-		if all[d].class = d.findClass(); d.isAF() {
+		all[d].class = d.findClass()
+		if d.isAF() {
 			_, rest := d.fields()
 			all[d].colour = Colour(rest/2 - 1)
 		}
@@ -109,7 +110,8 @@ func (p *Packet) DSCP() DSCP { return DSCP(p.trafficClass() >> 2) }
 
 // SetDSCP writes the code point and keeps the ECN bits.
 func (p *Packet) SetDSCP(d DSCP) {
-	if old := p.trafficClass(); DSCP(old>>2) != d {
+	old := p.trafficClass()
+	if DSCP(old>>2) != d {
 		p.setTrafficClass(uint8(d)<<2 | old&ecnBits)
 	}
 }

@@ -68,7 +68,8 @@ type Flow struct {
 // SetFlow sets p.Flow from the headers, which must hold the LAN host's own
 // address: before translation on upload, after it on download.
 func (p *Packet) SetFlow(d Direction) {
-	lan, remote := source, destination
+	lan := source
+	remote := destination
 	if d == Download {
 		lan, remote = remote, lan
 	}

@@ -70,13 +70,15 @@ func (s *Splitter) fragments(p *Packet, mtu int, each func(*Packet)) {
 	payload := p.fragmentPayload()
 	room := (p.maxFragmentLen(mtu) - p.fragmentHeaderLen()) &^ (fragmentUnit - 1)
 	for offset, end := 0, 0; end < len(payload); offset = end {
-		if end = offset + room; p.fragmentHeaderLen()+len(payload)-offset <= p.maxFragmentLen(mtu) {
+		end = offset + room
+		if p.fragmentHeaderLen()+len(payload)-offset <= p.maxFragmentLen(mtu) {
 			end = len(payload)
 		}
 		out := s.Pool.Get(p.fragmentHeaderLen() + end - offset)
 		out.copyFrom(p, p.fragmentHeaderLen())
 		out.data = append(out.data, payload[offset:end]...)
-		out.fragment, out.fragmentLen = true, 0
+		out.fragment = true
+		out.fragmentLen = 0
 		if offset > 0 && !p.isIPv6 {
 			out.eachOption(blankUnlessCopied)
 		}

@@ -26,7 +26,8 @@ func NewGRO() *GRO { return &GRO{merged: New(MaxLen)} }
 // Add takes p over if nothing is held, or if p continues what is.
 func (g *GRO) Add(p *Packet) bool {
 	if g.held == nil {
-		g.held, g.last = p, p.origin
+		g.held = p
+		g.last = p.origin
 		return true
 	}
 	if p.origin.serial == 0 || p.origin.serial != g.last.serial || p.origin.index != g.last.index+1 ||
@@ -71,7 +72,8 @@ func (g *GRO) copyHeld() {
 
 // fits reports whether p can follow the segments that are held: only the last may be short.
 func (g *GRO) fits(p *Packet) bool {
-	h, size := g.held, g.held.segmentSize
+	h := g.held
+	size := g.held.segmentSize
 	if h.segments == 1 {
 		size = len(h.Payload())
 	}
@@ -82,7 +84,8 @@ func (g *GRO) append(p *Packet) {
 	g.copyHeld()
 	whole := g.merged
 	if whole.segments == 1 {
-		if whole.segmentSize = len(whole.Payload()); !whole.partial {
+		whole.segmentSize = len(whole.Payload())
+		if !whole.partial {
 			whole.restartChecksum()
 		}
 	}
@@ -116,7 +119,9 @@ func (p *Packet) mergeable() bool {
 }
 
 func (p *Packet) continuedBy(next *Packet) bool {
-	a, b, at := p.data, next.data, p.transportAt
+	a := p.data
+	b := next.data
+	at := p.transportAt
 	same := func(from, to int) bool { return bytes.Equal(a[from:to], b[from:to]) }
 	if p.Egress != next.Egress || p.payloadAt != next.payloadAt || p.transportAt != next.transportAt || !same(at, at+4) {
 		return false

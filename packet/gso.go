@@ -14,8 +14,10 @@ func (s *Splitter) SplitGSO(p *Packet, most int, each func(*Packet)) {
 // CutLast takes the last segment off a super-packet from a pool, and returns it.
 func (p *Packet) CutLast() *Packet {
 	last := p.copySegments(p.pool, p.segments-1, 1)
-	last.Stamp, p.data = p.Stamp, p.data[:len(p.data)-len(last.Payload())]
-	if p.segments--; p.segments == 1 {
+	last.Stamp = p.Stamp
+	p.data = p.data[:len(p.data)-len(last.Payload())]
+	p.segments--
+	if p.segments == 1 {
 		p.segmentSize = 0
 	}
 	if p.proto == TCP {

@@ -56,7 +56,8 @@ func TestIPv6KeepsItsFlowLabel(t *testing.T) {
 	p.SetDSCP(46)
 	p.MarkCongestion()
 	p.SetTTL(63)
-	if want := (testpacket.Spec{Src: src6, Dst: dst6, DSCP: 46, ECN: 3, TTL: 63}).Raw(); !bytes.Equal(p.Bytes(), want) {
+	want := (testpacket.Spec{Src: src6, Dst: dst6, DSCP: 46, ECN: 3, TTL: 63}).Raw()
+	if !bytes.Equal(p.Bytes(), want) {
 		t.Errorf("got %x\nwant %x", p.Bytes(), want)
 	}
 }
@@ -79,7 +80,8 @@ func TestIPv4Options(t *testing.T) {
 		}
 	}
 	for want, options := range map[packet.Cause][]byte{packet.Unsupported: {131, 3, 4, 0}, packet.Malformed: {7, 5, 4, 0}} {
-		if _, cause := testpacket.Parse(testpacket.Spec{Options: options}.Bytes()); cause != want {
+		_, cause := testpacket.Parse(testpacket.Spec{Options: options}.Bytes())
+		if cause != want {
 			t.Errorf("%v: %v, want %v", options, cause, want)
 		}
 	}
@@ -122,7 +124,8 @@ func FuzzParse(f *testing.F) {
 		f.Add(spec.Raw(), uint8(50), uint8(20), uint8(16))
 	}
 	f.Add(withExtensions(0, 60, 44), uint8(0), uint8(0), uint8(0))
-	splitter, complaint := packet.Splitter{Pool: packet.NewPool(packet.MaxLen)}, packet.New(packet.MaxErrorLen)
+	splitter := packet.Splitter{Pool: packet.NewPool(packet.MaxLen)}
+	complaint := packet.New(packet.MaxErrorLen)
 	f.Fuzz(func(t *testing.T, b []byte, segmentSize, start, offset uint8) {
 		b = slices.Clone(b)
 		testpacket.MendHeader(b)

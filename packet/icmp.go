@@ -41,7 +41,8 @@ func (p *Packet) role() role {
 		return otherRole
 	}
 	kind := p.transport()[0]
-	switch v6 := header.ICMPv6Type(kind); {
+	v6 := header.ICMPv6Type(kind)
+	switch {
 	case !p.isIPv6:
 		return icmpv4Roles[kind]
 	case v6 == header.ICMPv6EchoRequest:
@@ -117,7 +118,8 @@ func (p *Packet) AnswerEcho() bool {
 	if p.icmpSum() != 0xffff {
 		return false
 	}
-	src, dst := p.addressField(source), p.addressField(destination)
+	src := p.addressField(source)
+	dst := p.addressField(destination)
 	for i := range src {
 		src[i], dst[i] = dst[i], src[i]
 	}
@@ -166,9 +168,12 @@ func (p *Packet) MakeICMPError(what ICMPError, about *Packet, from netip.Addr, m
 		about.FinishChecksum()
 	}
 	p.layout = layout{segments: 1, isIPv6: about.isIPv6, proto: ICMP, transportAt: header.IPv4MinimumSize}
-	codes, longest := icmpErrorCodes[what].v4, header.IPv4MinimumProcessableDatagramSize
+	codes := icmpErrorCodes[what].v4
+	longest := header.IPv4MinimumProcessableDatagramSize
 	if p.isIPv6 {
-		p.transportAt, codes, longest = header.IPv6MinimumSize, icmpErrorCodes[what].v6, MaxErrorLen
+		p.transportAt = header.IPv6MinimumSize
+		codes = icmpErrorCodes[what].v6
+		longest = MaxErrorLen
 	}
 	p.payloadAt = p.transportAt + icmpHeaderLen
 	p.data = p.buf[Headroom:][:min(p.payloadAt+len(about.data), longest, limit)]
@@ -185,7 +190,9 @@ func (p *Packet) MakeICMPError(what ICMPError, about *Packet, from netip.Addr, m
 		p.ipv6().SetNextHeader(icmpv6)
 	} else {
 		const version4FiveWords, protocolAt = 0x45, 9
-		p.data[0], p.data[ipv4TOSAt], p.data[protocolAt] = version4FiveWords, class, uint8(ICMP)
+		p.data[0] = version4FiveWords
+		p.data[ipv4TOSAt] = class
+		p.data[protocolAt] = uint8(ICMP)
 		p.ipv4().SetFlagsFragmentOffset(header.IPv4FlagDontFragment, 0)
 	}
 	p.SetTTL(defaultTTL)

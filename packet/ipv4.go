@@ -54,7 +54,8 @@ func headerChecksumValid(ip []byte) bool {
 func (p *Packet) checkOptions() Cause {
 	cause := Accepted
 	wellFormed := p.eachOption(func(option []byte) {
-		if kind := option[0]; kind == looseSourceRoute || kind == strictSourceRoute {
+		kind := option[0]
+		if kind == looseSourceRoute || kind == strictSourceRoute {
 			cause = Unsupported // they would lead past the filter (RFC 7126, sections 4.3 and 4.4)
 		}
 	})
@@ -130,7 +131,8 @@ func (p *Packet) RecordHop(address netip.Addr, at time.Time) {
 
 func addTimestamp(option, entry []byte) {
 	const timesOnly, withAddresses, prespecified, oneOverflow = 0, 1, 3, 0x10
-	switch next := max(int(option[2])-1, 4); option[3] & 0xf {
+	next := max(int(option[2])-1, 4)
+	switch option[3] & 0xf {
 	case timesOnly:
 		entry = entry[4:]
 	case withAddresses:

@@ -42,7 +42,8 @@ func (p *Packet) parseIPv6() Cause {
 		case seen == maxExtensions, next == routingHeader && extension[2] == 0: // RFC 5095
 			return Unsupported
 		case next == fragmentHeader:
-			length, p.fragmentAt = header.IPv6FragmentHeaderSize, p.transportAt
+			length = header.IPv6FragmentHeaderSize
+			p.fragmentAt = p.transportAt
 			p.fragment = p.ipv6Fragment().FragmentOffset() != 0 || p.ipv6Fragment().More() && !p.quoted
 		}
 		if length > len(extension) {
@@ -51,7 +52,8 @@ func (p *Packet) parseIPv6() Cause {
 		next = extension[0]
 		p.transportAt += length
 	}
-	switch p.proto = Proto(next); p.proto {
+	p.proto = Proto(next)
+	switch p.proto {
 	case ICMP:
 		return Unsupported
 	case icmpv6:

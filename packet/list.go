@@ -23,7 +23,8 @@ func (l *List) Front() *Packet { return l.head }
 func (l *List) Pop() *Packet {
 	p := l.head
 	if p != nil {
-		l.head, p.next = p.next, nil
+		l.head = p.next
+		p.next = nil
 	}
 	return p
 }
@@ -42,9 +43,12 @@ func (l *List) Remove(p *Packet) {
 	var before *Packet
 	link := &l.head
 	for *link != p {
-		before, link = *link, &(*link).next
+		before = *link
+		link = &(*link).next
 	}
-	if *link, p.next = p.next, nil; l.tail == p {
+	*link = p.next
+	p.next = nil
+	if l.tail == p {
 		l.tail = before
 	}
 }

@@ -192,14 +192,16 @@ func (p *Packet) endpoint(e end) netip.AddrPort {
 	if p.isIPv6 || !p.hasPorts() {
 		return p.anyEndpoint(e)
 	}
-	address, port := ipv4AddressAt(e), p.transportAt+2*int(e)
+	address := ipv4AddressAt(e)
+	port := p.transportAt + 2*int(e)
 	return netip.AddrPortFrom(netip.AddrFrom4([4]byte(p.data[address:address+4])), binary.BigEndian.Uint16(p.data[port:port+2]))
 }
 
 // anyEndpoint is kept apart so that the usual case stays short.
 func (p *Packet) anyEndpoint(e end) netip.AddrPort {
 	var port uint16
-	if at := p.portAt(e); at != 0 {
+	at := p.portAt(e)
+	if at != 0 {
 		port = binary.BigEndian.Uint16(p.data[at:])
 	}
 	address, _ := netip.AddrFromSlice(p.addressField(e))

@@ -27,8 +27,12 @@ func TestRewritingEqualsBuildingAnew(t *testing.T) {
 		spec.Partial = spec.Proto != packet.ICMP && rng.IntN(2) == 0
 		p := spec.Packet()
 
-		src, dst := randomEndpoint(rng), randomEndpoint(rng)
-		spec.Src, spec.Dst, spec.DSCP, spec.Partial = src.String(), dst.String(), packet.DSCP(rng.IntN(64)), false
+		src := randomEndpoint(rng)
+		dst := randomEndpoint(rng)
+		spec.Src = src.String()
+		spec.Dst = dst.String()
+		spec.DSCP = packet.DSCP(rng.IntN(64))
+		spec.Partial = false
 		spec.TTL--
 		p.SetSrc(src)
 		p.SetDst(dst)
@@ -40,7 +44,8 @@ func TestRewritingEqualsBuildingAnew(t *testing.T) {
 			t.Fatalf("%+v: %v", spec, err)
 		}
 		// TCP and ICMP may write a zero checksum either way.
-		if want, _ := spec.Bytes(); !bytes.Equal(p.Bytes(), want) && (spec.Proto == packet.UDP || !bytes.Contains(want, []byte{255, 255})) {
+		want, _ := spec.Bytes()
+		if !bytes.Equal(p.Bytes(), want) && (spec.Proto == packet.UDP || !bytes.Contains(want, []byte{255, 255})) {
 			t.Fatalf("%+v:\n got %x\nwant %x", spec, p.Bytes(), want)
 		}
 	}
@@ -57,13 +62,15 @@ func TestUDPChecksumOfZeroStaysAndIsNeverMade(t *testing.T) {
 	}
 	clear(p.Bytes()[checksumAt:][:2])
 	p.SetSrc(netip.MustParseAddrPort("198.51.100.1:7"))
-	if got := [2]byte(p.Bytes()[checksumAt:]); got != [2]byte{} {
+	got := [2]byte(p.Bytes()[checksumAt:])
+	if got != [2]byte{} {
 		t.Errorf("absent checksum became %x", got)
 	}
 }
 
 func TestParseRefusesBrokenPackets(t *testing.T) {
-	tcp, udp := testpacket.Spec{Proto: packet.TCP, Len: 50}, testpacket.Spec{Len: 50}
+	tcp := testpacket.Spec{Proto: packet.TCP, Len: 50}
+	udp := testpacket.Spec{Len: 50}
 	for name, c := range map[string]struct {
 		spec  testpacket.Spec
 		at    int
@@ -80,17 +87,20 @@ func TestParseRefusesBrokenPackets(t *testing.T) {
 	} {
 		b, offload := c.spec.Bytes()
 		b[c.at] = c.value
-		if _, cause := testpacket.Parse(b, offload); cause != packet.Malformed {
+		_, cause := testpacket.Parse(b, offload)
+		if cause != packet.Malformed {
 			t.Errorf("%s: %v", name, cause)
 		}
 	}
 	whole, _ := tcp.Bytes()
 	for n := range whole {
-		if _, cause := testpacket.Parse(whole[:n], packet.Offload{}); cause != packet.Malformed {
+		_, cause := testpacket.Parse(whole[:n], packet.Offload{})
+		if cause != packet.Malformed {
 			t.Errorf("first %d bytes: %v", n, cause)
 		}
 	}
-	if _, cause := testpacket.Parse(whole, packet.Offload{ChecksumStart: 44, ChecksumOffset: 6}); cause != packet.Malformed {
+	_, cause := testpacket.Parse(whole, packet.Offload{ChecksumStart: 44, ChecksumOffset: 6})
+	if cause != packet.Malformed {
 		t.Errorf("checksum field past end: %v", cause)
 	}
 }
@@ -111,7 +121,8 @@ func TestParseFinishesATunnelledChecksum(t *testing.T) {
 func TestAnswerEcho(t *testing.T) {
 	request := testpacket.Spec{Proto: packet.ICMP, Src: "10.0.0.2:77", Dst: "10.0.0.1:0", TTL: 1, Len: 61}
 	want, _ := testpacket.Spec{Proto: packet.ICMP, Reply: true, Src: request.Dst, Dst: request.Src, Len: 61}.Bytes()
-	if p := request.Packet(); !p.AnswerEcho() || !bytes.Equal(p.Bytes(), want) {
+	p := request.Packet()
+	if !p.AnswerEcho() || !bytes.Equal(p.Bytes(), want) {
 		t.Errorf("got %x\nwant %x", p.Bytes(), want)
 	}
 	damaged := request.Packet()
@@ -140,7 +151,8 @@ func TestCodePoints(t *testing.T) {
 		}
 	}
 	p := testpacket.Spec{DSCP: 18, ECN: 2}.Packet()
-	if p.SetColour(packet.Red); p.Bytes()[1] != 22<<2|2 {
+	p.SetColour(packet.Red)
+	if p.Bytes()[1] != 22<<2|2 {
 		t.Errorf("AF21 turned red has TOS %#x", p.Bytes()[1])
 	}
 }

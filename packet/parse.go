@@ -23,7 +23,8 @@ func (p *Packet) Parse(n int, o Offload) Cause {
 	p.layout = layout{segments: 1}
 	p.origin = gsoOrigin{}
 	p.host = netip.Addr{}
-	switch cause := p.parseNetwork(); {
+	cause := p.parseNetwork()
+	switch {
 	case cause != Accepted:
 		return cause
 	case p.fragment && o == Offload{}:
@@ -35,7 +36,8 @@ func (p *Packet) Parse(n int, o Offload) Cause {
 }
 
 func (p *Packet) parseNetwork() Cause {
-	if p.isIPv6 = header.IPVersion(p.data) == header.IPv6Version; p.isIPv6 {
+	p.isIPv6 = header.IPVersion(p.data) == header.IPv6Version
+	if p.isIPv6 {
 		return p.parseIPv6()
 	}
 	return p.parseIPv4()
@@ -75,7 +77,8 @@ func (p *Packet) parseTransport() bool {
 		if len(transport) < headerLen {
 			return false
 		}
-		if n := int(header.UDP(transport).Length()); n < headerLen || n > len(transport) {
+		n := int(header.UDP(transport).Length())
+		if n < headerLen || n > len(transport) {
 			return false
 		}
 	case ICMP:

@@ -20,7 +20,8 @@ func NewPool(size int) *Pool { return &Pool{size: size} }
 // Grow makes room for up to size bytes in the packets to come.
 func (pool *Pool) Grow(size int) {
 	if size > pool.size {
-		pool.size, pool.large = size, nil
+		pool.size = size
+		pool.large = nil
 	}
 }
 
@@ -46,7 +47,8 @@ func (pool *Pool) Get(n int) *Packet {
 		p = New(size)
 		p.pool = pool
 	}
-	*free, p.next = p.next, nil
+	*free = p.next
+	p.next = nil
 	return p
 }
 
@@ -55,8 +57,10 @@ func (p *Packet) Release() {
 	if p.pool == nil {
 		return
 	}
-	if free, size := p.pool.freeList(len(p.buf) - Headroom); size == len(p.buf)-Headroom { // or the pool has outgrown it
-		p.next, *free = *free, p
+	free, size := p.pool.freeList(len(p.buf) - Headroom)
+	if size == len(p.buf)-Headroom { // or the pool has outgrown it
+		p.next = *free
+		*free = p
 	}
 }
 

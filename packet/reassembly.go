@@ -90,19 +90,23 @@ func (r *Reassembler) Add(p *Packet, now time.Duration) bool {
 	d := r.datagramOf(p, now)
 	link, cause := d.findPlace(offset, offset+size, more)
 	if cause != Accepted {
-		if r.drops[cause]++; cause == Malformed {
+		r.drops[cause]++
+		if cause == Malformed {
 			r.drops[cause] += r.clear(d) // RFC 5722
 		}
 		return false
 	}
 	kept := r.pool.Get(len(p.data))
 	kept.copyFrom(p, len(p.data))
-	kept.next, *link = *link, kept
-	if d.fragments++; d.fragments > 1 {
+	kept.next = *link
+	*link = kept
+	d.fragments++
+	if d.fragments > 1 {
 		r.order.Grow(&d.place)
 	}
 	r.held++
-	if d.bytes += size; !more {
+	d.bytes += size
+	if !more {
 		d.length = offset + size
 	}
 	if d.bytes != d.length {
@@ -110,7 +114,8 @@ func (r *Reassembler) Add(p *Packet, now time.Duration) bool {
 	}
 
 	cause = d.assemble(p)
-	if n := r.clear(d); cause != Accepted {
+	n := r.clear(d)
+	if cause != Accepted {
 		r.drops[cause] += n
 	} else {
 		r.absorbed += n - 1
@@ -136,7 +141,8 @@ func (r *Reassembler) datagramOf(p *Packet, now time.Duration) *datagram {
 	if p.isIPv6 {
 		key.id = p.ipv6Fragment().ID()
 	} else {
-		key.id, key.proto = uint32(p.ipv4().ID()), p.proto
+		key.id = uint32(p.ipv4().ID())
+		key.proto = p.proto
 	}
 	if d := r.index[key]; d != nil {
 		return d

@@ -36,10 +36,12 @@ func (a *assembly) add(fragments ...[]byte) (complete bool) {
 			continue
 		}
 		a.added++
-		if complete = a.Add(a.p, a.now); complete {
+		complete = a.Add(a.p, a.now)
+		if complete {
 			a.completed++
 		}
-		if held, absorbed := a.Counts(); held > assemblyBuffers || a.added != a.completed+absorbed+held+a.drops.Total() {
+		held, absorbed := a.Counts()
+		if held > assemblyBuffers || a.added != a.completed+absorbed+held+a.drops.Total() {
 			a.t.Fatalf("%d added: %d completed, %d absorbed, %d held, drops %v", a.added, a.completed, absorbed, held, a.drops)
 		}
 	}
@@ -53,11 +55,14 @@ func (a *assembly) refragmented(mtu int) (fragments [][]byte) {
 }
 
 func TestFragmentsInAnyOrderLeaveAsTheyWereSent(t *testing.T) {
-	rng, a := rand.New(rand.NewPCG(1, 1)), newAssembly(t)
+	rng := rand.New(rand.NewPCG(1, 1))
+	a := newAssembly(t)
 	for i := range 3000 {
 		spec := testpacket.Spec{ID: uint16(i), Len: 1600 + rng.IntN(1+63_000/(1+i/10))}
 		if i%2 == 1 {
-			spec.Src, spec.Dst, spec.Options = src6, dst6, make([]byte, 6)
+			spec.Src = src6
+			spec.Dst = dst6
+			spec.Options = make([]byte, 6)
 		}
 		sent := spec.Fragments(8 * (35 + rng.IntN(140)))
 		shuffled := slices.Clone(sent)
@@ -85,7 +90,8 @@ func TestOnlyCopiedOptionsGoIntoLaterFragments(t *testing.T) {
 
 func TestReassemblyOfOddFragments(t *testing.T) {
 	spec := testpacket.Spec{Len: 20 + 48, ECN: 2}
-	by16, by24 := spec.Fragments(16), spec.Fragments(24)
+	by16 := spec.Fragments(16)
+	by24 := spec.Fragments(24)
 	longer := testpacket.Spec{Len: 20 + 96}.Fragments(16)
 	spec.ECN = 3
 	for name, c := range map[string]struct {
@@ -102,22 +108,27 @@ func TestReassemblyOfOddFragments(t *testing.T) {
 		"too many":           {testpacket.Spec{Len: 20 + 8*257}.Fragments(8), false, packet.Malformed, 257},
 		"too long":           {testpacket.Spec{Len: 65536}.Fragments(1480), false, packet.Malformed, 45},
 	} {
-		if a := newAssembly(t); a.add(c.fragments...) != c.complete || a.drops[c.cause] != c.drops {
+		a := newAssembly(t)
+		if a.add(c.fragments...) != c.complete || a.drops[c.cause] != c.drops {
 			t.Errorf("%s: drops %v", name, a.drops)
 		}
 	}
-	if a := newAssembly(t); !a.add(by16[0], spec.Fragments(16)[1], by16[2]) || a.p.Bytes()[1] != 3 {
+	a := newAssembly(t)
+	if !a.add(by16[0], spec.Fragments(16)[1], by16[2]) || a.p.Bytes()[1] != 3 {
 		t.Errorf("a congestion mark on one fragment was lost")
 	}
 }
 
 func TestReassemblyIsBoundedInTime(t *testing.T) {
-	a, fragments := newAssembly(t), testpacket.Spec{Len: 100}.Fragments(48)
+	a := newAssembly(t)
+	fragments := testpacket.Spec{Len: 100}.Fragments(48)
 	a.add(fragments[0])
-	if next := a.Expire(0); next != 30*time.Second {
+	next := a.Expire(0)
+	if next != 30*time.Second {
 		t.Errorf("expires at %v", next)
 	}
-	if a.now = 30 * time.Second; a.add(fragments[1]) || a.drops[packet.Reassembly] != 1 {
+	a.now = 30 * time.Second
+	if a.add(fragments[1]) || a.drops[packet.Reassembly] != 1 {
 		t.Errorf("completed late; drops %v", a.drops)
 	}
 }
@@ -134,7 +145,8 @@ func TestAFloodOfFragmentsStopsNoOthers(t *testing.T) {
 
 func TestASlowDatagramOutlastsAnotherSendersFlood(t *testing.T) {
 	for name, bytes := range map[string]int{"memory": 50 * 1500, "datagrams": 1 << 30} {
-		a, complete := newAssembly(t), false
+		a := newAssembly(t)
+		complete := false
 		a.SetLimits(packet.ReassemblyLimits{Timeout: time.Minute, Bytes: bytes})
 		add := func(fragment []byte) bool {
 			testpacket.Load(a.p, fragment, packet.Offload{})
@@ -146,7 +158,8 @@ func TestASlowDatagramOutlastsAnotherSendersFlood(t *testing.T) {
 			}
 			complete = add(fragment)
 		}
-		if held, _ := a.Counts(); !complete || held > 1024 {
+		held, _ := a.Counts()
+		if !complete || held > 1024 {
 			t.Errorf("at the limit of %s: complete: %v, with %d fragments held", name, complete, held)
 		}
 	}
@@ -159,10 +172,15 @@ func FuzzReassembly(f *testing.F) {
 	f.Fuzz(func(t *testing.T, script []byte) {
 		a := newAssembly(t)
 		for ; len(script) >= 5; script = script[5:] {
-			kind, size, length, index, twist := script[0], int(script[1]), int(script[2]), int(script[3]), int(script[4])
+			kind := script[0]
+			size := int(script[1])
+			length := int(script[2])
+			index := int(script[3])
+			twist := int(script[4])
 			spec := testpacket.Spec{ID: uint16(kind >> 1 & 3), Len: 60 + 4*length}
 			if kind&1 == 1 {
-				spec.Src, spec.Dst = src6, dst6
+				spec.Src = src6
+				spec.Dst = dst6
 			}
 			fragments := spec.Fragments(8 + 8*(size%32))
 			b := fragments[index%len(fragments)]
@@ -172,7 +190,8 @@ func FuzzReassembly(f *testing.F) {
 			if !a.add(b) || !a.p.Fits(1280) || !a.p.LeavesInFragments(1280) {
 				continue
 			}
-			whole, again := slices.Clone(a.p.Bytes()), newAssembly(t)
+			whole := slices.Clone(a.p.Bytes())
+			again := newAssembly(t)
 			if !again.add(a.refragmented(1280)...) || !bytes.Equal(again.p.Bytes(), whole) {
 				t.Fatalf("cut up again, %x gives %x", whole, again.p.Bytes())
 			}

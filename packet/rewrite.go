@@ -19,7 +19,8 @@ func (p *Packet) setEndpoint(e end, to netip.AddrPort) {
 	addresses := replace32(p.data[ipv4AddressAt(e):], binary.BigEndian.Uint32(address[:]))
 	addresses.applyTo(p.data[ipv4ChecksumAt:])
 	var ports checksumDelta
-	if at := p.portAt(e); at != 0 {
+	at := p.portAt(e)
+	if at != 0 {
 		ports = replace16(p.data[at:], to.Port())
 	}
 	p.adjustTransportChecksum(addresses, ports)
@@ -76,7 +77,8 @@ func (p *Packet) ClampMSS(mtu int) {
 			continue
 		}
 		isMSS := options[at] == header.TCPOptionMSS && options[at+1] == header.TCPOptionMSSLength
-		if field := options[at+2:][:2]; isMSS && int(binary.BigEndian.Uint16(field)) > most {
+		field := options[at+2:][:2]
+		if isMSS && int(binary.BigEndian.Uint16(field)) > most {
 			diff := replace16(field, uint16(most))
 			if at%2 == 1 { // the field straddles two of the checksum's words
 				diff = checksumDelta(bits.ReverseBytes16(fold(uint64(diff))))
@@ -91,7 +93,8 @@ func (p *Packet) ClampMSS(mtu int) {
 func (p *Packet) FlipBit(random uint32) {
 	p.FinishChecksum() // or the receiver would not check it
 	p.origin = gsoOrigin{}
-	if transport := p.transport(); len(transport) > 0 {
+	transport := p.transport()
+	if len(transport) > 0 {
 		transport[random/8%uint32(len(transport))] ^= 1 << (random % 8)
 	}
 }

@@ -23,7 +23,8 @@ func (s *Splitter) Split(p *Packet, mtu int, each func(*Packet)) {
 		return
 	}
 	for i := range p.segments {
-		switch segment := s.Segment(p, i); {
+		segment := s.Segment(p, i)
+		switch {
 		case inFragments && len(segment.data) > mtu:
 			s.fragments(segment, mtu, each)
 			segment.Release()
@@ -55,7 +56,8 @@ func (p *Packet) copySegments(pool *Pool, i, count int) *Packet {
 	out := pool.Get(p.payloadAt + count*p.segmentSize)
 	out.copyFrom(p, p.payloadAt)
 	out.data = append(out.data, payload[:min(len(payload), count*p.segmentSize)]...)
-	if out.segments = count; count == 1 {
+	out.segments = count
+	if count == 1 {
 		out.segmentSize = 0
 	}
 	if !p.isIPv6 {
@@ -81,16 +83,20 @@ const lastSegmentFlags = header.TCPFlagFin | header.TCPFlagPsh
 
 // copyFrom makes p the first n bytes of from.
 func (p *Packet) copyFrom(from *Packet, n int) {
-	p.Flow, p.Treatment, p.Egress = from.Flow, from.Treatment, from.Egress
+	p.Flow = from.Flow
+	p.Treatment = from.Treatment
+	p.Egress = from.Egress
 	p.host = from.host
-	p.layout, p.origin = from.layout, gsoOrigin{}
+	p.layout = from.layout
+	p.origin = gsoOrigin{}
 	p.data = p.buf[Headroom : Headroom+n]
 	copy(p.data, from.data)
 }
 
 // updateLengths brings the headers of a TCP or UDP packet in line with its length.
 func (p *Packet) updateLengths() {
-	before, after := uint16(p.lengthField()-p.transportAt), uint16(len(p.transport()))
+	before := uint16(p.lengthField() - p.transportAt)
+	after := uint16(len(p.transport()))
 	p.writeLength()
 	if p.proto == UDP {
 		header.UDP(p.transport()).SetLength(after)

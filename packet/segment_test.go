@@ -76,7 +76,8 @@ func TestSegmentsAreWhatTheSenderWouldHaveBuilt(t *testing.T) {
 
 func TestGROUndoesSplitting(t *testing.T) {
 	rng := rand.New(rand.NewPCG(3, 3))
-	splitter, joiner := &packet.Splitter{Pool: packet.NewPool(1500)}, packet.NewGRO()
+	splitter := &packet.Splitter{Pool: packet.NewPool(1500)}
+	joiner := packet.NewGRO()
 	for range 200 {
 		whole := randomGSOPacket(rng).Packet()
 		for _, segment := range split(splitter, whole) {
@@ -96,7 +97,8 @@ func TestGROUndoesSplitting(t *testing.T) {
 func TestGROKeepsApartWhatDiffers(t *testing.T) {
 	splitter := &packet.Splitter{Pool: packet.NewPool(1500)}
 	spec := testpacket.Spec{Proto: packet.TCP, ECN: 2, Len: 5000, SegmentSize: 1000}
-	ours, theirs := split(splitter, spec.Packet()), split(splitter, spec.Packet())
+	ours := split(splitter, spec.Packet())
+	theirs := split(splitter, spec.Packet())
 	ours[1].MarkCongestion()
 	for name, next := range map[string]*packet.Packet{"marked": ours[1], "after a drop": ours[2], "another's": theirs[1]} {
 		joiner := packet.NewGRO()

@@ -78,7 +78,8 @@ func maxMinShare(class packet.Class, link float64, used [packet.NumClasses]float
 		before := used
 		for other, rate := range used {
 			if total == 0 || rate <= link*weights[other]/total {
-				link, used[other] = link-rate, 0
+				link -= rate
+				used[other] = 0
 			}
 		}
 		switch used {

@@ -22,7 +22,8 @@ func TestNoPacketWaitsBehindOneWithAnEarlierLongerDelay(t *testing.T) {
 		pl.Enqueue(testpacket.Spec{}.Packet(), 0)
 		pl.Reconfigure(pipelineConfig(t, "delay = '10ms'"), time.Second)
 		pl.Enqueue(testpacket.Spec{}.Packet(), time.Second)
-		if times := arrivalsOf(pl); len(times) != 2 || times[0] != 1010*time.Millisecond || times[1] < 2*time.Second {
+		times := arrivalsOf(pl)
+		if len(times) != 2 || times[0] != 1010*time.Millisecond || times[1] < 2*time.Second {
 			t.Errorf("after %q they arrive at %v", before, times)
 		}
 	}
@@ -39,7 +40,8 @@ func TestANewTraceBeginsAtItsStartAndTheSameGoesOn(t *testing.T) {
 		pl.Enqueue(testpacket.Spec{Len: 1500}.Packet(), now)
 		times = append(times, arrivalsOf(pl)...)
 	}
-	if want := []time.Duration{801 * ms, 2800 * ms}; !slices.Equal(times, want) {
+	want := []time.Duration{801 * ms, 2800 * ms}
+	if !slices.Equal(times, want) {
 		t.Errorf("they leave at %v, want %v", times, want)
 	}
 }
@@ -51,7 +53,8 @@ func TestABufferIsOneFIFOForAllClasses(t *testing.T) {
 		p.Class = packet.Class(i) % packet.NumClasses
 		pl.Enqueue(p, 0)
 	}
-	if times := arrivalsOf(pl); len(times) != 301 || times[300] != 300*time.Millisecond || pl.Stats(time.Hour)[packet.BestEffort].Drops[packet.Overflow] != 99 {
+	times := arrivalsOf(pl)
+	if len(times) != 301 || times[300] != 300*time.Millisecond || pl.Stats(time.Hour)[packet.BestEffort].Drops[packet.Overflow] != 99 {
 		t.Errorf("%d arrive, the last at %v", len(times), times[len(times)-1])
 	}
 }

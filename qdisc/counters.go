@@ -64,7 +64,8 @@ func (l *counters) offered(p *packet.Packet) {
 func (l *counters) leftQueue(p *packet.Packet) {
 	s := &l.stats[p.Class]
 	s.QueuedBytes -= uint64(p.Size())
-	if s.Queued -= uint64(p.Segments()); s.Queued == 0 {
+	s.Queued -= uint64(p.Segments())
+	if s.Queued == 0 {
 		l.waiting &^= 1 << p.Class
 	}
 }

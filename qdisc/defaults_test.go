@@ -28,13 +28,15 @@ func TestAPipelineOfZeroValuesCarriesALightLoad(t *testing.T) {
 			for class := range cfg.Classes {
 				cfg.Classes[class] = qdisc.ClassConfig{Queue: q, Markers: zeroMarkers[i%4:][:1]}
 			}
-			pl, sent := qdisc.New(cfg, nil, nil), 0
+			pl := qdisc.New(cfg, nil, nil)
+			sent := 0
 			for n := range 600 { // in bursts of five for each class
 				now := time.Duration(n/30) * 100 * time.Millisecond
 				drainUntil(pl, now, func(*packet.Packet, time.Duration) { sent++ })
 				pl.Enqueue(testpacket.Spec{DSCP: dscpOf[n%6], Len: 1000}.Packet(), now)
 			}
-			if drainUntil(pl, time.Hour, func(*packet.Packet, time.Duration) { sent++ }); sent != 600 {
+			drainUntil(pl, time.Hour, func(*packet.Packet, time.Duration) { sent++ })
+			if sent != 600 {
 				t.Errorf("%T under %T: %d of 600 packets", q, s, sent)
 			}
 		}
@@ -43,7 +45,8 @@ func TestAPipelineOfZeroValuesCarriesALightLoad(t *testing.T) {
 
 func TestQueuesAndMarkersNeedNoEnv(t *testing.T) {
 	for _, cfg := range zeroQueues {
-		q, held := cfg.NewQueue(qdisc.Env{}), 0
+		q := cfg.NewQueue(qdisc.Env{})
+		held := 0
 		for range 3000 {
 			q.Enqueue(testpacket.Spec{Len: 1000}.Packet(), 0)
 		}
@@ -56,7 +59,8 @@ func TestQueuesAndMarkersNeedNoEnv(t *testing.T) {
 	}
 	for _, cfg := range zeroMarkers {
 		p := testpacket.Spec{DSCP: dscpOf[packet.AF1], Len: 1000}.Packet()
-		if cfg.NewMarker(qdisc.Env{}).Mark(p, 0); p.Colour() != packet.Green {
+		cfg.NewMarker(qdisc.Env{}).Mark(p, 0)
+		if p.Colour() != packet.Green {
 			t.Errorf("%T makes a first packet %v", cfg, p.Colour())
 		}
 	}
@@ -70,14 +74,17 @@ func TestTheShaperIsExactAtEveryRate(t *testing.T) {
 			for i := range packets {
 				pl.Enqueue(testpacket.Spec{Len: 64 + i*37%1437}.Packet(), 0)
 			}
-			bits, sent := 0.0, 0
+			bits := 0.0
+			sent := 0
 			for due, pending := pl.Due(); pending; due, pending = pl.Due() {
 				for p := pl.Dequeue(due + lateBy); p != nil; p = pl.Dequeue(due + lateBy) {
 					// Each packet's time is rounded up to a nanosecond.
-					if off := float64(p.Stamp) - bits/float64(rate)*1e9; off < -1 || off > float64(sent+1) {
+					off := float64(p.Stamp) - bits/float64(rate)*1e9
+					if off < -1 || off > float64(sent+1) {
 						t.Fatalf("%v, %v late: packet %d leaves %.0f ns off", rate, lateBy, sent, off)
 					}
-					bits, sent = bits+8*float64(p.Size()), sent+1
+					bits += 8 * float64(p.Size())
+					sent++
 				}
 			}
 			if sent != packets {

@@ -24,7 +24,8 @@ func Example() {
 		pipeline.Enqueue(p, 0)
 	}
 	for due, pending := pipeline.Due(); pending; due, pending = pipeline.Due() {
-		if p := pipeline.Dequeue(due); p != nil {
+		p := pipeline.Dequeue(due)
+		if p != nil {
 			fmt.Println(due, p.Flow.LAN.Addr())
 		}
 	}

@@ -49,7 +49,8 @@ func (h *Histogram) Quantile(share float64) time.Duration {
 		total += n
 	}
 	for i, n := range h.Counts {
-		if seen += n; float64(seen) >= share*float64(total) {
+		seen += n
+		if float64(seen) >= share*float64(total) {
 			if i == 0 {
 				break
 			}

@@ -9,7 +9,8 @@ func TestEachDurationLandsInItsBucket(t *testing.T) {
 	for bucket := range HistogramBuckets - 1 {
 		var h Histogram
 		h.Add(BucketEnd(bucket)-1, 1)
-		if h.Add(BucketEnd(bucket), 2); h.Counts[bucket] != 1 || h.Counts[bucket+1] != 2 {
+		h.Add(BucketEnd(bucket), 2)
+		if h.Counts[bucket] != 1 || h.Counts[bucket+1] != 2 {
 			t.Fatalf("bucket %d does not end at %v: %v", bucket, BucketEnd(bucket), h.Counts)
 		}
 	}
@@ -24,7 +25,8 @@ func TestQuantilesOfWhatWasAddedLately(t *testing.T) {
 	}
 	recent := h.Since(&earlier)
 	for share, want := range map[float64]time.Duration{0.5: 50 * time.Millisecond, 0.99: 99 * time.Millisecond} {
-		if got := recent.Quantile(share); (got - want).Abs() > want/8 {
+		got := recent.Quantile(share)
+		if (got - want).Abs() > want/8 {
 			t.Errorf("quantile %v is %v, want %v", share, got, want)
 		}
 	}

@@ -66,7 +66,8 @@ func (c *hostShare) mustYield(waiting ClassSet) (class packet.Class, yield bool)
 		return 0, false
 	}
 	for range packet.NumClasses {
-		if c.last = (c.last + 1) % packet.NumClasses; c.holdsOthers(c.last, c.leader, waiting) {
+		c.last = (c.last + 1) % packet.NumClasses
+		if c.holdsOthers(c.last, c.leader, waiting) {
 			return c.last, true
 		}
 	}
@@ -81,10 +82,12 @@ func (c *hostShare) served(p *packet.Packet, bytes int, waiting ClassSet) {
 	}
 	host := p.Host()
 	if host != c.leader {
-		if c.debt = max(c.debt-c.share*float64(bytes), 0); c.debt > 0 || !claimed {
+		c.debt = max(c.debt-c.share*float64(bytes), 0)
+		if c.debt > 0 || !claimed {
 			return
 		}
-		c.leader, c.unmarkedBytes = host, 0
+		c.leader = host
+		c.unmarkedBytes = 0
 	}
 	switch {
 	case claimed:

@@ -113,7 +113,8 @@ func (l *line) put(p *packet.Packet, at time.Duration) {
 	}
 	i := slices.IndexFunc(l.lists, func(s delayList) bool { return s.extra == extra && !s.retired })
 	if i < 0 {
-		i, l.lists = len(l.lists), append(l.lists, delayList{extra: extra})
+		i = len(l.lists)
+		l.lists = append(l.lists, delayList{extra: extra})
 	}
 	s := &l.lists[i]
 	s.last = max(s.last, at+l.Delay+extra)
@@ -136,7 +137,8 @@ func (l *line) take(now time.Duration) (p *packet.Packet) {
 		if p == nil && list.Front() != nil && list.Front().Stamp == due {
 			p = list.Pop()
 		}
-		if front := list.Front(); front != nil {
+		front := list.Front()
+		if front != nil {
 			l.next = min(l.next, front.Stamp)
 		}
 	}

@@ -44,7 +44,8 @@ func cross(t *testing.T, settings string, n int, interval time.Duration, changes
 		pl.Enqueue(p, now)
 	}
 	drainUntil(pl, math.MaxInt64, note)
-	if s := pl.Stats(1000 * time.Hour)[packet.BestEffort]; s.Offered.Packets+s.Duplicated != uint64(len(arrivals))+s.Drops.Total() || s.InFlight != 0 {
+	s := pl.Stats(1000 * time.Hour)[packet.BestEffort]
+	if s.Offered.Packets+s.Duplicated != uint64(len(arrivals))+s.Drops.Total() || s.InFlight != 0 {
 		t.Errorf("%d arrived, but %+v", len(arrivals), s)
 	}
 	return arrivals
@@ -106,18 +107,22 @@ func TestImpairmentsHappenAsOftenAsSet(t *testing.T) {
 			if !a.intact {
 				corrupted++
 			}
-			seen[a.id], highest = true, max(highest, a.id)
+			seen[a.id] = true
+			highest = max(highest, a.id)
 		}
 		for id := range n {
 			if !seen[id] {
-				if lost++; id == 0 || seen[id-1] {
+				lost++
+				if id == 0 || seen[id-1] {
 					bursts++
 				}
 			}
 		}
-		got, want := []float64{lost / n, late / n, duplicated / n, corrupted / n}, []float64{c.lost, c.late, c.duplicated, c.corrupted}
+		got := []float64{lost / n, late / n, duplicated / n, corrupted / n}
+		want := []float64{c.lost, c.late, c.duplicated, c.corrupted}
 		if c.burst != 0 {
-			got, want = append(got, lost/bursts), append(want, c.burst)
+			got = append(got, lost/bursts)
+			want = append(want, c.burst)
 		}
 		if !slices.EqualFunc(got, want, func(g, w float64) bool { return math.Abs(g-w) <= 0.12*w }) {
 			t.Errorf("%q: %.3f, want %.3f", c.settings, got, want)
@@ -137,7 +142,8 @@ func TestASeedRepeatsARun(t *testing.T) {
 func TestExtraDelayHoldsUpNoOtherFlow(t *testing.T) {
 	extra := func(id int) time.Duration { return time.Duration(id%3) * 20 * time.Millisecond }
 	for _, a := range cross(t, "delay = '5ms'", 300, time.Millisecond, func(id int, p *packet.Packet) { p.ExtraDelay = extra(id) }) {
-		if want := time.Duration(a.id+5)*time.Millisecond + extra(a.id); a.at != want {
+		want := time.Duration(a.id+5)*time.Millisecond + extra(a.id)
+		if a.at != want {
 			t.Fatalf("packet %d arrived at %v, want %v", a.id, a.at, want)
 		}
 	}

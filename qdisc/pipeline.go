@@ -97,8 +97,10 @@ func (pl *Pipeline) Enqueue(p *packet.Packet, now time.Duration) {
 	}
 	p.Stamp = now
 	pl.counters.offered(p)
-	if filter := pl.ackFilters[p.Class]; filter != nil && p.IsPlainAck() {
-		if redundant := filter.Supersede(p); redundant != nil {
+	filter := pl.ackFilters[p.Class]
+	if filter != nil && p.IsPlainAck() {
+		redundant := filter.Supersede(p)
+		if redundant != nil {
 			pl.counters.Dropped(redundant, packet.RedundantAck)
 			return
 		}
@@ -128,7 +130,8 @@ func (pl *Pipeline) Dequeue(now time.Duration) *packet.Packet {
 
 // Due returns when Dequeue is next worth calling, if any packet is on its way.
 func (pl *Pipeline) Due() (at time.Duration, pending bool) {
-	if at = pl.line.next; pl.counters.waiting != 0 {
+	at = pl.line.next
+	if pl.counters.waiting != 0 {
 		at = min(at, pl.pacer.free+min(pl.line.Delay-pl.line.Jitter, maxCatchUp/2))
 	}
 	return at, at != never

@@ -42,7 +42,8 @@ func newPipeline(t *testing.T, settings string, rng *rand.Rand) *qdisc.Pipeline 
 // drainUntil dequeues each packet at the moment it is due.
 func drainUntil(pl *qdisc.Pipeline, end time.Duration, sent func(p *packet.Packet, at time.Duration)) {
 	for due, queued := pl.Due(); queued && due <= end; due, queued = pl.Due() {
-		if p := pl.Dequeue(due); p != nil {
+		p := pl.Dequeue(due)
+		if p != nil {
 			sent(p, due)
 		}
 	}
@@ -58,7 +59,8 @@ func TestEveryPacketIsAccountedForAndFlowsKeepTheirOrder(t *testing.T) {
 			settings := `rate = "5mbit"`
 			for class := range packet.NumClasses {
 				name, isolation, isolated := strings.Cut(queue, " ")
-				if settings += fmt.Sprintf("\nclass.%v.queue = %q", class, name); isolated {
+				settings += fmt.Sprintf("\nclass.%v.queue = %q", class, name)
+				if isolated {
 					settings += fmt.Sprintf("\nclass.%v.isolate = %q", class, isolation)
 				}
 			}
@@ -161,7 +163,8 @@ func TestDefaultPipelineGivesEFTheWeightItNeeds(t *testing.T) {
 	for class, most := range map[packet.Class]float64{packet.EF: 0.04, packet.AF4: 0.05, packet.BestEffort: 0.8} {
 		s := pl.Stats(20 * time.Second)[class]
 		loss := float64(s.Drops.Total()) / float64(s.Offered.Packets)
-		if t.Logf("%v loses %.1f%%", class, 100*loss); loss > most {
+		t.Logf("%v loses %.1f%%", class, 100*loss)
+		if loss > most {
 			t.Errorf("%v may lose %.0f%% at most", class, 100*most)
 		}
 	}
@@ -175,7 +178,8 @@ func TestReconfiguringKeepsWhatIsQueuedAndInFlight(t *testing.T) {
 	pl.Reconfigure(pipelineConfig(t, "rate = '4mbit'\ndelay = '100ms'\nclass.be.queue = 'fq_codel'"), 2500*time.Microsecond)
 	var times []time.Duration
 	drainUntil(pl, time.Hour, func(_ *packet.Packet, at time.Duration) { times = append(times, at/time.Millisecond) })
-	if want := []time.Duration{100, 101, 102, 103, 105, 107, 109, 111, 113, 115}; !slices.Equal(times, want) {
+	want := []time.Duration{100, 101, 102, 103, 105, 107, 109, 111, 113, 115}
+	if !slices.Equal(times, want) {
 		t.Errorf("they arrive at %d ms, want %d", times, want)
 	}
 }

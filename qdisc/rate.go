@@ -28,14 +28,18 @@ func (r Rate) Time(bytes int) time.Duration {
 }
 
 func (r Rate) String() string {
-	unit, name := Bit, "bit"
+	unit := Bit
+	name := "bit"
 	switch {
 	case r >= Gbit:
-		unit, name = Gbit, "gbit"
+		unit = Gbit
+		name = "gbit"
 	case r >= Mbit:
-		unit, name = Mbit, "mbit"
+		unit = Mbit
+		name = "mbit"
 	case r >= Kbit:
-		unit, name = Kbit, "kbit"
+		unit = Kbit
+		name = "kbit"
 	}
 	return strconv.FormatFloat(float64(r)/float64(unit), 'f', -1, 64) + name
 }

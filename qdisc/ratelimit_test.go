@@ -72,7 +72,8 @@ func TestARateLimiterKeepsWhatFitsUnderANewRate(t *testing.T) {
 		if l.Len() != c.kept || *drops != 80-c.kept {
 			t.Fatalf("%s: %d kept and %d dropped, want %d kept", name, l.Len(), *drops, c.kept)
 		}
-		if times := departures(l); times[c.kept-1] != time.Duration(c.kept-1)*2*time.Millisecond {
+		times := departures(l)
+		if times[c.kept-1] != time.Duration(c.kept-1)*2*time.Millisecond {
 			t.Errorf("%s: the last leaves at %v", name, times[c.kept-1])
 		}
 	}

@@ -223,7 +223,8 @@ func TestASmallerLimitDropsTheExcessAsOverflow(t *testing.T) {
 		if s.Queued != 40 || s.Drops[packet.Overflow] != 60 {
 			t.Errorf("%s: %d are queued and %d overflowed, want 40 and 60", name, s.Queued, s.Drops[packet.Overflow])
 		}
-		if sent := len(arrivalsOf(pl)); uint64(sent)+pl.Stats(time.Hour)[packet.BestEffort].Drops[packet.Early] != 41 {
+		sent := len(arrivalsOf(pl))
+		if uint64(sent)+pl.Stats(time.Hour)[packet.BestEffort].Drops[packet.Early] != 41 {
 			t.Errorf("%s: %d packets come out", name, sent)
 		}
 	}
@@ -287,7 +288,8 @@ func TestAMarkerKeepsItsTokensWhenOtherPartsAreReplaced(t *testing.T) {
 	bucket.Contract *= 2
 	pl.Reconfigure(linkWith(qdisc.ClassConfig{Markers: []qdisc.MarkerConfig{mark.AFM{}, bucket}, Queue: queue.RIO{}}, sched.Fuzzy{}), 0)
 	pl.Enqueue(testpacket.Spec{DSCP: 10, Len: 1000}.Packet(), 0)
-	if got := pl.Stats(0)[packet.AF1].Colours; got != [...]uint64{packet.Green: 1, packet.Red: 1} {
+	got := pl.Stats(0)[packet.AF1].Colours
+	if got != [...]uint64{packet.Green: 1, packet.Red: 1} {
 		t.Errorf("green, yellow and red are %v", got)
 	}
 }
@@ -301,7 +303,8 @@ func TestBorrowedWeightOutlastsANewRate(t *testing.T) {
 		slower := allKinds(1)["fuzzy"]
 		slower.Shaper.Rate /= 2
 		pl.Reconfigure(slower, now)
-		if after := pl.Stats(now)[packet.EF].Weight; before <= 2 || after != before {
+		after := pl.Stats(now)[packet.EF].Weight
+		if before <= 2 || after != before {
 			t.Errorf("EF's weight is %d before and %d after; its base weight is 2", before, after)
 		}
 	})

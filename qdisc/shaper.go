@@ -124,10 +124,12 @@ func (p *pacer) idleUntil(t time.Duration) {
 	if t <= p.free {
 		return
 	}
-	if p.free = t; p.Trace != nil {
+	p.free = t
+	if p.Trace != nil {
 		p.repetition = t - 1 - (t-1-p.origin)%p.Trace.period()
 		p.slot, _ = slices.BinarySearch(p.Trace, t-p.repetition)
-		p.free, p.used = p.repetition+p.Trace[p.slot], 0
+		p.free = p.repetition + p.Trace[p.slot]
+		p.used = 0
 	}
 }
 
@@ -148,7 +150,8 @@ func (p *pacer) dropped(pkt *packet.Packet) {
 // chargeDrops follows a send of that many bytes. It takes at most half as long again,
 // so no flood can slow the link to less than two thirds.
 func (p *pacer) chargeDrops(sent int) {
-	if part := min(p.droppedBytes, sent/2); part > 0 {
+	part := min(p.droppedBytes, sent/2)
+	if part > 0 {
 		p.droppedBytes -= part
 		p.send(part)
 	}
@@ -165,8 +168,10 @@ func (p *pacer) send(bytes int) (leaves time.Duration) {
 	}
 	for p.used += bytes; p.used >= bytesPerSlot; p.used -= bytesPerSlot {
 		leaves = p.free
-		if p.slot++; p.slot == len(p.Trace) {
-			p.slot, p.repetition = 0, p.repetition+p.Trace.period()
+		p.slot++
+		if p.slot == len(p.Trace) {
+			p.slot = 0
+			p.repetition += p.Trace.period()
 		}
 		p.free = p.repetition + p.Trace[p.slot]
 	}

@@ -32,7 +32,8 @@ func (s Shares) Client(host netip.Addr) (client netip.Addr, weight float64) {
 	} else if i < 0 {
 		return host, 1
 	}
-	if weight = min(max(s[i].Weight, 0.01), 100); s[i].Weight == 0 {
+	weight = min(max(s[i].Weight, 0.01), 100)
+	if s[i].Weight == 0 {
 		weight = 1
 	}
 	const multicast = 0xff // which is no host's

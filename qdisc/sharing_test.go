@@ -34,15 +34,21 @@ func share(t *testing.T, settings string, streams ...*stream) *qdisc.Pipeline {
 
 func run(pl *qdisc.Pipeline, streams ...*stream) *qdisc.Pipeline {
 	const warmUp, end, mbitsEach = 2 * time.Second, 4 * time.Second, 1250 * 8 / 2e6
-	rng, splitter := rand.New(rand.NewPCG(2, 2)), packet.Splitter{Pool: packet.NewPool(1500)}
-	templates, next, arrived := make([]*packet.Packet, len(streams)), make([]time.Duration, len(streams)), map[*packet.Packet]time.Duration{}
+	rng := rand.New(rand.NewPCG(2, 2))
+	splitter := packet.Splitter{Pool: packet.NewPool(1500)}
+	templates := make([]*packet.Packet, len(streams))
+	next := make([]time.Duration, len(streams))
+	arrived := map[*packet.Packet]time.Duration{}
 	for i, s := range streams {
-		templates[i], next[i] = testpacket.Spec{Src: fmt.Sprintf("10.0.0.%d:%d", 2+s.host, i), DSCP: dscpOf[s.class], Len: 1250}.Packet(), s.from
+		templates[i] = testpacket.Spec{Src: fmt.Sprintf("10.0.0.%d:%d", 2+s.host, i), DSCP: dscpOf[s.class], Len: 1250}.Packet()
+		next[i] = s.from
 		templates[i].Granted = s.granted
 	}
 	ended := func(p *packet.Packet, count func(*stream)) {
-		if s := streams[p.Flow.LAN.Port()]; arrived[p] >= warmUp {
-			if count(s); p.Colour() != packet.Red {
+		s := streams[p.Flow.LAN.Port()]
+		if arrived[p] >= warmUp {
+			count(s)
+			if p.Colour() != packet.Red {
 				s.notRed += mbitsEach
 			}
 		}
@@ -89,7 +95,8 @@ func TestAHostsOwnMarksCannotTakeTheLink(t *testing.T) {
 		for _, s := range streams {
 			total += s.sent
 		}
-		if wantMbits(t, "in all", total, 20, 0.05); other.sent < 8.6 {
+		wantMbits(t, "in all", total, 20, 0.05)
+		if other.sent < 8.6 {
 			t.Errorf("in %v, beside the classes %06b, a host gets %.2f of 20 Mbit/s", other.class, hostShare, other.sent)
 		}
 	}
@@ -117,7 +124,8 @@ func TestWhoIsHeldToTheHostShare(t *testing.T) {
 }
 
 func TestAMarkedCallIsNeitherHeldBackNorCostsItsHostAnything(t *testing.T) {
-	call, download := &stream{class: packet.EF, mbits: 0.2}, &stream{class: packet.BestEffort, mbits: 30}
+	call := &stream{class: packet.EF, mbits: 0.2}
+	download := &stream{class: packet.BestEffort, mbits: 30}
 	share(t, "class.be.weight = 100", call, download, &stream{host: 1, class: packet.AF4, mbits: 30})
 	if call.drops > 0 || call.longestWait > 2*time.Millisecond || download.sent < 16 {
 		t.Errorf("the call: %+v; the download: %+v", call, download)
@@ -171,7 +179,8 @@ func TestADroppedPacketTakesItsTimeOnlyIfCounted(t *testing.T) {
 			pl.Enqueue(testpacket.Spec{Len: 1000}.Packet(), 0)
 		}
 		var last time.Duration
-		if drainUntil(pl, time.Hour, func(_ *packet.Packet, at time.Duration) { last = at }); last != want {
+		drainUntil(pl, time.Hour, func(_ *packet.Packet, at time.Duration) { last = at })
+		if last != want {
 			t.Errorf("counted: %v: the last leaves at %v", counted, last)
 		}
 	}
@@ -179,14 +188,16 @@ func TestADroppedPacketTakesItsTimeOnlyIfCounted(t *testing.T) {
 
 func TestOneHostCannotFillAnUnshapedLine(t *testing.T) {
 	pl := newPipeline(t, "delay = '1m'\nclass.be.queue = 'fifo'", rand.New(rand.NewPCG(1, 1)))
-	splitter, template := packet.Splitter{Pool: packet.NewPool(0)}, testpacket.Spec{}.Packet()
+	splitter := packet.Splitter{Pool: packet.NewPool(0)}
+	template := testpacket.Spec{}.Packet()
 	for range 1 << 19 {
 		pl.Enqueue(splitter.Segment(template, 0), 0)
 	}
 	before := pl.Stats(0)[packet.BestEffort].InFlight
 	template.Flow.LAN = netip.MustParseAddrPort("10.0.0.3:1")
 	pl.Enqueue(template, 0)
-	if after := pl.Stats(0)[packet.BestEffort].InFlight; before != 3<<17 || after != before+1 {
+	after := pl.Stats(0)[packet.BestEffort].InFlight
+	if before != 3<<17 || after != before+1 {
 		t.Errorf("%d in flight, and %d with another host's", before, after)
 	}
 }

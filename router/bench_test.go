@@ -32,7 +32,8 @@ const smallLen = 64
 // newCrowdedFixture also returns a small packet of each flow, back to back and in random order.
 func newCrowdedFixture(b *testing.B, flows, rules int, rate qdisc.Rate, dscp packet.DSCP) (f *fixture, packets []byte) {
 	f = newFixture(b, shapedTo(rate), func(cfg *Config) {
-		cfg.Rules, cfg.NAT.Limits = unmatchedRules(rules), nat.Limits{Flows: 1 << 18, HostFlows: 1 << 17, HostPorts: 1 << 15}
+		cfg.Rules = unmatchedRules(rules)
+		cfg.NAT.Limits = nat.Limits{Flows: 1 << 18, HostFlows: 1 << 17, HostPorts: 1 << 15}
 		for d := range cfg.Pipelines {
 			cfg.Pipelines[d].HostShare = 0.55
 			for class := range packet.NumClasses {
@@ -80,13 +81,15 @@ func BenchmarkPerPacket(b *testing.B) {
 			}
 			b.ReportAllocs()
 			for at := 0; b.Loop(); at += smallLen {
-				if f.now += time.Microsecond; at == len(packets) {
+				f.now += time.Microsecond
+				if at == len(packets) {
 					at = 0
 				}
 				f.inject(c.from, packets[at:at+smallLen], packet.Offload{})
 			}
 			f.runDry()
-			if s := f.collectStats(f.now); s.Sent.Packets != s.Received.Packets || s.Flows != c.flows {
+			s := f.collectStats(f.now)
+			if s.Sent.Packets != s.Received.Packets || s.Flows != c.flows {
 				b.Errorf("%d of %d packets came out, in %d flows", s.Sent.Packets, s.Received.Packets, s.Flows)
 			}
 			c.target.Check(b, float64(b.Elapsed())/float64(b.N), "ns/op")
@@ -105,7 +108,8 @@ func BenchmarkFastLink(b *testing.B) {
 			b.ReportAllocs()
 			for n := 0; b.Loop(); n += segments {
 				header.TCP(data[header.IPv4MinimumSize:]).SetSequenceNumber(uint32(n * size))
-				if f.inject(lan0, data, offload); n > 80 {
+				f.inject(lan0, data, offload)
+				if n > 80 {
 					f.now += qdisc.Gbit.Time(segments * (40 + size))
 				}
 			}
@@ -117,7 +121,8 @@ func BenchmarkFastLink(b *testing.B) {
 // BenchmarkWatching times what a second of each kind of watching takes from the forwarding thread.
 func BenchmarkWatching(b *testing.B) {
 	f, _ := newCrowdedFixture(b, 10_000, 0, 0, 0)
-	tap, p := f.Tap(2048, false), testpacket.Spec{Len: tapBytes / tapPackets}.Packet()
+	tap := f.Tap(2048, false)
+	p := testpacket.Spec{Len: tapBytes / tapPackets}.Packet()
 	for name, second := range map[string]func(){
 		"status": func() { f.Stats(); f.Stats() },
 		"busiest-of-10000": func() {

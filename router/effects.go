@@ -15,7 +15,8 @@ var actionCauses = [...]packet.Cause{classify.Pass: packet.Accepted, classify.Dr
 
 // effectOn returns the index of the rule for p and its Flow if that has an effect, or else −1.
 func (r *Router) effectOn(p *packet.Packet, claimed packet.DSCP) int {
-	if i := r.classifier.Match(&p.Flow, claimed, p.SegmentLen()); i >= 0 && r.cfg.Rules[i].HasEffect() {
+	i := r.classifier.Match(&p.Flow, claimed, p.SegmentLen())
+	if i >= 0 && r.cfg.Rules[i].HasEffect() {
 		return i
 	}
 	return -1
@@ -25,7 +26,8 @@ func (r *Router) effectOn(p *packet.Packet, claimed packet.DSCP) int {
 func (r *Router) blocked(p *packet.Packet) packet.Cause {
 	if r.hasEffects && !p.IsError() {
 		p.SetFlow(packet.Upload)
-		if i := r.effectOn(p, p.DSCP()); i >= 0 {
+		i := r.effectOn(p, p.DSCP())
+		if i >= 0 {
 			return actionCauses[r.cfg.Rules[i].Action]
 		}
 	}
@@ -37,8 +39,10 @@ func (r *Router) effectBetweenLANs(p *packet.Packet) (rule int, d packet.Directi
 	rule = -1
 	for direction := range packet.NumDirections {
 		p.SetFlow(direction)
-		if i := r.effectOn(p, p.DSCP()); i >= 0 && (rule < 0 || i < rule) {
-			rule, d = i, direction
+		i := r.effectOn(p, p.DSCP())
+		if i >= 0 && (rule < 0 || i < rule) {
+			rule = i
+			d = direction
 		}
 	}
 	return rule, d

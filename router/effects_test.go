@@ -43,7 +43,8 @@ func TestOneRuleSeparatesTwoLANHosts(t *testing.T) {
 			t.Errorf("%+v is answered by %x on %d", spec, out.Bytes(), out.side)
 		}
 	}
-	if outputs := f.send(lan1, testpacket.Spec{Src: inner, Dst: client, Proto: packet.TCP, Flags: 4}); len(outputs) > 0 {
+	outputs := f.send(lan1, testpacket.Spec{Src: inner, Dst: client, Proto: packet.TCP, Flags: 4})
+	if len(outputs) > 0 {
 		t.Error("a reset was answered")
 	}
 	f.forwarded(lan0, testpacket.Spec{Src: client, Dst: "10.0.1.3:80"})
@@ -55,7 +56,8 @@ func TestARulesLossTakesSingleSegments(t *testing.T) {
 	for range rounds {
 		f.send(lan0, testpacket.Spec{Proto: packet.TCP, Flags: 16, Len: 40 + segments*1000, SegmentSize: 1000})
 	}
-	if lost := float64(f.blocks(packet.RuleLoss)); math.Abs(lost-1000) > 3*math.Sqrt(1000*0.9) {
+	lost := float64(f.blocks(packet.RuleLoss))
+	if math.Abs(lost-1000) > 3*math.Sqrt(1000*0.9) {
 		t.Errorf("%.0f of %d are lost", lost, rounds*segments)
 	}
 }
@@ -77,7 +79,8 @@ func TestARulesRatePacesItsFlowsAndOutlastsOtherChanges(t *testing.T) {
 
 		f.inject(lan0, testpacket.Spec{Dst: dst, Len: 1000}.Raw(), packet.Offload{})
 		f.outputs = nil
-		if f.change(withRules()); len(f.outputs) != 1 {
+		f.change(withRules())
+		if len(f.outputs) != 1 {
 			t.Error("a packet waits for a rule that is gone")
 		}
 		f.checkBalance()
@@ -129,7 +132,8 @@ func TestACutLosesWhatWasOnItsWay(t *testing.T) {
 	f := newFixture(t, func(c *Config) { c.Pipelines[packet.Upload].Line.Delay = time.Second })
 	f.inject(lan0, testpacket.Spec{}.Raw(), packet.Offload{})
 	f.change(func(c *Config) { c.Down[packet.Upload] = true })
-	if outputs := f.send(lan0, testpacket.Spec{}); len(outputs) > 0 || f.blocks(packet.LinkDown) != 2 {
+	outputs := f.send(lan0, testpacket.Spec{})
+	if len(outputs) > 0 || f.blocks(packet.LinkDown) != 2 {
 		t.Errorf("%d came out, with %v", len(outputs), f.stats.Blocks)
 	}
 	f.forwarded(wan, testpacket.Spec{Src: server, Dst: public})

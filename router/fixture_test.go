@@ -75,7 +75,8 @@ func testConfig() Config {
 
 func shapedTo(rate qdisc.Rate) func(*Config) {
 	return func(c *Config) {
-		c.Pipelines[packet.Upload].Shaper.Rate, c.Pipelines[packet.Download].Shaper.Rate = rate, rate
+		c.Pipelines[packet.Upload].Shaper.Rate = rate
+		c.Pipelines[packet.Download].Shaper.Rate = rate
 	}
 }
 

@@ -103,7 +103,8 @@ func (r *Router) relay(p *packet.Packet, from, to hop, now time.Duration) packet
 	}
 	r.rewriteForHop(p, from, now)
 	if r.hasEffects {
-		if rule, d := r.effectBetweenLANs(p); rule >= 0 {
+		rule, d := r.effectBetweenLANs(p)
+		if rule >= 0 {
 			return r.applyEffects(p, rule, d, true, now)
 		}
 	}
@@ -127,7 +128,8 @@ func (r *Router) checkHop(p *packet.Packet, from, to hop) packet.Cause {
 
 // rewriteForHop makes the changes that a hop makes to a packet.
 func (r *Router) rewriteForHop(p *packet.Packet, from hop, now time.Duration) {
-	in, out := &r.cfg.Sides[from], &r.cfg.Sides[p.Egress]
+	in := &r.cfg.Sides[from]
+	out := &r.cfg.Sides[p.Egress]
 	r.attachment.adjustTTL(p, in, out)
 	if p.HasOptions() && !out.Kernel {
 		p.RecordHop(out.Address.Addr(), r.start.Add(now))
@@ -147,7 +149,8 @@ func (r *Router) sendOverLink(p *packet.Packet, entry *nat.Entry, d packet.Direc
 	}
 	p.SetHost(r.table.HostOf(&p.Flow))
 	if r.hasEffects {
-		if rule := r.effectOn(p, claimed); rule >= 0 || r.limiterOfHost(p, d) != nil {
+		rule := r.effectOn(p, claimed)
+		if rule >= 0 || r.limiterOfHost(p, d) != nil {
 			r.classifier.Classify(p, claimed)
 			r.table.MarkActive(entry, d, p.Class, now)
 			r.links[d.Reverse()].pipeline.Overhear(p, now)
@@ -160,7 +163,8 @@ func (r *Router) sendOverLink(p *packet.Packet, entry *nat.Entry, d packet.Direc
 
 // classifyAndEnqueue classifies p and hands it to a pipeline, whole where that makes no difference.
 func (r *Router) classifyAndEnqueue(p *packet.Packet, entry *nat.Entry, d packet.Direction, claimed packet.DSCP, now time.Duration) {
-	link, mtu := &r.links[d], r.cfg.Sides[p.Egress].MTU
+	link := &r.links[d]
+	mtu := r.cfg.Sides[p.Egress].MTU
 	uniform := r.classifier.Uniform(p, claimed)
 	r.classifier.Classify(p, claimed)
 	r.table.MarkActive(entry, d, p.Class, now)

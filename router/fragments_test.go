@@ -16,7 +16,8 @@ func reassemble(t *testing.T, outputs []output, mtu int) *packet.Packet {
 	whole := packet.New(packet.MaxLen)
 	r := packet.NewReassembler(testConfig().Reassembly, packet.NewPool(mtu), new(packet.Drops))
 	for _, out := range outputs {
-		if testpacket.Load(whole, out.Bytes(), packet.Offload{}); out.IsFragment() && r.Add(whole, 0) {
+		testpacket.Load(whole, out.Bytes(), packet.Offload{})
+		if out.IsFragment() && r.Add(whole, 0) {
 			if err := testpacket.Verify(whole.Bytes()); err != nil {
 				t.Fatal(err)
 			}
@@ -47,7 +48,8 @@ func TestFragmentsCrossInAnyOrderAndKeepOneClass(t *testing.T) {
 		}
 		f.runDry()
 		f.checkBalance()
-		if whole := reassemble(t, f.outputs, c.mtu); whole.Src().String() != c.src || whole.Dst().String() != c.dst {
+		whole := reassemble(t, f.outputs, c.mtu)
+		if whole.Src().String() != c.src || whole.Dst().String() != c.dst {
 			t.Errorf("%s: arrives from %v to %v", name, whole.Src(), whole.Dst())
 		}
 		if slices.ContainsFunc(f.outputs, func(out output) bool { return out.DSCP() != 46 }) {

@@ -20,17 +20,25 @@ func FuzzTranslation(f *testing.F) {
 		f.Add(up.Raw(), down.Raw(), uint8(0))
 		f.Add(up.Fragments(48)[0], down.Fragments(48)[1], uint8(0))
 		f.Add(up.Raw(), testpacket.Spec{Src: server, Dst: public, Quote: testpacket.Spec{Proto: proto, Src: public, Dst: server}.Raw()}.Raw(), uint8(0))
-		up.Dst, down.Dst = forwarded, forwarded
+		up.Dst = forwarded
+		down.Dst = forwarded
 		f.Add(up.Raw(), down.Raw(), uint8(20))
-		up.Src, up.Dst, down.Src, down.Dst = client6, server6, server6, client6
+		up.Src = client6
+		up.Dst = server6
+		down.Src = server6
+		down.Dst = client6
 		f.Add(up.Raw(), down.Raw(), uint8(20))
 	}
 	r := newFixture(f, func(c *Config) {
 		c.Pipelines[packet.Download].Shaper.Rate = qdisc.Gbit
-		c.ClampMSS, c.Sides[wan].MTU, c.NAT.Filtering, c.NAT.Limits = true, 120, nat.AddressDependent, nat.Limits{Flows: 20, HostFlows: 10, HostPorts: 5}
+		c.ClampMSS = true
+		c.Sides[wan].MTU = 120
+		c.NAT.Filtering = nat.AddressDependent
+		c.NAT.Limits = nat.Limits{Flows: 20, HostFlows: 10, HostPorts: 5}
 	})
 	f.Fuzz(func(t *testing.T, up, down []byte, segmentSize uint8) {
-		r.t, r.outputs = t, nil
+		r.t = t
+		r.outputs = nil
 		r.now += time.Second
 		for side, b := range [][]byte{lan0: up, wan: down} {
 			b = slices.Clone(b)

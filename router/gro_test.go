@@ -31,7 +31,8 @@ func onTheWire(outputs []output) (packets [][]byte) {
 func randomBurst(rng *rand.Rand) (train [][]byte, offloads []packet.Offload) {
 	next := testpacket.Spec{Proto: []packet.Proto{packet.TCP, packet.UDP}[rng.IntN(2)], Flags: header.TCPFlagAck, Partial: rng.IntN(2) == 0, TCPOptions: []byte{1, 1, 1, 1}}
 	if rng.IntN(2) == 0 {
-		next.Src, next.Dst = client6, server6
+		next.Src = client6
+		next.Dst = server6
 	}
 	for range 100 {
 		s := next
@@ -48,8 +49,10 @@ func randomBurst(rng *rand.Rand) (train [][]byte, offloads []packet.Offload) {
 		if !s.Partial && rng.IntN(30) == 0 {
 			b[len(b)-1]++
 		}
-		train, offloads = append(train, b), append(offloads, offload)
-		next.ID, next.Seq = next.ID+1, next.Seq+uint32(len(s.Payload))
+		train = append(train, b)
+		offloads = append(offloads, offload)
+		next.ID++
+		next.Seq += uint32(len(s.Payload))
 	}
 	return train, offloads
 }
@@ -62,13 +65,15 @@ func TestMergingChangesNoPacketOnTheWire(t *testing.T) {
 		var writes [2]int
 		for i, coalesces := range []bool{false, true} {
 			f := newFixture(t, shapedTo(qdisc.Rate(round%2)*qdisc.Gbit))
-			f.coalesces, f.batching = coalesces, coalesces
+			f.coalesces = coalesces
+			f.batching = coalesces
 			for n, b := range train {
 				f.inject(lan0, b, offloads[n])
 			}
 			f.runDry()
 			f.checkBalance()
-			wires[i], writes[i] = onTheWire(f.outputs), len(f.outputs)
+			wires[i] = onTheWire(f.outputs)
+			writes[i] = len(f.outputs)
 		}
 		if !slices.EqualFunc(wires[0], wires[1], bytes.Equal) || writes[1] > writes[0]*2/3 {
 			t.Fatalf("round %d: %d packets in %d writes have become %d in %d, or differ", round, len(wires[0]), writes[0], len(wires[1]), writes[1])
@@ -79,7 +84,8 @@ func TestMergingChangesNoPacketOnTheWire(t *testing.T) {
 func TestAFastLinkQueuesGSOPacketsAndLosesSingleSegments(t *testing.T) {
 	const segments, size = 44, 1448
 	for _, rate := range []qdisc.Rate{300 * qdisc.Mbit, qdisc.Gbit} {
-		f, want := newFixture(t, shapedTo(rate), isolated), map[string]bool{}
+		f := newFixture(t, shapedTo(rate), isolated)
+		want := map[string]bool{}
 		for i := range 200 {
 			spec := testpacket.Spec{Proto: packet.TCP, Src: client6, Dst: server6, Flags: header.TCPFlagAck | header.TCPFlagPsh, Seq: uint32(i * segments * (size - 20)), Len: 60 + segments*(size-20), SegmentSize: size - 20}
 			b, offload := spec.Bytes()
@@ -89,18 +95,21 @@ func TestAFastLinkQueuesGSOPacketsAndLosesSingleSegments(t *testing.T) {
 			for _, segment := range onTheWire([]output{{Packet: p}}) {
 				want[string(segment)] = true
 			}
-			if f.now += rate.Time(segments*1500) * 9 / 10; i == 180 { // and what is queued outlives a change
+			f.now += rate.Time(segments*1500) * 9 / 10
+			if i == 180 { // and what is queued outlives a change
 				f.reconfigure(prepare(testConfig()), f.now)
 			}
 			f.transmit(f.now)
 		}
 		f.runDry()
 		f.checkBalance()
-		wire, lost := onTheWire(f.outputs), f.collectStats(f.now).Pipelines[packet.Upload][packet.BestEffort].Drops
+		wire := onTheWire(f.outputs)
+		lost := f.collectStats(f.now).Pipelines[packet.Upload][packet.BestEffort].Drops
 		if slices.ContainsFunc(wire, func(b []byte) bool { return !want[string(b)] }) || len(wire)+int(lost.Total()) != len(want) {
 			t.Errorf("%v: of %d segments, %d came out and %d were dropped, or some have changed", rate, len(want), len(wire), lost.Total())
 		}
-		if share := float64(lost.Total()) / float64(len(want)); share == 0 || share > 0.1 || len(f.outputs) > len(wire)/3 {
+		share := float64(lost.Total()) / float64(len(want))
+		if share == 0 || share > 0.1 || len(f.outputs) > len(wire)/3 {
 			t.Errorf("%v, a ninth too much: lost %.3f, in %d writes", rate, share, len(f.outputs))
 		}
 	}
@@ -116,7 +125,8 @@ func TestASmallPacketWaitsForOneGSOPacketAtMost(t *testing.T) {
 	f.transmit(f.now)
 	sent := f.now
 	outputs := f.send(lan0, testpacket.Spec{Src: "10.0.0.3:1"})
-	if i := slices.IndexFunc(outputs, func(o output) bool { return o.Proto() == packet.UDP }); outputs[i].at-sent > maxBatchInterval {
+	i := slices.IndexFunc(outputs, func(o output) bool { return o.Proto() == packet.UDP })
+	if outputs[i].at-sent > maxBatchInterval {
 		t.Errorf("it waited %v", outputs[i].at-sent)
 	}
 }

@@ -35,7 +35,9 @@ func (r *Router) translateHairpin(p *packet.Packet, now time.Duration) packet.Ca
 
 func (a spliceAttachment) beginHairpin(p *packet.Packet, from hop, now time.Duration) packet.Cause {
 	r := a.r
-	src, dst, fromHost := p.Src(), p.Dst(), from == a.hostSide()
+	src := p.Src()
+	dst := p.Dst()
+	fromHost := from == a.hostSide()
 	back := from
 	if fromHost {
 		back = 1 // any LAN's device leads to the host
@@ -116,7 +118,8 @@ func (t *hairpinTable) add(key hairpinKey, ends publicEnds) {
 }
 
 func (t *hairpinTable) find(key hairpinKey) (ends publicEnds, ok bool) {
-	if ends, ok = t.newer[key]; !ok {
+	ends, ok = t.newer[key]
+	if !ok {
 		ends, ok = t.older[key]
 	}
 	return ends, ok

@@ -21,25 +21,29 @@ func TestAProtocolWithoutPortsHasOneHostForEachRemote(t *testing.T) {
 	f := newFixture(t)
 	wantDelivered := func(f *fixture, proto packet.Proto, from, to string) {
 		t.Helper()
-		if got := f.forwarded(wan, testpacket.Spec{Proto: proto, Src: from, Dst: public, Len: 60}).Dst().Addr(); got != netip.MustParseAddrPort(to).Addr() {
+		got := f.forwarded(wan, testpacket.Spec{Proto: proto, Src: from, Dst: public, Len: 60}).Dst().Addr()
+		if got != netip.MustParseAddrPort(to).Addr() {
 			t.Errorf("%v from %s went to %v", proto, from, got)
 		}
 	}
 	for _, proto := range []packet.Proto{gre, esp, sixInFour} {
-		if out := f.send(wan, testpacket.Spec{Proto: proto, Src: server, Dst: public}); len(out) > 0 {
+		out := f.send(wan, testpacket.Spec{Proto: proto, Src: server, Dst: public})
+		if len(out) > 0 {
 			t.Errorf("%v came in unasked", proto)
 		}
 		sent := f.forwarded(lan0, testpacket.Spec{Proto: proto, Len: 60})
 		if sent.Src().Addr() != f.cfg.NAT.Address || !bytes.Equal(sent.Payload(), testpacket.Spec{Proto: proto, Len: 60}.Raw()[20:]) {
 			t.Errorf("%v left as %x", proto, sent.Bytes())
 		}
-		if refusal := f.forwarded(lan0, testpacket.Spec{Proto: proto, Src: neighbour}); refusal.side != lan0 || !refusal.IsError() {
+		refusal := f.forwarded(lan0, testpacket.Spec{Proto: proto, Src: neighbour})
+		if refusal.side != lan0 || !refusal.IsError() {
 			t.Errorf("a second host's %v went to side %d", proto, refusal.side)
 		}
 		f.forwarded(lan0, testpacket.Spec{Proto: proto, Src: neighbour, Dst: other})
 		wantDelivered(f, proto, server, client)
 		wantDelivered(f, proto, other, neighbour)
-		if icmpError := f.forwarded(wan, testpacket.Spec{Src: "203.0.113.1:0", Dst: public, Quote: sent.Bytes()}); icmpError.Dst().Addr().String() != "10.0.0.2" {
+		icmpError := f.forwarded(wan, testpacket.Spec{Src: "203.0.113.1:0", Dst: public, Quote: sent.Bytes()})
+		if icmpError.Dst().Addr().String() != "10.0.0.2" {
 			t.Errorf("an error about %v went to %v", proto, icmpError.Dst())
 		}
 	}
@@ -62,11 +66,13 @@ func TestAPinholeBySuffixOutlivesThePrefixWhoseSendersAreTold(t *testing.T) {
 	cfg.Sides[lan0].Address6 = netip.MustParsePrefix("2001:db8:7::1/64")
 	f.reconfigure(prepare(cfg), f.now)
 	for to, want := range map[string]int{"[2001:db8:7::2]:22": 1, "[2001:db8:7::3]:22": 0, "[2001:db8:7::2]:23": 0, "[2001:db8:7:0:1::2]:22": 0} {
-		if got := len(f.send(wan, testpacket.Spec{Src: server6, Dst: to})); got != want {
+		got := len(f.send(wan, testpacket.Spec{Src: server6, Dst: to}))
+		if got != want {
 			t.Errorf("%d packets for one to %s", got, to)
 		}
 	}
-	if told := f.forwarded(lan0, testpacket.Spec{Src: client6, Dst: server6}); told.side != lan0 || [2]byte(told.ICMP()) != [2]byte{1, 5} {
+	told := f.forwarded(lan0, testpacket.Spec{Src: client6, Dst: server6})
+	if told.side != lan0 || [2]byte(told.ICMP()) != [2]byte{1, 5} {
 		t.Errorf("the old prefix got %x on side %d", told.Bytes(), told.side)
 	}
 }
@@ -91,8 +97,11 @@ func TestTheAckFilterDropsOnlyWhatSaysNothingNew(t *testing.T) {
 		"CWR":            {func(s *testpacket.Spec) { s.Flags |= header.TCPFlagCwr }, true},
 		"FIN":            {func(s *testpacket.Spec) { s.Flags |= header.TCPFlagFin }, true},
 		"CE":             {func(s *testpacket.Spec) { s.ECN = 3 }, true},
-		"data":           {func(s *testpacket.Spec) { s.TCPOptions, s.Payload = nil, times }, true},
-		"another flow":   {func(s *testpacket.Spec) { s.Src = "10.0.0.2:1001" }, true},
+		"data": {func(s *testpacket.Spec) {
+			s.TCPOptions = nil
+			s.Payload = times
+		}, true},
+		"another flow": {func(s *testpacket.Spec) { s.Src = "10.0.0.2:1001" }, true},
 	} {
 		for _, others := range []int{1, 3} { // the store keeps a lone packet apart
 			f := newFixture(t, shapedTo(qdisc.Mbit), isolated, func(c *Config) { c.Pipelines[packet.Upload].AckFilter = true })
@@ -157,7 +166,8 @@ func TestAShareHasItsWeightAndItsRateLimit(t *testing.T) {
 		}
 		f.reconfigure(prepare(testConfig()), f.now)
 		f.runDry()
-		if held := f.collectStats(f.now).Held; held != 0 {
+		held := f.collectStats(f.now).Held
+		if held != 0 {
 			t.Errorf("%s: %d packets are held by nothing", name, held)
 		}
 		f.checkBalance()
@@ -172,7 +182,8 @@ func TestAccountsOutliveFlowsAndAreBounded(t *testing.T) {
 	f.now += time.Hour
 	f.send(lan0, testpacket.Spec{Len: 50})
 	want := nat.Account{Host: netip.MustParseAddr("10.0.0.2"), Flows: 1, Bytes: [2]uint64{150, 1000}}
-	if got := f.Accounts(); !slices.Equal(got, []nat.Account{want}) {
+	got := f.Accounts()
+	if !slices.Equal(got, []nat.Account{want}) {
 		t.Errorf("%+v", got)
 	}
 	for i := range 6000 {
@@ -201,7 +212,8 @@ func TestAProbePassesTheQueueAndOnlyItsAnswerCounts(t *testing.T) {
 		if len(prober.Echoes) != 1 {
 			t.Fatalf("%d echoes", len(prober.Echoes))
 		}
-		if echo := <-prober.Echoes; echo.From.String() != reflector || echo.Carried[packet.Upload].Bytes != 1500 {
+		echo := <-prober.Echoes
+		if echo.From.String() != reflector || echo.Carried[packet.Upload].Bytes != 1500 {
 			t.Errorf("%+v", echo)
 		}
 	}

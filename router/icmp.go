@@ -21,7 +21,8 @@ func (r *Router) answerPing(p *packet.Packet, from hop, now time.Duration) packe
 
 // sendOwn sends a packet of the router's own. On the WAN link it takes its turn like any other.
 func (r *Router) sendOwn(p *packet.Packet, to hop, now time.Duration) {
-	if p.Egress = int(to); to != wan {
+	p.Egress = int(to)
+	if to != wan {
 		r.writeUnshaped(p)
 		return
 	}
@@ -74,7 +75,8 @@ func (r *Router) sendICMPError(p *packet.Packet, cause packet.Cause, from hop, s
 		return
 	}
 	undoTranslation(p, src, dst)
-	side, mtu := &r.cfg.Sides[from], 0
+	side := &r.cfg.Sides[from]
+	mtu := 0
 	sender := side.own(p)
 	switch cause {
 	case packet.TooBig:

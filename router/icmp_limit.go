@@ -45,7 +45,8 @@ func (b *errorLimit) allow(to netip.Addr, perSecond int, now time.Duration) bool
 	if b.hosts == nil {
 		b.hosts = new([1024]tokenBucket)
 	}
-	host, cost := &b.hosts[slot(to)], time.Second/time.Duration(perSecond)
+	host := &b.hosts[slot(to)]
+	cost := time.Second / time.Duration(perSecond)
 	depth := errorBurst
 	if host.used(now) < errorBurst {
 		depth += errorBurst

@@ -37,16 +37,20 @@ func TestTheRoutersOwnErrors(t *testing.T) {
 		"IPv6 without a route":   {noIPv6, lan0, testpacket.Spec{Src: client6, Dst: server6}, "fd00::1", 1, 0, 0},
 	} {
 		f := newFixture(t, c.change)
-		out, sent := f.forwarded(c.side, c.spec), c.spec.Packet()
-		message, longest := out.Bytes()[20:], 576
+		out := f.forwarded(c.side, c.spec)
+		sent := c.spec.Packet()
+		message := out.Bytes()[20:]
+		longest := 576
 		if sent.IsIPv6() {
-			message, longest = out.Bytes()[40:], 1280
+			message = out.Bytes()[40:]
+			longest = 1280
 		}
 		if !out.IsError() || out.side != c.side || out.Src().Addr().String() != c.from || out.Dst().Addr() != sent.Src().Addr() || out.DSCP() != c.spec.DSCP ||
 			message[0] != c.kind || message[1] != c.code || binary.BigEndian.Uint32(message[4:]) != c.mtu {
 			t.Errorf("%s: from %v to %v: %x", name, out.Src(), out.Dst(), message[:8])
 		}
-		if quote := message[8:]; !bytes.HasPrefix(sent.Bytes(), quote) || len(quote) != sent.Size() && out.Size() != longest {
+		quote := message[8:]
+		if !bytes.HasPrefix(sent.Bytes(), quote) || len(quote) != sent.Size() && out.Size() != longest {
 			t.Errorf("%s: quotes %x", name, quote)
 		}
 	}
@@ -67,7 +71,8 @@ func TestWhatGetsNoError(t *testing.T) {
 	} {
 		f := newFixture(t)
 		f.inject(c.side, c.b, packet.Offload{})
-		if f.runDry(); len(f.outputs) != 0 || f.stats.Drops.Total() != 1 {
+		f.runDry()
+		if len(f.outputs) != 0 || f.stats.Drops.Total() != 1 {
 			t.Errorf("%s: %d packets came out; drops %v", name, len(f.outputs), f.stats.Drops)
 		}
 	}
@@ -82,7 +87,8 @@ func TestErrorsAreRateLimited(t *testing.T) {
 		if len(f.outputs) != want {
 			t.Errorf("at %d a second: %d errors in 2 s, want %d", rate, len(f.outputs), want)
 		}
-		if told := len(f.send(lan0, testpacket.Spec{Dst: inner, DF: true, Len: 1500})) == 1; told != (rate > 0) {
+		told := len(f.send(lan0, testpacket.Spec{Dst: inner, DF: true, Len: 1500})) == 1
+		if told != (rate > 0) {
 			t.Errorf("at %d a second: told of the MTU: %v", rate, told)
 		}
 	}
@@ -90,10 +96,12 @@ func TestErrorsAreRateLimited(t *testing.T) {
 
 func TestOneHostCannotUseUpASidesErrors(t *testing.T) {
 	for name, spec := range map[string]testpacket.Spec{"too big": {Dst: inner, DF: true, Len: 1500}, "time exceeded": {TTL: 1}} {
-		f, quiet := newFixture(t), spec
+		f := newFixture(t)
+		quiet := spec
 		quiet.Src = "10.0.0.3:1"
 		for ; f.now < 10*time.Second; f.now += time.Millisecond {
-			if f.inject(lan0, spec.Raw(), packet.Offload{}); f.now%(100*time.Millisecond) == 0 {
+			f.inject(lan0, spec.Raw(), packet.Offload{})
+			if f.now%(100*time.Millisecond) == 0 {
 				f.inject(lan0, quiet.Raw(), packet.Offload{})
 			}
 		}
@@ -116,7 +124,8 @@ func TestARemoteHostChoosesTheClassOfAnAnswerOnlyIfTrusted(t *testing.T) {
 			"error": {Src: server, Dst: forwarded, DSCP: 46, TTL: 1},
 		} {
 			f := newFixture(t, func(c *Config) { c.TrustDownloadDSCP = trusted })
-			if out := f.forwarded(wan, spec); out.DSCP() != want || f.collectStats(f.now).Pipelines[packet.Upload][want.Class()].Sent.Packets != 1 {
+			out := f.forwarded(wan, spec)
+			if out.DSCP() != want || f.collectStats(f.now).Pipelines[packet.Upload][want.Class()].Sent.Packets != 1 {
 				t.Errorf("%s, trusted: %v: answered with %v", name, trusted, out.DSCP())
 			}
 		}

@@ -47,17 +47,22 @@ func (r *Router) Stats() (stats Stats) {
 
 func (r *Router) collectStats(now time.Duration) Stats {
 	stats := r.stats
-	stats.Sides, stats.Uptime, stats.Flows = slices.Clone(stats.Sides), now, r.table.Len(now)
+	stats.Sides = slices.Clone(stats.Sides)
+	stats.Uptime = now
+	stats.Flows = r.table.Len(now)
 	for _, side := range stats.Sides {
-		stats.Received, stats.Sent = stats.Received.Plus(side.Received), stats.Sent.Plus(side.Sent)
+		stats.Received = stats.Received.Plus(side.Received)
+		stats.Sent = stats.Sent.Plus(side.Sent)
 	}
 	for d := range r.links {
-		stats.Pipelines[d], stats.Rates[d] = r.links[d].pipeline.Stats(now), r.links[d].pipeline.Rate()
+		stats.Pipelines[d] = r.links[d].pipeline.Stats(now)
+		stats.Rates[d] = r.links[d].pipeline.Rate()
 	}
 	stats.Held = r.limits.held()
 	for _, reassembler := range r.reassemblers {
 		held, absorbed := reassembler.Counts()
-		stats.Held, stats.Absorbed = stats.Held+held, stats.Absorbed+absorbed
+		stats.Held += held
+		stats.Absorbed += absorbed
 	}
 	return stats
 }
@@ -78,8 +83,10 @@ func (r *Router) Flows() iter.Seq[nat.Record] {
 			var pause time.Duration
 			r.do(func(now time.Duration) {
 				page, more = r.table.List(&at, page, now)
-				if received := r.stats.Sides[wan].Received.Packets + r.stats.Sides[wan].Sent.Packets; received != seen {
-					seen, pause = received, pauseFactor*(time.Since(r.start)-now)
+				received := r.stats.Sides[wan].Received.Packets + r.stats.Sides[wan].Sent.Packets
+				if received != seen {
+					seen = received
+					pause = pauseFactor * (time.Since(r.start) - now)
 				}
 			})
 			time.Sleep(min(pause, 10*time.Millisecond))

@@ -52,7 +52,8 @@ func (r *Router) reset(f packet.Flow, now time.Duration) bool {
 			if packet.Direction(d) == packet.Upload && f.Remote.Addr() == r.cfg.NAT.Address { // a hairpin
 				r.table.Inbound(r.generated, now)
 			}
-			if lan := r.routes.lookup(r.generated.Dst().Addr()); lan > wan {
+			lan := r.routes.lookup(r.generated.Dst().Addr())
+			if lan > wan {
 				to = int(lan)
 			} else if packet.Direction(d) == packet.Download && r.attachment.hostSide() != self {
 				to = int(r.attachment.hostSide())

@@ -40,7 +40,8 @@ func (r *Router) drain(l *link, now time.Duration) {
 	}
 	sent := false
 	for p := l.pipeline.Dequeue(now); p != nil; p = l.pipeline.Dequeue(now) {
-		if sent = true; l.down {
+		sent = true
+		if l.down {
 			r.discard(p, packet.LinkDown)
 		} else if !r.gro.Add(p) && (!r.coalesces || !r.gro.Merge(p)) {
 			r.flush()
@@ -48,7 +49,8 @@ func (r *Router) drain(l *link, now time.Duration) {
 		}
 	}
 	if due, pending := l.pipeline.Due(); sent && pending && due < now+l.batchInterval {
-		l.nextBatch, l.earlyBatch = now+l.batchInterval, now+minBatchInterval
+		l.nextBatch = now + l.batchInterval
+		l.earlyBatch = now + minBatchInterval
 	}
 }
 
@@ -57,7 +59,8 @@ func (r *Router) transmit(now time.Duration) (next time.Duration) {
 	if r.limits.due <= now {
 		r.releaseLimited(now)
 	}
-	if next = r.limits.due; r.table.Settle(now) {
+	next = r.limits.due
+	if r.table.Settle(now) {
 		next = now
 	}
 	for d := range r.links {
@@ -78,7 +81,8 @@ func (r *Router) transmit(now time.Duration) (next time.Duration) {
 }
 
 func (r *Router) flush() {
-	if p := r.gro.Take(); p != nil {
+	p := r.gro.Take()
+	if p != nil {
 		if r.groups != nil && p.Egress != wan && p.Flow.LAN.Addr().IsMulticast() {
 			r.fanOut(p)
 		} else {

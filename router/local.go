@@ -19,7 +19,8 @@ func (r *Router) SetLocalStack(s LocalStack) { r.do(func(time.Duration) { r.loca
 // SendLocal writes the stack's answer to a LAN.
 func (r *Router) SendLocal(side int, ip []byte) {
 	p := packet.New(len(ip))
-	if p.Egress = side; p.Parse(copy(p.Buffer()[packet.Headroom:], ip), packet.Offload{}) == packet.Accepted {
+	p.Egress = side
+	if p.Parse(copy(p.Buffer()[packet.Headroom:], ip), packet.Offload{}) == packet.Accepted {
 		r.do(func(time.Duration) {
 			r.stats.Created++
 			r.write(p, side)

@@ -37,5 +37,6 @@ func (m *mailbox) runCalls(wake func()) {
 	for _, call := range m.calls {
 		call()
 	}
-	m.calls, m.wake = nil, wake
+	m.calls = nil
+	m.wake = wake
 }

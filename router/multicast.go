@@ -57,7 +57,8 @@ func (r *Router) configureMulticast() {
 // sendMembership goes past the queues, so that a group which fills the link can be left.
 func (r *Router) sendMembership(side int, p *packet.Packet) {
 	r.stats.Created++
-	if p.Egress = side; side == wan && r.links[packet.Upload].down {
+	p.Egress = side
+	if side == wan && r.links[packet.Upload].down {
 		r.countDrop(p, packet.LinkDown)
 	} else {
 		r.write(p, side)
@@ -66,10 +67,12 @@ func (r *Router) sendMembership(side int, p *packet.Packet) {
 
 // acceptMulticast takes all that is sent to a group. No error is ever sent about it.
 func (r *Router) acceptMulticast(p *packet.Packet, path path, now time.Duration) packet.Cause {
-	src, group := p.Src().Addr(), p.Dst().Addr()
+	src := p.Src().Addr()
+	group := p.Dst().Addr()
 	from := path.from
 	home := path.home
-	switch isMessage := membership.IsMessage(p); {
+	isMessage := membership.IsMessage(p)
+	switch {
 	case isMessage && from != wan && home != from && !src.IsUnspecified() && !src.IsLinkLocalUnicast():
 		return packet.Spoofed
 	case isMessage:

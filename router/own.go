@@ -10,7 +10,8 @@ import (
 // receiveOwn deals with a packet for one of the router's addresses. Behind the
 // public one there may be a LAN host, and behind a real interface's is the kernel.
 func (r *Router) receiveOwn(p *packet.Packet, from hop, now time.Duration) packet.Cause {
-	src, dst := p.Src(), p.Dst()
+	src := p.Src()
+	dst := p.Dst()
 	cause := packet.NoService
 	if from == wan && r.table.Translates(p) {
 		cause = packet.Unsolicited
@@ -34,7 +35,8 @@ func (r *Router) receiveOwn(p *packet.Packet, from hop, now time.Duration) packe
 	}
 	switch {
 	case owner >= 0:
-		if p.Egress = owner; r.cfg.Sides[from].Kernel {
+		p.Egress = owner
+		if r.cfg.Sides[from].Kernel {
 			p.Egress = int(from) // a firewall may care where it came from
 		}
 		r.write(p, p.Egress)

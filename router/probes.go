@@ -23,7 +23,9 @@ func (r *Router) Pace(d packet.Direction, rate qdisc.Rate) {
 }
 
 func (r *Router) applyRate(d packet.Direction, now time.Duration) {
-	if l, own := &r.links[d], r.cfg.Pipelines[d].Shaper.Rate; own != 0 && l.rateOverride != 0 {
+	l := &r.links[d]
+	own := r.cfg.Pipelines[d].Shaper.Rate
+	if own != 0 && l.rateOverride != 0 {
 		l.pipeline.SetRate(l.rateOverride, now)
 	} else if own != 0 {
 		l.pipeline.SetRate(own, now)
@@ -98,7 +100,8 @@ func (r *Router) takeEcho(reply *packet.Packet, now time.Duration) bool {
 			continue
 		}
 		r.stats.Absorbed++
-		if probe := &p.open[number[1]]; probe.From == reply.Src().Addr() && int(p.next-binary.BigEndian.Uint16(number)) < len(p.open) {
+		probe := &p.open[number[1]]
+		if probe.From == reply.Src().Addr() && int(p.next-binary.BigEndian.Uint16(number)) < len(p.open) {
 			probe.Received, probe.Carried[packet.Download] = now, r.stats.Sides[wan].Received
 			select {
 			case p.echoes <- *probe:

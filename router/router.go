@@ -146,7 +146,8 @@ func New(cfg Config, devices []Device, rng *rand.Rand) *Router {
 		draw = rng.Uint64
 	}
 	if len(cfg.Sides) == 0 {
-		cfg.Sides, devices = make([]Side, 1), nil
+		cfg.Sides = make([]Side, 1)
+		devices = nil
 	}
 	r := &Router{
 		devices:     devices,
@@ -200,13 +201,15 @@ func prepare(cfg Config) prepared {
 }
 
 func (r *Router) apply(cfg prepared, now time.Duration) {
-	if seed := cfg.Pipelines[packet.Upload].Line.Seed; seed != 0 && seed != r.cfg.Pipelines[packet.Upload].Line.Seed {
+	seed := cfg.Pipelines[packet.Upload].Line.Seed
+	if seed != 0 && seed != r.cfg.Pipelines[packet.Upload].Line.Seed {
 		r.rng = rand.New(rand.NewPCG(seed, 1)) // a rule's loss repeats as the link's does
 	}
 	r.cfg, r.routes, r.classifier, r.hasEffects = cfg.Config, cfg.routes, cfg.classifier, cfg.hasEffects
 	r.attachment = r.attachmentFor(&r.cfg)
 	for d := range r.links {
-		r.links[d].down, r.links[d].batchInterval = cfg.Down[d], batchIntervalOf(&cfg.Pipelines[d])
+		r.links[d].down = cfg.Down[d]
+		r.links[d].batchInterval = batchIntervalOf(&cfg.Pipelines[d])
 	}
 	r.configureLimits(cfg.ruleLimiters, cfg.Ceilings, now)
 	r.configureMulticast()

@@ -34,7 +34,8 @@ func TestTheLongestPrefixWins(t *testing.T) {
 		"192.168.5.0:1": lan1, "192.168.5.127:1": lan1, "192.168.5.128:1": wan, "192.168.6.0:1": lan0,
 	} {
 		out := f.forwarded(lan0, testpacket.Spec{Src: client, Dst: dst})
-		if translated := out.Src().String() != client; out.side != want || translated != (want == wan) {
+		translated := out.Src().String() != client
+		if out.side != want || translated != (want == wan) {
 			t.Errorf("to %s: side %d from %v, want side %d", dst, out.side, out.Src(), want)
 		}
 	}
@@ -81,13 +82,15 @@ func TestDropsAreCountedByCause(t *testing.T) {
 		"a checksum that we cannot mend": {lan0, testpacket.Spec{Proto: 136}, packet.Unsupported},
 	} {
 		f := newFixture(t)
-		if f.send(c.side, c.spec); f.stats.Drops[c.want] != 1 {
+		f.send(c.side, c.spec)
+		if f.stats.Drops[c.want] != 1 {
 			t.Errorf("%s: drops %v, want one for %v", name, f.stats.Drops, c.want)
 		}
 	}
 	f := newFixture(t)
 	f.refuse = true
-	if f.send(lan0, testpacket.Spec{Len: 3028, SegmentSize: 1000}); f.stats.Drops[packet.WriteFailed] != 3 {
+	f.send(lan0, testpacket.Spec{Len: 3028, SegmentSize: 1000})
+	if f.stats.Drops[packet.WriteFailed] != 3 {
 		t.Errorf("a refused super-packet: drops %v", f.stats.Drops)
 	}
 }
@@ -109,7 +112,9 @@ func TestAReplyGetsItsFlowsClass(t *testing.T) {
 		"not its own DSCP elsewhere": {answered: 46, want: 0},
 	} {
 		f := newFixture(t, func(cfg *Config) {
-			if cfg.Rules, cfg.TrustDownloadDSCP = c.rules, c.trust; c.natOff {
+			cfg.Rules = c.rules
+			cfg.TrustDownloadDSCP = c.trust
+			if c.natOff {
 				cfg.NAT.Address = netip.Addr{}
 			}
 		})
@@ -140,12 +145,14 @@ func TestAGSOPacketIsSplitWhereThatShows(t *testing.T) {
 		var writes []int
 		var payload []byte
 		for _, out := range f.send(lan0, spec) {
-			writes, payload = append(writes, out.Segments()), append(payload, out.TCP().Payload()...)
+			writes = append(writes, out.Segments())
+			payload = append(payload, out.TCP().Payload()...)
 		}
 		if !slices.Equal(writes, c.writes) || f.now != c.span || !bytes.Equal(payload, spec.Packet().TCP().Payload()) {
 			t.Errorf("%s: writes of %v segments over %v, want %v over %v", name, writes, f.now, c.writes, c.span)
 		}
-		if want := (qdisc.Count{Packets: 6, Bytes: 5540}); f.collectStats(f.now).Received != want || f.collectStats(f.now).Sent != want {
+		want := (qdisc.Count{Packets: 6, Bytes: 5540})
+		if f.collectStats(f.now).Received != want || f.collectStats(f.now).Sent != want {
 			t.Errorf("%s: counted %v in and %v out", name, f.collectStats(f.now).Received, f.collectStats(f.now).Sent)
 		}
 	}
@@ -158,10 +165,13 @@ func TestIPv6SharesTheRulesAndTheLink(t *testing.T) {
 	spec := testpacket.Spec{Src: client6, Dst: server6, Options: make([]byte, 14), Len: 1000}
 	f.inject(lan0, testpacket.Spec{Len: 1000}.Raw(), packet.Offload{})
 	out := f.forwarded(lan0, spec)
-	if spec.DSCP, spec.TTL = 46, 63; !bytes.Equal(out.Bytes(), spec.Raw()) || out.at != time.Millisecond {
+	spec.DSCP = 46
+	spec.TTL = 63
+	if !bytes.Equal(out.Bytes(), spec.Raw()) || out.at != time.Millisecond {
 		t.Errorf("left at %v as %x", out.at, out.Bytes()[:64])
 	}
-	if reply := f.forwarded(wan, testpacket.Spec{Src: server6, Dst: client6}); reply.side != lan0 || reply.DSCP() != 46 {
+	reply := f.forwarded(wan, testpacket.Spec{Src: server6, Dst: client6})
+	if reply.side != lan0 || reply.DSCP() != 46 {
 		t.Errorf("the reply has %v on side %d", reply.DSCP(), reply.side)
 	}
 }
@@ -179,14 +189,16 @@ func TestHairpinning(t *testing.T) {
 	delivered := expect(lan0, testpacket.Spec{Src: client, Dst: forwarded}, public, inner)
 	expect(lan1, testpacket.Spec{Src: inner, Dst: public}, forwarded, client)
 	refusal := expect(lan1, testpacket.Spec{Src: inner, Dst: public, Quote: delivered.Bytes()}, "198.51.100.1:0", "10.0.0.2:0")
-	if want := (testpacket.Spec{Src: client, Dst: forwarded, TTL: 63}).Raw(); !bytes.HasSuffix(refusal.Bytes(), want) {
+	want := (testpacket.Spec{Src: client, Dst: forwarded, TTL: 63}).Raw()
+	if !bytes.HasSuffix(refusal.Bytes(), want) {
 		t.Errorf("the error quotes %x", refusal.Bytes()[28:])
 	}
 
 	// Between dynamic mappings the filter applies as from outside: both have to send.
 	const neighbour, neighboursPublic = "10.0.0.3:3000", "198.51.100.1:3000"
 	f.forwarded(lan0, testpacket.Spec{Src: neighbour, Dst: server})
-	if outputs := f.send(lan0, testpacket.Spec{Src: client, Dst: neighboursPublic}); len(outputs) != 0 {
+	outputs := f.send(lan0, testpacket.Spec{Src: client, Dst: neighboursPublic})
+	if len(outputs) != 0 {
 		t.Error("passed the filter uninvited")
 	}
 	expect(lan0, testpacket.Spec{Src: neighbour, Dst: public}, neighboursPublic, client)
@@ -229,7 +241,8 @@ func TestForwardingAllocatesNothing(t *testing.T) {
 		for range 5000 { // until the queues have their length
 			round()
 		}
-		if allocations := testing.AllocsPerRun(5000, round); allocations != 0 {
+		allocations := testing.AllocsPerRun(5000, round)
+		if allocations != 0 {
 			t.Errorf("%s: %v allocations a round", name, allocations)
 		}
 	}
@@ -259,11 +272,13 @@ func TestARuleCanGiveAClassAndLeaveTheDSCP(t *testing.T) {
 		c.Rules = []classify.Rule{{KeepDSCP: true, SetClass: true, Treatment: packet.Treatment{Class: packet.AF1}}}
 	})
 	for range 10 { // past the contract, so the markers have colours to give
-		if out := f.forwarded(lan0, testpacket.Spec{DSCP: cs1, Len: 1000}); out.DSCP() != cs1 {
+		out := f.forwarded(lan0, testpacket.Spec{DSCP: cs1, Len: 1000})
+		if out.DSCP() != cs1 {
 			t.Fatalf("it leaves as %v", out.DSCP())
 		}
 	}
-	if af1 := f.collectStats(f.now).Pipelines[packet.Upload][packet.AF1]; af1.Sent.Packets != 10 || af1.Colours[packet.Red] == 0 {
+	af1 := f.collectStats(f.now).Pipelines[packet.Upload][packet.AF1]
+	if af1.Sent.Packets != 10 || af1.Colours[packet.Red] == 0 {
 		t.Errorf("AF1 has sent %d, in the colours %v", af1.Sent.Packets, af1.Colours)
 	}
 }
@@ -272,14 +287,16 @@ func TestAConfigWithOnlySidesRoutes(t *testing.T) {
 	f := newFixture(t, func(c *Config) {
 		*c = Config{Sides: []Side{{Address: netip.MustParsePrefix("198.51.100.1/24")}, {Address: netip.MustParsePrefix("10.0.0.1/24")}}}
 	})
-	if out := f.forwarded(lan0, testpacket.Spec{Len: 1500, DF: true}); out.side != wan || out.Src().String() != client {
+	out := f.forwarded(lan0, testpacket.Spec{Len: 1500, DF: true})
+	if out.side != wan || out.Src().String() != client {
 		t.Errorf("it leaves by side %d from %v", out.side, out.Src())
 	}
 	f.outputs = nil
 	for _, fragment := range (testpacket.Spec{Src: server, Dst: client, Len: 4000}).Fragments(1480) {
 		f.inject(wan, fragment, packet.Offload{})
 	}
-	if f.runDry(); len(f.outputs) != 3 {
+	f.runDry()
+	if len(f.outputs) != 3 {
 		t.Errorf("%d of 3 fragments come back", len(f.outputs))
 	}
 }

@@ -55,7 +55,8 @@ func routesOf(sides []Side) []route {
 				continue
 			}
 			subnet := newRoute(prefix, hop(i))
-			routes, own = append(routes, subnet), append(own, hostRoute(span.OfAddr(prefix.Addr()), self))
+			routes = append(routes, subnet)
+			own = append(own, hostRoute(span.OfAddr(prefix.Addr()), self))
 			if prefix.Addr().Is4() && subnet.hostBits > 1 {
 				own = append(own, hostRoute(subnet.Last, nowhere)) // its broadcast address (RFC 2644)
 			}

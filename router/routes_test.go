@@ -16,7 +16,8 @@ func TestRecentRoutesThatShareAPlaceStayApart(t *testing.T) {
 			{"10.0.0.1", self}, {"203.0.113.1", wan}, {"192.168.0.1", lan0}, {"192.168.0.1", lan0}, {"192.168.5.1", lan1},
 			{"127.0.0.1", nowhere}, {"fd00::101", lan0}, {"10.0.0.1", self}, {"::ffff:10.0.0.1", nowhere},
 		} {
-			if got := routes.lookup(netip.MustParseAddr(c.address)); got != c.want {
+			got := routes.lookup(netip.MustParseAddr(c.address))
+			if got != c.want {
 				t.Errorf("%s leads to %d, want %d", c.address, got, c.want)
 			}
 		}

@@ -37,7 +37,8 @@ func (r *Router) Run(ctx context.Context) error {
 	runCalls()
 	defer r.mailbox.runCalls(nil)
 
-	p, budgets := packet.New(packet.MaxLen), slices.Repeat([]int{minBudget}, len(r.devices))
+	p := packet.New(packet.MaxLen)
+	budgets := slices.Repeat([]int{minBudget}, len(r.devices))
 	for {
 		poller.Punctual, poller.Alert = r.cfg.Punctual, r.cfg.Punctual || r.cfg.Dedicated
 		woken, err := poller.Wait(r.start, r.transmit(time.Since(r.start)))
@@ -45,8 +46,10 @@ func (r *Router) Run(ctx context.Context) error {
 			return err
 		}
 		for i, budget := range budgets {
-			if budgets[i] = minBudget; poller.Readable(i) {
-				if budgets[i], err = r.readDevice(hop(i), budget, p, runCalls); err != nil {
+			budgets[i] = minBudget
+			if poller.Readable(i) {
+				budgets[i], err = r.readDevice(hop(i), budget, p, runCalls)
+				if err != nil {
 					return err
 				}
 			}
@@ -65,7 +68,8 @@ func (r *Router) readDevice(from hop, budget int, p *packet.Packet, runCalls fun
 			runCalls()
 			r.transmit(time.Since(r.start))
 		}
-		if emptied, err := r.readBatch(from, p); emptied {
+		emptied, err := r.readBatch(from, p)
+		if emptied {
 			return minBudget, err
 		}
 	}
@@ -77,7 +81,8 @@ func (r *Router) readBatch(from hop, p *packet.Packet) (emptied bool, err error)
 		now := time.Since(r.start) // the packet is there already
 		n, offload, failure := r.devices[from].Read(p.Buffer())
 		if n == 0 || failure != nil {
-			emptied, err = true, failure
+			emptied = true
+			err = failure
 			break
 		}
 		r.receive(p, n, offload, from, now)

@@ -33,7 +33,8 @@ func TestTheReadBudgetGrowsOnlyUnderABacklogAndHoldsUpNoCall(t *testing.T) {
 	var taken []int
 	turn := minBudget
 	for device.waiting > 0 {
-		before, attended := device.waiting, device.waiting
+		before := device.waiting
+		attended := device.waiting
 		runCalls := func() {
 			if attended-device.waiting > minBudget {
 				t.Errorf("a call waits for %d packets", attended-device.waiting)
@@ -41,7 +42,8 @@ func TestTheReadBudgetGrowsOnlyUnderABacklogAndHoldsUpNoCall(t *testing.T) {
 			attended = device.waiting
 		}
 		var err error
-		if turn, err = f.readDevice(lan0, turn, f.scratch, runCalls); err != nil {
+		turn, err = f.readDevice(lan0, turn, f.scratch, runCalls)
+		if err != nil {
 			t.Fatal(err)
 		}
 		runCalls()
@@ -50,7 +52,8 @@ func TestTheReadBudgetGrowsOnlyUnderABacklogAndHoldsUpNoCall(t *testing.T) {
 	if !slices.Equal(taken, []int{32, 64, 128, 256, 512, 1024, 1024, 960}) || turn != minBudget {
 		t.Errorf("turns of %v, and then %d", taken, turn)
 	}
-	if sent := f.Stats().Sent.Packets; sent != packets {
+	sent := f.Stats().Sent.Packets
+	if sent != packets {
 		t.Errorf("%d packets were sent", sent)
 	}
 }

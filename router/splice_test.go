@@ -25,10 +25,12 @@ func (idleHost) Listens(packet.Proto, uint16) bool { return false }
 func (idleHost) Release(packet.Proto, uint16)      {}
 
 func spliced(c *Config) {
-	c.Sides, c.NAT.Host = append(c.Sides, Side{}), idleHost{}
+	c.Sides = append(c.Sides, Side{})
+	c.NAT.Host = idleHost{}
 	c.Splice = &Splice{Local: []netip.Prefix{netip.MustParsePrefix("172.17.0.1/32")}}
 	for i := range c.Sides {
-		if c.Sides[i].Kernel = true; i > 0 {
+		c.Sides[i].Kernel = true
+		if i > 0 {
 			c.Sides[i].Routes = []netip.Prefix{c.Sides[i].Address.Masked()}
 		}
 	}
@@ -42,13 +44,16 @@ func TestASpliceLeavesTheHostsPacketsAsTheyAre(t *testing.T) {
 		{Src: hostsOwn, Dst: server, Quote: testpacket.Spec{Src: server, Dst: "198.51.100.1:9"}.Raw()},
 	} {
 		reply := spec
-		if reply.Src, reply.Dst = spec.Dst, spec.Src; spec.Quote != nil {
+		reply.Src, reply.Dst = spec.Dst, spec.Src
+		if spec.Quote != nil {
 			reply.Quote = testpacket.Spec{Src: "198.51.100.1:9", Dst: server}.Raw()
 		}
-		if out := f.forwarded(host, spec); out.side != wan || !bytes.Equal(out.Bytes(), spec.Raw()) {
+		out := f.forwarded(host, spec)
+		if out.side != wan || !bytes.Equal(out.Bytes(), spec.Raw()) {
 			t.Errorf("%+v left by %d as %x", spec, out.side, out.Bytes())
 		}
-		if in := f.forwarded(wan, reply); in.side != host || !bytes.Equal(in.Bytes(), reply.Raw()) {
+		in := f.forwarded(wan, reply)
+		if in.side != host || !bytes.Equal(in.Bytes(), reply.Raw()) {
 			t.Errorf("%+v came in by %d as %x", reply, in.side, in.Bytes())
 		}
 	}
@@ -82,7 +87,9 @@ func TestWhatASpliceRefuses(t *testing.T) {
 func TestTheHostsAddressOnALANIsTranslatedUnlessItAnswers(t *testing.T) {
 	const own = "10.0.0.1:1000"
 	f := newFixture(t, spliced)
-	if out, in := f.forwarded(host, testpacket.Spec{Src: own}), f.forwarded(wan, testpacket.Spec{Src: server, Dst: public}); out.Src().String() != public || in.Dst().String() != own {
+	out := f.forwarded(host, testpacket.Spec{Src: own})
+	in := f.forwarded(wan, testpacket.Spec{Src: server, Dst: public})
+	if out.Src().String() != public || in.Dst().String() != own {
 		t.Errorf("it left from %v, and the reply came to %v", out.Src(), in.Dst())
 	}
 	f.forwarded(wan, testpacket.Spec{Src: "198.51.100.2:1", Dst: own})
@@ -138,10 +145,13 @@ func FuzzSplice(f *testing.F) {
 		f.Add(spec(client6, server6).Raw(), spec(server6, client6).Raw(), errorAbout(public, inner, public))
 	}
 	r := newFixture(f, spliced, func(c *Config) {
-		c.ClampMSS, c.NAT.Filtering, c.NAT.Limits = true, nat.AddressDependent, nat.Limits{Flows: 20, HostFlows: 10, HostPorts: 5}
+		c.ClampMSS = true
+		c.NAT.Filtering = nat.AddressDependent
+		c.NAT.Limits = nat.Limits{Flows: 20, HostFlows: 10, HostPorts: 5}
 	})
 	f.Fuzz(func(t *testing.T, up, down, own []byte) {
-		r.t, r.outputs = t, nil
+		r.t = t
+		r.outputs = nil
 		r.now += time.Second
 		for side, b := range [][]byte{lan0: up, wan: down, host: own} {
 			b = slices.Clone(b)

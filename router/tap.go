@@ -67,7 +67,8 @@ func (r *Router) capture(p *packet.Packet, side int, outbound bool, cause packet
 }
 
 func (t *Tap) add(whole []byte, side int, outbound bool, cause packet.Cause) {
-	b, data := &t.filling, whole[:min(len(whole), t.snapLen)]
+	b := &t.filling
+	data := whole[:min(len(whole), t.snapLen)]
 	switch {
 	case t.dropsOnly && cause == packet.Accepted:
 	case len(b.packets) == cap(b.packets) || len(b.data)+len(data) > cap(b.data):

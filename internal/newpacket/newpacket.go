@@ -23,7 +23,8 @@ func UDP(src, dst netip.AddrPort, payload []byte) *packet.Packet {
 	size, transport, sum := begin(p, packet.UDP, src.Addr(), dst.Addr(), length)
 	udp := header.UDP(transport)
 	udp.Encode(&header.UDPFields{SrcPort: src.Port(), DstPort: dst.Port(), Length: uint16(length)})
-	if copy(udp.Payload(), payload); src.Addr().Is6() {
+	copy(udp.Payload(), payload)
+	if src.Addr().Is6() {
 		udp.SetChecksum(cmp.Or(^checksum.Checksum(udp, sum), 0xffff))
 	}
 	p.Parse(size, packet.Offload{})
@@ -32,9 +33,11 @@ func UDP(src, dst netip.AddrPort, payload []byte) *packet.Packet {
 
 // Ping returns an echo request.
 func Ping(src, dst netip.Addr, identifier, number uint16, payload []byte) *packet.Packet {
-	proto, kind := packet.ICMP, uint8(header.ICMPv4Echo)
+	proto := packet.ICMP
+	kind := uint8(header.ICMPv4Echo)
 	if src.Is6() {
-		proto, kind = packet.Proto(header.ICMPv6ProtocolNumber), uint8(header.ICMPv6EchoRequest)
+		proto = packet.Proto(header.ICMPv6ProtocolNumber)
+		kind = uint8(header.ICMPv6EchoRequest)
 	}
 	message := slices.Concat([]byte{kind, 0, 0, 0}, binary.BigEndian.AppendUint32(nil, uint32(identifier)<<16|uint32(number)), payload)
 	p := packet.New(header.IPv6MinimumSize + len(message))
@@ -72,7 +75,8 @@ func Segment(p *packet.Packet, src, dst netip.AddrPort, flags header.TCPFlags, s
 // begin writes the IP header. It returns the packet's size, what follows the header, and the sum of the pseudo-header.
 func begin(p *packet.Packet, proto packet.Proto, src, dst netip.Addr, length int) (size int, transport []byte, sum uint16) {
 	const ttl = 64
-	from, to := tcpip.AddrFromSlice(src.AsSlice()), tcpip.AddrFromSlice(dst.AsSlice())
+	from := tcpip.AddrFromSlice(src.AsSlice())
+	to := tcpip.AddrFromSlice(dst.AsSlice())
 	b := p.Buffer()[packet.Headroom:]
 	if src.Is4() {
 		size = header.IPv4MinimumSize + length

@@ -84,7 +84,8 @@ func (m *afm) meter(colour packet.Colour, size int, elapsed time.Duration) {
 	perSpan := 1 / float64(m.Window+elapsed)
 	kept := float64(m.Window) * perSpan
 	for c := range m.rates {
-		if m.rates[c] *= kept; m.rates[c] < 1e-3 {
+		m.rates[c] *= kept
+		if m.rates[c] < 1e-3 {
 			m.rates[c] = 0 // arithmetic on what decays into denormals is slow
 		}
 	}

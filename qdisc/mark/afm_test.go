@@ -39,7 +39,8 @@ func TestAFMFollowsFigure7(t *testing.T) {
 		"promotion, clamped":          {green: 2, yellow: 2, tokens: 60, promote: 1},
 	} {
 		m := paperAFM()
-		m.rates, m.tokens = [...]float64{c.green * 1e6, c.yellow * 1e6, c.red * 1e6}, c.tokens*paperPacket
+		m.rates = [...]float64{c.green * 1e6, c.yellow * 1e6, c.red * 1e6}
+		m.tokens = c.tokens * paperPacket
 		if math.Abs(m.demotion()-c.demote) > 1e-9 || math.Abs(m.promotion()-c.promote) > 1e-9 {
 			t.Errorf("%s: demotes %v and promotes %v, want %v and %v", name, m.demotion(), m.promotion(), c.demote, c.promote)
 		}
@@ -51,7 +52,8 @@ func TestAFMMovesEveryWindowWithEveryPacket(t *testing.T) {
 	m.rates = [...]float64{3000, 6000, 0}
 	m.Mark(afPacket("", packet.Red), 500*time.Millisecond)
 	for colour, want := range []float64{3000 / 1.5, 6000 / 1.5, 1000 / 1.5} {
-		if got := m.rates[colour]; math.Abs(got-want) > 1e-6 {
+		got := m.rates[colour]
+		if math.Abs(got-want) > 1e-6 {
 			t.Errorf("%v: %v bit/s, want %v", packet.Colour(colour), got, want)
 		}
 	}
@@ -65,7 +67,8 @@ func TestAFMFillsTheContractWithGreenAndNoMore(t *testing.T) {
 		"promotes to fill up": {[...]float64{2, 4, 0}, [...]float64{4, 2, 0}},
 		"never promotes red":  {[...]float64{1, 1, 4}, [...]float64{2, 0, 4}},
 	} {
-		m, rng := paperAFM(), rand.New(rand.NewPCG(2, 2))
+		m := paperAFM()
+		rng := rand.New(rand.NewPCG(2, 2))
 		const packets, total = 120_000, 6
 		var now time.Duration
 		var got [packet.NumColours]float64
@@ -80,7 +83,8 @@ func TestAFMFillsTheContractWithGreenAndNoMore(t *testing.T) {
 			m.Mark(p, now)
 			got[p.Colour()] += float64(total) / packets
 		}
-		if changed := float64(m.env.Recorder.(*changes).n) * total / packets; math.Abs(changed-math.Abs(c.want[packet.Green]-c.offered[packet.Green])) > 0.05 {
+		changed := float64(m.env.Recorder.(*changes).n) * total / packets
+		if math.Abs(changed-math.Abs(c.want[packet.Green]-c.offered[packet.Green])) > 0.05 {
 			t.Errorf("%s: %.2f Mbit/s are reported as recoloured", name, changed)
 		}
 		for colour := range packet.NumColours {

@@ -63,7 +63,8 @@ type demand struct {
 const keptPeak = 0.98
 
 func (l *fairShare) share(d *demand, size int, whole qdisc.Rate, now time.Duration) qdisc.Rate {
-	if age := now - l.began; l.round == 0 || age >= longestRound || age >= shortestRound && l.packets >= packetsPerRound {
+	age := now - l.began
+	if l.round == 0 || age >= longestRound || age >= shortestRound && l.packets >= packetsPerRound {
 		l.step(float64(whole), now)
 	}
 	if d.round != l.round {
@@ -85,7 +86,8 @@ func (l *fairShare) count(d *demand) {
 	}
 	*d = demand{round: l.round, rate: rate}
 	l.users++
-	if l.highest = max(l.highest, rate); l.rate > 0 && rate >= l.rate {
+	l.highest = max(l.highest, rate)
+	if l.rate > 0 && rate >= l.rate {
 		l.limited++
 	} else {
 		l.unlimitedDemand += rate
@@ -94,7 +96,8 @@ func (l *fairShare) count(d *demand) {
 
 func (l *fairShare) step(whole float64, now time.Duration) {
 	if l.limited == 0 { // L would first bind the one that wants most
-		l.limited, l.unlimitedDemand = 1, l.unlimitedDemand-l.highest
+		l.limited = 1
+		l.unlimitedDemand -= l.highest
 	}
 	rate := max((whole-l.unlimitedDemand)/float64(l.limited), whole/float64(max(l.users, 1)))
 	if l.users < 2 {

@@ -24,7 +24,8 @@ type bucket struct {
 // fill adds the tokens earned since the last call and returns those that spilled.
 func (b *bucket) fill(rate qdisc.Rate, depth int, now time.Duration) (spilled float64) {
 	earned := b.tokens + rate.Bytes(now-b.filled)
-	b.tokens, b.filled = min(earned, float64(depth)), now
+	b.tokens = min(earned, float64(depth))
+	b.filled = now
 	return earned - b.tokens
 }
 
@@ -56,7 +57,8 @@ func (b *bucket) recolour(p *packet.Packet, o probabilities, env *qdisc.Env) {
 	if colour == packet.Green && !consume(&b.tokens, p.Size()) {
 		colour = packet.Yellow
 	}
-	if p.SetColour(colour); colour != before {
+	p.SetColour(colour)
+	if colour != before {
 		env.Recorder.Recoloured(p)
 	}
 }

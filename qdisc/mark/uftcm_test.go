@@ -49,7 +49,8 @@ func TestUFTCMPaysFromTheBucketThenFromLostTokens(t *testing.T) {
 		{4 * perPacket, "gyyr"},     // three packets earned, two of them spilled
 		{400 * perPacket, "gyyyyr"}, // lost tokens are capped
 	} {
-		if got := burst(m, "10.0.0.2:1", len(step.want), step.at); got != step.want {
+		got := burst(m, "10.0.0.2:1", len(step.want), step.at)
+		if got != step.want {
 			t.Errorf("at %v: %s, want %s", step.at, got, step.want)
 		}
 	}
@@ -68,7 +69,8 @@ func TestUFTCMUsers(t *testing.T) {
 	} {
 		m := c.cfg.NewMarker(qdisc.Env{})
 		burst(m, "10.0.0.2:1", 5, 0)
-		if got := burst(m, c.second, 1, 0); got != c.want {
+		got := burst(m, c.second, 1, 0)
+		if got != c.want {
 			t.Errorf("per flow %v, %s after 10.0.0.2:1: %s, want %s", c.cfg.PerFlow, c.second, got, c.want)
 		}
 	}
@@ -77,7 +79,8 @@ func TestUFTCMUsers(t *testing.T) {
 func TestUFTCMGreenAndYellowTogetherKeepTheContract(t *testing.T) {
 	for seed := range uint64(5) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
-			rng, m := rand.New(rand.NewPCG(seed, 0)), paperUFTCM.NewMarker(qdisc.Env{})
+			rng := rand.New(rand.NewPCG(seed, 0))
+			m := paperUFTCM.NewMarker(qdisc.Env{})
 			var now time.Duration
 			paid := 0
 			for range 20_000 { // at three times the contract
@@ -86,7 +89,8 @@ func TestUFTCMGreenAndYellowTogetherKeepTheContract(t *testing.T) {
 					paid++
 				}
 			}
-			if earned := int(now / perPacket); paid > earned+5 || paid < earned*99/100 {
+			earned := int(now / perPacket)
+			if paid > earned+5 || paid < earned*99/100 {
 				t.Errorf("%d packets paid for, %d earned", paid, earned)
 			}
 		})

@@ -11,7 +11,8 @@ func (q *buffer) Supersede(ack *packet.Packet) (redundant *packet.Packet) {
 	if latest == nil || *latest == nil || !ack.Supersedes(*latest) || ack.Colour() != (*latest).Colour() {
 		return nil
 	}
-	redundant, *latest = *latest, ack
+	redundant = *latest
+	*latest = ack
 	ack.Stamp = redundant.Stamp
 	return redundant
 }

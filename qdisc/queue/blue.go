@@ -62,6 +62,7 @@ func (q *blue) Enqueue(p *packet.Packet, now time.Duration) {
 
 func (q *blue) adjust(by float64, now time.Duration) {
 	if now >= q.frozenUntil {
-		q.probability, q.frozenUntil = min(max(q.probability+by, 0), 1), now+q.FreezeTime
+		q.probability = min(max(q.probability+by, 0), 1)
+		q.frozenUntil = now + q.FreezeTime
 	}
 }

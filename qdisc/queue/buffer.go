@@ -88,19 +88,23 @@ func (q *buffer) push(p *packet.Packet, r rank) {
 }
 
 func (q *buffer) entered(p *packet.Packet) {
-	if host := p.Host(); host != q.lastHost {
-		q.lastHost, q.lastHostPackets = host, 0
+	host := p.Host()
+	if host != q.lastHost {
+		q.lastHost = host
+		q.lastHostPackets = 0
 	}
 	q.held.add(p)
 	q.lastHostPackets = min(q.lastHostPackets+p.Segments(), q.held.packets)
-	if kind := q.kind(p); kind != nil {
+	kind := q.kind(p)
+	if kind != nil {
 		kind.add(p)
 	}
 }
 
 func (q *buffer) left(p *packet.Packet, now time.Duration) {
 	q.held.remove(p, now)
-	if kind := q.kind(p); kind != nil {
+	kind := q.kind(p)
+	if kind != nil {
 		kind.remove(p, now)
 	}
 }

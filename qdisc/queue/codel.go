@@ -15,7 +15,10 @@ type codel struct {
 	dropping         bool
 }
 
-func (c *codel) reset() { c.firstAboveTime, c.dropping = 0, false }
+func (c *codel) reset() {
+	c.firstAboveTime = 0
+	c.dropping = false
+}
 
 // shouldDrop is asked for each packet that leaves, and reports whether to drop or mark it.
 func (c *codel) shouldDrop(aboveTarget bool, interval, now time.Duration) bool {
@@ -32,10 +35,13 @@ func (c *codel) shouldDrop(aboveTarget bool, interval, now time.Duration) bool {
 		c.count++
 	default:
 		// Soon after the last episode, the rate that ended it is the best guess.
-		if c.count -= c.lastCount; c.count < 1 || now-c.dropNext >= 16*interval {
+		c.count -= c.lastCount
+		if c.count < 1 || now-c.dropNext >= 16*interval {
 			c.count = 1
 		}
-		c.dropping, c.lastCount, c.dropNext = true, c.count, now
+		c.dropping = true
+		c.lastCount = c.count
+		c.dropNext = now
 	}
 	c.dropNext += time.Duration(float64(interval) / math.Sqrt(float64(c.count)))
 	return true

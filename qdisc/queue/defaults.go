@@ -11,7 +11,8 @@ func (l Limit) withDefaults() Limit {
 }
 
 func (m Managed) withDefaults() Managed {
-	m.Weight, m.PacketTime = cmp.Or(m.Weight, 0.002), cmp.Or(m.PacketTime, time.Millisecond)
+	m.Weight = cmp.Or(m.Weight, 0.002)
+	m.PacketTime = cmp.Or(m.PacketTime, time.Millisecond)
 	return m
 }
 
@@ -21,7 +22,8 @@ func (m Managed) ramp(r, fallback Ramp) Ramp {
 	case r.Max != 0:
 		return r
 	case m.Unit == Bytes:
-		fallback.Min, fallback.Max = fallback.Min*defaultQuantum, fallback.Max*defaultQuantum
+		fallback.Min = fallback.Min * defaultQuantum
+		fallback.Max = fallback.Max * defaultQuantum
 	}
 	return fallback
 }

@@ -23,8 +23,10 @@ func (r *dropHeap[T]) update(s *heapEntry[T]) {
 		last := len(*r) - 1
 		moved := (*r)[last]
 		*r = (*r)[:last]
-		moved.place, s.place = s.place, 0
-		if s = moved; s.place == 0 {
+		moved.place = s.place
+		s.place = 0
+		s = moved
+		if s.place == 0 {
 			return
 		}
 	case s.place == 0:
@@ -51,5 +53,6 @@ func (r dropHeap[T]) fix(s *heapEntry[T]) {
 		}
 		swap(child)
 	}
-	r[at-1], s.place = s, at
+	r[at-1] = s
+	s.place = at
 }

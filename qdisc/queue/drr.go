@@ -27,7 +27,11 @@ func (t *drrEntry[T]) setQuantum(quantum int) {
 // add does nothing to a member that is in the rota already.
 func (r *drr[T]) add(t *drrEntry[T], member *T, quantum int) {
 	if t.List() == nil {
-		t.Owner, t.early.Owner, t.member, t.deficit, t.quantum = t, t, member, quantum, quantum
+		t.Owner = t
+		t.early.Owner = t
+		t.member = member
+		t.deficit = quantum
+		t.quantum = quantum
 		r.new.PushBack(&t.Link)
 	}
 }

@@ -15,7 +15,8 @@ func TestFIFOStopsAtTheFirstLimit(t *testing.T) {
 				t.Errorf("packet %d of %d bytes: %v", i, c.length, cause)
 			}
 		}
-		if cause := f.offer(testpacket.Spec{Len: c.length}, 0); cause != packet.Overflow || f.Fill() < 1 {
+		cause := f.offer(testpacket.Spec{Len: c.length}, 0)
+		if cause != packet.Overflow || f.Fill() < 1 {
 			t.Errorf("after %d packets of %d bytes: %v, fill %v", c.holds, c.length, cause, f.Fill())
 		}
 	}

@@ -39,7 +39,8 @@ func (f *fixture) sourceOf(p *packet.Packet) *source {
 func (f *fixture) Dropped(p *packet.Packet, cause packet.Cause) {
 	s := f.sourceOf(p)
 	f.last = cause
-	if s.drops[cause]++; p.Colour() == packet.Green {
+	s.drops[cause]++
+	if p.Colour() == packet.Green {
 		s.greenDrops++
 	}
 }
@@ -130,7 +131,8 @@ func (f *fixture) simulate(link qdisc.Rate, duration time.Duration, sources ...*
 	for _, s := range sources {
 		templates[s] = s.spec.Packet()
 		templates[s].TargetLoss = s.targetLoss
-		if f.sources[templates[s].Flow] = s; s.flows > 0 {
+		f.sources[templates[s].Flow] = s
+		if s.flows > 0 {
 			f.sources[packet.Flow{LAN: netip.AddrPortFrom(templates[s].Flow.LAN.Addr(), 0)}] = s
 		}
 	}
@@ -148,12 +150,14 @@ func (f *fixture) simulate(link qdisc.Rate, duration time.Duration, sources ...*
 				break
 			}
 			from := f.sourceOf(p)
-			from.sent, from.waited = from.sent+1, from.waited+free-p.Stamp
+			from.sent++
+			from.waited = from.waited + free - p.Stamp
 			free += link.Time(p.Size())
 			p.Release()
 		}
 		p := splitter.Segment(templates[s], 0)
-		if p.Stamp = now; s.flows > 0 {
+		p.Stamp = now
+		if s.flows > 0 {
 			p.Flow.LAN = netip.AddrPortFrom(p.Flow.LAN.Addr(), uint16(s.offered%s.flows))
 		}
 		if s.yellow > 0 && rng.Float64() < s.yellow {

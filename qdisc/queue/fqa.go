@@ -116,13 +116,17 @@ func (q *fqa) Enqueue(p *packet.Packet, now time.Duration) {
 	flow.seen = now
 	// Uncapped, a count would pile up while the queue is calm, for a burst of drops later.
 	flow.count = min(flow.count+float64(p.Segments()), 1/target)
-	if flow.allowed += target * float64(p.Segments()); flow.allowed > recentDrops {
-		flow.allowed, flow.dropped = flow.allowed/2, flow.dropped/2
+	flow.allowed += target * float64(p.Segments())
+	if flow.allowed > recentDrops {
+		flow.allowed = flow.allowed / 2
+		flow.dropped = flow.dropped / 2
 	}
 	q.avg = q.average(q.avg, &q.held, q.held.takeIdle(now))
 
 	verdict := packet.Accepted
-	switch rising, high := q.drift >= 0, q.avg >= q.Max; {
+	rising := q.drift >= 0
+	high := q.avg >= q.Max
+	switch {
 	case rising && high:
 		verdict = packet.Forced
 	case (rising && q.avg >= q.Min || high) && q.Rand.Float64() < target*flow.count:
@@ -147,7 +151,9 @@ func (q *fqa) Dequeue(now time.Duration) *packet.Packet {
 	q.avg = q.average(q.avg, &q.held, 0)
 	if now >= q.nextSample {
 		change := q.avg - q.lastAvg
-		q.drift, q.lastChange, q.lastAvg = change-q.lastChange, change, q.avg
+		q.drift = change - q.lastChange
+		q.lastChange = change
+		q.lastAvg = q.avg
 		q.nextSample = now + q.DriftPeriod
 	}
 	return p

@@ -19,7 +19,8 @@ const targetMemory = time.Second
 
 func (r *recentTarget) note(target float64, beatsIt bool, now time.Duration) {
 	if beatsIt || now >= r.until {
-		r.target, r.until = target, now+targetMemory
+		r.target = target
+		r.until = now + targetMemory
 	}
 }
 
@@ -74,10 +75,13 @@ func (q *fqa) pushOut(highest rank, cause packet.Cause, now time.Duration) bool 
 	var victim *packet.Packet
 	searched := 0
 	for p := range q.list.All() {
-		if r := q.rankOf(p, q.flows.Peek(p.Flow)); r > highest {
-			victim, highest = p, r
+		r := q.rankOf(p, q.flows.Peek(p.Flow))
+		if r > highest {
+			victim = p
+			highest = r
 		}
-		if searched++; searched == victimSearch {
+		searched++
+		if searched == victimSearch {
 			break
 		}
 	}

@@ -24,7 +24,8 @@ func fqaAt(length int, drift float64) (*fixture, *fqa) {
 	for range length {
 		q.append(udpPacket.Packet())
 	}
-	q.drift, q.nextSample = drift, time.Hour
+	q.drift = drift
+	q.nextSample = time.Hour
 	return f, q
 }
 
@@ -51,7 +52,8 @@ func TestFQADriftIsTheChangeOfTheChange(t *testing.T) {
 	f, q := fqaAt(20, 0)
 	q.nextSample = 0
 	for i, want := range []float64{19, -20, 0} { // the average goes 0, 19, 18, 17
-		if f.Dequeue(time.Duration(i) * q.DriftPeriod); q.drift != want {
+		f.Dequeue(time.Duration(i) * q.DriftPeriod)
+		if q.drift != want {
 			t.Errorf("sample %d: drift %v, want %v", i, q.drift, want)
 		}
 	}
@@ -82,7 +84,10 @@ func TestFQAForgetsOnlyALongSilentFlow(t *testing.T) {
 		flow, _ := q.flows.Use(udpPacket.Packet().Flow, netip.Addr{})
 		return flow.count
 	}
-	if a, b, c := count(0), count(flowMemory), count(2*flowMemory+1); a != 1 || b != 2 || c != 1 {
+	a := count(0)
+	b := count(flowMemory)
+	c := count(2*flowMemory + 1)
+	if a != 1 || b != 2 || c != 1 {
 		t.Errorf("counts %v, %v, %v; want 1, 2, 1", a, b, c)
 	}
 }
@@ -107,7 +112,8 @@ func TestFQAMeetsEachFlowsTargetWhateverItsRate(t *testing.T) {
 func TestFQACanTakeForcedDropsFromLenientFlows(t *testing.T) {
 	strictLoss := func(fair bool) float64 {
 		cfg := paperFQA(instant)
-		cfg.Weight, cfg.FairForced = 0.002, fair
+		cfg.Weight = 0.002
+		cfg.FairForced = fair
 		strict := &source{spec: testpacket.Spec{Src: "10.0.0.2:1", Len: 500}, rate: 5 * qdisc.Mbit, targetLoss: 1e-4}
 		lenient := &source{spec: testpacket.Spec{Src: "10.0.0.2:2", Len: 500}, rate: 5500 * qdisc.Kbit, targetLoss: 1e-2}
 		newFixture(cfg).simulate(10*qdisc.Mbit, time.Minute, strict, lenient)

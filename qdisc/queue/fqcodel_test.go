@@ -25,8 +25,10 @@ func TestCoDelDropsEverMoreOftenAndRemembersItsCount(t *testing.T) {
 	}
 	// The gaps are 100 ms over the roots of 1, 2, 3 and 4; then of 4 and 5; and after a long calm of 1 again.
 	for from, want := range [][]time.Duration{{100, 200, 271, 329, 379}, {100, 150, 195, 236, 274, 309, 343, 374}, 9: {100, 200, 271, 329, 379}} {
-		if start := time.Duration(from+1) * time.Second; want != nil {
-			if got := episode(start, start+400*time.Millisecond); !slices.Equal(got, want) {
+		start := time.Duration(from+1) * time.Second
+		if want != nil {
+			got := episode(start, start+400*time.Millisecond)
+			if !slices.Equal(got, want) {
 				t.Errorf("from %v: signals at %d ms, want %d", start, got, want)
 			}
 		}
@@ -55,11 +57,13 @@ func TestFQCoDelLetsASparseFlowGoFirstAndTrimsTheLongest(t *testing.T) {
 		f.offer(testpacket.Spec{Src: fmt.Sprint("10.0.0.2:", port), Len: 100}, 0)
 	}
 	for port := range uint16(5) {
-		if p := f.Dequeue(0); p.Src().Port() != port {
+		p := f.Dequeue(0)
+		if p.Src().Port() != port {
 			t.Errorf("%v left before the sparse flow from port %d", p.Src(), port)
 		}
 	}
-	if left := f.Queue.(*fqCoDel).held.packets; left != 19 {
+	left := f.Queue.(*fqCoDel).held.packets
+	if left != 19 {
 		t.Errorf("%d of the long flow's 39 packets are left", left)
 	}
 }
@@ -67,8 +71,10 @@ func TestFQCoDelLetsASparseFlowGoFirstAndTrimsTheLongest(t *testing.T) {
 func TestFQCoDelMarksInPlaceOfDropping(t *testing.T) {
 	cfg := usualFQCoDel
 	cfg.ECN = true
-	f, s := newFixture(cfg), &source{spec: testpacket.Spec{ECN: 2, Len: 1000}, rate: 11 * qdisc.Mbit}
-	if f.simulate(10*qdisc.Mbit, 2*time.Second, s); f.marks == 0 || s.drops.Total() != 0 {
+	f := newFixture(cfg)
+	s := &source{spec: testpacket.Spec{ECN: 2, Len: 1000}, rate: 11 * qdisc.Mbit}
+	f.simulate(10*qdisc.Mbit, 2*time.Second, s)
+	if f.marks == 0 || s.drops.Total() != 0 {
 		t.Errorf("%d marks, drops %v", f.marks, s.drops)
 	}
 }

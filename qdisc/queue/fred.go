@@ -82,7 +82,8 @@ func (q *fred) Enqueue(p *packet.Packet, now time.Duration) {
 	if q.held.packets == 0 {
 		q.avg = q.average(q.avg, &q.held, q.held.takeIdle(now))
 	}
-	key, flow := p.Flow, q.flows[p.Flow]
+	key := p.Flow
+	flow := q.flows[p.Flow]
 	verdict := q.decide(flow)
 	if verdict == packet.GreedyFlow {
 		flow.strikes++
@@ -97,7 +98,9 @@ func (q *fred) Enqueue(p *packet.Packet, now time.Duration) {
 }
 
 func (q *fred) decide(flow fredFlow) packet.Cause {
-	held, share, most := float64(flow.packets), max(q.avg/float64(max(len(q.flows), 1)), 1), max(q.dropper.Min, 1)
+	held := float64(flow.packets)
+	share := max(q.avg/float64(max(len(q.flows), 1)), 1)
+	most := max(q.dropper.Min, 1)
 	if q.avg >= q.dropper.Max {
 		most = 2
 	}
@@ -118,7 +121,8 @@ func (q *fred) Dequeue(now time.Duration) *packet.Packet {
 	}
 	q.avg = q.average(q.avg, &q.held, 0)
 	flow := q.flows[p.Flow]
-	if flow.packets -= p.Segments(); flow.packets == 0 {
+	flow.packets -= p.Segments()
+	if flow.packets == 0 {
 		delete(q.flows, p.Flow)
 	} else {
 		q.flows[p.Flow] = flow

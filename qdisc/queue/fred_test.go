@@ -27,8 +27,10 @@ func TestFREDJudgesAFlowByWhatItHolds(t *testing.T) {
 		for i := range 5 {
 			q.flows[testpacket.Spec{Src: fmt.Sprint("10.0.0.2:", i)}.Packet().Flow] = fredFlow{}
 		}
-		q.avg, q.dropper.count = c.avg, 1000 // so that a random drop is certain
-		if got := q.decide(c.flow); got != c.want {
+		q.avg = c.avg
+		q.dropper.count = 1000 // so that a random drop is certain
+		got := q.decide(c.flow)
+		if got != c.want {
 			t.Errorf("%s: %v, want %v", name, got, c.want)
 		}
 	}
@@ -40,7 +42,8 @@ func TestFREDForgetsAFlowWithItsLastPacket(t *testing.T) {
 		f.offer(udpPacket, 0)
 	}
 	q := f.Queue.(*fred)
-	if flow := q.flows[udpPacket.Packet().Flow]; flow != (fredFlow{15, 5}) {
+	flow := q.flows[udpPacket.Packet().Flow]
+	if flow != (fredFlow{15, 5}) {
 		t.Errorf("after 20 packets: %+v", flow)
 	}
 	for range 15 {

@@ -76,7 +76,8 @@ func (q *managed) dropCandidate(threshold float64, spareShort bool) *flowQueue {
 	if q.store.packets < 2 || q.length(&q.held)-q.reserved() <= threshold {
 		return nil
 	}
-	if f := q.store.victim(); !spareShort || f.packets > shortFlowPackets {
+	f := q.store.victim()
+	if !spareShort || f.packets > shortFlowPackets {
 		return f
 	}
 	return nil
@@ -84,7 +85,8 @@ func (q *managed) dropCandidate(threshold float64, spareShort bool) *flowQueue {
 
 // dropOrMark carries out a verdict on a flow in the store.
 func (q *managed) dropOrMark(f *flowQueue, verdict packet.Cause, now time.Duration) {
-	switch head := f.dropList().first; {
+	head := f.dropList().first
+	switch {
 	case verdict == packet.Accepted:
 	case verdict == packet.Early && q.cfg.ECN && head.MarkCongestion():
 		if !head.marked {
@@ -98,7 +100,8 @@ func (q *managed) dropOrMark(f *flowQueue, verdict packet.Cause, now time.Durati
 
 func (q *buffer) dropFrom(f *flowQueue, cause packet.Cause, now time.Duration) {
 	p := f.dropList().first.Packet
-	if load := q.store.loadOf(p); p.Segments() > 1 {
+	load := q.store.loadOf(p)
+	if p.Segments() > 1 {
 		rest := p
 		p = rest.CutLast()
 		q.store.addLoad(f, q.store.loadOf(rest)-load)

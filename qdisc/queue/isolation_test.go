@@ -32,7 +32,9 @@ func from(src string, length int, rate qdisc.Rate) *source {
 func TestAHostKeepsItsHalfBesideAnyFlood(t *testing.T) {
 	for name, cfg := range isolables {
 		for _, c := range []struct{ flows, length int }{{1, 1500}, {8000, 1500}, {8000, 64}} {
-			flood, bulk, ping := from("10.0.0.2:1", c.length, 2*testLink), from("10.0.0.3:1", 1500, testLink*6/10), from("10.0.0.3:2", 84, 20*qdisc.Kbit)
+			flood := from("10.0.0.2:1", c.length, 2*testLink)
+			bulk := from("10.0.0.3:1", 1500, testLink*6/10)
+			ping := from("10.0.0.3:2", 84, 20*qdisc.Kbit)
 			flood.flows = c.flows
 			newIsolated(cfg, qdisc.ByHosts).simulate(testLink, 4*time.Second, flood, bulk, ping)
 			what := fmt.Sprintf("%s, beside %+v", name, c)
@@ -47,9 +49,11 @@ func TestAHostKeepsItsHalfBesideAnyFlood(t *testing.T) {
 func TestACallLosesNothingBesideItsOwnHostsFlood(t *testing.T) {
 	for name, cfg := range isolables {
 		for _, isolation := range []qdisc.Isolation{qdisc.ByHosts, qdisc.ByFlows, qdisc.NoIsolation} {
-			flood, call := from("10.0.0.2:1", 1500, 5*testLink), from("10.0.0.2:2", 200, 100*qdisc.Kbit)
+			flood := from("10.0.0.2:1", 1500, 5*testLink)
+			call := from("10.0.0.2:2", 200, 100*qdisc.Kbit)
 			newIsolated(cfg, isolation).simulate(testLink, 5*time.Second, flood, call)
-			if spared := call.drops.Total() == 0 && call.meanWait() < testLink.Time(1500); spared != (isolation != qdisc.NoIsolation) {
+			spared := call.drops.Total() == 0 && call.meanWait() < testLink.Time(1500)
+			if spared != (isolation != qdisc.NoIsolation) {
 				t.Errorf("%s, %v: it waits %v; drops %v", name, isolation, call.meanWait(), call.drops)
 			}
 		}
@@ -57,7 +61,8 @@ func TestACallLosesNothingBesideItsOwnHostsFlood(t *testing.T) {
 }
 
 func TestByFlowsIgnoresTheHosts(t *testing.T) {
-	many, one := from("10.0.0.2:1", 1500, 2*testLink), from("10.0.0.3:1", 1500, testLink)
+	many := from("10.0.0.2:1", 1500, 2*testLink)
+	one := from("10.0.0.3:1", 1500, testLink)
 	many.flows = 3
 	newIsolated(isolables["mfred"], qdisc.ByFlows).simulate(testLink, 10*time.Second, many, one)
 	wantNear(t, "one flow of four", one.delivered(), float64(testLink/4), 0.05)
@@ -65,8 +70,10 @@ func TestByFlowsIgnoresTheHosts(t *testing.T) {
 
 func TestAnIsolatedRampStillSetsTheLengthAndALoneFlowGetsTheReserve(t *testing.T) {
 	length := func(reserve float64, flows int) float64 {
-		cfg, s := RED{averaged, byteRamp}, from("10.0.0.2:1", 500, testLink*11/10)
-		cfg.Reserve, s.flows = reserve, flows
+		cfg := RED{averaged, byteRamp}
+		s := from("10.0.0.2:1", 500, testLink*11/10)
+		cfg.Reserve = reserve
+		s.flows = flows
 		newIsolated(cfg, qdisc.ByHosts).simulate(testLink, time.Minute, s)
 		return testLink.Bytes(s.meanWait())
 	}
@@ -78,11 +85,14 @@ func TestAnIsolatedRampStillSetsTheLengthAndALoneFlowGetsTheReserve(t *testing.T
 }
 
 func TestIsolatedMFREDStillHoldsUDPToItsShare(t *testing.T) {
-	udp, tcp := from("10.0.0.2:1", 1500, testLink*8/10), from("10.0.0.2:2", 1500, testLink*4/10)
+	udp := from("10.0.0.2:1", 1500, testLink*8/10)
+	tcp := from("10.0.0.2:2", 1500, testLink*4/10)
 	tcp.spec.Proto = packet.TCP
 	f := newIsolated(isolables["mfred"], qdisc.ByHosts)
-	f.tcpFlows, f.udpFlows = 3, 1
-	if f.simulate(testLink, 20*time.Second, udp, tcp); udp.lost(packet.GreedyUDP) < 0.2 || tcp.delivered() < 0.99*float64(tcp.rate) {
+	f.tcpFlows = 3
+	f.udpFlows = 1
+	f.simulate(testLink, 20*time.Second, udp, tcp)
+	if udp.lost(packet.GreedyUDP) < 0.2 || tcp.delivered() < 0.99*float64(tcp.rate) {
 		t.Errorf("UDP's drops %v, TCP's %v", udp.drops, tcp.drops)
 	}
 }
@@ -90,10 +100,14 @@ func TestIsolatedMFREDStillHoldsUDPToItsShare(t *testing.T) {
 func TestIsolatedRIODropsOutBeforeGreen(t *testing.T) {
 	for _, yellow := range []float64{0, 0.4} {
 		// The longer flow has the less yellow, and without any its green is above an equal share.
-		long, short := from("10.0.0.2:1", 1000, testLink*7/10), from("10.0.0.3:1", 1000, testLink)
-		long.yellow, short.yellow = yellow, 0.9
+		long := from("10.0.0.2:1", 1000, testLink*7/10)
+		short := from("10.0.0.3:1", 1000, testLink)
+		long.yellow = yellow
+		short.yellow = 0.9
 		newIsolated(testRIO, qdisc.ByHosts).simulate(testLink, 30*time.Second, long, short)
-		if green, all := long.greenDrops+short.greenDrops, long.drops.Total()+short.drops.Total(); 1000*uint64(green) >= all {
+		green := long.greenDrops + short.greenDrops
+		all := long.drops.Total() + short.drops.Total()
+		if 1000*uint64(green) >= all {
 			t.Errorf("with %v yellow: %d of %d drops are green", yellow, green, all)
 		}
 		wantNear(t, "what passes", long.delivered()+short.delivered(), float64(testLink), 0.01)
@@ -105,7 +119,8 @@ func TestAnIsolatedQueueMarksInPlaceOfDropping(t *testing.T) {
 	cfg.ECN = true
 	f := newIsolated(cfg, qdisc.ByHosts)
 	f.fill(testpacket.Spec{ECN: 2, Len: 1000}, 40)
-	if p := f.Dequeue(0); f.marks != 1 || p.Bytes()[1] != 3 || f.Queue.(*red).held.packets != 39 {
+	p := f.Dequeue(0)
+	if f.marks != 1 || p.Bytes()[1] != 3 || f.Queue.(*red).held.packets != 39 {
 		t.Errorf("%d marks; the first packet's ECN is %d", f.marks, p.Bytes()[1])
 	}
 }
@@ -113,7 +128,8 @@ func TestAnIsolatedQueueMarksInPlaceOfDropping(t *testing.T) {
 func TestTolerantForcedDropsKeepStrictFlowsAtTheirTarget(t *testing.T) {
 	for _, isolation := range []qdisc.Isolation{qdisc.NoIsolation, qdisc.ByHosts} {
 		cfg := paperFQA(instant)
-		cfg.Weight, cfg.TolerantForced = 0.002, true
+		cfg.Weight = 0.002
+		cfg.TolerantForced = true
 		// The strict flow is the longest, and above an equal share.
 		sources := []*source{from("10.0.0.2:1", 500, 6*qdisc.Mbit), from("10.0.0.3:1", 500, 2500*qdisc.Kbit), from("10.0.0.4:1", 500, 2500*qdisc.Kbit)}
 		for i, target := range []float64{1e-3, 3e-3, 1e-2} {
@@ -128,10 +144,14 @@ func TestTolerantForcedDropsKeepStrictFlowsAtTheirTarget(t *testing.T) {
 
 func TestIsolatedFairForcedDropsSpareAStrictFlow(t *testing.T) {
 	cfg := paperFQA(instant)
-	cfg.Weight, cfg.FairForced = 0.002, true
-	strict, lenient := from("10.0.0.2:1", 500, 5500*qdisc.Kbit), from("10.0.0.3:1", 500, 5500*qdisc.Kbit)
-	strict.targetLoss, lenient.targetLoss = 1e-4, 1e-2
-	if newIsolated(cfg, qdisc.ByHosts).simulate(testLink, time.Minute, strict, lenient); 2*strict.drops.Total() > lenient.drops.Total() {
+	cfg.Weight = 0.002
+	cfg.FairForced = true
+	strict := from("10.0.0.2:1", 500, 5500*qdisc.Kbit)
+	lenient := from("10.0.0.3:1", 500, 5500*qdisc.Kbit)
+	strict.targetLoss = 1e-4
+	lenient.targetLoss = 1e-2
+	newIsolated(cfg, qdisc.ByHosts).simulate(testLink, time.Minute, strict, lenient)
+	if 2*strict.drops.Total() > lenient.drops.Total() {
 		t.Errorf("the strict flow loses %d, the lenient one %d", strict.drops.Total(), lenient.drops.Total())
 	}
 }
@@ -147,21 +167,24 @@ func TestAnotherHostsFlowsDoNotResetAnFQACount(t *testing.T) {
 			continue
 		}
 	}
-	if flow := q.flows.Peek(udpPacket.Packet().Flow); flow == nil || flow.count != 10 {
+	flow := q.flows.Peek(udpPacket.Packet().Flow)
+	if flow == nil || flow.count != 10 {
 		t.Errorf("after 10 packets: %+v", flow)
 	}
 }
 
 func TestOnASlowLinkACallWaitsOnlyForThePacketUnderWay(t *testing.T) {
 	const link = 2 * qdisc.Mbit // a round of four flows outlasts the call's gaps
-	bulk, call := from("10.0.0.2:1", 1500, 2*link), from("10.0.0.2:9", 84, 32*qdisc.Kbit)
+	bulk := from("10.0.0.2:1", 1500, 2*link)
+	call := from("10.0.0.2:9", 84, 32*qdisc.Kbit)
 	bulk.flows = 4
 	newIsolated(isolables["mfred"], qdisc.ByHosts).simulate(link, time.Minute, bulk, call)
 	wantNear(t, "its mean wait", float64(call.meanWait()), float64(link.Time(1500)/2), 0.1)
 }
 
 func TestAFlowThatKeepsItsQueueShortGetsNoMoreThanItsShare(t *testing.T) {
-	f, served := newIsolated(isolables["fifo"], qdisc.ByHosts), map[uint16]int{}
+	f := newIsolated(isolables["fifo"], qdisc.ByHosts)
+	served := map[uint16]int{}
 	for _, src := range []string{"10.0.0.2:1", "10.0.0.2:1", "10.0.0.2:2", "10.0.0.2:2", "10.0.0.2:3"} {
 		f.offer(testpacket.Spec{Src: src, Len: 300}, 0)
 	}

@@ -58,7 +58,8 @@ func (q *layered) session(id uint16, now time.Duration) *session {
 		q.sessions[id] = s
 	}
 	if s.open < packet.MaxLayers && now-s.changed >= q.HoldOff {
-		s.open, s.changed = s.open+1, now
+		s.open++
+		s.changed = now
 	}
 	return s
 }
@@ -66,7 +67,8 @@ func (q *layered) session(id uint16, now time.Duration) *session {
 // shed closes a layer and those above it, if the loss calls for that.
 func (q *layered) shed(s *session, layer uint8, loss float64, now time.Duration) {
 	if loss >= q.Threshold && layer > 0 && layer <= s.open {
-		s.open, s.changed = layer, now
+		s.open = layer
+		s.changed = now
 	}
 }
 
@@ -92,7 +94,8 @@ func (q *layered) Enqueue(p *packet.Packet, now time.Duration) {
 	if q.Shed && p.Layer.Session != 0 {
 		q.noteMedia(p, false, now)
 		s := q.session(p.Layer.Session, now)
-		if q.shed(s, p.Layer.Index, float64(p.Layer.Loss), now); p.Layer.Index >= s.open {
+		q.shed(s, p.Layer.Index, float64(p.Layer.Loss), now)
+		if p.Layer.Index >= s.open {
 			q.drop(p, packet.Shed, now)
 			return
 		}
@@ -102,7 +105,8 @@ func (q *layered) Enqueue(p *packet.Packet, now time.Duration) {
 			q.drop(p, packet.Overflow, now)
 			return
 		}
-		if victim := q.layers[top].Pop(); victim != nil {
+		victim := q.layers[top].Pop()
+		if victim != nil {
 			q.left(victim, now)
 			q.drop(victim, packet.Overflow, now)
 		} else {
@@ -125,7 +129,8 @@ func (q *layered) drop(p *packet.Packet, cause packet.Cause, now time.Duration) 
 func (q *layered) Dequeue(now time.Duration) *packet.Packet {
 	var oldest *packet.List
 	for i := range q.layers {
-		if front := q.layers[i].Front(); front != nil && (oldest == nil || front.Stamp < oldest.Front().Stamp) {
+		front := q.layers[i].Front()
+		if front != nil && (oldest == nil || front.Stamp < oldest.Front().Stamp) {
 			oldest = &q.layers[i]
 		}
 	}

@@ -46,7 +46,8 @@ func media(p *packet.Packet) (payload []byte, isRTCP bool) {
 	if p.Proto() != packet.UDP || p.IsFragment() {
 		return nil, false
 	}
-	if payload = p.Payload(); len(payload) < rtpHeaderLen || payload[0]>>6 != rtpVersion {
+	payload = p.Payload()
+	if len(payload) < rtpHeaderLen || payload[0]>>6 != rtpVersion {
 		return nil, false
 	}
 	return payload, 192 <= payload[1] && payload[1] <= 223
@@ -57,10 +58,12 @@ func (q *layered) noteMedia(p *packet.Packet, dropped bool, now time.Duration) {
 	if rtp == nil || isRTCP {
 		return
 	}
-	seq, key := binary.BigEndian.Uint16(rtp[2:]), streamKey{ssrc: binary.BigEndian.Uint32(rtp[8:])}
+	seq := binary.BigEndian.Uint16(rtp[2:])
+	key := streamKey{ssrc: binary.BigEndian.Uint32(rtp[8:])}
 	sender, group := multicastEnds(&p.Flow)
 	if !group.IsValid() {
-		key.lan, key.remote = p.Flow.LAN.Addr(), p.Flow.Remote.Addr()
+		key.lan = p.Flow.LAN.Addr()
+		key.remote = p.Flow.Remote.Addr()
 	}
 	s, fresh := q.streams.Use(key, sender)
 	if !fresh && (s.sender != sender || s.group != group) {
@@ -69,10 +72,15 @@ func (q *layered) noteMedia(p *packet.Packet, dropped bool, now time.Duration) {
 		}
 		s.members = nil
 	}
-	if s.layer, s.sender, s.group, s.sentAt = p.Layer, sender, group, now; fresh {
+	s.layer = p.Layer
+	s.sender = sender
+	s.group = group
+	s.sentAt = now
+	if fresh {
 		s.reportedSeq = seq - 1
 	}
-	if s.dropped[seq/64] &^= 1 << (seq % 64); dropped {
+	s.dropped[seq/64] &^= 1 << (seq % 64)
+	if dropped {
 		s.dropped[seq/64] |= 1 << (seq % 64)
 	}
 }
@@ -92,12 +100,15 @@ func (q *layered) Overhear(p *packet.Packet, now time.Duration) {
 		var from uint32
 		switch r := part.(type) {
 		case *rtcp.ReceiverReport:
-			from, reports = r.SSRC, r.Reports
+			from = r.SSRC
+			reports = r.Reports
 		case *rtcp.SenderReport:
-			from, reports = r.SSRC, r.Reports
+			from = r.SSRC
+			reports = r.Reports
 		}
 		for _, report := range reports {
-			if s := q.streams.Peek(streamKey{report.SSRC, p.Flow.LAN.Addr(), p.Flow.Remote.Addr()}); s != nil {
+			s := q.streams.Peek(streamKey{report.SSRC, p.Flow.LAN.Addr(), p.Flow.Remote.Addr()})
+			if s != nil {
 				if loss, counts := q.pathLoss(s, &s.reporter, report, now); counts {
 					q.shed(q.session(s.layer.Session, now), s.layer.Index, loss, now)
 				}
@@ -113,9 +124,11 @@ func (q *layered) handleGroupReport(s *stream, f *packet.Flow, ssrc uint32, repo
 	if !ok {
 		return
 	}
-	if l := s.find(addr, ssrc, report, now); l != nil {
+	l := s.find(addr, ssrc, report, now)
+	if l != nil {
 		video := q.session(s.layer.Session, now)
-		if l.loss, _ = q.pathLoss(s, &l.reporter, report, now); l.loss > 0 && s.mostLose(q.Threshold, video.changed+1) {
+		l.loss, _ = q.pathLoss(s, &l.reporter, report, now)
+		if l.loss > 0 && s.mostLose(q.Threshold, video.changed+1) {
 			q.shed(video, s.layer.Index, q.Threshold, now)
 		}
 	}
@@ -129,8 +142,10 @@ func (q *layered) pathLoss(s *stream, r *reporter, report rtcp.ReceptionReport, 
 	// The receiver cannot tell our drops from the path's. Counted, ours would
 	// have a layer shed again as soon as it is tried.
 	ours := s.droppedShare(r, uint16(report.LastSequenceNumber))
-	since, video := r.reportedAt, q.session(s.layer.Session, now)
-	if r.reportedAt = now; ours > mostlyDropped || s.layer.Index >= video.open {
+	since := r.reportedAt
+	video := q.session(s.layer.Session, now)
+	r.reportedAt = now
+	if ours > mostlyDropped || s.layer.Index >= video.open {
 		return 0, false
 	}
 	video.watched[s.layer.Index] = now + q.HoldOff

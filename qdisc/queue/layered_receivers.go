@@ -36,7 +36,9 @@ type groupMember struct {
 
 // multicastEnds returns no group for a unicast flow.
 func multicastEnds(f *packet.Flow) (sender, group netip.Addr) {
-	if sender, group = f.LAN.Addr(), f.Remote.Addr(); sender.IsMulticast() {
+	sender = f.LAN.Addr()
+	group = f.Remote.Addr()
+	if sender.IsMulticast() {
 		return group, sender
 	} else if !group.IsMulticast() {
 		group = netip.Addr{}
@@ -46,7 +48,9 @@ func multicastEnds(f *packet.Flow) (sender, group netip.Addr) {
 
 // reporterOf returns who has sent a report to the stream's sender or group, if it went there.
 func (a *receivers) reporterOf(f *packet.Flow) (addr netip.Addr, ok bool) {
-	switch lan, remote := f.LAN.Addr(), f.Remote.Addr(); {
+	lan := f.LAN.Addr()
+	remote := f.Remote.Addr()
+	switch {
 	case remote == a.sender || remote == a.group:
 		return lan, true
 	case lan == a.sender || lan == a.group:
@@ -57,7 +61,8 @@ func (a *receivers) reporterOf(f *packet.Flow) (addr netip.Addr, ok bool) {
 
 // find returns nil for a newcomer, whose first report tells of a time that is not known.
 func (a *receivers) find(addr netip.Addr, ssrc uint32, report rtcp.ReceptionReport, now time.Duration) *groupMember {
-	kept, held := a.members[:0], 0
+	kept := a.members[:0]
+	held := 0
 	for _, l := range a.members {
 		if now-l.reportedAt < receiverTimeout {
 			kept = append(kept, l)

@@ -34,7 +34,8 @@ func (v *video) send(layer packet.Layer) packet.Cause {
 		v.t.Fatal(err)
 	}
 	p := testpacket.Spec{Dst: v.group, Payload: payload}.Packet()
-	p.Layer, v.last = layer, packet.Accepted
+	p.Layer = layer
+	v.last = packet.Accepted
 	v.Enqueue(p, v.now)
 	return v.last
 }
@@ -102,7 +103,8 @@ func TestLayeredShedsTheTopLayerOnReportedLoss(t *testing.T) {
 		if i == 0 {
 			v.play()
 		}
-		if v.report(step.from, step.losses...); v.play() != step.open {
+		v.report(step.from, step.losses...)
+		if v.play() != step.open {
 			t.Fatalf("step %d: want %d layers", i, step.open)
 		}
 	}
@@ -113,13 +115,15 @@ func TestLayeredTriesALayerAgainAndDiscountsItsOwnDrops(t *testing.T) {
 	v.play()
 	v.report(receiver, 0, 0, 0.5)
 	for second := range 11 {
-		if open := v.play(); (open == 3) != (second >= 9) {
+		open := v.play()
+		if (open == 3) != (second >= 9) {
 			t.Fatalf("after %d s: %d layers", second+1, open)
 		}
 	}
 	v.report(receiver, 0, 0, 0.9) // the gap that we made
 	v.play()
-	if v.report(receiver, 0, 0, 0); v.play() != 3 {
+	v.report(receiver, 0, 0, 0)
+	if v.play() != 3 {
 		t.Error("shed again for our own drops")
 	}
 }
@@ -141,7 +145,8 @@ func TestLayeredStillReadsAReportAfterAnotherHostsManyStreams(t *testing.T) {
 		v.Enqueue(p, v.now)
 		v.Dequeue(v.now)
 	}
-	if v.report(receiver, 0, 0, 0.5); v.play() != 2 {
+	v.report(receiver, 0, 0, 0.5)
+	if v.play() != 2 {
 		t.Error("the top layer is not shed")
 	}
 }
@@ -157,7 +162,8 @@ func TestLayeredShedsAGroupsLayerIfMostOfItsReceiversLose(t *testing.T) {
 		for receiver, loss := range step.losses {
 			v.report(fmt.Sprintf("203.0.113.%d:1", receiver), 0, 0, loss)
 		}
-		if open := v.play(); open != step.open {
+		open := v.play()
+		if open != step.open {
 			t.Fatalf("step %d: %d layers", i, open)
 		}
 	}

@@ -78,7 +78,8 @@ func (q *mfred) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Durat
 func (q *mfred) Enqueue(p *packet.Packet, now time.Duration) {
 	if q.untilRecount <= 0 {
 		q.tcp.flows, q.udp.flows = q.Flows.ActiveFlows(now)
-		if q.untilRecount = recountEvery; now < q.tcpUntil {
+		q.untilRecount = recountEvery
+		if now < q.tcpUntil {
 			q.tcp.flows = max(q.tcp.flows, 1)
 		}
 	}
@@ -98,10 +99,12 @@ func (q *mfred) Enqueue(p *packet.Packet, now time.Duration) {
 	}
 	segments := p.Segments()
 	for q.push(p, 0); ; {
-		if f := q.dropCandidate(q.dropper.Min, true); f != nil {
+		f := q.dropCandidate(q.dropper.Min, true)
+		if f != nil {
 			q.dropOrMark(f, q.decide(f.dropList().first.Packet), now)
 		}
-		if segments--; segments == 0 || q.store.packets < 2 { // each segment is an arrival
+		segments--
+		if segments == 0 || q.store.packets < 2 { // each segment is an arrival
 			break
 		}
 		q.tcp.avg, q.udp.avg = q.average(q.tcp.avg, &q.tcp.backlog, 0), q.average(q.udp.avg, &q.udp.backlog, 0)
@@ -114,7 +117,8 @@ func (q *mfred) HoldsPieces() bool { return q.store != nil && !q.cfg.ECN }
 
 func (q *mfred) decide(p *packet.Packet) packet.Cause {
 	sum := q.tcp.avg + q.udp.avg
-	length, scale := sum-q.reserved(), 1.0
+	length := sum - q.reserved()
+	scale := 1.0
 	switch {
 	case length < q.dropper.Min || length >= q.dropper.Max:
 	case p.Flow.Proto != packet.TCP:

@@ -28,10 +28,12 @@ func TestMFREDDropsUDPAboveItsShareOfTheFlows(t *testing.T) {
 		"a flow newer than the count": {19, 1, 3, 0, false},
 	} {
 		f := newFixture(MFRED{instant, trialRamp})
-		f.tcpFlows, f.udpFlows = c.tcpFlows, c.udpFlows
+		f.tcpFlows = c.tcpFlows
+		f.udpFlows = c.udpFlows
 		f.fill(udpPacket, c.udp)
 		f.fill(tcpPacket, c.tcp)
-		if cause := f.offer(udpPacket, 0); (cause == packet.GreedyUDP) != c.greedy {
+		cause := f.offer(udpPacket, 0)
+		if (cause == packet.GreedyUDP) != c.greedy {
 			t.Errorf("%s: %v", name, cause)
 		}
 	}
@@ -47,7 +49,8 @@ func TestMFREDSparesSmallTCPPackets(t *testing.T) {
 		const trials = 200_000
 		dropped := 0.0
 		for range trials {
-			if q.dropper.count = 0; q.decide(p) == packet.Early {
+			q.dropper.count = 0
+			if q.decide(p) == packet.Early {
 				dropped++
 			}
 		}
@@ -70,7 +73,8 @@ func TestMFREDHoldsAFloodToItsShareWhereREDDoesNot(t *testing.T) {
 	cfg.Weight = 0.02
 	floodShare := func(queue qdisc.QueueConfig) float64 {
 		f := newFixture(queue)
-		f.tcpFlows, f.udpFlows = 3, 1
+		f.tcpFlows = 3
+		f.udpFlows = 1
 		flood := &source{spec: udpPacket, rate: 8 * qdisc.Mbit}
 		f.simulate(10*qdisc.Mbit, time.Minute, &source{spec: tcpPacket, rate: 7500 * qdisc.Kbit}, flood)
 		return flood.delivered() / 10e6
@@ -86,7 +90,8 @@ func TestMFREDLeavesRoomForTCPThatIsBackingOff(t *testing.T) {
 	f.udpFlows = 1 // the TCP flow sends too seldom to count as active
 	retries := &source{spec: tcpPacket, rate: 4 * qdisc.Kbit}
 	f.simulate(qdisc.Mbit, 5*time.Minute, retries, &source{spec: udpPacket, rate: 10 * qdisc.Mbit})
-	if lost := 1 - retries.delivered()/float64(retries.rate); lost > 0.2 {
+	lost := 1 - retries.delivered()/float64(retries.rate)
+	if lost > 0.2 {
 		t.Errorf("TCP loses %.0f%%", 100*lost)
 	}
 }

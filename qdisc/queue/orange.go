@@ -53,7 +53,9 @@ func (q *orange) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Dura
 func (q *orange) Enqueue(p *packet.Packet, now time.Duration) {
 	length := q.length(&q.held)
 	if now >= q.nextSample {
-		q.growth, q.lastLength, q.nextSample = length-q.lastLength, length, now+q.Period
+		q.growth = length - q.lastLength
+		q.lastLength = length
+		q.nextSample = now + q.Period
 	}
 	q.update(length)
 	verdict := packet.Accepted

@@ -14,7 +14,8 @@ func TestORANGEStatesOfFigure4(t *testing.T) {
 		{70, -50, 1}, {40, 1, 0.2}, {40, -15, before}, {40, -16, 0}, {10, 45, 0}, {10, 46, 0.25},
 	} {
 		q := newFixture(ORANGE{instant, 25, 70, time.Second}).Queue.(*orange)
-		q.probability, q.growth = before, c.growth
+		q.probability = before
+		q.growth = c.growth
 		q.update(c.length)
 		wantNear(t, fmt.Sprintf("%+v", c), q.probability, c.want, 1e-9)
 	}
@@ -27,7 +28,9 @@ func TestORANGEDropsGreenOnlyWhenFull(t *testing.T) {
 			t.Fatalf("green at length %d: %v", length, cause)
 		}
 	}
-	if green, yellow := f.offer(greenPacket, 0), f.offer(yellowPacket, 0); green != packet.Overflow || yellow != packet.Forced {
+	green := f.offer(greenPacket, 0)
+	yellow := f.offer(yellowPacket, 0)
+	if green != packet.Overflow || yellow != packet.Forced {
 		t.Errorf("when full: %v and %v", green, yellow)
 	}
 }

@@ -47,7 +47,8 @@ func (d *dropper) decide(avg, scale float64, rng *rand.Rand) packet.Cause {
 
 func (d *dropper) probability(avg float64) float64 {
 	pb := d.MaxP * (avg - d.Min) / (d.Max - d.Min)
-	if rest := 1 - float64(d.count)*pb; rest > pb {
+	rest := 1 - float64(d.count)*pb
+	if rest > pb {
 		return pb / rest
 	}
 	return 1
@@ -89,7 +90,8 @@ func (q *red) Enqueue(p *packet.Packet, now time.Duration) {
 		return
 	}
 	q.push(p, 0)
-	if f := q.dropCandidate(q.dropper.Min, true); f != nil {
+	f := q.dropCandidate(q.dropper.Min, true)
+	if f != nil {
 		q.dropOrMark(f, q.dropper.decide(q.avg-q.reserved(), 1, q.Rand), now)
 	}
 	q.trim(now)

@@ -69,17 +69,22 @@ func (q *rio) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Duratio
 
 func (q *rio) Enqueue(p *packet.Packet, now time.Duration) {
 	q.allAvg = q.average(q.allAvg, &q.held, q.held.takeIdle(now))
-	ramp, avg, r := &q.out, q.allAvg, outOfProfile
+	ramp := &q.out
+	avg := q.allAvg
+	r := outOfProfile
 	if p.Colour() == packet.Green {
 		q.greenAvg = q.average(q.greenAvg, &q.green, q.green.takeIdle(now))
-		ramp, avg, r = &q.in, q.greenAvg, 0
+		ramp = &q.in
+		avg = q.greenAvg
+		r = 0
 	}
 	if q.store == nil {
 		q.admit(p, ramp.decide(avg, 1, q.Rand))
 		return
 	}
 	q.push(p, r)
-	if f := q.dropCandidate(ramp.Min, q.cfg.FairColours || q.green.packets == q.held.packets); f != nil {
+	f := q.dropCandidate(ramp.Min, q.cfg.FairColours || q.green.packets == q.held.packets)
+	if f != nil {
 		q.dropOrMark(f, ramp.decide(avg-q.reserved(), 1, q.Rand), now)
 	}
 	q.trim(now)

@@ -39,8 +39,10 @@ func TestRIOUsesOneRampForGreenAndOneForTheRest(t *testing.T) {
 
 func TestRIOShieldsGreenFromAFlood(t *testing.T) {
 	cfg := instant
-	cfg.Weight, cfg.Limit.Packets = 0.002, 400
-	green, flood := &source{spec: greenPacket, rate: 3 * qdisc.Mbit}, &source{spec: redPacket, rate: 3 * qdisc.Mbit}
+	cfg.Weight = 0.002
+	cfg.Limit.Packets = 400
+	green := &source{spec: greenPacket, rate: 3 * qdisc.Mbit}
+	flood := &source{spec: redPacket, rate: 3 * qdisc.Mbit}
 	newFixture(RIO{cfg, paperIn, paperOut}).simulate(4*qdisc.Mbit, 20*time.Second, green, flood)
 	wantNear(t, "green bit/s", green.delivered(), 3e6, 0.001)
 	wantNear(t, "red bit/s", flood.delivered(), 1e6, 0.1)

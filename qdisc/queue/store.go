@@ -114,8 +114,10 @@ func newStore(isolation qdisc.Isolation, quantum int, seed uint64) *store {
 }
 
 func (s *store) push(p *packet.Packet, r rank) {
-	if s.packets++; s.packets == 1 {
-		s.single, s.singleRank = p, r
+	s.packets++
+	if s.packets == 1 {
+		s.single = p
+		s.singleRank = r
 		return
 	}
 	if s.single != nil {
@@ -139,9 +141,11 @@ func (s *store) insert(p *packet.Packet, r rank) *item {
 		s.priorityHosts.PushBack(&h.priorityHosts)
 	}
 
-	list, it := &f.unranked, s.spareItems.Get()
+	list := &f.unranked
+	it := s.spareItems.Get()
 	if r != 0 {
-		list, f.rank = &f.ranked, r
+		list = &f.ranked
+		f.rank = r
 	}
 	s.arrivals++
 	*it = item{Packet: p, arrival: s.arrivals}
@@ -157,11 +161,13 @@ func (s *store) addLoad(f *flowQueue, change int64) {
 	h := f.host
 	s.load += change
 	f.position.load += change
-	if f.position.rank = 0; f.ranked.first != nil && f.packets > s.unrankedUpTo {
+	f.position.rank = 0
+	if f.ranked.first != nil && f.packets > s.unrankedUpTo {
 		f.position.rank = f.rank
 	}
 	h.heap.update(&f.position)
-	if h.position.load += change * h.perByte; h.position.load > 0 {
+	h.position.load += change * h.perByte
+	if h.position.load > 0 {
 		h.position.rank = h.heap[0].rank
 	}
 	s.heap.update(&h.position)
@@ -176,7 +182,8 @@ func (s *store) hash(f *packet.Flow) uint64 {
 		high, low := bits.Mul64(h^word, 0x9e3779b97f4a7c15)
 		return high ^ low
 	}
-	lan, remote := span.OfAddr(f.LAN.Addr()), span.OfAddr(f.Remote.Addr())
+	lan := span.OfAddr(f.LAN.Addr())
+	remote := span.OfAddr(f.Remote.Addr())
 	h := mix(mix(mix(mix(s.seed, lan.High), lan.Low), remote.High), remote.Low)
 	return mix(h, uint64(f.LAN.Port())<<24|uint64(f.Remote.Port())<<8|uint64(f.Proto))
 }
@@ -190,7 +197,8 @@ func (s *store) flowOf(p *packet.Packet) *flowQueue {
 	if f == nil {
 		f = s.allocFlow()
 		*f = flowQueue{hash: hash, host: s.hostOf(p.Host())}
-		f.idle.Owner, f.position.member = f, f
+		f.idle.Owner = f
+		f.position.member = f
 		f.host.flowCount++
 		s.flows[hash] = f
 	}
@@ -226,7 +234,8 @@ func (s *store) allocFlow() *flowQueue {
 	f.entry.early.Leave()
 	s.idleFlows--
 	delete(s.flows, f.hash)
-	if f.host.flowCount--; f.host.flowCount == 0 {
+	f.host.flowCount--
+	if f.host.flowCount == 0 {
 		s.removeHost(f.host)
 	}
 	return f
@@ -244,7 +253,8 @@ func (s *store) removeHost(h *hostQueue) {
 
 // holdsOthers reports whether any packet is not that host's. It is for ByHosts.
 func (s *store) holdsOthers(host netip.Addr) bool {
-	if host, _ = s.shares.Client(host); s.single != nil {
+	host, _ = s.shares.Client(host)
+	if s.single != nil {
 		holder, _ := s.shares.Client(s.single.Host())
 		return holder != host
 	}
@@ -254,13 +264,16 @@ func (s *store) holdsOthers(host netip.Addr) bool {
 // next takes out the packet whose turn it is, and returns its flow unless it was
 // the only one. If deferred is valid, that host goes only if no other can.
 func (s *store) next(deferred netip.Addr) (*packet.Packet, *flowQueue) {
-	if p := s.single; p != nil || s.packets == 0 {
-		s.single, s.packets = nil, 0
+	p := s.single
+	if p != nil || s.packets == 0 {
+		s.single = nil
+		s.packets = 0
 		return p, nil
 	}
 	if deferred.IsValid() && s.holdsOthers(deferred) {
 		deferred, _ = s.shares.Client(deferred)
-		if h := s.hosts[deferred]; h != nil && h.entry.List() != nil {
+		h := s.hosts[deferred]
+		if h != nil && h.entry.List() != nil {
 			defer h.entry.List().PushFront(&h.entry.Link)
 			h.entry.Leave()
 		}
@@ -276,7 +289,8 @@ func (s *store) next(deferred netip.Addr) (*packet.Packet, *flowQueue) {
 func (s *store) nextFlow() *flowQueue {
 	for h := s.priorityHosts.Front(); h != nil; h = s.priorityHosts.Front() {
 		if h.entry.List() != nil && h.entry.deficit > -s.quantum {
-			if f := h.nextFlow(); f != nil && h.drr.hasPriority(&f.entry) {
+			f := h.nextFlow()
+			if f != nil && h.drr.hasPriority(&f.entry) {
 				return f
 			}
 		}
@@ -284,7 +298,8 @@ func (s *store) nextFlow() *flowQueue {
 	}
 	for {
 		t := s.drr.next()
-		if f := t.member.nextFlow(); f != nil {
+		f := t.member.nextFlow()
+		if f != nil {
 			return f
 		}
 		s.drr.skip(t)
@@ -326,7 +341,8 @@ func (s *store) pop(f *flowQueue, list *items) *packet.Packet {
 	list.first = it.next
 	s.spareItems.Put(it)
 	s.packets--
-	if f.packets--; f.packets == 0 {
+	f.packets--
+	if f.packets == 0 {
 		s.idle.PushBack(&f.idle)
 		s.idleFlows++
 	}

@@ -37,10 +37,12 @@ func TestTheStoresVictimAgreesWithASearch(t *testing.T) {
 
 	for step := range 20_000 {
 		var gone *packet.Packet
-		switch draw := rng.IntN(40); {
+		draw := rng.IntN(40)
+		switch {
 		case draw >= len(held)/2+10 || len(held) < 2 && draw%2 == 0:
 			p := testpacket.Spec{Len: 28 + rng.IntN(1472)}.Packet()
-			if p.Flow = flowAt(rng.IntN(6), rng.IntN(4+step%2*3000)); rng.IntN(8) == 0 {
+			p.Flow = flowAt(rng.IntN(6), rng.IntN(4+step%2*3000))
+			if rng.IntN(8) == 0 {
 				p.Stamp = 1
 			}
 			s.push(p, rank(p.Stamp))
@@ -62,7 +64,8 @@ func TestTheStoresVictimAgreesWithASearch(t *testing.T) {
 			var f *flowQueue
 			gone, f = s.next(deferred)
 			s.charge(f, gone)
-			if first := held[slices.IndexFunc(held, func(p *packet.Packet) bool { return p.Flow == gone.Flow })]; first != gone || others && gone.Flow.LAN.Addr() == deferred {
+			first := held[slices.IndexFunc(held, func(p *packet.Packet) bool { return p.Flow == gone.Flow })]
+			if first != gone || others && gone.Flow.LAN.Addr() == deferred {
 				t.Fatalf("step %d: a packet of %v has left out of turn", step, gone.Flow.LAN)
 			}
 		}
@@ -72,13 +75,17 @@ func TestTheStoresVictimAgreesWithASearch(t *testing.T) {
 
 func TestAFloodOfHostsAndFlowsNeitherGrowsTheStoreNorAllocates(t *testing.T) {
 	const limit = 100
-	s, splitter, template, n := newStore(qdisc.ByHosts, 1500, 1), packet.Splitter{Pool: packet.NewPool(1500)}, udpPacket.Packet(), 0
+	s := newStore(qdisc.ByHosts, 1500, 1)
+	splitter := packet.Splitter{Pool: packet.NewPool(1500)}
+	template := udpPacket.Packet()
+	n := 0
 	flood := func() {
 		for range 10_000 {
 			n++
 			p := splitter.Segment(template, 0)
 			p.Flow = flowAt(n*(n%2), n)
-			if s.push(p, 0); s.packets <= limit {
+			s.push(p, 0)
+			if s.packets <= limit {
 				continue
 			}
 			if n%3 == 0 {
@@ -92,7 +99,8 @@ func TestAFloodOfHostsAndFlowsNeitherGrowsTheStoreNorAllocates(t *testing.T) {
 	for range 10 {
 		flood()
 	}
-	if allocations := testing.AllocsPerRun(20, flood); allocations > 1 || max(len(s.flows), len(s.hosts)) > limit+1+maxIdleFlows {
+	allocations := testing.AllocsPerRun(20, flood)
+	if allocations > 1 || max(len(s.flows), len(s.hosts)) > limit+1+maxIdleFlows {
 		t.Errorf("%v allocations for 10,000 packets; %d flows of %d hosts", allocations, len(s.flows), len(s.hosts))
 	}
 }

@@ -35,15 +35,18 @@ type drr struct {
 const maxDeficit = 1500
 
 func (r *drr) Next(waiting qdisc.ClassSet) packet.Class {
-	next, rounds := packet.EF, math.MaxInt
+	next := packet.EF
+	rounds := math.MaxInt
 	for rest := uint8(waiting); rest != 0; rest &= rest - 1 {
 		class := packet.Class(bits.TrailingZeros8(rest))
 		if r.deficit[class] >= 0 {
 			return class
 		}
 		weight := r.weights[class]
-		if needed := (weight - 1 - r.deficit[class]) / weight; needed < rounds {
-			next, rounds = class, needed
+		needed := (weight - 1 - r.deficit[class]) / weight
+		if needed < rounds {
+			next = class
+			rounds = needed
 		}
 	}
 	for class := range r.deficit {

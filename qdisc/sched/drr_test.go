@@ -26,7 +26,8 @@ func TestBytesFollowTheWeightsWhateverThePacketSizes(t *testing.T) {
 		total += float64(size)
 	}
 	for class, weight := range paperWeights {
-		if got := 29 * sent[class] / total; math.Abs(got-float64(weight)) > 0.01 {
+		got := 29 * sent[class] / total
+		if math.Abs(got-float64(weight)) > 0.01 {
 			t.Errorf("%v got %.3f of 29, want %d", packet.Class(class), got, weight)
 		}
 	}
@@ -36,7 +37,8 @@ func TestSparseEFGoesNext(t *testing.T) {
 	r := drr{weights: Weights{10, 100, 100, 100, 100, 100}}
 	for i := range 10_000 {
 		if i%100 == 0 {
-			if class := r.Next(everyClass); class != packet.EF {
+			class := r.Next(everyClass)
+			if class != packet.EF {
 				t.Fatalf("packet %d: EF waits for %v", i, class)
 			}
 			r.Charge(packet.EF, 200)

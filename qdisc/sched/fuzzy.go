@@ -79,7 +79,8 @@ func (s *fuzzy) Reconfigure(cfg qdisc.SchedulerConfig, now time.Duration) bool {
 // so the result is that of a timer, and an idle router needs none.
 func (s *fuzzy) Advance(queues *qdisc.Queues, now time.Duration) {
 	for s.due <= now {
-		fill, weights := s.fill, s.weights
+		fill := s.fill
+		weights := s.weights
 		s.observe(queues)
 		s.moveWeights()
 		switch {
@@ -141,7 +142,8 @@ func (s *fuzzy) adjustAF(class packet.Class) {
 
 // holderOfAFWeight returns a class that holds weight of an AF class, EF last.
 func (s *fuzzy) holderOfAFWeight() packet.Class {
-	if class := s.leastCongestedAF(s.hasBorrowed); class != noClass {
+	class := s.leastCongestedAF(s.hasBorrowed)
+	if class != noClass {
 		return class
 	}
 	return packet.EF

@@ -54,18 +54,24 @@ func TestOnePeriodOfLending(t *testing.T) {
 		"BE never borrows":                 {fills{0, 0, 0, 0, 0, 1}, paperWeights, paperWeights},
 	} {
 		s := paperFuzzy()
-		s.weights, s.fill = c.before, c.levels
-		if s.Advance(queuesAt(c.levels), s.due); s.weights != c.after {
+		s.weights = c.before
+		s.fill = c.levels
+		s.Advance(queuesAt(c.levels), s.due)
+		if s.weights != c.after {
 			t.Errorf("%s: %v, want %v", name, s.weights, c.after)
 		}
 	}
 }
 
 func TestRecallTakesFromAFFirstAndThenFromEF(t *testing.T) {
-	s, levels := paperFuzzy(), fills{1, 1, 0.5, 0.5, 1, 0}
-	s.Recall, s.weights, s.fill = true, Weights{13, 2, 4, 4, 5, 1}, levels
+	s := paperFuzzy()
+	levels := fills{1, 1, 0.5, 0.5, 1, 0}
+	s.Recall = true
+	s.weights = Weights{13, 2, 4, 4, 5, 1}
+	s.fill = levels
 	for _, want := range []Weights{{13, 3, 4, 4, 4, 1}, {12, 4, 4, 4, 4, 1}, {12, 4, 4, 4, 4, 1}} {
-		if s.Advance(queuesAt(levels), s.due); s.weights != want {
+		s.Advance(queuesAt(levels), s.due)
+		if s.weights != want {
 			t.Fatalf("%v, want %v", s.weights, want)
 		}
 	}
@@ -78,14 +84,16 @@ func TestThePeriodIsShortAfterAChangeAndLongWithout(t *testing.T) {
 		s.Advance(queuesAt(fills{ef}), s.due)
 		periods = append(periods, s.period/time.Millisecond)
 	}
-	if want := []time.Duration{30, 60, 60, 15, 15, 30, 60}; !slices.Equal(periods, want) {
+	want := []time.Duration{30, 60, 60, 15, 15, 30, 60}
+	if !slices.Equal(periods, want) {
 		t.Errorf("periods of %d ms, want %d", periods, want)
 	}
 }
 
 func TestWeightsKeepTheirSumAndReturnToBase(t *testing.T) {
 	for seed := range uint64(30) {
-		rng, s := rand.New(rand.NewPCG(seed, 0)), paperFuzzy()
+		rng := rand.New(rand.NewPCG(seed, 0))
+		s := paperFuzzy()
 		s.Recall = seed%2 == 0
 		var now time.Duration
 		var levels fills
@@ -101,7 +109,8 @@ func TestWeightsKeepTheirSumAndReturnToBase(t *testing.T) {
 				t.Fatalf("seed %d: weights %v", seed, s.weights)
 			}
 		}
-		if s.Advance(queuesAt(fills{}), now+10_000*time.Hour); s.weights != paperWeights {
+		s.Advance(queuesAt(fills{}), now+10_000*time.Hour)
+		if s.weights != paperWeights {
 			t.Errorf("seed %d: weights %v after a long rest", seed, s.weights)
 		}
 	}

@@ -13,7 +13,8 @@ func TestInferenceFollowsTable31(t *testing.T) {
 		fullChange:  {-0.6, 0, 0.6, 1, 1},
 	} {
 		for i, want := range row {
-			if got := congestion(float64(i)/4, change); math.Abs(got-want) > 1e-3 {
+			got := congestion(float64(i)/4, change)
+			if math.Abs(got-want) > 1e-3 {
 				t.Errorf("fill %d/4, change %v: %.4f, want %v", i, change, got, want)
 			}
 		}
@@ -23,7 +24,9 @@ func TestInferenceFollowsTable31(t *testing.T) {
 func TestInferenceBetweenPeaks(t *testing.T) {
 	// Fill 7/8 fires PM and PB at 0.5: a ramp from 0 to 0.25, then a plateau to 1.
 	const moment, area = 0.0625*0.25*2/3 + 0.375*0.625, 0.0625 + 0.375
-	if got, want := congestion(0.875, 0), moment/area*6/5; math.Abs(got-want) > 1e-3 {
+	got := congestion(0.875, 0)
+	want := moment / area * 6 / 5
+	if math.Abs(got-want) > 1e-3 {
 		t.Errorf("%.4f, want %.4f", got, want)
 	}
 	for fill := 0.01; fill <= 1; fill += 0.01 {

@@ -50,7 +50,8 @@ func (t Target) String() string {
 const regressed = "MISSED, and the docs call it met"
 
 func (t Target) verdict(value float64) string {
-	switch off := max(t.least-value, value-t.most); {
+	off := max(t.least-value, value-t.most)
+	switch {
 	case off <= 0:
 		return "met"
 	case t.missed && !math.IsNaN(value):

@@ -15,7 +15,8 @@ func TestOnlyAMetTargetMissedBeyondTheNoiseFails(t *testing.T) {
 		{AtLeast(95).Noise(1), 94.5, "missed, within the noise"}, {AtLeast(95).Noise(1), 93.9, regressed},
 		{Between(98, 102), 103, regressed}, {AtMost(150).Missed(), 900, "missed, as the docs say"}, {AtMost(1).Missed(), math.NaN(), regressed},
 	} {
-		if got := c.target.verdict(c.value); got != c.want {
+		got := c.target.verdict(c.value)
+		if got != c.want {
 			t.Errorf("%v for %v: %s", c.value, c.target, got)
 		}
 	}

@@ -51,8 +51,10 @@ const (
 
 // Bytes returns the packet as a device would read it.
 func (s Spec) Bytes() ([]byte, packet.Offload) {
-	if s.Proto = cmp.Or(s.Proto, packet.UDP); s.Quote != nil {
-		s.Proto, s.Payload = packet.ICMP, s.Quote
+	s.Proto = cmp.Or(s.Proto, packet.UDP)
+	if s.Quote != nil {
+		s.Proto = packet.ICMP
+		s.Payload = s.Quote
 	}
 	src := netip.MustParseAddrPort(cmp.Or(s.Src, "10.0.0.2:1000"))
 	dst := netip.MustParseAddrPort(cmp.Or(s.Dst, "203.0.113.9:2000"))
@@ -87,7 +89,9 @@ func (s Spec) Raw() []byte {
 }
 
 func (s Spec) ipHeader(src, dst netip.Addr) []byte {
-	tos, ttl, proto := byte(s.DSCP)<<2|s.ECN, cmp.Or(s.TTL, 64), byte(s.Proto)
+	tos := byte(s.DSCP)<<2 | s.ECN
+	ttl := cmp.Or(s.TTL, 64)
+	proto := byte(s.Proto)
 	addresses := append(src.AsSlice(), dst.AsSlice()...)
 	if src.Is4() {
 		b := []byte{0x45 + byte(len(s.Options)/4), tos, 0, 0, byte(s.ID >> 8), byte(s.ID), 0, 0, ttl, proto, 0, 0}
@@ -109,9 +113,13 @@ func (s Spec) ipHeader(src, dst netip.Addr) []byte {
 
 func (s Spec) transportHeader(src, dst netip.AddrPort) []byte {
 	ports := be.AppendUint16(be.AppendUint16(nil, src.Port()), dst.Port())
-	request, reply, unreachable := byte(8), byte(0), []byte{3, 3}
+	request := byte(8)
+	reply := byte(0)
+	unreachable := []byte{3, 3}
 	if src.Addr().Is6() {
-		request, reply, unreachable = 128, 129, []byte{1, 4}
+		request = 128
+		reply = 129
+		unreachable = []byte{1, 4}
 	}
 	switch {
 	case s.Proto == packet.TCP:
@@ -137,7 +145,8 @@ func (s Spec) Fragments(size int) (fragments [][]byte) {
 		start = 40
 	}
 	for offset := 0; start+offset < len(whole); offset += size {
-		end, more := min(start+offset+size, len(whole)), uint16(0)
+		end := min(start+offset+size, len(whole))
+		more := uint16(0)
 		if end < len(whole) {
 			more = 1
 		}

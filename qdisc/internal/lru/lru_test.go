@@ -15,7 +15,8 @@ func TestAgreesWithAListInOrderOfUse(t *testing.T) {
 		uses := map[int]int{}
 		for range 10_000 {
 			key := rng.IntN(2 * limit)
-			if order = append(slices.DeleteFunc(order, func(k int) bool { return k == key }), key); len(order) > limit {
+			order = append(slices.DeleteFunc(order, func(k int) bool { return k == key }), key)
+			if len(order) > limit {
 				delete(uses, order[0])
 				order = order[1:]
 			}
@@ -30,7 +31,9 @@ func TestAgreesWithAListInOrderOfUse(t *testing.T) {
 }
 
 func TestAHostWithManyKeysPushesOutOnlyItsOwn(t *testing.T) {
-	table, quiet, greedy := New[int, int](100), netip.MustParseAddr("10.0.0.2"), netip.MustParseAddr("10.0.0.3")
+	table := New[int, int](100)
+	quiet := netip.MustParseAddr("10.0.0.2")
+	greedy := netip.MustParseAddr("10.0.0.3")
 	for key := range 10_000 {
 		if key%1000 == 0 {
 			table.Use(-1-key/1000, quiet)

@@ -96,7 +96,8 @@ func (d *protocol) parse(body []byte) (m message, ok bool) {
 	if len(body) < oldLen {
 		return m, false
 	}
-	switch group := d.address(body[d.groupAt:]); body[0] {
+	group := d.address(body[d.groupAt:])
+	switch body[0] {
 	case d.query:
 		return message{query: group, isOld: len(body) == oldLen}, true
 	case d.oldReport, igmpV1Report:
@@ -123,7 +124,8 @@ func (d *protocol) parseReport(body []byte) (m message, ok bool) {
 		for source := range slices.Chunk(rest[sourcesAt:end], d.addressLen) {
 			r.sources = append(r.sources, d.address(source))
 		}
-		m.records, rest = append(m.records, r), rest[next:]
+		m.records = append(m.records, r)
+		rest = rest[next:]
 	}
 	return m, true
 }

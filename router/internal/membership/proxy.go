@@ -125,8 +125,12 @@ func (p *Proxy) handleQuery(m message, now time.Duration) {
 	if m.isOld && m.query.IsUnspecified() {
 		p.oldQuerier[versionOf(m.query)] = now + membershipInterval
 	}
-	ask := func(g *group) { g.answer, p.due = min(g.answer, now+answerAfter), min(p.due, now+answerAfter) }
-	if g := p.groups[m.query]; g != nil {
+	ask := func(g *group) {
+		g.answer = min(g.answer, now+answerAfter)
+		p.due = min(p.due, now+answerAfter)
+	}
+	g := p.groups[m.query]
+	if g != nil {
 		ask(g)
 	} else if m.query.IsUnspecified() {
 		for addr, g := range p.groups {
@@ -183,8 +187,10 @@ func (p *Proxy) handleRecord(h host, r record, isOld bool, now time.Duration) pa
 	default:
 		g.members[h] = member{filter, now + membershipInterval}
 	}
-	if p.due = min(p.due, now+repeatAfter); lessIsWanted && (g.requery == never || g.requerySide != h.side) {
-		g.requery, g.requerySide = now+repeatAfter, h.side
+	p.due = min(p.due, now+repeatAfter)
+	if lessIsWanted && (g.requery == never || g.requerySide != h.side) {
+		g.requery = now + repeatAfter
+		g.requerySide = h.side
 		p.sendQuery(h.side, r.group, repeatAfter)
 	}
 	p.mergeFilters(r.group, g, now)
@@ -205,7 +211,8 @@ func (g *group) hasRoomFor(filter Filter) bool {
 
 func (p *Proxy) count(h host, n int) {
 	p.memberships += n
-	if p.held[h] += n; p.held[h] == 0 {
+	p.held[h] += n
+	if p.held[h] == 0 {
 		delete(p.held, h)
 	}
 }
@@ -221,7 +228,8 @@ func (p *Proxy) mergeFilters(addr netip.Addr, g *group, now time.Duration) {
 		g.wanted[0] = g.wanted[0].or(lan)
 	}
 	if !g.wanted[0].equal(before) {
-		g.repeat, p.due = now+repeatAfter, min(p.due, now+repeatAfter)
+		g.repeat = now + repeatAfter
+		p.due = min(p.due, now+repeatAfter)
 		p.report(versionOf(addr), []record{g.record(addr, toInclude)}, now)
 	}
 }
@@ -235,13 +243,15 @@ func (g *group) record(addr netip.Addr, kind byte) record {
 }
 
 func (p *Proxy) send(side int, to netip.Addr, body []byte) {
-	if own := p.Own[side][versionOf(to)]; own.IsValid() {
+	own := p.Own[side][versionOf(to)]
+	if own.IsValid() {
 		p.Send(side, wrap(own, to, body))
 	}
 }
 
 func (p *Proxy) sendQuery(side int, group netip.Addr, maxResponse time.Duration) {
-	d, to := &protocols[versionOf(group)], group
+	d := &protocols[versionOf(group)]
+	to := group
 	if group.IsUnspecified() {
 		to = d.allHosts
 	}
@@ -288,8 +298,11 @@ func (p *Proxy) Advance(now time.Duration) (next time.Duration) {
 // queryAll asks quickly at first, so that a restart loses little.
 func (p *Proxy) queryAll(now time.Duration) {
 	maxResponse := queryResponseInterval
-	if p.queries, p.nextQuery = p.queries+1, now+queryInterval; p.queries <= robustness {
-		maxResponse, p.nextQuery = repeatAfter, now+2*repeatAfter
+	p.queries++
+	p.nextQuery = now + queryInterval
+	if p.queries <= robustness {
+		maxResponse = repeatAfter
+		p.nextQuery = now + 2*repeatAfter
 	}
 	for side := 1; side < len(p.Own); side++ {
 		p.sendQuery(side, netip.IPv4Unspecified(), maxResponse)
@@ -315,14 +328,17 @@ func (p *Proxy) runTimers(addr netip.Addr, g *group, now time.Duration) (records
 		p.sendQuery(g.requerySide, addr, repeatAfter)
 	}
 	if g.repeat <= now {
-		g.repeat, records = never, append(records, g.record(addr, toInclude))
+		g.repeat = never
+		records = append(records, g.record(addr, toInclude))
 	}
 	if g.answer <= now {
-		if g.answer = never; len(g.members) > 0 {
+		g.answer = never
+		if len(g.members) > 0 {
 			records = append(records, g.record(addr, isInclude))
 		}
 	}
-	if p.due = min(p.due, g.requery, g.repeat, g.answer); len(g.members) == 0 && g.repeat == never && g.requery == never {
+	p.due = min(p.due, g.requery, g.repeat, g.answer)
+	if len(g.members) == 0 && g.repeat == never && g.requery == never {
 		delete(p.groups, addr)
 	}
 	return records

@@ -22,7 +22,8 @@ type fixture struct {
 }
 
 func newFixture(t testing.TB) *fixture {
-	f, own := &fixture{t: t}, [2]netip.Addr{addr("10.0.0.1"), addr("fd00::1")}
+	f := &fixture{t: t}
+	own := [2]netip.Addr{addr("10.0.0.1"), addr("fd00::1")}
 	f.Proxy = New(Config{Own: [][2]netip.Addr{own, own, own}, MaxMemberships: 100, MaxHostGroups: 90, Send: func(side int, p *packet.Packet) {
 		m, ok := protocols[versionOf(p.Src().Addr())].parse(p.ICMP())
 		if !ok || !IsMessage(p) || len(p.Bytes()) > 1280 || (side == 0) == m.query.IsValid() {
@@ -56,7 +57,8 @@ func (f *fixture) reports(side int, from string, kind byte, group netip.Addr, so
 }
 
 func (f *fixture) wantReports(want ...string) {
-	if f.t.Helper(); !slices.Equal(f.told, want) {
+	f.t.Helper()
+	if !slices.Equal(f.told, want) {
 		f.t.Errorf("the WAN was told %q, want %q", f.told, want)
 	}
 	f.told = nil
@@ -64,9 +66,15 @@ func (f *fixture) wantReports(want ...string) {
 
 func TestTheWANGetsTheUnionOfTheFilters(t *testing.T) {
 	for _, v := range [][5]string{{"232.1.1.1", "10.0.0.2", "10.0.0.3", "1.1.1.1", "2.2.2.2"}, {"ff3e::1", "::2", "::3", "2001::1", "2001::2"}} {
-		f, group, alice, bob, a, b := newFixture(t), addr(v[0]), v[1], v[2], addr(v[3]), addr(v[4])
+		f := newFixture(t)
+		group := addr(v[0])
+		alice := v[1]
+		bob := v[2]
+		a := addr(v[3])
+		b := addr(v[4])
 		wantLANs := func(want string) {
-			if t.Helper(); fmt.Sprint(f.Wants(1, group, a), f.Wants(1, group, b), f.Wants(2, group, a), f.Wants(2, group, b)) != want {
+			t.Helper()
+			if fmt.Sprint(f.Wants(1, group, a), f.Wants(1, group, b), f.Wants(2, group, a), f.Wants(2, group, b)) != want {
 				t.Errorf("want %s: %+v", want, f.groups[group])
 			}
 		}
@@ -84,32 +92,39 @@ func TestTheWANGetsTheUnionOfTheFilters(t *testing.T) {
 		f.reports(1, alice, block, group, a)
 		wantLANs("false false false false")
 		f.wait(time.Minute)
-		if f.wantReports("is ex["+v[4]+"]", "to in["+v[3]+"]", "to in[]", "to in[]"); len(f.groups)+len(f.held) > 0 {
+		f.wantReports("is ex["+v[4]+"]", "to in["+v[3]+"]", "to in[]", "to in[]")
+		if len(f.groups)+len(f.held) > 0 {
 			t.Errorf("%v is left", f.groups)
 		}
 	}
 }
 
 func TestAnOldHostsLeaveWaitsForThoseWhoKeptQuiet(t *testing.T) {
-	f, group, d := newFixture(t), addr("239.1.1.1"), &protocols[0]
+	f := newFixture(t)
+	group := addr("239.1.1.1")
+	d := &protocols[0]
 	wanted := func() bool { return f.Wants(1, group, addr("1.1.1.1")) }
 	f.says(0, "10.9.9.9", d.allHosts, d.oldMessage(d.query, netip.IPv4Unspecified()))
 	f.says(1, "10.0.0.2", group, d.oldMessage(d.oldReport, group))
 	f.says(1, "10.0.0.2", d.allRouters, d.oldMessage(d.oldLeave, group))
-	if f.wait(1900 * time.Millisecond); !wanted() || f.requerySide != 2 {
+	f.wait(1900 * time.Millisecond)
+	if !wanted() || f.requerySide != 2 {
 		t.Errorf("wanted: %v after %d queries", wanted(), f.requerySide)
 	}
 	f.says(1, "10.0.0.3", group, d.oldMessage(d.oldReport, group))
-	if f.wait(250 * time.Second); !wanted() {
+	f.wait(250 * time.Second)
+	if !wanted() {
 		t.Error("the quiet host has lost its group")
 	}
 	f.wantReports("old is ex[]", "old is ex[]")
 	f.says(1, "10.0.0.3", d.allRouters, d.oldMessage(d.oldLeave, group))
-	if f.wait(2100 * time.Millisecond); wanted() {
+	f.wait(2100 * time.Millisecond)
+	if wanted() {
 		t.Error("the group outlasts its last member")
 	}
 	f.says(1, "10.0.0.3", group, d.oldMessage(d.oldReport, group))
-	if f.wait(261 * time.Second); wanted() {
+	f.wait(261 * time.Second)
+	if wanted() {
 		t.Error("the group outlasts a member that has fallen silent")
 	}
 }
@@ -123,7 +138,8 @@ func TestOneHostUsesUpNeitherGroupsNorSources(t *testing.T) {
 	}
 	group := addr("239.0.0.1")
 	for i, want := range []packet.Cause{packet.Accepted, packet.Accepted, packet.HostLimit} {
-		if got := f.reports(1, fmt.Sprint("10.0.0.", 3+i), allow, group, sources[32*i:][:32]...); got != want {
+		got := f.reports(1, fmt.Sprint("10.0.0.", 3+i), allow, group, sources[32*i:][:32]...)
+		if got != want {
 			t.Errorf("host %d: %v", i, got)
 		}
 	}
@@ -131,7 +147,8 @@ func TestOneHostUsesUpNeitherGroupsNorSources(t *testing.T) {
 		t.Errorf("%d memberships", f.memberships)
 	}
 	for _, local := range []string{"224.0.0.251", "10.0.0.1"} {
-		if f.reports(2, "10.0.0.7", toExclude, addr(local)); f.groups[addr(local)] != nil {
+		f.reports(2, "10.0.0.7", toExclude, addr(local))
+		if f.groups[addr(local)] != nil {
 			t.Errorf("%s was joined", local)
 		}
 	}
@@ -145,14 +162,16 @@ func FuzzMessages(f *testing.F) {
 		}
 	}
 	f.Fuzz(func(t *testing.T, first, second []byte, isIPv6 bool) {
-		fix, from := newFixture(t), map[bool]string{false: "10.0.0.2", true: "::2"}[isIPv6]
+		fix := newFixture(t)
+		from := map[bool]string{false: "10.0.0.2", true: "::2"}[isIPv6]
 		for i, body := range [][]byte{first, second, first} {
 			if len(body) >= 8 && len(body) < 60_000 {
 				body = slices.Concat(body[:2], []byte{0, 0}, body[4:])
 				fix.says((i+1)%3, from, protocols[versionOf(addr(from))].reports, body)
 			}
 		}
-		if fix.wait(300 * time.Second); len(fix.groups)+len(fix.held)+fix.memberships != 0 {
+		fix.wait(300 * time.Second)
+		if len(fix.groups)+len(fix.held)+fix.memberships != 0 {
 			t.Errorf("%v is left", fix.groups)
 		}
 	})
