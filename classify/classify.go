@@ -23,7 +23,7 @@ type Rule struct {
 	// Ports matches at either end. Only TCP and UDP have ports.
 	Ports, LANPorts, RemotePorts []packet.Range
 	DSCPs                        []packet.DSCP
-	// Lengths matches the IP length; in a super-packet, that of each segment.
+	// Lengths matches the IP length; in a GSO packet, that of each segment.
 	Lengths []packet.Range
 
 	// DSCP is written into the packet and decides its class, unless KeepDSCP is set.
@@ -34,7 +34,8 @@ type Rule struct {
 	// SetClass takes the class from Treatment, whatever the DSCP. Markers then leave the DSCP alone.
 	SetClass bool
 
-	// These are for the router to apply: an Action, else a chance of loss, and a rate that the rule's flows share in each direction.
+	// The router applies these three. Action drops or rejects. Otherwise Loss is a probability of loss,
+	// and Rate is a limit that the rule's flows share in each direction.
 	Action Action
 	Loss   float64
 	Rate   qdisc.Rate
@@ -49,7 +50,7 @@ type Action uint8
 // The actions.
 const (
 	Pass   Action = iota
-	Drop          // in silence
+	Drop          // without an answer
 	Reject        // with a TCP reset or an ICMP error
 )
 
@@ -71,8 +72,8 @@ func New(rules []Rule) *Classifier {
 	return c
 }
 
-// Classify sets the class and DSCP of a packet whose Flow is set. claimed is
-// the DSCP that the rules see, and that stands if none matches.
+// Classify sets the class and DSCP of a packet whose Flow is set. claimed is the DSCP that the rules
+// match on, and that the packet gets if no rule matches.
 func (c *Classifier) Classify(p *packet.Packet, claimed packet.DSCP) {
 	dscp := claimed
 	i := c.Match(&p.Flow, claimed, p.SegmentLen())

@@ -10,9 +10,9 @@ import (
 	"qrouter/packet"
 )
 
-// index finds the first rule that matches without trying each. For every field
-// it looks up the rules that accept the packet's value, as a bit for each, and
-// then takes the lowest bit that all fields have.
+// index finds the first matching rule without trying each (bit-vector classification). For every field
+// it looks up a bitmap of the rules that accept the packet's value. The lowest bit that is set in all
+// bitmaps is the match.
 type index struct {
 	proto, dscp, length             axis
 	eitherPort, lanPort, remotePort axis
@@ -64,7 +64,7 @@ func versionOf(a netip.Addr) int {
 
 func only[T ~uint8](v T) (span.Range, bool) { return span.Only(span.Of(v)), true }
 
-// orAll returns what a list accepts. An empty one is no condition.
+// orAll converts a rule's list to ranges. An empty list accepts every value.
 func orAll[T any](list []T, convert func(T) (r span.Range, applies bool)) (ranges []span.Range) {
 	if len(list) == 0 {
 		return []span.Range{span.All}

@@ -6,21 +6,24 @@ import (
 	"qrouter/packet"
 )
 
-// Account is what a LAN host's flows have carried, those that have ended too.
+// Account is the traffic of one LAN host, including that of flows which have ended.
 type Account struct {
 	Host  netip.Addr
 	Flows int
 	Bytes [packet.NumDirections]uint64
 }
 
-// maxAccounts bounds the hosts that are counted. Beyond it a host without flows gives way, if one is at hand.
+// maxAccounts bounds the number of hosts that are counted. At the limit, a new host takes the account
+// of one that has no flows, if a short search finds one.
 const maxAccounts = 4096
 
-// accountRef is a place among the accounts. The first two are nobody's.
+// accountRef is an index into accounts.all. The first two indexes belong to no host, so that counting
+// a packet needs no check.
 type accountRef uint16
 
 const (
-	// unopened is for a flow in which the host has not spoken, or a stranger could open accounts.
+	// unopened is for a flow on which the LAN host has sent nothing yet. Otherwise a remote host could
+	// fill the accounts by scanning addresses.
 	unopened accountRef = iota
 	uncounted
 	firstAccount
@@ -35,14 +38,14 @@ type account struct {
 type accounts struct {
 	all    []account
 	byHost map[hostID]accountRef
-	cursor int // where the search for a vacancy goes on
+	cursor int // where the search for a free slot continues
 }
 
 func newAccounts() accounts {
 	return accounts{all: make([]account, firstAccount), byHost: map[hostID]accountRef{}}
 }
 
-// attach puts a flow, and its bytes so far, on its host's account.
+// attach adds a flow, and its bytes so far, to its host's account.
 func (a *accounts) attach(e *Entry, host hostID) {
 	e.account = a.byHost[host]
 	if e.account == unopened {
@@ -75,7 +78,7 @@ func (a *accounts) freeSlot() accountRef {
 	return uncounted
 }
 
-// Accounts returns that of each LAN host.
+// Accounts returns the account of each LAN host.
 func (t *Table) Accounts() []Account {
 	all := make([]Account, 0, len(t.accounts.byHost))
 	for _, a := range t.accounts.all[firstAccount:] {

@@ -6,11 +6,11 @@ import (
 	"qrouter/packet"
 )
 
-// A flow is active if it has sent in this epoch or the one before. Mere
-// presence in the table will not do: a DNS lookup stays there for minutes.
+// A flow is active if it has sent in this epoch or the one before. Being in the table is not enough,
+// because a DNS lookup stays there for minutes.
 const epochLength = 500 * time.Millisecond
 
-// epoch numbers begin above 1, so that a zero sighting is never recent.
+// epoch numbers begin above 1, so that a zero lastActive is never recent.
 type epoch uint32
 
 func epochAt(now time.Duration) epoch { return epoch(now/epochLength) + 2 }

@@ -50,7 +50,7 @@ func (t *Table) addressFor(remote netip.Addr) netip.Addr {
 
 func (t *Table) aliasFor(remote netip.Addr) netip.Addr {
 	alias := t.aliases.addresses[t.aliases.spans.Find(span.OfAddr(remote))]
-	if !alias.IsValid() || remote == t.cfg.Address { // that is a hairpin
+	if !alias.IsValid() || remote == t.cfg.Address { // the second case is a hairpin
 		return t.cfg.Address
 	}
 	return alias

@@ -22,7 +22,7 @@ func (b Behaviour) String() string {
 	return [...]string{"endpoint-independent", "address-dependent", "address-and-port-dependent"}[b]
 }
 
-// reduce keeps the part of a remote endpoint that counts.
+// reduce keeps the part of a remote endpoint that the behaviour depends on.
 func (b Behaviour) reduce(remote endpoint) endpoint {
 	switch b {
 	case EndpointIndependent:
@@ -33,8 +33,8 @@ func (b Behaviour) reduce(remote endpoint) endpoint {
 	return remote
 }
 
-// contact says that a mapping has sent to an address. The table counts the
-// flows behind each, but only if its filter asks.
+// contact records that a mapping has sent to a remote address. Only address-dependent filtering needs
+// that, so the table counts contacts only then.
 type contact struct {
 	remote         [4]byte
 	wanPort, proto uint16
@@ -62,15 +62,15 @@ func (t *Table) forgetContact(e *Entry) {
 	}
 }
 
-// admits decides on an inbound packet that is part of no flow. wanPort is 0 if
-// it is not translated.
+// admits is the filter: it decides on an inbound packet that belongs to no flow. wanPort is 0 if the
+// packet is not translated.
 func (t *Table) admits(f packet.Flow, wanPort uint16) bool {
 	switch {
 	case wanPort == 0:
 		return slices.ContainsFunc(t.cfg.Pinholes, func(o Pinhole) bool { return o.Admits(f) })
 	case t.mappings.at(f.Proto, wanPort).forwarded:
 		return true
-	case !t.cfg.Ports.Contains(wanPort): // it serves only the flows that it had
+	case !t.cfg.Ports.Contains(wanPort): // the port is no longer in the range, and serves only its existing flows
 		return false
 	case t.cfg.Filtering == EndpointIndependent:
 		return true
@@ -85,12 +85,12 @@ func (s Sources) contain(addr netip.Addr) bool {
 	return len(s) == 0 || slices.ContainsFunc(s, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
-// Forward leads WAN ports to a LAN host. Of several for one port, the first
-// whose sources fit counts.
+// Forward is a port forward from WAN ports to a LAN host. If several cover one port, the first whose
+// From matches applies.
 type Forward struct {
 	Proto packet.Proto
 	Ports packet.Range
-	// To is where the first port leads. The others follow in order.
+	// To is the target of the first port. The other ports follow in order.
 	To   netip.AddrPort
 	From Sources
 }
@@ -99,7 +99,7 @@ func (f *Forward) target(port uint16) netip.AddrPort {
 	return netip.AddrPortFrom(f.To.Addr(), f.To.Port()+(port-f.Ports.First))
 }
 
-// Forwarded returns where the forwards lead a remote host's packet to a WAN port.
+// Forwarded returns the LAN endpoint to which a remote host's packet for a WAN port is forwarded.
 func Forwarded(forwards []Forward, proto packet.Proto, port uint16, remote netip.Addr) (lan netip.AddrPort, ok bool) {
 	for i := range forwards {
 		f := &forwards[i]
@@ -117,7 +117,8 @@ type Pinhole struct {
 	Ports packet.Range
 	To    netip.Prefix
 	From  Sources
-	// AnyPrefix compares To with the last 64 bits of an address alone, which outlive a change of prefix.
+	// AnyPrefix compares To only with the last 64 bits of an address, so that the pinhole survives a
+	// change of prefix.
 	AnyPrefix bool
 }
 

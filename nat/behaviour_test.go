@@ -84,7 +84,7 @@ func TestForwards(t *testing.T) {
 	f.want("the host calling out", f.out(testpacket.Spec{Src: "10.0.0.7:6001", Dst: otherHost}), "198.51.100.1:5001")
 	public := f.out(testpacket.Spec{Src: hostA, Dst: otherHost})
 	if public == "198.51.100.1:5000" {
-		t.Error("a forwarded port was lent to another host")
+		t.Error("a forwarded port was allocated to another host")
 	}
 }
 

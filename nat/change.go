@@ -6,14 +6,16 @@ import (
 	"time"
 )
 
-// flowsPerStep is how many flows one call may visit while a change is being worked off: some 30 µs.
+// flowsPerStep is how many flows one call may visit while a change is being applied. It keeps
+// forwarding from pausing for more than about 30 µs.
 const flowsPerStep = 64
 
-// pendingWork is the work for each flow that a change has left.
+// pendingWork is the per-flow work that a Change has left for Settle.
 type pendingWork struct {
-	// expiring is set while a shorter timeout may have more flows to end than one call should.
+	// expiring is set while a shortened timeout may expire more flows than one call should close.
 	expiring bool
-	// uncontacted is the highest entry whose contact the filter may lack.
+	// uncontacted is the highest entry whose contact is not yet recorded, after a switch to
+	// address-dependent filtering.
 	uncontacted ref
 }
 
@@ -24,8 +26,9 @@ func (t *Table) Reconfigure(cfg Config, now time.Duration) {
 	}
 }
 
-// Change is Reconfigure in a time that does not depend on the number of flows, unless it
-// turns translation on or off. The new settings hold at once; Settle has to follow.
+// Change is Reconfigure in a time that does not depend on the number of flows, unless it turns
+// translation on or off. The new settings apply at once. The caller then calls Settle until that
+// reports false.
 func (t *Table) Change(cfg Config, now time.Duration) {
 	was := t.cfg
 	cfg = cfg.WithDefaults()
@@ -48,7 +51,7 @@ func (t *Table) Change(cfg Config, now time.Duration) {
 	}
 }
 
-// Settle does a little of what a Change has left, and reports whether there is more.
+// Settle does one step of the work that a Change has left, and reports whether to call it again.
 func (t *Table) Settle(now time.Duration) (more bool) {
 	b := &t.pending
 	if !b.expiring && b.uncontacted == 0 && t.flows.former == nil {

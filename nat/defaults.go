@@ -9,9 +9,9 @@ import (
 	"qrouter/packet"
 )
 
-// WithDefaults returns c with all ports, room for 262,144 flows of which a host
-// may have half, and the RFCs' timeouts, where it has zeros. Only a HostFlows or
-// HostPorts of 0 beside two limits that are given means none.
+// WithDefaults returns c with its zeros replaced: all ports, room for 262,144 flows of which one host
+// may have half, and the RFCs' timeouts. A HostFlows or HostPorts of 0 is kept, and allows none, only
+// if the other two limits are given.
 func (c Config) WithDefaults() Config {
 	c.Ports = cmp.Or(c.Ports, packet.Range{First: 1, Last: math.MaxUint16})
 	l := &c.Limits

@@ -2,8 +2,8 @@ package nat
 
 import "qrouter/packet"
 
-// passError takes an ICMP error through by the flow that it quotes (RFC 5508,
-// REQ-4 and REQ-5). It neither refreshes nor ends that flow.
+// passError translates an ICMP error by the flow that it quotes (RFC 5508, REQ-4 and REQ-5). It
+// neither refreshes nor ends that flow.
 func (t *Table) passError(p *packet.Packet, d packet.Direction) (*Entry, packet.Cause) {
 	p.SetFlow(d)
 	quote := &t.quote

@@ -8,7 +8,7 @@ import (
 	"qrouter/packet"
 )
 
-// reassign changes which ports are lent and forwarded. The flows that have one keep it.
+// reassign changes the port range and the forwards. Existing flows keep their ports.
 func (m *mappings) reassign(ports packet.Range, forwards []Forward) {
 	before := m.ports
 	m.ports = ports
@@ -38,7 +38,8 @@ func (s *portSpace) setForwarded(forwards []Forward, forwarded bool) {
 	}
 }
 
-// formerOwner finds the LAN end of a flow that had its port before the forwards changed. f has the public end.
+// formerOwner finds the LAN endpoint of a flow that had its port before the forwards changed. f.LAN is
+// the public endpoint.
 func (t *Table) formerOwner(f packet.Flow) (lan netip.AddrPort, ok bool) {
 	space := &t.mappings.spaces[spaceOf(f.Proto)]
 	port := f.LAN.Port()

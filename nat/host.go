@@ -14,17 +14,19 @@ type Host interface {
 	Release(proto packet.Proto, port uint16)
 }
 
-// A SplicedHost is a Host whose own packets pass through FromHost and ToHost. It
-// may use a port that is lent: the two are told apart by the remote end.
+// A SplicedHost is a Host whose own packets pass through FromHost and ToHost. It may use a port that
+// is also mapped to a LAN host, since the remote endpoint tells the two apart.
 type SplicedHost interface {
 	Host
 	// Listens reports whether the host has a server on a port.
 	Listens(proto packet.Proto, port uint16) bool
 }
 
-// FromHost is Outbound for the host's own packet. That stays as it is and is never
-// refused, unless a LAN host has its port for the same remote end, or private says
-// that its address belongs on a LAN and nobody outside has used it first.
+// FromHost is Outbound for the host's own packet, which is never refused and stays unchanged. There
+// are two exceptions, in which it is translated like a LAN host's:
+//
+//	a LAN host's flow already has its port towards the same remote endpoint
+//	private says that its source is a LAN address, and it answers no flow from outside
 func (t *Table) FromHost(p *packet.Packet, private bool, now time.Duration) (*Entry, packet.Cause) {
 	t.expire(now)
 	flow := t.flowOf(p, packet.Upload)
@@ -43,8 +45,8 @@ func (t *Table) FromHost(p *packet.Packet, private bool, now time.Duration) (*En
 	return e, packet.Accepted
 }
 
-// ToHost is Inbound for a packet that is no LAN host's, and never changes it.
-// With repliesOnly it refuses one that is part of no flow.
+// ToHost is Inbound for a packet that belongs to no LAN host, and never changes it. With repliesOnly,
+// it refuses a packet that answers no outbound flow.
 func (t *Table) ToHost(p *packet.Packet, repliesOnly bool, now time.Duration) (*Entry, packet.Cause) {
 	t.expire(now)
 	flow := t.flowOf(p, packet.Download)
@@ -53,7 +55,7 @@ func (t *Table) ToHost(p *packet.Packet, repliesOnly bool, now time.Duration) (*
 	case repliesOnly && (e == nil || e.wanPort != 0 || e.openedBy != packet.Upload):
 		return nil, packet.Unsolicited
 	case e != nil && e.wanPort != 0:
-		return nil, packet.Accepted // its replies come to another port
+		return nil, packet.Accepted // that flow is translated, so its replies come to another port
 	case e == nil && !p.IsError():
 		e = t.openUntranslated(p, packet.Download)
 	}
@@ -90,7 +92,8 @@ func (t *Table) openUntranslated(p *packet.Packet, d packet.Direction) *Entry {
 	return e
 }
 
-// matchesTranslatedFlow reports whether a translated flow looks like f from outside.
+// matchesTranslatedFlow reports whether a LAN host's flow has f's addresses and ports after
+// translation.
 func (t *Table) matchesTranslatedFlow(f packet.Flow) bool {
 	wanPort := wanPortOf(&f)
 	if !t.untranslate(&f) {
@@ -100,8 +103,9 @@ func (t *Table) matchesTranslatedFlow(f packet.Flow) bool {
 	return e != nil && e.wanPort == wanPort
 }
 
-// takeFromHost reports whether f may have a WAN port for its remote end. A stranger's
-// packet that the host has not answered gives way, or punching a hole would fail.
+// takeFromHost reports whether f may use a WAN port towards its remote endpoint, given the host's own
+// flows. If the host's flow is only an inbound packet that it never answered, that flow is closed,
+// because hole punching would fail otherwise.
 func (t *Table) takeFromHost(f packet.Flow, wanPort uint16) bool {
 	if t.spliced == nil {
 		return true
@@ -118,7 +122,8 @@ func (t *Table) takeFromHost(f packet.Flow, wanPort uint16) bool {
 	return true
 }
 
-// hostHasPriority reports whether a new flow from outside is the host's, though the filter would admit it.
+// hostHasPriority reports whether a new inbound flow goes to the host, although the filter would admit
+// it to a LAN.
 func (t *Table) hostHasPriority(f packet.Flow, wanPort uint16) bool {
 	if t.spliced == nil || wanPort == 0 {
 		return false

@@ -84,10 +84,10 @@ func TestTheHostsServerComesBeforeAFullCone(t *testing.T) {
 	f.out(testpacket.Spec{Src: hostA, Dst: server})
 	before := f.arrives("203.0.113.11:80", hostsOwn)
 	host[5000] = true
-	stranger := f.arrives(otherServer, hostsOwn)
+	remoteHost := f.arrives(otherServer, hostsOwn)
 	peer := f.arrives(server, hostsOwn)
-	if before != hostA || stranger != hostsOwn || peer != hostA {
-		t.Errorf("strangers reached %s and then %s, and the peer %s", before, stranger, peer)
+	if before != hostA || remoteHost != hostsOwn || peer != hostA {
+		t.Errorf("remote hosts reached %s and then %s, and the peer %s", before, remoteHost, peer)
 	}
 }
 

@@ -17,8 +17,8 @@ func (t *Table) Forget(f packet.Flow, now time.Duration) bool {
 	return e != nil
 }
 
-// Rebind gives a flow another WAN port, and reports whether it could. Flows that shared
-// a port share the new one. One that a forward leads to keeps its own.
+// Rebind moves a flow to another WAN port, and reports whether it could. Flows that shared a port
+// share the new one. A flow through a port forward cannot be moved.
 func (t *Table) Rebind(f packet.Flow, now time.Duration) bool {
 	t.expire(now)
 	e := t.flows.find(&f)
@@ -44,7 +44,7 @@ func (t *Table) Rebind(f packet.Flow, now time.Duration) bool {
 	return true
 }
 
-// A ResetInfo is what it takes to break a TCP connection off.
+// A ResetInfo is what the caller needs to send resets to both ends of a TCP connection.
 type ResetInfo struct {
 	// Public is the LAN end as the remote end knows it.
 	Public netip.AddrPort
@@ -54,7 +54,8 @@ type ResetInfo struct {
 	Known    [packet.NumDirections]bool
 }
 
-// Abort marks a TCP flow that has not closed as broken off, until a new SYN. The caller tells the ends.
+// Abort marks an open TCP flow as aborted, until a new SYN reuses its ports. The caller sends the
+// resets.
 func (t *Table) Abort(f packet.Flow, now time.Duration) (r ResetInfo, ok bool) {
 	t.expire(now)
 	e := t.flows.find(&f)
@@ -74,5 +75,5 @@ func (t *Table) Abort(f packet.Flow, now time.Duration) (r ResetInfo, ok bool) {
 	return r, true
 }
 
-// Aborted reports whether the flow has been broken off. It is false for a nil entry.
+// Aborted reports whether Abort has ended the flow. It is false for a nil entry.
 func (e *Entry) Aborted() bool { return e != nil && e.tcp.aborted }

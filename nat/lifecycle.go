@@ -6,10 +6,10 @@ import (
 	"qrouter/packet"
 )
 
-// open adds the flow of p. A translated inbound packet brings its WAN port.
+// open adds the flow of p. wanPort is the destination port of a translated inbound packet, and else 0.
 func (t *Table) open(p *packet.Packet, d packet.Direction, wanPort uint16) (*Entry, packet.Cause) {
 	if p.IsReset() {
-		return nil, packet.Unsolicited // it ends nothing, and begins nothing
+		return nil, packet.Unsolicited // a reset without a flow has nothing to end
 	}
 	k := keyOf(&p.Flow)
 	host := t.hostID(&p.Flow)
@@ -68,8 +68,8 @@ func (t *Table) refresh(e *Entry, p *packet.Packet, d packet.Direction, now time
 	}
 }
 
-// isRefusal reports whether the host's first answer to a stranger is a reset. There
-// never was a connection then, and nothing can follow that the flow should wait for.
+// isRefusal reports whether p is a reset in answer to a remote host's first packet. There never was a
+// connection then, so the flow can be closed without a timeout.
 func (e *Entry) isRefusal(p *packet.Packet) bool {
 	return e.openedBy == packet.Download && e.bytes[packet.Upload] == 0 && p.IsReset()
 }

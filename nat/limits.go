@@ -6,12 +6,12 @@ import (
 	"qrouter/packet"
 )
 
-// Limits bound the table. At a limit new flows are refused, and no flow makes
-// way for another (RFC 5508, section 6).
+// Limits bound the table. At a limit new flows are refused, and no flow is evicted (RFC 5508, section
+// 6).
 //
-// Flows that were opened from outside may fill half of either limit on flows,
-// so that nobody out there can shut a LAN host in. One stranger may have three
-// quarters of that, and one port of a host seven eighths, so the rest stay open.
+// Inbound flows may fill only half of Flows and of HostFlows, so that a flood from outside cannot stop
+// a LAN host from connecting. Of that half, one remote host may have three quarters and one LAN port
+// seven eighths, which leaves room for other clients and services.
 type Limits struct {
 	Flows     int
 	HostFlows int
@@ -45,7 +45,7 @@ type usage struct {
 	// loads[0] stays empty, and stands for any host without flows.
 	loads  []hostLoad
 	unused []hostRef
-	// These two count the flows that were opened from outside.
+	// These two count only flows that were opened from outside.
 	remoteHosts counter[span.Number]
 	services    counter[service]
 }

@@ -27,9 +27,9 @@ func TestWhatAHostRefusesLeavesNoFlow(t *testing.T) {
 	for _, flags := range []header.TCPFlags{ack, syn} {
 		f := newFixture(t, twoServices)
 		for port := range 1000 {
-			stranger := fmt.Sprint("192.0.2.1:", 1+port)
-			f.want("the probe", f.in(tcp(stranger, "198.51.100.1:80", flags)), "10.0.0.2:80")
-			f.want("its reset", f.out(tcp("10.0.0.2:80", stranger, rst)), "198.51.100.1:80")
+			remoteHost := fmt.Sprint("192.0.2.1:", 1+port)
+			f.want("the probe", f.in(tcp(remoteHost, "198.51.100.1:80", flags)), "10.0.0.2:80")
+			f.want("its reset", f.out(tcp("10.0.0.2:80", remoteHost, rst)), "198.51.100.1:80")
 		}
 		n := f.Len(f.now)
 		if n != 0 {
@@ -44,7 +44,7 @@ func TestAFloodFromOutsideLeavesRoomForOthers(t *testing.T) {
 		admitted       int
 		visitor, wants string
 	}{
-		"one stranger":       {"192.0.2.1:%d", "198.51.100.1:80", 150, "192.0.2.2:1", "198.51.100.1:80"},
+		"one remote host":    {"192.0.2.1:%d", "198.51.100.1:80", 150, "192.0.2.2:1", "198.51.100.1:80"},
 		"one IPv6 network":   {"[2001:db8:1::%d]:1", "[fd00::2]:80", 150, "[2001:db8:2::1]:1", "[fd00::2]:80"},
 		"forged at one port": {"[2001:db8:%d::1]:1", "[fd00::2]:80", 175, "192.0.2.2:1", "198.51.100.1:81"},
 	} {

@@ -22,17 +22,19 @@ func (e endpoint) addrPort() netip.AddrPort {
 // mappingKey is what flows that share a WAN port have in common.
 type mappingKey struct{ lan, remote endpoint }
 
-// mapping is the use of one WAN port.
+// mapping is the state of one WAN port. Three kinds of flow can use it at once, after the settings
+// have changed.
 type mapping struct {
 	key mappingKey
-	// flows counts those that the key leads to.
+	// flows counts those of the dynamic mapping in key. pinned and viaForward count the entries with those
+	// flags.
 	flows, pinned, viaForward uint32
-	forwarded                 bool // the forwards say where it leads for a new flow, not the key
+	forwarded                 bool // a port forward, not the key, decides where a new flow goes
 }
 
 func (m *mapping) inUse() bool { return m.flows+m.pinned+m.viaForward > 0 || m.forwarded }
 
-// pinnedKey is how an inbound packet finds a flow that its port does not lead to.
+// pinnedKey finds a pinned flow for an inbound packet, since the port's mapping does not lead to it.
 type pinnedKey struct {
 	wanPort uint16
 	remote  endpoint
@@ -46,7 +48,7 @@ const (
 	numSpaces
 )
 
-// hasPort takes an ICMP identifier for one.
+// hasPort counts an ICMP identifier as a port.
 func hasPort(proto packet.Proto) bool {
 	return proto == packet.TCP || proto == packet.UDP || proto == packet.ICMP
 }
@@ -67,11 +69,11 @@ type portSpace struct {
 	free     *portSet
 	forwards []Forward
 	pinned   map[pinnedKey]endpoint
-	// former are forwards that are gone, and may have flows left.
+	// former are forwards that have been removed, and may still have flows.
 	former []Forward
 }
 
-// mappings lends WAN ports. Port 0 stands for none.
+// mappings allocates WAN ports. Port 0 stands for none.
 type mappings struct {
 	spaces    [numSpaces]portSpace
 	portless  map[portlessKey]endpoint
@@ -100,8 +102,8 @@ func (m *mappings) keyOf(f packet.Flow) mappingKey {
 	return mappingKey{endpointOf(f.LAN), m.behaviour.reduce(endpointOf(f.Remote))}
 }
 
-// existing returns the port that a new outbound flow shares. A host that a
-// forward leads to answers and calls out from the same port.
+// existing returns the WAN port that a new outbound flow reuses, or 0. The target of a port forward
+// sends from the forwarded port, so that peers see one endpoint.
 func (m *mappings) existing(f packet.Flow) uint16 {
 	space := &m.spaces[spaceOf(f.Proto)]
 	for i := range space.forwards {
@@ -117,7 +119,8 @@ func (m *mappings) existing(f packet.Flow) uint16 {
 	return m.mappedPort(f)
 }
 
-// mappedPort returns the port of f's mapping, unless that is no longer one to lend.
+// mappedPort returns the port of f's mapping, or 0 if there is none or the port is no longer available
+// for new flows.
 func (m *mappings) mappedPort(f packet.Flow) uint16 {
 	port := m.spaces[spaceOf(f.Proto)].byKey[m.keyOf(f)]
 	if m.ports.Contains(port) && !m.at(f.Proto, port).forwarded {
@@ -126,7 +129,7 @@ func (m *mappings) mappedPort(f packet.Flow) uint16 {
 	return 0
 }
 
-// forwardsChanged reports whether a port may have flows that the forwards no longer lead to.
+// forwardsChanged reports whether a port may have flows that the current forwards do not lead to.
 func (m *mappings) forwardsChanged(proto packet.Proto, port uint16) bool {
 	held := m.at(proto, port)
 	return held.forwarded && held.flows > 0 || held.viaForward > 0 && len(m.spaces[spaceOf(proto)].former) > 0
@@ -135,7 +138,7 @@ func (m *mappings) forwardsChanged(proto packet.Proto, port uint16) bool {
 // claimAttempts bounds the search for a port that the host does not use.
 const claimAttempts = 16
 
-// take finds a free port for f, or returns 0. It is followed by hold.
+// take allocates a free port for f, or returns 0. The caller then calls hold.
 func (m *mappings) take(f packet.Flow, usable func(port uint16) bool) uint16 {
 	space := &m.spaces[spaceOf(f.Proto)]
 	var refused [claimAttempts]uint16
@@ -163,7 +166,8 @@ func (m *mappings) assign(f packet.Flow, port uint16) {
 	m.spaces[spaceOf(f.Proto)].byKey[m.keyOf(f)] = port
 }
 
-// restore makes a port lead to a flow that has had it before, if the settings allow. It is followed by hold.
+// restore maps a port to a flow that had it before a restart, and reports whether the settings allow
+// that. The caller then calls hold.
 func (m *mappings) restore(f packet.Flow, port uint16) bool {
 	space := &m.spaces[spaceOf(f.Proto)]
 	if space.free.remove(port) && m.claim(f.Proto, port) && space.byKey[m.keyOf(f)] == 0 {
@@ -174,7 +178,7 @@ func (m *mappings) restore(f packet.Flow, port uint16) bool {
 	return ok && lan == f.LAN
 }
 
-// hold adds a flow to its port, and reports whether that begins a mapping.
+// hold counts a flow on its port, and reports whether it is the first of a dynamic mapping.
 func (m *mappings) hold(e *Entry) bool {
 	if !hasPort(e.proto()) {
 		m.portless[portlessKeyOf(e.proto(), e.key.remote.Addr())] = endpointOf(e.flow().LAN)
@@ -195,7 +199,7 @@ func (m *mappings) hold(e *Entry) bool {
 	return held.flows == 1
 }
 
-// release takes a flow off its port, and reports whether that ends a mapping.
+// release undoes hold, and reports whether the flow was the last of a dynamic mapping.
 func (m *mappings) release(e *Entry) (ended bool) {
 	if !hasPort(e.proto()) {
 		delete(m.portless, portlessKeyOf(e.proto(), e.key.remote.Addr()))
@@ -210,7 +214,7 @@ func (m *mappings) release(e *Entry) (ended bool) {
 		held.viaForward--
 	} else if held.flows--; held.flows == 0 {
 		ended = true
-		if space.byKey[held.key] == e.wanPort { // or the key has another port by now
+		if space.byKey[held.key] == e.wanPort { // Rebind may have given the key another port
 			delete(space.byKey, held.key)
 		}
 	}
@@ -225,7 +229,7 @@ func (m *mappings) release(e *Entry) (ended bool) {
 	return ended
 }
 
-// inboundOwner is owner for an inbound packet, which may be a stray's.
+// inboundOwner is owner for an inbound packet, which may belong to a pinned flow.
 func (m *mappings) inboundOwner(proto packet.Proto, port uint16, remote netip.AddrPort) (netip.AddrPort, bool) {
 	if m.at(proto, port).pinned > 0 {
 		if lan, ok := m.spaces[spaceOf(proto)].pinned[pinnedKey{port, endpointOf(remote)}]; ok {

@@ -74,8 +74,8 @@ func (m *model) hasItsShare(flow packet.Flow) bool {
 		outside(func(f modelFlow) bool { return f.LAN == flow.LAN && f.Proto == flow.Proto }) >= 7*free
 }
 
-// outbound is told which port the table chose, and returns it if that was a lawful choice.
-// creators holds, for each port, the flow for which it was first lent.
+// outbound is told which port the table chose, and returns it if that was a valid choice. creators
+// holds, for each port, the flow for which it was first allocated.
 func (m *model) outbound(flow packet.Flow, chosen uint16, creators map[[2]int]packet.Flow, now time.Duration) (uint16, packet.Cause) {
 	f := m.find(func(f modelFlow) bool { return f.Flow == flow })
 	if f != nil {

@@ -6,10 +6,10 @@ import (
 	"qrouter/packet"
 )
 
-// A protocol without ports, such as GRE or ESP, is told apart by its remote address
-// alone, so one LAN host at a time can speak it with each. Its flows are strays.
+// Flows of a protocol without ports, such as GRE or ESP, differ only in their remote address, so one
+// LAN host at a time can use it with each remote host. They are all pinned.
 
-// noPort stands for the WAN port of such a flow, for which 0 would say that it is not translated.
+// noPort is the WAN port of such a flow. It cannot be 0, which means that a flow is not translated.
 const noPort = 0xffff
 
 type portlessKey struct {
@@ -21,7 +21,8 @@ func portlessKeyOf(proto packet.Proto, remote netip.Addr) portlessKey {
 	return portlessKey{proto, remote.As4()}
 }
 
-// portless leaves out IGMP, and the protocols whose checksums cover the addresses.
+// portless reports whether a protocol can be translated by its addresses alone. That excludes IGMP,
+// and the protocols whose checksums cover the addresses.
 func portless(proto packet.Proto) bool {
 	const igmp, dccp, udpLite = 2, 33, 136
 	return !hasPort(proto) && proto != igmp && proto != dccp && proto != udpLite
@@ -29,7 +30,7 @@ func portless(proto packet.Proto) bool {
 
 func translatable(proto packet.Proto) bool { return hasPort(proto) || portless(proto) }
 
-// wanPortOf takes a flow with the public end.
+// wanPortOf returns the WAN port of a flow whose LAN field is the public endpoint.
 func wanPortOf(f *packet.Flow) uint16 {
 	if hasPort(f.Proto) {
 		return f.LAN.Port()

@@ -6,8 +6,8 @@ import (
 	"qrouter/packet"
 )
 
-// portClass sorts ports by the two things that a substitute should have in common
-// with the original (RFC 4787, REQ-3 a and REQ-4).
+// portClass is a port's parity and range, which a substitute port should preserve (RFC 4787, REQ-3 a
+// and REQ-4).
 type portClass uint8
 
 const (
@@ -27,7 +27,7 @@ func classOf(port uint16) portClass {
 // a uniformly random one both cost the same however few are left.
 type portSet struct {
 	classes       [numPortClasses][]uint16
-	place         [1 << 16]uint16 // one more than the index in its band; 0 if not free
+	place         [1 << 16]uint16 // one more than the index in its class; 0 if not free
 	onlyWellKnown bool
 }
 
@@ -37,7 +37,7 @@ func newPortSet(ports packet.Range) *portSet {
 	return s
 }
 
-// adjust takes out the ports beyond a range, and puts in those within it that have become free.
+// adjust removes the ports outside a range, and adds those inside it that are free.
 func (s *portSet) adjust(ports packet.Range, isFree func(port uint16) bool) {
 	s.onlyWellKnown = classOf(ports.Last)&wellKnown != 0
 	for port := uint16(1); port != 0; port++ {

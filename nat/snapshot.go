@@ -8,7 +8,7 @@ import (
 	"qrouter/packet"
 )
 
-// State is how far a flow has come. A flow other than TCP is always Open.
+// State is a flow's connection state. A flow other than TCP is always Open.
 type State string
 
 // The states.
@@ -21,7 +21,7 @@ const (
 	Closed       State = "closed"
 )
 
-// Record describes a flow, in enough detail to take it up again.
+// Record describes a flow in enough detail to restore it.
 type Record struct {
 	packet.Flow
 	// WANPort is 0 if the flow is not translated, and 65535 for a protocol without ports.
@@ -72,11 +72,11 @@ func (t *Table) List(at *Cursor, page []Record, now time.Duration) (_ []Record, 
 	return page, *at < Cursor(t.flows.used)
 }
 
-// Restore takes up flows in a table that is still empty, and returns how many.
-// They may come from other settings. One whose port would not lead to it now
-// keeps that port for itself alone, so that no connection is lost.
+// Restore adds saved flows to a table that is still empty, and returns how many. They may have been
+// saved under other settings. A flow whose port would now lead elsewhere is pinned to that port, so
+// that no connection is lost.
 func (t *Table) Restore(records []Record, now time.Duration) (restored int) {
-	slices.SortFunc(records, func(a, b Record) int { return cmp.Compare(a.Left, b.Left) }) // the order of the timers' lists
+	slices.SortFunc(records, func(a, b Record) int { return cmp.Compare(a.Left, b.Left) }) // each timer list is in order of expiry
 	for _, r := range records {
 		translated := t.cfg.Address.IsValid() && r.LAN.Addr().Is4() && (t.spliced == nil || r.WANPort != 0)
 		fits := translated == (r.WANPort != 0) && (!translated || r.Remote.Addr().Is4() && (hasPort(r.Proto) || portless(r.Proto) && r.WANPort == noPort && t.portlessIsFree(r.Flow)))

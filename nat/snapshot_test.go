@@ -89,7 +89,7 @@ func TestOnlyClaimedPortsAreAllocated(t *testing.T) {
 	for i := range 50 {
 		public := netip.MustParseAddrPort(f.out(testpacket.Spec{Src: fmt.Sprint("10.0.0.2:", 5002+2*i)}))
 		if !host[public.Port()] {
-			t.Errorf("lent %v", public)
+			t.Errorf("allocated %v", public)
 		}
 	}
 	f.Len(time.Hour)

@@ -29,7 +29,7 @@ func (e *Entry) flow() packet.Flow {
 // ref is an entry's place in the store. 0 is none.
 type ref uint32
 
-// Entry is a flow's state. A pointer to one holds until the table's next packet.
+// Entry is a flow's state. A pointer to one is valid until the table's next packet.
 type Entry struct {
 	key          key
 	touched      time.Duration // when its timer was last restarted
@@ -45,8 +45,8 @@ type Entry struct {
 	timer        timer
 	dscp         packet.DSCP
 	openedBy     packet.Direction
-	pinned       bool // its port leads to it alone: it outlived its forward or mapping, or the host was in their way
-	viaForward   bool // a forward gave it its port
+	pinned       bool // it keeps a WAN port that no mapping or forward leads to it by: that one is gone, or the host uses its port
+	viaForward   bool // its WAN port is a port forward's
 	inContacts   bool
 }
 
@@ -70,9 +70,10 @@ const pageSize = 1024
 // store is a chained hash table. Unlike a map it keeps each key once and never
 // moves an entry, so entries can link to each other and growth causes no pause.
 type store struct {
-	seeds   [6]uint64 // secret, or a sender could aim at one chain
+	seeds   [6]uint64 // secret, so that a sender cannot cause collisions
 	buckets []ref
-	// former are the buckets from before the limit was raised. Those from moved on are still in use.
+	// former are the buckets from before the limit was raised. Those from index moved on are not yet
+	// rehashed.
 	former []ref
 	moved  int
 	pages  []*[pageSize]Entry
@@ -107,7 +108,7 @@ func (s *store) bucket(k *key) *ref {
 	return &s.buckets[hash&uint64(len(s.buckets)-1)]
 }
 
-// makeRoomFor is followed by rehash.
+// makeRoomFor grows the buckets for a higher limit. The caller then calls rehash until former is nil.
 func (s *store) makeRoomFor(limit int) {
 	size := 1 << bits.Len(uint(limit))
 	if size > len(s.buckets) {

@@ -2,7 +2,7 @@
 // address and port of IPv4 (NAPT), as RFC 4787, 5382, 5508 and 7857 ask.
 //
 // A flow is one conversation, keyed as the LAN host sees it. A mapping is a WAN
-// port lent to a LAN endpoint, and lives as long as any of its flows.
+// port allocated to a LAN endpoint, and lives as long as any of its flows.
 //
 //	outbound: find or open the flow → write its mapping as the source
 //	inbound:  the port's mapping gives the LAN endpoint → find the flow, or ask the filter → write the destination
@@ -28,7 +28,7 @@ type Config struct {
 	Address netip.Addr
 	// Aliases replace Address for some destinations. The longest prefix wins.
 	Aliases []Alias
-	// Ports are the WAN ports and ICMP identifiers to lend.
+	// Ports are the WAN ports and ICMP identifiers to allocate.
 	Ports              packet.Range
 	Mapping, Filtering Behaviour
 	Forwards           []Forward
@@ -59,8 +59,8 @@ type Table struct {
 	spliced  SplicedHost // or nil
 }
 
-// New returns an empty table. rng picks the ports that cannot be preserved, so
-// outside of tests it must be unpredictable, as nil is. See also Config.WithDefaults.
+// New returns an empty table. rng picks the ports that cannot be preserved, so outside of tests it
+// must be unpredictable. nil gives such a source. See also Config.WithDefaults.
 func New(cfg Config, rng *rand.Rand) *Table {
 	if rng == nil {
 		rng = rand.New(systemSource{})
@@ -89,7 +89,7 @@ func (t *Table) Len(now time.Duration) int {
 // Translates reports whether packets of p's version are translated.
 func (t *Table) Translates(p *packet.Packet) bool { return t.cfg.Address.IsValid() && !p.IsIPv6() }
 
-// Guards reports whether packets of p's version need a flow to come in.
+// Guards reports whether inbound packets of p's IP version are filtered.
 func (t *Table) Guards(p *packet.Packet) bool {
 	return t.Translates(p) || p.IsIPv6() && t.cfg.FilterIPv6
 }
@@ -108,7 +108,7 @@ func (t *Table) Outbound(p *packet.Packet, now time.Duration) (*Entry, packet.Ca
 		return nil, packet.Unsupported
 	}
 	e := t.flows.find(&p.Flow)
-	if e != nil && translated && e.wanPort == 0 { // from before its network became a LAN
+	if e != nil && translated && e.wanPort == 0 { // the flow is from before its network became a LAN
 		t.close(e)
 		e = nil
 	}
@@ -164,8 +164,8 @@ func (t *Table) Inbound(p *packet.Packet, now time.Duration) (*Entry, packet.Cau
 			return nil, t.dropIfFiltered(p, cause)
 		}
 	}
-	// The two ends may have a flow through another WAN port already. They can
-	// have but one, so the packet is delivered and the reply takes that port.
+	// The two endpoints may already have a flow through another WAN port. There can be only one flow
+	// between them, so the packet is delivered, and the reply leaves by that other port.
 	if e.wanPort == wanPort {
 		t.refresh(e, p, packet.Download, now)
 	}
@@ -184,14 +184,15 @@ func (t *Table) Serves(p *packet.Packet, now time.Duration) bool {
 	return t.mappings.at(p.Proto(), p.Dst().Port()).inUse()
 }
 
-// MappedEndpoint returns the LAN endpoint to which a WAN port is lent for its own flows, if any.
+// MappedEndpoint returns the LAN endpoint of a WAN port's dynamic mapping, if it has one.
 func (t *Table) MappedEndpoint(proto packet.Proto, port uint16, now time.Duration) (lan netip.AddrPort, mapped bool) {
 	t.expire(now)
 	held := t.mappings.at(proto, port)
 	return held.key.lan.addrPort(), held.flows > 0
 }
 
-// dropIfFiltered lets a packet pass without a flow where nothing depends on one.
+// dropIfFiltered returns cause for a packet that has no flow, unless its IP version is neither
+// translated nor filtered. It can then pass untracked.
 func (t *Table) dropIfFiltered(p *packet.Packet, cause packet.Cause) packet.Cause {
 	if t.Guards(p) {
 		return cause

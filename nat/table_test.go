@@ -120,7 +120,7 @@ func TestUDPAndICMPFlowsExpireAfterTheirTimeout(t *testing.T) {
 		f.now += timeout - 1
 		f.want("just in time", f.in(reply), hostA)
 		f.now += timeout - 1
-		f.want("a stranger", f.in(testpacket.Spec{Proto: proto, Src: "192.0.2.1:80", Dst: reply.Dst, Reply: true}), "unsolicited")
+		f.want("another remote host", f.in(testpacket.Spec{Proto: proto, Src: "192.0.2.1:80", Dst: reply.Dst, Reply: true}), "unsolicited")
 		f.now++
 		f.want("too late", f.in(reply), "unsolicited")
 		f.want("the port afterwards", f.out(testpacket.Spec{Proto: proto, Src: hostB, Dst: server}), reply.Dst)

@@ -8,7 +8,7 @@ import (
 )
 
 // tcpState follows a connection far enough to choose its timeout (RFC 7857,
-// section 2). It never holds a segment back: the two ends judge for themselves.
+// section 2). It never drops a segment: the two ends validate them.
 //
 // The LAN host is believed. A segment from the WAN counts only if it
 // acknowledges what the host has sent, which a sender off the path cannot know.
@@ -19,7 +19,7 @@ type tcpState struct {
 	// confirmed is set once the remote end has acknowledged the host's latest SYN.
 	confirmed bool
 	reset     bool
-	// aborted is set once the router has broken the connection off.
+	// aborted is set once the router has reset the connection.
 	aborted bool
 }
 
@@ -66,7 +66,7 @@ func (s *tcpState) follow(tcp header.TCP, d packet.Direction) bool {
 		*s = tcpState{} // whatever used these ports before is over
 	case syn && !acks:
 		if s.timer() == establishedTimer {
-			return false // if it is for real, the host will answer it
+			return false // if the SYN is genuine, the host will answer it
 		}
 		if s.timer() == closingTimer {
 			*s = tcpState{}
@@ -96,7 +96,7 @@ func (s *tcpState) follow(tcp header.TCP, d packet.Direction) bool {
 			peer.acked = ack
 		}
 	}
-	s.reset = false // the ends did not take the reset
+	s.reset = false // the connection goes on, so the ends did not accept the reset
 	return true
 }
 

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// Timeouts are how long flows live in silence.
+// Timeouts are how long an idle flow stays in the table.
 type Timeouts struct {
 	UDP, ICMP                              time.Duration
 	TCPOpening, TCPEstablished, TCPClosing time.Duration

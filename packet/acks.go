@@ -7,8 +7,8 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/seqnum"
 )
 
-// IsPlainAck reports whether a packet that is no fragment says nothing but how much has arrived, the window
-// and the time: no data, no other flag, no mark of congestion, and no other option, such as SACK.
+// IsPlainAck reports whether a packet, which must not be a fragment, is a pure ACK: no data, no other
+// flag, no CE mark, and no option but timestamps. SACK in particular excludes it.
 func (p *Packet) IsPlainAck() bool {
 	if p.proto != TCP || len(p.data) != p.payloadAt || p.trafficClass()&ecnBits == ecnBits {
 		return false
@@ -20,8 +20,8 @@ func (p *Packet) IsPlainAck() bool {
 	return binary.BigEndian.Uint16(tcp[flagsAt:])&allFlags == uint16(header.TCPFlagAck) && (len(options) == 0 || onlyTimes)
 }
 
-// Supersedes reports whether the plain ACK p makes an earlier packet of the same length redundant.
-// It must acknowledge more, since a duplicate tells of a loss (RFC 3449, section 5.2.1).
+// Supersedes reports whether the pure ACK p makes an earlier packet of the same length redundant. It
+// must acknowledge more, since a duplicate ACK signals a loss (RFC 3449, section 5.2.1).
 func (p *Packet) Supersedes(earlier *Packet) bool {
 	return p.Flow == earlier.Flow && len(p.data) == len(earlier.data) && earlier.IsPlainAck() &&
 		p.TCP().SequenceNumber() == earlier.TCP().SequenceNumber() &&

@@ -16,12 +16,12 @@ const (
 	LinkLoss   // the emulated link lost it
 	LinkFull   // an unshaped link held too much in its delay
 
-	Malformed   // the headers do not add up
+	Malformed   // the headers are inconsistent
 	Unsupported // a protocol that the router does not carry
 	Spoofed     // the source does not live behind the device it came from
 	NoRoute     // the destination cannot be forwarded to
 	TTLExpired  // no hops left
-	TooBig      // longer than the MTU of the way out, and not to be fragmented
+	TooBig      // longer than the egress MTU, and not to be fragmented
 	Reassembly  // a fragment that came twice, or whose datagram did not complete
 	NoService   // for the router itself, and no ping
 	Unsolicited // inbound, and part of no flow
@@ -33,24 +33,25 @@ const (
 	NumCauses
 )
 
-// The causes that the owner has asked for. They lie beyond Drops, and are counted in Blocks; the last, by its class.
+// The drops that are configured or commanded. They lie beyond the range of Drops, and are counted in
+// Blocks. RedundantAck is counted by its class instead.
 const (
-	LinkDown     Cause = NumCauses + iota // its direction is cut
+	LinkDown     Cause = NumCauses + iota // the link is down in its direction
 	RuleDrop                              // its rule drops it
 	RuleReject                            // its rule rejects it
 	RuleLoss                              // its rule's loss
-	RuleRate                              // beyond its rule's rate
-	FlowReset                             // its connection has been broken off
-	HostRate                              // beyond its host's ceiling
-	RedundantAck                          // a later one has taken its place
+	RuleRate                              // over its rule's rate limit
+	FlowReset                             // its connection has been aborted
+	HostRate                              // over its host's rate limit
+	RedundantAck                          // the ACK filter has replaced it by a later one
 
 	endOfCauses
 )
 
-// Blocks counts dropped packets by their cause less NumCauses.
+// Blocks counts the configured drops, indexed by their cause minus NumCauses.
 type Blocks [RedundantAck - NumCauses]uint64
 
-// FirstRouterCause follows the causes that arise in a pipeline.
+// FirstRouterCause is the first cause after those that arise in a pipeline.
 const FirstRouterCause = Malformed
 
 var causeNames = [endOfCauses]string{

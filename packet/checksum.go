@@ -7,8 +7,8 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/checksum"
 )
 
-// checksumDelta is the one's-complement difference between the new and the old
-// contents of some 16-bit words (RFC 1624, equation 3). Changes add up with +.
+// checksumDelta is the one's-complement difference between the new and the old contents of some 16-bit
+// words (RFC 1624, equation 3). Deltas can be added with +.
 type checksumDelta uint64
 
 // replace16 overwrites the start of field, and returns the difference.
@@ -35,7 +35,7 @@ func (c checksumDelta) applyTo(field []byte) {
 	binary.BigEndian.PutUint16(field, ^fold(uint64(^binary.BigEndian.Uint16(field))+uint64(c)))
 }
 
-// adjustTransportChecksum follows a change to the pseudo-header and one to the
+// adjustTransportChecksum updates the checksum for a change to the pseudo-header and one to the
 // transport header.
 func (p *Packet) adjustTransportChecksum(pseudoHeader, transport checksumDelta) {
 	at := p.checksumAt()

@@ -56,9 +56,9 @@ func (d DSCP) isAF() bool {
 	return 1 <= precedence && precedence <= 4 && rest != 0 && rest%2 == 0
 }
 
-// Class returns the class that serves the code point. Class selectors keep
-// their order (RFC 2474, section 4.2.2.2), but for CS1, which marks background
-// traffic in practice. Unknown code points are best effort.
+// Class returns the class that serves the code point. Class selectors keep their order (RFC 2474,
+// section 4.2.2.2), except CS1, which marks background traffic in practice. Unknown code points are
+// best effort.
 func (d DSCP) Class() Class { return codePoints[d&MaxDSCP].class }
 
 type codePoint struct {

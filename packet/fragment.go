@@ -22,8 +22,8 @@ func (p *Packet) Fits(mtu int) bool {
 	return p.ipv4().Flags()&header.IPv4FlagDontFragment == 0
 }
 
-// LeavesInFragments reports whether a packet that Fits has to be cut up. One that
-// came in fragments leaves in none larger, as its sender may know of a narrower link.
+// LeavesInFragments reports whether a packet that Fits has to be fragmented. A reassembled one leaves
+// in fragments no larger than it came in, because its sender may know of a smaller path MTU.
 func (p *Packet) LeavesInFragments(mtu int) bool { return p.SegmentLen() > p.maxFragmentLen(mtu) }
 
 func (p *Packet) maxFragmentLen(mtu int) int {
@@ -51,7 +51,7 @@ func (p *Packet) fragmentOffset() (offset int, more bool) {
 	return int(p.ipv4().FragmentOffset()), p.ipv4().More()
 }
 
-// setFragmentOffset is followed by writeLength.
+// setFragmentOffset leaves the header checksum stale, so the caller then calls writeLength.
 func (p *Packet) setFragmentOffset(offset int, more bool) {
 	var moreBit uint8 // the lowest of the flags in both versions
 	if more {
@@ -64,7 +64,7 @@ func (p *Packet) setFragmentOffset(offset int, more bool) {
 	}
 }
 
-// fragments cuts up a single segment.
+// fragments splits a single segment into IP fragments.
 func (s *Splitter) fragments(p *Packet, mtu int, each func(*Packet)) {
 	p.FinishChecksum()
 	payload := p.fragmentPayload()

@@ -9,21 +9,22 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 )
 
-// GRO puts neighbouring segments of one super-packet together again when
-// they leave at the same moment: one write then does the work of many.
+// GRO coalesces consecutive segments of a flow that leave at the same moment into one GSO packet, like
+// the kernel's generic receive offload. One write then does the work of many.
 type GRO struct {
-	held   *Packet // a lone packet, or whole
+	held   *Packet // a single packet, or merged
 	merged *Packet
 	last   gsoOrigin
 }
 
-// maxSegments is the most that Linux takes in a super-packet of UDP.
+// maxSegments is the most that Linux accepts in a UDP GSO packet.
 const maxSegments = 64
 
-// NewGRO returns a Joiner that holds nothing.
+// NewGRO returns a GRO that holds nothing.
 func NewGRO() *GRO { return &GRO{merged: New(MaxLen)} }
 
-// Add takes p over if nothing is held, or if p continues what is.
+// Add takes p over if nothing is held, or if p is the next segment of the same original GSO packet. It
+// reports whether it did.
 func (g *GRO) Add(p *Packet) bool {
 	if g.held == nil {
 		g.held = p
@@ -38,8 +39,9 @@ func (g *GRO) Add(p *Packet) bool {
 	return true
 }
 
-// Merge follows an Add that has failed. It also takes over a packet of TCP or UDP that came by itself, as a network
-// card's receive offload does: if cutting the result up gives the same packets again, but for the IDs of those with DF.
+// Merge is for a packet that Add has refused. It also takes over TCP or UDP that arrived singly,
+// provided that segmenting the result gives the same packets again. Only the IP IDs of packets with DF
+// may differ.
 func (g *GRO) Merge(p *Packet) bool {
 	h := g.held
 	if h == nil || h.segments > 1 && h != g.merged || !p.mergeable() || !h.mergeable() || !g.fits(p) || !h.continuedBy(p) || p.segments > 1 || h.segments >= maxSegments {
@@ -52,7 +54,8 @@ func (g *GRO) Merge(p *Packet) bool {
 	return true
 }
 
-// Keep copies a lone packet that is only on loan, and reports whether what is held is worth keeping for more.
+// Keep reports whether more packets could be merged with what is held. If so it makes its own copy,
+// since the held packet may be in the caller's read buffer.
 func (g *GRO) Keep() bool {
 	h := g.held
 	if h == nil || !h.mergeable() || h.segments > 1 && h != g.merged {
@@ -109,7 +112,8 @@ func (g *GRO) Take() *Packet {
 	return p
 }
 
-// mergeable holds for data of TCP or UDP behind a plain IP header.
+// mergeable reports whether p is TCP or UDP with a payload, and has no IP options or extension
+// headers.
 func (p *Packet) mergeable() bool {
 	plainLen := header.IPv4MinimumSize
 	if p.isIPv6 {
@@ -145,7 +149,8 @@ func (p *Packet) continuedBy(next *Packet) bool {
 		same(at+ackAt, at+flagsAt) && same(at+windowAt, at+header.TCPChecksumOffset) && same(at+urgentAt, p.payloadAt)
 }
 
-// checksumIsKnownGood keeps a damaged packet from getting a new checksum, and a datagram without one from getting any.
+// checksumIsKnownGood is checked before a merge, which recomputes the checksum. That must neither
+// repair a damaged packet nor give a checksum to a datagram that has none.
 func (p *Packet) checksumIsKnownGood() bool {
 	return p.partial || binary.BigEndian.Uint16(p.transport()[p.checksumAt():]) != 0 && checksum.Checksum(p.transport(), p.pseudoHeaderSum(p.proto)) == 0xffff
 }

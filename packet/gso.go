@@ -1,8 +1,7 @@
 package packet
 
-// A piece is a super-packet that has some neighbouring segments of a larger one.
-
-// SplitGSO hands over copies of p in even parts of at most that many segments.
+// SplitGSO copies p into smaller GSO packets of about equal length, each with at most that many
+// segments.
 func (s *Splitter) SplitGSO(p *Packet, most int, each func(*Packet)) {
 	for first, left := 0, (p.segments+most-1)/most; left > 0; left-- {
 		count := (p.segments - first + left - 1) / left
@@ -11,7 +10,7 @@ func (s *Splitter) SplitGSO(p *Packet, most int, each func(*Packet)) {
 	}
 }
 
-// CutLast takes the last segment off a super-packet from a pool, and returns it.
+// CutLast removes the last segment from a GSO packet that came from a pool, and returns it.
 func (p *Packet) CutLast() *Packet {
 	last := p.copySegments(p.pool, p.segments-1, 1)
 	last.Stamp = p.Stamp
@@ -27,7 +26,8 @@ func (p *Packet) CutLast() *Packet {
 	return last
 }
 
-// EachSegment hands over a packet from a pool as single segments.
+// EachSegment splits a packet that came from a pool, and passes each segment on. The caller no longer
+// owns p.
 func (p *Packet) EachSegment(each func(*Packet)) {
 	if p.segments == 1 || p.pool == nil {
 		each(p)

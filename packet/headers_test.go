@@ -125,7 +125,7 @@ func FuzzParse(f *testing.F) {
 	}
 	f.Add(withExtensions(0, 60, 44), uint8(0), uint8(0), uint8(0))
 	splitter := packet.Splitter{Pool: packet.NewPool(packet.MaxLen)}
-	complaint := packet.New(packet.MaxErrorLen)
+	icmpError := packet.New(packet.MaxErrorLen)
 	f.Fuzz(func(t *testing.T, b []byte, segmentSize, start, offset uint8) {
 		b = slices.Clone(b)
 		testpacket.MendHeader(b)
@@ -152,8 +152,8 @@ func FuzzParse(f *testing.F) {
 		if p.Fits(100) {
 			splitter.Split(p, 100, reparse)
 		}
-		complaint.MakeICMPError(packet.TimeExceeded, p, p.Dst().Addr(), 0, 1500)
-		reparse(complaint)
+		icmpError.MakeICMPError(packet.TimeExceeded, p, p.Dst().Addr(), 0, 1500)
+		reparse(icmpError)
 		if p.IsEchoRequest() {
 			p.AnswerEcho()
 		}

@@ -78,7 +78,7 @@ func (p *Packet) icmpSum() uint16 {
 	return checksum.Checksum(p.transport(), pseudo)
 }
 
-// RecomputeICMPChecksum follows changes to an error's quote.
+// RecomputeICMPChecksum must be called after an error's quote has been changed.
 func (p *Packet) RecomputeICMPChecksum() {
 	field := p.transport()[icmpChecksumAt:]
 	checksum.Put(field, 0)
@@ -97,7 +97,7 @@ func (p *Packet) Quote(q *Packet) Cause {
 		return Malformed
 	}
 	if q.fragment {
-		return Unsupported // it has no ports to go by
+		return Unsupported // a later fragment has no ports to find the flow by
 	}
 	needed := 0
 	switch q.proto {
@@ -135,7 +135,7 @@ func (p *Packet) AnswerEcho() bool {
 // ICMPError is an ICMP error that a router sends.
 type ICMPError uint8
 
-// The complaints.
+// The ICMP errors.
 const (
 	TimeExceeded ICMPError = iota
 	FragmentationNeeded
@@ -157,11 +157,11 @@ var icmpErrorCodes = [...]struct{ v4, v6 [2]byte }{
 	SourceRefused:       {[2]byte{3, 13}, [2]byte{1, 5}},
 }
 
-// MaxErrorLen is the length of the longest error that Complain builds.
+// MaxErrorLen is the length of the longest error that MakeICMPError builds.
 const MaxErrorLen = header.IPv6MinimumMTU
 
-// MakeICMPError makes p an error about another packet, sent from that address and at
-// most limit bytes long. mtu is what FragmentationNeeded tells, and else 0.
+// MakeICMPError makes p an error about another packet, sent from that address and at most limit bytes
+// long. mtu is the next-hop MTU for FragmentationNeeded, and else 0.
 func (p *Packet) MakeICMPError(what ICMPError, about *Packet, from netip.Addr, mtu, limit int) {
 	class := about.trafficClass() &^ ecnBits // RFC 5508, section 7.7
 	if about.segments == 1 {

@@ -8,7 +8,7 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 )
 
-// Offsets that gVisor's header package keeps to itself.
+// Offsets that gVisor's header package does not export.
 const (
 	ipv4TOSAt       = 1
 	ipv4TTLAt       = 8
@@ -56,7 +56,7 @@ func (p *Packet) checkOptions() Cause {
 	wellFormed := p.eachOption(func(option []byte) {
 		kind := option[0]
 		if kind == looseSourceRoute || kind == strictSourceRoute {
-			cause = Unsupported // they would lead past the filter (RFC 7126, sections 4.3 and 4.4)
+			cause = Unsupported // source routes could bypass the filter (RFC 7126, sections 4.3 and 4.4)
 		}
 	})
 	if !wellFormed {

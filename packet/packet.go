@@ -11,7 +11,7 @@ import (
 const (
 	// Headroom is the room that a device may use in front of the IP header.
 	Headroom = 10
-	// MaxLen is the length of the largest packet, super-packets included.
+	// MaxLen is the length of the largest packet, GSO packets included.
 	MaxLen = header.IPv6MinimumSize + header.IPv6MaximumPayloadSize
 )
 
@@ -22,7 +22,8 @@ type Packet struct {
 	Treatment
 	// Egress is the index of the device that the packet will leave by.
 	Egress int
-	// Stamp is a time for whichever stage holds the packet.
+	// Stamp is a time whose meaning depends on the stage that holds the packet: its arrival in a queue,
+	// its departure on the line.
 	Stamp time.Duration
 
 	host netip.Addr // invalid unless SetHost has stamped it
@@ -37,7 +38,7 @@ type Packet struct {
 // Treatment is the classifier's verdict.
 type Treatment struct {
 	Class Class
-	// Granted is set if a rule gave the class. Any other is the LAN host's own claim.
+	// Granted is set if a rule gave the class. Otherwise the class comes from the LAN host's own DSCP.
 	Granted bool
 	// KeepDSCP keeps the packet's colour out of its DSCP.
 	KeepDSCP bool
@@ -49,7 +50,7 @@ type Treatment struct {
 	Layer      Layer
 }
 
-// Claimed reports whether the LAN host's own mark has chosen a class other than best effort.
+// Claimed reports whether the LAN host's own DSCP has chosen a class other than best effort.
 func (t Treatment) Claimed() bool { return t.Class != BestEffort && !t.Granted }
 
 // MaxLayers is how many layers a video can have.
@@ -57,7 +58,7 @@ const MaxLayers = 8
 
 // Layer is a packet's place in a layered video.
 type Layer struct {
-	// Loss is a loss ratio that the user reports in the receivers' stead.
+	// Loss is a configured loss ratio, used in place of the receivers' reports.
 	Loss float32
 	// Session is 0 for a packet that is part of none.
 	Session uint16
@@ -76,7 +77,7 @@ type layout struct {
 	transportAt int
 	payloadAt   int
 	segments    int
-	segmentSize int  // payload bytes in each segment of a super-packet, else 0
+	segmentSize int  // payload bytes in each segment of a GSO packet, else 0
 	partial     bool // the transport checksum covers the pseudo-header alone
 }
 
@@ -92,7 +93,8 @@ func (p *Packet) Buffer() []byte { return p.buf }
 // Bytes returns the packet, from its IP header on.
 func (p *Packet) Bytes() []byte { return p.data }
 
-// Segments returns how many packets this one stands for on a link.
+// Segments returns the number of packets that p becomes on a link, which is 1 unless it is a GSO
+// packet.
 func (p *Packet) Segments() int { return p.segments }
 
 // Size returns the IP bytes of all segments, each with its own headers.
@@ -197,7 +199,8 @@ func (p *Packet) endpoint(e end) netip.AddrPort {
 	return netip.AddrPortFrom(netip.AddrFrom4([4]byte(p.data[address:address+4])), binary.BigEndian.Uint16(p.data[port:port+2]))
 }
 
-// anyEndpoint is kept apart so that the usual case stays short.
+// anyEndpoint is the slow path. It is a function of its own so that the IPv4 TCP and UDP case stays
+// short.
 func (p *Packet) anyEndpoint(e end) netip.AddrPort {
 	var port uint16
 	at := p.portAt(e)

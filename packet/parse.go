@@ -7,9 +7,10 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 )
 
-// Offload is the work on a packet that the kernel has left undone.
+// Offload is the segmentation and checksum work that the kernel has left undone, as in a
+// virtio_net_hdr.
 type Offload struct {
-	// SegmentSize is the payload of each segment of a super-packet, else 0.
+	// SegmentSize is the payload of each segment of a GSO packet, else 0.
 	SegmentSize int
 	// If ChecksumStart is not 0, the bytes from there on are yet to be summed
 	// into the field that lies ChecksumOffset further.
@@ -88,7 +89,7 @@ func (p *Packet) parseTransport() bool {
 	return headerLen <= len(transport)
 }
 
-// applyOffload takes over the kernel's undone work, and reports whether it made sense.
+// applyOffload records the offload state, and reports whether it is consistent with the headers.
 func (p *Packet) applyOffload(o Offload) bool {
 	segmentable := p.proto == TCP || p.proto == UDP
 	switch {
@@ -98,7 +99,7 @@ func (p *Packet) applyOffload(o Offload) bool {
 	case o.ChecksumStart < p.payloadAt || o.ChecksumStart+o.ChecksumOffset+checksum.Size > len(p.data):
 		return false
 	default:
-		// The checksum of a tunnelled packet: no later stage knows of it.
+		// The checksum belongs to a tunnelled packet. No later stage parses that, so it is finished now.
 		finishChecksum(p.data[o.ChecksumStart:], o.ChecksumOffset)
 	}
 

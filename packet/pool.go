@@ -7,11 +7,12 @@ import "math/bits"
 type Pool struct {
 	size         int
 	small, large *Packet // free ones
-	// gso has those beyond size, by the power of two that they have room for.
+	// gso has the free packets larger than size, indexed by the log2 of their buffer's length.
 	gso [18]*Packet
 }
 
-// smallSize holds an acknowledgement, of which a long link has very many in flight.
+// smallSize holds a TCP ACK. A link with a long delay has very many in flight, and full-sized buffers
+// would waste memory.
 const smallSize = 128 - Headroom
 
 // NewPool returns a pool of packets with room for up to size bytes.
@@ -58,7 +59,7 @@ func (p *Packet) Release() {
 		return
 	}
 	free, size := p.pool.freeList(len(p.buf) - Headroom)
-	if size == len(p.buf)-Headroom { // or the pool has outgrown it
+	if size == len(p.buf)-Headroom { // otherwise the pool's size has grown, and the buffer is too small to keep
 		p.next = *free
 		*free = p
 	}

@@ -65,8 +65,8 @@ func (r *Reassembler) SetLimits(limits ReassemblyLimits) {
 	r.limits = ReassemblyLimits{Timeout: cmp.Or(limits.Timeout, 30*time.Second), Bytes: cmp.Or(limits.Bytes, 4<<20)}
 }
 
-// Counts returns the fragments that are waiting, and those that have ended as
-// part of a datagram, one in each not counted.
+// Counts returns the number of fragments that are waiting, and the number by which reassembly has
+// reduced the packet count: n − 1 for a datagram of n fragments.
 func (r *Reassembler) Counts() (held, absorbed uint64) { return r.held, r.absorbed }
 
 // Add takes a copy of the fragment in p. If that completes a datagram, it

@@ -11,7 +11,7 @@ import (
 	"qrouter/packet"
 )
 
-// assembly is a Reassembler that checks its books after every fragment.
+// assembly is a Reassembler that checks its counters after every fragment.
 type assembly struct {
 	*packet.Reassembler
 	t                testing.TB

@@ -89,7 +89,7 @@ func (p *Packet) ClampMSS(mtu int) {
 	}
 }
 
-// FlipBit damages a single segment behind its IP header, at a place that random picks.
+// FlipBit corrupts one bit behind the IP header of a single segment. random picks the bit.
 func (p *Packet) FlipBit(random uint32) {
 	p.FinishChecksum() // or the receiver would not check it
 	p.origin = gsoOrigin{}

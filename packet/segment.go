@@ -2,9 +2,10 @@ package packet
 
 import "gvisor.dev/gvisor/pkg/tcpip/header"
 
-// gsoOrigin records where a segment came from, so that a Joiner can undo the split.
+// gsoOrigin records which GSO packet a segment came from, so that GRO can undo the split without
+// comparing headers.
 type gsoOrigin struct {
-	serial uint64 // of the super-packet; 0 if there was none
+	serial uint64 // of the GSO packet; 0 if there was none
 	index  int
 }
 
@@ -14,8 +15,8 @@ type Splitter struct {
 	serial uint64
 }
 
-// Split hands over copies of the packets that p is on a link which it Fits: its
-// segments, in fragments if need be. The pool must hold a super-packet's segments.
+// Split passes on copies of the packets that p becomes on a link with that MTU: its segments,
+// fragmented if need be. p must fit the link (see Fits), and the pool must hold its segments.
 func (s *Splitter) Split(p *Packet, mtu int, each func(*Packet)) {
 	inFragments := p.LeavesInFragments(mtu)
 	if inFragments && p.segments == 1 {
@@ -50,7 +51,7 @@ func (s *Splitter) Segment(p *Packet, i int) *Packet {
 	return out
 }
 
-// copySegments returns a copy of some segments of a super-packet, from the i-th on.
+// copySegments returns a copy of some segments of a GSO packet, from the i-th on.
 func (p *Packet) copySegments(pool *Pool, i, count int) *Packet {
 	payload := p.data[p.payloadAt+i*p.segmentSize:]
 	out := pool.Get(p.payloadAt + count*p.segmentSize)

@@ -69,7 +69,7 @@ func TestSegmentsAreWhatTheSenderWouldHaveBuilt(t *testing.T) {
 			segment.Release()
 		}
 		if whole.Size() != size {
-			t.Fatalf("super-packet counts as %d bytes, its segments as %d", whole.Size(), size)
+			t.Fatalf("GSO packet counts as %d bytes, its segments as %d", whole.Size(), size)
 		}
 	}
 }
@@ -77,19 +77,19 @@ func TestSegmentsAreWhatTheSenderWouldHaveBuilt(t *testing.T) {
 func TestGROUndoesSplitting(t *testing.T) {
 	rng := rand.New(rand.NewPCG(3, 3))
 	splitter := &packet.Splitter{Pool: packet.NewPool(1500)}
-	joiner := packet.NewGRO()
+	gro := packet.NewGRO()
 	for range 200 {
 		whole := randomGSOPacket(rng).Packet()
 		for _, segment := range split(splitter, whole) {
-			if !joiner.Add(segment) {
+			if !gro.Add(segment) {
 				t.Fatal("refused the next segment")
 			}
 		}
-		joined := joiner.Take()
-		got, _ := joined.Offload()
+		merged := gro.Take()
+		got, _ := merged.Offload()
 		want, _ := whole.Offload()
-		if !bytes.Equal(joined.Bytes(), whole.Bytes()) || got != want || joined.Segments() != whole.Segments() {
-			t.Fatalf("joined packet differs: offload %+v, want %+v", got, want)
+		if !bytes.Equal(merged.Bytes(), whole.Bytes()) || got != want || merged.Segments() != whole.Segments() {
+			t.Fatalf("merged packet differs: offload %+v, want %+v", got, want)
 		}
 	}
 }
@@ -101,9 +101,9 @@ func TestGROKeepsApartWhatDiffers(t *testing.T) {
 	theirs := split(splitter, spec.Packet())
 	ours[1].MarkCongestion()
 	for name, next := range map[string]*packet.Packet{"marked": ours[1], "after a drop": ours[2], "another's": theirs[1]} {
-		joiner := packet.NewGRO()
-		if !joiner.Add(ours[0]) || joiner.Add(next) {
-			t.Errorf("joined a segment that is %s", name)
+		gro := packet.NewGRO()
+		if !gro.Add(ours[0]) || gro.Add(next) {
+			t.Errorf("merged a segment that is %s", name)
 		}
 	}
 }

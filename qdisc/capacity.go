@@ -7,20 +7,20 @@ import (
 	"qrouter/packet"
 )
 
-// usagePeriod is how often what the classes can get is worked out anew.
+// usagePeriod is how often each class's available rate is recomputed.
 const usagePeriod = 100 * time.Millisecond
 
-// busyPackets is the length at which a class is taken to want more than it gets.
+// busyPackets is the backlog at which a class is assumed to want more than it gets.
 const busyPackets = 4
 
-// usage measures how the classes have used the link, and so what each can get.
+// usage measures how the classes have used the link, to estimate the rate that each can get.
 type usage struct {
-	// weights are those that the scheduler began with. A class that has lent some
-	// gets it back once its queue fills, so it can still get as much.
+	// weights are the scheduler's configured ones. A class that has given weight to another gets it back
+	// once its queue fills, so its current weight would understate what it can get.
 	weights     [packet.NumClasses]float64
 	link        Rate // at the last update
 	since, next time.Duration
-	// Bytes since then, as the link and as IP counts them.
+	// The bytes sent in this period, with and without the link's overhead.
 	wire, ip  [packet.NumClasses]int64
 	available [packet.NumClasses]Rate
 }
@@ -60,12 +60,12 @@ func (u *usage) update(link Rate, stats *Stats, now time.Duration) {
 	*u = next
 }
 
-// contestedPart is what a class counts on of its share beside other busy ones.
-// With all of it green its queue would stay full, and borrow the weight that EF needs.
+// contestedPart is the part of its share that a class counts on while others are busy. If all of the
+// share were marked green, its queue would stay full and take the weight that EF needs.
 const contestedPart = 0.9
 
-// maxMinShare is the class's weighted max-min share if it wanted everything, and
-// the others what they have used. Without weights, it is what they have left.
+// maxMinShare returns the class's weighted max-min share of the link, if its own demand were unlimited
+// and the others' were what they have used. Without weights, it is what they leave over.
 func maxMinShare(class packet.Class, link float64, used [packet.NumClasses]float64, weights *[packet.NumClasses]float64) float64 {
 	used[class] = 0
 	for {

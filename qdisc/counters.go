@@ -6,7 +6,7 @@ import (
 	"qrouter/packet"
 )
 
-// Count is an amount of traffic. A super-packet counts as its segments.
+// Count is an amount of traffic. A GSO packet counts as its segments.
 type Count struct{ Packets, Bytes uint64 }
 
 // Add counts p.
@@ -35,7 +35,7 @@ type ClassStats struct {
 	QueuedBytes       uint64
 	// Waits has the time that packets spent in the queue.
 	Waits Histogram
-	// Weight is the scheduler's now, or 0 if it has none.
+	// Weight is the class's current weight, or 0 if the scheduler has no weights.
 	Weight int
 	// Available is the rate that the class can get now, or 0 on an unshaped link.
 	Available Rate
@@ -44,7 +44,8 @@ type ClassStats struct {
 // Stats holds the counters of each class.
 type Stats [packet.NumClasses]ClassStats
 
-// counters follows each packet from its arrival to its end.
+// counters keeps the Stats. It is the Recorder of the markers and queues, and also knows which classes
+// are backlogged.
 type counters struct {
 	stats   Stats
 	waiting ClassSet
@@ -86,7 +87,7 @@ func (l *counters) delivered(p *packet.Packet) {
 	l.stats[p.Class].Sent.Add(p)
 }
 
-// lost is for a packet that has been dequeued.
+// lost counts a drop on the line, after the packet has left its queue.
 func (l *counters) lost(p *packet.Packet, cause packet.Cause) {
 	l.stats[p.Class].InFlight -= uint64(p.Segments())
 	l.discard(p, cause)

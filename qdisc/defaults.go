@@ -8,8 +8,8 @@ import (
 	"qrouter/packet"
 )
 
-// WithDefaults returns e with something in the place of each part that is nil: a
-// random seed, no flows, an unshaped link, and a Recorder that releases what is dropped.
+// WithDefaults returns e with a default for each part that is nil: a randomly seeded rng, no flows, an
+// unshaped link, and a Recorder that releases what is dropped.
 func (e Env) WithDefaults() Env {
 	if e.Rand == nil {
 		e.Rand = rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
@@ -34,7 +34,8 @@ func (noop) Dropped(p *packet.Packet, _ packet.Cause)   { p.Release() }
 func (noop) Congested(*packet.Packet)                   {}
 func (noop) Recoloured(*packet.Packet)                  {}
 
-// The packages of the algorithms import this one, so it has the two simplest itself.
+// withDefaults uses a scheduler and a queue from this file, because packages sched and queue import
+// this one.
 func (c Config) withDefaults() Config {
 	if c.Scheduler == nil {
 		c.Scheduler = strictPriority{}

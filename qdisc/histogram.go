@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// Histogram counts durations in buckets, of which four make a doubling.
+// Histogram counts durations in logarithmic buckets, four to each doubling.
 type Histogram struct {
 	Counts [HistogramBuckets]uint64
 	Sum    time.Duration
@@ -41,8 +41,8 @@ func (h Histogram) Since(earlier *Histogram) Histogram {
 	return h
 }
 
-// Quantile returns the middle of the bucket in which that share of the durations
-// is reached, which is within an eighth of the truth. It is 0 for the first bucket and for none.
+// Quantile returns the middle of the bucket that holds that quantile, which is within 12.5% of the
+// true value. It returns 0 for the first bucket, and for an empty histogram.
 func (h *Histogram) Quantile(share float64) time.Duration {
 	var total, seen uint64
 	for _, n := range h.Counts {

@@ -6,33 +6,32 @@ import (
 	"qrouter/packet"
 )
 
-// hostShare keeps a LAN host from taking the link by marking its own packets.
+// hostShare keeps a LAN host from taking the whole link by setting the DSCP of its own packets.
 //
-// The share is above a half, so only one host can be past it. That one is found
-// without a table, by the majority vote of Boyer and Moore: while another host
-// waits, a byte of the leader's adds 1 − share to its debt, and anyone else's
-// takes share off. With no debt left, the next host to be served in a class
-// that it claimed is the leader.
+// The share is above a half, so only one host at a time can exceed it. That host, the leader, is found
+// without a table by the Boyer-Moore majority vote. While another host waits, each byte of the
+// leader's adds 1 − share to its debt, and each byte of anyone else's subtracts share. Once the debt
+// is zero, the next host to send in a class of its own choice becomes the leader.
 //
-// A leader that owes too much has to let the others go first. Those turns are
-// outside the scheduler's books, so its weights still order the leader's own classes.
+// A leader with too much debt has to yield to the other hosts. Their packets are then not charged to
+// the scheduler, so its weights still order the leader's own classes.
 type hostShare struct {
 	share  float64
 	queues [packet.NumClasses]HostAware // nil for a queue that cannot tell
 
 	leader netip.Addr
 	debt   float64
-	// unmarkedBytes is how many of the leader's unmarked bytes still count.
+	// unmarkedBytes is how many more of the leader's best-effort bytes count towards its debt.
 	unmarkedBytes int
-	last          packet.Class // that had an owed turn
+	last          packet.Class // the class that the leader last yielded to
 }
 
 const (
 	// maxDebt lets a short burst of marked packets through without a pause.
 	maxDebt = typicalPacket
-	// Unmarked bytes count, or a host could add its part of best effort to the
-	// limit. But a marked one makes only so many count: a call must not hold a
-	// download to the limit beside a class to which the owner gave less weight.
+	// Best-effort bytes count too, or a host could have its part of best effort on top of the limit. But
+	// each marked byte makes only a few of them count. Otherwise a host's call would hold its download to
+	// the limit, even beside a class that is configured with less weight.
 	unmarkedPerMarkedByte = 4
 	maxUnmarkedBytes      = 16 * typicalPacket
 	typicalPacket         = 1500
@@ -60,7 +59,7 @@ func (c *hostShare) contested(host netip.Addr, waiting ClassSet) bool {
 	return false
 }
 
-// mustYield reports whether the leader must give way, and to which class.
+// mustYield reports whether the leader has to let another host send, and in which class.
 func (c *hostShare) mustYield(waiting ClassSet) (class packet.Class, yield bool) {
 	if c.debt <= maxDebt {
 		return 0, false
@@ -96,7 +95,7 @@ func (c *hostShare) served(p *packet.Packet, bytes int, waiting ClassSet) {
 		bytes = min(bytes, c.unmarkedBytes)
 		c.unmarkedBytes -= bytes
 	default:
-		return // the owner's choice
+		return // a rule chose the class, not the host
 	}
 	if waiting != 0 && c.contested(host, waiting) {
 		c.debt = min(c.debt+(1-c.share)*float64(bytes), maxDebt+packet.MaxLen)

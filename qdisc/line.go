@@ -10,45 +10,48 @@ import (
 	"qrouter/packet"
 )
 
-// Line describes what befalls packets after the shaper. Chances are from 0 to 1,
-// and apply to each packet by itself.
+// Line describes the delay, loss and other impairments after the shaper, as netem has them.
+// Probabilities are from 0 to 1, and apply to each packet independently.
 type Line struct {
 	Delay time.Duration
-	// Jitter moves each packet's delay evenly within ± that much, though never
-	// ahead of the packet before it. It is at most Delay.
+	// Jitter varies each packet's delay uniformly within ± that much, without reordering packets. It is at
+	// most Delay.
 	Jitter time.Duration
-	// Loss is the chance of a loss outside bursts.
+	// Loss is the probability of a loss outside bursts.
 	Loss  float64
 	Burst Burst
-	// Reorder is the chance that a packet is held back by ReorderDelay more.
+	// Reorder is the probability that a packet is delayed by an extra ReorderDelay.
 	Reorder      float64
 	ReorderDelay time.Duration
 	Duplicate    float64
-	// Corrupt is the chance that one bit behind the IP header is flipped.
+	// Corrupt is the probability that one bit behind the IP header is flipped.
 	Corrupt float64
-	// Seed makes the same packets meet the same fate in every run, unless it is 0.
+	// Seed, unless 0, makes the impairments hit the same packets in every run.
 	Seed uint64
 }
 
-// Burst is the bad state of the Gilbert-Elliott model. Start and End are the
-// chances of a change at each packet, so a burst lasts 1/End packets on
-// average, and Start/(Start + End) of all packets fall into one.
+// Burst is the bad state of the Gilbert-Elliott model. Start and End are the probabilities of a
+// transition at each packet, so a burst lasts 1/End packets on average, and Start/(Start + End) of all
+// packets fall into one.
 type Burst struct{ Start, End, Loss float64 }
 
-// maxUnshapedInFlight bounds the line where no rate does.
+// maxUnshapedInFlight bounds the packets in flight on an unshaped link. On a shaped one, rate times
+// delay does.
 const maxUnshapedInFlight = 1 << 19
 
-// line holds packets until their Stamp.
+// line is the delay line. It holds each packet until its Stamp.
 type line struct {
 	Line
 	rand    *rand.Rand
-	perfect bool // it neither delays nor harms a packet
+	perfect bool // it has no delay and no impairment
 	inBurst bool
-	// Packets with the same extra delay keep their order, so a list for each will do.
+	// Packets with the same extra delay keep their order, so one list for each extra delay replaces a
+	// heap.
 	lists   []delayList
 	next    time.Duration // the earliest Stamp
 	packets int
-	// byHost counts the packets by the last byte of their LAN host's address.
+	// byHost counts the packets by the last byte of their host's identity, so that one host cannot fill an
+	// unshaped line.
 	byHost [256]int32
 }
 
@@ -63,7 +66,7 @@ const never = time.Duration(math.MaxInt64)
 func (l *line) configure(cfg Line, rng *rand.Rand) {
 	if cfg.Seed == 0 {
 		l.rand = rng
-	} else if cfg.Seed != l.Seed { // or each change would replay the same losses
+	} else if cfg.Seed != l.Seed { // reseeding at every change would replay the same losses
 		l.rand = rand.New(rand.NewPCG(cfg.Seed, 0))
 	}
 	if cfg.Burst != l.Burst || cfg.Seed != l.Seed {
@@ -73,7 +76,8 @@ func (l *line) configure(cfg Line, rng *rand.Rand) {
 	l.perfect = l.Delay == 0 && l.Loss+l.Burst.Start+l.Reorder+l.Duplicate+l.Corrupt == 0
 }
 
-// retireSlowLists follows a change, so that no new packet waits behind one that has a longer delay.
+// retireSlowLists is called after a change, so that no new packet waits behind one that has the old,
+// longer delay.
 func (l *line) retireSlowLists(now time.Duration) {
 	l.lists = slices.DeleteFunc(l.lists, func(s delayList) bool { return s.list.Front() == nil })
 	for i := range l.lists {
@@ -88,7 +92,9 @@ func (l *line) hasRoom(p *packet.Packet) bool {
 	return l.packets < maxUnshapedInFlight/2 || fair.MayTake(int(*l.countOf(p)), maxUnshapedInFlight-l.packets)
 }
 
-func (l *line) draw(chance float64) bool { return chance > 0 && l.rand.Float64() < chance }
+func (l *line) draw(probability float64) bool {
+	return probability > 0 && l.rand.Float64() < probability
+}
 
 func (l *line) loses() bool {
 	if l.inBurst {

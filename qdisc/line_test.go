@@ -155,7 +155,7 @@ func TestATraceSendsAtItsMomentsAndRepeats(t *testing.T) {
 		t.Fatal(err)
 	}
 	for interval, want := range map[time.Duration][]time.Duration{
-		0:                     {2, 2, 2, 5, 10, 10, 12, 12}, // 1000 bytes each, from chances of 1500
+		0:                     {2, 2, 2, 5, 10, 10, 12, 12}, // 1000 bytes each, from slots of 1500
 		3 * time.Millisecond:  {2, 5, 10, 12, 12, 15, 20, 22},
 		35 * time.Millisecond: {2, 35, 70, 105, 140, 175, 210, 245},
 	} {

@@ -27,7 +27,8 @@ type Pipeline struct {
 	flows func(packet.Class) FlowCounter
 }
 
-// New builds a pipeline. flows gives each class its view of the flow table. It and rng may be nil.
+// New builds a pipeline. flows gives each class its view of the flow table. Both flows and rng may be
+// nil.
 func New(cfg Config, rng *rand.Rand, flows func(packet.Class) FlowCounter) *Pipeline {
 	if flows == nil {
 		flows = func(packet.Class) FlowCounter { return noop{} }
@@ -39,7 +40,8 @@ func New(cfg Config, rng *rand.Rand, flows func(packet.Class) FlowCounter) *Pipe
 	return pl
 }
 
-// SetRate changes the rate of a link that has one, and leaves the queues and markers as they are.
+// SetRate changes the rate of a link that has one. Unlike Reconfigure, it leaves the thresholds of
+// queues and markers as they are.
 func (pl *Pipeline) SetRate(rate Rate, now time.Duration) {
 	if pl.pacer.Rate != 0 && rate > 0 {
 		pl.serve(now)
@@ -47,19 +49,20 @@ func (pl *Pipeline) SetRate(rate Rate, now time.Duration) {
 	}
 }
 
-// Rate returns the link's now, or 0 if it is unshaped.
+// Rate returns the link's current rate, or 0 if it is unshaped.
 func (pl *Pipeline) Rate() Rate { return pl.pacer.MeanRate() }
 
-// Transparent reports whether p, unless it is dropped, would come straight out
-// again, so that it need not be copied. That is never so for a super-packet whose
-// segments could differ in colour, fate or time of leaving.
+// Transparent reports whether p, unless it is dropped, would be dequeued at once, so that the caller
+// need not copy it. That is never so for a GSO packet whose segments could be marked, dropped or
+// delayed differently.
 func (pl *Pipeline) Transparent(p *packet.Packet, now time.Duration) bool {
 	idle := pl.counters.waiting == 0 && pl.line.packets == 0 && pl.pacer.free <= now
 	return idle && pl.line.perfect && p.ExtraDelay == 0 && pl.pacer.Trace == nil &&
 		(p.Segments() == 1 || pl.pacer.Rate == 0 && len(pl.markers[p.Class]) == 0)
 }
 
-// gsoBytesAt is what a fast link carries in a quarter of a millisecond, and from 900 Mbit/s on a whole super-packet.
+// gsoBytesAt returns the largest GSO packet that is queued whole: what a fast link carries in 250 µs,
+// and any size from 900 Mbit/s on. Larger ones would delay other flows noticeably.
 func gsoBytesAt(s Shaper) int {
 	switch {
 	case s.Rate < 200*Mbit || s.Framing != Plain:
@@ -70,7 +73,8 @@ func gsoBytesAt(s Shaper) int {
 	return 2 * packet.MaxLen
 }
 
-// MaxGSOSegments returns how many of p's segments Enqueue takes in one. They then leave together, so nothing may tell them apart.
+// MaxGSOSegments returns how many of p's segments Enqueue accepts in one packet. They leave together,
+// so it is 1 wherever they could be treated differently.
 func (pl *Pipeline) MaxGSOSegments(p *packet.Packet) int {
 	if p.ExtraDelay != 0 {
 		return 1
@@ -78,14 +82,14 @@ func (pl *Pipeline) MaxGSOSegments(p *packet.Packet) int {
 	return max(pl.gsoBytes[p.Class]/p.SegmentLen(), 1)
 }
 
-// Enqueue takes over a packet that is classified. Unless it is Transparent, it
-// must be from a pool, and no longer than MaxGSOSegments.
+// Enqueue takes over a packet that is classified. Unless it is Transparent, it must come from a pool,
+// and have no more segments than MaxGSOSegments.
 func (pl *Pipeline) Enqueue(p *packet.Packet, now time.Duration) {
 	pl.serve(now)
 	pl.scheduler.Advance(&pl.queues, now)
 	if pl.counters.waiting == 0 {
 		if pl.pacer.free < now-maxDropTime {
-			pl.pacer.droppedBytes = 0 // the idle time has paid for it
+			pl.pacer.droppedBytes = 0 // the link has been idle for longer than the drops would take
 		}
 		pl.pacer.idleUntil(now)
 	}
@@ -108,14 +112,15 @@ func (pl *Pipeline) Enqueue(p *packet.Packet, now time.Duration) {
 	pl.queues[p.Class].Enqueue(p, now)
 }
 
-// Overhear shows the queues a packet that goes the other way, with its Flow set.
+// Overhear shows the queues a packet of the reverse direction, such as an RTCP report. Its Flow must
+// be set.
 func (pl *Pipeline) Overhear(p *packet.Packet, now time.Duration) {
 	for _, listener := range pl.listeners {
 		listener.Overhear(p, now)
 	}
 }
 
-// WatchDrops has f called with each packet that is dropped, which f must not keep. nil ends that.
+// WatchDrops has f called with each dropped packet, which f must not keep. nil stops the calls.
 func (pl *Pipeline) WatchDrops(f func(*packet.Packet, packet.Cause)) { pl.counters.onDrop = f }
 
 // Dequeue returns the next packet that has reached the far end, or nil.
@@ -137,8 +142,8 @@ func (pl *Pipeline) Due() (at time.Duration, pending bool) {
 	return at, at != never
 }
 
-// serve moves packets from the queues to the line, each as of the very moment
-// the link was free for it, so the result does not depend on when it is called.
+// serve moves packets from the queues to the line. Each is dequeued as of the moment at which the link
+// became free, so the result does not depend on when serve is called.
 func (pl *Pipeline) serve(now time.Duration) {
 	for pl.counters.waiting != 0 && pl.pacer.ready(now) {
 		at := pl.pacer.free

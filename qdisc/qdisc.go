@@ -29,48 +29,50 @@ type Queue interface {
 	Enqueue(p *packet.Packet, now time.Duration)
 	// Dequeue returns nil if nothing is queued.
 	Dequeue(now time.Duration) *packet.Packet
-	// Fill is the length over the length at which every arrival is dropped.
+	// Fill is the queue's length as a fraction of the length at which every arrival is dropped.
 	Fill() float64
 }
 
-// A Listener is a Queue that learns from the packets of the other direction.
+// A Listener is a Queue that reads feedback, such as RTCP reports, from the packets of the reverse
+// direction.
 type Listener interface {
 	Overhear(p *packet.Packet, now time.Duration)
 }
 
 // A HostAware Queue lets the pipeline hold a host to its Config.HostShare.
 type HostAware interface {
-	// HoldsOthers reports whether any packet is not that LAN host's.
+	// HoldsOthers reports whether any queued packet belongs to another LAN host (see packet.Packet.Host).
 	HoldsOthers(host netip.Addr) bool
-	// Defer has Dequeue pass over the host, as far as the queue's order allows,
-	// until it is called with the zero address.
+	// Defer has Dequeue skip the host, as far as the queue's order allows, until Defer is called with the
+	// zero address.
 	Defer(host netip.Addr)
 }
 
-// A GSOQueue Queue can hold super-packets, and still drops single segments.
+// A GSOQueue is a Queue that may be given GSO packets, if HoldsPieces reports true. It still drops
+// single segments.
 type GSOQueue interface{ HoldsPieces() bool }
 
-// An AckFilter is a Queue that can put an ACK in the place of one that it makes redundant.
+// An AckFilter is a Queue that can replace a queued TCP ACK by a later one that makes it redundant.
 type AckFilter interface {
-	// Supersede returns nil, and changes nothing, if it holds none.
+	// Supersede returns the replaced ACK. If there is none it returns nil, and does not queue ack.
 	Supersede(ack *packet.Packet) (redundant *packet.Packet)
 }
 
-// Isolation says who takes turns in a queue. It is no part of the papers.
+// Isolation says between whom a queue does fair queueing, by deficit round robin (DRR). It is not part
+// of the papers.
 //
-// A queue does two jobs: it decides how much to drop, and it stores packets.
-// Isolated, it decides as before, but keeps the arrival and takes the drop from
-// the head of the longest flow of the longest host. Those who send little then
-// neither wait behind those who send much, nor pay for them.
+// A queue has two jobs: it decides how much to drop, and it stores packets. An isolated queue decides
+// as before, but keeps the arrival, and drops from the head of the longest flow of the host with the
+// largest backlog. Light flows then neither wait behind heavy ones nor lose packets because of them.
 //
-// The zero value leaves each queue as its authors made it.
+// The zero value leaves each queue as its authors describe it.
 type Isolation uint8
 
 // The kinds of isolation.
 const (
 	NoIsolation Isolation = iota + 1 // first in, first out
-	ByFlows                          // flows take turns
-	ByHosts                          // LAN hosts take turns, and then each host's flows
+	ByFlows                          // DRR between flows
+	ByHosts                          // DRR between LAN hosts, and then between each host's flows
 )
 
 func (i Isolation) String() string { return [...]string{"", "none", "flows", "hosts"}[i] }
@@ -83,7 +85,7 @@ type Scheduler interface {
 	Next(waiting ClassSet) packet.Class
 	// Charge tells how many bytes the class has just put on the link.
 	Charge(class packet.Class, bytes int)
-	// Weight returns the class's weight now, or 0 if there is no such thing.
+	// Weight returns the class's current weight, or 0 if the scheduler has no weights.
 	Weight(class packet.Class) int
 }
 
@@ -126,13 +128,14 @@ type Env struct {
 	Recorder Recorder
 	Capacity Capacity
 	Isolate  Isolation
-	// Quantum is the bytes of a turn in an isolated queue, if more than one packet's.
+	// Quantum is the DRR quantum of an isolated queue in bytes. It applies if it is more than one
+	// full-sized packet.
 	Quantum int
 	// Shares is a pointer so that an Env can be compared.
 	Shares *Shares
 }
 
-// The settings of each algorithm are one of these: they can build it.
+// The settings of each algorithm implement one of these interfaces.
 type (
 	// MarkerConfig builds a Marker.
 	MarkerConfig interface{ NewMarker(Env) Marker }
@@ -156,10 +159,10 @@ type Config struct {
 	Scheduler SchedulerConfig
 	Shaper    Shaper
 	Line      Line
-	// HostShare is the most of the link that a LAN host's own marks get it while
+	// HostShare is the largest part of the link that a LAN host can get by its own DSCP marks while
 	// another host waits. It is above a half and below 1, or 0 for no limit.
 	HostShare float64
-	// OneClass puts every packet in best effort, as a link does that knows of no classes.
+	// OneClass puts every packet in best effort, like a link without DiffServ.
 	OneClass bool
 	Shares   Shares
 	// AckFilter drops the ACKs that later ones make redundant, in the queues that can.

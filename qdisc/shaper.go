@@ -7,7 +7,7 @@ import (
 	"qrouter/packet"
 )
 
-// Framing is how a DSL line cuts up the bytes that it carries.
+// Framing is how a DSL line packs bytes into cells or codewords.
 type Framing uint8
 
 // The framings.
@@ -27,8 +27,8 @@ type Shaper struct {
 	// Overhead is the bytes that the link adds to each IP packet.
 	Overhead int
 	Framing  Framing
-	// CountDrops is for a link that follows the real bottleneck, as a download's
-	// does: what a queue drops has used that, and so takes time here as well.
+	// CountDrops is for a shaper behind the real bottleneck, as on download, like CAKE's ingress mode. A
+	// dropped packet has already used the bottleneck, so it takes link time here too.
 	CountDrops bool
 }
 
@@ -55,10 +55,9 @@ func (s *Shaper) wireBytes(p *packet.Packet) int {
 	return n
 }
 
-// Trace lists, in order, the moments at which a link can send 1500 bytes, as in
-// Netravali et al., "Mahimahi: Accurate Record-and-Replay for HTTP". It repeats
-// from its last moment, which is above 0. A packet may use what the one before
-// it left of a chance, but a chance that nothing waits for is lost.
+// Trace lists, in order, the slots in which a link can send 1500 bytes, as in Netravali et al.,
+// "Mahimahi: Accurate Record-and-Replay for HTTP". It repeats from its last time, which is above 0. A
+// packet may use what the one before it left of a slot, but a slot that no packet waits for is lost.
 type Trace []time.Duration
 
 const bytesPerSlot = 1500
@@ -70,15 +69,17 @@ func (t Trace) MeanRate() Rate {
 	return Rate(8 * bytesPerSlot * float64(len(t)) / t.period().Seconds())
 }
 
-// pacer keeps a Shaper's time.
+// pacer is the virtual clock of a link or a rate limit: it works out when each packet may be sent.
 type pacer struct {
 	Shaper
 	free time.Duration // when the next packet can begin
 
-	// droppedBytes is the dropped bytes that have not had their time yet.
+	// droppedBytes is how many dropped bytes have not yet been charged to the link (see
+	// Shaper.CountDrops).
 	droppedBytes int
 
-	// The place in a trace: its start, that of this repetition, a chance in it, and its bytes used.
+	// The position in a trace: when the trace began, when this repetition began, the current slot, and the
+	// bytes used of that slot.
 	origin, repetition time.Duration
 	slot, used         int
 }
@@ -133,8 +134,8 @@ func (p *pacer) idleUntil(t time.Duration) {
 	}
 }
 
-// maxDropTime is the link time that drops can run up. It bounds how long a flood
-// slows the link after its end.
+// maxDropTime caps the link time that drops can accumulate. It bounds how long a flood slows the link
+// after it has ended.
 const maxDropTime = 20 * time.Millisecond
 
 func (p *pacer) maxDroppedBytes() int {
@@ -147,8 +148,8 @@ func (p *pacer) dropped(pkt *packet.Packet) {
 	}
 }
 
-// chargeDrops follows a send of that many bytes. It takes at most half as long again,
-// so no flood can slow the link to less than two thirds.
+// chargeDrops takes link time for dropped bytes, after a packet of sent bytes. It takes at most half
+// as much as that packet, so no flood can slow the link to less than two thirds.
 func (p *pacer) chargeDrops(sent int) {
 	part := min(p.droppedBytes, sent/2)
 	if part > 0 {

@@ -2,10 +2,10 @@ package qdisc
 
 import "net/netip"
 
-// A Share makes LAN hosts one party in the queues that isolate hosts.
+// A Share makes several LAN hosts count as one in the queues that isolate hosts.
 type Share struct {
 	Networks []netip.Prefix
-	// Weight is how many hosts it counts as, from 0.01 to 100. 0 is 1.
+	// Weight is how many hosts the share counts as, from 0.01 to 100. 0 means 1.
 	Weight float64
 }
 
@@ -24,10 +24,11 @@ func (s Shares) Of(host netip.Addr) int {
 	return -1
 }
 
-// Client returns an address that stands for all hosts of one share, and their weight.
+// Client returns the key under which a host is queued, and its weight. All hosts of one share have the
+// same key.
 func (s Shares) Client(host netip.Addr) (client netip.Addr, weight float64) {
 	i := s.Of(host)
-	if i < 0 && host.IsMulticast() { // or a host could get a turn for each group that it joins
+	if i < 0 && host.IsMulticast() { // all groups count as one, or a host could get a share for each group that it joins
 		return netip.IPv6LinkLocalAllNodes(), 1
 	} else if i < 0 {
 		return host, 1
@@ -36,6 +37,6 @@ func (s Shares) Client(host netip.Addr) (client netip.Addr, weight float64) {
 	if s[i].Weight == 0 {
 		weight = 1
 	}
-	const multicast = 0xff // which is no host's
+	const multicast = 0xff // no host has such an address
 	return netip.AddrFrom16([16]byte{multicast, 14: byte(i >> 8), 15: byte(i)}), weight
 }

@@ -97,7 +97,7 @@ func BenchmarkPerPacket(b *testing.B) {
 	}
 }
 
-// BenchmarkFastLink sends full segments through 1 Gbit/s behind a queue, singly and in super-packets. The time is a segment's.
+// BenchmarkFastLink sends full segments through 1 Gbit/s behind a queue, singly and in GSO packets. The time is a segment's.
 func BenchmarkFastLink(b *testing.B) {
 	const size = 1448
 	for name, segments := range map[string]int{"single": 1, "offloaded": 44} {

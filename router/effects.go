@@ -22,7 +22,8 @@ func (r *Router) effectOn(p *packet.Packet, claimed packet.DSCP) int {
 	return -1
 }
 
-// blocked judges an upload before it is translated, so that it opens no flow.
+// blocked applies a rule's action to an upload before it is translated, so that a blocked packet opens
+// no flow.
 func (r *Router) blocked(p *packet.Packet) packet.Cause {
 	if r.hasEffects && !p.IsError() {
 		p.SetFlow(packet.Upload)
@@ -34,7 +35,8 @@ func (r *Router) blocked(p *packet.Packet) packet.Cause {
 	return packet.Accepted
 }
 
-// effectBetweenLANs lets either end be the rule's LAN host, so that one rule parts the two.
+// effectBetweenLANs tries each end as the rule's LAN host, so that one rule covers both directions
+// between two LAN hosts.
 func (r *Router) effectBetweenLANs(p *packet.Packet) (rule int, d packet.Direction) {
 	rule = -1
 	for direction := range packet.NumDirections {
@@ -48,11 +50,12 @@ func (r *Router) effectBetweenLANs(p *packet.Packet) (rule int, d packet.Directi
 	return rule, d
 }
 
-// applyEffects applies a rule's effects to a packet that is classified, and takes care of whatever passes.
-// d is its direction, or with betweenLANs that which the rule takes it for.
+// applyEffects applies a rule's effects to a classified packet, and sends on whatever passes. index is
+// the rule's, or −1 if only a host limit applies. Between LANs, d is the direction in which the rule
+// matched.
 func (r *Router) applyEffects(p *packet.Packet, index int, d packet.Direction, betweenLANs bool, now time.Duration) packet.Cause {
 	rule := &noEffect
-	if index >= 0 { // else it is here for a host limit
+	if index >= 0 {
 		rule = &r.cfg.Rules[index]
 	}
 	if rule.Action != classify.Pass {
@@ -79,7 +82,7 @@ func (r *Router) discard(p *packet.Packet, cause packet.Cause) {
 	p.Release()
 }
 
-// afterEffects takes a packet that is past its rule's effects.
+// afterEffects sends on a packet that has passed its rule's effects.
 func (r *Router) afterEffects(p *packet.Packet, d packet.Direction, betweenLANs bool, now time.Duration) {
 	if betweenLANs {
 		r.write(p, p.Egress)

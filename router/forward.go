@@ -7,8 +7,8 @@ import (
 	"qrouter/packet"
 )
 
-// receive deals with the n bytes that a device has put into p, which has room
-// for any packet. It keeps no reference to p: what has to wait is copied.
+// receive handles the n bytes that a device has read into p, which has room for any packet. It keeps
+// no reference to p: a packet that has to wait is copied.
 func (r *Router) receive(p *packet.Packet, n int, offload packet.Offload, from hop, now time.Duration) {
 	cause := p.Parse(n, offload)
 	r.stats.Sides[from].Received.Add(p)
@@ -88,7 +88,8 @@ func (r *Router) download(p *packet.Packet, now time.Duration) packet.Cause {
 	return r.sendOverLink(p, entry, packet.Download, r.downloadDSCP(p, entry), now)
 }
 
-// downloadDSCP lets the rules see what they saw on upload, and so gives a reply its flow's class.
+// downloadDSCP returns the DSCP that the rules see for a download. It is the one that the LAN host
+// sends with, so that a reply gets the class of its flow.
 func (r *Router) downloadDSCP(p *packet.Packet, entry *nat.Entry) packet.DSCP {
 	if r.cfg.TrustDownloadDSCP && entry.DSCP() == 0 {
 		return p.DSCP()
@@ -112,7 +113,7 @@ func (r *Router) relay(p *packet.Packet, from, to hop, now time.Duration) packet
 	return packet.Accepted
 }
 
-// checkHop sets the way out, and checks that p can take it.
+// checkHop sets p's egress side, and checks its TTL and its size against that side's MTU.
 func (r *Router) checkHop(p *packet.Packet, from, to hop) packet.Cause {
 	p.Egress = int(to)
 	switch {
@@ -126,7 +127,7 @@ func (r *Router) checkHop(p *packet.Packet, from, to hop) packet.Cause {
 	return packet.Accepted
 }
 
-// rewriteForHop makes the changes that a hop makes to a packet.
+// rewriteForHop updates the TTL, the IP options and the TCP MSS.
 func (r *Router) rewriteForHop(p *packet.Packet, from hop, now time.Duration) {
 	in := &r.cfg.Sides[from]
 	out := &r.cfg.Sides[p.Egress]
@@ -139,7 +140,9 @@ func (r *Router) rewriteForHop(p *packet.Packet, from hop, now time.Duration) {
 	}
 }
 
-// sendOverLink leads p onto the link, unless the owner has put something in its way.
+// sendOverLink takes every packet that crosses the WAN link, after translation. It stamps the host,
+// and applies what is configured before the pipeline: a link that is down, a rule's effects and a host
+// limit.
 func (r *Router) sendOverLink(p *packet.Packet, entry *nat.Entry, d packet.Direction, claimed packet.DSCP, now time.Duration) packet.Cause {
 	if entry.Aborted() && p.Proto() == packet.TCP && !p.IsReset() {
 		return packet.FlowReset
@@ -161,7 +164,8 @@ func (r *Router) sendOverLink(p *packet.Packet, entry *nat.Entry, d packet.Direc
 	return packet.Accepted
 }
 
-// classifyAndEnqueue classifies p and hands it to a pipeline, whole where that makes no difference.
+// classifyAndEnqueue hands p to a pipeline. It avoids copying p, and splitting a GSO packet, wherever
+// the result is the same.
 func (r *Router) classifyAndEnqueue(p *packet.Packet, entry *nat.Entry, d packet.Direction, claimed packet.DSCP, now time.Duration) {
 	link := &r.links[d]
 	mtu := r.cfg.Sides[p.Egress].MTU
@@ -171,7 +175,7 @@ func (r *Router) classifyAndEnqueue(p *packet.Packet, entry *nat.Entry, d packet
 	r.links[d.Reverse()].pipeline.Overhear(p, now)
 	if uniform && link.pipeline.Transparent(p, now) && !p.LeavesInFragments(mtu) {
 		link.pipeline.Enqueue(p, now)
-		link.nextBatch = 0 // p is only on loan
+		link.nextBatch = 0 // p is in the read buffer, so it has to leave now
 		r.drain(link, now)
 	} else if p.Segments() > 1 && uniform && link.pipeline.MaxGSOSegments(p) > 1 && !p.LeavesInFragments(mtu) {
 		r.splitter.SplitGSO(p, link.pipeline.MaxGSOSegments(p), func(segment *packet.Packet) {
@@ -206,7 +210,7 @@ func (r *Router) writeUnshaped(p *packet.Packet) {
 	})
 }
 
-// split cuts p up for its way out, and counts the packets that this adds.
+// split segments and fragments p for its egress side, and counts the packets that fragmentation adds.
 func (r *Router) split(p *packet.Packet, each func(*packet.Packet)) {
 	segments := 0
 	r.splitter.Split(p, r.cfg.Sides[p.Egress].MTU, func(segment *packet.Packet) {

@@ -63,7 +63,7 @@ func TestWithoutDFAPacketIsCutToFit(t *testing.T) {
 	reassemble(t, f.send(lan0, testpacket.Spec{Dst: inner, Len: 1500, Partial: true}), 1400)
 	outputs := f.send(lan0, testpacket.Spec{Proto: packet.TCP, Dst: inner, Len: 40 + 2*1460 + 10, SegmentSize: 1460})
 	if len(outputs) != 5 || outputs[4].IsFragment() {
-		t.Fatalf("a super-packet left as %d packets", len(outputs))
+		t.Fatalf("a GSO packet left as %d packets", len(outputs))
 	}
 	reassemble(t, outputs[2:4], 1400)
 }

@@ -9,7 +9,7 @@ import (
 
 // A hairpin treats a packet as if it left and came back in (RFC 4787, REQ-9), but for the link.
 //
-// In a splice it takes two passes, so that the host's firewall judges it as under
+// In a splice it takes two passes, so that the host's firewall sees it as under
 // the kernel's own NAT: the destination is rewritten before the host routes
 // it, and the source after. What is written to a LAN's device with the public
 // source, and any ICMP to another address than that, goes straight to its destination.
@@ -93,7 +93,7 @@ func (a spliceAttachment) writeToLAN(p *packet.Packet, lan hop) packet.Cause {
 	return cause
 }
 
-// hairpinKey is a packet between its two passes.
+// hairpinKey identifies a packet between its two passes.
 type hairpinKey struct {
 	proto    packet.Proto
 	src, dst netip.AddrPort
@@ -101,7 +101,8 @@ type hairpinKey struct {
 
 type publicEnds struct{ src, dst netip.AddrPort }
 
-// hairpinTable remembers at least the latest maxHairpins. Each packet notes its own, so none is needed for long.
+// hairpinTable remembers the public endpoints of at least the latest maxHairpins packets. Every packet
+// adds its entry again, so none is needed for long.
 type hairpinTable struct{ newer, older map[hairpinKey]publicEnds }
 
 const maxHairpins = 4096

@@ -154,7 +154,7 @@ func TestAShareHasItsWeightAndItsRateLimit(t *testing.T) {
 		"none":   {nil, [...]float64{4, 4, 4}},
 		"a half": {weighs(0.5), [...]float64{8, 2, 2}},
 		"five":   {weighs(5), [...]float64{2, 5, 5}},
-		"a ceiling": {func(c *Config) {
+		"a rate limit": {func(c *Config) {
 			c.Ceilings = []HostRateLimit{{guests, packet.Upload, 3 * qdisc.Mbit, queue.FQCoDel{}}}
 		}, [...]float64{9, 1.5, 1.5}},
 	} {

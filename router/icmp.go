@@ -19,7 +19,7 @@ func (r *Router) answerPing(p *packet.Packet, from hop, now time.Duration) packe
 	return packet.Accepted
 }
 
-// sendOwn sends a packet of the router's own. On the WAN link it takes its turn like any other.
+// sendOwn sends a packet from the router itself. On the WAN link it is queued like any other.
 func (r *Router) sendOwn(p *packet.Packet, to hop, now time.Duration) {
 	p.Egress = int(to)
 	if to != wan {
@@ -27,7 +27,7 @@ func (r *Router) sendOwn(p *packet.Packet, to hop, now time.Duration) {
 		return
 	}
 	p.SetFlow(packet.Upload)
-	claimed := p.DSCP() // which the stranger chose
+	claimed := p.DSCP() // copied from the remote host's packet
 	if !r.cfg.TrustDownloadDSCP {
 		claimed = 0
 	}
@@ -36,8 +36,8 @@ func (r *Router) sendOwn(p *packet.Packet, to hop, now time.Duration) {
 	}
 }
 
-// icmpErrorFor picks the error for a drop. The WAN side hears only of packets
-// that the filter had let in, so an unsolicited SYN gets no answer (RFC 5382, REQ-4).
+// icmpErrorFor picks the error for a drop. The WAN side gets errors only for packets that the filter
+// had let in, so an unsolicited SYN gets no answer (RFC 5382, REQ-4).
 func icmpErrorFor(p *packet.Packet, cause packet.Cause, from hop) (icmpError packet.ICMPError, ok bool) {
 	hasPorts := p.Proto() == packet.TCP || p.Proto() == packet.UDP
 	switch {
@@ -61,7 +61,8 @@ func icmpErrorFor(p *packet.Packet, cause packet.Cause, from hop) (icmpError pac
 	return 0, false
 }
 
-// sendICMPError tells the sender of a dropped packet, which came with src and dst, where that is due.
+// sendICMPError answers a dropped packet, if its cause calls for that and the rate limit allows it.
+// src and dst are its addresses before translation.
 func (r *Router) sendICMPError(p *packet.Packet, cause packet.Cause, from hop, src, dst netip.AddrPort, now time.Duration) {
 	if dst.Addr().IsMulticast() { // RFC 1812, section 4.3.2.7
 		return
@@ -96,7 +97,8 @@ func (r *Router) reportForeignSource(p *packet.Packet, path path, now time.Durat
 	}
 }
 
-// undoTranslation undoes the translation of a packet that was dropped after it.
+// undoTranslation restores the addresses of a packet that was dropped after translation, so that its
+// sender recognises the quote.
 func undoTranslation(p *packet.Packet, src, dst netip.AddrPort) {
 	if p.Src() != src || p.Dst() != dst {
 		p.SetSrc(src)

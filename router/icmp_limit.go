@@ -9,8 +9,8 @@ import (
 	"qrouter/packet"
 )
 
-// errorLimits limits the errors sent to one side (RFC 1812, section 4.3.2.8).
-// Path MTU discovery has its own, so that no flood of other errors can break it.
+// errorLimits limits the rate of ICMP errors to one side (RFC 1812, section 4.3.2.8). Path MTU
+// discovery has a limit of its own, so that no flood of other errors can break it.
 type errorLimits struct{ pathMTU, others errorLimit }
 
 func (b *errorLimits) of(icmpError packet.ICMPError) *errorLimit {
@@ -20,14 +20,14 @@ func (b *errorLimits) of(icmpError packet.ICMPError) *errorLimit {
 	return &b.others
 }
 
-// errorLimit lets any host spend all of a side's budget. A host that has had
-// less than a quarter of the rate may overdraw it, at the cost of those that have more.
+// errorLimit lets any one host use a side's whole rate. A host that has had less than a quarter of the
+// rate may overdraw the side's bucket, at the cost of the hosts that have had more.
 type errorLimit struct {
 	side  tokenBucket
 	hosts *[1024]tokenBucket
 }
 
-// slot differs for any two addresses of a /22. Others share one by chance.
+// slot picks a host's bucket. Any two addresses of a /22 get different ones, and others may collide.
 func slot(addr netip.Addr) uint16 {
 	b := addr.As16()
 	return (binary.BigEndian.Uint16(b[14:]) + uint16(maphash.Bytes(slotSeed, b[:14]))) % 1024
@@ -35,7 +35,7 @@ func slot(addr netip.Addr) uint16 {
 
 var slotSeed = maphash.MakeSeed()
 
-// errorBurst is the depth of every budget, as time at its rate.
+// errorBurst is the depth of every bucket, as a time at its rate.
 const errorBurst = time.Second / 2
 
 func (b *errorLimit) allow(to netip.Addr, perSecond int, now time.Duration) bool {
@@ -55,12 +55,14 @@ func (b *errorLimit) allow(to netip.Addr, perSecond int, now time.Duration) bool
 		return false
 	}
 	b.side.consume(cost, now)
-	// Going on past the burst keeps a busy host from counting as modest between two errors.
+	// The host's bucket is charged beyond its depth, so that a busy host does not count as a light one
+	// between two errors.
 	host.consume(min(4*cost, 2*errorBurst-host.used(now)), now)
 	return true
 }
 
-// tokenBucket is a token bucket, kept as the time at which it is full again.
+// tokenBucket is kept as the time at which it is full again. It polices messages and queues nothing,
+// and a side has 2,048 of them, so it is no qdisc.RateLimiter.
 type tokenBucket time.Duration
 
 func (b tokenBucket) used(now time.Duration) time.Duration { return max(time.Duration(b)-now, 0) }

@@ -11,7 +11,7 @@ import (
 	"qrouter/qdisc"
 )
 
-// Stats tells what became of the packets, each segment of a super-packet
+// Stats tells what became of the packets, each segment of a GSO packet
 // counted by itself:
 //
 //	Received + Created + the pipelines' duplicates
@@ -22,17 +22,19 @@ type Stats struct {
 	Sides  []SideStats
 	Uptime time.Duration
 	Flows  int
-	// Created counts the router's own packets, and what fragmentation adds to the
-	// number. Absorbed is those for the router itself, and what reassembly takes from it.
+	// Created counts the router's own packets, and those that fragmentation adds. Absorbed counts the
+	// packets for the router itself, and those that reassembly removes.
 	Created, Absorbed uint64
 	// Held counts the fragments that wait for the rest of their datagram, and the packets that wait in a rate limit.
 	Held uint64
-	// Drops are those outside the pipelines, most of them before a packet has a class.
+	// Drops are those outside the pipelines, most of them before a packet has a class. TableFull,
+	// HostLimit and NoPort count the packets for which the flow table refused a new flow.
 	Drops packet.Drops
-	// Blocks are the drops that the owner has asked for.
+	// Blocks are the drops that are configured or commanded: by rules, rate limits, resets and a link that
+	// is down.
 	Blocks    packet.Blocks
 	Pipelines [packet.NumDirections]qdisc.Stats
-	// Rates are the links' now, or 0.
+	// Rates are the links' current rates, or 0 where unshaped.
 	Rates [packet.NumDirections]qdisc.Rate
 }
 
@@ -67,10 +69,11 @@ func (r *Router) collectStats(now time.Duration) Stats {
 	return stats
 }
 
-// flowsPerPage keeps each interruption of forwarding to some 30 µs.
+// flowsPerPage keeps each interruption of forwarding to about 30 µs.
 const flowsPerPage = 256
 
-// pauseFactor keeps a listing to a fiftieth of the time of a router that has packets to forward.
+// pauseFactor keeps a listing from taking more than 2% of the time of a router that has packets to
+// forward.
 const pauseFactor = 50
 
 // Flows lists the flows, a few at a time, while packets go on passing.
@@ -122,7 +125,7 @@ func (c *Config) PublicAddress(remote netip.Addr) netip.Addr {
 	return best.Address
 }
 
-// Restore takes up the flows of an earlier router, before Run. It returns how many.
+// Restore adds the saved flows of an earlier router, before Run. It returns how many.
 func (r *Router) Restore(flows []nat.Record) (restored int) {
 	r.do(func(now time.Duration) { restored = r.table.Restore(flows, now) })
 	return restored

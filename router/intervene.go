@@ -11,16 +11,19 @@ import (
 	"qrouter/packet"
 )
 
-// Forget ends flows in silence, as their timeouts would. It returns how many there were.
+// Forget ends flows without telling their ends, as their timeouts would. It returns how many there
+// were.
 func (r *Router) Forget(flows []packet.Flow) int { return r.eachFlow(flows, r.table.Forget) }
 
-// Rebind moves flows to new WAN ports. It returns how many it could: those that are translated, and no forward's.
+// Rebind moves flows to new WAN ports, and returns how many it moved. Untranslated flows and those
+// through a port forward cannot be moved.
 func (r *Router) Rebind(flows []packet.Flow) int { return r.eachFlow(flows, r.table.Rebind) }
 
-// Reset breaks TCP flows off, and tells both ends at once, whatever the link. It returns how many were open.
+// Reset aborts TCP flows, and sends a reset to both ends at once, past the link's queues. It returns
+// how many were open.
 func (r *Router) Reset(flows []packet.Flow) int { return r.eachFlow(flows, r.reset) }
 
-// eachFlow lets packets pass between a few flows and the next.
+// eachFlow changes the flows in small batches, so that forwarding never pauses for long.
 func (r *Router) eachFlow(flows []packet.Flow, change func(packet.Flow, time.Duration) bool) (changed int) {
 	for some := range slices.Chunk(flows, 32) {
 		r.do(func(now time.Duration) {
@@ -34,8 +37,9 @@ func (r *Router) eachFlow(flows []packet.Flow, change func(packet.Flow, time.Dur
 	return changed
 }
 
-// An end takes a reset only at the very number that it expects, and answers any other
-// segment with an acknowledgement (RFC 5961). The aborted flow answers that with the right reset.
+// reset sends resets for each sequence number that an end may expect. An end accepts a reset only at
+// exactly that number, and answers any other segment with a challenge ACK (RFC 5961). The aborted flow
+// answers that ACK with the right reset.
 func (r *Router) reset(f packet.Flow, now time.Duration) bool {
 	ends, ok := r.table.Abort(f, now)
 	if !ok {
@@ -64,7 +68,8 @@ func (r *Router) reset(f packet.Flow, now time.Duration) bool {
 	return true
 }
 
-// reject answers a packet that came with src and dst, in its destination's name.
+// reject answers a packet with a TCP reset or an ICMP error, as if from its destination. src and dst
+// are its addresses before translation.
 func (r *Router) reject(p *packet.Packet, from hop, src, dst netip.AddrPort, now time.Duration) {
 	switch {
 	case p.IsError(), p.IsReset():

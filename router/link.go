@@ -7,22 +7,23 @@ import (
 	"qrouter/qdisc"
 )
 
-// A backlogged link sends in rounds, with a rest between two: a wake-up and a write for each packet
-// would cost a whole core. Above 60 Mbit/s full-sized packets are due more often than tick, and so leave in groups.
-// A fast link without delay rests for longer, up to maxBatchInterval, unless a small packet comes.
+// A backlogged link sends in batches, because a wake-up and a write for each packet would cost a whole
+// core. Above 60 Mbit/s, full-sized packets are due more often than minBatchInterval, and so leave
+// together. On a fast link without delay the interval grows to maxBatchInterval, unless a small packet
+// arrives, which may be interactive.
 const (
 	minBatchInterval, maxBatchInterval = 200 * time.Microsecond, 500 * time.Microsecond
 	maxBatchIntervalRate               = qdisc.Gbit
 	smallPacket                        = 1000
 )
 
-// link is one direction's pipeline and the pace at which it is emptied.
+// link is one direction's pipeline, and the timing of its batches.
 type link struct {
 	pipeline      *qdisc.Pipeline
 	down          bool
-	rateOverride  qdisc.Rate // in place of the config's, unless 0
+	rateOverride  qdisc.Rate // set by Pace; 0 means the config's rate
 	batchInterval time.Duration
-	// Nothing is dequeued until resting. A small packet brings that forward to briefly.
+	// Nothing is dequeued before nextBatch. A small packet brings that forward to earlyBatch.
 	nextBatch, earlyBatch time.Duration
 }
 

@@ -8,12 +8,12 @@ import (
 
 // A LocalStack serves the router's own addresses on the LANs that have no kernel behind them.
 type LocalStack interface {
-	// Take is shown what such a LAN sends to the router or to a group, and reports whether it wants that.
-	// It must neither wait nor keep p.
+	// Take is offered what such a LAN sends to the router or to a group, and reports whether it has
+	// consumed the packet. It must neither block nor keep p.
 	Take(side int, p *packet.Packet) bool
 }
 
-// SetLocalStack takes nil for none.
+// SetLocalStack sets the stack. nil removes it.
 func (r *Router) SetLocalStack(s LocalStack) { r.do(func(time.Duration) { r.local = s }) }
 
 // SendLocal writes the stack's answer to a LAN.

@@ -29,8 +29,8 @@ func (m *mailbox) do(f func()) {
 	<-done
 }
 
-// runCalls runs the calls that wait. wake is how to call for that again, or nil
-// if there will be no further chance.
+// runCalls runs the calls that are waiting. wake wakes the forwarding loop for later calls. It is nil
+// once the loop has ended, and callers then run their own.
 func (m *mailbox) runCalls(wake func()) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

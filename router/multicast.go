@@ -17,7 +17,7 @@ type Multicast struct {
 	MaxMemberships, MaxHostGroups int
 }
 
-// Group is what one LAN has joined of one.
+// Group is one LAN's membership of a multicast group.
 type Group struct {
 	Address       netip.Addr
 	Side, Members int
@@ -54,7 +54,8 @@ func (r *Router) configureMulticast() {
 	r.groups.Config = cfg
 }
 
-// sendMembership goes past the queues, so that a group which fills the link can be left.
+// sendMembership bypasses the queues, so that a leave gets through even while the group fills the
+// link.
 func (r *Router) sendMembership(side int, p *packet.Packet) {
 	r.stats.Created++
 	p.Egress = side
@@ -107,7 +108,8 @@ func (r *Router) acceptMulticast(p *packet.Packet, path path, now time.Duration)
 	return r.upload(p, from, now)
 }
 
-// smallestMemberLAN returns the LAN with the least MTU of those that want p, or else none.
+// smallestMemberLAN returns the LAN with the smallest MTU among those that have joined p's group, or
+// none if there is no such LAN.
 func (r *Router) smallestMemberLAN(p *packet.Packet, none hop) hop {
 	found := none
 	for side := 1; side < len(r.cfg.Sides); side++ {
@@ -118,7 +120,8 @@ func (r *Router) smallestMemberLAN(p *packet.Packet, none hop) hop {
 	return found
 }
 
-// downloadGroup has no flow in the table. The group stands where a LAN host would.
+// downloadGroup sends a multicast packet over the link. It has no flow in the table, and the group
+// takes the place of the LAN host.
 func (r *Router) downloadGroup(p *packet.Packet, to hop, now time.Duration) packet.Cause {
 	if cause := r.checkHop(p, wan, to); cause != packet.Accepted {
 		return cause
@@ -128,7 +131,7 @@ func (r *Router) downloadGroup(p *packet.Packet, to hop, now time.Duration) pack
 	return r.sendOverLink(p, nil, packet.Download, r.downloadDSCP(p, nil), now)
 }
 
-// fanOut copies what has crossed the link to the LANs that want it by now.
+// fanOut copies a packet that has crossed the link to the LANs that are members by now.
 func (r *Router) fanOut(p *packet.Packet) {
 	copies := 0
 	for p.Egress = 1; p.Egress < len(r.cfg.Sides); p.Egress++ {

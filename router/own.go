@@ -7,8 +7,8 @@ import (
 	"qrouter/packet"
 )
 
-// receiveOwn deals with a packet for one of the router's addresses. Behind the
-// public one there may be a LAN host, and behind a real interface's is the kernel.
+// receiveOwn handles a packet for one of the router's addresses. One for the public address may belong
+// to a LAN host's mapping, and one for a real interface's address belongs to the kernel.
 func (r *Router) receiveOwn(p *packet.Packet, from hop, now time.Duration) packet.Cause {
 	src := p.Src()
 	dst := p.Dst()

@@ -13,8 +13,8 @@ import (
 	"qrouter/qdisc"
 )
 
-// Pace changes the rate of a direction that has one, and nothing that follows from it. It
-// outlasts Reconfigure. 0 returns to the config's.
+// Pace changes the rate of a direction that has one, but not the thresholds that are derived from it.
+// It outlasts Reconfigure. 0 returns to the config's rate.
 func (r *Router) Pace(d packet.Direction, rate qdisc.Rate) {
 	r.do(func(now time.Duration) {
 		r.links[d].rateOverride = rate
@@ -36,23 +36,25 @@ func (r *Router) applyRate(d packet.Direction, now time.Duration) {
 type Echo struct {
 	From           netip.Addr
 	Sent, Received time.Duration
-	// Carried is all that had left by the WAN when the probe did, and had come in by it when the answer did.
+	// Carried is the WAN's traffic so far: what had been sent when the probe left, and what had been
+	// received when the answer came.
 	Carried [packet.NumDirections]qdisc.Count
 }
 
-// A Prober pings from the WAN address, past the router's own queues and link, so that it sees only the line beyond.
+// A Prober measures the RTT by pinging from the WAN address. It bypasses the router's own queues and
+// link, so that it sees only the line beyond.
 type Prober struct {
-	// Echoes loses those that are not read in time.
+	// Echoes delivers the answers. Those that are not read in time are lost.
 	Echoes <-chan Echo
 
 	router *Router
 	echoes chan<- Echo
 	secret [8]byte
 	next   uint16
-	open   [256]Echo // by the low byte of their number
+	open   [256]Echo // by the low byte of their sequence number
 }
 
-// NewProber returns one that has to be closed.
+// NewProber returns a Prober, which the caller must close.
 func (r *Router) NewProber() *Prober {
 	echoes := make(chan Echo, 256)
 	p := &Prober{Echoes: echoes, router: r, echoes: echoes}
@@ -61,7 +63,7 @@ func (r *Router) NewProber() *Prober {
 	return p
 }
 
-// Close ends its interest in answers.
+// Close stops the delivery of answers.
 func (p *Prober) Close() {
 	r := p.router
 	r.do(func(time.Duration) {
@@ -69,7 +71,8 @@ func (p *Prober) Close() {
 	})
 }
 
-// Probe does nothing while the WAN has no address of that version, or the link is cut.
+// Probe sends one ping. It does nothing while the WAN has no address of that version, or the link is
+// down.
 func (p *Prober) Probe(to netip.Addr) {
 	r := p.router
 	r.do(func(now time.Duration) {

@@ -1,4 +1,4 @@
-// Package router joins translation, classification and the two pipelines into a
+// Package router combines translation, classification and the two pipelines into a
 // router between one WAN device and some LAN devices.
 //
 //	upload:   read → parse → check source → reassemble → route → NAPT → classify → split → mark → queue → schedule → link → write
@@ -38,8 +38,8 @@ type Device interface {
 	Fd() int
 }
 
-// A Coalescer is a Device that is quicker with one super-packet than with its segments. If all
-// are, the router merges a flow's packets that came singly and leave at the same moment.
+// A Coalescer is a Device that writes one GSO packet faster than its segments. If all devices are, the
+// router also applies GRO to a flow's packets that arrived singly and leave at the same moment.
 type Coalescer interface{ Coalesces() bool }
 
 // Side describes what lies behind one device.
@@ -82,7 +82,7 @@ type Config struct {
 	Multicast         Multicast
 	// Ceilings are the rate limits of LAN hosts. The first that covers a host applies.
 	Ceilings []HostRateLimit
-	// Down cuts a direction: it loses what enters, and what was on its way.
+	// Down takes a direction's link down: it drops what enters, and what was on its way.
 	Down [packet.NumDirections]bool
 
 	// Punctual spends some processor time on keeping delays exact.
@@ -112,13 +112,14 @@ type Router struct {
 	links      [packet.NumDirections]link
 	splitter   packet.Splitter
 	gro        *packet.GRO
-	// coalesces is set if all devices coalesce, and batching while more may be read from one at once.
+	// coalesces is set if all devices take GSO packets. batching is set while more packets may be read at
+	// once, so that a write is worth holding back for GRO.
 	coalesces, batching bool
 	stats               Stats
 	mailbox             mailbox
 	start               time.Time // when "now" was 0
 
-	// One of each for each side, so that none can use up another's.
+	// Each side has its own of these, so that none can use up another's.
 	reassemblers []*packet.Reassembler
 	errorLimits  []errorLimits
 
@@ -136,9 +137,9 @@ type Router struct {
 	rng        *rand.Rand
 }
 
-// New returns a router with one device for each of cfg.Sides. rng picks WAN
-// ports, so outside of tests it must be unpredictable, as nil is. If sides and
-// devices do not pair up, Run says so.
+// New returns a router with one device for each of cfg.Sides. rng picks WAN ports, so outside of tests
+// it must be unpredictable. nil gives such a source. If sides and devices do not pair up, Run returns
+// an error.
 func New(cfg Config, devices []Device, rng *rand.Rand) *Router {
 	table := nat.New(cfg.NAT, rng)
 	draw := rand.Uint64
@@ -164,7 +165,7 @@ func New(cfg Config, devices []Device, rng *rand.Rand) *Router {
 	for range cfg.Sides {
 		r.reassemblers = append(r.reassemblers, packet.NewReassembler(cfg.Reassembly, r.splitter.Pool, &r.stats.Drops))
 	}
-	r.rng = rand.New(rand.NewPCG(draw(), draw())) // cheaper, for a draw per packet
+	r.rng = rand.New(rand.NewPCG(draw(), draw())) // cheaper than rng, and there may be a draw for each packet
 	r.limits.due = poll.Never
 	for d := range packet.NumDirections {
 		r.links[d].pipeline = qdisc.New(cfg.Pipelines[d], r.rng, func(class packet.Class) qdisc.FlowCounter {
@@ -176,8 +177,8 @@ func New(cfg Config, devices []Device, rng *rand.Rand) *Router {
 	return r
 }
 
-// prepared is a Config with the tables that follow from it, which take too long
-// to build while packets wait.
+// prepared is a Config with the tables that are derived from it. They are built on the caller's
+// goroutine, because that takes too long to do while packets wait.
 type prepared struct {
 	Config
 	routes       routeTable
@@ -203,7 +204,7 @@ func prepare(cfg Config) prepared {
 func (r *Router) apply(cfg prepared, now time.Duration) {
 	seed := cfg.Pipelines[packet.Upload].Line.Seed
 	if seed != 0 && seed != r.cfg.Pipelines[packet.Upload].Line.Seed {
-		r.rng = rand.New(rand.NewPCG(seed, 1)) // a rule's loss repeats as the link's does
+		r.rng = rand.New(rand.NewPCG(seed, 1)) // a seed makes a rule's loss reproducible too
 	}
 	r.cfg, r.routes, r.classifier, r.hasEffects = cfg.Config, cfg.routes, cfg.classifier, cfg.hasEffects
 	r.attachment = r.attachmentFor(&r.cfg)

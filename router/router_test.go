@@ -91,7 +91,7 @@ func TestDropsAreCountedByCause(t *testing.T) {
 	f.refuse = true
 	f.send(lan0, testpacket.Spec{Len: 3028, SegmentSize: 1000})
 	if f.stats.Drops[packet.WriteFailed] != 3 {
-		t.Errorf("a refused super-packet: drops %v", f.stats.Drops)
+		t.Errorf("a refused GSO packet: drops %v", f.stats.Drops)
 	}
 }
 
@@ -206,7 +206,7 @@ func TestHairpinning(t *testing.T) {
 }
 
 // steadyTraffic returns a function that sends a packet of every class and a
-// super-packet up, and a reply down.
+// GSO packet up, and a reply down.
 func steadyTraffic(f *fixture) (round func(), packets int) {
 	f.discard = true
 	type input struct {

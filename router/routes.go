@@ -12,7 +12,7 @@ type hop int
 
 const (
 	self        hop = -1 // one of the router's own addresses
-	nowhere     hop = -2 // not an address of a single host out there
+	nowhere     hop = -2 // not a routable unicast address
 	unreachable hop = -3 // beyond a WAN that has no address of that version
 )
 
@@ -70,7 +70,8 @@ func routesOf(sides []Side) []route {
 type routeTable struct {
 	spans span.Spans
 	hops  []hop
-	// recent spares most packets the search. An address's last byte picks its place.
+	// recent is a direct-mapped cache, indexed by the address's last byte, which spares most packets the
+	// search.
 	recent *[256]recentRoute
 }
 
@@ -90,7 +91,8 @@ func (c *Config) routeTable() routeTable {
 	return newRouteTable(c.Sides, local...)
 }
 
-// newRouteTable takes local for addresses of the router's beside those of its sides.
+// newRouteTable builds the table. local are further addresses of the router's, beside those of its
+// sides.
 func newRouteTable(sides []Side, local ...netip.Prefix) routeTable {
 	routes := routesOf(sides)
 	for _, prefix := range local {
@@ -106,12 +108,12 @@ func newRouteTable(sides []Side, local ...netip.Prefix) routeTable {
 	t.hops = make([]hop, t.spans.Len())
 
 	slices.SortStableFunc(routes, func(a, b route) int { return b.hostBits - a.hostBits })
-	for _, r := range routes { // longer prefixes paint over shorter ones
+	for _, r := range routes { // longer prefixes overwrite shorter ones
 		for i := range t.spans.Within(r.Range) {
 			t.hops[i] = r.hop
 		}
 	}
-	t.recent[0].hop = t.hops[0] // the only place in which the empty entry can match
+	t.recent[0].hop = t.hops[0] // an empty cache entry reads as the address ::, which only slot 0 is asked for
 	return t
 }
 

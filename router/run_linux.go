@@ -10,9 +10,10 @@ import (
 	"qrouter/packet"
 )
 
-// A turn is how many packets one device may deliver before the others do. It is short, so that the other
-// direction need not wait. It grows only while the router cannot keep up, when packets wait anyway: in long
-// turns a flow's packets come in runs, which merge, and the programs at both ends wake less often.
+// A device's budget is how many packets it may deliver before the other devices are read, as in NAPI.
+// It is small, so that the other direction need not wait. It grows only while the router cannot keep
+// up, when packets wait anyway: with a large budget a flow's packets come in runs, which GRO merges,
+// and the programs at both ends wake less often.
 const minBudget, maxBudget = 32, 1024
 
 // Run forwards packets until ctx is done, when it returns nil, or until a
@@ -32,7 +33,7 @@ func (r *Router) Run(ctx context.Context) error {
 	defer poller.Close()
 	defer context.AfterFunc(ctx, poller.Wake)()
 
-	wake := poller.Wake // making this value allocates
+	wake := poller.Wake // made once, since a method value allocates
 	runCalls := func() { r.mailbox.runCalls(wake) }
 	runCalls()
 	defer r.mailbox.runCalls(nil)
@@ -60,8 +61,8 @@ func (r *Router) Run(ctx context.Context) error {
 	}
 }
 
-// readDevice forwards at most that many of a device's packets, each read into p, and returns the length of its
-// next turn. Only other devices wait for a long one: timers and calls are served as between short ones.
+// readDevice forwards up to budget packets from a device, each read into p, and returns its next
+// budget. Only other devices wait for a large budget: timers and calls are served after each batch.
 func (r *Router) readDevice(from hop, budget int, p *packet.Packet, runCalls func()) (next int, err error) {
 	for taken := 0; taken < budget; taken += minBudget {
 		if taken > 0 {
@@ -78,7 +79,7 @@ func (r *Router) readDevice(from hop, budget int, p *packet.Packet, runCalls fun
 
 func (r *Router) readBatch(from hop, p *packet.Packet) (emptied bool, err error) {
 	for range minBudget {
-		now := time.Since(r.start) // the packet is there already
+		now := time.Since(r.start) // taken before the read, since the packet has already arrived
 		n, offload, failure := r.devices[from].Read(p.Buffer())
 		if n == 0 || failure != nil {
 			emptied = true
@@ -86,7 +87,7 @@ func (r *Router) readBatch(from hop, p *packet.Packet) (emptied bool, err error)
 			break
 		}
 		r.receive(p, n, offload, from, now)
-		r.batching = r.coalesces // the first waits for no second
+		r.batching = r.coalesces // the first packet is written at once, to keep latency low
 	}
 	r.batching = false
 	r.flush()

@@ -31,7 +31,7 @@ func TestTheReadBudgetGrowsOnlyUnderABacklogAndHoldsUpNoCall(t *testing.T) {
 	f.devices[lan0] = device
 
 	var taken []int
-	turn := minBudget
+	budget := minBudget
 	for device.waiting > 0 {
 		before := device.waiting
 		attended := device.waiting
@@ -42,15 +42,15 @@ func TestTheReadBudgetGrowsOnlyUnderABacklogAndHoldsUpNoCall(t *testing.T) {
 			attended = device.waiting
 		}
 		var err error
-		turn, err = f.readDevice(lan0, turn, f.scratch, runCalls)
+		budget, err = f.readDevice(lan0, budget, f.scratch, runCalls)
 		if err != nil {
 			t.Fatal(err)
 		}
 		runCalls()
 		taken = append(taken, before-device.waiting)
 	}
-	if !slices.Equal(taken, []int{32, 64, 128, 256, 512, 1024, 1024, 960}) || turn != minBudget {
-		t.Errorf("turns of %v, and then %d", taken, turn)
+	if !slices.Equal(taken, []int{32, 64, 128, 256, 512, 1024, 1024, 960}) || budget != minBudget {
+		t.Errorf("budgets of %v, and then %d", taken, budget)
 	}
 	sent := f.Stats().Sent.Packets
 	if sent != packets {

@@ -20,9 +20,9 @@ import (
 type Splice struct {
 	// Local are all of the host's own addresses.
 	Local []netip.Prefix
-	// Forwards4 and Forwards6 let the WAN open flows to the host's networks that are no LANs.
+	// Forwards4 and Forwards6 let the WAN open flows to those of the host's networks that are not LANs.
 	Forwards4, Forwards6 bool
-	// Bridged carries the link's own groups too, for a host that has no way past the router.
+	// Bridged also carries link-local multicast, for a host that has no way past the router.
 	Bridged bool
 }
 

@@ -19,8 +19,8 @@ type CapturedPacket struct {
 	Len  int
 }
 
-// A Tap collects sightings in memory of a fixed size. When that is full it only
-// counts them, so a slow reader costs the router less than a fast one.
+// A Tap captures packets into a buffer of fixed size. When that is full it only counts them, so a slow
+// reader never holds the router up.
 type Tap struct {
 	router    *Router
 	snapLen   int
@@ -46,7 +46,7 @@ func (r *Router) Tap(snapLen int, dropsOnly bool) *Tap {
 	return t
 }
 
-// Take returns what has been collected, which holds until the next call, and how much has been missed in all.
+// Take returns the captured packets, which are valid until the next call, and the total number missed.
 func (t *Tap) Take() (packets []CapturedPacket, missed uint64) {
 	t.router.do(func(time.Duration) {
 		t.filling, t.spare, missed = tapBuffer{t.spare.packets[:0], t.spare.data[:0]}, t.filling, t.missed
@@ -54,7 +54,7 @@ func (t *Tap) Take() (packets []CapturedPacket, missed uint64) {
 	return t.spare.packets, missed
 }
 
-// Close ends the collecting.
+// Close ends the capture.
 func (t *Tap) Close() {
 	r := t.router
 	r.do(func(time.Duration) { r.taps = slices.DeleteFunc(r.taps, func(other *Tap) bool { return other == t }) })

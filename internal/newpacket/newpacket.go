@@ -1,4 +1,4 @@
-// Package newpacket builds packets from nothing.
+// Package newpacket builds the packets that the router and its attachments send themselves.
 //
 // It may import packet.
 package newpacket
@@ -48,7 +48,8 @@ func Ping(src, dst netip.Addr, identifier, number uint16, payload []byte) *packe
 	return p
 }
 
-// Fragmentable returns a copy of an IPv6 datagram with the header by which it can be cut up, or nil if that is too long.
+// Fragmentable returns a copy of an IPv6 datagram with a fragment header added, or nil if that would
+// be too long.
 func Fragmentable(p *packet.Packet, id uint32) *packet.Packet {
 	const at = header.IPv6MinimumSize
 	fragment := binary.BigEndian.AppendUint32([]byte{uint8(packet.UDP), 0, 0, 0}, id)

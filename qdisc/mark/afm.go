@@ -19,7 +19,7 @@ import (
 //	    P(yellow → green) = 1 − ratio · (1 − T/(D − B))
 //
 // The ratio is red/total where that exceeds 0.01, else yellow/total. Whatever
-// leaves green pays tokens, and turns yellow if it cannot. Red stays red.
+// leaves green consumes tokens, or turns yellow without them. Red stays red.
 type AFM struct {
 	// Contract may be Auto.
 	Contract qdisc.Rate
@@ -27,7 +27,7 @@ type AFM struct {
 	Depth int
 	// Balanced is less than Depth. The paper finds a sixth to two thirds of it good.
 	Balanced int
-	// Window is the memory of the rate meters, and should span a few round trips.
+	// Window is the averaging time of the rate meters, and should span a few RTTs.
 	Window time.Duration
 }
 
@@ -51,7 +51,7 @@ type afm struct {
 	AFM
 	bucket
 	env        qdisc.Env
-	configured qdisc.Rate                 // Contract is what this comes to now
+	configured qdisc.Rate                 // may be Auto; Contract is then its current value
 	rates      [packet.NumColours]float64 // in bits per second
 }
 

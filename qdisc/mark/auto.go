@@ -30,9 +30,9 @@ func resolve(contract qdisc.Rate, env *qdisc.Env, now time.Duration) qdisc.Rate 
 	return cmp.Or(env.Capacity.Available(now), unlimited)
 }
 
-// fairShare finds the max-min fair share: the L at which Σ min(demand, L) is the
-// class's contract. It takes one step of Newton's method in each round, from sums
-// that grow packet by packet, so no user is ever visited but the one that sends.
+// fairShare finds the max-min fair share: the L at which Σ min(demand, L) equals the class's contract.
+// It takes one step of Newton's method in each round. The sums for that grow packet by packet, so it
+// never has to iterate over the users.
 type fairShare struct {
 	rate  float64 // L, in bits per second; 0 while there is enough for all
 	round uint32
@@ -45,7 +45,7 @@ type fairShare struct {
 	span time.Duration
 }
 
-// A round needs enough packets to tell the users' rates by.
+// A round must have enough packets to measure the users' rates.
 const (
 	shortestRound, longestRound = 100 * time.Millisecond, time.Second
 	packetsPerRound             = 256
@@ -59,7 +59,7 @@ type demand struct {
 	rate  float64 // as the round has counted it
 }
 
-// keptPeak is the part of a peak that outlasts a round.
+// keptPeak is the factor by which a peak decays in each round.
 const keptPeak = 0.98
 
 func (l *fairShare) share(d *demand, size int, whole qdisc.Rate, now time.Duration) qdisc.Rate {
@@ -95,7 +95,7 @@ func (l *fairShare) count(d *demand) {
 }
 
 func (l *fairShare) step(whole float64, now time.Duration) {
-	if l.limited == 0 { // L would first bind the one that wants most
+	if l.limited == 0 { // nobody is limited yet, and the user with the highest demand would be first
 		l.limited = 1
 		l.unlimitedDemand -= l.highest
 	}

@@ -21,7 +21,7 @@ type bucket struct {
 	filled time.Duration
 }
 
-// fill adds the tokens earned since the last call and returns those that spilled.
+// fill adds the tokens earned since the last call, and returns those that overflowed.
 func (b *bucket) fill(rate qdisc.Rate, depth int, now time.Duration) (spilled float64) {
 	earned := b.tokens + rate.Bytes(now-b.filled)
 	b.tokens = min(earned, float64(depth))
@@ -38,13 +38,15 @@ func consume(tokens *float64, size int) bool {
 	return true
 }
 
-// probabilities are an aggregate marker's chances of turning green yellow, and yellow green.
+// probabilities are an aggregate marker's of demoting green to yellow, and of promoting yellow to
+// green.
 type probabilities interface {
 	demotion() float64
 	promotion() float64
 }
 
-// recolour applies the odds, and has the bucket pay for what is then green.
+// recolour demotes or promotes p at random. A packet that ends up green consumes tokens, and turns
+// yellow if there are too few.
 func (b *bucket) recolour(p *packet.Packet, o probabilities, env *qdisc.Env) {
 	before := p.Colour()
 	colour := before

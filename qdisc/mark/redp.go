@@ -14,7 +14,7 @@ import (
 //	T < Low    P(green → yellow) = MaxP · (Low − T)/Low
 //	T > High   P(yellow → green) = MaxP · (T − High)/(Depth − High)
 //
-// Whatever leaves green pays tokens, and turns yellow if it cannot. Park et al.
+// Whatever leaves green consumes tokens, or turns yellow without them. Park et al.
 // use 15, 45 and 60 packets, and 0.5.
 type REDP struct {
 	// Contract may be Auto.

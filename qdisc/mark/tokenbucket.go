@@ -2,8 +2,8 @@ package mark
 
 import "qrouter/qdisc"
 
-// TokenBucket is the plain two-colour marker that Park et al. compare uf-TCM
-// with: green if the user's bucket pays, else red. The fields are UFTCM's.
+// TokenBucket is the plain two-colour marker that Park et al. compare uf-TCM with: green if the user's
+// bucket has enough tokens, else red. The fields are those of UFTCM.
 type TokenBucket struct {
 	Contract qdisc.Rate
 	Depth    int

@@ -17,8 +17,8 @@ import (
 // Each user has a bucket that fills at the contract rate. What spills from it
 // is kept as lost tokens. A packet is
 //
-//	green   if the bucket pays for it: the user keeps the contract at this instant
-//	yellow  if lost tokens pay for it: the user keeps it on average
+//	green   if the bucket covers it: the user keeps the contract at this instant
+//	yellow  if lost tokens cover it: the user keeps it on average
 //	red     otherwise
 //
 // whatever colour it came with.
@@ -27,13 +27,13 @@ type UFTCM struct {
 	Contract qdisc.Rate
 	// Depth is one packet in the paper. A longer packet is never green.
 	Depth int
-	// MaxLost bounds the lost tokens, as the paper does not. It is the burst
-	// that silence can save up: TCP needs a window's worth.
+	// MaxLost bounds the lost tokens, which the paper does not. It is the burst that an idle user can save
+	// up, and TCP needs a window's worth.
 	MaxLost int
 	// PerFlow makes each flow a user, rather than each LAN host.
 	PerFlow bool
-	// MaxUsers bounds the table. The user silent longest is forgotten first,
-	// and starts again as after a long silence.
+	// MaxUsers bounds the table. The user that has been idle longest is evicted first, and starts again
+	// with full buckets.
 	MaxUsers int
 	// Auto says what a Contract of Auto follows.
 	Auto AutoShare

@@ -2,7 +2,8 @@ package queue
 
 import "qrouter/packet"
 
-// Supersede implements qdisc.AckFilter. Only a store has a flow's latest packet at hand.
+// Supersede implements qdisc.AckFilter. Only an isolated queue can find a flow's latest packet without
+// a search.
 func (q *buffer) Supersede(ack *packet.Packet) (redundant *packet.Packet) {
 	if q.store == nil {
 		return nil
@@ -17,7 +18,8 @@ func (q *buffer) Supersede(ack *packet.Packet) (redundant *packet.Packet) {
 	return redundant
 }
 
-// latestOf returns the place of what may be a flow's latest packet, or nil.
+// latestOf returns where the flow's latest packet is stored, or nil. The caller checks that the packet
+// is that flow's.
 func (s *store) latestOf(key *packet.Flow) **packet.Packet {
 	f := s.flows[s.hash(key)]
 	switch {

@@ -13,7 +13,7 @@ import (
 //	the queue overflows       P ← P + Increment
 //	the queue is found empty  P ← P − Decrement
 //
-// but at most once in FreezeTime, which should be about a round trip.
+// but at most once in FreezeTime, which should be about one RTT.
 // Increment should be well above Decrement.
 type BLUE struct {
 	Limit                Limit

@@ -8,21 +8,23 @@ import (
 	"qrouter/qdisc"
 )
 
-// Limit bounds a queue in two ways; the first that is reached counts. An empty
-// queue has room for any one packet. Without Packets it holds 1000, and without Bytes any.
+// Limit bounds a queue by packets and by bytes, whichever is reached first. An empty queue has room
+// for any one packet. Packets defaults to 1000, and Bytes to no limit.
 type Limit struct{ Packets, Bytes int }
 
-// buffer is what every queue stands on: its packets, in a list or in a store, and their counts.
+// buffer is the part that all queues share: the packets, in a list or in a store, and their counts.
 type buffer struct {
 	qdisc.Env
 	limit Limit
 	list  packet.List
 	store *store // nil unless the queue is isolated
 	held  backlog
-	// kindOf, unless nil, returns a second count that a packet is part of, or nil.
+	// kindOf lets a queue keep separate counts, such as RIO's of green packets. It returns the count that
+	// a packet belongs to, or nil. It may be nil itself.
 	kindOf func(*packet.Packet) *backlog
 
-	// The latest lastHostPackets packets are all lastHost's.
+	// The latest lastHostPackets packets all belong to lastHost, which lets a plain list answer
+	// HoldsOthers. deferred is the host given to Defer.
 	lastHost, deferred netip.Addr
 	lastHostPackets    int
 }

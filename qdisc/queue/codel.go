@@ -5,11 +5,11 @@ import (
 	"time"
 )
 
-// codel is the state of RFC 8289's controlled delay. Once packets have been late
-// for a whole interval it signals, and then again after interval/√count for as
-// long as they stay late.
+// codel is the state of CoDel, with the names of RFC 8289. Once the sojourn time has been above the
+// target for a whole interval it drops a packet, and then another after each interval/√count for as
+// long as it stays above.
 type codel struct {
-	firstAboveTime   time.Duration // 0 while packets are on time
+	firstAboveTime   time.Duration // 0 while the sojourn time is below the target
 	dropNext         time.Duration
 	count, lastCount int
 	dropping         bool
@@ -34,7 +34,8 @@ func (c *codel) shouldDrop(aboveTarget bool, interval, now time.Duration) bool {
 	case c.dropping:
 		c.count++
 	default:
-		// Soon after the last episode, the rate that ended it is the best guess.
+		// Soon after the last dropping state, the drop rate that ended it is the best estimate (RFC 8289,
+		// section 5.5).
 		c.count -= c.lastCount
 		if c.count < 1 || now-c.dropNext >= 16*interval {
 			c.count = 1

@@ -16,7 +16,7 @@ func (m Managed) withDefaults() Managed {
 	return m
 }
 
-// ramp returns r, or if that has no Max the usual one, which is given in packets.
+// ramp returns r, or the fallback if r has no Max. The fallback is given in packets.
 func (m Managed) ramp(r, fallback Ramp) Ramp {
 	switch {
 	case r.Max != 0:

@@ -1,10 +1,10 @@
 package queue
 
-// dropHeap is a heap whose top is the member to lose a packet. container/heap
-// would make an indirect call for each comparison, twice for every packet.
+// dropHeap is a max-heap whose top is the host or flow to drop from. container/heap would make an
+// indirect call for each comparison, twice for every packet.
 type dropHeap[T any] []*heapEntry[T]
 
-// heapEntry is a member's place in a ranking.
+// heapEntry is a member's place in a dropHeap.
 type heapEntry[T any] struct {
 	member *T
 	rank   rank
@@ -16,7 +16,7 @@ func (s *heapEntry[T]) above(other *heapEntry[T]) bool {
 	return s.rank > other.rank || s.rank == other.rank && s.load > other.load
 }
 
-// update follows a change of rank or load. Only members with a load are ranked.
+// update restores the heap after a change of rank or load. Only members with a load are in it.
 func (r *dropHeap[T]) update(s *heapEntry[T]) {
 	switch {
 	case s.load == 0:

@@ -2,15 +2,15 @@ package queue
 
 import "qrouter/internal/structure/fair"
 
-// drr is the deficit round robin of RFC 8290, section 4.2, with its list of new
-// members, which go first, and its list of old ones.
+// drr is the deficit round robin of RFC 8290, section 4.2, with its list of new members, which go
+// first, and its list of old ones.
 //
-// Beyond the RFC, an old member that has been idle may spend its credit early,
-// and keeps its place. On a slow link a round outlasts the gaps in a call,
-// which would otherwise never be new again.
+// Beyond the RFC, an old member that has been idle may spend its deficit early, and keeps its place in
+// the round. On a slow link a round lasts longer than the gaps in a call, which would otherwise never
+// count as new again.
 type drr[T any] struct{ early, new, old fair.List[drrEntry[T]] }
 
-// drrEntry is a member's place in a rota.
+// drrEntry is a member's state in a drr.
 type drrEntry[T any] struct {
 	fair.Link[drrEntry[T]]
 	early            fair.Link[drrEntry[T]]
@@ -24,7 +24,7 @@ func (t *drrEntry[T]) setQuantum(quantum int) {
 	t.deficit = min(t.deficit, quantum)
 }
 
-// add does nothing to a member that is in the rota already.
+// add makes a member new. It does nothing to one that is in a list already.
 func (r *drr[T]) add(t *drrEntry[T], member *T, quantum int) {
 	if t.List() == nil {
 		t.Owner = t
@@ -36,7 +36,7 @@ func (r *drr[T]) add(t *drrEntry[T], member *T, quantum int) {
 	}
 }
 
-// wake is for a member that has been idle.
+// wake lets an old member that has been idle spend its deficit early.
 func (r *drr[T]) wake(t *drrEntry[T]) {
 	if t.List() == &r.old {
 		r.early.PushBack(&t.early)
@@ -46,7 +46,7 @@ func (r *drr[T]) wake(t *drrEntry[T]) {
 // hasPriority reports whether the member goes before the old ones.
 func (r *drr[T]) hasPriority(t *drrEntry[T]) bool { return t.List() == &r.new || t.early.List() != nil }
 
-// next returns the member whose turn it is, or nil if there is none.
+// next returns the member to serve, or nil if there is none.
 func (r *drr[T]) next() *drrEntry[T] {
 	for t := r.early.Front(); t != nil; t = r.early.Front() {
 		if t.deficit > 0 {
@@ -67,8 +67,8 @@ func (r *drr[T]) next() *drrEntry[T] {
 	}
 }
 
-// skip is for a member that has nothing to send at its turn. A new one becomes
-// old before it leaves, or it could be new for ever.
+// skip passes over a member that has nothing to send. A new member becomes old before it is removed,
+// or it could stay new for ever and starve the old ones.
 func (r *drr[T]) skip(t *drrEntry[T]) {
 	switch {
 	case t.early.List() != nil:

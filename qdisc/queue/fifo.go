@@ -1,9 +1,10 @@
 // Package queue holds the queues, each of which serves one class.
 //
-// FIFO, RED, MFRED, RIO, FQA and FQCoDel heed their class's qdisc.Isolation.
-// The zero value of each works, with defaults for a link of some 10 Mbit/s.
+// FIFO, RED, MFRED, RIO, FQA and FQCoDel follow their class's qdisc.Isolation. The zero value of each
+// queue works, with defaults for a link of about 10 Mbit/s. All keep their packets and their state
+// when they are reconfigured.
 //
-// It may import qdisc, and what that may.
+// It may import qdisc, and whatever qdisc may.
 package queue
 
 import (
@@ -44,5 +45,5 @@ func (q *fifo) Enqueue(p *packet.Packet, now time.Duration) {
 	q.trim(now)
 }
 
-// HoldsPieces implements qdisc.Coarse.
+// HoldsPieces implements qdisc.GSOQueue.
 func (q *fifo) HoldsPieces() bool { return q.store != nil }

@@ -33,20 +33,19 @@ type FQA struct {
 	TargetLoss float64
 	// DriftPeriod is the interval at which the drift is sampled.
 	DriftPeriod time.Duration
-	// FairForced goes beyond the paper. A drop that is forced is taken from the
-	// flow whose loss is lowest in proportion to its target, so strict flows
-	// keep theirs for as long as the lenient ones have packets to give.
+	// FairForced goes beyond the paper. A forced drop is taken from the flow whose loss is lowest in
+	// proportion to its target. Strict flows then meet their targets for as long as lenient flows have
+	// packets queued.
 	FairForced bool
-	// TolerantForced does too, and wins over FairForced. A drop that is forced is
-	// taken from the flows with the loosest target, and the room from Max to the
-	// limit is kept for the others.
+	// TolerantForced also goes beyond the paper, and overrides FairForced. A forced drop is taken from the
+	// flows with the loosest target, and the room between Max and the limit is reserved for the others.
 	TolerantForced bool
-	// MaxFlows bounds the table. The flow silent longest is forgotten first.
+	// MaxFlows bounds the table. The flow that has been idle longest is evicted first.
 	MaxFlows int
 }
 
-// flowMemory is how long a silent flow keeps its count. It has to outlast the
-// flow's packets in the queue, or a slow flow would get no credit for a drop.
+// flowMemory is how long an idle flow keeps its count. It has to outlast the flow's packets in the
+// queue, or a slow flow's drops would be forgotten before its next packet.
 const flowMemory = 30 * time.Second
 
 // NewQueue implements qdisc.QueueConfig.
@@ -82,7 +81,7 @@ type fqaFlow struct {
 	allowed, dropped float64
 }
 
-// recentDrops is the allowance at which a flow's past counts half.
+// recentDrops is the value of allowed at which both counts are halved, so that old history fades.
 const recentDrops = 100
 
 // relativeLoss is the flow's loss over its target, if it lost one more packet.
@@ -114,7 +113,7 @@ func (q *fqa) Enqueue(p *packet.Packet, now time.Duration) {
 		*flow = fqaFlow{}
 	}
 	flow.seen = now
-	// Uncapped, a count would pile up while the queue is calm, for a burst of drops later.
+	// Without the cap, a count would grow while the queue is short, and cause a burst of drops later.
 	flow.count = min(flow.count+float64(p.Segments()), 1/target)
 	flow.allowed += target * float64(p.Segments())
 	if flow.allowed > recentDrops {

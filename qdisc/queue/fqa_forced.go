@@ -6,9 +6,10 @@ import (
 	"qrouter/packet"
 )
 
-// This file has who bears FQA's forced drops, where that is not the paper's arrival.
+// This file chooses the packet for FQA's forced drops, where that is not simply the arrival as in the
+// paper.
 
-// recentTarget is the strictest or the loosest loss target of late.
+// recentTarget is the strictest or the loosest loss target that has been seen recently.
 type recentTarget struct {
 	target float64
 	until  time.Duration
@@ -43,7 +44,8 @@ func (q *fqa) applyTolerance(verdict packet.Cause, target float64, now time.Dura
 	return verdict
 }
 
-// rankOf returns how readily a packet of the flow is given up when a drop is forced.
+// rankOf returns the drop priority of the flow's packets for a forced drop. The highest is dropped
+// first.
 func (q *fqa) rankOf(p *packet.Packet, flow *fqaFlow) rank {
 	switch {
 	case q.TolerantForced:
@@ -112,7 +114,8 @@ func (q *fqa) admitIsolated(p *packet.Packet, flow *fqaFlow, verdict packet.Caus
 		q.Recorder.Congested(p)
 	}
 	q.push(p, q.rankOf(p, flow))
-	// A sparse flow is spared only by its equals: it may be all that the loosest have to give.
+	// A short flow is spared only while all targets are equal. Otherwise it may be the only loose flow to
+	// drop from.
 	if verdict == packet.Forced && q.dropCandidate(q.Min, !q.targetsDiffer()) != nil {
 		q.forceDrop(packet.Forced, now)
 	}
@@ -124,6 +127,6 @@ func (q *fqa) admitIsolated(p *packet.Packet, flow *fqaFlow, verdict packet.Caus
 func (q *fqa) forceDrop(cause packet.Cause, now time.Duration) {
 	victim := q.store.victim()
 	head := victim.dropList().first.Packet
-	victim.rank = q.rankOf(head, q.noteLoss(head)) // the drop puts it in its new place
+	victim.rank = q.rankOf(head, q.noteLoss(head)) // dropFrom then moves it in the heap
 	q.dropFrom(victim, cause, now)
 }

@@ -15,10 +15,10 @@ import (
 // queue, and NoIsolation plain CoDel.
 type FQCoDel struct {
 	Limit Limit
-	// Target is the standing delay to accept, and at least a packet's time.
-	// Interval is how long it may be exceeded: about the longest round trip.
+	// Target is the acceptable sojourn time, and at least one packet's transmission time. Interval is how
+	// long it may be exceeded: about the longest RTT.
 	Target, Interval time.Duration
-	// Quantum is the bytes of one turn.
+	// Quantum is the DRR quantum in bytes.
 	Quantum int
 	ECN     bool
 }
@@ -73,7 +73,7 @@ func (q *fqCoDel) Dequeue(now time.Duration) *packet.Packet {
 			return nil
 		}
 		q.left(p, now)
-		// The last packet of the whole queue is no standing queue, however long it waited.
+		// With at most one packet left there is no standing queue, however long this one waited.
 		aboveTarget := now-p.Stamp >= q.Target && q.held.bytes > q.Quantum
 		if flow != nil && flow.codel.shouldDrop(aboveTarget, q.Interval, now) {
 			if !q.ECN || !p.MarkCongestion() {

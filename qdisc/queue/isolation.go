@@ -9,7 +9,7 @@ import (
 	"qrouter/qdisc"
 )
 
-// defaultQuantum is the bytes of one turn: a full-sized packet on most links.
+// defaultQuantum is the DRR quantum in bytes: a full-sized packet on most links.
 const defaultQuantum = 1500
 
 // isolate gives the buffer a store if its class asks for isolation.
@@ -57,7 +57,8 @@ func (q *buffer) HoldsOthers(host netip.Addr) bool {
 // Defer implements qdisc.HostAware.
 func (q *buffer) Defer(host netip.Addr) { q.deferred = host }
 
-// reserved returns the part of the length that does not count now.
+// reserved returns how much of the queue's length is exempt from the thresholds now (see
+// Managed.Reserve).
 func (q *managed) reserved() float64 {
 	if q.store == nil || q.store.load == 0 {
 		return 0
@@ -65,13 +66,13 @@ func (q *managed) reserved() float64 {
 	return q.cfg.Reserve * float64(q.store.victim().position.load) / float64(q.store.load)
 }
 
-// shortFlowPackets is what a short flow holds at most. TCP cannot slow down to less without
-// timeouts, and behind a real line their resends waste it.
+// shortFlowPackets is the backlog up to which a flow is spared early drops. TCP cannot slow down to
+// less without timeouts, and behind a real bottleneck their retransmissions waste its capacity.
 const shortFlowPackets = 3
 
-// dropCandidate returns the flow that a verdict would fall on, or nil if none should
-// be passed. An average lags, so it goes on calling for drops when the length is
-// under the threshold again and only the innocent are left.
+// dropCandidate returns the flow to drop from if the AQM calls for a drop, or nil if it should not be
+// asked. The average lags behind the length, so it goes on calling for drops after the heavy flow has
+// backed off, and those would hit flows that did not cause the backlog.
 func (q *managed) dropCandidate(threshold float64, spareShort bool) *flowQueue {
 	if q.store.packets < 2 || q.length(&q.held)-q.reserved() <= threshold {
 		return nil
@@ -83,7 +84,7 @@ func (q *managed) dropCandidate(threshold float64, spareShort bool) *flowQueue {
 	return nil
 }
 
-// dropOrMark carries out a verdict on a flow in the store.
+// dropOrMark applies the AQM's verdict to the packet at the head of a flow.
 func (q *managed) dropOrMark(f *flowQueue, verdict packet.Cause, now time.Duration) {
 	head := f.dropList().first
 	switch {

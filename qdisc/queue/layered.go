@@ -38,7 +38,7 @@ type layered struct {
 	buffer // for its limit and its counts; the packets are in layers
 	Layered
 	layers   [packet.MaxLayers]packet.List
-	arrivals time.Duration // stands in for the time in packets that come at the same instant
+	arrivals time.Duration // the latest Stamp; each is unique, which orders packets that arrive at the same instant
 	sessions map[uint16]*session
 	streams  *lru.Table[streamKey, stream]
 }

@@ -28,7 +28,7 @@ type stream struct {
 	receivers
 }
 
-// reporter is how far a receiver's reports have come.
+// reporter is the position of a receiver's latest report.
 type reporter struct {
 	reportedSeq uint16
 	reportedAt  time.Duration
@@ -139,8 +139,8 @@ const mostlyDropped = 0.75
 
 // pathLoss returns the loss beyond this queue, if the report is about the top layer as that is now.
 func (q *layered) pathLoss(s *stream, r *reporter, report rtcp.ReceptionReport, now time.Duration) (loss float64, counts bool) {
-	// The receiver cannot tell our drops from the path's. Counted, ours would
-	// have a layer shed again as soon as it is tried.
+	// The receiver cannot tell this queue's drops from loss on the path. If they counted, a layer would be
+	// shed again as soon as it is retried.
 	ours := s.droppedShare(r, uint16(report.LastSequenceNumber))
 	since := r.reportedAt
 	video := q.session(s.layer.Session, now)

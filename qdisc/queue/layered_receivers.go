@@ -10,8 +10,8 @@ import (
 	"qrouter/packet"
 )
 
-// The paper speaks of one loss for the receivers of a layer. Here that is the loss which more than
-// half of them report at least, so that no one groupMember can take a layer from the rest.
+// The paper assumes one loss ratio for all receivers of a layer. Here that is the median of their
+// reports, so that a single receiver cannot take a layer from the rest.
 
 const (
 	maxReceivers = 64
@@ -19,14 +19,15 @@ const (
 	receiverTimeout = 15 * time.Second
 )
 
-// receivers is a multicast stream's.
+// receivers is the state of a multicast stream's receivers.
 type receivers struct {
 	sender, group netip.Addr
 	sentAt        time.Duration
 	members       []groupMember
 }
 
-// groupMember is known by its SSRC too, since those behind one NAT share an address.
+// groupMember is one receiver. It is identified by its SSRC too, since receivers behind one NAT share
+// an address.
 type groupMember struct {
 	reporter
 	addr netip.Addr
@@ -59,7 +60,8 @@ func (a *receivers) reporterOf(f *packet.Flow) (addr netip.Addr, ok bool) {
 	return addr, false
 }
 
-// find returns nil for a newcomer, whose first report tells of a time that is not known.
+// find returns the receiver. It adds a new one but returns nil for it, because the period that a first
+// report covers is unknown.
 func (a *receivers) find(addr netip.Addr, ssrc uint32, report rtcp.ReceptionReport, now time.Duration) *groupMember {
 	kept := a.members[:0]
 	held := 0

@@ -94,7 +94,7 @@ func TestLayeredShedsTheTopLayerOnReportedLoss(t *testing.T) {
 		open   int
 	}{
 		{receiver, []float64{0, 0, 0.04}, 3},
-		{"192.0.2.1:1", []float64{0.5, 0.5, 0.5}, 3}, // a stranger
+		{"192.0.2.1:1", []float64{0.5, 0.5, 0.5}, 3}, // not a receiver
 		{receiver, []float64{0, 0.5, 0}, 3},          // not the top layer
 		{receiver, []float64{0.5, 0.5, 0.5}, 2},      // one layer at a time
 		{receiver, []float64{0.5, 0.5}, 1},

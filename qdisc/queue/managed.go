@@ -11,7 +11,7 @@ import (
 // Unit is what a queue's thresholds and average count.
 type Unit uint8
 
-// The units. In either, a packet's chance of a drop does not depend on its size (RFC 7141).
+// The units. In either, a packet's drop probability does not depend on its size (RFC 7141).
 const (
 	Bytes Unit = iota
 	Packets
@@ -33,8 +33,8 @@ type Managed struct {
 	// fills it; n equal flows get an nth of it. A lone TCP flow needs a longer queue
 	// than several do (Appenzeller et al., "Sizing Router Buffers"), and only it waits there.
 	Reserve float64
-	// FairColours tells an isolated RIO that green is an equal share for each who takes
-	// turns. A short flow is then within its share whatever its colours, and is spared.
+	// FairColours tells an isolated RIO that the marker gives each host or flow an equal share of green. A
+	// short flow is then within its share whatever its colours, and is spared.
 	FairColours bool
 }
 
@@ -70,7 +70,7 @@ func (q *managed) average(avg float64, b *backlog, idle time.Duration) float64 {
 	keep := 1 - q.cfg.Weight
 	switch {
 	case avg < 1e-6:
-		avg = 0 // saves the power on a calm queue
+		avg = 0 // saves calling math.Pow while the queue stays empty
 	case idle > 0:
 		avg *= math.Pow(keep, float64(idle)/float64(q.cfg.PacketTime))
 	}
@@ -82,8 +82,8 @@ func (q *managed) fillUpTo(threshold float64) float64 {
 	return max((q.length(&q.held)-q.reserved())/threshold, q.Fill())
 }
 
-// admit carries out a verdict on an arrival at a queue that is not isolated,
-// and reports whether it was queued.
+// admit applies the AQM's verdict to an arrival at a queue that is not isolated, and reports whether
+// the packet was queued.
 func (q *managed) admit(p *packet.Packet, verdict packet.Cause) bool {
 	marked := verdict == packet.Early && q.cfg.ECN && p.MarkCongestion()
 	if verdict != packet.Accepted && !marked {

@@ -14,12 +14,12 @@ import (
 // applies to their sum. On the ramp,
 //
 //	(1) UDP is dropped while udpAvg > udpFlows/(udpFlows + tcpFlows) · sum
-//	(2) a TCP packet below the mean size of those queued has 0.8 times RED's chance
+//	(2) a TCP packet below the mean size of those queued has 0.8 times RED's probability
 //
 // The paper knows two protocols. Here all that is not TCP counts as UDP, since
 // none of it is known to slow down.
 //
-// Isolated, it judges the packet that it would lose in place of the arrival.
+// Isolated, it applies both rules to the drop candidate in place of the arrival.
 type MFRED struct {
 	Managed
 	Ramp Ramp
@@ -112,7 +112,8 @@ func (q *mfred) Enqueue(p *packet.Packet, now time.Duration) {
 	q.trim(now)
 }
 
-// HoldsPieces implements qdisc.Coarse. An ECN mark would fall on all of a piece.
+// HoldsPieces implements qdisc.GSOQueue. With ECN it is false, since a mark would apply to every
+// segment.
 func (q *mfred) HoldsPieces() bool { return q.store != nil && !q.cfg.ECN }
 
 func (q *mfred) decide(p *packet.Packet) packet.Cause {

@@ -28,7 +28,7 @@ type dropper struct {
 	count int
 }
 
-// decide decides on one arrival. scale is applied to the chance of an early drop.
+// decide returns the verdict on one arrival. scale multiplies the probability of an early drop.
 func (d *dropper) decide(avg, scale float64, rng *rand.Rand) packet.Cause {
 	switch {
 	case avg < d.Min:

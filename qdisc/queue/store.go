@@ -10,29 +10,31 @@ import (
 	"qrouter/qdisc"
 )
 
-// store holds the packets of an isolated queue, and decides on no drop.
+// store holds the packets of an isolated queue. It makes no drop decisions.
 //
-// It serves hosts in turn, and each host's flows in turn, newcomers first on
-// both levels (rota.go). A new flow need not even wait for its host's turn, but
-// may borrow from it.
+// It has two levels of DRR (drr.go), between hosts and between each host's flows, and new members go
+// first on both. A new flow does not even wait for its host to be served: it may run the host's
+// deficit one quantum below zero.
 //
-// For whoever does decide, it knows the victim: the flow of the highest rank,
-// and among equals the longest flow of the longest host (ranking.go).
-// A packet costs the logarithm of their numbers.
+// For the AQM it keeps track of the victim, the flow to drop from: the one with the highest rank, and
+// among equals the longest flow of the host with the largest backlog (dropheap.go). The cost per
+// packet is logarithmic in the number of hosts and flows.
 //
-// Flows never share a queue. The queue's limit bounds those that hold packets,
-// and maxIdleFlows the rest.
+// Flows never share a queue, as they can in hashed buckets. The queue's limit bounds the flows that
+// hold packets, and maxIdleFlows the rest.
 type store struct {
 	isolation qdisc.Isolation
 	quantum   int
 	seed      uint64
 	shares    qdisc.Shares
-	// minLoad is what a packet counts as, however short: its part of the limit on their number.
+	// minLoad is the least that a packet counts as, in bytes: the byte limit over the packet limit. A
+	// flood of small packets then counts for the slots that it takes.
 	minLoad int64
 	// A flow has a rank only while it holds more packets than this.
 	unrankedUpTo int
 
-	// single is the only packet, while there is no second: a calm link needs none of the rest.
+	// single holds the packet while there is only one, so that an uncongested link skips the hashing, the
+	// DRR and the heaps.
 	single     *packet.Packet
 	singleRank rank
 	packets    int
@@ -40,7 +42,7 @@ type store struct {
 	arrivals   uint64
 
 	drr           drr[hostQueue]
-	priorityHosts fair.List[hostQueue] // those with a new flow
+	priorityHosts fair.List[hostQueue] // hosts with a new flow
 	heap          dropHeap[hostQueue]
 	hosts         map[netip.Addr]*hostQueue
 	flows         map[uint64]*flowQueue
@@ -52,10 +54,10 @@ type store struct {
 	spareItems fair.Spares[item]
 }
 
-// maxIdleFlows is how many empty flows keep their turn and their CoDel.
+// maxIdleFlows is how many empty flows keep their DRR and CoDel state.
 const maxIdleFlows = 1024
 
-// rank is how readily a packet is given up. Those of rank 0 go last.
+// rank is a drop priority. Higher ranks are dropped first, and rank 0 last.
 type rank float64
 
 type hostQueue struct {
@@ -64,7 +66,7 @@ type hostQueue struct {
 	priorityHosts fair.Link[hostQueue]
 	addr          netip.Addr
 	flowCount     int // flows, idle ones too
-	// By its weight it gets a longer turn, and its load counts for less.
+	// A host with a higher weight has a larger quantum, and each of its bytes counts for less in the heap.
 	weight  float64
 	quantum int
 	perByte int64
@@ -78,7 +80,8 @@ type flowQueue struct {
 	idle     fair.Link[flowQueue]
 	hash     uint64
 	host     *hostQueue
-	// The packets of rank 0 are kept apart, so that the oldest of the others is at hand.
+	// Packets of rank 0 have a list of their own, so that the oldest ranked packet can be dropped without
+	// a search.
 	unranked, ranked items
 	rank             rank // of the latest ranked packet
 	packets          int
@@ -173,7 +176,7 @@ func (s *store) addLoad(f *flowQueue, change int64) {
 	s.heap.update(&h.position)
 }
 
-// hash is secret, and long enough to stand for the flow.
+// hash has a secret seed and 64 bits, so it can serve as the flow's key.
 func (s *store) hash(f *packet.Flow) uint64 {
 	if s.isolation == qdisc.NoIsolation {
 		return 0
@@ -245,7 +248,7 @@ func (s *store) removeHost(h *hostQueue) {
 	h.entry.Leave()
 	h.priorityHosts.Leave()
 	delete(s.hosts, h.addr)
-	if cap(h.heap) > 64 { // or every spare host could come to keep a flood's worth
+	if cap(h.heap) > 64 { // otherwise every spare host could end up keeping a flood's worth of memory
 		h.heap = nil
 	}
 	s.spareHosts.Put(h)
@@ -261,8 +264,8 @@ func (s *store) holdsOthers(host netip.Addr) bool {
 	return len(s.heap) > 1 || len(s.heap) == 1 && s.heap[0].member.addr != host
 }
 
-// next takes out the packet whose turn it is, and returns its flow unless it was
-// the only one. If deferred is valid, that host goes only if no other can.
+// next removes the next packet in DRR order, and returns its flow, which is nil if it was the only
+// packet. If deferred is valid, that host is served only if no other has a packet.
 func (s *store) next(deferred netip.Addr) (*packet.Packet, *flowQueue) {
 	p := s.single
 	if p != nil || s.packets == 0 {
@@ -317,7 +320,8 @@ func (h *hostQueue) nextFlow() *flowQueue {
 	return nil
 }
 
-// charge is for a packet from next that goes onto the link.
+// charge subtracts a packet from the deficits. It is separate from next because a packet that CoDel
+// drops is not charged.
 func (s *store) charge(f *flowQueue, p *packet.Packet) {
 	if f != nil {
 		f.entry.deficit -= p.Size()
@@ -325,10 +329,10 @@ func (s *store) charge(f *flowQueue, p *packet.Packet) {
 	}
 }
 
-// victim returns the flow to lose a packet. The store must hold two or more.
+// victim returns the flow to drop from. The store must hold at least two packets.
 func (s *store) victim() *flowQueue { return s.heap[0].member.heap[0].member }
 
-// dropList returns the list whose first packet the flow would lose.
+// dropList returns the list whose first packet is dropped if the flow loses one.
 func (f *flowQueue) dropList() *items {
 	if f.ranked.first != nil {
 		return &f.ranked

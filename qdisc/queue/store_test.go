@@ -66,7 +66,7 @@ func TestTheStoresVictimAgreesWithASearch(t *testing.T) {
 			s.charge(f, gone)
 			first := held[slices.IndexFunc(held, func(p *packet.Packet) bool { return p.Flow == gone.Flow })]
 			if first != gone || others && gone.Flow.LAN.Addr() == deferred {
-				t.Fatalf("step %d: a packet of %v has left out of turn", step, gone.Flow.LAN)
+				t.Fatalf("step %d: a packet of %v has left out of order", step, gone.Flow.LAN)
 			}
 		}
 		held = slices.DeleteFunc(held, func(p *packet.Packet) bool { return p == gone })

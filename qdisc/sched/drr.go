@@ -20,11 +20,11 @@ func (w Weights) atLeastOne() Weights {
 	return w
 }
 
-// drr is deficit round robin (Shreedhar and Varghese, "Efficient Fair
-// Queuing using Deficit Round Robin") with the smallest turn there is: a round
-// earns a class one byte for each unit of weight. A class out of debt may send
-// one packet, the most urgent class first. Turns are thus interleaved packet by
-// packet, and rounds in which nobody could send are skipped in one step.
+// drr is deficit round robin (Shreedhar and Varghese, "Efficient Fair Queuing using Deficit Round
+// Robin") with the smallest possible quantum: each round adds one byte to a class's deficit for each
+// unit of weight. A class whose deficit is not negative may send one packet, the most urgent class
+// first. Classes are thus interleaved packet by packet, and rounds in which none could send are
+// skipped in one step.
 type drr struct {
 	weights Weights
 	deficit [packet.NumClasses]int

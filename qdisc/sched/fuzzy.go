@@ -14,9 +14,9 @@ import (
 // Once a period it infers each queue's state, from −1 (empty) to 1 (full), and
 // moves single units of weight as in section 3.4:
 //
-//	EF above High   borrows from the calmest AF class below Low, else from best effort
+//	EF above High   borrows from the least congested AF class below Low, else from best effort
 //	EF below Low    repays the most congested AF class first, best effort last
-//	AF above High   borrows from the calmest AF class below Low
+//	AF above High   borrows from the least congested AF class below Low
 //	AF below Low    repays the most congested AF class
 //
 // The sum of the weights never changes. What is left at zero has the paper's value.
@@ -29,8 +29,8 @@ type Fuzzy struct {
 	// The period is MinPeriod after a change of weights, and doubles up to
 	// MaxPeriod while there is none: 15 and 60 ms in the paper.
 	MinPeriod, MaxPeriod time.Duration
-	// Recall lets an AF class above High take back what it has lent. It goes
-	// beyond the paper, where a borrower keeps a loan for as long as it is busy.
+	// Recall lets an AF class above High take back what it has lent. It goes beyond the paper, where a
+	// class keeps borrowed weight for as long as it is congested.
 	Recall bool
 }
 
@@ -75,8 +75,8 @@ func (s *fuzzy) Reconfigure(cfg qdisc.SchedulerConfig, now time.Duration) bool {
 	return true
 }
 
-// Advance runs the periods that have ended. The queues have not changed since,
-// so the result is that of a timer, and an idle router needs none.
+// Advance runs the periods that have ended. The queues have not changed since the last call, so the
+// result is the same as with a timer, and an idle router need not wake up.
 func (s *fuzzy) Advance(queues *qdisc.Queues, now time.Duration) {
 	for s.due <= now {
 		fill := s.fill
@@ -89,7 +89,7 @@ func (s *fuzzy) Advance(queues *qdisc.Queues, now time.Duration) {
 		case s.period < s.MaxPeriod:
 			s.period = min(2*s.period, s.MaxPeriod)
 		case s.fill == fill:
-			s.due = now - (now-s.due)%s.period // the rest would be the same
+			s.due = now - (now-s.due)%s.period // nothing changes, so skip the remaining periods
 		}
 		s.due += s.period
 	}
@@ -120,7 +120,7 @@ func (s *fuzzy) adjustEF() {
 			s.move(packet.BestEffort, packet.EF)
 		}
 	case s.state[packet.EF] < s.Low && s.hasBorrowed(packet.EF):
-		// What EF holds and best effort does not miss came from the AF classes.
+		// Whatever EF has borrowed beyond what best effort has lent came from the AF classes.
 		if s.surplus(packet.EF)+s.surplus(packet.BestEffort) > 0 {
 			s.move(packet.EF, s.mostCongestedAF(s.hasLent))
 		} else {
@@ -164,7 +164,7 @@ func (s *fuzzy) hasLent(class packet.Class) bool     { return s.surplus(class) <
 func (s *fuzzy) canLend(class packet.Class) bool     { return s.weights[class] > s.Min[class] }
 func (s *fuzzy) hasSpare(class packet.Class) bool    { return s.state[class] < s.Low && s.canLend(class) }
 
-// leastCongestedAF prefers the less urgent of two equally calm classes.
+// leastCongestedAF prefers the less urgent of two equally congested classes.
 func (s *fuzzy) leastCongestedAF(eligible func(packet.Class) bool) packet.Class {
 	found := noClass
 	for class := packet.AF4; class <= packet.AF1; class++ {

@@ -38,7 +38,7 @@ type Spec struct {
 	Quote      []byte // makes it a "port unreachable" about these bytes
 
 	Partial     bool // leave the transport checksum undone
-	SegmentSize int  // make it a super-packet; implies Partial
+	SegmentSize int  // make it a GSO packet; implies Partial
 }
 
 var be = binary.BigEndian
@@ -137,7 +137,7 @@ func (s Spec) transportHeader(src, dst netip.AddrPort) []byte {
 	return []byte{request, 0, 0, 0, ports[0], ports[1], 0, 1}
 }
 
-// Fragments returns the packet in pieces that carry size bytes each, a multiple of eight.
+// Fragments returns the packet in fragments that carry size bytes each, a multiple of eight.
 func (s Spec) Fragments(size int) (fragments [][]byte) {
 	whole := s.Raw()
 	start, _ := transportOf(whole)
@@ -164,7 +164,7 @@ func (s Spec) Fragments(size int) (fragments [][]byte) {
 	return fragments
 }
 
-// Packet returns the packet parsed, classed by its DSCP, and oriented as an upload.
+// Packet returns the packet parsed, classed by its DSCP, with its Flow set as an upload.
 func (s Spec) Packet() *packet.Packet {
 	p, cause := Parse(s.Bytes())
 	if cause != packet.Accepted {

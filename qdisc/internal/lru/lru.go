@@ -10,8 +10,8 @@ import (
 	"qrouter/internal/structure/fair"
 )
 
-// Table maps keys to values. When full, it forgets the key used longest ago:
-// that of a host with more than half of the keys, or else anyone's.
+// Table maps keys to values. When it is full it evicts the least recently used key. If one host has
+// more than half of the keys, it evicts one of that host's.
 type Table[K comparable, V any] struct {
 	limit  int
 	index  map[K]*entry[K, V]
@@ -30,8 +30,8 @@ func New[K comparable, V any](limit int) *Table[K, V] {
 	return &Table[K, V]{limit: max(limit, 1), index: map[K]*entry[K, V]{}}
 }
 
-// Use returns the value of one of the host's keys, which is zero if the key is
-// fresh. The pointer holds until the next Use.
+// Use returns the value of one of the host's keys, which is zero if the key is new. The pointer is
+// valid until the next Use.
 func (t *Table[K, V]) Use(key K, host netip.Addr) (value *V, fresh bool) {
 	if t.newest != nil && t.newest.key == key {
 		return &t.newest.value, false

@@ -32,11 +32,11 @@ func (f Filter) equal(g Filter) bool {
 
 func (f Filter) inverse() Filter { return Filter{!f.Exclude, f.Sources} }
 
-// or wants what either does.
+// or returns the union of the two filters.
 func (f Filter) or(g Filter) Filter {
 	exclude := f.Exclude || g.Exclude
 	return newFilter(exclude, slices.DeleteFunc(slices.Concat(f.Sources, g.Sources), func(s netip.Addr) bool { return (f.wants(s) || g.wants(s)) == exclude }))
 }
 
-// without wants what f does and g does not.
+// without returns the difference of the two filters.
 func (f Filter) without(g Filter) Filter { return f.inverse().or(g).inverse() }

@@ -130,7 +130,8 @@ func (d *protocol) parseReport(body []byte) (m message, ok bool) {
 	return m, true
 }
 
-// queryFor takes the unspecified group for all. patience is at most 12 s, for which the codes are plain numbers.
+// queryFor builds a query, for all groups if group is unspecified. maxResponse must be at most 12 s,
+// since longer times need a floating-point code.
 func (d *protocol) queryFor(group netip.Addr, maxResponse time.Duration) []byte {
 	body := []byte{d.query, byte(maxResponse / (100 * time.Millisecond)), 0, 0}
 	if group.Is6() {
@@ -162,7 +163,8 @@ func (d *protocol) reportsOf(records []record) (bodies [][]byte) {
 	return bodies
 }
 
-// wrap returns a packet for the link alone, with a router alert. own is the side's address of dst's version.
+// wrap adds an IP header with a TTL of 1 and a router alert. own is the side's address of dst's
+// version.
 func wrap(own, dst netip.Addr, body []byte) *packet.Packet {
 	var ip []byte
 	if dst.Is4() {

@@ -1,7 +1,7 @@
-// Package membership is an IGMP and MLD proxy (RFC 4605): a querier on each LAN, and one
-// host on the WAN, which wants all that they do. It does no I/O and reads no clock.
+// Package membership is an IGMP and MLD proxy (RFC 4605). It is the querier on each LAN, and on the
+// WAN it is one host that joins all that the LANs have joined. It does no I/O and reads no clock.
 //
-// It keeps each host's own wish, so a leave acts at once and a host can be held to a limit.
+// It tracks each host's filter explicitly, so a leave acts at once and a host can be held to a limit.
 //
 // It may import packet and internal/structure.
 package membership
@@ -23,14 +23,15 @@ const (
 	queryInterval         = 125 * time.Second
 	queryResponseInterval = 10 * time.Second
 	membershipInterval    = robustness*queryInterval + queryResponseInterval
-	// repeatAfter lies between the copies of a change, and is a group's patience after a leave.
+	// repeatAfter is the interval between the copies of a state change, and the response time of a query
+	// after a leave.
 	repeatAfter = time.Second
-	// answerAfter gathers queries, and so bounds the answers.
+	// answerAfter delays the answer to a query, so that a flood of queries causes few reports.
 	answerAfter = 100 * time.Millisecond
 	never       = time.Duration(math.MaxInt64)
 )
 
-// The limits on sources. A group's fit one report.
+// The limits on sources. Those of one group fit into one report.
 const (
 	MaxHostSources  = 32
 	MaxGroupSources = 64
@@ -53,7 +54,7 @@ type Proxy struct {
 	memberships int
 	queries     int
 	nextQuery   time.Duration
-	// oldQuerier is until when each version's reports have to be of the old kind.
+	// oldQuerier is, for IGMP and for MLD, until when the WAN's querier needs IGMPv2 or MLDv1 reports.
 	oldQuerier [len(protocols)]time.Duration
 	due        time.Duration
 }
@@ -70,16 +71,19 @@ type member struct {
 
 type group struct {
 	members map[host]member
-	// wanted is the sum of the members on each side, and in the WAN's place that of all.
+	// wanted is the union of the members' filters on each side. At the WAN's index it is the union over
+	// all sides.
 	wanted []Filter
-	// oldHosts is until when there may be hosts that keep quiet if another has spoken.
+	// oldHosts is until when there may be IGMPv2 or MLDv1 hosts, which suppress their report if another
+	// host has sent one.
 	oldHosts time.Duration
-	// These are when the WAN is told of a change again, when its query is answered, and when a LAN is asked again.
+	// The timers for repeating a state change to the WAN, for answering the WAN's query, and for querying
+	// a LAN again.
 	repeat, answer, requery time.Duration
-	requerySide             int // the side
+	requerySide             int
 }
 
-// New returns one that begins with a query.
+// New returns a proxy that begins with a general query.
 func New(cfg Config) *Proxy {
 	return &Proxy{Config: cfg, groups: map[netip.Addr]*group{}, held: map[host]int{}}
 }
@@ -179,7 +183,7 @@ func (p *Proxy) handleRecord(h host, r record, isOld bool, now time.Duration) pa
 	}
 	lessIsWanted := !was.without(filter).isEmpty()
 	switch {
-	case filter.isEmpty() && now < g.oldHosts: // it may have spoken for others, so its wish stays until they can answer
+	case filter.isEmpty() && now < g.oldHosts: // others may have suppressed their reports, so the filter stays until they can answer a query
 		g.members[h] = member{was.Filter, min(was.expires, now+robustness*repeatAfter)}
 	case filter.isEmpty():
 		delete(g.members, h)
@@ -217,7 +221,7 @@ func (p *Proxy) count(h host, n int) {
 	}
 }
 
-// mergeFilters follows a change of the members.
+// mergeFilters recomputes g.wanted after a change of the members, and reports any change to the WAN.
 func (p *Proxy) mergeFilters(addr netip.Addr, g *group, now time.Duration) {
 	before := g.wanted[0]
 	clear(g.wanted)
@@ -291,11 +295,12 @@ func (p *Proxy) Advance(now time.Duration) (next time.Duration) {
 	for version, some := range records {
 		p.report(version, some, now)
 	}
-	p.due = max(p.due, now+answerAfter) // a visit to every group is not for each packet
+	p.due = max(p.due, now+answerAfter) // visiting every group is too slow to do for each packet
 	return p.due
 }
 
-// queryAll asks quickly at first, so that a restart loses little.
+// queryAll sends general queries. The first ones come quickly, so that memberships are soon learnt
+// again after a restart.
 func (p *Proxy) queryAll(now time.Duration) {
 	maxResponse := queryResponseInterval
 	p.queries++
