@@ -91,14 +91,16 @@ func (x *index) first(flow *packet.Flow, claimed packet.DSCP, length int) int {
 	lanPort := span.Of(flow.LAN.Port())
 	remotePort := span.Of(flow.Remote.Port())
 	version := versionOf(flow.LAN.Addr())
-	var (
-		proto, dscp         = x.proto.accepting(span.Of(flow.Proto)), x.dscp.accepting(span.Of(claimed))
-		size                = x.length.accepting(span.Of(uint16(min(length, math.MaxUint16))))
-		atLAN, atRemote     = x.eitherPort.accepting(lanPort), x.eitherPort.accepting(remotePort)
-		fromPort, toPort    = x.lanPort.accepting(lanPort), x.remotePort.accepting(remotePort)
-		lanHost, remoteHost = x.lan[version].accepting(span.OfAddr(flow.LAN.Addr())), x.remote[version].accepting(span.OfAddr(flow.Remote.Addr()))
-	)
-	group := proto
+	proto := x.proto.accepting(span.Of(flow.Proto))
+	dscp := x.dscp.accepting(span.Of(claimed))
+	size := x.length.accepting(span.Of(uint16(min(length, math.MaxUint16))))
+	atLAN := x.eitherPort.accepting(lanPort)
+	atRemote := x.eitherPort.accepting(remotePort)
+	fromPort := x.lanPort.accepting(lanPort)
+	toPort := x.remotePort.accepting(remotePort)
+	lanHost := x.lan[version].accepting(span.OfAddr(flow.LAN.Addr()))
+	remoteHost := x.remote[version].accepting(span.OfAddr(flow.Remote.Addr()))
+	group := proto // any bitmap that is in the AND already, if no rule names a group
 	if x.group != nil && flow.LAN.Addr().IsMulticast() {
 		group = x.group[version].accepting(span.OfAddr(flow.LAN.Addr()))
 	} else if x.group != nil {

@@ -21,7 +21,8 @@ type pendingWork struct {
 
 // Reconfigure changes the settings, and keeps the flows.
 func (t *Table) Reconfigure(cfg Config, now time.Duration) {
-	for t.Change(cfg, now); t.Settle(now); {
+	t.Change(cfg, now)
+	for t.Settle(now) {
 		continue
 	}
 }
@@ -36,7 +37,9 @@ func (t *Table) Change(cfg Config, now time.Duration) {
 		t.rebuild(cfg, now)
 		return
 	}
-	t.cfg, t.usage.limits, t.aliases = cfg, cfg.Limits, newAliases(cfg.Aliases)
+	t.cfg = cfg
+	t.usage.limits = cfg.Limits
+	t.aliases = newAliases(cfg.Aliases)
 	t.flows.makeRoomFor(cfg.Limits.Flows)
 	t.mappings.behaviour = cfg.Mapping
 	if cfg.Ports != was.Ports || !reflect.DeepEqual(cfg.Forwards, was.Forwards) {

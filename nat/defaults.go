@@ -23,8 +23,11 @@ func (c Config) WithDefaults() Config {
 	// The least that RFC 5382 and RFC 5508 allow, and what RFC 4787 recommends.
 	t := c.Timeouts
 	c.Timeouts = Timeouts{
-		UDP: cmp.Or(t.UDP, 5*time.Minute), ICMP: cmp.Or(t.ICMP, time.Minute),
-		TCPOpening: cmp.Or(t.TCPOpening, 4*time.Minute), TCPEstablished: cmp.Or(t.TCPEstablished, 2*time.Hour+4*time.Minute), TCPClosing: cmp.Or(t.TCPClosing, 4*time.Minute),
+		UDP:            cmp.Or(t.UDP, 5*time.Minute),
+		ICMP:           cmp.Or(t.ICMP, time.Minute),
+		TCPOpening:     cmp.Or(t.TCPOpening, 4*time.Minute),
+		TCPEstablished: cmp.Or(t.TCPEstablished, 2*time.Hour+4*time.Minute),
+		TCPClosing:     cmp.Or(t.TCPClosing, 4*time.Minute),
 	}
 	return c
 }

@@ -13,39 +13,53 @@ func (t *Table) open(p *packet.Packet, d packet.Direction, wanPort uint16) (*Ent
 	}
 	k := keyOf(&p.Flow)
 	host := t.hostID(&p.Flow)
-	if cause := t.usage.roomForFlow(&k, host, d); cause != packet.Accepted {
+	cause := t.usage.roomForFlow(&k, host, d)
+	if cause != packet.Accepted {
 		return nil, cause
 	}
 	pinned := false
-	if t.Translates(p) && !hasPort(p.Proto()) {
-		wanPort = noPort
-		pinned = true
+	switch {
+	case !t.Translates(p):
+	case !hasPort(p.Proto()):
 		if !t.portlessIsFree(p.Flow) {
 			return nil, packet.NoPort
 		}
-	} else if t.Translates(p) && d == packet.Upload {
-		usable := func(port uint16) bool { return t.takeFromHost(p.Flow, port) }
-		wanPort = t.mappings.existing(p.Flow)
-		pinned = wanPort != 0 && !usable(wanPort)
-		if pinned || wanPort == 0 {
-			if !t.usage.roomForPort(host, p.Proto()) {
-				return nil, packet.HostLimit
-			}
-			wanPort = t.mappings.take(p.Flow, usable)
-			if wanPort == 0 {
-				return nil, packet.NoPort
-			}
-			if !pinned {
-				t.mappings.assign(p.Flow, wanPort)
-			}
+		wanPort = noPort
+		pinned = true
+	case d == packet.Upload:
+		wanPort, pinned, cause = t.portFor(p.Flow, host)
+		if cause != packet.Accepted {
+			return nil, cause
 		}
 	}
 	e := t.flows.add(k)
 	e.wanPort = wanPort
 	e.openedBy = d
 	e.pinned = pinned
-	t.usage.add(e, host, wanPort != 0 && t.mappings.hold(e))
+	newMapping := wanPort != 0 && t.mappings.hold(e)
+	t.usage.add(e, host, newMapping)
 	return e, packet.Accepted
+}
+
+// portFor picks the WAN port of a new outbound flow: that of its mapping, or else a free one. If the
+// router's own host uses the mapping's port towards the same remote endpoint, the flow is pinned to another.
+func (t *Table) portFor(f packet.Flow, host hostID) (port uint16, pinned bool, cause packet.Cause) {
+	usable := func(port uint16) bool { return t.takeFromHost(f, port) }
+	mapped := t.mappings.existing(f)
+	if mapped != 0 && usable(mapped) {
+		return mapped, false, packet.Accepted
+	}
+	if !t.usage.roomForPort(host, f.Proto) {
+		return 0, false, packet.HostLimit
+	}
+	port = t.mappings.take(f, usable)
+	if port == 0 {
+		return 0, false, packet.NoPort
+	}
+	if mapped == 0 {
+		t.mappings.assign(f, port)
+	}
+	return port, mapped != 0, packet.Accepted
 }
 
 func (t *Table) refresh(e *Entry, p *packet.Packet, d packet.Direction, now time.Duration) {

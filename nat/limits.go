@@ -76,7 +76,13 @@ func (t counter[K]) add(k K, n int) {
 }
 
 func newUsage(limits Limits) usage {
-	return usage{limits: limits, hosts: map[hostID]hostRef{}, loads: make([]hostLoad, 1), remoteHosts: counter[span.Number]{}, services: counter[service]{}}
+	return usage{
+		limits:      limits,
+		hosts:       map[hostID]hostRef{},
+		loads:       make([]hostLoad, 1),
+		remoteHosts: counter[span.Number]{},
+		services:    counter[service]{},
+	}
 }
 
 func (u *usage) roomForFlow(k *key, id hostID, d packet.Direction) packet.Cause {

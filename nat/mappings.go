@@ -140,21 +140,22 @@ const claimAttempts = 16
 
 // take allocates a free port for f, or returns 0. The caller then calls hold.
 func (m *mappings) take(f packet.Flow, usable func(port uint16) bool) uint16 {
-	space := &m.spaces[spaceOf(f.Proto)]
-	var refused [claimAttempts]uint16
-	n := 0
-	port := space.free.take(f.LAN.Port(), m.rand)
-	for ; port != 0 && (!usable(port) || !m.claim(f.Proto, port)); n++ {
-		refused[n] = port
-		port = 0
-		if n+1 < claimAttempts {
-			port = space.free.take(f.LAN.Port(), m.rand)
+	free := m.spaces[spaceOf(f.Proto)].free
+	// Refused ports stay out of the set until the search ends, so that none is drawn twice.
+	refused := make([]uint16, 0, claimAttempts)
+	var found uint16
+	for len(refused) < claimAttempts {
+		port := free.take(f.LAN.Port(), m.rand)
+		if port == 0 || usable(port) && m.claim(f.Proto, port) {
+			found = port
+			break
 		}
+		refused = append(refused, port)
 	}
-	for _, hosts := range refused[:n] {
-		space.free.put(hosts)
+	for _, port := range refused {
+		free.put(port)
 	}
-	return port
+	return found
 }
 
 func (m *mappings) claim(proto packet.Proto, port uint16) bool {
@@ -207,14 +208,16 @@ func (m *mappings) release(e *Entry) (ended bool) {
 	}
 	space := &m.spaces[spaceOf(e.proto())]
 	held := m.at(e.proto(), e.wanPort)
-	if e.pinned {
+	switch {
+	case e.pinned:
 		held.pinned--
 		delete(space.pinned, pinnedKey{e.wanPort, endpointOf(e.flow().Remote)})
-	} else if e.viaForward {
+	case e.viaForward:
 		held.viaForward--
-	} else if held.flows--; held.flows == 0 {
-		ended = true
-		if space.byKey[held.key] == e.wanPort { // Rebind may have given the key another port
+	default:
+		held.flows--
+		ended = held.flows == 0
+		if ended && space.byKey[held.key] == e.wanPort { // Rebind may have given the key another port
 			delete(space.byKey, held.key)
 		}
 	}

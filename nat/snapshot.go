@@ -44,8 +44,16 @@ func (t *Table) record(e *Entry, now time.Duration) Record {
 		latest = e.seen[packet.Download]
 	}
 	r := Record{
-		Flow: e.flow(), WANPort: e.wanPort, State: Open, OpenedBy: e.openedBy, DSCP: e.dscp, Class: latest.class, Bytes: e.bytes,
-		Age: (now - time.Duration(e.opened)*time.Second).Truncate(time.Second), Left: t.timers.expiry(e) - now, Idle: now - e.touched,
+		Flow:     e.flow(),
+		WANPort:  e.wanPort,
+		State:    Open,
+		Age:      (now - time.Duration(e.opened)*time.Second).Truncate(time.Second),
+		Left:     t.timers.expiry(e) - now,
+		Idle:     now - e.touched,
+		OpenedBy: e.openedBy,
+		DSCP:     e.dscp,
+		Class:    latest.class,
+		Bytes:    e.bytes,
 	}
 	if r.Proto == packet.TCP {
 		r.State = e.tcp.state()
@@ -78,11 +86,10 @@ func (t *Table) List(at *Cursor, page []Record, now time.Duration) (_ []Record, 
 func (t *Table) Restore(records []Record, now time.Duration) (restored int) {
 	slices.SortFunc(records, func(a, b Record) int { return cmp.Compare(a.Left, b.Left) }) // each timer list is in order of expiry
 	for _, r := range records {
-		translated := t.cfg.Address.IsValid() && r.LAN.Addr().Is4() && (t.spliced == nil || r.WANPort != 0)
-		fits := translated == (r.WANPort != 0) && (!translated || r.Remote.Addr().Is4() && (hasPort(r.Proto) || portless(r.Proto) && r.WANPort == noPort && t.portlessIsFree(r.Flow)))
-		if r.Left <= 0 || !fits || t.usage.all.flows >= t.cfg.Limits.Flows || t.flows.find(&r.Flow) != nil {
+		if r.Left <= 0 || !t.canRestore(&r) {
 			continue
 		}
+		translated := r.WANPort != 0
 		e := t.flows.add(keyOf(&r.Flow))
 		e.wanPort = r.WANPort
 		e.openedBy = r.OpenedBy
@@ -105,4 +112,20 @@ func (t *Table) Restore(records []Record, now time.Duration) (restored int) {
 		restored++
 	}
 	return restored
+}
+
+// canRestore reports whether there is room for a saved flow, and the current settings would translate it, or not, as it was.
+func (t *Table) canRestore(r *Record) bool {
+	translated := r.WANPort != 0
+	isHostsOwn := t.spliced != nil && !translated
+	needsTranslation := t.cfg.Address.IsValid() && r.LAN.Addr().Is4() && !isHostsOwn
+	switch {
+	case translated != needsTranslation, translated && !r.Remote.Addr().Is4():
+		return false
+	case translated && !hasPort(r.Proto):
+		if !portless(r.Proto) || r.WANPort != noPort || !t.portlessIsFree(r.Flow) {
+			return false
+		}
+	}
+	return t.usage.all.flows < t.cfg.Limits.Flows && t.flows.find(&r.Flow) == nil
 }

@@ -18,12 +18,20 @@ type key struct {
 }
 
 func keyOf(f *packet.Flow) key {
-	return key{span.OfAddr(f.LAN.Addr()), span.OfAddr(f.Remote.Addr()), uint64(f.Proto)<<32 | uint64(f.LAN.Port())<<16 | uint64(f.Remote.Port())}
+	return key{
+		lan:    span.OfAddr(f.LAN.Addr()),
+		remote: span.OfAddr(f.Remote.Addr()),
+		rest:   uint64(f.Proto)<<32 | uint64(f.LAN.Port())<<16 | uint64(f.Remote.Port()),
+	}
 }
 
 func (e *Entry) flow() packet.Flow {
 	k := &e.key
-	return packet.Flow{LAN: netip.AddrPortFrom(k.lan.Addr(), uint16(k.rest>>16)), Remote: netip.AddrPortFrom(k.remote.Addr(), uint16(k.rest)), Proto: e.proto()}
+	return packet.Flow{
+		LAN:    netip.AddrPortFrom(k.lan.Addr(), uint16(k.rest>>16)),
+		Remote: netip.AddrPortFrom(k.remote.Addr(), uint16(k.rest)),
+		Proto:  e.proto(),
+	}
 }
 
 // ref is an entry's place in the store. 0 is none.
@@ -121,12 +129,16 @@ func (s *store) makeRoomFor(limit int) {
 
 // rehash moves up to n of the former buckets.
 func (s *store) rehash(n int) {
-	for end := min(s.moved+n, len(s.former)); s.moved < end; {
+	end := min(s.moved+n, len(s.former))
+	for s.moved < end {
 		r := s.former[s.moved]
-		for s.moved++; r != 0; {
+		s.moved++ // first, so that bucket returns the new place
+		for r != 0 {
 			e := s.at(r)
+			r = e.chain
 			bucket := s.bucket(&e.key)
-			r, e.chain, *bucket = e.chain, *bucket, r
+			e.chain = *bucket
+			*bucket = e.self
 		}
 	}
 	if s.moved == len(s.former) {

@@ -72,8 +72,13 @@ func New(cfg Config, rng *rand.Rand) *Table {
 
 func (t *Table) init(cfg Config, rng *rand.Rand) {
 	*t = Table{
-		cfg: cfg, flows: newStore(cfg.Limits.Flows), mappings: newMappings(&cfg, rng),
-		contacts: map[contact]uint32{}, usage: newUsage(cfg.Limits), accounts: newAccounts(), aliases: newAliases(cfg.Aliases),
+		cfg:      cfg,
+		flows:    newStore(cfg.Limits.Flows),
+		mappings: newMappings(&cfg, rng),
+		contacts: map[contact]uint32{},
+		usage:    newUsage(cfg.Limits),
+		accounts: newAccounts(),
+		aliases:  newAliases(cfg.Aliases),
 	}
 	t.spliced, _ = cfg.Host.(SplicedHost)
 	t.timers.flows = &t.flows

@@ -16,8 +16,9 @@ func (p *Packet) IsPlainAck() bool {
 	const flagsAt, allFlags = 12, 0x0fff // with those of accurate ECN, and the reserved ones
 	tcp := p.TCP()
 	options := tcp.Options()
-	onlyTimes := len(options) == 12 && [4]byte(options) == [4]byte{header.TCPOptionNOP, header.TCPOptionNOP, header.TCPOptionTS, header.TCPOptionTSLength}
-	return binary.BigEndian.Uint16(tcp[flagsAt:])&allFlags == uint16(header.TCPFlagAck) && (len(options) == 0 || onlyTimes)
+	timestamps := [4]byte{header.TCPOptionNOP, header.TCPOptionNOP, header.TCPOptionTS, header.TCPOptionTSLength}
+	onlyTimestamps := len(options) == 12 && [4]byte(options) == timestamps
+	return binary.BigEndian.Uint16(tcp[flagsAt:])&allFlags == uint16(header.TCPFlagAck) && (len(options) == 0 || onlyTimestamps)
 }
 
 // Supersedes reports whether the pure ACK p makes an earlier packet of the same length redundant. It

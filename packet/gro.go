@@ -44,7 +44,10 @@ func (g *GRO) Add(p *Packet) bool {
 // may differ.
 func (g *GRO) Merge(p *Packet) bool {
 	h := g.held
-	if h == nil || h.segments > 1 && h != g.merged || !p.mergeable() || !h.mergeable() || !g.fits(p) || !h.continuedBy(p) || p.segments > 1 || h.segments >= maxSegments {
+	if !g.canGrow() || h.segments >= maxSegments {
+		return false
+	}
+	if p.segments > 1 || !p.mergeable() || !g.fits(p) || !h.continuedBy(p) {
 		return false
 	}
 	if !p.checksumIsKnownGood() || !h.checksumIsKnownGood() {
@@ -57,12 +60,17 @@ func (g *GRO) Merge(p *Packet) bool {
 // Keep reports whether more packets could be merged with what is held. If so it makes its own copy,
 // since the held packet may be in the caller's read buffer.
 func (g *GRO) Keep() bool {
-	h := g.held
-	if h == nil || !h.mergeable() || h.segments > 1 && h != g.merged {
+	if !g.canGrow() {
 		return false
 	}
 	g.copyHeld()
 	return true
+}
+
+// canGrow reports whether a packet is held that others may be merged with. A GSO packet that came whole is passed on as it is.
+func (g *GRO) canGrow() bool {
+	h := g.held
+	return h != nil && (h.segments == 1 || h == g.merged) && h.mergeable()
 }
 
 func (g *GRO) copyHeld() {
@@ -122,20 +130,29 @@ func (p *Packet) mergeable() bool {
 	return p.hasPorts() && p.transportAt == plainLen && len(p.data) > p.payloadAt
 }
 
+// continuedBy reports whether next's headers are those that segmentation would give the segment after p's last.
 func (p *Packet) continuedBy(next *Packet) bool {
-	a := p.data
-	b := next.data
+	if p.Egress != next.Egress || p.payloadAt != next.payloadAt || p.transportAt != next.transportAt {
+		return false
+	}
+	same := func(from, to int) bool { return bytes.Equal(p.data[from:to], next.data[from:to]) }
 	at := p.transportAt
-	same := func(from, to int) bool { return bytes.Equal(a[from:to], b[from:to]) }
-	if p.Egress != next.Egress || p.payloadAt != next.payloadAt || p.transportAt != next.transportAt || !same(at, at+4) {
+	if !same(at, at+4) { // the ports
 		return false
 	}
-	if p.isIPv6 && (!same(0, 4) || !same(6, at)) {
-		return false
-	}
-	if !p.isIPv6 && (!same(0, 2) || !same(6, ipv4ChecksumAt) || !same(ipv4AddressesAt, at) ||
-		p.ipv4().Flags()&header.IPv4FlagDontFragment == 0 && next.ipv4().ID() != p.ipv4().ID()+uint16(p.segments)) {
-		return false
+	if p.isIPv6 {
+		if !same(0, 4) || !same(6, at) { // all but the length
+			return false
+		}
+	} else {
+		if !same(0, 2) || !same(6, ipv4ChecksumAt) || !same(ipv4AddressesAt, at) { // all but the length, the ID and the checksum
+			return false
+		}
+		// With DF the ID has no meaning (RFC 6864, section 4.1).
+		mayFragment := p.ipv4().Flags()&header.IPv4FlagDontFragment == 0
+		if mayFragment && next.ipv4().ID() != p.ipv4().ID()+uint16(p.segments) {
+			return false
+		}
 	}
 	if p.proto == UDP {
 		hasNoPadding := func(q *Packet) bool {
@@ -143,14 +160,22 @@ func (p *Packet) continuedBy(next *Packet) bool {
 		}
 		return hasNoPadding(p) && hasNoPadding(next) && !next.Dst().Addr().IsMulticast()
 	}
+	if p.TCP().Flags() != header.TCPFlagAck || next.TCP().Flags()&^header.TCPFlagPsh != header.TCPFlagAck {
+		return false
+	}
+	if next.TCP().SequenceNumber() != p.TCP().SequenceNumber()+uint32(len(p.Payload())) {
+		return false
+	}
 	const ackAt, flagsAt, windowAt, urgentAt = 8, 13, 14, 18
-	return p.TCP().Flags() == header.TCPFlagAck && next.TCP().Flags()&^header.TCPFlagPsh == header.TCPFlagAck &&
-		next.TCP().SequenceNumber() == p.TCP().SequenceNumber()+uint32(len(p.Payload())) &&
-		same(at+ackAt, at+flagsAt) && same(at+windowAt, at+header.TCPChecksumOffset) && same(at+urgentAt, p.payloadAt)
+	return same(at+ackAt, at+flagsAt) && same(at+windowAt, at+header.TCPChecksumOffset) && same(at+urgentAt, p.payloadAt)
 }
 
 // checksumIsKnownGood is checked before a merge, which recomputes the checksum. That must neither
 // repair a damaged packet nor give a checksum to a datagram that has none.
 func (p *Packet) checksumIsKnownGood() bool {
-	return p.partial || binary.BigEndian.Uint16(p.transport()[p.checksumAt():]) != 0 && checksum.Checksum(p.transport(), p.pseudoHeaderSum(p.proto)) == 0xffff
+	if p.partial {
+		return true
+	}
+	present := binary.BigEndian.Uint16(p.transport()[p.checksumAt():]) != 0
+	return present && checksum.Checksum(p.transport(), p.pseudoHeaderSum(p.proto)) == 0xffff
 }

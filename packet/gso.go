@@ -3,8 +3,9 @@ package packet
 // SplitGSO copies p into smaller GSO packets of about equal length, each with at most that many
 // segments.
 func (s *Splitter) SplitGSO(p *Packet, most int, each func(*Packet)) {
-	for first, left := 0, (p.segments+most-1)/most; left > 0; left-- {
-		count := (p.segments - first + left - 1) / left
+	first := 0
+	for parts := (p.segments + most - 1) / most; parts > 0; parts-- {
+		count := (p.segments - first + parts - 1) / parts
 		each(p.copySegments(s.Pool, first, count))
 		first += count
 	}

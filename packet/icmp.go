@@ -175,6 +175,7 @@ func (p *Packet) MakeICMPError(what ICMPError, about *Packet, from netip.Addr, m
 		codes = icmpErrorCodes[what].v6
 		longest = MaxErrorLen
 	}
+	p.host = netip.Addr{}
 	p.payloadAt = p.transportAt + icmpHeaderLen
 	p.data = p.buf[Headroom:][:min(p.payloadAt+len(about.data), longest, limit)]
 	clear(p.data[:p.payloadAt])

@@ -144,7 +144,7 @@ func (r *Reassembler) datagramOf(p *Packet, now time.Duration) *datagram {
 		key.id = uint32(p.ipv4().ID())
 		key.proto = p.proto
 	}
-	if d := r.index[key]; d != nil {
+	if d, ok := r.index[key]; ok {
 		return d
 	}
 	if len(r.index) == maxDatagrams {

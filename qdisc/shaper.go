@@ -167,7 +167,8 @@ func (p *pacer) send(bytes int) (leaves time.Duration) {
 		}
 		return leaves
 	}
-	for p.used += bytes; p.used >= bytesPerSlot; p.used -= bytesPerSlot {
+	p.used += bytes
+	for ; p.used >= bytesPerSlot; p.used -= bytesPerSlot {
 		leaves = p.free
 		p.slot++
 		if p.slot == len(p.Trace) {

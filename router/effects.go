@@ -11,7 +11,11 @@ import (
 
 var noEffect classify.Rule
 
-var actionCauses = [...]packet.Cause{classify.Pass: packet.Accepted, classify.Drop: packet.RuleDrop, classify.Reject: packet.RuleReject}
+var actionCauses = [...]packet.Cause{
+	classify.Pass:   packet.Accepted,
+	classify.Drop:   packet.RuleDrop,
+	classify.Reject: packet.RuleReject,
+}
 
 // effectOn returns the index of the rule for p and its Flow if that has an effect, or else −1.
 func (r *Router) effectOn(p *packet.Packet, claimed packet.DSCP) int {

@@ -13,7 +13,10 @@ func (r *Router) receive(p *packet.Packet, n int, offload packet.Offload, from h
 	cause := p.Parse(n, offload)
 	r.stats.Sides[from].Received.Add(p)
 	r.capture(p, int(from), false, packet.Accepted)
-	if cause == packet.Accepted && (len(r.probers) == 0 || from != wan || !r.takeEcho(p, now)) {
+	if cause == packet.Accepted {
+		if len(r.probers) > 0 && from == wan && r.takeEcho(p, now) {
+			return
+		}
 		cause = r.accept(p, from, now)
 	}
 	if cause != packet.Accepted {
@@ -173,16 +176,17 @@ func (r *Router) classifyAndEnqueue(p *packet.Packet, entry *nat.Entry, d packet
 	r.classifier.Classify(p, claimed)
 	r.table.MarkActive(entry, d, p.Class, now)
 	r.links[d.Reverse()].pipeline.Overhear(p, now)
-	if uniform && link.pipeline.Transparent(p, now) && !p.LeavesInFragments(mtu) {
+	switch {
+	case uniform && link.pipeline.Transparent(p, now) && !p.LeavesInFragments(mtu):
 		link.pipeline.Enqueue(p, now)
 		link.nextBatch = 0 // p is in the read buffer, so it has to leave now
 		r.drain(link, now)
-	} else if p.Segments() > 1 && uniform && link.pipeline.MaxGSOSegments(p) > 1 && !p.LeavesInFragments(mtu) {
-		r.splitter.SplitGSO(p, link.pipeline.MaxGSOSegments(p), func(segment *packet.Packet) {
-			link.pipeline.Enqueue(segment, now)
+	case p.Segments() > 1 && uniform && link.pipeline.MaxGSOSegments(p) > 1 && !p.LeavesInFragments(mtu):
+		r.splitter.SplitGSO(p, link.pipeline.MaxGSOSegments(p), func(part *packet.Packet) {
+			link.pipeline.Enqueue(part, now)
 			r.drain(link, now)
 		})
-	} else {
+	default:
 		if p.Size() < smallPacket {
 			link.nextBatch = min(link.nextBatch, link.earlyBatch)
 		}
@@ -204,9 +208,9 @@ func (r *Router) writeUnshaped(p *packet.Packet) {
 		r.write(p, p.Egress)
 		return
 	}
-	r.split(p, func(segment *packet.Packet) {
-		r.write(segment, segment.Egress)
-		segment.Release()
+	r.split(p, func(fragment *packet.Packet) {
+		r.write(fragment, fragment.Egress)
+		fragment.Release()
 	})
 }
 

@@ -75,7 +75,8 @@ func (a spliceAttachment) finishHairpin(p *packet.Packet, to hop) packet.Cause {
 			return packet.NoRoute
 		}
 		p.SetSrc(public.src)
-	} else if quote := &r.quote; p.Quote(quote) == packet.Accepted {
+	} else if p.Quote(&r.quote) == packet.Accepted {
+		quote := &r.quote
 		if public, ok := r.hairpins.find(hairpinKey{quote.Proto(), quote.Src(), quote.Dst()}); ok {
 			quote.SetDst(public.dst)
 			p.RecomputeICMPChecksum()

@@ -189,7 +189,8 @@ func TestAccountsOutliveFlowsAndAreBounded(t *testing.T) {
 	for i := range 6000 {
 		f.inject(lan0, testpacket.Spec{Src: netip.AddrPortFrom(netip.AddrFrom4([4]byte{192, 168, 100 + byte(i>>8), byte(i)}), 9).String()}.Raw(), packet.Offload{})
 	}
-	if got := f.Accounts(); len(got) != 4096 || got[0] != want {
+	got = f.Accounts()
+	if len(got) != 4096 || got[0] != want {
 		t.Errorf("%d accounts, and the first is %+v", len(got), got[0])
 	}
 }

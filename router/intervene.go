@@ -8,6 +8,7 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 
 	"qrouter/internal/newpacket"
+	"qrouter/nat"
 	"qrouter/packet"
 )
 
@@ -45,27 +46,40 @@ func (r *Router) reset(f packet.Flow, now time.Duration) bool {
 	if !ok {
 		return false
 	}
-	for d, between := range [...][2]netip.AddrPort{packet.Upload: {ends.Public, f.Remote}, packet.Download: {f.Remote, f.LAN}} {
-		flags := header.TCPFlagAck
-		if ends.Known[d] || ends.Known[1-d] && packet.Direction(d) == packet.Download && ends.Expected[1-d][1]-ends.Expected[1-d][0] == 1 {
-			flags |= header.TCPFlagRst // the second is a SYN that is not answered yet
-		}
-		for _, seq := range slices.Compact(ends.Expected[d][:]) {
-			newpacket.Segment(r.generated, between[0], between[1], flags, seq, ends.Expected[1-d][1])
-			to := wan
-			if packet.Direction(d) == packet.Upload && f.Remote.Addr() == r.cfg.NAT.Address { // a hairpin
-				r.table.Inbound(r.generated, now)
-			}
-			lan := r.routes.lookup(r.generated.Dst().Addr())
-			if lan > wan {
-				to = int(lan)
-			} else if packet.Direction(d) == packet.Download && r.attachment.hostSide() != self {
-				to = int(r.attachment.hostSide())
-			}
-			r.writeGenerated(r.generated, hop(to))
-		}
-	}
+	r.sendResets(packet.Upload, ends.Public, f.Remote, &ends, now)
+	r.sendResets(packet.Download, f.Remote, f.LAN, &ends, now)
 	return true
+}
+
+func (r *Router) sendResets(d packet.Direction, src, dst netip.AddrPort, ends *nat.ResetInfo, now time.Duration) {
+	reverse := ends.Expected[d.Reverse()]
+	// A LAN host whose SYN is unanswered accepts a reset that acknowledges it, whatever its sequence number.
+	synUnanswered := d == packet.Download && ends.Known[d.Reverse()] && reverse[1]-reverse[0] == 1
+	// Without a known number, a bare ACK draws the challenge ACK.
+	flags := header.TCPFlagAck
+	if ends.Known[d] || synUnanswered {
+		flags |= header.TCPFlagRst
+	}
+	expected := ends.Expected[d]
+	for _, seq := range slices.Compact(expected[:]) {
+		newpacket.Segment(r.generated, src, dst, flags, seq, reverse[1])
+		if d == packet.Upload && dst.Addr() == r.cfg.NAT.Address { // a hairpin
+			r.table.Inbound(r.generated, now)
+		}
+		r.writeGenerated(r.generated, r.sideForReset(d, r.generated.Dst().Addr()))
+	}
+}
+
+func (r *Router) sideForReset(d packet.Direction, dst netip.Addr) hop {
+	side := r.routes.lookup(dst)
+	host := r.attachment.hostSide()
+	switch {
+	case side.isLAN():
+		return side
+	case d == packet.Download && host != self:
+		return host
+	}
+	return wan
 }
 
 // reject answers a packet with a TCP reset or an ICMP error, as if from its destination. src and dst
@@ -79,7 +93,10 @@ func (r *Router) reject(p *packet.Packet, from hop, src, dst netip.AddrPort, now
 			return
 		}
 		undoTranslation(p, src, dst)
-		icmpError := map[bool]packet.ICMPError{true: packet.PortUnreachable, false: packet.Prohibited}[p.Proto() == packet.UDP]
+		icmpError := packet.Prohibited
+		if p.Proto() == packet.UDP {
+			icmpError = packet.PortUnreachable
+		}
 		r.generated.MakeICMPError(icmpError, p, dst.Addr(), 0, r.cfg.Sides[from].MTU)
 	case p.TCP().Flags().Contains(header.TCPFlagAck): // RFC 9293, section 3.10.7.1
 		newpacket.Segment(r.generated, dst, src, header.TCPFlagRst, p.TCP().AckNumber(), 0)

@@ -1,6 +1,7 @@
 package router
 
 import (
+	"cmp"
 	"time"
 
 	"qrouter/packet"
@@ -12,9 +13,10 @@ import (
 // together. On a fast link without delay the interval grows to maxBatchInterval, unless a small packet
 // arrives, which may be interactive.
 const (
-	minBatchInterval, maxBatchInterval = 200 * time.Microsecond, 500 * time.Microsecond
-	maxBatchIntervalRate               = qdisc.Gbit
-	smallPacket                        = 1000
+	minBatchInterval     = 200 * time.Microsecond
+	maxBatchInterval     = 500 * time.Microsecond
+	maxBatchIntervalRate = qdisc.Gbit
+	smallPacket          = 1000
 )
 
 // link is one direction's pipeline, and the timing of its batches.
@@ -31,7 +33,8 @@ func batchIntervalOf(cfg *qdisc.Config) time.Duration {
 	if cfg.Line.Delay > 0 {
 		return minBatchInterval
 	}
-	return max(minBatchInterval, time.Duration(float64(maxBatchInterval)*min(float64(cfg.Shaper.Rate)/float64(maxBatchIntervalRate), 1)))
+	fraction := min(float64(cfg.Shaper.Rate)/float64(maxBatchIntervalRate), 1)
+	return max(minBatchInterval, time.Duration(float64(maxBatchInterval)*fraction))
 }
 
 // drain dequeues what is due. The caller flushes afterwards.
@@ -49,7 +52,8 @@ func (r *Router) drain(l *link, now time.Duration) {
 			r.gro.Add(p)
 		}
 	}
-	if due, pending := l.pipeline.Due(); sent && pending && due < now+l.batchInterval {
+	due, pending := l.pipeline.Due()
+	if sent && pending && due < now+l.batchInterval {
 		l.nextBatch = now + l.batchInterval
 		l.earlyBatch = now + minBatchInterval
 	}
@@ -81,16 +85,18 @@ func (r *Router) transmit(now time.Duration) (next time.Duration) {
 	return next
 }
 
+// flush writes what GRO holds.
 func (r *Router) flush() {
 	p := r.gro.Take()
-	if p != nil {
-		if r.groups != nil && p.Egress != wan && p.Flow.LAN.Addr().IsMulticast() {
-			r.fanOut(p)
-		} else {
-			r.write(p, r.attachment.deviceFor(p.Egress))
-		}
-		p.Release()
+	if p == nil {
+		return
 	}
+	if r.groups != nil && p.Egress != wan && p.Flow.LAN.Addr().IsMulticast() {
+		r.fanOut(p)
+	} else {
+		r.write(p, r.attachment.deviceFor(p.Egress))
+	}
+	p.Release()
 }
 
 func (r *Router) write(p *packet.Packet, device int) {
@@ -101,4 +107,20 @@ func (r *Router) write(p *packet.Packet, device int) {
 	}
 	r.stats.Sides[p.Egress].Sent.Add(p)
 	r.capture(p, p.Egress, true, packet.Accepted)
+}
+
+// Pace changes the rate of a direction that has one, but not the thresholds that are derived from it.
+// It outlasts Reconfigure. 0 returns to the config's rate.
+func (r *Router) Pace(d packet.Direction, rate qdisc.Rate) {
+	r.do(func(now time.Duration) {
+		r.links[d].rateOverride = rate
+		r.applyRate(d, now)
+	})
+}
+
+func (r *Router) applyRate(d packet.Direction, now time.Duration) {
+	configured := r.cfg.Pipelines[d].Shaper.Rate
+	if configured != 0 {
+		r.links[d].pipeline.SetRate(cmp.Or(r.links[d].rateOverride, configured), now)
+	}
 }

@@ -44,7 +44,11 @@ func (r *Router) configureMulticast() {
 		r.groups = nil
 		return
 	}
-	cfg := membership.Config{MaxMemberships: cmp.Or(m.MaxMemberships, 1024), MaxHostGroups: cmp.Or(m.MaxHostGroups, 128), Send: r.sendMembership}
+	cfg := membership.Config{
+		MaxMemberships: cmp.Or(m.MaxMemberships, 1024),
+		MaxHostGroups:  cmp.Or(m.MaxHostGroups, 128),
+		Send:           r.sendMembership,
+	}
 	for _, side := range r.cfg.Sides {
 		cfg.Own = append(cfg.Own, [...]netip.Addr{side.Address.Addr(), side.Address6.Addr()})
 	}

@@ -24,7 +24,8 @@ func (r *Router) receiveOwn(p *packet.Packet, from hop, now time.Duration) packe
 			cause = r.hairpin(p, from, now)
 		}
 		// The kernel's pings and errors cannot be told from a LAN host's by a port alone.
-		if p.Proto() != packet.ICMP || p.Src() != src || cause != packet.Unsolicited && cause != packet.Unsupported {
+		unmatched := cause == packet.Unsolicited || cause == packet.Unsupported
+		if p.Proto() != packet.ICMP || p.Src() != src || !unmatched {
 			return cause
 		}
 	}

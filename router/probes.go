@@ -13,25 +13,6 @@ import (
 	"qrouter/qdisc"
 )
 
-// Pace changes the rate of a direction that has one, but not the thresholds that are derived from it.
-// It outlasts Reconfigure. 0 returns to the config's rate.
-func (r *Router) Pace(d packet.Direction, rate qdisc.Rate) {
-	r.do(func(now time.Duration) {
-		r.links[d].rateOverride = rate
-		r.applyRate(d, now)
-	})
-}
-
-func (r *Router) applyRate(d packet.Direction, now time.Duration) {
-	l := &r.links[d]
-	own := r.cfg.Pipelines[d].Shaper.Rate
-	if own != 0 && l.rateOverride != 0 {
-		l.pipeline.SetRate(l.rateOverride, now)
-	} else if own != 0 {
-		l.pipeline.SetRate(own, now)
-	}
-}
-
 // An Echo is the answer to a probe. Its times count from the router's start.
 type Echo struct {
 	From           netip.Addr
@@ -88,7 +69,10 @@ func (p *Prober) Probe(to netip.Addr) {
 		*probe = Echo{From: to, Sent: now}
 		probe.Carried[packet.Upload] = r.stats.Sides[wan].Sent
 		r.stats.Created++
-		r.write(newpacket.Ping(from, to, binary.BigEndian.Uint16(p.secret[:]), p.next, binary.BigEndian.AppendUint16(p.secret[:], p.next)), wan)
+		// The secret in the payload tells the answer from a LAN host's, whose identifier may be the same.
+		identifier := binary.BigEndian.Uint16(p.secret[:])
+		payload := binary.BigEndian.AppendUint16(p.secret[:], p.next)
+		r.write(newpacket.Ping(from, to, identifier, p.next, payload), wan)
 	})
 }
 
@@ -105,7 +89,8 @@ func (r *Router) takeEcho(reply *packet.Packet, now time.Duration) bool {
 		r.stats.Absorbed++
 		probe := &p.open[number[1]]
 		if probe.From == reply.Src().Addr() && int(p.next-binary.BigEndian.Uint16(number)) < len(p.open) {
-			probe.Received, probe.Carried[packet.Download] = now, r.stats.Sides[wan].Received
+			probe.Received = now
+			probe.Carried[packet.Download] = r.stats.Sides[wan].Received
 			select {
 			case p.echoes <- *probe:
 			default:

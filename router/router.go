@@ -124,14 +124,15 @@ type Router struct {
 	errorLimits  []errorLimits
 
 	fragmentIDs fragmentIDs
-	generated   *packet.Packet
-	quote       packet.Packet
+	generated   *packet.Packet // the buffer for ICMP errors and resets
+	quote       packet.Packet  // a view into the ICMP error at hand
 	hairpins    hairpinTable
 	taps        []*Tap
 	groups      *membership.Proxy // or nil
 	probers     []*Prober
 	local       LocalStack
 
+	// hasEffects is set if any rule has an effect or any host a rate limit.
 	hasEffects bool
 	limits     rateLimits
 	rng        *rand.Rand
@@ -152,6 +153,7 @@ func New(cfg Config, devices []Device, rng *rand.Rand) *Router {
 	}
 	r := &Router{
 		devices:     devices,
+		coalesces:   allCoalesce(devices),
 		table:       table,
 		splitter:    packet.Splitter{Pool: packet.NewPool(0)},
 		gro:         packet.NewGRO(),
@@ -161,7 +163,6 @@ func New(cfg Config, devices []Device, rng *rand.Rand) *Router {
 		stats:       Stats{Sides: make([]SideStats, len(cfg.Sides))},
 		start:       time.Now(),
 	}
-	r.coalesces = !slices.ContainsFunc(devices, func(d Device) bool { c, ok := d.(Coalescer); return !ok || !c.Coalesces() })
 	for range cfg.Sides {
 		r.reassemblers = append(r.reassemblers, packet.NewReassembler(cfg.Reassembly, r.splitter.Pool, &r.stats.Drops))
 	}
@@ -175,6 +176,15 @@ func New(cfg Config, devices []Device, rng *rand.Rand) *Router {
 	}
 	r.apply(prepare(cfg), 0)
 	return r
+}
+
+func allCoalesce(devices []Device) bool {
+	for _, device := range devices {
+		if c, ok := device.(Coalescer); !ok || !c.Coalesces() {
+			return false
+		}
+	}
+	return true
 }
 
 // prepared is a Config with the tables that are derived from it. They are built on the caller's
@@ -198,7 +208,14 @@ func prepare(cfg Config) prepared {
 	if cfg.Splice != nil {
 		cfg.Multicast.Enabled = false // the host's routes say where a group goes
 	}
-	return prepared{cfg, cfg.routeTable(), classify.New(cfg.Rules), ruleLimitersOf(cfg.Rules), len(cfg.Ceilings) > 0 || slices.ContainsFunc(cfg.Rules, func(r classify.Rule) bool { return r.HasEffect() })}
+	ruleHasEffect := slices.ContainsFunc(cfg.Rules, func(r classify.Rule) bool { return r.HasEffect() })
+	return prepared{
+		Config:       cfg,
+		routes:       cfg.routeTable(),
+		classifier:   classify.New(cfg.Rules),
+		ruleLimiters: ruleLimitersOf(cfg.Rules),
+		hasEffects:   ruleHasEffect || len(cfg.Ceilings) > 0,
+	}
 }
 
 func (r *Router) apply(cfg prepared, now time.Duration) {
@@ -206,7 +223,10 @@ func (r *Router) apply(cfg prepared, now time.Duration) {
 	if seed != 0 && seed != r.cfg.Pipelines[packet.Upload].Line.Seed {
 		r.rng = rand.New(rand.NewPCG(seed, 1)) // a seed makes a rule's loss reproducible too
 	}
-	r.cfg, r.routes, r.classifier, r.hasEffects = cfg.Config, cfg.routes, cfg.classifier, cfg.hasEffects
+	r.cfg = cfg.Config
+	r.routes = cfg.routes
+	r.classifier = cfg.classifier
+	r.hasEffects = cfg.hasEffects
 	r.attachment = r.attachmentFor(&r.cfg)
 	for d := range r.links {
 		r.links[d].down = cfg.Down[d]

@@ -14,7 +14,10 @@ import (
 // It is small, so that the other direction need not wait. It grows only while the router cannot keep
 // up, when packets wait anyway: with a large budget a flow's packets come in runs, which GRO merges,
 // and the programs at both ends wake less often.
-const minBudget, maxBudget = 32, 1024
+const (
+	minBudget = 32
+	maxBudget = 1024
+)
 
 // Run forwards packets until ctx is done, when it returns nil, or until a
 // device cannot be read. It may be called once.
@@ -41,7 +44,8 @@ func (r *Router) Run(ctx context.Context) error {
 	p := packet.New(packet.MaxLen)
 	budgets := slices.Repeat([]int{minBudget}, len(r.devices))
 	for {
-		poller.Punctual, poller.Alert = r.cfg.Punctual, r.cfg.Punctual || r.cfg.Dedicated
+		poller.Punctual = r.cfg.Punctual
+		poller.Alert = r.cfg.Punctual || r.cfg.Dedicated
 		woken, err := poller.Wait(r.start, r.transmit(time.Since(r.start)))
 		if err != nil || woken && ctx.Err() != nil {
 			return err

@@ -93,7 +93,8 @@ func TestTheHostsAddressOnALANIsTranslatedUnlessItAnswers(t *testing.T) {
 		t.Errorf("it left from %v, and the reply came to %v", out.Src(), in.Dst())
 	}
 	f.forwarded(wan, testpacket.Spec{Src: "198.51.100.2:1", Dst: own})
-	if out := f.forwarded(host, testpacket.Spec{Src: own, Dst: "198.51.100.2:1"}); out.Src().String() != own {
+	out = f.forwarded(host, testpacket.Spec{Src: own, Dst: "198.51.100.2:1"})
+	if out.Src().String() != own {
 		t.Errorf("its answer left from %v", out.Src())
 	}
 }

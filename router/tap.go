@@ -36,7 +36,10 @@ type tapBuffer struct {
 }
 
 // What a Tap holds between two calls of Take.
-const tapPackets, tapBytes = 4096, 1 << 20
+const (
+	tapPackets = 4096
+	tapBytes   = 1 << 20
+)
 
 // Tap begins to collect up to snapLen bytes of each packet, or of each dropped one.
 func (r *Router) Tap(snapLen int, dropsOnly bool) *Tap {
@@ -49,7 +52,10 @@ func (r *Router) Tap(snapLen int, dropsOnly bool) *Tap {
 // Take returns the captured packets, which are valid until the next call, and the total number missed.
 func (t *Tap) Take() (packets []CapturedPacket, missed uint64) {
 	t.router.do(func(time.Duration) {
-		t.filling, t.spare, missed = tapBuffer{t.spare.packets[:0], t.spare.data[:0]}, t.filling, t.missed
+		emptied := tapBuffer{t.spare.packets[:0], t.spare.data[:0]}
+		t.spare = t.filling
+		t.filling = emptied
+		missed = t.missed
 	})
 	return t.spare.packets, missed
 }
@@ -75,6 +81,13 @@ func (t *Tap) add(whole []byte, side int, outbound bool, cause packet.Cause) {
 		t.missed++
 	default:
 		b.data = append(b.data, data...)
-		b.packets = append(b.packets, CapturedPacket{time.Now(), side, outbound, cause, b.data[len(b.data)-len(data):], len(whole)})
+		b.packets = append(b.packets, CapturedPacket{
+			At:       time.Now(),
+			Side:     side,
+			Outbound: outbound,
+			Cause:    cause,
+			Data:     b.data[len(b.data)-len(data):],
+			Len:      len(whole),
+		})
 	}
 }

@@ -68,7 +68,14 @@ func Fragmentable(p *packet.Packet, id uint32) *packet.Packet {
 func Segment(p *packet.Packet, src, dst netip.AddrPort, flags header.TCPFlags, seq, ack uint32) {
 	size, transport, sum := begin(p, packet.TCP, src.Addr(), dst.Addr(), header.TCPMinimumSize)
 	tcp := header.TCP(transport)
-	tcp.Encode(&header.TCPFields{SrcPort: src.Port(), DstPort: dst.Port(), SeqNum: seq, AckNum: ack, DataOffset: header.TCPMinimumSize, Flags: flags})
+	tcp.Encode(&header.TCPFields{
+		SrcPort:    src.Port(),
+		DstPort:    dst.Port(),
+		SeqNum:     seq,
+		AckNum:     ack,
+		DataOffset: header.TCPMinimumSize,
+		Flags:      flags,
+	})
 	tcp.SetChecksum(^checksum.Checksum(tcp, sum))
 	p.Parse(size, packet.Offload{})
 }
@@ -85,7 +92,13 @@ func begin(p *packet.Packet, proto packet.Proto, src, dst netip.Addr, length int
 		header.IPv4(b).SetChecksum(^header.IPv4(b).CalculateChecksum())
 	} else {
 		size = header.IPv6MinimumSize + length
-		header.IPv6(b).Encode(&header.IPv6Fields{PayloadLength: uint16(length), HopLimit: ttl, TransportProtocol: tcpip.TransportProtocolNumber(proto), SrcAddr: from, DstAddr: to})
+		header.IPv6(b).Encode(&header.IPv6Fields{
+			PayloadLength:     uint16(length),
+			HopLimit:          ttl,
+			TransportProtocol: tcpip.TransportProtocolNumber(proto),
+			SrcAddr:           from,
+			DstAddr:           to,
+		})
 	}
 	return size, b[size-length : size], header.PseudoHeaderChecksum(tcpip.TransportProtocolNumber(proto), from, to, uint16(length))
 }

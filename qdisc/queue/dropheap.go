@@ -38,9 +38,14 @@ func (r *dropHeap[T]) update(s *heapEntry[T]) {
 	r.fix(s)
 }
 
+// fix sifts s up or down to its place.
 func (r dropHeap[T]) fix(s *heapEntry[T]) {
 	at := s.place
-	swap := func(to int) { r[at-1], r[to-1].place, at = r[to-1], at, to }
+	swap := func(to int) {
+		r[at-1] = r[to-1]
+		r[at-1].place = at
+		at = to
+	}
 	for at > 1 && s.above(r[at/2-1]) {
 		swap(at / 2)
 	}

@@ -56,11 +56,13 @@ func (q *fqCoDel) Reconfigure(cfg qdisc.QueueConfig, env qdisc.Env, now time.Dur
 }
 
 func (q *fqCoDel) Enqueue(p *packet.Packet, now time.Duration) {
-	for q.push(p, 0); q.overfull(); {
+	q.push(p, 0)
+	for q.overfull() {
 		// Up to half of the longest flow goes at once (RFC 8290, section 4.1).
 		const mostAtOnce = 64
 		flow := q.store.victim()
-		for n, half := 0, flow.position.load/2; n < mostAtOnce && flow.position.load > half; n++ {
+		half := flow.position.load / 2
+		for n := 0; n < mostAtOnce && flow.position.load > half; n++ {
 			q.dropFrom(flow, packet.Overflow, now)
 		}
 	}

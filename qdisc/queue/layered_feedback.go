@@ -107,15 +107,23 @@ func (q *layered) Overhear(p *packet.Packet, now time.Duration) {
 			reports = r.Reports
 		}
 		for _, report := range reports {
-			s := q.streams.Peek(streamKey{report.SSRC, p.Flow.LAN.Addr(), p.Flow.Remote.Addr()})
-			if s != nil {
-				if loss, counts := q.pathLoss(s, &s.reporter, report, now); counts {
-					q.shed(q.session(s.layer.Session, now), s.layer.Index, loss, now)
-				}
-			} else if s := q.streams.Peek(streamKey{ssrc: report.SSRC}); s != nil {
-				q.handleGroupReport(s, &p.Flow, from, report, now)
-			}
+			q.handleReport(&p.Flow, from, report, now)
 		}
+	}
+}
+
+// handleReport takes one reception report from the receiver with that SSRC.
+func (q *layered) handleReport(f *packet.Flow, ssrc uint32, report rtcp.ReceptionReport, now time.Duration) {
+	unicast := q.streams.Peek(streamKey{report.SSRC, f.LAN.Addr(), f.Remote.Addr()})
+	if unicast != nil {
+		if loss, ok := q.pathLoss(unicast, &unicast.reporter, report, now); ok {
+			q.shed(q.session(unicast.layer.Session, now), unicast.layer.Index, loss, now)
+		}
+		return
+	}
+	multicast := q.streams.Peek(streamKey{ssrc: report.SSRC})
+	if multicast != nil {
+		q.handleGroupReport(multicast, f, ssrc, report, now)
 	}
 }
 

@@ -37,14 +37,13 @@ type groupMember struct {
 
 // multicastEnds returns no group for a unicast flow.
 func multicastEnds(f *packet.Flow) (sender, group netip.Addr) {
-	sender = f.LAN.Addr()
-	group = f.Remote.Addr()
-	if sender.IsMulticast() {
-		return group, sender
-	} else if !group.IsMulticast() {
-		group = netip.Addr{}
+	switch {
+	case f.LAN.Addr().IsMulticast():
+		return f.Remote.Addr(), f.LAN.Addr()
+	case f.Remote.Addr().IsMulticast():
+		return f.LAN.Addr(), f.Remote.Addr()
 	}
-	return sender, group
+	return f.LAN.Addr(), netip.Addr{}
 }
 
 // reporterOf returns who has sent a report to the stream's sender or group, if it went there.

@@ -98,7 +98,8 @@ func (q *mfred) Enqueue(p *packet.Packet, now time.Duration) {
 		return
 	}
 	segments := p.Segments()
-	for q.push(p, 0); ; {
+	q.push(p, 0)
+	for {
 		f := q.dropCandidate(q.dropper.Min, true)
 		if f != nil {
 			q.dropOrMark(f, q.decide(f.dropList().first.Packet), now)
@@ -107,7 +108,8 @@ func (q *mfred) Enqueue(p *packet.Packet, now time.Duration) {
 		if segments == 0 || q.store.packets < 2 { // each segment is an arrival
 			break
 		}
-		q.tcp.avg, q.udp.avg = q.average(q.tcp.avg, &q.tcp.backlog, 0), q.average(q.udp.avg, &q.udp.backlog, 0)
+		q.tcp.avg = q.average(q.tcp.avg, &q.tcp.backlog, 0)
+		q.udp.avg = q.average(q.udp.avg, &q.udp.backlog, 0)
 	}
 	q.trim(now)
 }

@@ -217,7 +217,10 @@ func (s *store) hostOf(addr netip.Addr) *hostQueue {
 	h := s.hosts[addr]
 	if h == nil {
 		h = s.spareHosts.Get()
-		h.addr, h.position.member, h.priorityHosts.Owner, s.hosts[addr] = addr, h, h, h
+		s.hosts[addr] = h
+		h.addr = addr
+		h.position.member = h
+		h.priorityHosts.Owner = h
 		h.weight = weight
 		h.quantum = s.quantumFor(weight)
 		h.perByte = int64(1000 / weight)
@@ -277,6 +280,7 @@ func (s *store) next(deferred netip.Addr) (*packet.Packet, *flowQueue) {
 		deferred, _ = s.shares.Client(deferred)
 		h := s.hosts[deferred]
 		if h != nil && h.entry.List() != nil {
+			// The host sits this one packet out, and then has the front of its list.
 			defer h.entry.List().PushFront(&h.entry.Link)
 			h.entry.Leave()
 		}

@@ -16,7 +16,8 @@ func transportOf(b []byte) (start int, proto packet.Proto) {
 		return int(b[0]&15) * 4, packet.Proto(b[9])
 	}
 	for start, proto = 40, packet.Proto(b[6]); proto == destinationOptions || proto == fragmentHeader; {
-		start, proto = start+8+8*int(b[start+1]), packet.Proto(b[start])
+		proto = packet.Proto(b[start])
+		start += 8 + 8*int(b[start+1])
 	}
 	return start, proto
 }

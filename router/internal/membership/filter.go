@@ -35,7 +35,12 @@ func (f Filter) inverse() Filter { return Filter{!f.Exclude, f.Sources} }
 // or returns the union of the two filters.
 func (f Filter) or(g Filter) Filter {
 	exclude := f.Exclude || g.Exclude
-	return newFilter(exclude, slices.DeleteFunc(slices.Concat(f.Sources, g.Sources), func(s netip.Addr) bool { return (f.wants(s) || g.wants(s)) == exclude }))
+	// A filter lists the exceptions to its mode.
+	exceptions := slices.DeleteFunc(slices.Concat(f.Sources, g.Sources), func(s netip.Addr) bool {
+		wanted := f.wants(s) || g.wants(s)
+		return wanted == exclude
+	})
+	return newFilter(exclude, exceptions)
 }
 
 // without returns the difference of the two filters.

@@ -23,8 +23,20 @@ type protocol struct {
 }
 
 var protocols = [...]protocol{
-	{0x11, 0x16, 0x17, 0x22, 4, 4, netip.MustParseAddr("224.0.0.1"), netip.MustParseAddr("224.0.0.2"), netip.MustParseAddr("224.0.0.22")},
-	{130, 131, 132, 143, 8, 16, netip.MustParseAddr("ff02::1"), netip.MustParseAddr("ff02::2"), netip.MustParseAddr("ff02::16")},
+	{ // IGMP
+		query: 0x11, oldReport: 0x16, oldLeave: 0x17, report: 0x22,
+		groupAt: 4, addressLen: 4,
+		allHosts:   netip.MustParseAddr("224.0.0.1"),
+		allRouters: netip.MustParseAddr("224.0.0.2"),
+		reports:    netip.MustParseAddr("224.0.0.22"),
+	},
+	{ // MLD
+		query: 130, oldReport: 131, oldLeave: 132, report: 143,
+		groupAt: 8, addressLen: 16,
+		allHosts:   netip.MustParseAddr("ff02::1"),
+		allRouters: netip.MustParseAddr("ff02::2"),
+		reports:    netip.MustParseAddr("ff02::16"),
+	},
 }
 
 func versionOf(a netip.Addr) int {
@@ -169,13 +181,25 @@ func wrap(own, dst netip.Addr, body []byte) *packet.Packet {
 	var ip []byte
 	if dst.Is4() {
 		const withOneOption, internetworkControl = 0x46, 0xc0
-		ip = slices.Concat(be.AppendUint16([]byte{withOneOption, internetworkControl}, uint16(24+len(body))), []byte{0, 0, 0x40, 0, 1, byte(igmp), 0, 0}, own.AsSlice(), dst.AsSlice(), []byte{148, 4, 0, 0})
+		ip = slices.Concat(
+			be.AppendUint16([]byte{withOneOption, internetworkControl}, uint16(24+len(body))),
+			[]byte{0, 0, 0x40, 0, 1, byte(igmp), 0, 0}, // ID, DF, TTL, protocol, checksum
+			own.AsSlice(),
+			dst.AsSlice(),
+			[]byte{148, 4, 0, 0}, // router alert (RFC 2113)
+		)
 		be.PutUint16(ip[10:], ^checksum.Checksum(ip, 0))
 	} else {
 		linkLocal := own.As16()
 		*(*[8]byte)(linkLocal[:]) = [8]byte{0xfe, 0x80}
 		own = netip.AddrFrom16(linkLocal)
-		ip = slices.Concat(be.AppendUint16([]byte{0x60, 0, 0, 0}, uint16(8+len(body))), []byte{0, 1}, own.AsSlice(), dst.AsSlice(), []byte{byte(header.ICMPv6ProtocolNumber), 0, 5, 2, 0, 0, 1, 0})
+		ip = slices.Concat(
+			be.AppendUint16([]byte{0x60, 0, 0, 0}, uint16(8+len(body))),
+			[]byte{0, 1}, // next header: hop-by-hop options; hop limit
+			own.AsSlice(),
+			dst.AsSlice(),
+			[]byte{byte(header.ICMPv6ProtocolNumber), 0, 5, 2, 0, 0, 1, 0}, // router alert (RFC 2711), padding
+		)
 	}
 	be.PutUint16(body[2:], ^sum(own, dst, body))
 	p := packet.New(len(ip) + len(body))
