@@ -28,7 +28,8 @@ type Stats struct {
 	// Held counts the fragments that wait for the rest of their datagram, and the packets that wait in a rate limit.
 	Held uint64
 	// Drops are those outside the pipelines, most of them before a packet has a class. TableFull,
-	// HostLimit and NoPort count the packets for which the flow table refused a new flow.
+	// HostLimit and NoPort count the packets for which the flow table refused a new flow. The first two
+	// also count the joins that the multicast proxy refused.
 	Drops packet.Drops
 	// Blocks are the drops that are configured or commanded: by rules, rate limits, resets and a link that
 	// is down.

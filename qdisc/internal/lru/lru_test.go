@@ -49,3 +49,17 @@ func TestAHostWithManyKeysPushesOutOnlyItsOwn(t *testing.T) {
 		t.Errorf("%d keys", len(table.index))
 	}
 }
+
+func TestALowerLimitEvictsTheLeastRecentlyUsed(t *testing.T) {
+	table := New[int, int](10)
+	for key := range 10 {
+		table.Use(key, netip.Addr{})
+	}
+	table.SetLimit(3)
+	for key := range 10 {
+		kept := table.Peek(key) != nil
+		if kept != (key >= 7) {
+			t.Errorf("key %d is kept: %v", key, kept)
+		}
+	}
+}
