@@ -26,7 +26,8 @@ func TestAutoChoosesTCWhereItCanAndSaysWhy(t *testing.T) {
 			h.Gateway.Run("%s", test.before)
 			h.Router = rig.AwaitRouter(h.Gateway.Start("%s %s run -c %s", test.wrapper, rig.Binary, h.Config), h.Config)
 			rig.WantContains(t, h.Router.Output(), `"way":"`+test.mode+`"`, test.why)
-			if got := h.Router.Status().Attach; got != test.mode {
+			got := h.Router.Status().Attach
+			if got != test.mode {
 				t.Errorf("status says %q", got)
 			}
 			h.WantSeenAs(rig.ServerIP, rig.PublicIP)
@@ -56,7 +57,9 @@ func TestEachAttachModeTakesOverFromTheOther(t *testing.T) {
 		start(mode)
 		rig.WantEcho(t, conn, 10_000)
 		now := h.Setup()
-		if hasRules, hasHooks := strings.Contains(now, "blackhole") || strings.Contains(now, "49152"), strings.Contains(now, "qrouter:"); hasRules == hasHooks || hasHooks != (mode == rig.Wire) {
+		hasRules := strings.Contains(now, "blackhole") || strings.Contains(now, "49152")
+		hasHooks := strings.Contains(now, "qrouter:")
+		if hasRules == hasHooks || hasHooks != (mode == rig.Wire) {
 			t.Errorf("on %s the host has:\n%s", mode, now)
 		}
 	}
@@ -108,9 +111,13 @@ func TestTheHostAndItsContainersAreShapedAsOneMoreHost(t *testing.T) {
 	h.Start()
 	for _, option := range []string{"", "-R"} {
 		options := "-C cubic -O 1 -t 3 " + option
-		host, contained, client := h.Gateway.Iperf(h.Server, rig.ServerIP, options+" -P 3"), container.Iperf(h.Server, rig.ServerIP, options+" -P 3"), h.Client.Iperf(h.Server, rig.ServerIP, options)
+		host := h.Gateway.Iperf(h.Server, rig.ServerIP, options+" -P 3")
+		contained := container.Iperf(h.Server, rig.ServerIP, options+" -P 3")
+		client := h.Client.Iperf(h.Server, rig.ServerIP, options)
 		// By flows the client would get a seventh, and beside unshaped traffic next to nothing.
-		if hosts, clients := host.Goodput()+contained.Goodput(), client.Goodput(); clients < hosts/2 || hosts < clients/2 {
+		hosts := host.Goodput() + contained.Goodput()
+		clients := client.Goodput()
+		if clients < hosts/2 || hosts < clients/2 {
 			t.Errorf("iperf3 %s: the host gets %.0f bit/s, and the client %.0f", option, hosts, clients)
 		}
 	}
@@ -164,7 +171,8 @@ func TestTheExampleFirewallClosesTheHostAndKeepsGuestsApart(t *testing.T) {
 			t.Errorf("the WAN reaches %s", address)
 		}
 	}
-	if out := h.Gateway.Run("%s doctor -c %s", rig.Binary, h.Config); !strings.Contains(out, "running, on wire") || strings.Contains(h.Router.Output(), `"warn"`) {
+	out := h.Gateway.Run("%s doctor -c %s", rig.Binary, h.Config)
+	if !strings.Contains(out, "running, on wire") || strings.Contains(h.Router.Output(), `"warn"`) {
 		t.Error(out, h.Router.Output())
 	}
 }

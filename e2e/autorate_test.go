@@ -30,7 +30,8 @@ func TestTheRateFollowsTheLineAndHoldsWithoutReflectors(t *testing.T) {
 		t.Helper()
 		rig.Eventually(t, until, func() bool {
 			done := condition(v.Modem.Status())
-			if now := rate(); now != held {
+			now := rate()
+			if now != held {
 				t.Fatalf("the rate went from %v to %v", held, now)
 			}
 			return done
@@ -54,7 +55,8 @@ func TestTuneFindsTheLinesRatesAndRestoresTheConfiguredOnes(t *testing.T) {
 	suggested := tune.Succeed()
 	knees := strings.Split(strings.ReplaceAll(suggested, "mbit", " "), "[download]")
 	for i, want := range []float64{3, 8} {
-		if got := rig.NumberAfter(t, knees[i], "rose at"); got < 0.75*want || got > 1.25*want {
+		got := rig.NumberAfter(t, knees[i], "rose at")
+		if got < 0.75*want || got > 1.25*want {
 			t.Error(suggested)
 		}
 	}

@@ -24,7 +24,8 @@ func TestTheExampleRunsAsItIs(t *testing.T) {
 		if l.Iperf("-t 1").Goodput() == 0 {
 			t.Error("nothing arrived")
 		}
-		if code := l.Router.Stop(signal); code != 0 {
+		code := l.Router.Stop(signal)
+		if code != 0 {
 			t.Errorf("exit code %d after %v", code, signal)
 		}
 		wantNoDevice(l.Client)
@@ -34,7 +35,8 @@ func TestTheExampleRunsAsItIs(t *testing.T) {
 
 func wantNoDevice(h *rig.Host) {
 	h.T.Helper()
-	if left := h.Run("ip link show type tun"); left != "" {
+	left := h.Run("ip link show type tun")
+	if left != "" {
 		h.T.Errorf("left behind: %s", left)
 	}
 }
@@ -60,7 +62,8 @@ func TestAFailedStartSaysWhatToDoAndLeavesNothing(t *testing.T) {
 		}
 		wantNoDevice(client)
 		wantNoDevice(busy)
-		if links := server.Run("ip link show"); strings.Contains(links, "wan0") {
+		links := server.Run("ip link show")
+		if strings.Contains(links, "wan0") {
 			t.Errorf("%s left behind: %s", name, links)
 		}
 	}
@@ -108,7 +111,10 @@ func TestTheDemoNeedsNoRootAndNoOtherProgram(t *testing.T) {
 		}
 		return figures
 	}
-	voice, video, tcp, flood := row("voice"), row("video"), row("3 TCP"), row("UDP flood")
+	voice := row("voice")
+	video := row("video")
+	tcp := row("3 TCP")
+	flood := row("UDP flood")
 	if voice[delayAfter] > voice[delayBefore]/4 || video[delayAfter] > video[delayBefore]/4 ||
 		tcp[rateAfter] < tcp[rateBefore] || flood[rateAfter] > flood[rateBefore] {
 		t.Errorf("the pipeline does no better:\n%s", report)

@@ -35,9 +35,13 @@ func browse(h *rig.Host, url string) *browser {
 	rig.Must(t, err)
 	cmd := exec.Command("ip", "netns", "exec", h.Name, "chromium", "--headless", "--no-sandbox", "--disable-gpu", "--no-proxy-server",
 		"--disable-background-networking", "--remote-debugging-pipe", "--user-data-dir="+profile)
-	cmd.ExtraFiles, cmd.SysProcAttr = []*os.File{theirCommands, theirAnswers}, &syscall.SysProcAttr{Setpgid: true}
+	cmd.ExtraFiles = []*os.File{theirCommands, theirAnswers}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	rig.Must(t, cmd.Start())
-	t.Cleanup(func() { _, _ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL), cmd.Wait() })
+	t.Cleanup(func() {
+		_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL)
+		_ = cmd.Wait()
+	})
 
 	b := &browser{t: t, commands: commands, answers: bufio.NewReader(answers)}
 	target := b.call("Target.createTarget", fmt.Sprintf(`{"url": %q}`, url)).TargetID
@@ -62,7 +66,8 @@ func (b *browser) call(method, params string) devToolsResult {
 			ID     int
 			Result devToolsResult
 		}
-		if rig.Must(b.t, json.Unmarshal(raw[:len(raw)-1], &answer)); answer.ID == b.calls {
+		rig.Must(b.t, json.Unmarshal(raw[:len(raw)-1], &answer))
+		if answer.ID == b.calls {
 			return answer.Result
 		}
 	}
@@ -90,7 +95,8 @@ func (b *browser) awaitChange(selector string) {
 func TestTheDashboardFollowsTrafficAndNoticesThatTheRouterStopped(t *testing.T) {
 	t.Parallel()
 	const name = "<b>lan"
-	l, viewer := &rig.Lab{Client: rig.NewHost(t), Server: rig.NewHost(t)}, rig.NewHost(t)
+	l := &rig.Lab{Client: rig.NewHost(t), Server: rig.NewHost(t)}
+	viewer := rig.NewHost(t)
 	config := rig.WriteConfig(t, strings.Replace(rig.LabConfig(l.Client, l.Server, rig.BothWays("10mbit")+"[control]\nhttp = '127.0.0.1:9810'"), "lan0", name, 1))
 	l.Router = rig.AwaitRouter(viewer.Start("%s run -c %s", rig.Binary, config), config)
 	page := browse(viewer, "http://127.0.0.1:9810/")
@@ -113,7 +119,8 @@ func TestTheDashboardFollowsTrafficAndNoticesThatTheRouterStopped(t *testing.T) 
 		fmt.Sprintf("getComputedStyle(document.body).backgroundColor != %q", light):                 "true",
 		"document.querySelector('#lost').hidden":                                                    "true",
 	} {
-		if got := page.evaluate(expression); got != want {
+		got := page.evaluate(expression)
+		if got != want {
 			t.Errorf("%s is %q", expression, got)
 		}
 	}
@@ -127,7 +134,8 @@ func TestTheDemoCanBeWatchedWithoutRoot(t *testing.T) {
 	demo := rig.StartPrepared(t, rig.WithOpenTUN, fmt.Sprintf("ip netns exec %s %s %s demo --http 127.0.0.1:9810", viewer.Name, rig.AsNobody, rig.Binary))
 	demo.Await("http://127.0.0.1:9810/")
 	browse(viewer, "http://127.0.0.1:9810/").awaitChange("[data-class=ef] [data-plot=weight] output")
-	if code := demo.Stop(syscall.SIGINT); code != 0 {
+	code := demo.Stop(syscall.SIGINT)
+	if code != 0 {
 		t.Errorf("exit code %d: %s", code, demo.Output())
 	}
 }

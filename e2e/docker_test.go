@@ -23,7 +23,8 @@ func (c compose) id(service string) string {
 // minRTT returns the least of three RTTs from the client to the server, by its name.
 func (c compose) minRTT(how string) time.Duration {
 	p := c("%s client ping -c 3 -i 0.2 -W 2 server", how)
-	if times := rig.ParseRTTs(p.Finished()); len(times) == 3 {
+	times := rig.ParseRTTs(p.Finished())
+	if len(times) == 3 {
 		return times[0]
 	}
 	p.T.Log(p.Output())
@@ -68,7 +69,8 @@ func testShippedLab(t *testing.T, lab compose, config string) {
 	download.Await("0.00-1.")
 	rig.Start(t, "docker", "restart", lab.id("qrouter")).Succeed()
 	download.Succeed()
-	if log := lab("logs").Succeed(); !strings.Contains(log, "Accepted connection from 198.18.72.10") || !strings.Contains(log, `"restored"`) || strings.Contains(log, `"warn"`) {
+	log := lab("logs").Succeed()
+	if !strings.Contains(log, "Accepted connection from 198.18.72.10") || !strings.Contains(log, `"restored"`) || strings.Contains(log, `"warn"`) {
 		t.Error(log)
 	}
 
@@ -76,7 +78,8 @@ func testShippedLab(t *testing.T, lab compose, config string) {
 	lab("exec -T qrouter /qrouter reload").Succeed()
 	rig.Start(t, "docker", "restart", lab.id("client")).Succeed()
 	for _, how := range []string{"exec -T", "run -T --rm"} {
-		if got := lab.minRTT(how); got < 80*time.Millisecond {
+		got := lab.minRTT(how)
+		if got < 80*time.Millisecond {
 			t.Errorf("under %s the RTT is %v, with a delay of 40 ms", how, got)
 		}
 	}
@@ -85,22 +88,26 @@ func testShippedLab(t *testing.T, lab compose, config string) {
 func testAddedLink(t *testing.T, app compose) {
 	example, err := os.ReadFile("../examples/compose/compose.yaml")
 	rig.Must(t, err)
-	if _, added, _ := strings.Cut(string(example), "\n  link:"); strings.Count(added, "\n") > 8 {
+	_, added, _ := strings.Cut(string(example), "\n  link:")
+	if strings.Count(added, "\n") > 8 {
 		t.Errorf("the added service is too long:%s", added)
 	}
 	rig.Eventually(t, "the client's first ping", func() bool { return strings.Contains(app("logs client").Succeed(), "icmp_seq=1 ") })
-	if first := rig.ParseRTTs(app("logs client").Succeed())[0]; first < 40*time.Millisecond {
+	first := rig.ParseRTTs(app("logs client").Succeed())[0]
+	if first < 40*time.Millisecond {
 		t.Errorf("the RTT was %v", first)
 	}
 	// The port that the engine has published on the machine's loopback.
 	_, port, _ := strings.Cut(strings.TrimSpace(app("port server 5201").Succeed()), ":")
 	published := rig.Start(t, "docker", "run", "--rm", "--network", "host", "qrouter-e2e-tools", "iperf3", "--json", "--time", "1", "--client", "127.0.0.1", "--port", port)
-	if got := published.IperfReport().End.Received.BitsPerSecond; got == 0 || got > 11e6 {
+	got := published.IperfReport().End.Received.BitsPerSecond
+	if got == 0 || got > 11e6 {
 		t.Errorf("%.0f bit/s through 10 Mbit/s", got)
 	}
 	app("exec -T link /qrouter set link.delay=100ms").Succeed()
-	if got := app.minRTT("exec -T"); got < 200*time.Millisecond {
-		t.Errorf("with a delay of 100 ms the RTT is %v", got)
+	rtt := app.minRTT("exec -T")
+	if rtt < 200*time.Millisecond {
+		t.Errorf("with a delay of 100 ms the RTT is %v", rtt)
 	}
 	rig.Start(t, "docker", "restart", "--time", "1", app.id("server")).Succeed()
 	rig.Eventually(t, "the link on the server's new network", func() bool { return app.minRTT("exec -T") >= 40*time.Millisecond })
@@ -108,7 +115,8 @@ func testAddedLink(t *testing.T, app compose) {
 
 func TestAReloadRefusesAMountedFileThatWasReplaced(t *testing.T) {
 	t.Parallel()
-	outside, inside := rig.WriteConfig(t, rig.LabConfig(rig.NewHost(t), rig.NewHost(t), "")), rig.WriteConfig(t, "")
+	outside := rig.WriteConfig(t, rig.LabConfig(rig.NewHost(t), rig.NewHost(t), ""))
+	inside := rig.WriteConfig(t, "")
 	r := rig.AwaitRouter(rig.StartPrepared(t, "mount --bind "+outside+" "+inside, rig.Binary+" run -c "+inside), inside)
 	r.Ask("reload").Succeed()
 	rig.Start(t, "sed", "-i", "$a[link]", outside).Succeed()

@@ -10,7 +10,8 @@ import (
 // followAdvice runs each command between backticks on a line of the text that has the topic.
 func followAdvice(h *rig.Home, text, topic string) {
 	for line := range strings.Lines(text) {
-		if parts := strings.Split(line, "`"); len(parts) == 3 && strings.Contains(line, topic) {
+		parts := strings.Split(line, "`")
+		if len(parts) == 3 && strings.Contains(line, topic) {
 			rig.Start(h.Gateway.T, "ip", "netns", "exec", h.Gateway.Name, "sh", "-ec", parts[1]).Succeed()
 		}
 	}
@@ -59,7 +60,8 @@ func TestDoctorPredictsTheFirewallsVerdictAndItsFixWorks(t *testing.T) {
 			h := rig.Wire.NewHome(t, "")
 			test.load(h.Gateway)
 			doctor := h.Gateway.Start("%s doctor -c %s", rig.Binary, h.Config)
-			if said := doctor.Wait() == 1 && strings.Contains(doctor.Output(), "firewall drops"); said != test.drops {
+			said := doctor.Wait() == 1 && strings.Contains(doctor.Output(), "firewall drops")
+			if said != test.drops {
 				t.Error(doctor.Output())
 			}
 			h.Start()

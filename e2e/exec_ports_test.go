@@ -30,11 +30,13 @@ func inside(s *rig.Site, flags string) (*rig.Host, *rig.Process) {
 // wantUDPEcho sends a datagram that needs fragments, and returns its RTT.
 func wantUDPEcho(client, server rig.UDPSocket, address string) time.Duration {
 	client.T.Helper()
-	payload, began := bytes.Repeat([]byte("datagram"), 500), time.Now()
+	payload := bytes.Repeat([]byte("datagram"), 500)
+	began := time.Now()
 	client.Send(address, payload)
 	request, from := server.Receive()
 	server.Send(from, request)
-	if reply, from := client.Receive(); !bytes.Equal(reply, payload) || from != address {
+	reply, from := client.Receive()
+	if !bytes.Equal(reply, payload) || from != address {
 		client.T.Errorf("%d bytes came back from %s, for %s", len(reply), from, address)
 	}
 	return time.Since(began)
@@ -54,14 +56,16 @@ func TestPublishAndLocalhostCrossTheLink(t *testing.T) {
 			conn := c.from.Dial(0, c.to)
 			rig.WantEcho(t, conn, 200_000)
 			began := time.Now()
-			if rig.WantEcho(t, conn, 1); time.Since(began) < 40*time.Millisecond {
+			rig.WantEcho(t, conn, 1)
+			if time.Since(began) < 40*time.Millisecond {
 				t.Errorf("%s answers in %v", c.to, time.Since(began))
 			}
 		}
-		if took := min(
+		took := min(
 			wantUDPEcho(s.Machine.UDP("127.0.0.1:0"), command.UDP("0.0.0.0:53"), "127.0.0.1:5300"),
 			wantUDPEcho(command.UDP("0.0.0.0:0"), s.Machine.UDP("127.0.0.1:5432"), "127.0.0.1:5432"),
-		); took < 40*time.Millisecond {
+		)
+		if took < 40*time.Millisecond {
 			t.Errorf("a datagram is back in %v", took)
 		}
 
@@ -72,7 +76,8 @@ func TestPublishAndLocalhostCrossTheLink(t *testing.T) {
 		}
 		rig.WantEcho(t, command.Dial(0, command.Serve("127.0.0.1:0", rig.Echo)), 1000)
 		for flags, why := range map[string]string{"-p 8080:80": "address already in use", "-p 80": "write it like", "-p 1:2/sctp": "write it like", "--localhost web": "not a port", "--buffer 1s": "without a rate", "--up 1": "--up", "--pcap /none/x": "--pcap"} {
-			if p := s.Exec("%s true", flags); p.Wait() != 125 || !strings.Contains(p.Output(), why) {
+			p := s.Exec("%s true", flags)
+			if p.Wait() != 125 || !strings.Contains(p.Output(), why) {
 				t.Errorf("%s: %s", flags, p.Output())
 			}
 		}
@@ -84,7 +89,9 @@ func TestExecFollowsTheNATsMappingAndFiltering(t *testing.T) {
 	s := rig.NewSite(t, false)
 	command, p := inside(s, "")
 	set := func(words string) { s.Machine.Run("%s set %d %s", rig.Binary, p.Cmd.Process.Pid, words) }
-	first, second, remoteHost := s.Server.UDP(rig.FarIP+":1"), s.Server.UDP(rig.FarIP+":2"), s.Server.UDP(rig.FarIP+":3")
+	first := s.Server.UDP(rig.FarIP + ":1")
+	second := s.Server.UDP(rig.FarIP + ":2")
+	remoteHost := s.Server.UDP(rig.FarIP + ":3")
 	seenAs := func(client, server rig.UDPSocket) string {
 		client.Send(server.LocalAddr().String(), nil)
 		_, from := server.Receive()
@@ -92,21 +99,25 @@ func TestExecFollowsTheNATsMappingAndFiltering(t *testing.T) {
 	}
 	client := command.UDP("0.0.0.0:0")
 	public := seenAs(client, first)
-	if other := seenAs(client, second); other != public {
+	other := seenAs(client, second)
+	if other != public {
 		t.Errorf("it is seen as %s and %s", public, other)
 	}
 	remoteHost.Send(public, []byte("unknown host"))
 	first.Send(public, []byte("first"))
-	if got, _ := client.Receive(); string(got) != "first" {
+	got, _ := client.Receive()
+	if string(got) != "first" {
 		t.Errorf("the filter let in the %s", got)
 	}
 	set("nat.filtering=endpoint-independent")
 	remoteHost.Send(public, nil)
-	if _, from := client.Receive(); from != remoteHost.LocalAddr().String() {
+	_, from := client.Receive()
+	if from != remoteHost.LocalAddr().String() {
 		t.Errorf("a full cone heard %s", from)
 	}
 	set("nat.mapping=address-and-port-dependent")
-	if client = command.UDP("0.0.0.0:0"); seenAs(client, first) == seenAs(client, second) {
+	client = command.UDP("0.0.0.0:0")
+	if seenAs(client, first) == seenAs(client, second) {
 		t.Error("a symmetric NAT has one port for two destinations")
 	}
 	wantUDPEcho(command.UDP("[::]:0"), s.Server.UDP("["+rig.FarIP6+"]:1"), "["+rig.FarIP6+"]:1")
@@ -168,7 +179,8 @@ func TestTheCommandKeepsItsResolverWhenTheHostReplacesTheFile(t *testing.T) {
 				replace(name)
 				// Without a pause, so that the next replacement comes while qrouter's helper process is still mounting the last.
 				for deadline := time.Now().Add(rig.Timeout); ; {
-					if text, _ := os.ReadFile(commands); strings.Contains(string(text), "nameserver 10.113.0.11") {
+					text, _ := os.ReadFile(commands)
+					if strings.Contains(string(text), "nameserver 10.113.0.11") {
 						break
 					} else if time.Now().After(deadline) {
 						t.Fatalf("the command reads %q", text)

@@ -28,7 +28,8 @@ func TestExecCarriesTCPUDPPingAndDNS(t *testing.T) {
 		before := s.Machine.Run("ip address") + s.Machine.Run("ip route")
 
 		for _, url := range []string{"server.test", "[" + rig.FarIP6 + "]"} {
-			if got := s.Exec("--profile cable --loss 1%% -- curl -sS --noproxy '*' 'http://%s/'", url).Succeed(); got != page {
+			got := s.Exec("--profile cable --loss 1%% -- curl -sS --noproxy '*' 'http://%s/'", url).Succeed()
+			if got != page {
 				t.Errorf("%s: %d bytes of %d", url, len(got), len(page))
 			}
 		}
@@ -36,7 +37,8 @@ func TestExecCarriesTCPUDPPingAndDNS(t *testing.T) {
 			rig.WantContains(t, s.Exec("dig +short %s server.test", transport).Succeed(), rig.FarIP)
 		}
 		for _, target := range []string{rig.FarIP, rig.FarIP6, "-s 4000 " + rig.FarIP} {
-			if times := rig.ParseRTTs(s.Exec("--delay 20ms ping -c 1 %s", target).Succeed()); len(times) != 1 || times[0] < 40*time.Millisecond {
+			times := rig.ParseRTTs(s.Exec("--delay 20ms ping -c 1 %s", target).Succeed())
+			if len(times) != 1 || times[0] < 40*time.Millisecond {
 				t.Errorf("ping %s: %v", target, times)
 			}
 		}
@@ -44,11 +46,13 @@ func TestExecCarriesTCPUDPPingAndDNS(t *testing.T) {
 			t.Error("a host that is not there answered")
 		}
 		for _, options := range []string{"-t 1", "-t 1 -R", "-t 1 -u -b 5M", "-t 1 -u -b 5M -R"} {
-			if got := s.Iperf("--rate 10mbit", options).Goodput(); got == 0 || got > 12e6 {
+			got := s.Iperf("--rate 10mbit", options).Goodput()
+			if got == 0 || got > 12e6 {
 				t.Errorf("iperf3 %s: %.0f bit/s through 10 Mbit/s", options, got)
 			}
 		}
-		if after := s.Machine.Run("ip address") + s.Machine.Run("ip route"); after != before {
+		after := s.Machine.Run("ip address") + s.Machine.Run("ip route")
+		if after != before {
 			t.Errorf("the machine's network changed:\n%s", after)
 		}
 	})
@@ -58,18 +62,25 @@ func TestExecIsTransparentToTheCommand(t *testing.T) {
 	t.Parallel()
 	forBothUsers(t, func(t *testing.T, s *rig.Site) {
 		p := s.Exec(`sh -c 'cat; cat <&3; id -u; grep CapAmb /proc/self/status; env | grep QROUTER_EXEC; echo err >&2; exit 7' <<A 3<<B` + "\nin\nA\nthree\nB")
-		uid := map[bool]string{false: "0", true: "65534"}[strings.Contains(s.Prefix, rig.AsNobody)]
-		if code, want := p.Wait(), "in\nthree\n"+uid+"\nCapAmb:\t0000000000000000\n"; code != 7 || p.Stdout.String() != want || p.Stderr.String() != "err\n" {
+		uid := "0"
+		if strings.Contains(s.Prefix, rig.AsNobody) {
+			uid = "65534"
+		}
+		code := p.Wait()
+		want := "in\nthree\n" + uid + "\nCapAmb:\t0000000000000000\n"
+		if code != 7 || p.Stdout.String() != want || p.Stderr.String() != "err\n" {
 			t.Errorf("exit code %d, output %q and %q", code, p.Stdout.String(), p.Stderr.String())
 		}
 		for signal, want := range map[syscall.Signal]int{syscall.SIGINT: 3, syscall.SIGUSR1: 3, syscall.SIGTERM: 128 + 15} {
 			p := s.Exec(`sh -c 'trap "exit 3" INT USR1; echo ready; while :; do sleep 0.05; done'`)
-			if p.Await("ready"); p.Stop(signal) != want {
+			p.Await("ready")
+			if p.Stop(signal) != want {
 				t.Errorf("after %v: exit code %d, want %d", signal, p.Wait(), want)
 			}
 		}
 		for words, want := range map[string]int{"no-such-program": 127, "/etc/passwd": 126, "--rate 10 true": 125, "--nonsense true": 125} {
-			if p := s.Exec("%s", words); p.Wait() != want || p.Stdout.String() != "" || p.Stderr.String() == "" {
+			p := s.Exec("%s", words)
+			if p.Wait() != want || p.Stdout.String() != "" || p.Stderr.String() == "" {
 				t.Errorf("%s: exit code %d, want %d; output %q", words, p.Wait(), want, p.Output())
 			}
 		}
@@ -82,7 +93,8 @@ func TestExecPassesRefusalsOnAndKeepsTheLoopbackClosed(t *testing.T) {
 	s.Machine.ServeHTTP("127.0.0.1:80", "private")
 	const couldNotConnect = 7
 	for _, address := range []string{rig.FarIP, "10.113.0.10", "127.0.0.1"} {
-		if p := s.Exec("curl -sS --noproxy '*' http://%s/", address); p.Wait() != couldNotConnect {
+		p := s.Exec("curl -sS --noproxy '*' http://%s/", address)
+		if p.Wait() != couldNotConnect {
 			t.Errorf("%s: exit code %d: %s", address, p.Wait(), p.Output())
 		}
 	}
@@ -95,7 +107,8 @@ func TestExecPassesRefusalsOnAndKeepsTheLoopbackClosed(t *testing.T) {
 func TestExecDeliversWhatTheCommandSentLast(t *testing.T) {
 	t.Parallel()
 	s := rig.NewSite(t, false)
-	received, socket := make(chan int64, 1), s.Server.UDP(rig.FarIP+":9")
+	received := make(chan int64, 1)
+	socket := s.Server.UDP(rig.FarIP + ":9")
 	s.Server.Serve(rig.FarIP+":9", func(conn net.Conn) {
 		n, _ := io.Copy(io.Discard, conn) // a failure shows in n
 		received <- n
@@ -103,7 +116,8 @@ func TestExecDeliversWhatTheCommandSentLast(t *testing.T) {
 	config := rig.WriteConfig(t, "[link]\nrate = '2mbit'\ndelay = '100ms'")
 	s.Exec("-c %s bash -c 'head -c 200000 /dev/zero > /dev/tcp/%s/9'", config, rig.FarIP).Succeed()
 	s.Exec("-c %s bash -c 'echo last > /dev/udp/%s/9'", config, rig.FarIP).Succeed()
-	if got, _ := socket.Receive(); <-received != 200_000 || string(got) != "last\n" {
+	got, _ := socket.Receive()
+	if <-received != 200_000 || string(got) != "last\n" {
 		t.Error("something was lost")
 	}
 }

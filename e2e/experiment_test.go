@@ -37,7 +37,8 @@ func TestShortExperimentsShowThePapersOrderings(t *testing.T) {
 		orderings := 0
 		for _, claim := range result.Claims {
 			if claim.Ordering {
-				if orderings++; !claim.Holds {
+				orderings++
+				if !claim.Holds {
 					t.Errorf("%s: %s But: %s", result.Name, claim.Text, claim.Found)
 				}
 			}
@@ -55,7 +56,8 @@ func TestShortExperimentsShowThePapersOrderings(t *testing.T) {
 
 func TestAnExperimentRunsOnTheUsersConfig(t *testing.T) {
 	_, found := runExperiment(t, "fuzzy-wrr", "-c", rig.WriteConfig(t, "[scheduler]\ntype = 'priority'\norder = 'be, ef, af4, af3, af2, af1'"))
-	if table := found[0].Tables[0]; table.Mean("your config", "DE") != 0 || table.Mean("your config", "AF1") < 50 {
+	table := found[0].Tables[0]
+	if table.Mean("your config", "DE") != 0 || table.Mean("your config", "AF1") < 50 {
 		t.Errorf("best effort loses %s and AF1 %s", table.Show("your config", "DE"), table.Show("your config", "AF1"))
 	}
 }
@@ -102,7 +104,8 @@ func TestRTCPReportsShedALayerOfRealRTP(t *testing.T) {
 		settings += fmt.Sprintf("[[rule]]\nremote_port = %d\ndscp = 'AF41'\nsession = 'talk'\nlayer = %d\n", 6000+layer, 1+layer)
 	}
 	l := rig.NewLab(t, settings)
-	sender, control := l.Client.UDP(rig.ClientIP+":5000"), l.Server.UDP(rig.ServerIP+":6100")
+	sender := l.Client.UDP(rig.ClientIP + ":5000")
+	control := l.Server.UDP(rig.ServerIP + ":6100")
 	receivers := [...]rig.UDPSocket{l.Server.UDP(rig.ServerIP + ":6000"), l.Server.UDP(rig.ServerIP + ":6001")}
 	seq := uint16(0)
 	play := func() { // the top layer first, so that it has had its chance when the base arrives

@@ -20,7 +20,8 @@ func wantNoPing(t *testing.T, from, to *rig.Host, addresses ...string) {
 	for _, address := range addresses {
 		from.Reaches(address)
 	}
-	if n := rig.CountBy(sniffer, isPing)[true]; n > 0 {
+	n := rig.CountBy(sniffer, isPing)[true]
+	if n > 0 {
 		t.Errorf("%d pings to %v arrived", n, addresses)
 	}
 }
@@ -136,12 +137,14 @@ func TestOtherProgramsFiltersKeepWorking(t *testing.T) {
 			}
 			h.Gateway.Run("tc filter add dev eth0 %s prio 2 protocol ip u32 match ip protocol 1 0xff action mirred egress mirror dev copies", test.parent)
 			h.Gateway.Run("tc filter add dev eth0 %s prio 3 protocol all u32 match u32 0 0 classid 1:1", test.parent)
-			before, copies := h.Setup(), h.Gateway.Sniff("counted")
+			before := h.Setup()
+			copies := h.Gateway.Sniff("counted")
 			h.Start()
 			h.Client.Run("ping -c 5 -i 0.01 %s", rig.ServerIP)
 			h.WantSeenAs(rig.ServerIP, rig.PublicIP)
 			rig.Eventually(t, "the copies", func() bool { return len(copies.Seen()) >= 5 })
-			if n := len(copies.Seen()); n != 5 {
+			n := len(copies.Seen())
+			if n != 5 {
 				t.Errorf("the filter saw %d of 5 pings", n)
 			}
 			h.Router.Stop(os.Kill)

@@ -31,7 +31,8 @@ func hops(output string) string {
 // and then overlooks replies that have reached its host.
 func traceroute(h *rig.Host, options string) (output string) {
 	for range 3 {
-		if output = h.Run("traceroute -n -q 1 %s", options); !strings.Contains(output, "*") {
+		output = h.Run("traceroute -n -q 1 %s", options)
+		if !strings.Contains(output, "*") {
 			break
 		}
 	}
@@ -45,13 +46,15 @@ func TestTracerouteAndTracepathShowEveryHop(t *testing.T) {
 	for target, path := range map[string]string{rig.FarIP: "10.0.0.1 " + rig.ServerIP + " " + rig.FarIP, rig.FarIP6: "fd00::1 2001:db8:1::1 " + rig.FarIP6} {
 		for _, method := range []string{"", "-I", "-T"} {
 			// The server may answer from either of its IPv6 addresses.
-			if out := traceroute(l.Client, "-m 4 "+method+" "+target); strings.Replace(hops(out), rig.ServerIP6, "2001:db8:1::1", 1) != path {
+			out := traceroute(l.Client, "-m 4 "+method+" "+target)
+			if strings.Replace(hops(out), rig.ServerIP6, "2001:db8:1::1", 1) != path {
 				t.Errorf("traceroute %s: want %s:\n%s", method, path, out)
 			}
 		}
 		rig.WantContains(t, l.Client.Run("tracepath -n %s", target), "pmtu 1400", "Resume: pmtu 1300 hops 3 back 3")
 	}
-	if out := traceroute(l.Server, "-m 3 -T -p 80 "+rig.PublicIP); !strings.Contains(out, " 2  "+rig.PublicIP) || hops(out) != rig.PublicIP {
+	out := traceroute(l.Server, "-m 3 -T -p 80 "+rig.PublicIP)
+	if !strings.Contains(out, " 2  "+rig.PublicIP) || hops(out) != rig.PublicIP {
 		t.Errorf("from outside to a forwarded port:\n%s", out)
 	}
 }
@@ -82,7 +85,8 @@ func TestSidesOfDifferentMTU(t *testing.T) {
 		mss := rig.CountBy(sniffer, func(head []byte) bool {
 			return head[0] == 0x45 && head[33] == 2 && [4]byte(head[40:]) == [4]byte{2, 4, 4, 216}
 		})
-		if tooBig := l.Router.Finish()[""].Drops["too_big"]; (tooBig == 0) != clamp || (mss[true] == 1) != clamp {
+		tooBig := l.Router.Finish()[""].Drops["too_big"]
+		if (tooBig == 0) != clamp || (mss[true] == 1) != clamp {
 			t.Errorf("clamping %v: %d packets were too big, %d SYNs offered 1240", clamp, tooBig, mss[true])
 		}
 	}
@@ -106,12 +110,14 @@ func TestFragmentedDatagramsCross(t *testing.T) {
 		l.Client.Inject("lan0", fragments...)
 		got, from := server.Receive()
 		server.Send(from, got)
-		if got, _ = client.Receive(); !bytes.Equal(got, payload) {
+		got, _ = client.Receive()
+		if !bytes.Equal(got, payload) {
 			t.Errorf("%s: %d bytes came back", src, len(got))
 		}
 		for _, sniffer := range []*rig.Sniffer{lan, wan} {
 			rig.Eventually(t, "the fragments", func() bool { return len(sniffer.Seen()) >= 6 })
-			if classes := rig.CountBy(sniffer, dscp); len(classes) != 1 || classes[46] == 0 {
+			classes := rig.CountBy(sniffer, dscp)
+			if len(classes) != 1 || classes[46] == 0 {
 				t.Errorf("%s: fragments by DSCP: %v", src, classes)
 			}
 		}
@@ -121,7 +127,9 @@ func TestFragmentedDatagramsCross(t *testing.T) {
 func TestAZeroChecksumAndIPOptionsSurvive(t *testing.T) {
 	t.Parallel()
 	l := rig.NewLab(t, "")
-	sniffer, client, server := l.Server.Sniff("wan0"), l.Client.UDP(rig.ClientIP+":4000"), l.Server.UDP(rig.ServerIP+":9")
+	sniffer := l.Server.Sniff("wan0")
+	client := l.Client.UDP(rig.ClientIP + ":4000")
+	server := l.Server.UDP(rig.ServerIP + ":9")
 	options := []byte{1, 0x9e, 3, 42}
 	client.Set(func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_NO_CHECK, 1) })
 	client.Set(func(fd int) error {
@@ -130,7 +138,8 @@ func TestAZeroChecksumAndIPOptionsSurvive(t *testing.T) {
 	client.Send(rig.ServerIP+":9", nil)
 	server.Receive()
 	rig.Eventually(t, "the packet", func() bool { return len(sniffer.Seen()) > 0 })
-	if head := sniffer.Seen()[0]; !bytes.Equal(head[20:24], options) || [2]byte(head[30:]) != [2]byte{} {
+	head := sniffer.Seen()[0]
+	if !bytes.Equal(head[20:24], options) || [2]byte(head[30:]) != [2]byte{} {
 		t.Errorf("arrived as %x", head)
 	}
 	recorded := strings.Join(strings.Fields(l.Client.Run("ping -n -c 1 -R %s", rig.ServerIP)), " ")
@@ -149,30 +158,40 @@ func TestOtherProtocolsAndGarbageAreCounted(t *testing.T) {
 	}
 	l.Client.Inject("lan0", packets...)
 	l.Client.Run("ping -c 1 %s", rig.ServerIP)
-	if drops := l.Router.Finish()[""].Drops; drops["unsupported"] != 1 || drops["malformed"] != garbage {
+	drops := l.Router.Finish()[""].Drops
+	if drops["unsupported"] != 1 || drops["malformed"] != garbage {
 		t.Errorf("drops %v", drops)
 	}
 }
 
 func TestIPv6IsRoutedFilteredAndShaped(t *testing.T) {
 	l := rig.NewLab(t, rig.BothWays("4mbit")+"[[allow]]\nproto = 'udp'\nport = 22\nto = 'fd00::2'\n[[rule]]\nport = 5060\ndscp = 'EF'")
-	if got := rig.ReadAll(t, l.Client.Dial(0, l.Server.Serve("[2001:db8::2]:80", rig.ReportEndpoints))); !strings.HasPrefix(got, rig.ClientIP6+" to") {
+	got := rig.ReadAll(t, l.Client.Dial(0, l.Server.Serve("[2001:db8::2]:80", rig.ReportEndpoints)))
+	if !strings.HasPrefix(got, rig.ClientIP6+" to") {
 		t.Errorf("the server saw %s", got)
 	}
 
-	lan, remoteHost, open := l.Client.Sniff("lan0"), l.Server.UDP("[2001:db8::2]:1"), l.Client.UDP("[fd00::2]:22")
+	lan := l.Client.Sniff("lan0")
+	remoteHost := l.Server.UDP("[2001:db8::2]:1")
+	open := l.Client.UDP("[fd00::2]:22")
 	remoteHost.Send("[fd00::2]:23", nil)
 	remoteHost.Send("[fd00::2]:22", nil)
 	open.Receive()
 	udpPorts := func() map[byte]int {
-		return rig.CountBy(lan, func(head []byte) byte { return map[bool]byte{true: head[43]}[head[6] == 17] })
+		return rig.CountBy(lan, func(head []byte) byte {
+			if head[6] != unix.IPPROTO_UDP {
+				return 0
+			}
+			return head[43] // the low byte of the destination port
+		})
 	}
 	rig.Eventually(t, "the open port's packet", func() bool { return udpPorts()[22] == 1 })
 	if udpPorts()[23] != 0 {
 		t.Error("a packet to a closed port got in")
 	}
 
-	wan, sip := l.Server.Sniff("wan0"), l.Server.UDP("[2001:db8::2]:5060")
+	wan := l.Server.Sniff("wan0")
+	sip := l.Server.UDP("[2001:db8::2]:5060")
 	open.Set(func(fd int) error {
 		return unix.SetsockoptString(fd, unix.IPPROTO_IPV6, unix.IPV6_DSTOPTS, "\x00\x00\x01\x04\x00\x00\x00\x00")
 	})
@@ -182,8 +201,10 @@ func TestIPv6IsRoutedFilteredAndShaped(t *testing.T) {
 		return rig.CountBy(wan, func(head []byte) bool { return head[6] == 60 && dscp(head) == 46 })[true] == 1
 	})
 
-	v4, v6 := l.Iperf("-C cubic -t 3"), l.Client.Iperf(l.Server, rig.ServerIP6, "-C cubic -t 3")
-	if a, b := v4.Goodput(), v6.Goodput(); a == 0 || b == 0 || a+b > 1.5*4e6 {
+	v4 := l.Iperf("-C cubic -t 3")
+	v6 := l.Client.Iperf(l.Server, rig.ServerIP6, "-C cubic -t 3")
+	a, b := v4.Goodput(), v6.Goodput()
+	if a == 0 || b == 0 || a+b > 1.5*4e6 {
 		t.Errorf("%.0f bit/s of IPv4 and %.0f of IPv6 through 4 Mbit/s", a, b)
 	}
 }

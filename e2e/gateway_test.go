@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"qrouter/e2e/rig"
+	"qrouter/packet"
 )
 
 const webForward = "[[forward]]\nproto = 'tcp'\nport = 8080\nto = '192.168.1.2:80'\n"
@@ -27,10 +28,12 @@ func TestAGatewayNeedsTwoInterfacesAndTwoRates(t *testing.T) {
 			rig.EchoThrough(t, h.Client, h.Server, address, 1<<20)
 			rig.WantContains(t, h.Client.Run("ping -c 1 -s 4000 %s", address), "ttl=63")
 		}
-		if out := h.Client.Run("traceroute -n -q 1 -m 4 %s", rig.ServerIP); hops(out) != rig.GatewayIP+" "+rig.ServerIP || !strings.Contains(out, " 2  "+rig.ServerIP) {
+		out := h.Client.Run("traceroute -n -q 1 -m 4 %s", rig.ServerIP)
+		if hops(out) != rig.GatewayIP+" "+rig.ServerIP || !strings.Contains(out, " 2  "+rig.ServerIP) {
 			t.Errorf("the gateway is not one hop:\n%s", out)
 		}
-		if got := h.Client.Iperf(h.Server, rig.ServerIP, "-u -b 50M -t 1 -R").Goodput(); got > 1.2*20e6 {
+		got := h.Client.Iperf(h.Server, rig.ServerIP, "-u -b 50M -t 1 -R").Goodput()
+		if got > 1.2*20e6 {
 			t.Errorf("%.0f bit/s through 20 Mbit/s", got)
 		}
 		h.Client.Serve(rig.HomeIP+":80", rig.ReportEndpoints)
@@ -39,7 +42,8 @@ func TestAGatewayNeedsTwoInterfacesAndTwoRates(t *testing.T) {
 		if h.Server.Reaches(rig.HomeIP) || h.Server.Reaches(rig.HomeIP6) {
 			t.Error("the LAN can be reached from outside")
 		}
-		if h.Router.Finish(); strings.Contains(h.Router.Output(), `"warn"`) {
+		h.Router.Finish()
+		if strings.Contains(h.Router.Output(), `"warn"`) {
 			t.Error(h.Router.Output())
 		}
 		h.WantSetup(before)
@@ -68,13 +72,16 @@ func TestTheHostsOwnTrafficGoesOnAndSharesNoPort(t *testing.T) {
 		rig.WantEcho(t, older, 1000)
 		rig.WantEcho(t, h.Server.Dial(0, h.Gateway.Serve(rig.PublicIP+":50001", rig.Echo)), 1000)
 
-		server, hosts, clients := h.Server.UDP(rig.ServerIP+":9"), h.Gateway.UDP(rig.PublicIP+":51820"), h.Client.UDP(rig.HomeIP+":51820")
+		server := h.Server.UDP(rig.ServerIP + ":9")
+		hosts := h.Gateway.UDP(rig.PublicIP + ":51820")
+		clients := h.Client.UDP(rig.HomeIP + ":51820")
 		var allocated string
 		for name, socket := range map[string]rig.UDPSocket{"host": hosts, "client": clients} {
 			socket.Send(rig.ServerIP+":9", nil)
 			_, from := server.Receive()
 			server.Send(from, []byte(name))
-			if got, _ := socket.Receive(); string(got) != name {
+			got, _ := socket.Receive()
+			if string(got) != name {
 				t.Errorf("the %s got the %s's reply", name, got)
 			}
 			if name == "client" {
@@ -135,7 +142,10 @@ func TestAConnectionSurvivesItsAddressComingBack(t *testing.T) {
 	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
 		h := mode.StartHome(t, "")
 		accepted := make(chan net.Conn)
-		conn := h.Client.Dial(0, h.Server.Serve(rig.ServerIP+":0", func(c net.Conn) { accepted <- c; rig.Echo(c) }))
+		conn := h.Client.Dial(0, h.Server.Serve(rig.ServerIP+":0", func(c net.Conn) {
+			accepted <- c
+			rig.Echo(c)
+		}))
 		remote := <-accepted
 		h.Gateway.Run("ip address delete %s/24 dev eth0", rig.PublicIP)
 		h.Router.Await("lost its address")
@@ -157,7 +167,8 @@ func TestAfterACrashNothingLeaksAndTheNextStartTakesOver(t *testing.T) {
 	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
 		_, settings := rig.StateIn(t, "1h")
 		h := mode.NewHome(t, settings)
-		before, ssh := h.Setup(), h.Gateway.Serve(rig.PublicIP+":22", rig.Echo)
+		before := h.Setup()
+		ssh := h.Gateway.Serve(rig.PublicIP+":22", rig.Echo)
 		h.Start()
 		running := h.Setup()
 		rig.WantContains(t, h.Gateway.Start("%s down -c %s", rig.Binary, h.Config).Failure(), "stop it first")
@@ -168,7 +179,8 @@ func TestAfterACrashNothingLeaksAndTheNextStartTakesOver(t *testing.T) {
 
 		h.Start()
 		h.WantSeenAs(rig.ServerIP, rig.PublicIP)
-		if again := h.Setup(); len(again) != len(running) {
+		again := h.Setup()
+		if len(again) != len(running) {
 			t.Errorf("the host was:\n%sand is:\n%s", running, again)
 		}
 		h.Router.Finish()
@@ -198,7 +210,7 @@ func TestADownloadSurvivesARestart(t *testing.T) {
 				}()
 				rig.Eventually(t, "the download", func() bool {
 					saved, _ := os.ReadFile(path) // a failure shows as a wait without end
-					return h.Router.Status().Download.Classes[5].SentBytes > 100_000 && (name == "stop" || strings.Contains(string(saved), ":4000"))
+					return h.Router.Status().Download.Classes[packet.BestEffort].SentBytes > 100_000 && (name == "stop" || strings.Contains(string(saved), ":4000"))
 				})
 				h.Router.Stop(signal)
 				sniffer := h.Gateway.Sniff("eth0")
@@ -218,7 +230,8 @@ func TestADamagedStateFileIsSetAside(t *testing.T) {
 	l := rig.NewLab(t, settings)
 	l.Client.Run("ping -c 1 %s", rig.ServerIP)
 	rig.WantContains(t, l.Router.Output(), "damaged")
-	if aside, _ := filepath.Glob(path + ".damaged-*"); len(aside) != 1 {
+	aside, _ := filepath.Glob(path + ".damaged-*")
+	if len(aside) != 1 {
 		t.Errorf("set aside: %v", aside)
 	}
 }
@@ -238,8 +251,9 @@ func TestReloadLosesNoConnectionAndABadFileChangesNothing(t *testing.T) {
 		if _, err := h.Server.TryDial(0, rig.PublicIP+":8080", 300*time.Millisecond); err == nil {
 			t.Error("the removed forward takes new connections")
 		}
-		times, up := h.Client.Ping("-c 1 "+rig.ServerIP), h.Router.Status().Upload
-		if times[0] < 30*time.Millisecond || up.LimitBits != 50e6 || up.Classes[0].Queue != "red" || up.Classes[0].SentPackets != 1 {
+		times := h.Client.Ping("-c 1 " + rig.ServerIP)
+		up := h.Router.Status().Upload
+		if times[0] < 30*time.Millisecond || up.LimitBits != 50e6 || up.Classes[packet.EF].Queue != "red" || up.Classes[packet.EF].SentPackets != 1 {
 			t.Errorf("a ping takes %v through %+v", times, up)
 		}
 
@@ -247,7 +261,8 @@ func TestReloadLosesNoConnectionAndABadFileChangesNothing(t *testing.T) {
 			h.Router.Rewrite(text)
 			rig.WantContains(t, h.Router.Ask("reload").Failure(), why)
 		}
-		if got := h.Router.Status().Upload.LimitBits; got != 50e6 {
+		got := h.Router.Status().Upload.LimitBits
+		if got != 50e6 {
 			t.Errorf("the rate is %v after bad files", got)
 		}
 		h.Router.Rewrite(mode.Sides() + rig.BothWays("7mbit"))
@@ -267,7 +282,8 @@ func TestHostProblemsAreHandledOrReported(t *testing.T) {
 			followAdvice(h, h.Router.Ask("status").Succeed(), "problem:")
 			h.WantSeenAs(rig.ServerIP, rig.PublicIP)
 			h.Router.Finish()
-			if h.Start(); strings.Contains(h.Router.Output(), "firewall drops") {
+			h.Start()
+			if strings.Contains(h.Router.Output(), "firewall drops") {
 				t.Error("warned although the advice was followed")
 			}
 		})
@@ -299,7 +315,8 @@ func TestHostProblemsAreHandledOrReported(t *testing.T) {
 
 func TestOnlyOneSideNeedsToBeReal(t *testing.T) {
 	t.Parallel()
-	h, guest := rig.NewHome(t, ""), rig.NewHost(t)
+	h := rig.NewHome(t, "")
+	guest := rig.NewHost(t)
 	h.Config = rig.WriteConfig(t, rig.HomeSides+rig.SecondLAN(guest))
 	h.Start()
 	rig.EchoThrough(t, guest, h.Server, rig.ServerIP, 1<<20)

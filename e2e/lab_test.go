@@ -66,7 +66,8 @@ END
 				t.Fatalf("RTTs %v", times)
 			}
 		}
-		if after := state(); after != before {
+		after := state()
+		if after != before {
 			t.Errorf("the machine has changed:\n%s", after)
 		}
 	})
@@ -76,14 +77,16 @@ func TestALabIsTransparentToItsCommandAndLeavesNothing(t *testing.T) {
 	t.Parallel()
 	forBothUsers(t, func(t *testing.T, s *rig.Site) {
 		p := inLab(s, "[host.a]", "exec qrouter lab sh -c 'cat; cat <&3; echo err >&2; exit 7' <<A 3<<B\nin\nA\nthree\nB")
-		if code := p.Wait(); code != 7 || p.Stdout.String() != "in\nthree\n" || p.Stderr.String() != "err\n" {
+		code := p.Wait()
+		if code != 7 || p.Stdout.String() != "in\nthree\n" || p.Stderr.String() != "err\n" {
 			t.Errorf("exit code %d, output %q", code, p.Output())
 		}
 		for words, want := range map[string]int{
 			"no-such-program": 127, "/etc/passwd": 126, "-c none true": 125, "--nonsense true": 125, "exec a true": 125,
 			"qrouter lab exec b true": 125, "qrouter lab exec a no-such-program": 127,
 		} {
-			if p := inLab(s, "[host.a]", "exec qrouter lab "+words); p.Wait() != want || p.Stdout.String() != "" || p.Stderr.String() == "" {
+			p := inLab(s, "[host.a]", "exec qrouter lab "+words)
+			if p.Wait() != want || p.Stdout.String() != "" || p.Stderr.String() == "" {
 				t.Errorf("%s: exit code %d, want %d; output %q", words, p.Wait(), want, p.Output())
 			}
 		}
@@ -103,7 +106,8 @@ func TestALabIsTransparentToItsCommandAndLeavesNothing(t *testing.T) {
 
 func TestPackageLabWithoutRoot(t *testing.T) {
 	t.Parallel()
-	s, binary := rig.NewSite(t, true), filepath.Dir(rig.Binary)+"/lab.test"
+	s := rig.NewSite(t, true)
+	binary := filepath.Dir(rig.Binary) + "/lab.test"
 	build := rig.Start(t, "go", "test", "-vet=off", "-c", "-o", binary, "../lab")
 	build.Timeout = 5 * time.Minute
 	build.Succeed()

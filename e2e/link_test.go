@@ -13,7 +13,8 @@ import (
 func TestTheLinkDelaysAndARuleAddsToThat(t *testing.T) {
 	l := rig.NewLab(t, "[link]\ndelay = '10ms'\n[[rule]]\nremote = '198.51.100.3'\ndelay = '100ms'")
 	l.Server.Run("ip address add 198.51.100.3/24 dev wan0")
-	near, far := l.Client.Ping("-c 5 -i 0.01 "+rig.ServerIP), l.Client.Ping("-c 5 -i 0.01 198.51.100.3")
+	near := l.Client.Ping("-c 5 -i 0.01 " + rig.ServerIP)
+	far := l.Client.Ping("-c 5 -i 0.01 198.51.100.3")
 	if near[0] < 20*time.Millisecond || near[0] > 200*time.Millisecond || far[0] < 220*time.Millisecond {
 		t.Errorf("RTTs of %v, and with the rule %v", near, far)
 	}
@@ -33,7 +34,8 @@ func TestATransferSurvivesABadLink(t *testing.T) {
 		corrupt = "1%"`)
 	rig.EchoThrough(t, l.Client, l.Server, rig.ServerIP, 4<<20)
 	// Whole GSO packets would be lost some forty segments at a time.
-	if up := l.Router.Finish()["upload be"]; up.Drops["link_loss"] < 5 || up.Drops["link_loss"] > up.Offered/20 {
+	up := l.Router.Finish()["upload be"]
+	if up.Drops["link_loss"] < 5 || up.Drops["link_loss"] > up.Offered/20 {
 		t.Errorf("%+v", up)
 	}
 	rig.WantContains(t, l.Server.Run("nstat -as TcpInCsumErrors"), "TcpInCsumErrors")
@@ -50,7 +52,8 @@ func TestTheRateFollowsATrace(t *testing.T) {
 	for i := range arrivals[1:] {
 		gaps = append(gaps, arrivals[i+1]-arrivals[i])
 	}
-	if usual := rig.Median(gaps); usual > 2*time.Millisecond { // an even rate would make it 3 ms
+	usual := rig.Median(gaps)
+	if usual > 2*time.Millisecond { // an even rate would make it 3 ms
 		t.Errorf("the packets do not come in the trace's groups: the usual gap is %v", usual)
 	}
 }

@@ -53,7 +53,8 @@ func wantDialError(t *testing.T, from *rig.Host, address string, want syscall.Er
 
 func wantSeen(t *testing.T, from *rig.Host, address, want string) {
 	t.Helper()
-	if got := rig.ReadAll(t, from.Dial(0, address)); !strings.HasPrefix(got, want+" to") {
+	got := rig.ReadAll(t, from.Dial(0, address))
+	if !strings.HasPrefix(got, want+" to") {
 		t.Errorf("%s saw %s, want it from %s", address, got, want)
 	}
 }
@@ -72,7 +73,8 @@ func TestAnUnreachableForwardTargetIsReportedWithoutItsAddress(t *testing.T) {
 		for _, from := range []*rig.Host{h.Server, h.Client, h.Gateway} {
 			wantDialError(t, from, rig.PublicIP+":8080", syscall.EHOSTUNREACH)
 		}
-		if n := rig.CountBy(wan, leaksLANAddress)[true]; n > 0 {
+		n := rig.CountBy(wan, leaksLANAddress)[true]
+		if n > 0 {
 			t.Errorf("%d packets show the LAN", n)
 		}
 	})
@@ -107,18 +109,22 @@ func TestAServerStartsOnAPortThatALANHostUses(t *testing.T) {
 	compareWithMasquerade(t, rig.HomeIP, wireOnly, func(t *testing.T, h *rig.Home, start func()) {
 		start()
 		const port = ":51820"
-		peer, remoteHost, client := h.Server.UDP(rig.FarIP+":7"), h.Server.UDP(rig.ServerIP+":7"), h.Client.UDP(rig.HomeIP+port)
+		peer := h.Server.UDP(rig.FarIP + ":7")
+		remoteHost := h.Server.UDP(rig.ServerIP + ":7")
+		client := h.Client.UDP(rig.HomeIP + port)
 		exchange := func(from, to rig.UDPSocket, address string) (seenAs string) {
 			t.Helper()
 			from.Send(address, []byte("ping"))
 			_, seenAs = to.Receive()
 			to.Send(seenAs, []byte(from.LocalAddr().String()))
-			if got, _ := from.Receive(); string(got) != from.LocalAddr().String() {
+			got, _ := from.Receive()
+			if string(got) != from.LocalAddr().String() {
 				t.Errorf("%v got the reply for %s", from.LocalAddr(), got)
 			}
 			return seenAs
 		}
-		if got := exchange(client, peer, rig.FarIP+":7"); got != rig.PublicIP+port {
+		got := exchange(client, peer, rig.FarIP+":7")
+		if got != rig.PublicIP+port {
 			t.Fatalf("the client is seen as %s", got)
 		}
 		server := h.Gateway.UDP(rig.PublicIP + port)
@@ -141,7 +147,8 @@ func TestEachDestinationSeesTheAddressThatTheKernelWouldUse(t *testing.T) {
 		h.Server.Run("ip address add %s/24 dev eth0", modem)
 		h.Gateway.Run("ip address add %s/24 dev eth0", alias)
 		start()
-		internet, page := h.Server.Serve(rig.FarIP+":7", rig.ReportEndpoints), h.Server.Serve(modem+":80", rig.ReportEndpoints)
+		internet := h.Server.Serve(rig.FarIP+":7", rig.ReportEndpoints)
+		page := h.Server.Serve(modem+":80", rig.ReportEndpoints)
 		h.Client.Serve(rig.HomeIP+":80", rig.ReportEndpoints)
 		for range 2 {
 			rig.Eventually(t, "the route to the server", func() bool { return h.Client.Reaches(rig.FarIP) && usesAddress(h, rig.PublicIP) })
@@ -169,7 +176,8 @@ func TestAVPNOnTheGatewayWorks(t *testing.T) {
 		far.Run("ip address add %s/32 dev lo", site)
 		h.Gateway.Sysctl("net.ipv4.ip_forward", "1")
 		start()
-		there, here := far.Serve(site+":7", rig.ReportEndpoints), h.Client.Serve(rig.HomeIP+":7", rig.ReportEndpoints)
+		there := far.Serve(site+":7", rig.ReportEndpoints)
+		here := h.Client.Serve(rig.HomeIP+":7", rig.ReportEndpoints)
 		far.Route("default via " + rig.ThirdGatewayIP + " src " + site)
 		h.Gateway.Run("ip rule add pref 5270 lookup 52")
 		for _, route := range []string{"dev vpn0", "via " + rig.ThirdIP, "dev vpn0 table 52"} { // wg-quick, OpenVPN, Tailscale
@@ -227,7 +235,8 @@ func TestTheFirewallFiltersAsOnAnyRouter(t *testing.T) {
 		// Fragments go through the router, which has to hand them back by the LAN.
 		service := h.Gateway.UDP(rig.PublicIP + ":22")
 		h.Client.UDP(rig.HomeIP+":0").Send(rig.PublicIP+":22", make([]byte, 4000))
-		if got, _ := service.Receive(); len(got) != 4000 {
+		got, _ := service.Receive()
+		if len(got) != 4000 {
 			t.Errorf("%d bytes arrived", len(got))
 		}
 
@@ -258,10 +267,12 @@ func TestOneHostMakes20000ConnectionsInARow(t *testing.T) {
 		}
 		return nil
 	})
-	if s := h.Router.Status(); s.Flows < 10_000 || s.Drops["host_limit"]+s.Drops["no_port"] > 0 {
+	s := h.Router.Status()
+	if s.Flows < 10_000 || s.Drops["host_limit"]+s.Drops["no_port"] > 0 {
 		t.Errorf("%d flows, and drops %v", s.Flows, s.Drops)
 	}
-	if sockets := h.Gateway.Run("ss -Htuan") + h.Gateway.Run("ip rule show pref 4"); sockets != "" {
+	sockets := h.Gateway.Run("ss -Htuan") + h.Gateway.Run("ip rule show pref 4")
+	if sockets != "" {
 		t.Errorf("the tc/eBPF mode has a socket or a rule:\n%s", sockets)
 	}
 }

@@ -27,23 +27,33 @@ type joiner interface {
 
 // groupSocket returns a socket that sends with a TTL of 8, and a function that joins the group.
 func groupSocket(h *rig.Host, device, group string, port int) (socket rig.UDPSocket, join func(source string)) {
-	t, to := h.T, &net.UDPAddr{IP: net.ParseIP(group), Port: port}
+	t := h.T
+	to := &net.UDPAddr{IP: net.ParseIP(group), Port: port}
+	network := "udp6"
+	if to.IP.To4() != nil {
+		network = "udp4"
+	}
 	var link *net.Interface
 	socket.T = t
 	h.Do(func() (err error) {
 		if link, err = net.InterfaceByName(device); err == nil {
-			socket.UDPConn, err = net.ListenUDP(map[bool]string{true: "udp4", false: "udp6"}[to.IP.To4() != nil], &net.UDPAddr{Port: to.Port})
+			socket.UDPConn, err = net.ListenUDP(network, &net.UDPAddr{Port: to.Port})
 		}
 		return err
 	})
 	t.Cleanup(func() { _ = socket.Close() })
 	rig.Must(t, socket.SetDeadline(time.Now().Add(rig.Timeout)))
 	var j joiner
-	if c := ipv4.NewPacketConn(socket.UDPConn); to.IP.To4() != nil {
-		j, _, _ = c, c.SetMulticastTTL(8), c.SetMulticastInterface(link)
+	c := ipv4.NewPacketConn(socket.UDPConn)
+	if to.IP.To4() != nil {
+		j = c
+		_ = c.SetMulticastTTL(8)
+		_ = c.SetMulticastInterface(link)
 	} else {
 		c := ipv6.NewPacketConn(socket.UDPConn)
-		j, _, _ = c, c.SetMulticastHopLimit(8), c.SetMulticastInterface(link)
+		j = c
+		_ = c.SetMulticastHopLimit(8)
+		_ = c.SetMulticastInterface(link)
 	}
 	return socket, func(source string) {
 		if source == "" {
@@ -73,7 +83,8 @@ func listen(h *rig.Host, device, group, source string) rig.UDPSocket {
 
 func wantFrom(t *testing.T, socket rig.UDPSocket, sender string) {
 	t.Helper()
-	if _, from := socket.Receive(); netip.MustParseAddrPort(from).Addr().String() != sender {
+	_, from := socket.Receive()
+	if netip.MustParseAddrPort(from).Addr().String() != sender {
 		t.Errorf("it came from %s, want %s", from, sender)
 	}
 }
@@ -91,7 +102,10 @@ func TestMulticastReachesOnlyMembersAndCrossesTheLinkOnce(t *testing.T) {
 			l := rig.NewLab(t, rig.SecondLAN(second)+"address6 = 'fd00:1::1/64'\n"+
 				fmt.Sprintf("[[lan]]\ntun = 'lan2'\naddress = '10.0.2.1/24'\naddress6 = 'fd00:2::1/64'\nnetns = %q\n", idle.Name)+
 				multicastOn+fmt.Sprintf("[[rule]]\ngroup = %q\ndscp = 'AF41'", c.group))
-			source := map[bool]string{true: c.sender}[c.version == "0"]
+			source := ""
+			if c.version == "0" { // IGMPv2 cannot name a source
+				source = c.sender
+			}
 			l.Client.Sysctl(c.sysctl, c.version)
 			if source != "" {
 				listen(idle, "lan2", c.group, source+"0")
@@ -108,9 +122,13 @@ func TestMulticastReachesOnlyMembersAndCrossesTheLinkOnce(t *testing.T) {
 			for _, socket := range listeners {
 				rig.Must(t, socket.Close())
 			}
-			rig.Eventually(t, "the group to stop", func() bool { before := crossed(); return crossed() == before })
+			rig.Eventually(t, "the group to stop", func() bool {
+				before := crossed()
+				return crossed() == before
+			})
 			s := l.Router.Status()
-			if wantCountersBalance(t, s); s.Sides[1].SentPackets+s.Sides[2].SentPackets < crossed()+40 || s.Sides[3].SentPackets > 10 {
+			wantCountersBalance(t, s)
+			if s.Sides[1].SentPackets+s.Sides[2].SentPackets < crossed()+40 || s.Sides[3].SentPackets > 10 {
 				t.Errorf("%d crossed: %+v", crossed(), s.Sides)
 			}
 		})
@@ -121,15 +139,20 @@ func TestWhatALANSendsGoesUpstreamButLinkLocalGroupsStay(t *testing.T) {
 	t.Parallel()
 	second := rig.NewHost(t)
 	l := rig.NewLab(t, rig.SecondLAN(second)+multicastOn)
-	outside, beside := listen(l.Server, "wan0", "224.0.0.251", ""), listen(second, "lan1", "239.1.1.1", "")
+	outside := listen(l.Server, "wan0", "224.0.0.251", "")
+	beside := listen(second, "lan1", "239.1.1.1", "")
 	socket, _ := groupSocket(l.Client, "lan0", "239.1.1.1", 5004)
 	var link *net.Interface
-	l.Server.Do(func() (err error) { link, err = net.InterfaceByName("wan0"); return err })
+	l.Server.Do(func() (err error) {
+		link, err = net.InterfaceByName("wan0")
+		return err
+	})
 	rig.Must(t, ipv4.NewPacketConn(outside.UDPConn).JoinGroup(link, &net.UDPAddr{IP: net.ParseIP("239.1.1.1")}))
 	rig.Eventually(t, "the join", func() bool { return len(l.Router.Status().Groups) == 1 })
 	socket.Send("224.0.0.251:5004", []byte("local"))
 	socket.Send("239.1.1.1:5004", make([]byte, 4000))
-	if got, from := outside.Receive(); len(got) != 4000 || from != rig.PublicIP+":5004" {
+	got, from := outside.Receive()
+	if len(got) != 4000 || from != rig.PublicIP+":5004" {
 		t.Errorf("%d bytes from %s", len(got), from)
 	}
 	wantFrom(t, beside, rig.ClientIP)
@@ -152,7 +175,10 @@ func TestFFmpegPlaysThroughAChainOfRouters(t *testing.T) {
 		time.Sleep(300 * time.Millisecond)
 		return l.Router("carrier").Stats().Pipelines[packet.Download][packet.BestEffort].Sent.Packets
 	}
-	rig.Eventually(t, "the leave to reach the carrier", func() bool { before := crossed(); return crossed() == before })
+	rig.Eventually(t, "the leave to reach the carrier", func() bool {
+		before := crossed()
+		return crossed() == before
+	})
 }
 
 var shapedMulticast = rig.BothWays("500kbit") + multicastOn + "[[rule]]\ngroup = ['239.0.0.0/8', 'ff0e::/16']\ndscp = 'AF41'"
@@ -168,7 +194,8 @@ func TestTCModeShapesTheHostsMulticastButNotLinkLocalGroups(t *testing.T) {
 	rig.EchoThrough(t, h.Client, h.Server, rig.ServerIP, 5000) // unicast from the same sender keeps its own frames
 	stream(h.Gateway, "eth0", "239.2.2.2", 100)
 	far := listen(h.Server, "eth0", "239.2.2.2", "")
-	if wantFrom(t, far, rig.PublicIP); h.Router.Status().Upload.Classes[packet.AF4].SentPackets == 0 {
+	wantFrom(t, far, rig.PublicIP)
+	if h.Router.Status().Upload.Classes[packet.AF4].SentPackets == 0 {
 		t.Error("the upload went past the router")
 	}
 	rig.Must(t, far.Close())
@@ -192,7 +219,8 @@ func TestTCModeShapesWhatSmcrouteForwards(t *testing.T) {
 		mgroup from eth1 group 239.2.2.2
 		mroute from eth1 group 239.2.2.2 to eth0
 	`))
-	tv, far := listen(h.Client, "eth0", "239.1.1.1", ""), listen(h.Client, "eth0", "ff0e::1", "")
+	tv := listen(h.Client, "eth0", "239.1.1.1", "")
+	far := listen(h.Client, "eth0", "ff0e::1", "")
 	stream(h.Server, "eth0", "239.1.1.1", 1200)
 	stream(h.Server, "eth0", "ff0e::1", 100)
 	wantFrom(t, tv, rig.ServerIP)

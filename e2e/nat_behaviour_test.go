@@ -71,7 +71,8 @@ func TestPortForwardsAndHairpinning(t *testing.T) {
 		{second, "8080", "198.51.100.1 to 10.0.0.2:80"},
 		{l.Client, "8080", "198.51.100.1 to 10.0.0.2:80"},
 	} {
-		if got := rig.ReadAll(t, c.from.Dial(0, rig.PublicIP+":"+c.port)); got != c.want {
+		got := rig.ReadAll(t, c.from.Dial(0, rig.PublicIP+":"+c.port))
+		if got != c.want {
 			t.Errorf("port %s: %s, want %s", c.port, got, c.want)
 		}
 	}
@@ -80,12 +81,15 @@ func TestPortForwardsAndHairpinning(t *testing.T) {
 	resolver := l.Client.UDP(rig.ClientIP + ":53")
 	l.Server.UDP(rig.ServerIP+":1").Send(rig.PublicIP+":53", []byte("other source"))
 	l.Server.UDP("198.51.100.3:1").Send(rig.PublicIP+":53", []byte("allowed source"))
-	if got, _ := resolver.Receive(); string(got) != "allowed source" {
+	got, _ := resolver.Receive()
+	if string(got) != "allowed source" {
 		t.Errorf("the %s got through", got)
 	}
 
 	// Two peers learn their public endpoints from a server, and punch a hole.
-	rendezvous, a, b := l.Server.UDP(rig.ServerIP+":3478"), l.Client.UDP(rig.ClientIP+":4000"), second.UDP("10.0.1.2:4000")
+	rendezvous := l.Server.UDP(rig.ServerIP + ":3478")
+	a := l.Client.UDP(rig.ClientIP + ":4000")
+	b := second.UDP("10.0.1.2:4000")
 	public := func(peer rig.UDPSocket) string {
 		peer.Send(rig.ServerIP+":3478", nil)
 		_, from := rendezvous.Receive()
@@ -95,7 +99,8 @@ func TestPortForwardsAndHairpinning(t *testing.T) {
 	a.Send(publicB, nil)
 	l.Client.Run("ping -c 1 10.0.0.1") // follows it through the router
 	b.Send(publicA, nil)
-	if _, from := a.Receive(); from != publicB {
+	_, from := a.Receive()
+	if from != publicB {
 		t.Errorf("a hairpinned packet came from %s, want %s", from, publicB)
 	}
 }
@@ -108,7 +113,8 @@ func TestTCPSimultaneousOpenHalfCloseAndPortReuse(t *testing.T) {
 	for range 15 {
 		filler.Send(rig.ServerIP+":9", make([]byte, 1400))
 	}
-	sniffer, theirs := l.Client.Sniff("lan0"), make(chan net.Conn)
+	sniffer := l.Client.Sniff("lan0")
+	theirs := make(chan net.Conn)
 	go func() {
 		conn, _ := l.Client.TryDial(4000, rig.ServerIP+":5000", rig.Timeout) // a failure shows below
 		theirs <- conn
@@ -139,12 +145,14 @@ func TestTCPSimultaneousOpenHalfCloseAndPortReuse(t *testing.T) {
 func TestAnOutOfWindowResetEndsNothing(t *testing.T) {
 	t.Parallel()
 	l := rig.NewLab(t, "[nat]\ntcp_closing_timeout = '1ms'")
-	accepted, sniffer := make(chan net.Conn), l.Client.Sniff("lan0")
+	accepted := make(chan net.Conn)
+	sniffer := l.Client.Sniff("lan0")
 	address := l.Server.Serve(rig.ServerIP+":5000", func(conn net.Conn) {
 		accepted <- conn
 		<-t.Context().Done()
 	})
-	client, server := l.Client.Dial(4000, address), <-accepted
+	client := l.Client.Dial(4000, address)
+	server := <-accepted
 	rig.Eventually(t, "the SYN-ACK", func() bool { return len(sniffer.Seen()) > 0 })
 	seq := header.TCP(sniffer.Seen()[0][20:]).SequenceNumber() + 1<<31
 	l.Server.Inject("wan0", testpacket.Spec{Proto: packet.TCP, Src: address, Dst: rig.PublicIP + ":4000", Flags: header.TCPFlagRst, Seq: seq}.Raw())
@@ -168,7 +176,8 @@ func TestAHostAtItsFlowLimitGetsAnICMPErrorAndOthersGoOn(t *testing.T) {
 	for _, conn := range append(running, second.Dial(0, address)) {
 		rig.WantEcho(t, conn, 1000)
 	}
-	if drops := l.Router.Finish()[""].Drops; drops["host_limit"] != 1 {
+	drops := l.Router.Finish()[""].Drops
+	if drops["host_limit"] != 1 {
 		t.Errorf("drops %v", drops)
 	}
 }

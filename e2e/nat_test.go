@@ -19,7 +19,8 @@ func TestTheServerSeesOnlyTheWANAddress(t *testing.T) {
 		if transfer.Goodput() == 0 {
 			t.Errorf("%s: nothing arrived", options)
 		}
-		if peer := transfer.Server.IperfReport().Start.Connected[0].RemoteHost; peer != rig.PublicIP {
+		peer := transfer.Server.IperfReport().Start.Connected[0].RemoteHost
+		if peer != rig.PublicIP {
 			t.Errorf("%s: the server's peer is %s", options, peer)
 		}
 	}
@@ -82,7 +83,9 @@ func TestUnsolicitedAndSpoofedPacketsAreDroppedAndCounted(t *testing.T) {
 
 func TestRoutersCanBeChained(t *testing.T) {
 	t.Parallel()
-	client, middle, server := rig.NewHost(t), rig.NewHost(t), rig.NewHost(t)
+	client := rig.NewHost(t)
+	middle := rig.NewHost(t)
+	server := rig.NewHost(t)
 	middle.Sysctl("net.ipv4.ip_forward", "1")
 	rig.StartRouter(t, rig.WriteConfig(t, fmt.Sprintf(`
 		lan = [{tun = "lan0", address = "10.0.0.1/24", netns = %q}]

@@ -13,6 +13,7 @@ import (
 
 	"qrouter/e2e/rig"
 	"qrouter/internal/control"
+	"qrouter/packet"
 )
 
 func TestTheCountersAgreeWithIperf(t *testing.T) {
@@ -22,7 +23,10 @@ func TestTheCountersAgreeWithIperf(t *testing.T) {
 	sent := uint64(transfer.Client.IperfReport().End.Sent.Packets)
 	transfer.Server.Wait()
 	var s control.Status
-	rig.Eventually(t, "an empty queue", func() bool { s = l.Router.Status(); return s.Upload.Classes[3].QueuedPackets == 0 })
+	rig.Eventually(t, "an empty queue", func() bool {
+		s = l.Router.Status()
+		return s.Upload.Classes[packet.AF2].QueuedPackets == 0
+	})
 
 	// The server's firewall counts what iperf3 no longer reads, too. To it, merged datagrams are one packet
 	// with one header. iperf3 opens the stream with one more datagram.
@@ -31,7 +35,7 @@ func TestTheCountersAgreeWithIperf(t *testing.T) {
 	_, err := fmt.Sscanf(counter, " packets %d bytes %d", &packets, &bytes)
 	rig.Must(t, err)
 	arrived := (bytes-28*packets)/1448 + 1
-	c := s.Upload.Classes[3]
+	c := s.Upload.Classes[packet.AF2]
 	read := uint64(transfer.Server.IperfReport().End.Received.Bytes) / 1448
 	if c.OfferedPackets != sent+1 || c.SentPackets != arrived || read > arrived || read < arrived*8/10 || rig.SumOf(c.Drops) != sent+1-arrived {
 		t.Errorf("iperf3 sent %d and read %d, %d arrived, but %+v", sent, read, arrived, c)
@@ -58,7 +62,8 @@ func TestCommandsFindTheirOwnRouterOrSayThatNoneRuns(t *testing.T) {
 		t.Errorf("the socket: %v, %v", info, err)
 	}
 	for i, l := range labs {
-		if got := l.Router.Status().Upload.LimitBits; int(got) != (i+1)*1e6 {
+		got := l.Router.Status().Upload.LimitBits
+		if int(got) != (i+1)*1e6 {
 			t.Errorf("router %d has a rate of %v", i+1, got)
 		}
 		l.Router.Stop(os.Kill)
@@ -93,7 +98,8 @@ func TestFlowsAreListedAndFiltered(t *testing.T) {
 func TestReadersThatStopReadingHoldNothingUp(t *testing.T) {
 	const flows = 50_000
 	l := rig.NewLabWithFlows(t, flows, "")
-	if rows := strings.Count(l.Router.Ask("flows").Succeed(), "\n"); rows != 1+flows {
+	rows := strings.Count(l.Router.Ask("flows").Succeed(), "\n")
+	if rows != 1+flows {
 		t.Errorf("%d rows", rows)
 	}
 	for _, command := range []string{"flows", "capture"} {
@@ -108,7 +114,8 @@ func TestTsharkReadsACapture(t *testing.T) {
 	t.Parallel()
 	l := rig.NewLab(t, "[[rule]]\nport = 9\ndscp = 'EF'\n[download]\nloss = '100%'")
 	path := filepath.Join(t.TempDir(), "capture.pcapng")
-	toFile, toOutput := l.Router.Ask("capture", "-w", path), l.Router.Ask("capture", "--dropped", "--count", "1")
+	toFile := l.Router.Ask("capture", "-w", path)
+	toOutput := l.Router.Ask("capture", "--dropped", "--count", "1")
 	toFile.Await("capturing")
 	toOutput.Await("capturing")
 	server := l.Server.UDP(rig.ServerIP + ":9")
@@ -128,7 +135,8 @@ func TestTsharkReadsACapture(t *testing.T) {
 	rig.Must(t, os.WriteFile(path, []byte(dropped), 0o600))
 	rig.WantContains(t, l.Router.Ask("capture", "-w", path, "--count", "-1").Failure(), "--count") // and the file stays
 	rig.WantContains(t, l.Router.Ask("capture", "-w", path+"/below").Failure(), "not a directory")
-	if got := read(path); strings.Count(got, "\n") != 1 || !strings.HasPrefix(got, "dropped\t") {
+	got := read(path)
+	if strings.Count(got, "\n") != 1 || !strings.HasPrefix(got, "dropped\t") {
 		t.Error(got)
 	}
 }

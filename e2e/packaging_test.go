@@ -37,18 +37,21 @@ func TestInstalledBinariesRunTheDemoOutsideTheCheckout(t *testing.T) {
 		installed := prefix + "/bin/qrouter"
 		file, err := elf.Open(installed)
 		rig.Must(t, err)
-		if libraries, _ := file.ImportedLibraries(); len(libraries) > 0 {
+		libraries, _ := file.ImportedLibraries()
+		if len(libraries) > 0 {
 			t.Errorf("it needs %v", libraries)
 		}
 		rig.Must(t, file.Close())
-		if version := rig.Start(t, installed, "version").Succeed(); !strings.HasPrefix(version, "qrouter ") || strings.Contains(version, "devel") {
+		version := rig.Start(t, installed, "version").Succeed()
+		if !strings.HasPrefix(version, "qrouter ") || strings.Contains(version, "devel") {
 			t.Error(version)
 		}
 		rig.WantContains(t, rig.Start(t, "bash", "-c", ". "+prefix+"/share/bash-completion/completions/qrouter; complete -p qrouter").Succeed(), "__start_qrouter")
 		demos = append(demos, rig.Start(t, "sh", "-c", "cd / && exec "+installed+" demo"))
 	}
 	unit := dir + "/from-clone/lib/systemd/system/qrouter.service"
-	if verify := rig.Start(t, "systemd-analyze", "verify", unit); verify.Wait() != 0 || strings.Contains(verify.Output(), "qrouter") {
+	verify := rig.Start(t, "systemd-analyze", "verify", unit)
+	if verify.Wait() != 0 || strings.Contains(verify.Output(), "qrouter") {
 		t.Error(verify.Output())
 	}
 	rig.Start(t, "systemd-analyze", "security", "--offline=true", "--threshold=25", unit).Succeed()
@@ -62,7 +65,8 @@ func TestAGatewayNeedsOnlyItsCapabilitiesAndKeepsSystemdInformed(t *testing.T) {
 	t.Parallel()
 	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
 		h := mode.NewHome(t, "")
-		before, notify := h.Setup(), "/run/notify-"+string(mode)
+		before := h.Setup()
+		notify := "/run/notify-" + string(mode)
 		rig.Must(t, os.WriteFile("/run/service.toml", []byte(rig.HomeSides+webForward), 0o644))
 		systemd, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: notify})
 		rig.Must(t, err)
@@ -74,7 +78,8 @@ func TestAGatewayNeedsOnlyItsCapabilitiesAndKeepsSystemdInformed(t *testing.T) {
 		h.Router = rig.AwaitRouter(p, "")
 		rig.WantContains(t, p.Output(), fmt.Sprintf(`"way":%q`, mode))
 		rig.Must(t, systemd.SetDeadline(time.Now().Add(rig.Timeout)))
-		notified, message := map[string]bool{}, make([]byte, 100)
+		notified := map[string]bool{}
+		message := make([]byte, 100)
 		for !notified["READY=1"] || !notified["WATCHDOG=1"] {
 			n, err := systemd.Read(message)
 			rig.Must(t, err)

@@ -19,7 +19,8 @@ const portMapping = "[port_mapping]\nenabled = true\n"
 
 // pcpMap asks for a TCP port for a minute.
 func pcpMap(client string, port uint16) []byte {
-	own, be := netip.MustParseAddr(client).As16(), binary.BigEndian
+	own := netip.MustParseAddr(client).As16()
+	be := binary.BigEndian
 	return slices.Concat([]byte{2, 1, 0, 0, 0, 0, 0, 60}, own[:], []byte("twelve bytes"), []byte{6, 0, 0, 0}, be.AppendUint16(be.AppendUint16(nil, port), port), make([]byte, 16))
 }
 
@@ -41,7 +42,8 @@ func openPorts(t *testing.T, client, server *rig.Host, own, own6, router, router
 	rig.WantContains(t, client.Run("upnpc -i -m %s -e game -a %[1]s 5002 6002 TCP", own), "external "+rig.PublicIP+":6002 TCP is redirected to internal "+own+":5002")
 	pcp := client.UDP("[" + own6 + "]:0")
 	pcp.Send("["+router6+"]:5351", pcpMap(own6, 5003))
-	if answer, _ := pcp.Receive(); len(answer) != 60 || answer[3] != 0 {
+	answer, _ := pcp.Receive()
+	if len(answer) != 60 || answer[3] != 0 {
 		t.Errorf("PCP answered %x", answer)
 	}
 	for _, address := range []string{rig.PublicIP + ":6001", rig.PublicIP + ":6002", pinhole} {
@@ -63,7 +65,8 @@ func TestPortMappingOnTUNSides(t *testing.T) {
 			}
 		}
 	}
-	if s := l.Router.Status(); reaches(l.Server, rig.PublicIP+":6002") || len(s.Leases) != 2 {
+	s := l.Router.Status()
+	if reaches(l.Server, rig.PublicIP+":6002") || len(s.Leases) != 2 {
 		t.Errorf("%+v", s.Leases)
 	} else {
 		wantCountersBalance(t, s)
@@ -91,7 +94,8 @@ func TestPortMappingOnAGateway(t *testing.T) {
 
 		h.Router.Stop(syscall.SIGKILL)
 		h.Start()
-		if leases := h.Router.Status().Leases; len(leases) != 3 {
+		leases := h.Router.Status().Leases
+		if len(leases) != 3 {
 			t.Errorf("after a restart: %+v", leases)
 		}
 		const moved = "198.51.100.7"
@@ -122,7 +126,8 @@ func TestNamesLeasesAndTheRateShowAsText(t *testing.T) {
 	rig.EchoThrough(t, h.Client, h.Server, rig.ServerIP, 100_000)
 	rig.EchoThrough(t, h.Client, h.Server, rig.ServerIP6, 100_000)
 	h.Client.Run("upnpc -u http://%s:5351/gateway.xml -e &lt;b&gt;game -a %s 5002 6002 TCP", rig.GatewayIP, rig.HomeIP)
-	if hosts := h.Router.Status().Hosts; len(hosts) != 1 || hosts[0].Name != "laptop" || min(hosts[0].UploadBytes, hosts[0].DownloadBytes) < 200_000 {
+	hosts := h.Router.Status().Hosts
+	if len(hosts) != 1 || hosts[0].Name != "laptop" || min(hosts[0].UploadBytes, hosts[0].DownloadBytes) < 200_000 {
 		t.Errorf("%+v", hosts)
 	}
 	rig.WantContains(t, h.Router.Ask("flows").Succeed(), " laptop\n")
@@ -130,7 +135,8 @@ func TestNamesLeasesAndTheRateShowAsText(t *testing.T) {
 	rig.Eventually(t, "the page", func() bool {
 		return strings.HasPrefix(page.text("#hosts"), "laptop") && strings.Contains(page.text("#leases"), "<b>game") && strings.Contains(page.text("#line"), "between 1 Mbit/s and 9")
 	})
-	if got := page.evaluate("document.querySelectorAll('#line path').length + ' ' + document.querySelectorAll('#leases b').length"); got != "2 0" {
+	got := page.evaluate("document.querySelectorAll('#line path').length + ' ' + document.querySelectorAll('#leases b').length")
+	if got != "2 0" {
 		t.Errorf("paths and elements: %s", got)
 	}
 }

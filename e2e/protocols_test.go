@@ -15,7 +15,10 @@ func TestProtocolsWithoutPortsPassAsUnderMasquerade(t *testing.T) {
 	t.Parallel()
 	test := func(t *testing.T, h *rig.Home) {
 		open := func(at *rig.Host, protocol string) (socket net.PacketConn) {
-			at.Do(func() (err error) { socket, err = net.ListenPacket("ip4:"+protocol, "0.0.0.0"); return err })
+			at.Do(func() (err error) {
+				socket, err = net.ListenPacket("ip4:"+protocol, "0.0.0.0")
+				return err
+			})
 			t.Cleanup(func() { _ = socket.Close() })
 			rig.Must(t, socket.SetDeadline(time.Now().Add(rig.Timeout)))
 			return socket
@@ -24,7 +27,8 @@ func TestProtocolsWithoutPortsPassAsUnderMasquerade(t *testing.T) {
 			t.Helper()
 			_, err := from.WriteTo(append([]byte{0, 0, 8, 0}, make([]byte, 40)...), &net.IPAddr{IP: net.ParseIP(address)})
 			_, sender, readErr := to.ReadFrom(make([]byte, 100))
-			if rig.Must(t, errors.Join(err, readErr)); sender.String() != seenAs {
+			rig.Must(t, errors.Join(err, readErr))
+			if sender.String() != seenAs {
 				t.Errorf("it came from %v", sender)
 			}
 		}
@@ -60,7 +64,8 @@ func TestANewPrefixKeepsItsPinholeAndTheOldOneIsRefused(t *testing.T) {
 		if reaches(h.Server, "[fd00:2::2]:23") {
 			t.Error("another port is open")
 		}
-		if got := h.Client.Start("ping -c 1 -W 1 -I %s %s", rig.HomeIP6, rig.ServerIP6).Finished(); mode == rig.Wire {
+		got := h.Client.Start("ping -c 1 -W 1 -I %s %s", rig.HomeIP6, rig.ServerIP6).Finished()
+		if mode == rig.Wire {
 			rig.WantContains(t, got, "From fd00:2::1", "Destination unreachable")
 		} else {
 			rig.WantContains(t, got, " 0 received")
@@ -83,7 +88,8 @@ func TestAnUnsolicitedSYNIsResetOnlyByAHostWithoutAFirewall(t *testing.T) {
 		want(t, h.Server, syscall.ECONNREFUSED)
 		firewall, err := os.ReadFile("../deploy/nftables.conf")
 		rig.Must(t, err)
-		if h.Gateway.Nft(string(firewall)); mode == rig.Routes {
+		h.Gateway.Nft(string(firewall))
+		if mode == rig.Routes {
 			h.Gateway.Nft("add rule inet gateway input iifname qr-wan drop")
 		}
 		want(t, h.Server, nil)

@@ -33,7 +33,8 @@ func TestDSCPsAreSeenOnTheFarSide(t *testing.T) {
 			return rig.CountBy(sniffer, func(head []byte) kind { return kind{header.IPv4(head).Protocol(), tos(head)} })
 		}
 		rig.Eventually(t, "the ping, with its DSCP and ECN bits", func() bool { return kinds()[kind{1, 34<<2 | 1}] == 1 })
-		if seen := kinds(); seen[kind{17, 46 << 2}] < 20 || seen[kind{17, 0}] > 0 || seen[kind{6, 0}] == 0 {
+		seen := kinds()
+		if seen[kind{17, 46 << 2}] < 20 || seen[kind{17, 0}] > 0 || seen[kind{6, 0}] == 0 {
 			t.Errorf("%s: packets by protocol and TOS: %v", side, seen)
 		}
 	}
@@ -45,7 +46,8 @@ func TestColoursAreSeenOnTheFarSide(t *testing.T) {
 	for options, sniffer := range map[string]*rig.Sniffer{"": l.Server.Sniff("wan0"), "-R": l.Client.Sniff("lan0")} {
 		l.Iperf("-u -b 5M -t 3 " + options).Goodput()
 		seen := rig.CountBy(sniffer, dscp)
-		if green, yellow, red := seen[18], seen[20], seen[22]; green < 20 || yellow < 20 || red < green+yellow {
+		green, yellow, red := seen[18], seen[20], seen[22]
+		if green < 20 || yellow < 20 || red < green+yellow {
 			t.Errorf("iperf3 %s: %d green, %d yellow, %d red", options, green, yellow, red)
 		}
 	}
@@ -53,7 +55,8 @@ func TestColoursAreSeenOnTheFarSide(t *testing.T) {
 
 func TestEachDirectionHasItsOwnRate(t *testing.T) {
 	l := rig.NewLab(t, "[upload]\nrate = '2mbit'\n[download]\nrate = '8mbit'\n"+rig.BurstFIFO)
-	client, server := l.Client.UDP(rig.ClientIP+":4000"), l.Server.UDP(rig.ServerIP+":4000")
+	client := l.Client.UDP(rig.ClientIP + ":4000")
+	server := l.Server.UDP(rig.ServerIP + ":4000")
 	rig.WantRate(t, "upload", client.Burst(rig.ServerIP+":4000", server), 1500, 2*qdisc.Mbit)
 	rig.WantRate(t, "download", server.Burst(rig.PublicIP+":4000", client), 1500, 8*qdisc.Mbit)
 	for _, options := range []string{"", "-R"} {
@@ -61,7 +64,8 @@ func TestEachDirectionHasItsOwnRate(t *testing.T) {
 	}
 	all := l.Router.Finish()
 	for _, name := range []string{"upload be", "download be"} {
-		class, dropped := all[name], 0
+		class := all[name]
+		dropped := 0
 		for _, n := range class.Drops {
 			dropped += n
 		}
@@ -77,7 +81,8 @@ func TestECNMarksReachTheReceiver(t *testing.T) {
 	sniffer := l.Server.Sniff("wan0")
 	l.Iperf("-C cubic -t 3 -P 2").Goodput()
 	marked := rig.CountBy(sniffer, func(head []byte) uint8 { return tos(head) & 3 })[3]
-	if counted := l.Router.Finish()["upload be"].ECNMarks; marked == 0 || counted < marked {
+	counted := l.Router.Finish()["upload be"].ECNMarks
+	if marked == 0 || counted < marked {
 		t.Errorf("%d packets arrived marked, the router counted %d", marked, counted)
 	}
 }

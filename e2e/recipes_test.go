@@ -31,7 +31,8 @@ func TestEachRecipePrintsWhatItSays(t *testing.T) {
 	}
 	for _, recipe := range recipes {
 		t.Run(recipe[1], func(t *testing.T) {
-			s, dir := rig.NewSite(t, false), t.TempDir()
+			s := rig.NewSite(t, false)
+			dir := t.TempDir()
 			s.Server.ServeHTTP(rig.FarIP+":80", "welcome\n")
 			s.Machine.ServeHTTP("127.0.0.1:8080", "welcome\n")
 			reportSenders(s.Server.UDP(rig.FarIP + ":7"))
@@ -39,10 +40,12 @@ func TestEachRecipePrintsWhatItSays(t *testing.T) {
 			rig.Must(t, os.WriteFile(dir+"/recipe", []byte(recipe[2]), 0o644))
 			output := rig.StartPrepared(t, fmt.Sprintf("cd %q && mount --bind hosts /etc/hosts", dir),
 				fmt.Sprintf("%s env no_proxy='*' PATH=%s:$PATH sh recipe 2>&1", s.Prefix, filepath.Dir(rig.Binary))).Finished()
-			rest, expectations := output, regexp.MustCompile("# → (.*)").FindAllStringSubmatch(recipe[2], -1)
+			rest := output
+			expectations := regexp.MustCompile("# → (.*)").FindAllStringSubmatch(recipe[2], -1)
 			for _, expectation := range expectations {
 				var kept bool
-				if _, rest, kept = strings.Cut(rest, expectation[1]); !kept {
+				_, rest, kept = strings.Cut(rest, expectation[1])
+				if !kept {
 					t.Fatalf("no %q in its place:\n%s", expectation[1], output)
 				}
 			}

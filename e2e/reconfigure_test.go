@@ -25,12 +25,14 @@ func TestSetOverridesTheFileUntilARestart(t *testing.T) {
 	l := rig.NewLab(t, rig.BothWays("10mbit"))
 	wantRates := func(up, down qdisc.Rate) {
 		t.Helper()
-		if s := l.Router.Status(); s.Upload.LimitBits != up || s.Download.LimitBits != down {
+		s := l.Router.Status()
+		if s.Upload.LimitBits != up || s.Download.LimitBits != down {
 			t.Errorf("the rates are %v and %v, with %v set", s.Upload.LimitBits, s.Download.LimitBits, s.Set)
 		}
 	}
 	runCommand(l.Router, "set link.delay=30ms upload.rate=5mbit")
-	if took := l.Client.PingOnce(rig.ServerIP); took < 60*time.Millisecond {
+	took := l.Client.PingOnce(rig.ServerIP)
+	if took < 60*time.Millisecond {
 		t.Errorf("a ping takes %v", took)
 	}
 	for words, why := range map[string]string{
@@ -62,7 +64,8 @@ func TestSetOverridesTheFileUntilARestart(t *testing.T) {
 func TestADirectionThatIsDownDropsAllAndAConnectionSurvives(t *testing.T) {
 	t.Parallel()
 	l := rig.NewLab(t, "")
-	conn, server := l.Client.Dial(0, l.Server.Serve(rig.ServerIP+":0", rig.Echo)), l.Server.UDP(rig.ServerIP+":9")
+	conn := l.Client.Dial(0, l.Server.Serve(rig.ServerIP+":0", rig.Echo))
+	server := l.Server.UDP(rig.ServerIP + ":9")
 	runCommand(l.Router, "set download.down=true")
 	l.Client.UDP(rig.ClientIP+":0").Send(rig.ServerIP+":9", nil)
 	server.Receive()
@@ -70,7 +73,8 @@ func TestADirectionThatIsDownDropsAllAndAConnectionSurvives(t *testing.T) {
 		t.Error("a ping was answered")
 	}
 	s := l.Router.Status()
-	if wantCountersBalance(t, s); s.Drops["link_down"] != 2 || !s.Download.Down || s.Upload.Down {
+	wantCountersBalance(t, s)
+	if s.Drops["link_down"] != 2 || !s.Download.Down || s.Upload.Down {
 		t.Errorf("%+v", s)
 	}
 	runCommand(l.Router, "set --reset")
@@ -124,7 +128,10 @@ func wantReset(t *testing.T, who string, conn net.Conn) {
 // connect opens a TCP connection, and returns both ends.
 func (s topology) connect(t *testing.T, address string) (client, server net.Conn) {
 	accepted := make(chan net.Conn)
-	client = s.client.Dial(0, s.server.Serve(address, func(c net.Conn) { accepted <- c; <-t.Context().Done() }))
+	client = s.client.Dial(0, s.server.Serve(address, func(c net.Conn) {
+		accepted <- c
+		<-t.Context().Done()
+	}))
 	return client, <-accepted
 }
 
@@ -144,7 +151,10 @@ func TestRejectRefusesNewAndEstablishedFlows(t *testing.T) {
 			}
 			var udp net.Conn
 			s.server.UDP(address + ":80")
-			s.client.Do(func() (err error) { udp, err = net.Dial("udp", address+":80"); return err })
+			s.client.Do(func() (err error) {
+				udp, err = net.Dial("udp", address+":80")
+				return err
+			})
 			_, _ = udp.Write(nil) // a failure shows below
 			rig.Must(t, udp.SetDeadline(time.Now().Add(rig.Timeout/4)))
 			if _, err := udp.Read(make([]byte, 1)); !errors.Is(errors.Join(err, udp.Close()), syscall.ECONNREFUSED) {
@@ -208,12 +218,14 @@ func TestReconfiguringOverHTTPNeedsTheToken(t *testing.T) {
 		for _, request := range []string{"POST /set", "POST /rules", "DELETE /rules/1", "POST /flows/reset", "POST /reload", "POST /capture", "GET /flows"} {
 			for _, wrong := range []string{"", token + "0"} {
 				method, path, _ := strings.Cut(request, " ")
-				if got := ask(wrong, method, path, `{"set": {"link.down": true}}`); !strings.Contains(refusal, got[len(got)-3:]) {
+				got := ask(wrong, method, path, `{"set": {"link.down": true}}`)
+				if !strings.Contains(refusal, got[len(got)-3:]) {
 					t.Errorf("%s with %q: %s", request, wrong, got)
 				}
 			}
 		}
-		if h.Client.Run("ping -c 1 %s", rig.ServerIP); settings == "" {
+		h.Client.Run("ping -c 1 %s", rig.ServerIP)
+		if settings == "" {
 			continue
 		}
 		for _, c := range [][4]string{
@@ -263,7 +275,9 @@ func TestTheDashboardReconfiguresWithTheTokenAndMarksSteps(t *testing.T) {
 	page.evaluate(form + ".cut.click()")
 	await(form+".cut.textContent", "restore upload")
 	await("document.querySelector('#steering').textContent", "upload.rate=3mbit")
-	if got, want := h.Router.Status().Set.Pairs(), []string{"upload.delay=7ms", "upload.down=true", "upload.loss=1%", "upload.rate=3mbit"}; !slices.Equal(got, want) {
+	got := h.Router.Status().Set.Pairs()
+	want := []string{"upload.delay=7ms", "upload.down=true", "upload.loss=1%", "upload.rate=3mbit"}
+	if !slices.Equal(got, want) {
 		t.Errorf("the page has set %v", got)
 	}
 	page.evaluate(form + ".revert.click()")

@@ -22,12 +22,14 @@ func shape(h *rig.Host, arguments string) *rig.Process {
 
 func TestShapeSlowsBothDirectionsAndRestoresTheInterface(t *testing.T) {
 	h := rig.Wire.NewHome(t, "")
-	before, older := h.Setup(), h.Gateway.Dial(0, h.Server.Serve(rig.ServerIP+":0", rig.Echo))
+	before := h.Setup()
+	older := h.Gateway.Dial(0, h.Server.Serve(rig.ServerIP+":0", rig.Echo))
 	ssh := h.Gateway.Serve(rig.PublicIP+":22", rig.Echo)
 	for _, signal := range []os.Signal{syscall.SIGINT, os.Kill, syscall.SIGHUP} {
 		shaper := shape(h.Gateway, "eth0 --rate 20mbit --delay 20ms")
 		for _, address := range []string{rig.ServerIP, rig.ServerIP6} {
-			if took := h.Gateway.PingOnce(address); took < 40*time.Millisecond {
+			took := h.Gateway.PingOnce(address)
+			if took < 40*time.Millisecond {
 				t.Errorf("a ping to %s takes %v", address, took)
 			}
 		}
@@ -42,7 +44,8 @@ func TestShapeSlowsBothDirectionsAndRestoresTheInterface(t *testing.T) {
 		if signal == os.Kill {
 			continue // the next takes over the tc filters that it left
 		}
-		if h.WantSetup(before); code != 0 {
+		h.WantSetup(before)
+		if code != 0 {
 			t.Errorf("exit code %d after %v", code, signal)
 		}
 	}
@@ -69,7 +72,8 @@ func TestTheCommandsFindAShaper(t *testing.T) {
 	shape(h.Gateway, "eth1 -c "+file)
 	rig.Must(t, os.WriteFile(file, []byte(rig.BothWays("4mbit")), 0o644))
 	ask("reload eth1").Succeed()
-	if got := [...]qdisc.Rate{alone, limitOf("eth0"), limitOf("-c " + file)}; got != [...]qdisc.Rate{10e6, 10e6, 4e6} {
+	got := [...]qdisc.Rate{alone, limitOf("eth0"), limitOf("-c " + file)}
+	if got != [...]qdisc.Rate{10e6, 10e6, 4e6} {
 		t.Errorf("the rates are %v", got)
 	}
 	for words, want := range map[string]string{
@@ -92,7 +96,8 @@ func TestShapeWorksOnABridgesPort(t *testing.T) {
 	h.Client.Run("ip address add 198.51.100.9/24 dev eth0")
 	shape(h.Gateway, "eth1 --delay 20ms")
 	rig.EchoThrough(t, h.Client, h.Server, rig.ServerIP, 1<<20)
-	if took := h.Server.PingOnce("198.51.100.9"); took < 40*time.Millisecond {
+	took := h.Server.PingOnce("198.51.100.9")
+	if took < 40*time.Millisecond {
 		t.Errorf("a ping takes %v", took)
 	}
 }
@@ -105,7 +110,8 @@ func TestShapeWorksOnALayer3Interface(t *testing.T) {
 	shape(l.Client, "lan0 --delay 20ms")
 	for _, address := range []string{rig.ServerIP, rig.ServerIP6} {
 		rig.EchoThrough(t, l.Client, l.Server, address, 1<<20)
-		if took := l.Client.PingOnce(address); took < 40*time.Millisecond {
+		took := l.Client.PingOnce(address)
+		if took < 40*time.Millisecond {
 			t.Errorf("a ping takes %v", took)
 		}
 	}

@@ -74,7 +74,9 @@ func flood(t testing.TB, h *rig.Home) {
 		rig.Must(t, socket.SetDeadline(time.Time{}))
 		return socket
 	}
-	client, server, payload := open(h.Client, "0.0.0.0:7000"), open(h.Server, "0.0.0.0:7000"), make([]byte, 1250)
+	client := open(h.Client, "0.0.0.0:7000")
+	server := open(h.Server, "0.0.0.0:7000")
+	payload := make([]byte, 1250)
 	var churners []rig.UDPSocket
 	for range 20 {
 		churners = append(churners, open(h.Client, "0.0.0.0:0"))
@@ -82,7 +84,8 @@ func flood(t testing.TB, h *rig.Home) {
 	keepSending(t, func(i int) { // sending fails while a link is down
 		_, _ = client.WriteToUDPAddrPort(payload, netip.MustParseAddrPort(rig.ServerIP+":7000"))
 		_, _ = server.WriteToUDPAddrPort(payload, netip.MustParseAddrPort(rig.PublicIP+":7000"))
-		if n := i / 4; i%4 == 0 {
+		n := i / 4
+		if i%4 == 0 {
 			_, _ = churners[n%len(churners)].WriteToUDPAddrPort(nil, netip.AddrPortFrom(netip.MustParseAddr(rig.ServerIP), uint16(10_000+n%9973)))
 		}
 	})
@@ -171,7 +174,8 @@ func soak(t *testing.T, mode rig.AttachMode, refusing string) {
 	}
 
 	s := h.Router.Status()
-	early, late := peak(samples[:len(samples)/2]), peak(samples[len(samples)/2:])
+	early := peak(samples[:len(samples)/2])
+	late := peak(samples[len(samples)/2:])
 	t.Logf("%d rounds, %d packets, drops %v; first %+v, peak in the first half %+v, in the second %+v", len(samples), s.ReceivedPackets, s.Drops, samples[0], early, late)
 	// The slack is for the garbage collector's cycle, and for a socket on each churner's port.
 	if late.megabytes > early.megabytes+12 || late.goroutines > early.goroutines+5 || late.descriptors > early.descriptors+25 {

@@ -9,6 +9,7 @@ import (
 
 	"qrouter/e2e/rig"
 	"qrouter/internal/fortests/target"
+	"qrouter/packet"
 	"qrouter/qdisc"
 )
 
@@ -18,7 +19,7 @@ const autoRateSettings = "[link]\nrate = '50mbit'\nmin_rate = '5mbit'\n" + rig.R
 func watchLine(v *rig.VaryingLine, direction int, seconds int) (median, late float64, carried qdisc.Rate) {
 	sent := func() (bytes uint64, at float64) {
 		s := v.Modem.Status()
-		return []uint64{s.Upload.Classes[5].SentBytes, s.Download.Classes[5].SentBytes}[direction], s.UptimeSeconds
+		return []uint64{s.Upload.Classes[packet.BestEffort].SentBytes, s.Download.Classes[packet.BestEffort].SentBytes}[direction], s.UptimeSeconds
 	}
 	before, began := sent()
 	times := v.Client.Ping(fmt.Sprintf("-i 0.02 -w %d %s", seconds, rig.FarIP))
@@ -75,7 +76,8 @@ func BenchmarkAckFilterOnDSL(b *testing.B) {
 	for _, on := range []string{"false", "true"} {
 		b.Run(on, func(b *testing.B) {
 			h := rig.StartHome(b, "[link]\nprofile = 'dsl'\n[upload]\nack_filter = "+on)
-			up, down := h.Client.Iperf(h.Server, rig.ServerIP, "-C cubic -P 4 -O 4 -t 16"), h.Client.Iperf(h.Server, rig.ServerIP, "-C cubic -P 4 -O 4 -t 16 -R")
+			up := h.Client.Iperf(h.Server, rig.ServerIP, "-C cubic -P 4 -O 4 -t 16")
+			down := h.Client.Iperf(h.Server, rig.ServerIP, "-C cubic -P 4 -O 4 -t 16 -R")
 			b.ReportMetric(up.Goodput()/1e6, "Mbit/s-up")
 			b.ReportMetric(down.Goodput()/1e6, "Mbit/s-down")
 		})

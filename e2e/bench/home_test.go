@@ -22,11 +22,14 @@ func BenchmarkTwoRatesUnderLoad(b *testing.B) {
 				h := rig.StartShapedHome(b, line.up, line.down, rig.HomeDelay)
 				idle := rig.Median(h.Client.Ping("-i 0.03 -c 50 " + rig.ServerIP))
 				options := "-P 4 -O 3 -t 12 -C " + control
-				up, down := h.Client.Iperf(h.Server, rig.ServerIP, options), h.Client.Iperf(h.Server, rig.ServerIP, options+" -R")
+				up := h.Client.Iperf(h.Server, rig.ServerIP, options)
+				down := h.Client.Iperf(h.Server, rig.ServerIP, options+" -R")
 				time.Sleep(3 * time.Second)
 				const pings = 300
 				times := h.Client.Ping(fmt.Sprintf("-i 0.033 -c %d %s", pings, rig.ServerIP))
-				added, upload, download := milliseconds(rig.Median(times)-idle), up.Goodput()/1e6, down.Goodput()/1e6
+				added := milliseconds(rig.Median(times) - idle)
+				upload := up.Goodput() / 1e6
+				download := down.Goodput() / 1e6
 				target.AtMost(line.added).Noise(0.3).Check(b, added, "ms-added-median")
 				b.ReportMetric(milliseconds(times[len(times)*99/100]-idle), "ms-added-p99")
 				target.AtMost(0).Check(b, float64(pings-len(times)), "pings-lost")
@@ -80,7 +83,8 @@ func BenchmarkTwoRatesAlone(b *testing.B) {
 	for _, rtt := range []time.Duration{5 * time.Millisecond, 20 * time.Millisecond, 100 * time.Millisecond} {
 		for d, rate := range []qdisc.Rate{20 * qdisc.Mbit, 100 * qdisc.Mbit} {
 			b.Run(fmt.Sprintf("%v/%s", rtt, directions[d].name), func(b *testing.B) {
-				l, far := rig.NewLab(b, "[upload]\nrate = '20mbit'\n[download]\nrate = '100mbit'"), rig.NewHost(b)
+				l := rig.NewLab(b, "[upload]\nrate = '20mbit'\n[download]\nrate = '100mbit'")
+				far := rig.NewHost(b)
 				l.Server.Sysctl("net.ipv4.ip_forward", "1")
 				rig.StartRouter(b, rig.WriteConfig(b, fmt.Sprintf(`
 					lan = [{tun = "inner", address = "10.1.0.1/24", netns = %q}]

@@ -44,7 +44,8 @@ func BenchmarkLabStart(b *testing.B) {
 	for range 5 {
 		for i, network := range networks {
 			seconds, megabytes := startLab(b, network)
-			times[i], sizes[i] = append(times[i], seconds), append(sizes[i], megabytes)
+			times[i] = append(times[i], seconds)
+			sizes[i] = append(sizes[i], megabytes)
 		}
 	}
 	target.AtMost(0.3).Noise(0.1).Check(b, rig.Median(times[0]), "s-5-nodes")

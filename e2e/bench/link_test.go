@@ -31,7 +31,8 @@ func BenchmarkLoss(b *testing.B) {
 			// iperf3 opens the stream with a single datagram, and this seed does not lose it.
 			l := rig.NewLab(b, fmt.Sprintf("[upload]\nloss = '%v%%'\nseed = 1", percent))
 			sum := l.Iperf("-u -l 100 -b 16M -t 4 -w 2M").Client.IperfReport().End.Received
-			p, n := percent/100, float64(sum.Packets)
+			p := percent / 100
+			n := float64(sum.Packets)
 			measured := float64(sum.LostPackets) / n
 			b.ReportMetric(100*measured, "%-lost")
 			sigmas := (measured - p) / math.Sqrt(p*(1-p)/n)

@@ -31,19 +31,23 @@ func BenchmarkCostOfWatching(b *testing.B) {
 			l.Iperf("-C cubic -t 600")
 			rate := func() float64 {
 				time.Sleep(150 * time.Millisecond) // for the watcher to start or end
-				before, start := bytesWritten(l.Router), time.Now()
+				before := bytesWritten(l.Router)
+				start := time.Now()
 				time.Sleep(600 * time.Millisecond)
 				return (bytesWritten(l.Router) - before) / time.Since(start).Seconds()
 			}
 			var ratios []float64
 			for without := rate(); len(ratios) < 15; {
 				cmd := exec.Command("sh", "-c", watcher)
-				cmd.Env, cmd.SysProcAttr = append(os.Environ(), "Q="+rig.Binary, "C="+l.Router.Config), &syscall.SysProcAttr{Setpgid: true}
+				cmd.Env = append(os.Environ(), "Q="+rig.Binary, "C="+l.Router.Config)
+				cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 				rig.Must(b, cmd.Start())
 				with := rate()
-				_, _ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL), cmd.Wait()
+				_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL)
+				_ = cmd.Wait()
 				after := rate()
-				ratios, without = append(ratios, 2*with/(without+after)), after
+				ratios = append(ratios, 2*with/(without+after))
+				without = after
 			}
 			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(100*(1-rig.Median(ratios)), "%-cost")
@@ -57,13 +61,15 @@ func bytesWritten(d rig.RouterProcess) float64 { return d.ProcValue("io", "wchar
 func BenchmarkListingAMillionFlows(b *testing.B) {
 	const flows = 1_000_000
 	l := rig.NewLabWithFlows(b, flows, "")
-	cmd, began := exec.Command(rig.Binary, "flows", "-c", l.Router.Config), time.Now()
+	cmd := exec.Command(rig.Binary, "flows", "-c", l.Router.Config)
+	began := time.Now()
 	out, err := cmd.StdoutPipe()
 	rig.Must(b, err)
 	rig.Must(b, cmd.Start())
 	rows := -1
 	for lines := bufio.NewScanner(out); lines.Scan(); {
-		if rows++; rows == 1 {
+		rows++
+		if rows == 1 {
 			b.ReportMetric(milliseconds(time.Since(began)), "ms-to-first-row")
 		}
 	}

@@ -49,7 +49,8 @@ func (s *scores) print(paths []path) {
 	for _, measure := range s.measures {
 		text.WriteString("\n" + measure)
 		for _, p := range paths {
-			if text.WriteString("\t"); len(s.samples[[2]string{measure, p.name}]) > 0 {
+			text.WriteString("\t")
+			if len(s.samples[[2]string{measure, p.name}]) > 0 {
 				samples := s.samples[[2]string{measure, p.name}]
 				fmt.Fprintf(&text, "%.4g ±%.0f%%", rig.Median(samples), 50*(slices.Max(samples)-slices.Min(samples))/rig.Median(samples))
 			}
@@ -86,14 +87,16 @@ func busy(p *rig.Process) (sum time.Duration) {
 
 // pinger returns a function that times one datagram and its echo.
 func (p path) pinger() func() time.Duration {
-	client, server := p.client.UDP("0.0.0.0:0"), p.server.UDP(p.address+":0")
+	client := p.client.UDP("0.0.0.0:0")
+	server := p.server.UDP(p.address + ":0")
 	go func() {
 		buf := make([]byte, 64)
 		for n, from, err := server.ReadFromUDPAddrPort(buf); err == nil; n, from, err = server.ReadFromUDPAddrPort(buf) {
 			_, _ = server.WriteToUDPAddrPort(buf[:n], from) // a failure shows at the client
 		}
 	}()
-	to, buf := server.LocalAddr().String(), make([]byte, 64)
+	to := server.LocalAddr().String()
+	buf := make([]byte, 64)
 	return func() time.Duration {
 		began := time.Now()
 		client.Send(to, buf)
@@ -106,7 +109,8 @@ func (p path) pinger() func() time.Duration {
 // addIdleRTTs alternates between the paths for each datagram, so that each finds its forwarder idle.
 // The order changes, since one path leaves the caches warmer for the next than another.
 func (s *scores) addIdleRTTs(paths []path) {
-	pingers, times := make([]func() time.Duration, len(paths)), make([][]time.Duration, len(paths))
+	pingers := make([]func() time.Duration, len(paths))
+	times := make([][]time.Duration, len(paths))
 	for i, p := range paths {
 		pingers[i] = p.pinger()
 	}
@@ -161,7 +165,8 @@ func BenchmarkBesidePeers(b *testing.B) {
 				for _, p := range paths {
 					before := machineBusy(b)
 					sum := p.iperf(fmt.Sprintf("-C cubic -t 1 -P %d %s", streams, d.option)).Client.IperfReport().End.Received
-					if s.add(fmt.Sprintf("%s %d Gbit/s", d.name, streams), p, sum.BitsPerSecond/1e9); streams == 1 {
+					s.add(fmt.Sprintf("%s %d Gbit/s", d.name, streams), p, sum.BitsPerSecond/1e9)
+					if streams == 1 {
 						s.add(d.name+" CPU ms/Gbit", p, milliseconds(machineBusy(b)-before)/(8*sum.Bytes/1e9))
 					}
 				}
@@ -218,7 +223,8 @@ func BenchmarkShapedBesideHTB(b *testing.B) {
 							before = busy(p.forwarder)
 						}
 						sum := p.iperf("-C cubic -t 2 " + d.option).Client.IperfReport().End.Received
-						if s.add(d.name+" %", p, 100*sum.BitsPerSecond/possibleGoodput(rate)); p.forwarder != nil {
+						s.add(d.name+" %", p, 100*sum.BitsPerSecond/possibleGoodput(rate))
+						if p.forwarder != nil {
 							s.add(d.name+" cores", p, (busy(p.forwarder)-before).Seconds()/sum.Seconds)
 						}
 					}
@@ -226,7 +232,8 @@ func BenchmarkShapedBesideHTB(b *testing.B) {
 			}
 			s.print(paths)
 			for _, d := range directions {
-				percent, cores := s.median(d.name+" %", "qrouter"), s.median(d.name+" cores", "qrouter")
+				percent := s.median(d.name+" %", "qrouter")
+				cores := s.median(d.name+" cores", "qrouter")
 				target.Between(98, 102).Noise(1).Check(b, percent, "%-"+d.name)
 				if rate == qdisc.Gbit {
 					target.AtMost(0.5).Noise(0.1).Check(b, cores, "cores-"+d.name)

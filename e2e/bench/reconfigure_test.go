@@ -25,7 +25,8 @@ func BenchmarkSet(b *testing.B) {
 		for i := range 50 {
 			began := time.Now()
 			router.Ask("set", fmt.Sprintf("link.delay=%dms", i)).Succeed()
-			commands, began = append(commands, time.Since(began)), time.Now()
+			commands = append(commands, time.Since(began))
+			began = time.Now()
 			rig.Must(b, client.Set(b.Context(), config.Change{Set: config.Keys{"link.delay": "1s"}}))
 			requests = append(requests, time.Since(began))
 		}
@@ -62,7 +63,8 @@ func BenchmarkPauseOfAChange(b *testing.B) {
 	for i := 0; i < flows || l.Router.Status().Flows < flows; {
 		for range 10_000 {
 			sockets[i%len(sockets)].Send(netip.AddrPortFrom(netip.MustParseAddr("198.51.100.77"), uint16(1+i/len(sockets))).String(), nil)
-			if i++; i%500 == 0 {
+			i++
+			if i%500 == 0 {
 				l.Client.PingOnce(rig.ServerIP) // the kernel's queue is empty again
 			}
 		}

@@ -44,12 +44,16 @@ func TestNothingLeaksDuringTheBoot(t *testing.T) {
 	began := func(unit, property string) float64 {
 		return rig.NumberAfter(t, sh(t, "systemctl show -p "+property+" "+unit), "=")
 	}
-	if ready, network := began("qrouter", "ActiveEnterTimestampMonotonic"), began("systemd-networkd", "ExecMainStartTimestampMonotonic"); ready == 0 || ready > network {
+	ready := began("qrouter", "ActiveEnterTimestampMonotonic")
+	network := began("systemd-networkd", "ExecMainStartTimestampMonotonic")
+	if ready == 0 || ready > network {
 		t.Errorf("the router was ready at %.0f µs, and the network began at %.0f", ready, network)
 	}
 	log := sh(t, "journalctl -b -u qrouter")
 	rig.WantContains(t, log, `"way":"wire"`, "waiting for")
-	if leaked, restarts := counted(t, "leaked"), began("qrouter", "NRestarts"); leaked+restarts > 0 || strings.Contains(sh(t, "journalctl -b"), "ordering cycle") {
+	leaked := counted(t, "leaked")
+	restarts := began("qrouter", "NRestarts")
+	if leaked+restarts > 0 || strings.Contains(sh(t, "journalctl -b"), "ordering cycle") {
 		t.Errorf("%.0f packets leaked, with %.0f restarts:\n%s", leaked, restarts, log)
 	}
 }

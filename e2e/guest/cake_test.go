@@ -46,7 +46,8 @@ func (f figures) measure(h *rig.Home) {
 	const options, pings = "-C cubic -O 3 -t 20 ", 300
 	ms := func(d time.Duration) float64 { return d.Seconds() * 1000 }
 	idle := rig.Median(h.Client.Ping("-i 0.05 -c 20 " + rig.ServerIP))
-	upload, download := h.Client.Iperf(h.Server, rig.ServerIP, options+"-P 4"), h.Client.Iperf(h.Server, rig.ServerIP, options+"-P 4 -R")
+	upload := h.Client.Iperf(h.Server, rig.ServerIP, options+"-P 4")
+	download := h.Client.Iperf(h.Server, rig.ServerIP, options+"-P 4 -R")
 	time.Sleep(3 * time.Second) // slow start
 	times := h.Client.Ping(fmt.Sprintf("-i 0.05 -c %d %s", pings, rig.ServerIP))
 	f.add("ms-added", ms(rig.Median(times)-idle))
@@ -55,7 +56,8 @@ func (f figures) measure(h *rig.Home) {
 	f.add("Mbit/s-up", upload.Goodput()/1e6)
 	f.add("Mbit/s-down", download.Goodput()/1e6)
 	for name, direction := range map[string]string{"%-share-up": "", "%-share-down": "-R"} {
-		one, eight := h.Client.Iperf(h.Server, rig.ServerIP, options+direction+" -B "+rig.HomeIP), h.Client.Iperf(h.Server, rig.ServerIP, options+direction+" -P 8 -B "+rig.NeighbourIP)
+		one := h.Client.Iperf(h.Server, rig.ServerIP, options+direction+" -B "+rig.HomeIP)
+		eight := h.Client.Iperf(h.Server, rig.ServerIP, options+direction+" -P 8 -B "+rig.NeighbourIP)
 		share := 100 * one.Goodput() / (one.Goodput() + eight.Goodput())
 		f.add(name, share)
 		f.add("lesser-"+name, min(share, 100-share))

@@ -23,7 +23,8 @@ func TestPPPoEWithReconnects(t *testing.T) {
 	t.Cleanup(func() { h.Gateway.Route("default via " + rig.ServerIP) })
 	reconfigure(t, `"eth0"`, `"ppp0"`)
 	watchForLeaks(t)
-	if s := status(t); s.Sides[0].WaitingFor == "" {
+	s := status(t)
+	if s.Sides[0].WaitingFor == "" {
 		t.Errorf("%+v", s.Sides[0])
 	}
 	write(t, "/etc/ppp/pppoe-server-options", "noauth\nnoipv6\nlcp-echo-interval 0\n")
@@ -59,7 +60,10 @@ func TestPPPoEWithReconnects(t *testing.T) {
 func TestAVLANAndABridgeAsLANs(t *testing.T) {
 	withoutFirewall(t)
 	watchForLeaks(t)
-	h, tagged, bridged, beside := home(t), rig.NewHost(t), rig.NewHost(t), rig.NewHost(t)
+	h := home(t)
+	tagged := rig.NewHost(t)
+	bridged := rig.NewHost(t)
+	beside := rig.NewHost(t)
 	reconfigure(t, "[wan]", "[[lan]]\ninterface = 'eth1.7'\n[[lan]]\ninterface = 'br0'\n[[forward]]\nproto = 'tcp'\nport = 8080\nto = '192.168.8.2:80'\n[wan]")
 	t.Cleanup(func() { sh(t, "ip link delete eth1.7; ip link delete br0") })
 	sh(t, "ip link add link eth1 name eth1.7 type vlan id 7; ip link add br0 type bridge")

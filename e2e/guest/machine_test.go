@@ -88,7 +88,8 @@ func awaitPings(t testing.TB) {
 func watchForLeaks(t testing.TB) {
 	before := counted(t, "leaked")
 	t.Cleanup(func() {
-		if n := counted(t, "leaked") - before; n > 0 {
+		n := counted(t, "leaked") - before
+		if n > 0 {
 			t.Errorf("%.0f packets left untranslated", n)
 		}
 		if t.Failed() {

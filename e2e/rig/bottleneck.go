@@ -4,6 +4,8 @@ import (
 	"strconv"
 	"testing"
 	"time"
+
+	"qrouter/packet"
 )
 
 // addBottleneck returns a host beyond the server, whose downloads pass a TBF of that rate there.
@@ -20,7 +22,7 @@ func LatencyBehindBottleneck(t testing.TB, countDrops string, length time.Durati
 	far := h.addBottleneck("8480kbit") // the TBF counts Ethernet's header too
 	idle := Median(h.Client.Ping("-i 0.05 -c 5 " + FarIP))
 	transfer := h.Client.Iperf(far, FarIP, "-C cubic -P 16 -R -t "+seconds(length))
-	Eventually(t, "drops", func() bool { return SumOf(h.Router.Status().Download.Classes[5].Drops) > 100 })
+	Eventually(t, "drops", func() bool { return SumOf(h.Router.Status().Download.Classes[packet.BestEffort].Drops) > 100 })
 	added = Median(h.Client.Ping("-i 0.05 -w "+seconds(length/2)+" "+FarIP)) - idle
 	return added, transfer.Goodput()
 }

@@ -135,7 +135,8 @@ func (h *Home) Setup() string {
 
 func (h *Home) WantSetup(want string) {
 	h.Gateway.T.Helper()
-	if got := h.Setup(); got != want {
+	got := h.Setup()
+	if got != want {
 		var differences []string
 		for line := range strings.Lines(got + want) {
 			if !strings.Contains(got, line) || !strings.Contains(want, line) {

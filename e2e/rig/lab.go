@@ -125,7 +125,8 @@ type Totals struct {
 // Finish stops the router, and returns its totals by "upload be" and so on, and under "".
 func (d RouterProcess) Finish() map[string]Totals {
 	d.T.Helper()
-	if code := d.Stop(syscall.SIGTERM); code != 0 {
+	code := d.Stop(syscall.SIGTERM)
+	if code != 0 {
 		d.T.Fatalf("exit code %d:\n%s", code, d.Output())
 	}
 	all := map[string]Totals{}

@@ -24,7 +24,8 @@ func StartPrepared(t testing.TB, preparation, command string) *Process {
 
 func NeedRealRoot(t testing.TB) {
 	t.Helper()
-	if ids, _ := os.ReadFile("/proc/self/uid_map"); !strings.Contains(string(ids), "4294967295") {
+	ids, _ := os.ReadFile("/proc/self/uid_map")
+	if !strings.Contains(string(ids), "4294967295") {
 		SkipOrFail(t, "a user namespace will not do: this needs root")
 	}
 }

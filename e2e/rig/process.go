@@ -55,7 +55,9 @@ func Start(t testing.TB, args ...string) *Process {
 	t.Helper()
 	Need(t, args[0])
 	p := &Process{T: t, Cmd: exec.Command(args[0], args[1:]...), done: make(chan struct{}), Timeout: Timeout}
-	p.Cmd.Stdout, p.Cmd.Stderr, p.Cmd.WaitDelay = &p.Stdout, &p.Stderr, time.Second
+	p.Cmd.Stdout = &p.Stdout
+	p.Cmd.Stderr = &p.Stderr
+	p.Cmd.WaitDelay = time.Second
 	p.Cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true} // the same with and without a terminal
 	if err := p.Cmd.Start(); err != nil {
 		t.Fatal(err)
@@ -98,7 +100,8 @@ func (p *Process) Stop(signal os.Signal) int {
 // Succeed waits for exit code 0, and returns the standard output.
 func (p *Process) Succeed() string {
 	p.T.Helper()
-	if code := p.Wait(); code != 0 {
+	code := p.Wait()
+	if code != 0 {
 		p.T.Fatalf("%v: exit code %d\n%s", p.Cmd, code, p.Output())
 	}
 	return p.Stdout.String()
@@ -114,7 +117,8 @@ func (p *Process) Finished() string {
 // Failure waits for exit code 1, and returns the standard error.
 func (p *Process) Failure() string {
 	p.T.Helper()
-	if code := p.Wait(); code != 1 {
+	code := p.Wait()
+	if code != 1 {
 		p.T.Errorf("%v: exit code %d, want 1", p.Cmd, code)
 	}
 	return p.Stderr.String()

@@ -20,7 +20,9 @@ func WantRate(t testing.TB, what string, arrivals []time.Duration, size int, rat
 	if len(gaps) < 8 {
 		t.Fatalf("%s: only %d packets arrived", what, len(arrivals))
 	}
-	if got, want := Median(gaps), rate.Time(size); math.Abs(float64(got-want)) > float64(want)/10 {
+	got := Median(gaps)
+	want := rate.Time(size)
+	if math.Abs(float64(got-want)) > float64(want)/10 {
 		t.Errorf("%s: packets come %v apart, and at %v should be %v", what, got, rate, want)
 	}
 }

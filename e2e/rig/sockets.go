@@ -36,7 +36,10 @@ func (h *Host) TryDial(from int, address string, timeout time.Duration) (conn ne
 	dialer := net.Dialer{Timeout: timeout, LocalAddr: &net.TCPAddr{Port: from}, KeepAlive: -1, Control: func(_, _ string, raw syscall.RawConn) error {
 		return setOption(raw, func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1) })
 	}}
-	h.Do(func() error { conn, err = dialer.DialContext(context.Background(), "tcp", address); return nil })
+	h.Do(func() error {
+		conn, err = dialer.DialContext(context.Background(), "tcp", address)
+		return nil
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -55,7 +58,10 @@ func (h *Host) Dial(from int, address string) *net.TCPConn {
 func (h *Host) Serve(address string, handle func(net.Conn)) string {
 	h.T.Helper()
 	var listener net.Listener
-	h.Do(func() (err error) { listener, err = net.Listen("tcp", address); return err })
+	h.Do(func() (err error) {
+		listener, err = net.Listen("tcp", address)
+		return err
+	})
 	h.T.Cleanup(func() { _ = listener.Close() })
 	go func() {
 		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
@@ -148,7 +154,10 @@ func (d UDPSocket) Receive() (payload []byte, from string) {
 
 func (h *Host) ServeHTTP(address, body string) {
 	var listener net.Listener
-	h.Do(func() (err error) { listener, err = net.Listen("tcp", address); return err })
+	h.Do(func() (err error) {
+		listener, err = net.Listen("tcp", address)
+		return err
+	})
 	h.T.Cleanup(func() { _ = listener.Close() })
 	go func() {
 		_ = http.Serve(listener, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, body) }))
