@@ -1,12 +1,12 @@
 # client ── lan ── qrouter ── internet ── server. Start it with `make lab`.
 services:
-  # The router's network lives here, so that it outlasts a restart of the router.
+  # This container holds the router's network namespace, so that it survives a restart of the router.
   chassis:
     image: ${COMPOSE_PROJECT_NAME:-qrouter-lab}-tools
     command: [sleep, infinity]
     stop_signal: SIGKILL
     sysctls:
-      # Leaves the ports from 49152 up to the NAT.
+      # Keeps the ports from 49152 up free for the NAT.
       net.ipv4.ip_local_port_range: 32768 49151
     networks:
       internet: {ipv4_address: 198.18.72.10}
@@ -40,6 +40,6 @@ networks:
   # Docker takes a container's default route from the network whose name sorts first.
   internet: {ipam: {config: [{subnet: 198.18.72.0/24}]}}
   lan:
-    # Docker points default routes at the gateway, and leaves its address to the router.
+    # Docker points the clients' default routes at the gateway address, but leaves that address to qrouter.
     driver_opts: {com.docker.network.bridge.inhibit_ipv4: "true"}
     ipam: {config: [{subnet: 198.18.71.0/24, gateway: 198.18.71.1, ip_range: 198.18.71.128/25}]}
