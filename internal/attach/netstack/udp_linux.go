@@ -132,9 +132,9 @@ func zoneOf(addr netip.Addr) uint32 {
 	return uint32(index)
 }
 
-func (g *Gateway) sendICMPError(p *packet.Packet, why packet.Complaint) {
+func (g *Gateway) sendICMPError(p *packet.Packet, why packet.ICMPError) {
 	icmpError := packet.New(packet.MaxErrorLen)
-	icmpError.Complain(why, p, p.Dst().Addr(), 0, g.mtu)
+	icmpError.MakeICMPError(why, p, p.Dst().Addr(), 0, g.mtu)
 	g.deliver(icmpError)
 }
 
@@ -264,7 +264,7 @@ func (g *Gateway) readICMPError(s *udpSocket, fd int, buf []byte) (more bool) {
 	return true
 }
 
-func icmpErrorFor(err error) packet.Complaint {
+func icmpErrorFor(err error) packet.ICMPError {
 	switch {
 	case errors.Is(err, syscall.ECONNREFUSED):
 		return packet.PortUnreachable
