@@ -65,7 +65,9 @@ func fileWith(text string) os.FileInfo {
 		return nil
 	}
 	defer func() { _ = file.Close() }() // it was only read
-	if content, _ := io.ReadAll(file); string(content) != text {
+	// One byte more than the text shows a difference, however large the host's file is.
+	content, _ := io.ReadAll(io.LimitReader(file, int64(len(text))+1))
+	if string(content) != text {
 		return nil
 	}
 	info, _ := file.Stat() // nil after a failure
