@@ -67,7 +67,8 @@ func TestAQUICConnectionSurvivesARebind(t *testing.T) {
 	if n != 1 {
 		t.Fatalf("%d flows were rebound", n)
 	}
-	after, mapped := echoFromPort(), int(home.Flows()[0].WANPort)
+	after := echoFromPort()
+	mapped := int(home.Flows()[0].WANPort)
 	if after == before || after != mapped {
 		t.Errorf("the server saw port %d and then %d, and the NAT maps %d", before, after, mapped)
 	}

@@ -38,8 +38,8 @@ func (e *examination) checkWay() {
 		e.fine("attach", "a gateway is running, on %v", e.way)
 		return
 	}
-	way, why, err := gateway.Choose(e.cfg)
-	e.way = way
+	mode, why, err := gateway.Choose(e.cfg)
+	e.way = mode
 	switch {
 	case errors.Is(err, wire.ErrNoPrivilege):
 		e.way = config.Wire
@@ -50,7 +50,7 @@ func (e *examination) checkWay() {
 		e.way = config.Wire
 		e.find("attach", "the configured attach mode cannot be used", err.Error())
 	default:
-		e.fine("attach", "%v, as %s", way, why)
+		e.fine("attach", "%v, as %s", mode, why)
 	}
 }
 
@@ -84,7 +84,8 @@ func (e *examination) checkForwarding() {
 		ipv4, _ := machine.Forwarding(name)
 		allOn = allOn && (ipv4 || e.Link(name) == nil)
 	}
-	if _, ipv6 := machine.Forwarding(""); machine.NeedsIPv6(e.now) && !ipv6 {
+	_, ipv6 := machine.Forwarding("")
+	if machine.NeedsIPv6(e.now) && !ipv6 {
 		allOn = false
 		if machine.SysctlsAreReadOnly() {
 			e.find("forwarding", "IPv6 forwarding is off, and /proc/sys is read-only", machine.IPv6Advice)

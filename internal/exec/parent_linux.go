@@ -94,8 +94,10 @@ func (c *child) receiveDevice(socket int) error {
 	if err != nil {
 		return fmt.Errorf("receive the device: %w", err)
 	}
-	if messages, _ := unix.ParseSocketControlMessage(rights[:controlLen]); len(messages) == 1 {
-		if fds, _ := unix.ParseUnixRights(&messages[0]); len(fds) == 1 {
+	messages, _ := unix.ParseSocketControlMessage(rights[:controlLen])
+	if len(messages) == 1 {
+		fds, _ := unix.ParseUnixRights(&messages[0])
+		if len(fds) == 1 {
 			c.tunFd = fds[0]
 			c.watcherPID, err = strconv.Atoi(string(text[:n]))
 			return err

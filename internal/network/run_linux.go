@@ -84,7 +84,8 @@ func (node *Node) launch(printLine func(host, line string)) (session int, err er
 			printLine(node.Name, string(line))
 		}
 	})
-	context.AfterFunc(n.ctx, func() { _ = output.SetReadDeadline(time.Now().Add(killDelay)) }) // a daemon that it started may keep the pipe open
+	// A daemon that the command has started may keep the pipe open.
+	context.AfterFunc(n.ctx, func() { _ = output.SetReadDeadline(time.Now().Add(killDelay)) })
 	n.group.Go(func() error {
 		err := cmd.Wait()
 		log := node.log()

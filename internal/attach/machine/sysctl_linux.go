@@ -60,8 +60,8 @@ func WriteSysctl(name, value string) error {
 	message := nl.NewIfInfomsg(unix.AF_UNSPEC)
 	spec := nl.NewRtAttr(unix.IFLA_AF_SPEC, nil)
 	message.Index = int32(link.Attrs().Index)
-	spec.AddRtAttr(unix.AF_INET, nil).AddRtAttr(unix.IFLA_INET_CONF, nil).AddRtAttr(interfaceSettings[path.Base(name)],
-		nl.Uint32Attr(uint32(number)))
+	settings := spec.AddRtAttr(unix.AF_INET, nil).AddRtAttr(unix.IFLA_INET_CONF, nil)
+	settings.AddRtAttr(interfaceSettings[path.Base(name)], nl.Uint32Attr(uint32(number)))
 	request.AddData(message)
 	request.AddData(spec)
 	_, err = request.Execute(unix.NETLINK_ROUTE, 0)
@@ -84,7 +84,8 @@ func OpenJournal(inherited bool) *Journal {
 	if dir, err := rundir.Create(); err == nil {
 		j.file = filepath.Join(dir, rundir.Network()+".sysctls")
 	}
-	if raw, err := os.ReadFile(j.file); err == nil && inherited && json.Unmarshal(raw, &j.originals) != nil {
+	raw, err := os.ReadFile(j.file)
+	if err == nil && inherited && json.Unmarshal(raw, &j.originals) != nil {
 		clear(j.originals)
 	}
 	return j
@@ -151,7 +152,8 @@ func (j *Journal) Undo(name string) error {
 
 // save ignores errors: without the file, only the clean-up after a crash is incomplete.
 func (j *Journal) save() {
-	if raw, _ := json.Marshal(j.originals); len(j.originals) > 0 {
+	raw, _ := json.Marshal(j.originals)
+	if len(j.originals) > 0 {
 		_ = os.WriteFile(j.file, raw, 0o600)
 	} else {
 		_ = os.Remove(j.file)

@@ -34,7 +34,8 @@ func nextSegment(t *testing.T, g *Gateway) header.TCP {
 	t.Helper()
 	p := packet.New(packet.MaxLen)
 	for deadline := time.Now().Add(10 * time.Second); time.Now().Before(deadline); {
-		if n, offload, _ := g.Read(p.Buffer()); n > 0 && p.Parse(n, offload) == packet.Accepted {
+		n, offload, _ := g.Read(p.Buffer())
+		if n > 0 && p.Parse(n, offload) == packet.Accepted {
 			return p.TCP()
 		}
 		_, _ = unix.Poll([]unix.PollFd{{Fd: int32(g.Fd()), Events: unix.POLLIN}}, 100)

@@ -257,7 +257,8 @@ func (g *Gateway) readICMPError(s *udpSocket, fd int, buf []byte) (more bool) {
 	messages, _ := unix.ParseSocketControlMessage(control[:controlLen]) // none if it is cut short
 	peer := g.insideAddrPort(s, addrPortOf(to))
 	if peer.IsValid() && len(messages) > 0 && len(messages[0].Data) >= 4 {
-		if why := unix.Errno(binary.NativeEndian.Uint32(messages[0].Data)); why != unix.EMSGSIZE { // the kernel will fragment the next ones itself
+		why := unix.Errno(binary.NativeEndian.Uint32(messages[0].Data)) // ee_errno of struct sock_extended_err
+		if why != unix.EMSGSIZE {                                       // the kernel will fragment the next ones itself
 			g.sendICMPError(newpacket.UDP(s.inside, peer, buf[:n]), icmpErrorFor(why))
 		}
 	}

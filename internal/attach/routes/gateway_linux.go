@@ -113,7 +113,8 @@ func routeInto(device *netlink.LinkAttrs, side int) error {
 	// device's loose rp_filter wins over a strict one for all.
 	for setting, value := range map[string]string{"forwarding": "1", "accept_local": "1", "rp_filter": "2", "send_redirects": "0"} {
 		name := "ipv4/conf/" + device.Name + "/" + setting
-		if current, _ := machine.ReadSysctl(name); current != value {
+		current, _ := machine.ReadSysctl(name)
+		if current != value {
 			if err := machine.WriteSysctl(name, value); err != nil {
 				return err
 			}
