@@ -121,7 +121,7 @@ var (
 			allOf(destination.is(htons(224<<8), asm.Half), (destination+2).is(0, asm.Byte)), // 224.0.0.0/24
 		)),
 		allOf(isIPv6, anyOf(
-			registerIs(asm.R8, unix.IPPROTO_HOPOPTS), // MLD has a hop-by-hop header
+			registerIs(asm.R8, unix.IPPROTO_HOPOPTS),                                  // MLD has a hop-by-hop header
 			after(seq((destination+1).load(asm.Byte), mask(0xf)), resultWithin(0, 2)), // at most link-local scope
 		)),
 	))
