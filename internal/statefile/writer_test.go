@@ -1,0 +1,187 @@
+package statefile
+
+import (
+	"bytes"
+	"cmp"
+	"maps"
+	"math/rand/v2"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"qrouter/nat"
+	"qrouter/packet"
+)
+
+const interval, timeout = 5 * time.Second, time.Minute
+
+// table is a flow table in which each flow expires a minute after its last packet.
+type table struct {
+	lastPacket map[uint16]time.Time // by LAN port
+	wanPorts   map[uint16]uint16
+}
+
+func newTable() *table { return &table{map[uint16]time.Time{}, map[uint16]uint16{}} }
+
+func (tb *table) flows(yield func(nat.Record) bool) {
+	maps.DeleteFunc(tb.lastPacket, func(_ uint16, last time.Time) bool { return time.Since(last) >= timeout })
+	for port, last := range tb.lastPacket {
+		flow := packet.Flow{Proto: packet.UDP, LAN: netip.AddrPortFrom(netip.MustParseAddr("10.0.0.2"), port), Remote: netip.MustParseAddrPort("203.0.113.9:7")}
+		if !yield(nat.Record{Flow: flow, WANPort: cmp.Or(tb.wanPorts[port], port), State: nat.Open, Idle: time.Since(last), Left: timeout - time.Since(last)}) {
+			return
+		}
+	}
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func load(t *testing.T, path string, now time.Time) map[packet.Flow]nat.Record {
+	t.Helper()
+	records, err := Load(path, now)
+	must(t, err)
+	byFlow := map[packet.Flow]nat.Record{}
+	for _, r := range records {
+		byFlow[r.Flow] = r
+	}
+	return byFlow
+}
+
+func size(path string) int64 {
+	info, err := os.Stat(path)
+	if err != nil {
+		return 0
+	}
+	return info.Size()
+}
+
+func TestACrashAfterAnySaveRestoresTheTable(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		rng := rand.New(rand.NewPCG(1, 2))
+		path := filepath.Join(t.TempDir(), "state")
+		tb := newTable()
+		w := NewWriter(path, tb.flows)
+		var largest int64
+		for range 100 {
+			for range 50 {
+				port := uint16(1 + rng.IntN(300))
+				switch rng.IntN(10) {
+				case 0:
+					delete(tb.lastPacket, port)
+				case 1:
+					tb.wanPorts[port] = uint16(1 + rng.IntN(60_000))
+				default:
+					tb.lastPacket[port] = time.Now()
+				}
+				time.Sleep(interval / 50)
+			}
+			must(t, w.SaveChanges())
+			largest = max(largest, size(path+changesSuffix))
+
+			restored := load(t, path, time.Now())
+			for want := range tb.flows {
+				got := restored[want.Flow]
+				delete(restored, want.Flow)
+				if want.Left > tolerance && (got.WANPort != want.WANPort || got.Left < want.Left-tolerance || got.Left > timeout+timeout/4) {
+					t.Fatalf("got %+v\nwant %+v", got, want)
+				}
+			}
+			for _, ended := range restored {
+				if ended.Left > tolerance {
+					t.Fatalf("a flow that has ended is back: %+v", ended)
+				}
+			}
+		}
+		if largest == 0 || largest > 450_000 {
+			t.Errorf("the changes grew to %d bytes", largest)
+		}
+	})
+}
+
+func TestIdleFlowsAreWrittenOnceAndABusyOneSeldom(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		path := filepath.Join(t.TempDir(), "state")
+		tb := newTable()
+		for port := range uint16(5000) {
+			tb.lastPacket[1+port] = time.Now()
+		}
+		w := NewWriter(path, tb.flows)
+		must(t, w.SaveChanges())
+		state := read(t, path)
+		for range 4 {
+			time.Sleep(interval)
+			must(t, w.SaveChanges())
+		}
+		if size(path+changesSuffix) != 0 {
+			t.Errorf("%d bytes were written for idle flows", size(path+changesSuffix))
+		}
+		const saves = 24 // the idle flows expire meanwhile
+		for range saves {
+			time.Sleep(interval)
+			tb.lastPacket[1] = time.Now()
+			must(t, w.SaveChanges())
+		}
+		if blocks := len(splitBlocks(read(t, path+changesSuffix))); blocks > saves/3 || size(path+changesSuffix) > 3000 || !bytes.Equal(state, read(t, path)) {
+			t.Errorf("%d bytes in %d blocks were written for one flow", size(path+changesSuffix), blocks)
+		}
+	})
+}
+
+func TestChangesThatAreCutShortOrStaleDoNoHarm(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "state")
+	tb := newTable()
+	w := NewWriter(path, tb.flows)
+	for port := range uint16(3) {
+		tb.lastPacket[1+port] = time.Now()
+		must(t, w.SaveChanges())
+	}
+	whole := read(t, path+changesSuffix)
+	firstEnd := len(splitBlocks(whole)[0])
+	for n := 0; n < len(whole)-1; n += 7 {
+		must(t, os.WriteFile(path+changesSuffix, whole[:n], 0o600))
+		want := 1
+		if n >= firstEnd-1 {
+			want = 2
+		}
+		if got := len(load(t, path, time.Now())); got != want {
+			t.Fatalf("with %d bytes of the changes: %d flows", n, got)
+		}
+	}
+
+	clear(tb.lastPacket)
+	must(t, w.SaveAll())
+	must(t, os.WriteFile(path+changesSuffix, whole, 0o600))
+	if got := load(t, path, time.Now()); len(got) != 0 {
+		t.Errorf("the changes of an earlier state file brought back %v", got)
+	}
+}
+
+func TestAFailedSaveAndASteppedClockAreMadeGoodByTheNextSave(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "state")
+	tb := newTable()
+	w := NewWriter(path, tb.flows)
+	must(t, w.SaveChanges())
+	must(t, os.Mkdir(path+changesSuffix, 0o700))
+	tb.lastPacket[1] = time.Now()
+	if w.SaveChanges() == nil {
+		t.Fatal("the changes were written to a directory")
+	}
+	must(t, os.Remove(path+changesSuffix))
+	must(t, w.SaveChanges())
+	if got := load(t, path, time.Now()); len(got) != 1 {
+		t.Errorf("after a failure: %v", got)
+	}
+
+	w.wallClock = func() time.Time { return time.Now().AddDate(50, 0, 0).Round(0) }
+	must(t, w.SaveChanges())
+	if got := load(t, path, w.wallClock()); len(got) != 1 {
+		t.Errorf("after the clock was set: %v", got)
+	}
+}
