@@ -1,0 +1,67 @@
+// Package flowlimit warns when the NAT table refuses new flows, which LAN hosts only see as connections that fail.
+package flowlimit
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"qrouter/internal/service"
+	"qrouter/nat"
+	"qrouter/packet"
+	"qrouter/router"
+)
+
+const (
+	period = time.Second
+	// holdTime keeps a finding for long enough after the last refusal for the owner to see it.
+	holdTime = time.Minute
+)
+
+// Service watches the router's drop counters.
+type Service struct {
+	Stats func() router.Stats
+}
+
+// Run implements service.Service.
+func (s Service) Run(ctx context.Context, host service.Host) error {
+	var drops packet.Drops
+	lastRefusal := map[packet.Cause]time.Time{}
+	for ticks := time.Tick(period); ; {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-ticks:
+		}
+		stats := s.Stats()
+		table := &host.Snapshot().Router.NAT
+		var findings []service.Finding
+		for _, cause := range []packet.Cause{packet.TableFull, packet.HostLimit, packet.NoPort} {
+			isFull := cause == packet.TableFull && stats.Flows >= table.Limits.Flows
+			if isFull || stats.Drops[cause] > drops[cause] {
+				lastRefusal[cause] = time.Now()
+			}
+			if time.Since(lastRefusal[cause]) < holdTime {
+				findings = append(findings, describe(cause, table))
+			}
+		}
+		drops = stats.Drops
+		host.SetFindings("flows", findings...)
+	}
+}
+
+func describe(cause packet.Cause, table *nat.Config) service.Finding {
+	f := service.Finding{Topic: "flows"}
+	switch cause {
+	case packet.TableFull:
+		f.Text = fmt.Sprintf("the flow table is full (nat.max_flows = %d, of which half may be opened from the WAN), so new flows are refused", table.Limits.Flows)
+		f.Fix = "raise nat.max_flows, or find the cause with `qrouter flows`"
+	case packet.HostLimit:
+		f.Text = fmt.Sprintf("a host has reached its part of the flow table (nat.max_host_flows = %d, nat.max_host_ports = %d), so its new flows are refused", table.Limits.HostFlows, table.Limits.HostPorts)
+		f.Fix = "raise those limits, or find the host in `qrouter status`"
+	default:
+		f.Text = fmt.Sprintf("no WAN port is free (nat.ports = %v), so new flows are refused", table.Ports)
+		f.Fix = "widen nat.ports, or shorten the timeouts in [nat]"
+	}
+	return f
+}
