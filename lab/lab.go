@@ -122,7 +122,7 @@ func (l *Lab) Host(name string) *Host {
 func (l *Lab) Router(name string) *Router {
 	l.t.Helper()
 	node := l.network.Find(name)
-	if node == nil || node.Router == nil {
+	if node == nil || node.Daemon == nil {
 		l.t.Fatalf("lab: there is no router, and no host with a link, %q in\n%v", name, l)
 	}
 	return &Router{node}

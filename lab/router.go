@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"context"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -29,28 +30,28 @@ func (r *Router) Set(pairs ...string) error {
 		}
 		keys[strings.TrimSpace(key)] = strings.TrimSpace(value)
 	}
-	return r.node.Router.Set(config.Change{Set: keys})
+	return r.node.Daemon.Set(context.Background(), config.Change{Set: keys})
 }
 
 // Unset drops keys that were set, or with none all of them.
 func (r *Router) Unset(keys ...string) error {
-	return r.node.Router.Set(config.Change{Reset: len(keys) == 0, Unset: keys})
+	return r.node.Daemon.Set(context.Background(), config.Change{Reset: len(keys) == 0, Unset: keys})
 }
 
 // Stats returns its counters.
-func (r *Router) Stats() router.Stats { return r.node.Router.Stats() }
+func (r *Router) Stats() router.Stats { return r.node.Daemon.Router.Stats() }
 
 // Flows returns those in its table.
-func (r *Router) Flows() []nat.Record { return slices.Collect(r.node.Router.Flows()) }
+func (r *Router) Flows() []nat.Record { return slices.Collect(r.node.Daemon.Router.Flows()) }
 
 // Reset breaks TCP flows off at both ends. As Forget and Rebind, it takes some of Flows, and returns how many it has changed.
-func (r *Router) Reset(flows ...nat.Record) int { return r.node.Router.Reset(keysOf(flows)) }
+func (r *Router) Reset(flows ...nat.Record) int { return r.node.Daemon.Router.Reset(keysOf(flows)) }
 
 // Forget ends flows in silence, as a NAT's timeout does.
-func (r *Router) Forget(flows ...nat.Record) int { return r.node.Router.Forget(keysOf(flows)) }
+func (r *Router) Forget(flows ...nat.Record) int { return r.node.Daemon.Router.Forget(keysOf(flows)) }
 
 // Rebind gives flows new WAN ports.
-func (r *Router) Rebind(flows ...nat.Record) int { return r.node.Router.Rebind(keysOf(flows)) }
+func (r *Router) Rebind(flows ...nat.Record) int { return r.node.Daemon.Router.Rebind(keysOf(flows)) }
 
 func keysOf(records []nat.Record) (flows []packet.Flow) {
 	for _, record := range records {

@@ -24,35 +24,54 @@ func clientCommand(cmd *cobra.Command, run func(context.Context, *control.Client
 		target := control.Target{Identity: control.Identity{ConfigPath: *path, Name: strings.Join(args, "")}, Chosen: cmd.Flags().Changed("config")}
 		ctx, stop := untilStopped()
 		defer stop()
-		patience, _ := cmd.Flags().GetDuration("wait") // 0 if it has no such flag
-		client, err := connect(ctx, target, patience)
+		timeout, _ := cmd.Flags().GetDuration("wait") // 0 if it has no such flag
+		client, err := connect(ctx, target, timeout)
 		if err != nil {
 			return err
 		}
-		if err = run(ctx, client, cmd.OutOrStdout()); ctx.Err() != nil {
-			return nil
-		}
-		return err
+		return runUntilInterrupted(ctx, func() error { return run(ctx, client, cmd.OutOrStdout()) })
 	}
 	return cmd
 }
 
+// interruptTimeout is how long an interrupted command may take to finish its output, as a capture must.
+const interruptTimeout = 1500 * time.Millisecond
+
+// runUntilInterrupted does not wait for a command that is blocked on its output, since no signal could end that wait.
+func runUntilInterrupted(ctx context.Context, run func() error) error {
+	done := make(chan error, 1)
+	go func() { done <- run() }()
+	select {
+	case err := <-done:
+		if ctx.Err() == nil {
+			return err
+		}
+	case <-ctx.Done():
+		select {
+		case <-done:
+		case <-time.After(interruptTimeout):
+			return exit{code: 1} // with no message, since standard error may be the same pipe
+		}
+	}
+	return nil
+}
+
 // connect waits for a router that answers. Its file may not be there yet either.
-func connect(ctx context.Context, target control.Target, patience time.Duration) (*control.Client, error) {
-	for deadline := time.Now().Add(patience); ; {
+func connect(ctx context.Context, target control.Target, timeout time.Duration) (*control.Client, error) {
+	for deadline := time.Now().Add(timeout); ; {
 		client, err := control.Connect(target)
-		if err == nil && patience > 0 {
+		if err == nil && timeout > 0 {
 			limited, cancel := context.WithDeadline(ctx, deadline.Add(100*time.Millisecond))
 			_, err = client.Settings(limited)
 			cancel()
 		}
 		switch {
-		case err == nil, patience <= 0:
+		case err == nil, timeout <= 0:
 			return client, err
 		case ctx.Err() != nil:
 			return nil, ctx.Err()
 		case time.Now().After(deadline):
-			return nil, fmt.Errorf("not ready after %v: %w", patience, err)
+			return nil, fmt.Errorf("not ready after %v: %w", timeout, err)
 		}
 		time.Sleep(10 * time.Millisecond)
 	}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"os"
@@ -8,7 +9,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"qrouter/internal/config"
+	"qrouter/internal/control"
 	"qrouter/internal/doctor"
+	"qrouter/internal/service"
 )
 
 func doctorCommand() *cobra.Command {
@@ -30,7 +33,7 @@ func doctorCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		results, err := doctor.Examine(cfg)
+		results, err := doctor.Examine(cfg, runningFindings(*path))
 		if err != nil {
 			return err
 		}
@@ -41,4 +44,14 @@ func doctorCommand() *cobra.Command {
 		return err
 	}
 	return cmd
+}
+
+// runningFindings returns those of the file's router, if one runs and answers.
+func runningFindings(path string) []service.Finding {
+	client, err := control.Connect(control.Target{Identity: control.Identity{ConfigPath: path}, Chosen: true})
+	if err != nil {
+		return nil
+	}
+	findings, _ := client.Findings(context.Background()) // a router of an earlier version has none to give
+	return findings
 }

@@ -16,6 +16,8 @@ import (
 	"golang.org/x/term"
 
 	"qrouter/internal/exec"
+	"qrouter/internal/logbuffer"
+	"qrouter/internal/printable"
 )
 
 func main() {
@@ -63,9 +65,16 @@ func exitCode(err error) int {
 		end.err = errors.New("interrupted")
 	}
 	if end.err != nil {
-		fmt.Fprintln(os.Stderr, "qrouter:", end.err)
+		printError(end.err)
 	}
 	return end.code
+}
+
+// printError gives up on a standard error that nobody reads, so that a router that has failed does exit, and can be restarted.
+func printError(err error) {
+	out := logbuffer.New(os.Stderr)
+	_, _ = fmt.Fprintf(out, "qrouter: %.100000s\n", printable.Lines(err.Error())) // the buffer never fails
+	out.Flush()
 }
 
 func configFlag(cmd *cobra.Command) *string {

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"qrouter/internal/daemon"
+	"qrouter/internal/logbuffer"
 )
 
 func runCommand() *cobra.Command {
@@ -24,16 +25,18 @@ func runCommand() *cobra.Command {
 		defer stop()
 		reloads := make(chan os.Signal, 1)
 		signal.Notify(reloads, syscall.SIGHUP)
-		return daemon.Serve(ctx, *path, reloads, serviceLog())
+		logs := serviceLog()
+		defer logs.Flush()
+		return daemon.Run(ctx, *path, reloads, logs)
 	}
 	return cmd
 }
 
-func serviceLog() zerolog.Logger {
+// serviceLog returns the output for JSON lines, which a terminal gets as text.
+func serviceLog() *logbuffer.Buffer {
 	signal.Ignore(syscall.SIGPIPE) // a log that nobody reads is no reason to stop routing
-	log := zerolog.New(os.Stderr)
 	if isTerminal(os.Stderr) {
-		log = zerolog.New(zerolog.ConsoleWriter{Out: os.Stderr, TimeFormat: time.TimeOnly})
+		return logbuffer.New(zerolog.ConsoleWriter{Out: os.Stderr, TimeFormat: time.TimeOnly})
 	}
-	return log.With().Timestamp().Logger()
+	return logbuffer.New(os.Stderr)
 }

@@ -28,7 +28,9 @@ func shapeCommand() *cobra.Command {
 			ctx, stop = signal.NotifyContext(ctx, syscall.SIGHUP)
 			defer stop()
 		}
-		return daemon.Shape(ctx, args[0], *path, link(), serviceLog())
+		logs := serviceLog()
+		defer logs.Flush()
+		return daemon.Shape(ctx, args[0], *path, link(), logs)
 	}
 	return cmd
 }

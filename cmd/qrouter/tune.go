@@ -25,12 +25,12 @@ func tuneCommand() *cobra.Command {
 		Example: "  qrouter tune --reflector 198.51.100.2",
 	}
 	reflectors := cmd.Flags().StringSlice("reflector", nil, "an `ADDRESS` beyond the line to ping; by default those of [auto_rate]")
-	patience := cmd.Flags().Duration("time", 3*time.Minute, "the longest `TIME` to watch, up to 10m")
+	timeout := cmd.Flags().Duration("time", 3*time.Minute, "the longest `TIME` to watch, up to 10m")
 	return clientCommand(cmd, func(ctx context.Context, client *control.Client, out io.Writer) error {
-		ctx, cancel := context.WithTimeout(ctx, *patience)
+		ctx, cancel := context.WithTimeout(ctx, *timeout)
 		defer cancel()
-		var latest *control.Tuning
-		err := client.Tune(ctx, *reflectors, func(t control.Tuning) {
+		var latest *autorate.Progress
+		err := client.Tune(ctx, *reflectors, func(t autorate.Progress) {
 			if latest == nil {
 				fmt.Fprintln(os.Stderr, "The rates are lifted. Start a speed test now; Ctrl-C ends the wait.")
 			}
@@ -51,7 +51,7 @@ func tuneCommand() *cobra.Command {
 	})
 }
 
-func suggestion(direction string, f autorate.Finding, share float64) string {
+func suggestion(direction string, f autorate.Measurement, share float64) string {
 	if f.Knee == 0 {
 		return fmt.Sprintf("# The %s's delay did not rise, up to %v.\n", direction, rounded(float64(f.Peak)))
 	}

@@ -7,8 +7,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rs/zerolog"
-
 	"qrouter/e2e/rig"
 	"qrouter/internal/config"
 	"qrouter/internal/daemon"
@@ -63,11 +61,12 @@ func BenchmarkAllocations(b *testing.B) {
 			if err != nil {
 				b.Fatal(err)
 			}
-			router, err := daemon.Open(cfg, zerolog.Nop(), nil)
+			d, err := daemon.Open(cfg, daemon.Options{})
 			if err != nil {
 				b.Fatal(err)
 			}
-			defer func() { rig.Must(b, router.Close()) }()
+			defer func() { rig.Must(b, d.Close()) }()
+			router := d.Router
 			ctx, stop := context.WithCancel(b.Context())
 			stopped := make(chan error, 1)
 			go func() { stopped <- router.Run(ctx) }()

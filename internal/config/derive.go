@@ -1,6 +1,7 @@
 package config
 
 import (
+	"reflect"
 	"slices"
 
 	"qrouter/nat"
@@ -22,6 +23,11 @@ type Facts struct {
 	// Forwards and Pinholes are the ports that LAN hosts have opened.
 	Forwards []nat.Forward
 	Pinholes []nat.Pinhole
+}
+
+// OpenSamePorts reports whether two sets of facts differ at most in their rates.
+func (f Facts) OpenSamePorts(other Facts) bool {
+	return reflect.DeepEqual(f.Forwards, other.Forwards) && reflect.DeepEqual(f.Pinholes, other.Pinholes)
 }
 
 // Derive returns the router's configuration. It is a pure function, and cannot fail:

@@ -35,7 +35,7 @@ func readShares(root *table, cfg *router.Config) {
 				cfg.Pipelines[d].Shares = append(cfg.Pipelines[d].Shares, share)
 			}
 			if rate, ok := optional(t, d.String(), parseRate); ok {
-				cfg.Ceilings = append(cfg.Ceilings, router.Ceiling{Networks: share.Networks, Direction: d, Rate: rate, Queue: rateLimitQueue(rate)})
+				cfg.Ceilings = append(cfg.Ceilings, router.HostRateLimit{Networks: share.Networks, Direction: d, Rate: rate, Queue: rateLimitQueue(rate)})
 			}
 		}
 		if !slices.ContainsFunc([]string{"weight", "upload", "download"}, t.has) {

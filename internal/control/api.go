@@ -1,7 +1,6 @@
 package control
 
 import (
-	"context"
 	"crypto/sha256"
 	"crypto/subtle"
 	"encoding/json"
@@ -9,7 +8,6 @@ import (
 	"fmt"
 	"net"
 	"net/http"
-	"net/netip"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -17,21 +15,10 @@ import (
 	"time"
 
 	"qrouter/internal/config"
+	"qrouter/internal/printable"
+	"qrouter/internal/service"
 	"qrouter/packet"
 )
-
-// A Steerer is a Router that can be changed.
-type Steerer interface {
-	Router
-	Reload() error
-	Set(config.Change) error
-	// Tune lifts the rates while report returns true, or fails before it has called that.
-	Tune(ctx context.Context, reflectors []netip.Addr, report func(Tuning) bool) error
-	// These three return how many of the flows they have changed.
-	Reset([]packet.Flow) int
-	Forget([]packet.Flow) int
-	Rebind([]packet.Flow) int
-}
 
 // Outcome is the answer to a request that changes something.
 type Outcome struct {
@@ -45,18 +32,24 @@ type Outcome struct {
 
 // api is all that the socket serves. docs/reference/api.md describes it.
 type api struct {
-	Steerer
+	Backend
 	naming sync.Mutex // a rule's name stays free from its check to its use
 }
 
-func newAPI(r Steerer) *http.ServeMux {
-	a, mux := &api{Steerer: r}, http.NewServeMux()
+func newAPI(r Backend) *http.ServeMux {
+	a, mux := &api{Backend: r}, http.NewServeMux()
 	mux.Handle("GET /status", statusHandler(r))
+	mux.HandleFunc("GET /findings", func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", "application/json")
+		_ = json.NewEncoder(w).Encode(append([]service.Finding{}, r.Report().Findings...)) // the client may have gone
+	})
 	mux.Handle("GET /flows", flowsHandler(r))
 	mux.Handle("POST /capture", captureHandler(r))
 	mux.Handle("POST /tune", tuneHandler(r))
-	mux.HandleFunc("POST /reload", func(w http.ResponseWriter, _ *http.Request) {
-		if err := r.Reload(); err != nil {
+	mux.HandleFunc("POST /reload", func(w http.ResponseWriter, request *http.Request) {
+		ctx, cancel := changeContext(request)
+		defer cancel()
+		if err := r.Reload(ctx); err != nil {
 			http.Error(w, err.Error(), http.StatusConflict)
 		}
 	})
@@ -64,7 +57,7 @@ func newAPI(r Steerer) *http.ServeMux {
 	mux.Handle("POST /set", answer(a.set))
 	mux.Handle("POST /rules", answer(a.addRule))
 	mux.Handle("DELETE /rules/{name}", answer(func(request *http.Request) (Outcome, error) {
-		return a.outcome(r.Set(config.Change{Unset: []string{"rule." + request.PathValue("name")}}))
+		return a.outcome(a.change(request, config.Change{Unset: []string{"rule." + request.PathValue("name")}}))
 	}))
 	for name, change := range map[string]func([]packet.Flow) int{"reset": r.Reset, "forget": r.Forget, "rebind": r.Rebind} {
 		mux.Handle("POST /flows/"+name, answer(func(request *http.Request) (Outcome, error) { return a.changeFlows(request, change) }))
@@ -93,7 +86,13 @@ func refuse(w http.ResponseWriter, code int, why string) {
 	_ = json.NewEncoder(w).Encode(Outcome{Error: why}) // the client may have gone
 }
 
-func (a *api) outcome(err error) (Outcome, error) { return Outcome{Set: a.View().Set}, err }
+func (a *api) change(request *http.Request, change config.Change) error {
+	ctx, cancel := changeContext(request)
+	defer cancel()
+	return a.Set(ctx, change)
+}
+
+func (a *api) outcome(err error) (Outcome, error) { return Outcome{Set: a.Snapshot().Set}, err }
 
 // values are keys whose values may be any of JSON's but objects.
 type values map[string]json.RawMessage
@@ -138,7 +137,7 @@ func (a *api) set(request *http.Request) (Outcome, error) {
 			return Outcome{}, fmt.Errorf("%s: over HTTP, a trace must be a plain path below the config's directory", key)
 		}
 	}
-	return a.outcome(a.Set(config.Change{Reset: body.Reset, Unset: body.Unset, Set: keys}))
+	return a.outcome(a.change(request, config.Change{Reset: body.Reset, Unset: body.Unset, Set: keys}))
 }
 
 func (a *api) addRule(request *http.Request) (Outcome, error) {
@@ -151,14 +150,14 @@ func (a *api) addRule(request *http.Request) (Outcome, error) {
 	}
 	a.naming.Lock()
 	defer a.naming.Unlock()
-	rules := RulesOf(a.View().Set)
+	rules := RulesOf(a.Snapshot().Set)
 	switch {
 	case len(body.Rule) == 0:
 		return Outcome{}, errors.New("the rule is empty: give keys such as remote and action")
 	case rules[body.Name] != nil:
 		return Outcome{}, fmt.Errorf("there is a rule %q already: remove it first", body.Name)
-	case strings.ContainsAny(body.Name, "./ ="):
-		return Outcome{}, fmt.Errorf("%q is not a name for a rule: use one word, with no dot or slash", body.Name)
+	case strings.ContainsAny(body.Name, "./ ="), !printable.Is(body.Name):
+		return Outcome{}, fmt.Errorf("%q is not a name for a rule: use one word, with no dot, slash or control character", body.Name)
 	}
 	for n := 1; body.Name == ""; n++ {
 		if name := fmt.Sprint(n); rules[name] == nil {
@@ -167,9 +166,9 @@ func (a *api) addRule(request *http.Request) (Outcome, error) {
 	}
 	keys, err := body.Rule.keys("rule." + body.Name + ".")
 	if err == nil {
-		err = a.Set(config.Change{Set: keys})
+		err = a.change(request, config.Change{Set: keys})
 	}
-	return Outcome{Set: a.View().Set, Rule: body.Name}, err
+	return Outcome{Set: a.Snapshot().Set, Rule: body.Name}, err
 }
 
 // RulesOf returns the keys of each rule that is set, by its name.
@@ -189,7 +188,7 @@ func RulesOf(set config.Keys) map[string]config.Keys {
 // changeFlows chooses them all first, so that none is met again under its new port.
 func (a *api) changeFlows(request *http.Request, change func([]packet.Flow) int) (Outcome, error) {
 	for name := range request.URL.Query() {
-		if FlowFilters[name] == "" { // a slip must not choose every flow
+		if FlowFilters[name] == "" { // a typo must not choose every flow
 			return Outcome{}, fmt.Errorf("%q is not a filter", name)
 		}
 	}
@@ -223,7 +222,7 @@ func withToken(token string, api *http.ServeMux, dashboard http.Handler) http.Ha
 			w.Header().Set("WWW-Authenticate", "Bearer")
 			refuse(w, http.StatusUnauthorized, "the token is missing or wrong")
 		default:
-			stream := http.NewResponseController(w) // a capture outlasts the limits for strangers
+			stream := http.NewResponseController(w) // a capture outlasts the timeouts for anonymous clients
 			_, _ = stream.SetReadDeadline(time.Time{}), stream.SetWriteDeadline(time.Time{})
 			api.ServeHTTP(w, request)
 		}

@@ -50,13 +50,13 @@ func watch(r Router) map[packet.Flow][packet.NumDirections]uint64 {
 }
 
 // findBusiest compares two listings of the flows, a second apart.
-func findBusiest(r Router) busiest {
+func findBusiest(r Backend) busiest {
 	start := time.Now()
 	before := watch(r)
 	time.Sleep(time.Second)
 	seconds := time.Since(start).Seconds()
 	var flows []*talker
-	names, _ := r.HostNames() // status says why there are none
+	names := r.Report().Names
 	hosts := map[netip.Addr]*talker{}
 	for record := range r.Flows() {
 		earlier, watched := before[record.Flow]
@@ -79,7 +79,7 @@ func findBusiest(r Router) busiest {
 }
 
 // busiestHandler lets all who watch share one search.
-func busiestHandler(r Router) http.HandlerFunc {
+func busiestHandler(r Backend) http.HandlerFunc {
 	var mu sync.Mutex
 	var latest busiest
 	var found time.Time

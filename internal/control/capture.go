@@ -31,7 +31,7 @@ const (
 	missedTrailer = "Missed-Packets"
 )
 
-func captureHandler(r Router) http.HandlerFunc {
+func captureHandler(r Backend) http.HandlerFunc {
 	var running atomic.Int32
 	return func(w http.ResponseWriter, request *http.Request) {
 		stream := http.NewResponseController(w)
@@ -64,11 +64,14 @@ func captureHandler(r Router) http.HandlerFunc {
 
 // Capture writes pcapng until ctx is done, with an interface for each side and one more for
 // the drops. It first calls flush when it has begun to record.
-func Capture(ctx context.Context, r Router, o CaptureOptions, w io.Writer, flush func() error) (missed uint64, err error) {
+func Capture(ctx context.Context, r Backend, o CaptureOptions, w io.Writer, flush func() error) (missed uint64, err error) {
 	snapLen := min(cmp.Or(o.SnapLen, packet.MaxLen), packet.MaxLen)
 	tap := r.Tap(snapLen, o.DropsOnly)
 	defer tap.Close()
-	names := r.View().Names
+	var names []string
+	for _, side := range r.Snapshot().Sides {
+		names = append(names, side.Name)
+	}
 	file := newPcapng(w)
 	for _, name := range append(names[:len(names):len(names)], "dropped") {
 		file.addInterface(name, snapLen)
@@ -82,10 +85,10 @@ func Capture(ctx context.Context, r Router, o CaptureOptions, w io.Writer, flush
 		case <-time.After(takeEvery):
 		}
 		last := ctx.Err() != nil // asked first, so that the last Take has all that came before the end
-		var sightings []router.Sighting
-		sightings, missed = tap.Take()
-		for _, s := range sightings[:min(len(sightings), left)] {
-			addSighting(file, s, names)
+		var packets []router.CapturedPacket
+		packets, missed = tap.Take()
+		for _, s := range packets[:min(len(packets), left)] {
+			addCaptured(file, s, names)
 			left--
 		}
 		if last {
@@ -94,13 +97,16 @@ func Capture(ctx context.Context, r Router, o CaptureOptions, w io.Writer, flush
 	}
 }
 
-func addSighting(file *pcapng, s router.Sighting, names []string) {
-	iface, way, comment := s.Side, "from", ""
+func addCaptured(file *pcapng, s router.CapturedPacket, names []string) {
+	iface := s.Side
+	relation := "from"
+	comment := ""
 	if s.Outbound {
-		way = "on the way to"
+		relation = "on the way to"
 	}
 	if s.Cause != packet.Accepted {
-		iface, comment = len(names), fmt.Sprintf("dropped: %v, %s %s", s.Cause, way, names[s.Side])
+		iface = len(names)
+		comment = fmt.Sprintf("dropped: %v, %s %s", s.Cause, relation, names[s.Side])
 	}
 	file.addPacket(iface, s.At, s.Data, s.Len, s.Outbound, comment)
 }

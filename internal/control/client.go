@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"qrouter/internal/config"
+	"qrouter/internal/service"
 )
 
 // Client asks a router over its control socket.
@@ -28,7 +29,7 @@ func Connect(t Target) (*Client, error) {
 	}
 	return &Client{http.Client{Transport: &http.Transport{
 		DialContext:           func(ctx context.Context, _, _ string) (net.Conn, error) { return dialSocket(ctx, path) },
-		ResponseHeaderTimeout: 10 * time.Second,
+		ResponseHeaderTimeout: responseTimeout,
 	}}}, nil
 }
 
@@ -77,6 +78,12 @@ func (c *Client) Set(ctx context.Context, what config.Change) error {
 func (c *Client) Settings(ctx context.Context) (config.Keys, error) {
 	outcome, err := change(ctx, c, http.MethodGet, "/set", nil, struct{}{})
 	return outcome.Set, err
+}
+
+// Findings returns the problems that the router has now.
+func (c *Client) Findings(ctx context.Context) (findings []service.Finding, err error) {
+	err = c.ask(ctx, http.MethodGet, "/findings", nil, nil, func(r *http.Response) error { return json.NewDecoder(r.Body).Decode(&findings) })
+	return findings, err
 }
 
 // AddRule returns the rule's name, which is a number if none is given.
@@ -128,16 +135,11 @@ func (c *Client) Flows(ctx context.Context, filters map[string]string, asJSON bo
 func (c *Client) Capture(ctx context.Context, o CaptureOptions, open func() (io.Writer, error)) (missed uint64, err error) {
 	// The end of the request tells the router to finish the file, so that it is never cut off.
 	body, stop := io.Pipe()
-	patient, giveUp := context.WithCancel(context.WithoutCancel(ctx))
-	defer giveUp()
-	defer context.AfterFunc(ctx, func() {
-		_ = stop.Close() // never fails
-		time.AfterFunc(2*time.Second, giveUp)
-	})()
+	defer context.AfterFunc(ctx, func() { _ = stop.Close() })() // Close never fails
 	defer func() { _ = stop.Close() }()
 
 	query := url.Values{"snaplen": {strconv.Itoa(o.SnapLen)}, "count": {strconv.Itoa(o.Count)}, "dropped": {strconv.FormatBool(o.DropsOnly)}}
-	err = c.ask(patient, http.MethodPost, "/capture", query, body, func(r *http.Response) error {
+	err = c.ask(context.WithoutCancel(ctx), http.MethodPost, "/capture", query, body, func(r *http.Response) error {
 		out, err := open()
 		if err != nil {
 			return err

@@ -47,7 +47,7 @@ func flowOf(r nat.Record, wan netip.Addr) flow {
 // The columns have fixed widths, so that no row has to wait for the rest.
 const flowColumns = "%-5v %-21v %-21v %-21v %-13v %-5v %6v %7v %12v %12v%s\n"
 
-func flowsHandler(r Router) http.HandlerFunc {
+func flowsHandler(r Backend) http.HandlerFunc {
 	return func(w http.ResponseWriter, request *http.Request) {
 		conditions, err := parseConditions(request.URL.Query())
 		if err != nil {
@@ -57,7 +57,7 @@ func flowsHandler(r Router) http.HandlerFunc {
 		out := bufio.NewWriterSize(w, 32<<10)
 		write := json.NewEncoder(out).Encode
 		asJSON := request.URL.Query().Get("json") == "true"
-		names, _ := r.HostNames() // status says why there are none
+		names := r.Report().Names
 		lastColumn := func(text string) string {
 			if names == nil {
 				return ""
@@ -67,13 +67,14 @@ func flowsHandler(r Router) http.HandlerFunc {
 		if !asJSON {
 			_, err = fmt.Fprintf(out, flowColumns, "proto", "lan", "public", "remote", "state", "class", "age", "expires", "bytes up", "bytes down", lastColumn("host"))
 		}
-		now := r.View().Now
+		now := r.Snapshot().Router
 		for record := range r.Flows() {
 			if slices.ContainsFunc(conditions, func(c condition) bool { return !c(&record) }) {
 				continue
 			}
 			f := flowOf(record, now.PublicAddress(record.Remote.Addr()))
-			if f.Host = names[f.LAN.Addr()]; asJSON {
+			f.Host = names[f.LAN.Addr()]
+			if asJSON {
 				err = write(f)
 			} else {
 				public := "-"

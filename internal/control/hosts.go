@@ -6,7 +6,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"qrouter/internal/service/hostnames"
+	"qrouter/internal/service"
 	"qrouter/nat"
 	"qrouter/packet"
 	"qrouter/qdisc"
@@ -25,10 +25,10 @@ type Host struct {
 
 const maxHostsShown = 256
 
-func nameOf(names hostnames.Names, addr netip.Addr) string { return cmp.Or(names[addr], addr.String()) }
+func nameOf(names service.Names, addr netip.Addr) string { return cmp.Or(names[addr], addr.String()) }
 
 // hostsOf returns the busiest first.
-func hostsOf(before, now []nat.Account, seconds float64, names hostnames.Names) []*Host {
+func hostsOf(before, now []nat.Account, seconds float64, names service.Names) []*Host {
 	earlier := map[netip.Addr][packet.NumDirections]uint64{}
 	for _, a := range before {
 		earlier[a.Host] = a.Bytes

@@ -79,11 +79,11 @@ func deviceWith(addr netip.Addr) string {
 
 // ServeHTTP serves the dashboard, /metrics and /healthz until ctx is done. It
 // answers to addresses, to localhost, and to the names in hosts.
-func ServeHTTP(ctx context.Context, listener net.Listener, r Router, hosts []string) error {
+func ServeHTTP(ctx context.Context, listener net.Listener, r Backend, hosts []string) error {
 	return serveHTTP(ctx, listener, r, hosts, func(dashboard http.Handler) http.Handler { return dashboard })
 }
 
-func serveHTTP(ctx context.Context, listener net.Listener, r Router, hosts []string, around func(http.Handler) http.Handler) error {
+func serveHTTP(ctx context.Context, listener net.Listener, r Backend, hosts []string, around func(http.Handler) http.Handler) error {
 	dashboard, err := fs.Sub(files, "dashboard")
 	if err != nil {
 		return err

@@ -13,14 +13,14 @@ import (
 	"qrouter/qdisc"
 )
 
-func metricsHandler(r Router) http.Handler {
+func metricsHandler(r Backend) http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collector{r})
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4})
 }
 
 // collector's labels are directions, classes, causes, colours and the sides: never a host or a flow.
-type collector struct{ router Router }
+type collector struct{ router Backend }
 
 // Describe sends nothing, which tells the registry to go by what is collected.
 func (collector) Describe(chan<- *prometheus.Desc) {}
@@ -63,14 +63,17 @@ func (e emitter) histogram(name, help string, h *qdisc.Histogram) {
 }
 
 func (c collector) Collect(out chan<- prometheus.Metric) {
-	view := c.router.View()
-	cfg, names := view.Config, view.Names
-	stats, all := c.router.Stats(), emitter{out: out}
+	snapshot := c.router.Snapshot()
+	report := c.router.Report()
+	stats := c.router.Stats()
+	all := emitter{out: out}
 	all.gauge("uptime_seconds", "Time since the router started.", stats.Uptime.Seconds())
 	all.gauge("goroutines", "Goroutines in the process.", float64(runtime.NumGoroutine()))
 	all.gauge("flows", "Flows in the table.", float64(stats.Flows))
-	all.gauge("flows_limit", "Flows that the table can hold.", float64(cfg.Router.NAT.Limits.Flows))
-	all.gauge("leases", "Ports that hosts have opened.", float64(len(view.Leases)))
+	all.gauge("flows_limit", "Flows that the table can hold.", float64(snapshot.Router.NAT.Limits.Flows))
+	all.gauge("leases", "Ports that hosts have opened.", float64(len(report.Leases)))
+	all.gauge("findings", "Problems that status lists.", float64(len(report.Findings)))
+	all.counter("dropped_log_lines", "Log lines that were lost because the log was not read or could not be written.", report.DroppedLogLines)
 	all.counter("created_packets", "The router's own packets, and packets added by fragmentation.", stats.Created)
 	all.counter("absorbed_packets", "Packets for the router itself, and those taken away by reassembly.", stats.Absorbed)
 	for cause := packet.FirstRouterCause; cause < packet.NumCauses; cause++ {
@@ -80,7 +83,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		all.with("cause", (packet.NumCauses+packet.Cause(i)).String()).counter("dropped_packets", "Packets dropped outside the pipelines.", n)
 	}
 	for i, s := range stats.Sides {
-		side := all.with("side", strconv.Itoa(i)).with("name", names[i])
+		side := all.with("side", strconv.Itoa(i)).with("name", snapshot.Sides[i].Name)
 		side.counter("received_packets", "Packets read from a side; side 0 is the WAN.", s.Received.Packets)
 		side.counter("received_bytes", "IP bytes read from a side.", s.Received.Bytes)
 		side.counter("sent_packets", "Packets written to a side.", s.Sent.Packets)

@@ -4,14 +4,13 @@
 // everything. The TCP addresses of [control] http only show, unless a request has the token. Neither holds the
 // router up: each asks it for a copy of what it needs, and then takes its time.
 //
-// It may import the daemon's services, config, linux, structure and the core.
+// It may import service, config, linux, structure and the core.
 package control
 
 import (
 	"context"
 	"errors"
 	"io"
-	"iter"
 	"log"
 	"net"
 	"net/http"
@@ -23,39 +22,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"qrouter/internal/config"
-	"qrouter/internal/service/hostnames"
-	"qrouter/internal/service/portmap"
-	"qrouter/nat"
-	"qrouter/router"
 )
-
-// Router is what is looked into.
-type Router interface {
-	View() View
-	Stats() router.Stats
-	Flows() iter.Seq[nat.Record]
-	Groups() []router.Group
-	Accounts() []nat.Account
-	HostNames() (hostnames.Names, error)
-	Tap(snapLen int, dropsOnly bool) *router.Tap
-}
-
-// View is a router's set-up at one moment. Its slices are never changed.
-type View struct {
-	Config *config.Config
-	// Now is Config.Router with the addresses and routes that the host has.
-	Now router.Config
-	// Names has each side's, and Waiting what it lacks, or "".
-	Names, Waiting []string
-	// Findings are what is wrong with a gateway's host.
-	Findings []string
-	// Set is what lies over the file, and Steps are the latest of its scenario.
-	Set    config.Keys
-	Steps  []Step
-	Leases []portmap.Lease
-	// AutoRate is nil while the rates are fixed.
-	AutoRate *AutoRate
-}
 
 // Servers holds the listeners of one router.
 type Servers struct {
@@ -68,8 +35,8 @@ type Servers struct {
 	log     zerolog.Logger
 }
 
-// Listen opens all that the config asks for, or nothing. If patient, it waits for an address that is missing.
-func Listen(id Identity, cfg config.Control, patient bool, log zerolog.Logger) (*Servers, error) {
+// Listen opens all that the config asks for, or nothing. With waitForAddresses, an HTTP address that no interface has yet is no error.
+func Listen(id Identity, cfg config.Control, waitForAddresses bool, log zerolog.Logger) (*Servers, error) {
 	s := &Servers{hosts: cfg.Hosts, token: cfg.Token, log: log}
 	var err error
 	if s.socket, err = listenSocket(id, cfg.Socket); err != nil && cfg.Socket != "" {
@@ -78,7 +45,7 @@ func Listen(id Identity, cfg config.Control, patient bool, log zerolog.Logger) (
 		log.Warn().Err(err).Msg("there is no control socket: set one with control.socket")
 	}
 	for _, address := range cfg.HTTP {
-		if patient && !isHere(address.Addr()) {
+		if waitForAddresses && !isHere(address.Addr()) {
 			log.Warn().Stringer("address", address).Msg("the dashboard waits for its address")
 			s.awaited = append(s.awaited, address)
 			continue
@@ -94,7 +61,7 @@ func Listen(id Identity, cfg config.Control, patient bool, log zerolog.Logger) (
 	return s, nil
 }
 
-// ListenOrDoWithout is for a command that borrows a file, whose own router may hold the addresses of its [control].
+// ListenOrDoWithout is for a command that reads the config of another, whose router may hold the addresses of its [control].
 func ListenOrDoWithout(id Identity, cfg config.Control, log zerolog.Logger) (*Servers, error) {
 	s, err := Listen(id, cfg, false, log)
 	if err != nil {
@@ -109,7 +76,7 @@ func (s *Servers) announce(listener net.Listener) {
 }
 
 // Serve returns when ctx is done.
-func (s *Servers) Serve(ctx context.Context, r Steerer) error {
+func (s *Servers) Serve(ctx context.Context, r Backend) error {
 	group, ctx := errgroup.WithContext(ctx)
 	api := newAPI(r)
 	guard := func(dashboard http.Handler) http.Handler { return withToken(s.token, api, dashboard) }
@@ -152,7 +119,9 @@ func (s *Servers) Close() {
 }
 
 func serve(ctx context.Context, server *http.Server, listener net.Listener) error {
-	server.ReadHeaderTimeout, server.MaxHeaderBytes = 5*time.Second, 16<<10
+	server.ReadHeaderTimeout = 5 * time.Second
+	server.MaxHeaderBytes = 16 << 10
+	server.ConnContext = rememberConn
 	server.ErrorLog = log.New(io.Discard, "", 0) // what clients do wrong is not for our log
 	server.BaseContext = func(net.Listener) context.Context { return ctx }
 	stopped := make(chan struct{})

@@ -4,12 +4,11 @@ import (
 	"encoding/json"
 	"net/http"
 	"net/netip"
-	"slices"
 	"strings"
 	"time"
 
 	"qrouter/internal/config"
-	"qrouter/internal/service/hostnames"
+	"qrouter/internal/service"
 	"qrouter/nat"
 	"qrouter/packet"
 	"qrouter/qdisc"
@@ -27,7 +26,7 @@ type Status struct {
 	Attach string `json:"attach,omitempty"`
 	// Host counts the host's own packets on a wire.
 	Host *Side `json:"host,omitempty"`
-	// Findings are what `qrouter doctor` would say is wrong.
+	// Findings are the problems that the router has now, each with its fix.
 	Findings []string `json:"findings,omitempty"`
 	// Set is what `qrouter set` has put over the file, and Steps are the latest of the scenario.
 	Set   config.Keys `json:"set,omitempty"`
@@ -37,7 +36,9 @@ type Status struct {
 	Leases   []Lease   `json:"leases,omitempty"`
 	AutoRate *AutoRate `json:"auto_rate,omitempty"`
 	Groups   []Group   `json:"groups,omitempty"`
-	// TakesToken is set if HTTP can steer.
+	// DroppedLogLines counts those that the log's reader was too slow for.
+	DroppedLogLines uint64 `json:"dropped_log_lines,omitempty"`
+	// TakesToken is set if HTTP can change the config.
 	TakesToken bool `json:"takes_token,omitempty"`
 
 	// These are as in router.Stats.
@@ -79,11 +80,11 @@ type Lease struct {
 	Description    string         `json:"description,omitempty"`
 }
 
-func leasesOf(view View, names hostnames.Names) (leases []Lease) {
-	for _, l := range view.Leases {
-		shown := Lease{Proto: l.Proto, To: l.To, Host: names[l.To.Addr()], By: l.By, ExpiresSeconds: int64(time.Until(l.Expires).Seconds()), Description: l.Description}
+func leasesOf(report Report, public netip.Addr) (leases []Lease) {
+	for _, l := range report.Leases {
+		shown := Lease{Proto: l.Proto, To: l.To, Host: report.Names[l.To.Addr()], By: l.By, ExpiresSeconds: int64(time.Until(l.Expires).Seconds()), Description: l.Description}
 		if l.To.Addr().Is4() {
-			shown.Public = netip.AddrPortFrom(view.Now.NAT.Address, l.Port)
+			shown.Public = netip.AddrPortFrom(public, l.Port)
 		}
 		leases = append(leases, shown)
 	}
@@ -159,7 +160,7 @@ type Delay struct {
 }
 
 func delayOf(h qdisc.Histogram) Delay {
-	at := func(share float64) float64 { return float64(h.Quantile(share).Microseconds()) / 1000 }
+	at := func(share float64) float64 { return milliseconds(h.Quantile(share)) }
 	return Delay{at(0.5), at(0.9), at(0.99)}
 }
 
@@ -173,64 +174,93 @@ func byCause(drops *packet.Drops) map[string]uint64 {
 	return named
 }
 
-// snapshot is the counters at one moment.
-type snapshot struct {
+// counters are the router's at one moment.
+type counters struct {
 	router.Stats
 	accounts []nat.Account
 }
 
-func snap(r Router) *snapshot { return &snapshot{r.Stats(), r.Accounts()} }
+func readCounters(r Backend) *counters { return &counters{r.Stats(), r.Accounts()} }
 
 // Totals returns the status with the whole run as its window.
-func Totals(r Router) *Status { return statusOf(r, &snapshot{}, snap(r)) }
+func Totals(r Backend) *Status { return statusOf(r, &counters{}, readCounters(r)) }
 
-func statusOf(r Router, before, now *snapshot) *Status {
-	view := r.View()
-	cfg := view.Config
+func statusOf(r Backend, before, now *counters) *Status {
+	snapshot := r.Snapshot()
+	report := r.Report()
 	s := &Status{
 		UptimeSeconds: now.Uptime.Seconds(), WindowSeconds: (now.Uptime - before.Uptime).Seconds(), Flows: now.Flows,
 		ReceivedPackets: now.Received.Packets, SentPackets: now.Sent.Packets,
 		CreatedPackets: now.Created, AbsorbedPackets: now.Absorbed, HeldPackets: now.Held, Drops: byCause(&now.Drops),
-		Set: view.Set, Steps: view.Steps, TakesToken: cfg.Control.Token != "",
+		Set: snapshot.Set, TakesToken: snapshot.Spec.Control.Token != "",
 	}
 	for i, n := range now.Blocks {
 		if n > 0 {
 			s.Drops[(packet.NumCauses + packet.Cause(i)).String()] = n
 		}
 	}
-	for i, side := range view.Now.Sides {
-		shown := Side{view.Names[i], side.Address, side.Address6, now.Sides[i].Received.Packets, now.Sides[i].Sent.Packets, view.Waiting[i]}
-		if view.Now.Splice != nil && i == len(view.Now.Sides)-1 {
+	s.addSides(snapshot, now)
+	s.addReport(snapshot, report)
+	s.Hosts = hostsOf(before.accounts, now.accounts, s.WindowSeconds, report.Names)
+	for _, g := range r.Groups() {
+		mode := "include"
+		if g.Exclude {
+			mode = "exclude"
+		}
+		s.Groups = append(s.Groups, Group{g.Address, snapshot.Sides[g.Side].Name, g.Members, mode, g.Sources})
+	}
+	s.Upload = directionOf(snapshot.Spec, packet.Upload, before, now)
+	s.Download = directionOf(snapshot.Spec, packet.Download, before, now)
+	return s
+}
+
+func (s *Status) addSides(snapshot *service.Snapshot, now *counters) {
+	for i, side := range snapshot.Router.Sides {
+		shown := Side{
+			Name: snapshot.Sides[i].Name, WaitingFor: snapshot.Sides[i].WaitingFor, Address: side.Address, Address6: side.Address6,
+			ReceivedPackets: now.Sides[i].Received.Packets, SentPackets: now.Sides[i].Sent.Packets,
+		}
+		if snapshot.Router.Splice != nil && i == len(snapshot.Sides)-1 {
 			s.Host = &shown
 		} else {
 			s.Sides = append(s.Sides, shown)
 		}
 		if side.Kernel {
-			s.Attach, s.Findings = cfg.Sides[i].Mode.String(), view.Findings
+			s.Attach = snapshot.Spec.Sides[i].Mode.String()
 		}
 	}
-	names, err := r.HostNames()
-	if err != nil {
-		s.Findings = append(slices.Clip(s.Findings), err.Error())
+}
+
+func (s *Status) addReport(snapshot *service.Snapshot, report Report) {
+	for _, finding := range report.Findings {
+		s.Findings = append(s.Findings, finding.String())
 	}
-	s.Hosts, s.Leases, s.AutoRate = hostsOf(before.accounts, now.accounts, s.WindowSeconds, names), leasesOf(view, names), view.AutoRate
-	for _, g := range r.Groups() {
-		s.Groups = append(s.Groups, Group{g.Address, view.Names[g.Side], g.Members, map[bool]string{false: "include", true: "exclude"}[g.Exclude], g.Sources})
+	for _, step := range report.Steps {
+		s.Steps = append(s.Steps, Step{Number: step.Number, UptimeSeconds: step.Time.Sub(snapshot.Created).Seconds(), Change: step.Change})
 	}
-	for i, out := range []*Direction{&s.Upload, &s.Download} {
-		d := packet.Direction(i)
-		out.LimitBits, out.Scheduler = now.Rates[d], cfg.Directions[d].Scheduler
-		if out.LeastBits = cfg.AutoRate.MinRates[d]; out.LeastBits > 0 {
-			out.MostBits = cfg.Router.Pipelines[d].Shaper.Rate
-		}
-		line := cfg.Router.Pipelines[d].Line
-		out.Down, out.DelayMillis, out.Loss = cfg.Router.Down[d], float64(line.Delay.Microseconds())/1000, line.Loss
-		out.HostShare = cfg.Router.Pipelines[d].HostShare
-		for class := range packet.NumClasses {
-			out.Classes = append(out.Classes, classOf(cfg, d, class, &before.Pipelines[d][class], &now.Pipelines[d][class], s.WindowSeconds))
-		}
+	if a := report.AutoRate; a != nil {
+		s.AutoRate = &AutoRate{AddedMillis: milliseconds(a.Latency), ThresholdMillis: milliseconds(a.Threshold), Silent: a.Silent}
 	}
-	return s
+	s.Leases = leasesOf(report, snapshot.Router.NAT.Address)
+	s.DroppedLogLines = report.DroppedLogLines
+}
+
+func milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
+
+func directionOf(spec *config.Spec, d packet.Direction, before, now *counters) Direction {
+	pipeline := &spec.Router.Pipelines[d]
+	out := Direction{
+		LimitBits: now.Rates[d], LeastBits: spec.AutoRate.MinRates[d], Scheduler: spec.Directions[d].Scheduler, HostShare: pipeline.HostShare,
+		Down: spec.Router.Down[d], DelayMillis: milliseconds(pipeline.Line.Delay), Loss: pipeline.Line.Loss,
+	}
+	if out.LeastBits > 0 {
+		out.MostBits = pipeline.Shaper.Rate
+	}
+	seconds := (now.Uptime - before.Uptime).Seconds()
+	for class := range packet.NumClasses {
+		out.Classes = append(out.Classes, classOf(spec, d, class, &before.Pipelines[d][class], &now.Pipelines[d][class], seconds))
+	}
+	return out
 }
 
 func classOf(cfg *config.Config, d packet.Direction, class packet.Class, before, now *qdisc.ClassStats, seconds float64) Class {
@@ -273,18 +303,18 @@ func pause(request *http.Request, d time.Duration) bool {
 	}
 }
 
-func statusHandler(r Router) http.HandlerFunc {
+func statusHandler(r Backend) http.HandlerFunc {
 	return func(w http.ResponseWriter, request *http.Request) {
 		window, err := time.ParseDuration(request.URL.Query().Get("window"))
 		if err != nil {
 			window = time.Second
 		}
-		before := snap(r)
+		before := readCounters(r)
 		if !pause(request, min(max(window, 100*time.Millisecond), 5*time.Second)) {
 			http.Error(w, "the router has stopped", http.StatusServiceUnavailable)
 			return
 		}
 		w.Header().Set("Content-Type", "application/json")
-		_ = json.NewEncoder(w).Encode(statusOf(r, before, snap(r))) // the client may have gone
+		_ = json.NewEncoder(w).Encode(statusOf(r, before, readCounters(r))) // the client may have gone
 	}
 }

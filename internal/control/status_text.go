@@ -9,6 +9,7 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"qrouter/internal/printable"
 	"qrouter/qdisc"
 )
 
@@ -52,7 +53,7 @@ func (s *Status) Text() string {
 	s.writeHosts(&b)
 	s.writeLeases(&b)
 	s.writeGroups(&b)
-	return b.String()
+	return printable.Lines(b.String())
 }
 
 func (s *Status) writeHosts(b *strings.Builder) {

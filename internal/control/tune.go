@@ -23,22 +23,16 @@ type AutoRate struct {
 	Silent bool `json:"silent"`
 }
 
-// Tuning is what a speed test has shown so far.
-type Tuning struct {
-	Upload   autorate.Finding `json:"upload"`
-	Download autorate.Finding `json:"download"`
-	Finished bool             `json:"finished"`
-}
-
 // longestTuning bounds the time for which the line is not shaped.
 const longestTuning = 10 * time.Minute
 
-func tuneHandler(r Steerer) http.HandlerFunc {
+func tuneHandler(r Backend) http.HandlerFunc {
 	return func(w http.ResponseWriter, request *http.Request) {
 		var reflectors []netip.Addr
 		for _, text := range request.URL.Query()["reflector"] {
 			addr, err := config.ParseReflector(text)
-			if reflectors = append(reflectors, addr); len(reflectors) > config.MaxReflectors {
+			reflectors = append(reflectors, addr)
+			if len(reflectors) > config.MaxReflectors {
 				err = fmt.Errorf("at most %d can be given", config.MaxReflectors)
 			}
 			if err != nil {
@@ -50,17 +44,19 @@ func tuneHandler(r Steerer) http.HandlerFunc {
 		defer cancel()
 		stream := http.NewResponseController(w)
 		_ = stream.SetWriteDeadline(time.Now().Add(longestTuning)) // a reader who has stopped must not prolong it
-		if err := r.Tune(ctx, reflectors, func(t Tuning) bool { return errors.Join(json.NewEncoder(w).Encode(t), stream.Flush()) == nil }); err != nil {
+		if err := r.Tune(ctx, reflectors, func(t autorate.Progress) bool {
+			return errors.Join(json.NewEncoder(w).Encode(t), stream.Flush()) == nil
+		}); err != nil {
 			refuse(w, http.StatusBadRequest, err.Error())
 		}
 	}
 }
 
 // Tune lifts the rates, and reports what it sees until that is finished or ctx is done.
-func (c *Client) Tune(ctx context.Context, reflectors []string, report func(Tuning)) error {
+func (c *Client) Tune(ctx context.Context, reflectors []string, report func(autorate.Progress)) error {
 	return c.ask(ctx, http.MethodPost, "/tune", url.Values{"reflector": reflectors}, nil, func(r *http.Response) error {
 		for lines := json.NewDecoder(r.Body); ; {
-			var t Tuning
+			var t autorate.Progress
 			if err := lines.Decode(&t); errors.Is(err, io.EOF) {
 				return nil
 			} else if err != nil {

@@ -1,203 +1,201 @@
-// Package daemon starts, reloads and stops a configured router on real devices.
-// It may import the packages below it, attach, config, linux and the core.
+// Package daemon runs a configured router: its attachments, its services and its control server.
+// `run`, `shape`, `exec` and each router of a lab are one Daemon, and differ only in their Options.
+//
+//	loop.go         the one goroutine that derives the router's config and applies it
+//	reconfigure.go  set, reload and the scenario's steps, which make a new Spec for the loop
+//	host.go         what the services see
+//	services.go     which services a Spec needs
+//
+// Nothing waits for a disk or for the log's reader but the goroutine that asked for that I/O.
+//
+// It may import service, control, attach, config, linux and the core.
 package daemon
 
 import (
+	"context"
 	"errors"
-	"maps"
-	"slices"
-	"sync"
-	"sync/atomic"
+	"fmt"
+	"net/netip"
+	"runtime/debug"
 	"time"
 
 	"github.com/rs/zerolog"
+	"golang.org/x/sync/errgroup"
 
-	"qrouter/internal/attach"
-	"qrouter/internal/attach/gateway"
-	"qrouter/internal/attach/tun"
 	"qrouter/internal/config"
 	"qrouter/internal/control"
+	"qrouter/internal/logbuffer"
+	"qrouter/internal/service"
 	"qrouter/internal/service/autorate"
-	"qrouter/internal/service/hostnames"
-	"qrouter/internal/service/portmap"
 	"qrouter/router"
 )
 
-// Openers has the opener of each way to attach.
-type Openers map[config.AttachMode]attach.Opener
-
-var usualOpeners = Openers{
-	config.TUN:    tun.Attach,
-	config.Routes: gateway.Attach,
-	config.Wire:   gateway.Attach,
+// Options say how a daemon differs from the plainest: one of TUN devices, with no log and nothing to reload.
+type Options struct {
+	Source Source
+	// Log must not wait for its reader. LogBuffer is its output, if that is to be shown in the status.
+	Log       zerolog.Logger
+	LogBuffer *logbuffer.Buffer
+	// Openers add to the usual ones, or replace them.
+	Openers Openers
+	// Services returns those to run beside the ones that the Spec asks for.
+	Services func(*router.Router) []service.Service
+	// Dedicated says that the process runs nothing else.
+	Dedicated bool
+	// KnownNames are those of hosts where there is no lease file.
+	KnownNames service.Names
+	// LeasesFile returns where port mapping keeps its leases without [state], or "".
+	LeasesFile func() string
 }
 
-// Daemon is a router and its attachments.
+// Source is where a config comes from. Path may be empty.
+type Source struct {
+	Path string
+	Read func() (*config.Spec, error)
+}
+
+// Daemon is a router with all that goes with it. Any goroutine may call it between Start and the end of Wait.
 type Daemon struct {
-	*router.Router
-	log zerolog.Logger
-	// changes has a signal while an attachment wants a Sync, and checks while the host should be checked.
-	changes, checks  chan struct{}
-	reloaded, repace chan struct{}
-	tuning           atomic.Bool
-	leaseFile        hostnames.Cache
-	// KnownNames are those of hosts where there is no lease file. They are set before Start.
-	KnownNames        hostnames.Names
-	served, dedicated bool
-	source            Source
-	// opened is when the router's clock began, and began when the scenario's did.
-	opened, began time.Time
+	// Router is for looking at flows and counters. Only the daemon reconfigures it.
+	Router *router.Router
 
-	mu          sync.Mutex // for the rest
-	view        control.View
-	steering    steering
-	derivedAt   autorate.Rates // for Config.PipelinesAt
-	attachments []attach.Attachment
-	owners      []attach.Attachment // of each side
-	warned      map[string]time.Time
+	options     Options
+	attachments *attachments
+	loop        *loop
+	host        *host
+	autoRate    *autorate.Service
+	// wait ends all that Start has begun.
+	wait func() error
 }
 
-// Open sets up everything, or nothing. own adds to the usual openers, or replaces them.
-func Open(cfg *config.Config, log zerolog.Logger, own Openers) (*Daemon, error) {
-	d := &Daemon{log: log, changes: make(chan struct{}, 1), checks: make(chan struct{}, 1), reloaded: make(chan struct{}, 1), repace: make(chan struct{}, 1), warned: map[string]time.Time{}}
-	d.dedicated = cfg.Router.Dedicated
-	d.steering.file, d.view.Set = cfg, config.Keys{}
-	openers := maps.Clone(usualOpeners)
-	maps.Copy(openers, own)
-	if err := d.open(cfg, openers); err != nil {
-		return nil, errors.Join(err, d.Close())
+// Open sets up the devices and the router, or nothing. Packets wait until Start.
+func Open(spec *config.Spec, o Options) (*Daemon, error) {
+	for _, warning := range spec.Warnings {
+		o.Log.Warn().Msg(warning)
 	}
+	attached, err := openAttachments(spec, o.Openers, o.Log)
+	if err != nil {
+		return nil, err
+	}
+	cfg, err := attached.sync(config.Derive(spec, config.Facts{}))
+	if err != nil {
+		return nil, errors.Join(err, attached.close())
+	}
+	cfg.Dedicated = o.Dedicated
+	d := &Daemon{Router: router.New(cfg, attached.devices, nil), options: o, attachments: attached}
+	shared := newShared(o.Log, &service.Snapshot{Spec: spec, Router: cfg, Sides: attached.sides(), Set: config.Keys{}, Created: time.Now()})
+	d.loop = newLoop(d.Router, attached, shared)
+	d.host = &host{shared: shared, loop: d.loop, layers: newLayers(spec, d.loop)}
+	d.autoRate = autorate.New(d.Router)
 	return d, nil
 }
 
-func (d *Daemon) open(cfg *config.Config, openers Openers) error {
-	sidesOf := map[config.AttachMode][]int{}
-	for i, side := range cfg.Sides {
-		sidesOf[side.Mode] = append(sidesOf[side.Mode], i)
+// Start returns when packets pass. Unless it fails, Wait has to follow. The router runs until ctx is done or a part fails.
+func (d *Daemon) Start(ctx context.Context, servers *control.Servers) error {
+	// Forwarding stops first, so that the last save has every flow, and the loop last, since services call it.
+	background, stopBackground := context.WithCancel(context.WithoutCancel(ctx))
+	loopCtx, stopLoop := context.WithCancel(context.WithoutCancel(ctx))
+	go d.loop.run(loopCtx)
+	endLoop := func() {
+		stopLoop()
+		<-d.loop.stopped
 	}
-	devices := make([]router.Device, len(cfg.Sides))
-	d.owners = make([]attach.Attachment, len(cfg.Sides))
-	for _, way := range slices.Sorted(maps.Keys(sidesOf)) {
-		a, err := openers[way](attach.Request{Config: cfg, Sides: sidesOf[way], Warn: d.warn, Changed: func() { signal(d.changes) }})
-		if err != nil {
+
+	services := d.services()
+	if err := d.prepare(background, services); err != nil {
+		stopBackground()
+		endLoop()
+		return err
+	}
+
+	ctx, stop := context.WithCancel(ctx)
+	var group errgroup.Group
+	stopOnError := func(run func() error) {
+		group.Go(func() error {
+			err := run()
+			if err != nil {
+				stop()
+			}
 			return err
-		}
-		d.attachments = append(d.attachments, a)
-		for _, i := range sidesOf[way] {
-			d.owners[i] = a
-			devices[i], _ = a.Side(i)
-		}
+		})
 	}
-	resolved, err := d.resolve(cfg)
-	if err == nil {
-		d.Router, d.view = router.New(resolved, devices, nil), d.viewOf(cfg, resolved)
-		d.opened = time.Now()
+	stopOnError(func() error {
+		defer stopBackground()
+		return d.Router.Run(ctx)
+	})
+	stopOnError(func() error { return servers.Serve(background, d.Backend()) })
+	for _, s := range services {
+		stopOnError(func() error { return s.Run(background, d.host) })
 	}
-	return err
-}
-
-// begin lets a gateway's packets in.
-func (d *Daemon) begin() error {
-	d.served = true
-	for _, a := range d.attachments {
-		if g, ok := a.(attach.Gateway); ok {
-			g.Begin()
-		}
+	d.wait = func() error {
+		defer endLoop()
+		defer stop()
+		return group.Wait()
 	}
-	return d.follow()
-}
-
-// warn says the same at most once in an hour, since a Sync meets it again each time.
-func (d *Daemon) warn(warning string) {
-	maps.DeleteFunc(d.warned, func(_ string, at time.Time) bool { return time.Since(at) > time.Hour })
-	if _, said := d.warned[warning]; !said {
-		d.warned[warning] = time.Now()
-		d.log.Warn().Msg(warning)
-	}
-}
-
-func signal(wanted chan<- struct{}) {
-	select {
-	case wanted <- struct{}{}:
-	default: // folded into the signal that waits
-	}
-}
-
-func (d *Daemon) resolve(cfg *config.Config) (resolved router.Config, err error) {
-	resolved = config.Derive(cfg, config.Facts{Rates: d.derivedAt})
-	resolved.Dedicated = d.dedicated
-	resolved.NAT = portmap.Open(resolved.NAT, d.view.Leases)
-	for _, a := range d.attachments {
-		if resolved, err = a.Sync(resolved); err != nil {
-			break
-		}
-	}
-	return resolved, err
-}
-
-func (d *Daemon) viewOf(cfg *config.Config, resolved router.Config) control.View {
-	view := d.view
-	view.Config, view.Now, view.Names, view.Waiting = cfg, resolved, nil, nil
-	for i, owner := range d.owners {
-		_, name := owner.Side(i)
-		waiting := ""
-		if g, ok := owner.(attach.Gateway); ok {
-			waiting = g.Waiting(i)
-		}
-		view.Names, view.Waiting = append(view.Names, name), append(view.Waiting, waiting)
-	}
-	return view
-}
-
-// View implements control.Router.
-func (d *Daemon) View() control.View {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.view
-}
-
-// HostNames implements control.Router.
-func (d *Daemon) HostNames() (hostnames.Names, error) {
-	if path := d.View().Config.LeaseFile; path != "" {
-		return d.leaseFile.Read(path)
-	}
-	return d.KnownNames, nil
-}
-
-// follow takes up what has changed in the host's network.
-func (d *Daemon) follow() error {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.apply(d.view.Config, time.Time{})
-}
-
-// apply puts a configuration in force, no sooner than at. The caller holds the lock.
-func (d *Daemon) apply(cfg *config.Config, at time.Time) error {
-	before := d.view
-	if err := config.NeedsRestart(before.Config, cfg); err != nil {
-		return err
-	}
-	resolved, err := d.resolve(cfg)
-	if err != nil {
-		if cfg != before.Config {
-			_, undoErr := d.resolve(before.Config)
-			err = errors.Join(err, undoErr)
-		}
-		return err
-	}
-	time.Sleep(time.Until(at))
-	d.Reconfigure(resolved)
-	d.view = d.viewOf(cfg, resolved)
-	d.logChanges(before, d.view)
-	signal(d.checks)
-	signal(d.repace)
 	return nil
 }
 
-// Close restores the host and removes the devices. Run must have returned.
-func (d *Daemon) Close() (err error) {
-	for _, a := range slices.Backward(d.attachments) {
-		err = errors.Join(err, a.Close(d.served))
+// prepare does all that can fail the start, and then lets a gateway's packets in.
+func (d *Daemon) prepare(ctx context.Context, services []service.Service) error {
+	for _, s := range services {
+		if starter, ok := s.(service.Starter); ok {
+			if err := starter.Start(ctx, d.host); err != nil {
+				return err
+			}
+		}
 	}
-	return err
+	if d.options.Dedicated {
+		debug.FreeOSMemory() // forwarding allocates nothing, so no collection would come by itself
+	}
+	return d.loop.begin(ctx)
+}
+
+// Wait returns when the router has stopped, with the reason if it has failed.
+func (d *Daemon) Wait() error { return d.wait() }
+
+// Close restores the host and removes the devices. It comes after Wait, or after a Start that has failed.
+func (d *Daemon) Close() error { return d.attachments.close() }
+
+// Backend returns what the control server asks.
+func (d *Daemon) Backend() control.Backend { return control.Backend{Router: d.Router, Daemon: d} }
+
+// Snapshot returns what is in force.
+func (d *Daemon) Snapshot() *service.Snapshot { return d.host.Snapshot() }
+
+// Report implements control.Daemon.
+func (d *Daemon) Report() control.Report {
+	report := d.host.report()
+	var dropping bool
+	report.DroppedLogLines, dropping = d.options.LogBuffer.Dropped()
+	if dropping {
+		report.Findings = append(report.Findings, service.Finding{
+			Topic: "log", Text: "log lines are being dropped", Fix: "check what reads the router's standard error, or the disk that it writes to",
+		})
+	}
+	return report
+}
+
+// Set implements control.Daemon.
+func (d *Daemon) Set(ctx context.Context, change config.Change) error {
+	if err := d.host.layers.set(ctx, change, d.options.Source.Path); err != nil {
+		return fmt.Errorf("nothing was changed: %w", err)
+	}
+	d.options.Log.Debug().Stringer("change", change).Msg("set")
+	return nil
+}
+
+// Reload implements control.Daemon. It keeps what is set, and the scenario's clock.
+func (d *Daemon) Reload(ctx context.Context) error {
+	if err := d.host.layers.reload(ctx, d.options.Source); err != nil {
+		d.options.Log.Error().Err(err).Msg("not reloaded")
+		return fmt.Errorf("nothing was changed: %w", err)
+	}
+	debug.FreeOSMemory()
+	d.options.Log.Info().Msg("reloaded")
+	return nil
+}
+
+// Tune implements control.Daemon.
+func (d *Daemon) Tune(ctx context.Context, reflectors []netip.Addr, report func(autorate.Progress) bool) error {
+	return d.autoRate.Tune(ctx, reflectors, report)
 }

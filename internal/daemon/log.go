@@ -1,41 +1,39 @@
 package daemon
 
 import (
-	"net/netip"
+	"slices"
 
 	"github.com/rs/zerolog"
 
 	"qrouter/internal/attach/machine"
-	"qrouter/internal/control"
+	"qrouter/internal/service"
 	"qrouter/packet"
+	"qrouter/router"
 )
 
-func (d *Daemon) logStart() {
-	log := d.log
-	view := d.View()
-	cfg, names := view.Config, view.Names
-	for i, side := range view.Now.Sides {
-		if view.Waiting[i] != "" {
-			d.logWaiting(view, i)
+func logStart(log *zerolog.Logger, snapshot *service.Snapshot) {
+	spec := snapshot.Spec
+	for i, side := range snapshot.Router.Sides {
+		if snapshot.Sides[i].WaitingFor != "" {
+			logWaiting(log, snapshot.Sides[i])
 		}
 		if !side.Address.IsValid() {
 			continue
 		}
-		event := log.Info().Str("name", names[i])
-		for key, address := range map[string]netip.Prefix{"address": side.Address, "address6": side.Address6} {
-			if address.IsValid() {
-				event.Stringer(key, address)
-			}
+		event := log.Info().Str("name", snapshot.Sides[i].Name).Stringer("address", side.Address)
+		if side.Address6.IsValid() {
+			event.Stringer("address6", side.Address6)
 		}
-		if namespace := cfg.Sides[i].Device.Namespace; namespace != "" {
+		if namespace := spec.Sides[i].Device.Namespace; namespace != "" {
 			event.Str("netns", namespace)
 		}
 		event.Msg("side up")
 	}
-	event := log.Info().Bool("nat", cfg.Router.NAT.Address.IsValid())
+	event := log.Info().Bool("nat", spec.Router.NAT.Address.IsValid())
 	for direction := range packet.NumDirections {
+		shaper := spec.Router.Pipelines[direction].Shaper
 		rate := "unshaped"
-		if shaper := cfg.Router.Pipelines[direction].Shaper; shaper.Trace != nil {
+		if shaper.Trace != nil {
 			rate = "trace"
 		} else if shaper.Rate != 0 {
 			rate = shaper.Rate.String()
@@ -45,31 +43,39 @@ func (d *Daemon) logStart() {
 	event.Msg("running")
 }
 
-func (d *Daemon) logWaiting(view control.View, side int) {
-	event := d.log.Warn().Str("name", view.Names[side])
-	if s, err := machine.TakeSnapshot(); err == nil && s.Link(view.Names[side]) == nil {
-		event.Str("interfaces", s.Inventory()) // the name may be a mistake
+func logWaiting(log *zerolog.Logger, side service.Side) {
+	event := log.Warn().Str("name", side.Name)
+	if host, err := machine.TakeSnapshot(); err == nil && host.Link(side.Name) == nil {
+		event.Str("interfaces", host.Inventory()) // the name may be a mistake
 	}
-	event.Msg("waiting for " + view.Waiting[side])
+	event.Msg("waiting for " + side.WaitingFor)
 }
 
-func (d *Daemon) logChanges(before, now control.View) {
-	if was, is := before.Now.Sides[0].Address, now.Now.Sides[0].Address; is != was && is.IsValid() {
-		d.log.Info().Stringer("address", is).Msg("the WAN has a new address")
-	} else if is != was {
-		d.log.Warn().Msg("the WAN has lost its address")
+func logChanges(log *zerolog.Logger, before, now *service.Snapshot) {
+	for _, warning := range now.Spec.Warnings {
+		if !slices.Contains(before.Spec.Warnings, warning) {
+			log.Warn().Msg(warning)
+		}
 	}
-	for i, waiting := range now.Waiting {
-		if waiting != before.Waiting[i] && waiting == "" {
-			d.log.Info().Str("name", now.Names[i]).Stringer("address", now.Now.Sides[i].Address).Msg("side up")
-		} else if waiting != before.Waiting[i] {
-			d.logWaiting(now, i)
+	switch address := now.Router.Sides[0].Address; {
+	case address == before.Router.Sides[0].Address:
+	case address.IsValid():
+		log.Info().Stringer("address", address).Msg("the WAN has a new address")
+	default:
+		log.Warn().Msg("the WAN has lost its address")
+	}
+	for i, side := range now.Sides {
+		switch side.WaitingFor {
+		case before.Sides[i].WaitingFor:
+		case "":
+			log.Info().Str("name", side.Name).Stringer("address", now.Router.Sides[i].Address).Msg("side up")
+		default:
+			logWaiting(log, side)
 		}
 	}
 }
 
-func (d *Daemon) logStop() {
-	log, stats := d.log, d.Stats()
+func logStop(log *zerolog.Logger, stats router.Stats) {
 	for direction := range packet.NumDirections {
 		for class := range packet.NumClasses {
 			s := &stats.Pipelines[direction][class]

@@ -5,19 +5,22 @@
 package doctor
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
+	"slices"
 	"strings"
 
 	"qrouter/internal/attach/gateway"
 	"qrouter/internal/attach/machine"
 	"qrouter/internal/config"
+	"qrouter/internal/service"
+	"qrouter/internal/statefile"
 	"qrouter/router"
 )
 
 // A Result is the outcome of one check. It is a finding if it has a Fix.
 type Result struct{ Topic, Text, Fix string }
-
-func (r Result) String() string { return r.Text + ". Fix: " + r.Fix }
 
 // examination is a gateway's config on the host as it is now.
 type examination struct {
@@ -51,8 +54,8 @@ func examine(cfg *config.Config) (e *examination, err error) {
 	return e, nil
 }
 
-// Examine makes every check, for this process and a config.
-func Examine(cfg *config.Config) ([]Result, error) {
+// Examine makes every check, for this process and a config. It adds what only the running router can know.
+func Examine(cfg *config.Config, ofRouter []service.Finding) ([]Result, error) {
 	e, err := examine(cfg)
 	if err != nil {
 		return nil, err
@@ -64,11 +67,38 @@ func Examine(cfg *config.Config) ([]Result, error) {
 		e.checkForwarding()
 		e.checkNetwork()
 	}
+	own := slices.Clone(e.results)
+	for _, finding := range ofRouter {
+		if !hasTopic(own, finding.Topic) { // what was checked just now is newer
+			e.results = append(e.results, Result(finding))
+		}
+	}
+	e.checkState()
 	return e.results, nil
 }
 
+func hasTopic(results []Result, topic string) bool {
+	return slices.ContainsFunc(results, func(r Result) bool { return r.Topic == topic })
+}
+
+// checkState looks at the disk, unless the running router has reported on it.
+func (e *examination) checkState() {
+	path := e.cfg.State.File
+	if path == "" || hasTopic(e.results, "state") {
+		return
+	}
+	switch err := statefile.Check(path); {
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, fs.ErrPermission): // systemd makes a private one at the first start
+		e.fine("state", "not checked: %v", err)
+	case err != nil:
+		e.find("state", "cannot save the state: "+err.Error(), "make room there or mount it read-write, or move state.file; the router forwards without it")
+	default:
+		e.fine("state", "the disk of %s is writable and has room", path)
+	}
+}
+
 // Findings returns those that can appear while a gateway runs, with the config that it has in force.
-func Findings(cfg *config.Config) (findings []Result, err error) {
+func Findings(cfg *config.Config) (findings []service.Finding, err error) {
 	e, err := examine(cfg)
 	if err != nil {
 		return nil, err
@@ -76,7 +106,7 @@ func Findings(cfg *config.Config) (findings []Result, err error) {
 	e.checkNetwork()
 	for _, r := range e.results {
 		if r.Fix != "" {
-			findings = append(findings, r)
+			findings = append(findings, service.Finding(r))
 		}
 	}
 	return findings, nil

@@ -46,7 +46,9 @@ func hostLab(path string, args []string, signals io.Reader) (code int, err error
 		return FailureCode, err
 	}
 	debug.SetGCPercent(10) // the routers' tables are large, and mostly never touched
-	lab, err := network.Open(plan, network.Options{Log: newLog(), Path: path, Switch: own, Contained: true})
+	log, logs := newLog()
+	defer logs.Flush()
+	lab, err := network.Open(plan, network.Options{Log: log, Path: path, Switch: own, Contained: true})
 	if err != nil {
 		return FailureCode, err
 	}
@@ -59,6 +61,7 @@ func hostLab(path string, args []string, signals io.Reader) (code int, err error
 		lab.Start()); err != nil {
 		return FailureCode, err
 	}
+	logs.Flush() // so that warnings stand before the command's output
 	cmd := commandOrShell(plan, args)
 	if err := cmd.Start(); err != nil {
 		return namespace.StartError(cmd.Args[0], err)

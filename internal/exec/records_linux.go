@@ -7,9 +7,13 @@ import (
 	"fmt"
 	"os"
 	"sync"
+	"time"
 
 	"qrouter/internal/control"
 )
+
+// readerTimeout keeps a pipe that is not read from holding the exit up.
+const readerTimeout = 5 * time.Second
 
 // records are the files that a run leaves. Either may be nil.
 type records struct{ summary, pcap *os.File }
@@ -29,7 +33,7 @@ func openRecords(o Options) (r records, err error) {
 }
 
 // begin returns once the capture has. The function ends it, and writes the summary.
-func (r records) begin(router control.Router) (finish func(exitCode int) error) {
+func (r records) begin(router control.Backend) (finish func(exitCode int) error) {
 	for _, file := range []*os.File{r.summary, r.pcap} {
 		_ = file.Truncate(0) // fails for none, and for a pipe
 	}
@@ -47,6 +51,9 @@ func (r records) begin(router control.Router) (finish func(exitCode int) error) 
 	}
 	return func(exitCode int) (err error) {
 		stop()
+		for _, file := range []*os.File{r.summary, r.pcap} {
+			_ = file.SetWriteDeadline(time.Now().Add(readerTimeout)) // only a pipe has one
+		}
 		capture.Wait()
 		if r.pcap != nil {
 			if err = errors.Join(captureErr, r.pcap.Close()); missed > 0 {

@@ -19,7 +19,6 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
-	"golang.org/x/sync/errgroup"
 
 	"qrouter/internal/attach"
 	"qrouter/internal/attach/netstack"
@@ -28,6 +27,7 @@ import (
 	"qrouter/internal/control"
 	"qrouter/internal/daemon"
 	"qrouter/internal/linux/namespace"
+	"qrouter/internal/logbuffer"
 	"qrouter/packet"
 	"qrouter/router"
 )
@@ -61,10 +61,8 @@ func Run(o Options, args []string) (code int, err error) {
 	if err != nil {
 		return FailureCode, err
 	}
-	log := newLog()
-	for _, warning := range cfg.Warnings {
-		log.Warn().Msg(warning)
-	}
+	log, logs := newLog()
+	defer logs.Flush()
 	files, err := openRecords(o)
 	if err != nil {
 		return FailureCode, err
@@ -93,41 +91,50 @@ func Run(o Options, args []string) (code int, err error) {
 	adopt := func(attach.Request) (attach.Attachment, error) {
 		return commandsSide{tun.Devices{1: tun.Adopt(setup.Device, child.tunFd)}, len(o.LocalhostPorts) > 0}, nil
 	}
-	r, err := daemon.Open(cfg, log, daemon.Openers{config.Netstack: gateway.Attach, config.TUN: adopt})
+	r, err := daemon.Open(cfg, daemon.Options{Source: source, Log: log, LogBuffer: logs, Openers: daemon.Openers{config.Netstack: gateway.Attach, config.TUN: adopt}})
 	if err != nil {
 		return FailureCode, errors.Join(err, child.Process.Kill())
 	}
 	defer func() { err = errors.Join(err, r.Close()) }()
-	finishRecords := files.begin(r)
+	finishRecords := files.begin(r.Backend())
 	ctx, stop := context.WithCancel(context.Background())
-	var group errgroup.Group
-	r.Start(ctx, &group, servers, source)
+	defer stop()
+	if err := r.Start(ctx, servers); err != nil {
+		return FailureCode, errors.Join(err, child.Process.Kill(), finishRecords(FailureCode))
+	}
 	code, err = supervise(child.Cmd, signals, func(s os.Signal) { _ = child.Process.Signal(s) }) // fails if it has just ended
-	linger(r.Router, gateway, r.View().Config.RoundTrip(), signals)
+	linger(r.Router, gateway, r.Snapshot().Spec.RoundTrip(), signals)
 	stop()
-	err = errors.Join(err, group.Wait())
+	err = errors.Join(err, r.Wait())
 	if recordErr := finishRecords(code); recordErr != nil {
 		return cmp.Or(code, FailureCode), errors.Join(err, recordErr)
 	}
 	return code, err
 }
 
-// newLog shares the command's standard error, so it says little.
-func newLog() zerolog.Logger {
-	out := zerolog.ConsoleWriter{Out: os.Stderr, NoColor: true, PartsOrder: []string{zerolog.LevelFieldName, zerolog.MessageFieldName}, FormatLevel: func(level any) string {
-		return map[bool]string{false: "qrouter:", true: "qrouter: warning:"}[level == zerolog.LevelWarnValue]
-	}}
-	return zerolog.New(out).Level(zerolog.InfoLevel)
+// newLog shares the command's standard error, so it says little. Its buffer has to be flushed at the end.
+func newLog() (zerolog.Logger, *logbuffer.Buffer) {
+	prefix := func(level any) string {
+		if level == zerolog.LevelWarnValue {
+			return "qrouter: warning:"
+		}
+		return "qrouter:"
+	}
+	buffer := logbuffer.New(zerolog.ConsoleWriter{
+		Out: os.Stderr, NoColor: true, PartsOrder: []string{zerolog.LevelFieldName, zerolog.MessageFieldName}, FormatLevel: prefix,
+	})
+	return zerolog.New(buffer).Level(zerolog.InfoLevel), buffer
 }
 
 // openGateway also adds to the setup what the command has to know of it.
 func openGateway(o Options, cfg *config.Config, setup *childSetup) (*netstack.Gateway, error) {
 	wan := cfg.Router.Sides[0]
 	policy := netstack.Policy{Aliases: wan.Address, Host: wan.Address.Addr().Next(), AllowLoopback: o.AllowLoopback, AllowLinkLocal: o.AllowLinkLocal}
-	if policy.LocalhostPorts = o.LocalhostPorts; len(o.LocalhostPorts) > 0 {
+	policy.LocalhostPorts = o.LocalhostPorts
+	if len(o.LocalhostPorts) > 0 {
 		policy.Localhost = localhostAddress()
 	}
-	hostsResolvers, _ := os.ReadFile(resolvConf) // without one there is nothing to mend
+	hostsResolvers, _ := os.ReadFile(resolvConf) // without one there is nothing to change
 	setup.ResolvConf, policy.Resolvers = aliasResolvers(string(hostsResolvers), policy.Host.Next())
 	if o.AllowLoopback {
 		setup.Env = []string{HostVariable + "=" + policy.Host.String()}
@@ -161,20 +168,23 @@ func listen(o Options, cfg config.Control, log zerolog.Logger) (*control.Servers
 
 // linger lets what the command sent last get across. Its kernel goes on sending
 // after it has ended. A process that it left behind gets a bounded wait.
-func linger(r *router.Router, gateway *netstack.Gateway, roundTrip time.Duration, signals <-chan os.Signal) {
+func linger(r *router.Router, gateway *netstack.Gateway, rtt time.Duration, signals <-chan os.Signal) {
 	const longest, pause = time.Minute, 5 * time.Millisecond
-	patience := 2*time.Second + 4*roundTrip
+	idleTimeout := 2*time.Second + 4*rtt
 	var sent uint64
 	start, quiet := time.Now(), 0
-	for progress := start; quiet < 2 && time.Since(progress) < patience && time.Since(start) < longest; {
+	for progress := start; quiet < 2 && time.Since(progress) < idleTimeout && time.Since(start) < longest; {
 		var total, pending uint64
 		for _, class := range r.Stats().Pipelines[packet.Upload] {
-			total, pending = total+class.Sent.Bytes, pending+class.Queued+class.InFlight
+			total += class.Sent.Bytes
+			pending += class.Queued + class.InFlight
 		}
 		if total != sent {
-			sent, progress = total, time.Now()
+			sent = total
+			progress = time.Now()
 		}
-		if quiet++; pending > 0 || gateway.Sending() {
+		quiet++
+		if pending > 0 || gateway.Sending() {
 			quiet = 0
 		}
 		select {

@@ -11,7 +11,7 @@ import (
 
 	"qrouter/internal/config"
 	"qrouter/internal/linux/namespace"
-	"qrouter/internal/service/hostnames"
+	"qrouter/internal/service"
 )
 
 func hostsText(plan *config.Network) string {
@@ -27,8 +27,8 @@ func hostsText(plan *config.Network) string {
 
 // namesOf returns the host names for a router's status. Two LANs may use the same addresses, so
 // each router gets its own table.
-func namesOf(plan *config.Network, router *config.Node) hostnames.Names {
-	names := hostnames.Names{}
+func namesOf(plan *config.Network, router *config.Node) service.Names {
+	names := service.Names{}
 	for _, node := range plan.Nodes {
 		for _, address := range node.Addresses {
 			if node.Behind == router || names[address.Addr()] == "" && router.IsAbove(node) {

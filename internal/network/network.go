@@ -56,9 +56,9 @@ type Network struct {
 // Node is a host or a router.
 type Node struct {
 	*config.Node
-	// Space is nil for a router, and Router for a host without a link of its own.
+	// Space is nil for a router, and Daemon for a host without a link of its own.
 	Space  *namespace.Net
-	Router *daemon.Daemon
+	Daemon *daemon.Daemon
 
 	network *Network
 	devices tun.Devices
@@ -94,10 +94,13 @@ func Open(plan *config.Network, o Options) (_ *Network, err error) {
 			continue
 		}
 		opened := func(attach.Request) (attach.Attachment, error) { return node.devices, nil }
-		if node.Router, err = daemon.Open(node.Config, node.log(), daemon.Openers{config.TUN: opened}); err != nil {
+		node.Daemon, err = daemon.Open(node.Config, daemon.Options{
+			Source: daemon.Source{Path: n.Path, Read: node.reread}, Log: node.log(),
+			Openers: daemon.Openers{config.TUN: opened}, KnownNames: namesOf(plan, node.Node),
+		})
+		if err != nil {
 			return nil, err
 		}
-		node.Router.KnownNames = namesOf(plan, node.Node)
 	}
 	return n, nil
 }
@@ -109,20 +112,17 @@ func (node *Node) log() zerolog.Logger {
 // Start runs the routers, and begins their scenarios.
 func (n *Network) Start() error {
 	for _, node := range n.Nodes {
-		if node.Router == nil {
+		if node.Daemon == nil {
 			continue
-		}
-		for _, warning := range node.Config.Warnings {
-			n.Log.Warn().Msg(warning)
 		}
 		servers, err := node.listen()
 		if err == nil {
-			err = node.Router.Keep(n.ctx, n.group)
+			err = node.Daemon.Start(n.ctx, servers)
 		}
 		if err != nil {
 			return fmt.Errorf("%s: %w", node.Name, err)
 		}
-		node.Router.Start(n.ctx, n.group, servers, daemon.Source{Path: n.Path, Read: node.reread})
+		n.group.Go(node.Daemon.Wait)
 	}
 	return nil
 }
@@ -130,7 +130,8 @@ func (n *Network) Start() error {
 func (node *Node) listen() (*control.Servers, error) {
 	n, cfg := node.network, node.Config.Control
 	if n.Path == "" {
-		if log := node.log(); cfg.Socket != "" || len(cfg.HTTP) > 0 {
+		if cfg.Socket != "" || len(cfg.HTTP) > 0 {
+			log := node.log()
 			log.Warn().Msg("control has no effect in a lab of a Go program")
 		}
 		return &control.Servers{}, nil

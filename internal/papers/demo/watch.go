@@ -34,7 +34,7 @@ func Watch(ctx context.Context, listener net.Listener) error {
 		}
 		repeat(traffic.Schedule{Measure: 10 * time.Minute}, sources()...)
 		repeat(traffic.Schedule{Measure: 6 * time.Second, Drain: 9 * time.Second}, surge)
-		group.Go(func() error { return control.ServeHTTP(ctx, listener, first, nil) })
+		group.Go(func() error { return control.ServeHTTP(ctx, listener, first.Backend(), nil) })
 		return group.Wait()
 	})
 	if ctx.Err() != nil {

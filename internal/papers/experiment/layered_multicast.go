@@ -128,7 +128,7 @@ func (v videoRun) play(ctx context.Context, queues variant) (received videoBins,
 			})
 		}
 	}
-	from(congestionStarts, func() error { return lab.Find("branch1").Router.Set(config.Change{Set: bottleneckKeys}) })
+	from(congestionStarts, func() error { return lab.Find("branch1").Daemon.Set(ctx, config.Change{Set: bottleneckKeys}) })
 	err = errors.Join(group.Wait(), ctx.Err())
 	return received, err
 }

@@ -73,7 +73,7 @@ func With(ctx context.Context, routers []Router, use func(context.Context, traff
 	if err := errors.Join(sender.Space.Do(func() error { return addHosts(&path) }), lab.Start()); err != nil {
 		return err
 	}
-	return use(ctx, path, lab.Find(routerName(0)).Router)
+	return use(ctx, path, lab.Find(routerName(0)).Daemon)
 }
 
 // hosts is how many addresses the sender has, which the routers take for as many hosts.

@@ -16,17 +16,17 @@ import (
 //
 // Without samples it holds its rates.
 type Controller struct {
-	gauge
+	estimator
 	directions [packet.NumDirections]direction
 	threshold  time.Duration
 	jitter     time.Duration
 	last       time.Duration
-	// explained is when the delay was last low, or there was traffic to cause it.
-	explained time.Duration
+	// lastExplained is when the delay was last low, or there was traffic to cause it.
+	lastExplained time.Duration
 }
 
 type direction struct {
-	least, most, rate float64
+	minRate, maxRate, rate float64
 	// draining is set from a rise of the delay to its end, and before is the rate until then.
 	draining      bool
 	before, speed float64
@@ -36,25 +36,25 @@ type direction struct {
 
 const (
 	// The threshold lies between these two, unless it is given. The second is cake-autorate's.
-	leastThreshold, mostThreshold = 5 * time.Millisecond, 30 * time.Millisecond
-	// drainTime is that in which a queue is to be gone, within the two shares of the speed.
-	drainTime             = 500 * time.Millisecond
-	leastDrain, mostDrain = 0.08, 0.5
-	resumeAt              = 0.94
+	minThreshold, maxThreshold = 5 * time.Millisecond, 30 * time.Millisecond
+	// A rate is set so far below the line's speed that the queue drains in drainTime, but by no less than minDrain of that speed and no more than maxDrain.
+	drainTime          = 500 * time.Millisecond
+	minDrain, maxDrain = 0.08, 0.5
+	resumeAt           = 0.94
 	// Growth is a share each second. It starts at the first, and gains the second each second.
-	firstGrowth, moreGrowth, mostGrowth = 0.04, 0.06, 0.4
-	// full is the load from which a direction grows, and suspect that from which it may be the cause.
-	full, suspect = 0.8, 0.6
+	firstGrowth, moreGrowth, maxGrowth = 0.04, 0.06, 0.4
+	// full is the load from which a direction grows, and loaded that from which it may be the cause.
+	full, loaded = 0.8, 0.6
 	// idleGrowth brings an idle direction back to the middle of its range.
 	idleGrowth  = 0.02
 	rebaseAfter = 5 * time.Second
 )
 
-// New returns one that starts at the ceilings. A direction with a least of 0 is left alone.
-func New(least, most Rates, threshold time.Duration) *Controller {
+// NewController returns one that starts at the maximum rates. A direction with a minRate of 0 is left alone.
+func NewController(minRate, maxRate Rates, threshold time.Duration) *Controller {
 	c := &Controller{threshold: threshold}
 	for d := range c.directions {
-		c.directions[d] = direction{least: float64(least[d]), most: float64(most[d]), rate: float64(most[d])}
+		c.directions[d] = direction{minRate: float64(minRate[d]), maxRate: float64(maxRate[d]), rate: float64(maxRate[d])}
 	}
 	return c
 }
@@ -62,48 +62,50 @@ func New(least, most Rates, threshold time.Duration) *Controller {
 // Rates returns 0 for a direction that is left alone.
 func (c *Controller) Rates() (rates Rates) {
 	for d, dir := range c.directions {
-		if dir.least > 0 {
+		if dir.minRate > 0 {
 			rates[d] = qdisc.Rate(dir.rate)
 		}
 	}
 	return rates
 }
 
-// Added returns the delay that the reflectors agree on.
-func (c *Controller) Added() time.Duration { return c.added }
+// Latency returns the median RTT above the baselines.
+func (c *Controller) Latency() time.Duration { return c.latency }
 
-// Threshold returns the added delay that lowers a rate.
+// Threshold returns the latency under load that lowers a rate.
 func (c *Controller) Threshold() time.Duration {
 	if c.threshold > 0 {
 		return c.threshold
 	}
-	return min(leastThreshold+3*c.jitter, mostThreshold)
+	return min(minThreshold+3*c.jitter, maxThreshold)
 }
 
 // Take adjusts the rates to a sample.
 func (c *Controller) Take(s Sample) {
-	from, idle := c.take(s), c.idle()
+	from := c.take(s)
+	idle := c.idle()
 	elapsed := min(max(s.Received-c.last, 0), time.Second)
 	c.last = s.Received
 	if idle {
-		c.jitter += (min(from.step.Abs(), mostThreshold) - c.jitter) / 8
+		c.jitter += (min(from.step.Abs(), maxThreshold) - c.jitter) / 8
 	}
-	late := c.added > c.Threshold()
+	late := c.latency > c.Threshold()
 	if !late || !idle {
-		c.explained = s.Received
-	} else if s.Received-c.explained > rebaseAfter {
+		c.lastExplained = s.Received
+	} else if s.Received-c.lastExplained > rebaseAfter {
 		c.rebase()
 	}
 	cause := c.likeliestCause()
 	for d := range c.directions {
 		dir, carried := &c.directions[d], float64(c.carried[d])
 		switch {
-		case dir.least == 0:
-		case late && (dir.draining || d == cause || carried > max(suspect*dir.rate, dir.least)):
-			dir.drain(carried, c.added)
+		case dir.minRate == 0:
+		case late && (dir.draining || d == cause || carried > max(loaded*dir.rate, dir.minRate)):
+			dir.drain(carried, c.latency)
 		case late:
 		case dir.draining:
-			dir.draining, dir.growing = false, 0
+			dir.draining = false
+			dir.growing = 0
 			dir.set(min(resumeAt*dir.speed, dir.before))
 		default:
 			dir.grow(carried, elapsed)
@@ -114,39 +116,40 @@ func (c *Controller) Take(s Sample) {
 // idle reports whether too little passes to cause any delay.
 func (c *Controller) idle() bool {
 	for d, dir := range c.directions {
-		if bound := cmp.Or(dir.least, dir.most/2); bound > 0 && float64(c.carried[d]) > bound/2 {
+		if bound := cmp.Or(dir.minRate, dir.maxRate/2); bound > 0 && float64(c.carried[d]) > bound/2 {
 			return false
 		}
 	}
 	return true
 }
 
-// likeliestCause returns the fullest direction that can still be lowered, or −1. A round trip cannot tell.
+// likeliestCause returns the fullest direction that can still be lowered, or −1. An RTT cannot tell.
 func (c *Controller) likeliestCause() (cause int) {
 	cause, fullest := -1, 0.0
 	for d, dir := range c.directions {
-		if carried := float64(c.carried[d]); dir.least > 0 && carried > 0.5*dir.least && dir.rate > dir.least && carried/dir.rate > fullest {
+		if carried := float64(c.carried[d]); dir.minRate > 0 && carried > 0.5*dir.minRate && dir.rate > dir.minRate && carried/dir.rate > fullest {
 			cause, fullest = d, carried/dir.rate
 		}
 	}
 	return cause
 }
 
-func (d *direction) set(rate float64) { d.rate = min(max(rate, d.least), d.most) }
+func (d *direction) set(rate float64) { d.rate = min(max(rate, d.minRate), d.maxRate) }
 
-func (d *direction) drain(carried float64, added time.Duration) {
+func (d *direction) drain(carried float64, latency time.Duration) {
 	if !d.draining {
-		d.draining, d.before = true, d.rate
+		d.draining = true
+		d.before = d.rate
 	}
 	d.speed = carried
-	d.set(min(carried*(1-min(max(float64(added)/float64(drainTime), leastDrain), mostDrain)), d.before))
+	d.set(min(carried*(1-min(max(float64(latency)/float64(drainTime), minDrain), maxDrain)), d.before))
 }
 
 func (d *direction) grow(carried float64, elapsed time.Duration) {
 	if carried >= full*d.rate {
 		d.growing += elapsed
-		d.set(d.rate * (1 + min(firstGrowth+moreGrowth*d.growing.Seconds(), mostGrowth)*elapsed.Seconds()))
-	} else if middle := (d.least + d.most) / 2; d.rate < middle && carried < d.rate/4 {
+		d.set(d.rate * (1 + min(firstGrowth+moreGrowth*d.growing.Seconds(), maxGrowth)*elapsed.Seconds()))
+	} else if middle := (d.minRate + d.maxRate) / 2; d.rate < middle && carried < d.rate/4 {
 		d.set(d.rate * (1 + idleGrowth*elapsed.Seconds()))
 	}
 }

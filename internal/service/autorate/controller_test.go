@@ -16,8 +16,8 @@ type line struct {
 	direction packet.Direction
 	speed     func(now time.Duration) qdisc.Rate
 	load      float64 // the share of the shaped rate that is offered
-	// roundTrip is a reflector's own, or 0 if it does not answer.
-	roundTrip func(reflector int, now time.Duration) time.Duration
+	// rtt is a reflector's own, or 0 if it does not answer.
+	rtt func(reflector int, now time.Duration) time.Duration
 
 	now             time.Duration
 	queued          float64
@@ -32,7 +32,7 @@ func steady(rate qdisc.Rate) func(time.Duration) qdisc.Rate {
 }
 
 func newLine(d packet.Direction, speed func(time.Duration) qdisc.Rate) *line {
-	return &line{direction: d, speed: speed, load: 1, roundTrip: func(i int, _ time.Duration) time.Duration { return time.Duration(20+5*i) * time.Millisecond }}
+	return &line{direction: d, speed: speed, load: 1, rtt: func(i int, _ time.Duration) time.Duration { return time.Duration(20+5*i) * time.Millisecond }}
 }
 
 func (l *line) run(until time.Duration, rate func() qdisc.Rate, take func(Sample)) {
@@ -45,7 +45,7 @@ func (l *line) run(until time.Duration, rate func() qdisc.Rate, take func(Sample
 		delay := speed.Time(int(l.queued))
 		l.delays, l.use = append(l.delays, delay), append(l.use, sent/speed.Bytes(step))
 		if i := int(l.now / every % 3); l.now%every == 0 {
-			if own := l.roundTrip(i, l.now); own > 0 {
+			if own := l.rtt(i, l.now); own > 0 {
 				s := Sample{From: netip.AddrFrom4([4]byte{203, 0, 113, byte(i)}), Sent: l.now, Received: l.now + own + delay}
 				if l.direction == packet.Upload {
 					s.Bytes[packet.Upload] = uint64(l.entered)
@@ -81,7 +81,7 @@ func (l *line) between(from, to int) (delay time.Duration, use float64) {
 }
 
 func newController() *Controller {
-	return New(Rates{5 * qdisc.Mbit, 5 * qdisc.Mbit}, Rates{50 * qdisc.Mbit, 50 * qdisc.Mbit}, 0)
+	return NewController(Rates{5 * qdisc.Mbit, 5 * qdisc.Mbit}, Rates{50 * qdisc.Mbit, 50 * qdisc.Mbit}, 0)
 }
 
 func TestTheRateFollowsALineThatHalvesAndRecovers(t *testing.T) {
@@ -107,7 +107,7 @@ func TestTheRateFollowsALineThatHalvesAndRecovers(t *testing.T) {
 
 func TestWhatIsNotTheLinesQueueLowersNothing(t *testing.T) {
 	rng := rand.New(rand.NewPCG(1, 1))
-	for name, roundTrip := range map[string]func(int, time.Duration) time.Duration{
+	for name, rtt := range map[string]func(int, time.Duration) time.Duration{
 		"one slow reflector": func(i int, now time.Duration) time.Duration {
 			if i == 0 && now > 15*time.Second {
 				return 200 * time.Millisecond
@@ -123,7 +123,7 @@ func TestWhatIsNotTheLinesQueueLowersNothing(t *testing.T) {
 		},
 	} {
 		l, c := newLine(packet.Upload, steady(60*qdisc.Mbit)), newController()
-		l.roundTrip, l.load = roundTrip, 0
+		l.rtt, l.load = rtt, 0
 		l.control(c, 10*time.Second)
 		l.load = 1
 		l.control(c, 30*time.Second)
@@ -146,7 +146,7 @@ func TestTheTunerFindsTheKnee(t *testing.T) {
 		var tuner Tuner
 		l := newLine(d, steady(17*qdisc.Mbit))
 		l.run(6*time.Second, func() qdisc.Rate { return qdisc.Rate(min(l.now.Seconds()*8, 19) * 1e6) }, tuner.Take)
-		if found, finished := tuner.Findings(); finished || found[d].Knee < 16800*qdisc.Kbit || found[d].Knee > 17200*qdisc.Kbit || found[d.Reverse()].Knee != 0 {
+		if found, finished := tuner.Measurements(); finished || found[d].Knee < 16800*qdisc.Kbit || found[d].Knee > 17200*qdisc.Kbit || found[d.Reverse()].Knee != 0 {
 			t.Errorf("%v: %+v", d, found)
 		}
 	}

@@ -10,7 +10,7 @@ import (
 
 // Tuner watches a speed test on a line that is not shaped.
 type Tuner struct {
-	gauge
+	estimator
 	// queued has the rates at which each direction delivered under delay.
 	queued   [packet.NumDirections][]qdisc.Rate
 	peak     Rates
@@ -20,14 +20,14 @@ type Tuner struct {
 
 const (
 	tunerThreshold = 15 * time.Millisecond
-	// leastSamples is about a second's worth.
-	leastSamples = 20
-	// leastTest keeps the chatter of an idle line from counting.
-	leastTest = 100 * qdisc.Kbit
+	// minSamples is about a second's worth.
+	minSamples = 20
+	// minTestRate keeps the background traffic of an idle line from counting.
+	minTestRate = 100 * qdisc.Kbit
 )
 
-// Finding is what a speed test has shown of one direction.
-type Finding struct {
+// Measurement is what a speed test has shown of one direction.
+type Measurement struct {
 	// Knee is the rate at which the delay rose, or 0 if it did not.
 	Knee qdisc.Rate `json:"knee_bits_per_second"`
 	Peak qdisc.Rate `json:"peak_bits_per_second"`
@@ -41,16 +41,20 @@ func (t *Tuner) Take(s Sample) {
 		busier = packet.Download
 	}
 	rate := t.carried[busier]
-	if t.last, t.peak[busier] = s.Received, max(t.peak[busier], rate); t.added > tunerThreshold && rate > max(leastTest, t.peak[busier]/10) {
-		t.queued[busier], t.lastBusy = append(t.queued[busier], rate), s.Received
+	t.last = s.Received
+	t.peak[busier] = max(t.peak[busier], rate)
+	if t.latency > tunerThreshold && rate > max(minTestRate, t.peak[busier]/10) {
+		t.queued[busier] = append(t.queued[busier], rate)
+		t.lastBusy = s.Received
 	}
 }
 
-// Findings are finished once the delay has risen in both directions, and has been down again for a while.
-func (t *Tuner) Findings() (found [packet.NumDirections]Finding, finished bool) {
+// Measurements are finished once the delay has risen in both directions, and has been down again for a while.
+func (t *Tuner) Measurements() (found [packet.NumDirections]Measurement, finished bool) {
 	finished = t.last-t.lastBusy > 2*time.Second
 	for d, rates := range t.queued {
-		if found[d].Peak = t.peak[d]; len(rates) >= leastSamples {
+		found[d].Peak = t.peak[d]
+		if len(rates) >= minSamples {
 			found[d].Knee = slices.Sorted(slices.Values(rates))[len(rates)/2]
 		} else {
 			finished = false

@@ -1,9 +1,8 @@
 // Package hostnames reads the names of LAN hosts from dnsmasq's lease file.
-//
-// It may import nothing of the project's.
 package hostnames
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -11,61 +10,126 @@ import (
 	"os"
 	"regexp"
 	"strings"
-	"sync"
 	"syscall"
+	"time"
+
+	"qrouter/internal/service"
 )
 
-// Names are never changed.
-type Names map[netip.Addr]string
+const (
+	// maxSize holds some 10,000 leases. What lies beyond is not read.
+	maxSize = 1 << 20
+	// period is the time between two looks at the file.
+	period = time.Second
+	// startTimeout keeps a stalled disk from holding the start up.
+	startTimeout = time.Second
+)
 
-// maxSize holds some 10,000 leases. What lies beyond is not read.
-const maxSize = 1 << 20
+// Service follows the file of hosts.lease_file.
+type Service struct {
+	// Known are the names to show where there is no lease file, as in a lab.
+	Known service.Names
 
-// Cache reads a file again when it has changed. Its zero value works, from any goroutine.
-type Cache struct {
-	mu    sync.Mutex
-	seen  os.FileInfo
-	names Names
+	latest leaseFile
 }
 
-// Read returns none for an empty path.
-func (c *Cache) Read(path string) (Names, error) {
-	if path == "" {
-		return nil, nil
+// leaseFile is the contents of one at one moment.
+type leaseFile struct {
+	info  os.FileInfo
+	names service.Names
+}
+
+// Start reads the file, so that the first status has names.
+func (s *Service) Start(ctx context.Context, host service.Host) error {
+	ctx, cancel := context.WithTimeout(ctx, startTimeout)
+	defer cancel()
+	s.refresh(ctx, host)
+	return nil
+}
+
+// Run implements service.Service.
+func (s *Service) Run(ctx context.Context, host service.Host) error {
+	changes := host.Watch()
+	for {
+		s.refresh(ctx, host)
+		var due <-chan time.Time
+		if host.Snapshot().Spec.LeaseFile != "" {
+			due = time.After(period)
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-changes:
+		case <-due:
+		}
 	}
-	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+}
+
+func (s *Service) refresh(ctx context.Context, host service.Host) {
+	path := host.Snapshot().Spec.LeaseFile
+	if path == "" {
+		host.Report(func(status *service.Status) { status.Names = s.Known })
+		host.SetFindings("names")
+		return
+	}
+	earlier := s.latest
+	file, err := service.Await(ctx, func() (leaseFile, error) { return read(path, earlier) })
+	if ctx.Err() != nil {
+		return
+	}
+	s.latest = file
+	host.Report(func(status *service.Status) { status.Names = file.names })
+	switch {
+	case err != nil:
+		host.SetFindings("names", service.Finding{Topic: "names", Text: "hosts.lease_file: " + err.Error(), Fix: "name dnsmasq's lease file, and let the router read it"})
+	case file.info.Size() > maxSize:
+		text := fmt.Sprintf("hosts.lease_file: %s is larger than the limit of %d MiB, so the hosts beyond that have no names", path, maxSize>>20)
+		host.SetFindings("names", service.Finding{Topic: "names", Text: text, Fix: "remove old leases from it, or shorten dnsmasq's lease time"})
+	default:
+		host.SetFindings("names")
+	}
+}
+
+// read returns earlier if the file has not changed since.
+func read(path string, earlier leaseFile) (leaseFile, error) {
+	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0) // a FIFO would block
 	if err != nil {
-		return nil, fmt.Errorf("hosts.lease_file: %w", err)
+		return leaseFile{}, err
 	}
 	defer func() { _ = file.Close() }() // only read
 	info, err := file.Stat()
-	if err == nil && !info.Mode().IsRegular() {
-		err = errors.New(path + " is no file")
+	switch {
+	case err != nil:
+		return leaseFile{}, err
+	case !info.Mode().IsRegular():
+		return leaseFile{}, errors.New(path + " is not a regular file")
+	case os.SameFile(info, earlier.info) && info.ModTime().Equal(earlier.info.ModTime()) && info.Size() == earlier.info.Size():
+		return earlier, nil
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if err == nil && (!os.SameFile(info, c.seen) || !info.ModTime().Equal(c.seen.ModTime()) || info.Size() != c.seen.Size()) {
-		var text []byte
-		text, err = io.ReadAll(io.LimitReader(file, maxSize))
-		c.seen, c.names = info, parse(string(text))
-	}
+	raw, err := io.ReadAll(io.LimitReader(file, maxSize))
 	if err != nil {
-		return nil, fmt.Errorf("hosts.lease_file: %w", err)
+		return leaseFile{}, err
 	}
-	return c.names, nil
+	text := string(raw)
+	if info.Size() > maxSize {
+		text = text[:strings.LastIndexByte(text, '\n')+1] // the limit may have cut a name short
+	}
+	return leaseFile{info, parse(text)}, nil
 }
 
 // A host chooses its own name, so only a plain one is taken. "*" stands for none.
 var plainName = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]{0,62}$`)
 
 // parse takes lines of the expiry, a client's identifier, the address and the name, in either version of IP.
-func parse(text string) Names {
-	names := Names{}
+func parse(text string) service.Names {
+	names := service.Names{}
 	for line := range strings.Lines(text) {
-		if fields := strings.Fields(line); len(fields) >= 4 && plainName.MatchString(fields[3]) {
-			if addr, err := netip.ParseAddr(fields[2]); err == nil {
-				names[addr] = fields[3]
-			}
+		fields := strings.Fields(line)
+		if len(fields) < 4 || !plainName.MatchString(fields[3]) {
+			continue
+		}
+		if addr, err := netip.ParseAddr(fields[2]); err == nil {
+			names[addr] = fields[3]
 		}
 	}
 	return names

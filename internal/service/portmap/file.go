@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"os"
 
 	"qrouter/internal/statefile"
 )
@@ -25,7 +24,7 @@ func Save(path string, leases []Lease) error {
 
 // Load does as statefile.Load.
 func Load(path string) ([]Lease, error) {
-	raw, err := os.ReadFile(path)
+	raw, err := statefile.Read(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	} else if err != nil {

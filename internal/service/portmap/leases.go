@@ -1,7 +1,5 @@
 // Package portmap lets LAN hosts open ports, by PCP, NAT-PMP and UPnP's Internet gateway device.
-// All three ask one book of leases, whose rules are in this file.
-//
-// It may import config, state, structure and the core.
+// All three ask one table of leases, whose rules are in this file.
 package portmap
 
 import (
@@ -40,17 +38,17 @@ func (l *Lease) left(now time.Time) uint32 {
 	return uint32(max(l.Expires.Sub(now).Round(time.Second), 0) / time.Second)
 }
 
-// Open returns the table's settings with the leases, behind what the owner has opened.
-func Open(cfg nat.Config, leases []Lease) nat.Config {
-	cfg.Forwards, cfg.Pinholes = slices.Clip(cfg.Forwards), slices.Clip(cfg.Pinholes)
+// openPorts returns what the NAT table needs for the leases.
+func openPorts(leases []Lease) (forwards []nat.Forward, pinholes []nat.Pinhole) {
 	for _, l := range leases {
-		if ports := (packet.Range{First: l.Port, Last: l.Port}); l.isPinhole() {
-			cfg.Pinholes = append(cfg.Pinholes, nat.Pinhole{Proto: l.Proto, Ports: ports, To: netip.PrefixFrom(l.To.Addr(), l.To.Addr().BitLen())})
+		ports := packet.Range{First: l.Port, Last: l.Port}
+		if l.isPinhole() {
+			pinholes = append(pinholes, nat.Pinhole{Proto: l.Proto, Ports: ports, To: netip.PrefixFrom(l.To.Addr(), l.To.Addr().BitLen())})
 		} else {
-			cfg.Forwards = append(cfg.Forwards, nat.Forward{Proto: l.Proto, Ports: ports, To: l.To})
+			forwards = append(forwards, nat.Forward{Proto: l.Proto, Ports: ports, To: l.To})
 		}
 	}
-	return cfg
+	return forwards, pinholes
 }
 
 // Gateway is the router whose ports are leased.
@@ -59,8 +57,8 @@ type Gateway interface {
 	Public() netip.Addr
 	// Reserved returns a test for the ports that the owner forwards now, or that the host has a service on.
 	Reserved() func(packet.Proto, uint16) bool
-	// Borrower is that of nat.Table.
-	Borrower(proto packet.Proto, port uint16) (lan netip.AddrPort, lent bool)
+	// Mapping returns the LAN end of the flows that use a WAN port.
+	Mapping(proto packet.Proto, port uint16) (lan netip.AddrPort, inUse bool)
 	// Lease puts leases in force, in place of the earlier ones.
 	Lease([]Lease) error
 }
@@ -75,8 +73,8 @@ var (
 	errNoLease    = errors.New("there is no such lease")
 )
 
-// book is safe for concurrent use.
-type book struct {
+// leaseTable is safe for concurrent use.
+type leaseTable struct {
 	cfg     config.PortMapping
 	gateway Gateway
 	now     func() time.Time
@@ -85,7 +83,7 @@ type book struct {
 	leases []Lease // never changed in place
 }
 
-// request has the Lease's Port as a wish, and no Expires.
+// request has the Lease's Port as a suggestion, and no Expires.
 type request struct {
 	Lease
 	lifetime time.Duration
@@ -98,113 +96,119 @@ const (
 	maxDescriptionLen = 80
 )
 
-// plainText leaves out what could steer a terminal, or hide other text.
+// plainText leaves out what could control a terminal, or hide other text.
 func plainText(text string) string {
 	runes := slices.DeleteFunc([]rune(strings.ToValidUTF8(text, "?")), func(r rune) bool { return !unicode.IsPrint(r) })
 	return string(runes[:min(len(runes), maxDescriptionLen)])
 }
 
-func (b *book) allows(l *Lease) bool {
+func (t *leaseTable) allows(l *Lease) bool {
 	return (l.Proto == packet.TCP || l.Proto == packet.UDP) && l.To.Port() != 0 &&
-		(b.cfg.LowPorts || l.To.Port() >= firstHighPort && (l.Port == 0 || l.Port >= firstHighPort))
+		(t.cfg.LowPorts || l.To.Port() >= firstHighPort && (l.Port == 0 || l.Port >= firstHighPort))
 }
 
 // grant makes or renews a lease. The caller has checked that To is the client's own address.
-func (b *book) grant(r request) (Lease, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if r.isPinhole() || !r.exact && r.Port < firstHighPort && !b.cfg.LowPorts {
+func (t *leaseTable) grant(r request) (Lease, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if r.isPinhole() || !r.exact && r.Port < firstHighPort && !t.cfg.LowPorts {
 		r.Port = r.To.Port()
 	}
-	if !b.allows(&r.Lease) {
+	if !t.allows(&r.Lease) {
 		return Lease{}, errNotAllowed
 	}
-	if !r.isPinhole() && !b.gateway.Public().IsValid() {
+	if !r.isPinhole() && !t.gateway.Public().IsValid() {
 		return Lease{}, errNoWAN
 	}
-	r.Expires, r.Description = b.now().Add(min(r.lifetime, b.cfg.MaxLifetime)), plainText(r.Description)
-	i := slices.IndexFunc(b.leases, func(l Lease) bool {
+	r.Expires = t.now().Add(min(r.lifetime, t.cfg.MaxLifetime))
+	r.Description = plainText(r.Description)
+	i := slices.IndexFunc(t.leases, func(l Lease) bool {
 		if r.exact {
 			return l.Proto == r.Proto && l.Port == r.Port && l.To.Addr() == r.To.Addr()
 		}
 		return l.Proto == r.Proto && l.To == r.To
 	})
-	leases := slices.Clone(b.leases)
+	leases := slices.Clone(t.leases)
 	if i >= 0 {
 		if r.Nonce != nil && leases[i].Nonce != nil && !slices.Equal(r.Nonce, leases[i].Nonce) { // RFC 6887, section 11.3
 			return leases[i], errNotAllowed
 		}
 		r.Port = leases[i].Port
 		leases[i] = r.Lease
-		return r.Lease, b.replace(leases)
+		return r.Lease, t.replaceLocked(leases)
 	}
-	switch held := len(b.of(r.To.Addr())); {
-	case held >= b.cfg.MaxHostLeases:
+	switch held := len(t.ofHostLocked(r.To.Addr())); {
+	case held >= t.cfg.MaxHostLeases:
 		return Lease{}, errHostLimit
 	case !fair.MayTake(held, config.MaxLeases-len(leases)):
 		return Lease{}, errNoRoom
 	}
 	if !r.isPinhole() {
-		if r.Port = b.choosePort(r); r.Port == 0 {
+		r.Port = t.choosePortLocked(r)
+		if r.Port == 0 {
 			return Lease{}, errPortTaken
 		}
 	}
-	return r.Lease, b.replace(append(leases, r.Lease))
+	return r.Lease, t.replaceLocked(append(leases, r.Lease))
 }
 
-func (b *book) choosePort(r request) uint16 {
-	reserved := b.gateway.Reserved()
+func (t *leaseTable) choosePortLocked(r request) uint16 {
+	reserved := t.gateway.Reserved()
 	isFree := func(port uint16) bool {
-		borrower, lent := b.gateway.Borrower(r.Proto, port)
-		return port != 0 && !reserved(r.Proto, port) && (!lent || borrower == r.To) &&
-			!slices.ContainsFunc(b.leases, func(l Lease) bool { return l.Proto == r.Proto && l.Port == port && !l.isPinhole() })
+		user, inUse := t.gateway.Mapping(r.Proto, port)
+		return port != 0 && !reserved(r.Proto, port) && (!inUse || user == r.To) &&
+			!slices.ContainsFunc(t.leases, func(l Lease) bool { return l.Proto == r.Proto && l.Port == port && !l.isPinhole() })
 	}
 	if isFree(r.Port) {
 		return r.Port
 	}
+	if r.exact {
+		return 0
+	}
 	const attempts = 32
-	for port, n := r.To.Port(), 0; n < attempts && !r.exact; port, n = uint16(firstHighPort+rand.IntN(1<<16-firstHighPort)), n+1 {
+	port := r.To.Port()
+	for range attempts {
 		if isFree(port) {
 			return port
 		}
+		port = uint16(firstHighPort + rand.IntN(1<<16-firstHighPort))
 	}
 	return 0
 }
 
-// of needs the lock.
-func (b *book) of(host netip.Addr) []Lease {
-	return slices.DeleteFunc(slices.Clone(b.leases), func(l Lease) bool { return l.To.Addr() != host })
+func (t *leaseTable) ofHostLocked(host netip.Addr) []Lease {
+	return slices.DeleteFunc(slices.Clone(t.leases), func(l Lease) bool { return l.To.Addr() != host })
 }
 
 // list returns a host's own, so that none learns what its neighbours run.
-func (b *book) list(host netip.Addr) []Lease {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.of(host)
+func (t *leaseTable) list(host netip.Addr) []Lease {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.ofHostLocked(host)
 }
 
 // end removes the leases that are chosen.
-func (b *book) end(chosen func(Lease) bool) error {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if !slices.ContainsFunc(b.leases, chosen) {
+func (t *leaseTable) end(chosen func(Lease) bool) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if !slices.ContainsFunc(t.leases, chosen) {
 		return errNoLease
 	}
-	return b.replace(slices.DeleteFunc(slices.Clone(b.leases), chosen))
+	return t.replaceLocked(slices.DeleteFunc(slices.Clone(t.leases), chosen))
 }
 
-func (b *book) replace(leases []Lease) error {
-	err := b.gateway.Lease(leases)
+func (t *leaseTable) replaceLocked(leases []Lease) error {
+	err := t.gateway.Lease(leases)
 	if err == nil {
-		b.leases = leases
+		t.leases = leases
 	}
 	return err
 }
 
 // review ends the leases that have run out, and with reserved those whose port the owner or the host has taken since.
-func (b *book) review(reserved func(packet.Proto, uint16) bool) {
-	now := b.now()
-	_ = b.end(func(l Lease) bool { // a failure is met again the next time
+func (t *leaseTable) review(reserved func(packet.Proto, uint16) bool) {
+	now := t.now()
+	_ = t.end(func(l Lease) bool { // a failure is met again the next time
 		return !l.Expires.After(now) || reserved != nil && !l.isPinhole() && reserved(l.Proto, l.Port)
 	})
 }

@@ -23,7 +23,7 @@ var (
 	testLAN            = LAN{Own: []netip.Prefix{netip.MustParsePrefix("10.0.0.1/16")}, Networks: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/16")}}
 )
 
-const reservedPort, lentPort = 8080, 9090
+const reservedPort, mappedPort = 8080, 9090
 
 type fakeGateway struct {
 	public netip.Addr
@@ -35,8 +35,8 @@ func (*fakeGateway) Reserved() func(packet.Proto, uint16) bool {
 	return func(_ packet.Proto, port uint16) bool { return port == reservedPort }
 }
 
-func (*fakeGateway) Borrower(_ packet.Proto, port uint16) (netip.AddrPort, bool) {
-	return netip.AddrPortFrom(bob, port), port == lentPort
+func (*fakeGateway) Mapping(_ packet.Proto, port uint16) (netip.AddrPort, bool) {
+	return netip.AddrPortFrom(bob, port), port == mappedPort
 }
 func (g *fakeGateway) Lease(leases []Lease) error { g.leases = leases; return nil }
 
@@ -49,7 +49,7 @@ type fixture struct {
 func newFixture(t testing.TB) *fixture {
 	f := &fixture{gateway: &fakeGateway{public: netip.MustParseAddr("198.51.100.1")}, clock: time.Now()}
 	var err error
-	if f.Server, err = New(config.PortMapping{MaxHostLeases: 3, MaxLifetime: time.Hour}, f.gateway, "seed", nil); err != nil {
+	if f.Server, err = NewServer(config.PortMapping{MaxHostLeases: 3, MaxLifetime: time.Hour}, f.gateway, "seed", nil); err != nil {
 		t.Fatal(err)
 	}
 	f.now = func() time.Time { return f.clock }
@@ -80,7 +80,7 @@ func TestPCPsAnswers(t *testing.T) {
 		{bob, mapRequest(alice, 1, 5000, 0, 0), pcpAddressMismatch, 0, 1},
 		{bob, mapRequest(bob, 1, 5000, 6000, 60, exactly...), pcpCannotProvideExternal, 6000, 1},
 		{bob, mapRequest(bob, 1, 5000, 6000, 60), pcpSuccess, 5000, 2},
-		{bob, mapRequest(bob, 1, lentPort, lentPort, 60, exactly...), pcpSuccess, lentPort, 3},
+		{bob, mapRequest(bob, 1, mappedPort, mappedPort, 60, exactly...), pcpSuccess, mappedPort, 3},
 		{alice, mapRequest(alice, 1, 5001, reservedPort, 60, exactly...), pcpCannotProvideExternal, reservedPort, 3},
 		{alice, mapRequest(alice, 1, reservedPort, reservedPort, 60), pcpSuccess, another, 4},
 		{alice, mapRequest(alice, 1, 22, 2222, 60), pcpNotAuthorized, 2222, 4},
@@ -178,7 +178,7 @@ func TestSavedLeases(t *testing.T) {
 	err := os.WriteFile(path, []byte(stored), 0o600)
 	leases, loadErr := Load(path)
 	gateway := &fakeGateway{}
-	if _, newErr := New(config.PortMapping{}, gateway, "", leases); errors.Join(err, loadErr, newErr) != nil || !reflect.DeepEqual(gateway.leases, leases[:1]) {
+	if _, newErr := NewServer(config.PortMapping{}, gateway, "", leases); errors.Join(err, loadErr, newErr) != nil || !reflect.DeepEqual(gateway.leases, leases[:1]) {
 		t.Errorf("%v: %+v", errors.Join(err, loadErr, newErr), gateway.leases)
 	}
 	err = os.WriteFile(path, []byte(stored[:40]), 0o600)
@@ -204,7 +204,7 @@ func FuzzRequests(f *testing.F) {
 		s.answerSearch(message, alice)
 		s.answerSOAP(header, strings.NewReader(string(message)), alice)
 		for _, l := range s.gateway.leases {
-			if l.To.Addr() != alice || min(l.Port, l.To.Port()) < firstHighPort || l.Port == reservedPort || l.Port == lentPort || strings.ContainsAny(l.Description, "\x1b\n") {
+			if l.To.Addr() != alice || min(l.Port, l.To.Port()) < firstHighPort || l.Port == reservedPort || l.Port == mappedPort || strings.ContainsAny(l.Description, "\x1b\n") {
 				t.Errorf("%+v", l)
 			}
 		}

@@ -1,7 +1,6 @@
 package portmap
 
 import (
-	"context"
 	"crypto/sha256"
 	"errors"
 	"io"
@@ -27,8 +26,8 @@ type Sockets interface {
 	ListenTCP(netip.AddrPort) (net.Listener, error)
 }
 
-// Ports are those that a server listens on.
-var Ports = []uint16{pcpPort, ssdpGroup.Port()}
+// ports are those that a server listens on.
+var ports = []uint16{pcpPort, ssdpGroup.Port()}
 
 // LAN is one whose hosts may ask.
 type LAN struct {
@@ -65,7 +64,7 @@ const (
 
 // Server answers on the LANs that it is told to serve.
 type Server struct {
-	book
+	leaseTable
 	identity [sha256.Size]byte
 	// began is the start of the epoch, by which clients learn that they should ask again.
 	began atomic.Int64
@@ -77,21 +76,24 @@ type Server struct {
 	announcers map[net.PacketConn]bool
 }
 
-// New returns a server whose devices are named after the seed. It takes up those of the saved leases that the settings allow.
-func New(cfg config.PortMapping, gateway Gateway, seed string, saved []Lease) (*Server, error) {
+// NewServer returns a server whose devices are named after the seed. It takes up those of the saved leases that the settings allow.
+func NewServer(cfg config.PortMapping, gateway Gateway, seed string, saved []Lease) (*Server, error) {
 	s := &Server{
-		book: book{cfg: cfg, gateway: gateway, now: time.Now}, identity: sha256.Sum256([]byte(seed)),
+		leaseTable: leaseTable{cfg: cfg, gateway: gateway, now: time.Now}, identity: sha256.Sum256([]byte(seed)),
 		total: rate.NewLimiter(totalRate, totalBurst), clients: map[netip.Addr]*rate.Limiter{}, announcers: map[net.PacketConn]bool{},
 	}
-	s.began.Store(s.now().Unix())
+	s.restartEpoch()
 	var kept []Lease
 	for _, l := range saved {
-		if l.Description = plainText(l.Description); s.allows(&l) && l.Port != 0 && l.Expires.After(s.now()) && len(kept) < config.MaxLeases {
+		l.Description = plainText(l.Description)
+		if s.allows(&l) && l.Port != 0 && l.Expires.After(s.now()) && len(kept) < config.MaxLeases {
 			kept = append(kept, l)
 		}
 	}
-	return s, s.replace(kept)
+	return s, s.replaceLocked(kept)
 }
+
+func (s *Server) restartEpoch() { s.began.Store(s.now().Unix()) }
 
 func (s *Server) epoch() uint32 { return uint32(max(s.now().Unix()-s.began.Load(), 0)) }
 
@@ -115,7 +117,8 @@ func (s *Server) Serve(lan LAN) (stop func(), err error) {
 	var open []io.Closer
 	udp := func(at netip.AddrPort, answer func([]byte, netip.Addr) [][]byte) net.PacketConn {
 		socket, failure := lan.ListenUDP(at)
-		if err = errors.Join(err, failure); failure == nil {
+		err = errors.Join(err, failure)
+		if failure == nil {
 			open = append(open, socket)
 			go s.serveUDP(lan, socket, answer)
 		}
@@ -131,7 +134,8 @@ func (s *Server) Serve(lan LAN) (stop func(), err error) {
 		}
 		if s.cfg.UPnP && own.Addr().Is4() {
 			listener, failure := lan.ListenTCP(netip.AddrPortFrom(own.Addr(), httpPort))
-			if err = errors.Join(err, failure); failure == nil {
+			err = errors.Join(err, failure)
+			if failure == nil {
 				open = append(open, s.serveHTTP(lan, listener))
 			}
 		}
@@ -162,7 +166,8 @@ func (s *Server) serveUDP(lan LAN, socket net.PacketConn, answer func([]byte, ne
 		if err != nil {
 			return
 		}
-		if client := from.(*net.UDPAddr).AddrPort().Addr().Unmap(); s.admits(lan, client) {
+		client := from.(*net.UDPAddr).AddrPort().Addr().Unmap()
+		if s.admits(lan, client) {
 			for _, datagram := range answer(message[:n], client) {
 				if datagram != nil {
 					_, _ = socket.WriteTo(datagram, from) // the client asks again
@@ -173,9 +178,9 @@ func (s *Server) serveUDP(lan LAN, socket net.PacketConn, answer func([]byte, ne
 }
 
 func (s *Server) serveHTTP(lan LAN, listener net.Listener) io.Closer {
-	const patience = 5 * time.Second
+	const timeout = 5 * time.Second
 	server := &http.Server{
-		Handler: s.httpHandler(lan), ReadTimeout: patience, WriteTimeout: patience, IdleTimeout: patience, MaxHeaderBytes: 4 << 10, ErrorLog: log.New(io.Discard, "", 0),
+		Handler: s.httpHandler(lan), ReadTimeout: timeout, WriteTimeout: timeout, IdleTimeout: timeout, MaxHeaderBytes: 4 << 10, ErrorLog: log.New(io.Discard, "", 0),
 	}
 	go func() { _ = server.Serve(fair.LimitListener(listener, maxConnections)) }() // it ends with Close
 	return closers{server, listener}
@@ -191,43 +196,12 @@ func (c closers) Close() (err error) {
 	return err
 }
 
-// Attend ends leases, and tells the LANs of a new WAN address, until ctx is done. It calls each once a second.
-func (s *Server) Attend(ctx context.Context, each func()) {
-	const reviewEvery = 5 // asking the host for its services is the dear part
-	ticker := time.NewTicker(time.Second)
-	defer ticker.Stop()
-	var public netip.Addr
-	for tick, changed := 0, 0; ; tick++ {
-		each()
-		if now := s.gateway.Public(); now != public && now.IsValid() {
-			public, changed = now, tick
-			s.began.Store(s.now().Unix())
-		}
-		if since := tick - changed; public.IsValid() && since < 8 && since&(since-1) == 0 { // at ever longer gaps (RFC 6886, section 3.2.1)
-			s.announce()
-		}
-		s.mu.Lock()
-		leased := len(s.leases) > 0
-		s.mu.Unlock()
-		if leased && tick%reviewEvery == 0 {
-			s.review(s.gateway.Reserved())
-		} else {
-			s.review(nil)
-		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-		}
-	}
-}
-
 func (s *Server) announce() {
-	news := [][]byte{s.pmpAddress(), s.pcpHeader(opAnnounce, pcpSuccess, 0)}
+	messages := [][]byte{s.pmpAddress(), s.pcpHeader(opAnnounce, pcpSuccess, 0)}
 	s.limitsMu.Lock()
 	defer s.limitsMu.Unlock()
 	for socket := range s.announcers {
-		for _, message := range news {
+		for _, message := range messages {
 			_, _ = socket.WriteTo(message, &net.UDPAddr{IP: net.IPv4allsys, Port: announcePort}) // it is repeated
 		}
 	}

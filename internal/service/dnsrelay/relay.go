@@ -15,9 +15,9 @@ import (
 
 const (
 	dnsPort = 53
-	// maxExchanges bounds the questions and connections that are open, and patience how long each is.
+	// maxExchanges bounds the queries and connections that are open, and timeout how long each is.
 	maxExchanges = 256
-	patience     = 10 * time.Second
+	timeout      = 10 * time.Second
 	maxDatagram  = 4096
 )
 
@@ -38,7 +38,7 @@ type relay struct {
 	open     *fair.Gate[netip.Addr]
 }
 
-func relayNames(ctx context.Context, at netip.AddrPort, lan netip.Prefix, resolver string) error {
+func startRelay(ctx context.Context, at netip.AddrPort, lan netip.Prefix, resolver string) error {
 	udp, udpErr := net.ListenUDP("udp", net.UDPAddrFromAddrPort(at))
 	tcp, tcpErr := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(at))
 	if err := errors.Join(udpErr, tcpErr); err != nil {
@@ -53,12 +53,13 @@ func relayNames(ctx context.Context, at netip.AddrPort, lan netip.Prefix, resolv
 
 // exchange talks to the resolver for a LAN host. A failure is left to that host's timeout.
 func (r relay) exchange(network string, client netip.Addr, talk func(net.Conn)) {
-	if client = client.Unmap(); !r.lan.Contains(client) || !r.open.Enter(client) {
+	client = client.Unmap()
+	if !r.lan.Contains(client) || !r.open.Enter(client) {
 		return
 	}
 	defer r.open.Leave(client)
-	if conn, err := net.DialTimeout(network, r.resolver, patience); err == nil {
-		_ = conn.SetDeadline(time.Now().Add(patience))
+	if conn, err := net.DialTimeout(network, r.resolver, timeout); err == nil {
+		_ = conn.SetDeadline(time.Now().Add(timeout))
 		talk(conn)
 		_ = conn.Close()
 	}
@@ -90,7 +91,7 @@ func (r relay) serveTCP(listener *net.TCPListener) {
 			continue
 		}
 		go func() {
-			_ = client.SetDeadline(time.Now().Add(patience))
+			_ = client.SetDeadline(time.Now().Add(timeout))
 			r.exchange("tcp", client.RemoteAddr().(*net.TCPAddr).AddrPort().Addr(), func(resolver net.Conn) {
 				go func() { _, _ = io.Copy(resolver, client); _ = resolver.(*net.TCPConn).CloseWrite() }()
 				_, _ = io.Copy(client, resolver)

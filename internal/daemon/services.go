@@ -1,0 +1,41 @@
+package daemon
+
+import (
+	"qrouter/internal/config"
+	"qrouter/internal/service"
+	"qrouter/internal/service/dnsrelay"
+	"qrouter/internal/service/flowlimit"
+	"qrouter/internal/service/hostnames"
+	"qrouter/internal/service/persist"
+	"qrouter/internal/service/portmap"
+	"qrouter/internal/service/scenario"
+)
+
+// services returns them in the order of their start. One that a reload can switch on is always there.
+func (d *Daemon) services() []service.Service {
+	spec := d.Snapshot().Spec
+	services := []service.Service{d.autoRate, &hostnames.Service{Known: d.options.KnownNames}, flowlimit.Service{Stats: d.Router.Stats}}
+	if spec.State.File != "" {
+		services = append(services, persist.New(d.Router, spec.State.File))
+	}
+	if len(spec.ContainerGateways) > 0 {
+		services = append(services, dnsrelay.New())
+	}
+	if len(spec.PortMapping.Sides) > 0 {
+		services = append(services, portmap.New(d.Router, d.leasesFile(spec)))
+	}
+	if d.options.Services != nil {
+		services = append(services, d.options.Services(d.Router)...)
+	}
+	return append(services, scenario.Service{})
+}
+
+func (d *Daemon) leasesFile(spec *config.Spec) string {
+	switch {
+	case spec.State.File != "":
+		return spec.State.File + ".leases"
+	case d.options.LeasesFile != nil:
+		return d.options.LeasesFile()
+	}
+	return ""
+}
