@@ -195,6 +195,13 @@ func TestAfterACrashNothingLeaksAndTheNextStartTakesOver(t *testing.T) {
 	})
 }
 
+// isSaved reports whether the state file, or the file of changes beside it, has the text.
+func isSaved(path, text string) bool {
+	state, _ := os.ReadFile(path) // either may not exist yet
+	changes, _ := os.ReadFile(path + ".changes")
+	return strings.Contains(string(state)+string(changes), text)
+}
+
 func TestADownloadSurvivesARestart(t *testing.T) {
 	t.Parallel()
 	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
@@ -209,8 +216,7 @@ func TestADownloadSurvivesARestart(t *testing.T) {
 					rig.WantEcho(t, conn, 3<<20)
 				}()
 				rig.Eventually(t, "the download", func() bool {
-					saved, _ := os.ReadFile(path) // a failure shows as a wait without end
-					return h.Router.Status().Download.Classes[packet.BestEffort].SentBytes > 100_000 && (name == "stop" || strings.Contains(string(saved), ":4000"))
+					return h.Router.Status().Download.Classes[packet.BestEffort].SentBytes > 100_000 && (name == "stop" || isSaved(path, ":4000"))
 				})
 				h.Router.Stop(signal)
 				sniffer := h.Gateway.Sniff("eth0")
