@@ -1,6 +1,7 @@
 package router
 
 import (
+	"net/netip"
 	"time"
 
 	"qrouter/packet"
@@ -11,7 +12,8 @@ import (
 type attachment interface {
 	// filter checks a packet's addresses, and takes the packets that are not forwarded as
 	// unicast. It sees fragments singly. done is false if the packet is to be forwarded.
-	filter(p *packet.Packet, path path, now time.Duration) (cause packet.Cause, done bool)
+	// dst is p's destination, which is passed on because reading it again has a measurable cost.
+	filter(p *packet.Packet, dst netip.Addr, path path, now time.Duration) (cause packet.Cause, done bool)
 	// forward sends a whole datagram on its way.
 	forward(p *packet.Packet, path path, now time.Duration) packet.Cause
 	// reportsDrop reports whether the sender may be told of a drop by forward.

@@ -38,7 +38,7 @@ func (r *Router) accept(p *packet.Packet, from hop, now time.Duration) packet.Ca
 	src := p.Src()
 	dst := p.Dst()
 	path := path{from: from, home: r.routes.lookup(src.Addr()), to: r.routes.lookup(dst.Addr())}
-	cause, done := r.attachment.filter(p, path, now)
+	cause, done := r.attachment.filter(p, dst.Addr(), path, now)
 	if done {
 		return cause
 	}

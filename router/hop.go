@@ -12,12 +12,12 @@ import (
 // hopAttachment is the attachment of a router that is a hop of its own: each side has a device, and the routing table picks it.
 type hopAttachment struct{ r *Router }
 
-func (a hopAttachment) filter(p *packet.Packet, path path, now time.Duration) (cause packet.Cause, done bool) {
+func (a hopAttachment) filter(p *packet.Packet, dst netip.Addr, path path, now time.Duration) (cause packet.Cause, done bool) {
 	r := a.r
 	switch {
 	case (path.to == self || path.to == nowhere) && r.takenLocally(p, path):
 		return packet.Accepted, true
-	case path.to == nowhere && r.groups != nil && p.Dst().Addr().IsMulticast():
+	case path.to == nowhere && r.groups != nil && dst.IsMulticast():
 		return r.acceptMulticast(p, path, now), true
 	case path.to == nowhere, path.from == wan && (path.to == wan || path.to == unreachable):
 		return packet.NoRoute, true
@@ -26,16 +26,15 @@ func (a hopAttachment) filter(p *packet.Packet, path path, now time.Duration) (c
 			r.reportForeignSource(p, path, now)
 		}
 		return packet.Spoofed, true
-	case path.from == wan && a.hidden(p, path.to):
+	case path.from == wan && a.hidden(p, dst, path.to):
 		return packet.Unsolicited, true
 	}
 	return packet.Accepted, false
 }
 
 // hidden reports whether the WAN side must not learn that p's destination exists.
-func (a hopAttachment) hidden(p *packet.Packet, to hop) bool {
+func (a hopAttachment) hidden(p *packet.Packet, dst netip.Addr, to hop) bool {
 	r := a.r
-	dst := p.Dst().Addr()
 	switch {
 	case dst == r.cfg.Sides[wan].own(p):
 		return false

@@ -29,9 +29,9 @@ type Splice struct {
 // spliceAttachment is the attachment of a router with a Splice.
 type spliceAttachment struct{ r *Router }
 
-func (a spliceAttachment) filter(p *packet.Packet, path path, now time.Duration) (cause packet.Cause, done bool) {
+func (a spliceAttachment) filter(p *packet.Packet, dst netip.Addr, path path, now time.Duration) (cause packet.Cause, done bool) {
 	r := a.r
-	if path.to == nowhere && p.Dst().Addr().IsMulticast() {
+	if path.to == nowhere && dst.IsMulticast() {
 		cause, done = a.filterMulticast(p, path.from, now)
 		if done {
 			return cause, true
