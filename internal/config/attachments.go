@@ -135,7 +135,7 @@ func readAttach(sides []*side) Attach {
 	chosen := get(wan, "attach", oneOf(AttachAuto, AttachWire, AttachRoutes), AttachAuto)
 	if i := slices.IndexFunc(sides, func(s *side) bool { return !s.Kernel }); i >= 0 {
 		if chosen == AttachWire {
-			wan.errorf("attach", `a wire needs real interfaces, and %v is a TUN device: use "routes"`, sides[i].table.out.path)
+			wan.errorf("attach", `"wire" needs real interfaces, and %v is a TUN device: use "routes"`, sides[i].table.out.path)
 		}
 		return AttachRoutes
 	}

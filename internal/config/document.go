@@ -9,8 +9,6 @@ import (
 	"strings"
 
 	"qrouter/internal/printable"
-
-	"github.com/agnivade/levenshtein"
 )
 
 // tree is a TOML table as the parser returns it. Its values get their types in table.go.
@@ -160,43 +158,4 @@ func (p problem) place() string {
 		return fmt.Sprintf("%s:%d: %v", p.layer.name, p.line, p.path)
 	}
 	return fmt.Sprintf("%s: %v", p.layer.label(), p.path)
-}
-
-// synonyms are what other tools call our keys.
-var synonyms = map[string]string{
-	"src": "lan", "source": "lan", "dst": "remote", "destination": "remote",
-	"sport": "lan_port", "src_port": "lan_port", "dport": "remote_port", "dst_port": "remote_port",
-	"bandwidth": "rate", "protocol": "proto", "ingress": "count_drops", "namespace": "netns", "gateway": "via",
-}
-
-func (d *document) explainUnknown(s *source, key string) string {
-	if s.unused[key] {
-		return "has no effect with the algorithms chosen here: remove it, or choose one that uses it"
-	}
-	meant := synonyms[key]
-	if !s.asked[meant] {
-		known := maps.Clone(s.asked)
-		maps.Copy(known, s.unused)
-		meant = nearest(key, slices.Sorted(maps.Keys(known)))
-	}
-	for _, section := range d.sections {
-		if home := d.sources[location{s.depth, section.path.String()}]; home != nil && home.asked[key] {
-			heading := *section
-			if s.layer.alsoKnown != nil {
-				heading.path = slices.Concat(s.layer.under, section.path)
-			}
-			return fmt.Sprintf("unknown key here: it belongs under a heading such as %s; the nearest key here is %q", heading.heading(), meant)
-		}
-	}
-	return fmt.Sprintf("unknown key: did you mean %q?", meant)
-}
-
-func nearest(word string, known []string) string {
-	word = strings.ToLower(word)
-	if longer := slices.DeleteFunc(slices.Clone(known), func(k string) bool { return !strings.Contains(k, word) }); len(word) > 3 && len(longer) > 0 {
-		known = longer
-	}
-	return slices.MinFunc(known, func(a, b string) int {
-		return levenshtein.ComputeDistance(word, a) - levenshtein.ComputeDistance(word, b)
-	})
 }

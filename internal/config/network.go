@@ -263,7 +263,7 @@ func connect(nodes []*Node) (ordered []*Node) {
 		case len(routers) == 0:
 			n.table.errorf("behind", "there is no router %q: add a line [router.%[1]s]", name)
 		default:
-			n.table.errorf("behind", "there is no router %q: did you mean %q?", name, nearest(name, routers))
+			n.table.errorf("behind", "there is no router %q%s", name, cmp.Or(didYouMean(name, routers), ": the routers are "+strings.Join(routers, ", ")))
 		}
 	}
 	placed := map[*Node]bool{nil: true}

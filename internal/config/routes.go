@@ -67,7 +67,7 @@ func readMulticast(t *table, sides []*side, attach Attach) (m router.Multicast, 
 	enabled, _ = optional(t, "enabled", parseBool)
 	isGateway := slices.ContainsFunc(sides, func(s *side) bool { return s.Kernel })
 	if enabled && isGateway && attach == AttachRoutes {
-		t.errorf("enabled", "needs TUN devices on all sides, or the wire: routes leave multicast to the host, unshaped")
+		t.errorf("enabled", "needs TUN devices on all sides, or wan.attach = \"wire\": routes leave multicast to the host, unshaped")
 	}
 	m.Enabled = enabled && !isGateway
 	readLimit := func(key string, fallback int) int {

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -49,7 +50,7 @@ func oneOf[T any](choices ...T) parser[T] {
 	return func(text string) (choice T, err error) {
 		i := slices.Index(names, strings.ToLower(text))
 		if i < 0 {
-			return choice, fmt.Errorf("%q is unknown: did you mean %q? The choices are %s", text, nearest(text, names), strings.Join(names, ", "))
+			return choice, fmt.Errorf("%q is unknown%s The choices are %s", text, cmp.Or(didYouMean(text, names), "."), strings.Join(names, ", "))
 		}
 		return choices[i], nil
 	}
