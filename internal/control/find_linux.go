@@ -95,19 +95,36 @@ func (t Target) socket() (string, error) {
 		if named, namedErr := search("a name", func(file string) bool { return nameIn(file) != "" }); !errors.Is(namedErr, ErrNotRunning) {
 			return named, namedErr
 		}
+		if errors.Is(err, fs.ErrNotExist) { // the user has named no file, so its lack is not the news
+			return "", notRunning()
+		}
 	}
 	return path, err
 }
 
-func socketOfFile(configPath string) (string, error) {
-	named, err := config.ControlSocket(configPath)
-	if err != nil {
-		return "", err
+// notRunning is the error where the user has named no router, and there is no default config.
+func notRunning() error {
+	_, err := search("a config", func(file string) bool { return strings.HasSuffix(file, ".sock") })
+	if errors.Is(err, ErrNotRunning) && os.Geteuid() != 0 {
+		return fmt.Errorf("%w as this user: try as root, or start one with `qrouter run`, `exec` or `shape`", ErrNotRunning)
 	}
+	if errors.Is(err, ErrNotRunning) {
+		return fmt.Errorf("%w: start one with `qrouter run`, `exec` or `shape`, or name its config with -c FILE", ErrNotRunning)
+	}
+	return fmt.Errorf("%w on the default config, but one runs on another: name that with -c FILE", ErrNotRunning)
+}
+
+func socketOfFile(configPath string) (string, error) {
+	named, fileErr := config.ControlSocket(configPath)
 	if named != "" {
 		return pickLive([]string{named}, false, configPath)
 	}
-	return search(configPath, func(name string) bool { return strings.HasPrefix(name, socketStem(configPath)) })
+	// A router goes on running when its file is broken or removed.
+	path, err := search(configPath, func(name string) bool { return strings.HasPrefix(name, socketStem(configPath)) })
+	if fileErr != nil && errors.Is(err, ErrNotRunning) {
+		return "", fileErr
+	}
+	return path, err
 }
 
 func search(what string, matches func(file string) bool) (string, error) {
@@ -125,7 +142,7 @@ func search(what string, matches func(file string) bool) (string, error) {
 	return pickLive(candidates, denied, what)
 }
 
-// pickLive prefers the router of a file to an exec that borrows it, and then one in this network namespace.
+// pickLive prefers the router of a file to an exec that only reads it, and then one in this network namespace.
 func pickLive(candidates []string, denied bool, what string) (string, error) {
 	live := slices.DeleteFunc(candidates, func(path string) bool {
 		err := probe(path)
@@ -144,7 +161,8 @@ func pickLive(candidates []string, denied bool, what string) (string, error) {
 	for _, path := range live {
 		names = append(names, nameIn(path))
 	}
-	switch slices.Sort(names); {
+	slices.Sort(names)
+	switch {
 	case len(live) == 1:
 		return live[0], nil
 	case len(slices.Compact(names)) > 1:
