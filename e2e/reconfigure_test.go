@@ -274,7 +274,7 @@ func TestTheDashboardReconfiguresWithTheTokenAndMarksSteps(t *testing.T) {
 	page.evaluate(form + ".querySelector('button').click()")
 	page.evaluate(form + ".cut.click()")
 	await(form+".cut.textContent", "restore upload")
-	await("document.querySelector('#steering').textContent", "upload.rate=3mbit")
+	await("document.querySelector('#changes').textContent", "upload.rate=3mbit")
 	got := h.Router.Status().Set.Pairs()
 	want := []string{"upload.delay=7ms", "upload.down=true", "upload.loss=1%", "upload.rate=3mbit"}
 	if !slices.Equal(got, want) {

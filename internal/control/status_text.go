@@ -46,7 +46,7 @@ func (s *Status) Text() string {
 	if a := s.AutoRate; a != nil && a.Silent {
 		b.WriteString("problem: no reflector answers, so the rates stay as they are\n")
 	} else if a != nil {
-		fmt.Fprintf(&b, "the line adds %.1f ms; the rates fall from %.1f\n", a.AddedMillis, a.ThresholdMillis)
+		fmt.Fprintf(&b, "auto rate: latency under load is %.1f ms; a rate is lowered above %.1f ms\n", a.AddedMillis, a.ThresholdMillis)
 	}
 	s.Upload.write(&b, "upload")
 	s.Download.write(&b, "download")
@@ -101,10 +101,10 @@ func (d *Direction) write(b *strings.Builder, name string) {
 		limit = fmt.Sprintf("%v, between %v and %v", d.LimitBits/qdisc.Kbit*qdisc.Kbit, d.LeastBits, d.MostBits)
 	}
 	if d.Down {
-		limit += ", cut"
+		limit += ", link down"
 	}
-	fmt.Fprintf(b, "\n%s: %s, %s\n", name, limit, d.Scheduler)
-	lines := "class\tqueue\tweight\tMbit/s\tqueued\tms p50/p90/p99\tsent\tECN\tgreen/yellow/red\tup/down\tdrops\n"
+	fmt.Fprintf(b, "\n%s: %s, %s scheduler\n", name, limit, d.Scheduler)
+	lines := "class\tqueue\tweight\tMbit/s\tqueued\tlatency ms p50/p90/p99\tsent\tECN\tgreen/yellow/red\tpromoted/demoted\tdrops\n"
 	for _, c := range d.Classes {
 		colours, changes := "", ""
 		if len(c.Colours) > 0 {

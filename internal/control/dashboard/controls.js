@@ -1,4 +1,4 @@
-// The form by which a holder of the token steers one direction.
+// The form by which a holder of the token changes one direction.
 
 const form = document.getElementById("controls");
 const fields = form.elements;

@@ -40,9 +40,9 @@ function showPipeline(status) {
 
   const weights = sum(classes.map((c) => c.weight));
   const used = sum(classes.map((c) => c.bits_per_second));
-  byId("scheduler").textContent = `schedule: ${scheduler}` + (hostShare ? `, marks ≤ ${Math.round(100 * hostShare)}%` : "");
-  byId("scheduler").title = hostShare ? "The most that a host's own marks get it while another host waits" : "";
-  byId("link").textContent = status[direction].down ? "link: cut" : `link: ${rate(used)} ${limit ? "of " + rate(limit) : "unshaped"}`;
+  byId("scheduler").textContent = `schedule: ${scheduler}` + (hostShare ? `, own DSCP ≤ ${Math.round(100 * hostShare)}%` : "");
+  byId("scheduler").title = hostShare ? "The largest share of the link that a host can get by its own DSCP marks while another host waits" : "";
+  byId("link").textContent = status[direction].down ? "link: down" : `link: ${rate(used)} ${limit ? "of " + rate(limit) : "unshaped"}`;
   showBar(byId("weights"), classes, (c) => c.weight / (weights || 1), (c) => c.weight);
   showBar(byId("usage"), classes, (c) => c.bits_per_second / Math.max(limit, used, 1), () => "");
 }
@@ -54,10 +54,10 @@ function stepMarks() {
     [(newest - step.uptime_seconds) / (newest - oldest || 1) * (history.length - 1), `step ${step.number}: ${step.change}`]);
 }
 
-function showSteering(status) {
+function showChanges(status) {
   const step = status.steps?.at(-1);
   const set = Object.entries(status.set ?? {}).map((entry) => entry.join("="));
-  byId("steering").textContent = [step && `step ${step.number}: ${step.change}`, set.length && `set: ${set.join(" ")}`].filter(Boolean).join(" · ");
+  byId("changes").textContent = [step && `step ${step.number}: ${step.change}`, set.length && `set: ${set.join(" ")}`].filter(Boolean).join(" · ");
   const limit = status[direction].limit_bits_per_second;
   showControls(status, direction, limit ? rate(limit) : "unshaped");
 }
@@ -117,7 +117,7 @@ function show() {
   byId("problems").textContent = [...waiting, ...status.findings ?? []].join("\n");
   byId("refused").textContent = total(status.drops) ? `Dropped outside the queues: ${listCounts(status.drops)}` : "";
   showPipeline(status);
-  showSteering(status);
+  showChanges(status);
   showLine(status);
   showHosts(status);
   status[direction].classes.forEach((_, index) => showClass(index));
@@ -149,7 +149,7 @@ function showLine(status) {
   figure.hidden = !least || !status.auto_rate;
   if (!figure.hidden) {
     figure.querySelector("output").textContent = `${rate(limit)}, between ${rate(least)} and ${rate(most)}; ` +
-      (status.auto_rate.silent ? "no reflector answers" : `the line adds ${status.auto_rate.added_delay_ms.toFixed(1)} ms`);
+      (status.auto_rate.silent ? "no reflector answers" : `latency under load ${status.auto_rate.added_delay_ms.toFixed(1)} ms`);
     draw(tinted(figure, "be").querySelector("svg"), [
       ["area", history.map((s) => sum(s[direction].classes.map((c) => c.bits_per_second)))],
       ["line", history.map((s) => s[direction].limit_bits_per_second)]], most, stepMarks());

@@ -29,6 +29,10 @@ func report(results [len(setups)][]traffic.Result) string {
 	for i, stream := range streams {
 		row(stream.name, cells(results[0][i]), cells(results[1][i]), stream.class)
 	}
-	b.WriteString("\nThe flood is a second host's. The pipeline has its defaults, and three rules.\nDelay is the median: one way for UDP, the round trip for TCP.\nLoss for TCP is the share of segments sent again.\n")
+	b.WriteString(`
+Plain FIFO is one tail-drop queue, like a modem's. Full pipeline is qrouter's defaults, plus three rules.
+Class: EF is expedited forwarding, AF assured forwarding, BE best effort. The flood is a second host's.
+Delay is the median: one way for UDP, and the RTT for TCP. Loss for TCP is the share retransmitted.
+`)
 	return b.String()
 }
