@@ -26,6 +26,8 @@ func TestInstalledBinariesRunTheDemoOutsideTheCheckout(t *testing.T) {
 		(cd dist; sha256sum --check SHA256SUMS)
 		tar -xzf dist/*.tar.gz
 		dpkg-deb --extract dist/*.deb package; package/usr/bin/qrouter version; grep -q =/usr/bin/qrouter package/usr/lib/systemd/system/qrouter.service
+		zgrep -q -e --delay package/usr/share/man/man8/qrouter-exec.8.gz
+		ls package/usr/share/bash-completion/completions/qrouter package/usr/share/zsh/vendor-completions/_qrouter package/usr/share/fish/vendor_completions.d/qrouter.fish
 		PREFIX="$1/from-archive" qrouter-*/deploy/install
 		rm -rf clone qrouter-*`
 	build := rig.Start(t, "sh", "-c", script, "sh", dir, runtime.GOARCH)

@@ -1,25 +1,40 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"qrouter/internal/config"
+	"qrouter/internal/printable"
 )
 
 func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "check",
-		Short: "Validate a configuration, or a lab's file; needs no privileges",
-		Args:  cobra.NoArgs,
+		Use:   "check [FILE]",
+		Short: "Validate a config or a lab file",
+		Long: "Validate a router's config or a lab file, and list every error with its line.\n" +
+			"It needs no privileges, and starts nothing.",
+		Example: "  qrouter check config.toml\n" +
+			"  qrouter check --print -c /etc/qrouter/config.toml",
+		Args: cobra.MaximumNArgs(1),
 	}
 	path := configFlag(cmd)
 	printAll := cmd.Flags().BoolP("print", "p", false, "print the configuration with all derived defaults")
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		report, err := check(*path)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if len(args) == 1 {
+			if cmd.Flags().Changed("config") {
+				return errors.New("give the file either as an argument or with --config, not both")
+			}
+			*path = args[0]
+		}
+		report, warnings, err := check(*path)
 		if err != nil {
 			return err
+		}
+		for _, warning := range warnings {
+			cmd.PrintErrln("qrouter: warning:", printable.Lines(warning))
 		}
 		if !*printAll {
 			report = "the configuration is valid\n"
@@ -31,13 +46,20 @@ func checkCommand() *cobra.Command {
 }
 
 // check returns all that follows from a router's file, or from a lab's.
-func check(path string) (string, error) {
-	cfg, network, err := config.LoadEither(path)
-	switch {
-	case err != nil:
-		return "", err
-	case network != nil:
-		return network.String(), nil
+func check(path string) (report string, warnings []string, err error) {
+	spec, network, err := config.LoadEither(path)
+	if err != nil {
+		return "", nil, err
 	}
-	return cfg.TOML(), nil
+	if network == nil {
+		return spec.TOML(), spec.Warnings, nil
+	}
+	for _, node := range network.Nodes {
+		if node.Config != nil {
+			for _, warning := range node.Config.Warnings {
+				warnings = append(warnings, node.Name+": "+warning)
+			}
+		}
+	}
+	return network.String(), warnings, nil
 }

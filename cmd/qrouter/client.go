@@ -78,7 +78,12 @@ func connect(ctx context.Context, target control.Target, timeout time.Duration) 
 }
 
 func reloadCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "reload", Short: "Have the router read its configuration again"}
+	cmd := &cobra.Command{
+		Use:   "reload",
+		Short: "Make the running router read its config again",
+		Long: "Make the running router read its config file again. Connections and queued packets are kept.\n" +
+			"If the file has an error, or a change that needs a restart, nothing is changed.",
+	}
 	return clientCommand(cmd, func(ctx context.Context, client *control.Client, out io.Writer) error {
 		err := client.Reload(ctx)
 		if err == nil {
@@ -89,9 +94,18 @@ func reloadCommand() *cobra.Command {
 }
 
 func statusCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "status", Short: "Show each class's rate, queue, delay and drops"}
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "Show throughput, latency, drops and problems",
+		Long: "Show the running router's problems, its busiest hosts, and for each direction and class the\n" +
+			"throughput, the time that packets spend in the queue, and the drops.\n\n" +
+			"NAME is the interface of a `qrouter shape`, the name of a `qrouter exec`, or a router in a lab.",
+		Example: "  qrouter status\n" +
+			"  qrouter status eth0 --watch\n" +
+			"  qrouter status --json",
+	}
 	asJSON := cmd.Flags().Bool("json", false, "print JSON, one line each time")
-	watch := cmd.Flags().BoolP("watch", "w", false, "go on, once a second")
+	watch := cmd.Flags().BoolP("watch", "w", false, "repeat once a second")
 	cmd.Flags().Duration("wait", 0, "first wait until the router is ready, for at most this `TIME`")
 	cmd.Flags().Lookup("wait").NoOptDefVal = "1m"
 	return clientCommand(cmd, func(ctx context.Context, client *control.Client, out io.Writer) error {
@@ -115,11 +129,18 @@ func statusCommand() *cobra.Command {
 }
 
 func flowsCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "flows", Short: "List the flows, or reset, forget or rebind them"}
+	cmd := &cobra.Command{
+		Use:   "flows",
+		Short: "List the NAT table, or reset, forget or rebind flows",
+		Long: "List the flows in the router's NAT table, as `conntrack -L` does for the kernel's. With --reset,\n" +
+			"--forget or --rebind, change the flows that the filters select.",
+		Example: "  qrouter flows --host 192.168.1.20 --proto tcp\n" +
+			"  qrouter flows --port 443 --reset",
+	}
 	asJSON := cmd.Flags().Bool("json", false, "print JSON, one line for each flow")
 	changes := map[string]*bool{
-		"reset":  cmd.Flags().Bool("reset", false, "break the TCP flows off, at both ends"),
-		"forget": cmd.Flags().Bool("forget", false, "end the flows in silence, as a NAT's timeout does"),
+		"reset":  cmd.Flags().Bool("reset", false, "send a TCP reset to both ends of the flows"),
+		"forget": cmd.Flags().Bool("forget", false, "remove the flows silently, as a NAT's timeout does"),
 		"rebind": cmd.Flags().Bool("rebind", false, "give each of the flows a new WAN port"),
 	}
 	cmd.MarkFlagsMutuallyExclusive("reset", "forget", "rebind")
@@ -135,13 +156,18 @@ func flowsCommand() *cobra.Command {
 			}
 		}
 		for how, wanted := range changes {
-			if *wanted {
-				n, err := client.ChangeFlows(ctx, how, chosen)
-				if err == nil {
-					_, err = fmt.Fprintf(out, map[bool]string{false: "%d flows\n", true: `{"flows":%d}` + "\n"}[*asJSON], n)
-				}
-				return err
+			if !*wanted {
+				continue
 			}
+			n, err := client.ChangeFlows(ctx, how, chosen)
+			switch {
+			case err != nil:
+			case *asJSON:
+				_, err = fmt.Fprintf(out, `{"flows":%d}`+"\n", n)
+			default:
+				_, err = fmt.Fprintf(out, "%d flows\n", n)
+			}
+			return err
 		}
 		return client.Flows(ctx, chosen, *asJSON, out)
 	})

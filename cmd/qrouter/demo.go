@@ -17,8 +17,9 @@ import (
 func demoCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "demo",
-		Short: "Compare a plain FIFO with the full pipeline on real traffic",
-		Long: "Compare a plain FIFO with the full pipeline on real traffic.\n\n" +
+		Short: "Compare a plain FIFO with the default queues, on real traffic",
+		Long: "Send the same traffic over a 20 Mbit/s link twice: through a plain FIFO, as in a modem with\n" +
+			"bufferbloat, and through qrouter's default queues. Print the throughput, loss and latency.\n\n" +
 			"The demo runs in private network namespaces and changes nothing on this machine.\n" +
 			"It needs no root where user namespaces are allowed.",
 		Args: cobra.NoArgs,

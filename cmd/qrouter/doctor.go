@@ -17,10 +17,10 @@ import (
 func doctorCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "doctor",
-		Short: "Check this host for what would keep the router from working",
-		Long: "Check this host for what would keep the router from working, and print the fix for\n" +
-			"each problem. It changes nothing, and exits with 1 if it finds any. Without a config\n" +
-			"it takes the interface with the default route for the WAN.",
+		Short: "Check this host for problems that would break the router",
+		Long: "Check this host's privileges, interfaces, routes, firewall and state disk, ask the running router\n" +
+			"for its problems, and print a fix for each. It changes nothing, and exits with 1 if it finds any.\n" +
+			"Without a config it takes the interface with the default route for the WAN.",
 		Args: cobra.NoArgs,
 	}
 	path := configFlag(cmd)

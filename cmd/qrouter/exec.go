@@ -11,17 +11,19 @@ import (
 
 	"qrouter/internal/config"
 	"qrouter/internal/exec"
+	"qrouter/internal/printable"
 )
 
 func execCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "exec [flags] -- COMMAND [ARGUMENT...]",
-		Short: "Run one command behind an emulated link",
-		Long: "Run one command in a fresh network namespace behind the router.\n\n" +
-			"The link's flags apply to each direction, and win over the file. TCP ends at the router,\n" +
-			"which carries it on over ordinary sockets. Nothing on this machine is changed, and\n" +
-			"no root is needed where user namespaces are allowed.",
-		Example:               "  qrouter exec --rate 10mbit --delay 20ms -- curl -O https://example.org/\n  qrouter exec --profile lte -- bash",
+		Short: "Run one command behind an emulated link, without root",
+		Long: "Run one command in a new network namespace, behind a link with limited bandwidth, latency and loss.\n\n" +
+			"The link's flags apply to each direction, so --delay 20ms adds 40 ms to the RTT. They override\n" +
+			"the config file. TCP connections end at the router, which continues them over ordinary sockets.\n" +
+			"Nothing on this machine is changed, and no root is needed where user namespaces are allowed.",
+		Example: "  qrouter exec --rate 10mbit --delay 20ms -- curl -O https://example.org/\n" +
+			"  qrouter exec --profile lte -- bash",
 		DisableFlagsInUseLine: true,
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) == 0 {
@@ -39,8 +41,8 @@ func execCommand() *cobra.Command {
 	flags.BoolVar(&o.AllowLoopback, "allow-loopback", false, "let the command reach this machine's 127.0.0.1, at $"+exec.HostVariable)
 	flags.BoolVar(&o.AllowLinkLocal, "allow-link-local", false, "let the command reach 169.254.0.0/16, where clouds keep credentials")
 
-	published := flags.StringArrayP("publish", "p", nil, "lead `[ADDRESS:]PORT:PORT[/udp]` of this machine, by default on 127.0.0.1, to a server inside")
-	localhost := flags.StringSlice("localhost", nil, "lead the command's localhost:`PORT` to this machine's")
+	published := flags.StringArrayP("publish", "p", nil, "forward `[ADDRESS:]PORT:PORT[/udp]` from this machine, by default from 127.0.0.1, to a server inside")
+	localhost := flags.StringSlice("localhost", nil, "forward the command's localhost:`PORT` to this machine's")
 	flags.StringVar(&o.Name, "name", "", "the `NAME` by which status, set and the others find it; by default its process id")
 	flags.StringVar(&o.Summary, "summary", "", "write the totals to this `FILE` at the end, as JSON")
 	flags.StringVar(&o.Pcap, "pcap", "", "write a capture to this `FILE`")
@@ -50,7 +52,7 @@ func execCommand() *cobra.Command {
 		if err := parsePorts(&o, *published, *localhost); err != nil {
 			return exit{exec.FailureCode, err}
 		}
-		if len(o.Name) > 40 || strings.ContainsAny(o.Name, "/:= ") {
+		if len(o.Name) > 40 || strings.ContainsAny(o.Name, "/:= ") || !printable.Is(o.Name) {
 			return exit{exec.FailureCode, fmt.Errorf("--name: %q is not one word of up to 40 characters, without a slash or a colon", o.Name)}
 		}
 		code, err := exec.Run(o, args)

@@ -13,14 +13,18 @@ import (
 func downCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "down",
-		Short: "Remove the hooks, rules and sysctls that a router has left on this host",
-		Long: "Remove the hooks, rules and sysctls that a router has left on this host, after a crash or a\n" +
-			"stop with [state]. It goes by what it finds, so the file may have changed or gone.",
+		Short: "Remove the tc filters, routing rules and sysctls that a router has left",
+		Long: "Remove the tc/eBPF filters, routing rules and sysctls that a router has left on this host, after a\n" +
+			"crash or after a stop with [state]. It removes what it finds, so the config may have changed or gone.",
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			found, err := gateway.Down()
-			if err == nil {
-				_, err = fmt.Fprintln(cmd.OutOrStdout(), map[bool]string{true: "the host is restored", false: "nothing was left"}[found])
+			switch {
+			case err != nil:
+			case found:
+				_, err = fmt.Fprintln(cmd.OutOrStdout(), "the host is restored")
+			default:
+				_, err = fmt.Fprintln(cmd.OutOrStdout(), "nothing was left")
 			}
 			return err
 		},

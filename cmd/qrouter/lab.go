@@ -12,10 +12,10 @@ import (
 func labCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "lab [-c FILE] [-- COMMAND [ARGUMENT...]]",
-		Short: "Run a command, or a shell, beside a whole network from one file",
-		Long: "Build the hosts and routers of a file in private namespaces, and run a command or a shell beside them.\n\n" +
-			"There, `ip netns exec HOST` and `qrouter lab exec HOST` run programs in a host, and status, set,\n" +
-			"flows and capture take a router's name. Nothing on this machine is changed, and no root is\n" +
+		Short: "Build a virtual network from one file, and run a command in it",
+		Long: "Build the hosts and routers of a lab file in private namespaces, and run a command or a shell.\n\n" +
+			"From there, `ip netns exec HOST` and `qrouter lab exec HOST` run programs in a host, and status,\n" +
+			"set, flows and capture take a router's name. Nothing on this machine is changed, and no root is\n" +
 			"needed where user namespaces are allowed.",
 		Example:               "  qrouter lab -c net.toml -- ip netns exec alice ping server",
 		DisableFlagsInUseLine: true,

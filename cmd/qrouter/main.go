@@ -22,20 +22,39 @@ import (
 
 func main() {
 	exec.Init()
+	os.Exit(exitCode(rootCommand().Execute()))
+}
+
+func rootCommand() *cobra.Command {
 	root := &cobra.Command{
-		Use:           "qrouter",
-		Short:         "A userspace NAT router with a DiffServ pipeline",
+		Use:   "qrouter",
+		Short: "A NAT router and traffic shaper in userspace",
+		Long: "qrouter is a NAT router and traffic shaper in userspace, with fair queueing, AQM and DiffServ.\n" +
+			"Use it to fix bufferbloat on a home gateway, to test software on a bad network without root,\n" +
+			"or to try DiffServ algorithms on real traffic.",
+		Version:       version,
 		SilenceErrors: true,
+		// At cobra's distance of 2, most short words get a hint, and a wrong one.
+		SuggestionsMinimumDistance: 1,
 		// Usage helps with a wrong command line, not with what goes wrong after it.
 		PersistentPreRun: func(cmd *cobra.Command, _ []string) { cmd.SilenceUsage = true },
 	}
+	root.SetVersionTemplate(versionLine())
+	root.Flags().Bool("version", false, "print the version") // without cobra's -v, which people take for verbose
 	cobra.EnableCommandSorting = false
-	root.AddCommand(
-		runCommand(), checkCommand(), explainCommand(), reloadCommand(), doctorCommand(), tuneCommand(), downCommand(),
-		statusCommand(), setCommand(), ruleCommand(), flowsCommand(), captureCommand(),
-		demoCommand(), execCommand(), labCommand(), shapeCommand(), experimentCommand(), defaultRouteCommand(), versionCommand(),
-	)
-	os.Exit(exitCode(root.Execute()))
+	addGroup := func(title string, commands ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title})
+		for _, cmd := range commands {
+			cmd.GroupID = title
+			root.AddCommand(cmd)
+		}
+	}
+	addGroup("Run a gateway:", runCommand(), checkCommand(), doctorCommand(), tuneCommand(), reloadCommand(), downCommand())
+	addGroup("Test on a bad network:", execCommand(), shapeCommand(), labCommand(), defaultRouteCommand())
+	addGroup("Watch or change a router:", statusCommand(), flowsCommand(), captureCommand(), explainCommand(), setCommand(), ruleCommand())
+	addGroup("Try the algorithms:", demoCommand(), experimentCommand())
+	root.AddCommand(versionCommand(), manCommand())
+	return root
 }
 
 // untilStopped returns a context that SIGINT and SIGTERM end.

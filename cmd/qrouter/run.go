@@ -16,8 +16,12 @@ import (
 func runCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "run",
-		Short: "Run the router until SIGINT or SIGTERM; SIGHUP reloads",
-		Args:  cobra.NoArgs,
+		Short: "Run the router: NAT, shaping and the queues",
+		Long: "Run the router of a config file, until SIGINT or SIGTERM. SIGHUP reloads the file.\n\n" +
+			"As a home gateway it needs two interfaces and two rates, and then does NAT and keeps\n" +
+			"latency low under load (SQM). It needs root, or CAP_NET_ADMIN and CAP_BPF.",
+		Example: "  sudo qrouter run -c /etc/qrouter/config.toml",
+		Args:    cobra.NoArgs,
 	}
 	path := configFlag(cmd)
 	cmd.RunE = func(*cobra.Command, []string) error {

@@ -53,21 +53,39 @@ func pairsCommand(cmd *cobra.Command, run func(context.Context, *control.Client,
 func setCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "set",
-		Short: "Change keys of the running router, over its file",
-		Long: "Change keys of the running router, all or nothing, and return once they hold. A reload\n" +
-			"keeps them, and a restart does not. With nothing to change it lists what is set.",
-		Example: "  qrouter set link.delay=30ms upload.rate=5mbit\n  qrouter set link.down=true\n  qrouter set --reset",
+		Short: "Change settings of the running router",
+		Long: "Change settings of the running router, and return once they are in force. If one is wrong, none is\n" +
+			"changed. They override the config file, and last through a reload but not through a restart.\n" +
+			"Without arguments, list what is set.",
+		Example: "  qrouter set link.delay=30ms upload.rate=5mbit\n" +
+			"  qrouter set link.down=true\n" +
+			"  qrouter set --reset",
 	}
+	cmd.ValidArgsFunction = completeKeys
 	var change config.Change
-	cmd.Flags().BoolVar(&change.Reset, "reset", false, "first drop all that is set")
-	cmd.Flags().StringSliceVar(&change.Unset, "unset", nil, "first drop this `KEY`, or all under it")
+	cmd.Flags().BoolVar(&change.Reset, "reset", false, "first undo all that is set")
+	cmd.Flags().StringSliceVar(&change.Unset, "unset", nil, "first undo this `KEY`, or all keys under it")
 	return pairsCommand(cmd, func(ctx context.Context, client *control.Client, keys config.Keys, out io.Writer) error {
-		if change.Set = keys; change.Reset || len(change.Unset)+len(keys) > 0 {
+		change.Set = keys
+		if change.Reset || len(change.Unset)+len(keys) > 0 {
 			return client.Set(ctx, change)
 		}
 		set, err := client.Settings(ctx)
 		return errors.Join(err, printLines(out, set.Pairs()))
 	})
+}
+
+// completeKeys offers the keys that need no name of the user's choice or of a class in them.
+func completeKeys(*cobra.Command, []string, string) (keys []cobra.Completion, _ cobra.ShellCompDirective) {
+	for _, key := range config.KnownKeys() {
+		switch table, name, _ := strings.Cut(key, "."); table {
+		case "link":
+			keys = append(keys, key+"=", "upload."+name+"=", "download."+name+"=")
+		case "nat", "scheduler", "forwarding", "auto_rate", "hosts":
+			keys = append(keys, key+"=")
+		}
+	}
+	return keys, cobra.ShellCompDirectiveNoSpace | cobra.ShellCompDirectiveNoFileComp
 }
 
 func printLines(out io.Writer, lines []string) (err error) {

@@ -12,12 +12,14 @@ import (
 func shapeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "shape INTERFACE [flags]",
-		Short: "Put an emulated link and the queues on an interface, until stopped",
-		Long: "Put an emulated link and the queues on an interface, in both directions, with no NAT.\n\n" +
-			"The flags apply to each direction, and win over the file. What leaves by the interface\n" +
-			"is the upload. However this command ends, the interface works as before.",
-		Example: "  qrouter shape eth0 --rate 10mbit --delay 20ms\n  qrouter status eth0",
-		Args:    cobra.ExactArgs(1),
+		Short: "Limit the rate of a real interface, or add latency and loss",
+		Long: "Put the queues and an emulated link on an interface, in both directions and with no NAT, until\n" +
+			"stopped. It does the job of tc with CAKE or netem, and needs root.\n\n" +
+			"The flags apply to each direction, and override the config file. What leaves by the interface\n" +
+			"is the upload. However this command ends, the interface then works as before.",
+		Example: "  sudo qrouter shape eth0 --rate 10mbit --delay 20ms\n" +
+			"  sudo qrouter status eth0",
+		Args: cobra.ExactArgs(1),
 	}
 	link := linkFlags(cmd)
 	path := cmd.Flags().StringP("config", "c", "", "a configuration `FILE` for the link, classes and rules")
@@ -40,14 +42,14 @@ func linkFlags(cmd *cobra.Command) func() map[string]string {
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	all := [][2]string{
-		{"rate", "the `RATE`, such as 10mbit"},
+		{"rate", "the bandwidth as a `RATE`, such as 10mbit"},
 		{"up", "the upload's `RATE` alone"},
 		{"down", "the download's `RATE` alone"},
-		{"buffer", "one plain FIFO of this `SIZE`, such as 300ms, in place of the smart queues"},
-		{"delay", "the one-way `DELAY`, such as 20ms"},
+		{"buffer", "one plain FIFO of this `SIZE`, such as 300ms, in place of the default queues, to emulate bufferbloat"},
+		{"delay", "the one-way latency as a `TIME`, such as 20ms"},
 		{"jitter", "the `TIME` by which the delay varies either way"},
 		{"loss", "the `PERCENT` of packets to lose, such as 1%"},
-		{"seed", "a `NUMBER` that makes the link's choices repeat"},
+		{"seed", "a `NUMBER` that makes random loss and jitter repeatable"},
 		{"profile", "a typical link by `NAME`: 3g, cable, dsl, lte or satellite"},
 	}
 	for _, flag := range all {

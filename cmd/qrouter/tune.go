@@ -19,9 +19,10 @@ import (
 func tuneCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "tune",
-		Short: "Suggest the two rates, from a speed test through the running router",
-		Long: "Suggest the two rates. While this runs the router does not shape, and pings beyond the line.\n" +
-			"Start any speed test: it prints the rates at which the delay began to rise, and changes nothing.",
+		Short: "Find the upload and download rates to configure",
+		Long: "Find the rates at which the line's latency begins to rise (bufferbloat), and suggest the two rates.\n" +
+			"While this runs, the router does not limit the rates, and pings a host beyond the line. Start any\n" +
+			"speed test meanwhile. The config is not changed.",
 		Example: "  qrouter tune --reflector 198.51.100.2",
 	}
 	reflectors := cmd.Flags().StringSlice("reflector", nil, "an `ADDRESS` beyond the line to ping; by default those of [auto_rate]")
