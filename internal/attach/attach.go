@@ -14,7 +14,7 @@ type Opener func(Request) (Attachment, error)
 
 // Request is what an Opener gets.
 type Request struct {
-	Config *config.Config
+	Config *config.Spec
 	// Sides are the indexes of the sides to open.
 	Sides []int
 	// Warn logs a warning, unless the same one was logged recently.
@@ -38,9 +38,9 @@ type Attachment interface {
 // Side returns may change with them.
 type Gateway interface {
 	Attachment
-	// Begin allows the next Sync to redirect packets into the router. It is called once nothing
+	// Activate allows the next Sync to redirect packets into the router. It is called once nothing
 	// else can fail the start, so that a failed start does not interrupt traffic.
-	Begin()
+	Activate()
 	// Waiting says what a side was missing at the last Sync, or returns "".
 	Waiting(index int) string
 }

@@ -27,7 +27,7 @@ func (m AttachMode) String() string { return [...]string{"tun", "routes", "wire"
 type Side struct {
 	Mode   AttachMode
 	Device Device
-	// Interface counts for Routes and Wire. The last side of a wire is the host, and has none.
+	// Interface counts for Routes and Wire. With Wire the last side is the host, and has none.
 	Interface Interface
 }
 
@@ -36,7 +36,7 @@ type Device struct {
 	Name    string
 	MTU     int
 	Offload bool
-	// NoIPv6 keeps the kernel from speaking IPv6 on a device whose packets only hooks send and take.
+	// NoIPv6 keeps the kernel from speaking IPv6 on a device whose packets only tc filters send and take.
 	NoIPv6 bool
 	// Namespace is a name or path. If empty, the device stays in this process's.
 	Namespace string
@@ -54,18 +54,18 @@ type Interface struct {
 	Subnet netip.Prefix
 }
 
-// StandInPrefix begins the name of each device that stands in for an interface.
-const StandInPrefix = "qr-"
+// TUNPrefix begins the name of each TUN device that carries a real interface's packets.
+const TUNPrefix = "qr-"
 
-// StandInName returns the name of that device for a side. The WAN is side 0.
-func StandInName(side int) string {
+// TUNName returns the name of that device for a side. The WAN is side 0.
+func TUNName(side int) string {
 	if side == 0 {
-		return StandInPrefix + "wan"
+		return TUNPrefix + "wan"
 	}
-	return fmt.Sprint(StandInPrefix, "lan", side)
+	return fmt.Sprint(TUNPrefix, "lan", side)
 }
 
-// HostName is what the last side of a wire is called.
+// HostName is the name of that last side.
 const HostName = "host"
 
 // Placeholder is RFC 7600's dummy address. It stands in for a WAN address that is not known yet.
@@ -75,7 +75,7 @@ var Placeholder = netip.AddrFrom4([4]byte{192, 0, 0, 8})
 var (
 	// SharedPorts are IANA's dynamic ports, but for the last, which no routing rule can name.
 	SharedPorts = packet.Range{First: 49152, Last: 65534}
-	// wirePorts leave the host all of its own, since a wire tells flows apart by both ends.
+	// wirePorts leave the host all of its own, since the tc/eBPF attachment tells flows apart by both ends.
 	wirePorts = packet.Range{First: 1024, Last: 65535}
 )
 
@@ -97,7 +97,7 @@ func (c *Spec) attachBy(mode AttachMode) {
 	switch table := &c.Router.NAT; {
 	case mode == Wire:
 		device := c.Sides[0].Device
-		device.Name = StandInPrefix + HostName
+		device.Name = TUNPrefix + HostName
 		c.Sides = append(c.Sides, Side{Mode: Wire, Device: device})
 		c.Router.Sides = append(slices.Clone(c.Router.Sides), router.Side{Kernel: true, MTU: defaultMTU})
 	case c.Router.Sides[0].Kernel && table.Ports == wirePorts:
@@ -123,7 +123,7 @@ const (
 	AttachRoutes Attach = "routes"
 )
 
-// readAttach has only routes to offer where a side is a TUN device, to which a wire could not lead.
+// readAttach has only routes to offer where a side is a TUN device, to which no tc filter could lead.
 func readAttach(sides []*side) Attach {
 	wan := sides[0].table
 	if !sides[0].Kernel {

@@ -35,7 +35,9 @@ func guess(word string, known []string) []string {
 	for _, isClose := range []func(string) bool{
 		func(k string) bool { return strings.EqualFold(k, strings.ReplaceAll(word, "-", "_")) },
 		func(k string) bool { return slices.Contains(synonyms[word], k) },
-		func(k string) bool { return len(word) >= 3 && len(k) == len(word)+1 && levenshtein.ComputeDistance(word, k) == 1 }, // a letter left out
+		func(k string) bool {
+			return len(word) >= 3 && len(k) == len(word)+1 && levenshtein.ComputeDistance(word, k) == 1
+		}, // a letter left out
 		func(k string) bool { return differsByASwap(word, k) },
 		// In a word of three letters, one wrong letter makes another word: mpu is no typo of mtu.
 		func(k string) bool {

@@ -80,7 +80,7 @@ func (s *side) readInterface(index int) {
 	s.Kernel, s.MTU = true, defaultMTU
 	s.real.Name, _ = optional(t, "interface", parseDeviceName)
 	s.real.Subnet, _ = optional(t, "subnet", ParseNetwork)
-	s.device = Device{Name: StandInName(index), MTU: maxMTU, Offload: get(t, "offload", parseBool, true)}
+	s.device = Device{Name: TUNName(index), MTU: maxMTU, Offload: get(t, "offload", parseBool, true)}
 	for _, key := range []string{"tun", "address", "address6", "netns", "peer", "peer6", "mtu"} {
 		if t.has(key) {
 			t.errorf(key, "is for a TUN device: a real interface is used as the host has set it up, so remove this key")

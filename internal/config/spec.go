@@ -50,9 +50,6 @@ type Spec struct {
 	sections       []*section
 }
 
-// Config is the former name of Spec.
-type Config = Spec
-
 // Direction describes one pipeline in the terms of the config file.
 type Direction struct {
 	// Trace is the name of the file that gives the rate, or empty.

@@ -263,7 +263,7 @@ func directionOf(spec *config.Spec, d packet.Direction, before, now *counters) D
 	return out
 }
 
-func classOf(cfg *config.Config, d packet.Direction, class packet.Class, before, now *qdisc.ClassStats, seconds float64) Class {
+func classOf(cfg *config.Spec, d packet.Direction, class packet.Class, before, now *qdisc.ClassStats, seconds float64) Class {
 	spec := &cfg.Directions[d].Classes[class]
 	c := Class{
 		Class: class.String(), Markers: strings.Join(spec.Markers, ", "), Queue: spec.Queue, BaseWeight: spec.Weight,

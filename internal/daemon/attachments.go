@@ -78,7 +78,7 @@ func (a *attachments) begin() {
 	a.begun = true
 	for _, each := range a.all {
 		if g, ok := each.(attach.Gateway); ok {
-			g.Begin()
+			g.Activate()
 		}
 	}
 }

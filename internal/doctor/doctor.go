@@ -1,5 +1,5 @@
 // Package doctor checks a host for what keeps a gateway from working, and says
-// how to mend it. It changes nothing.
+// how to fix it. It changes nothing.
 //
 // It may import attach, config, linux and the core.
 package doctor
@@ -26,22 +26,22 @@ type Result struct{ Topic, Text, Fix string }
 type examination struct {
 	*machine.Snapshot
 	*machine.Sides
-	cfg     *config.Config
+	cfg     *config.Spec
 	now     router.Config
-	way     config.AttachMode
+	mode    config.AttachMode
 	running bool
 	results []Result
 }
 
-func (e *examination) fine(topic, format string, args ...any) {
+func (e *examination) ok(topic, format string, args ...any) {
 	e.results = append(e.results, Result{Topic: topic, Text: fmt.Sprintf(format, args...)})
 }
 
-func (e *examination) find(topic, text, fix string) {
+func (e *examination) problem(topic, text, fix string) {
 	e.results = append(e.results, Result{topic, text, fix})
 }
 
-func examine(cfg *config.Config) (e *examination, err error) {
+func examine(cfg *config.Spec) (e *examination, err error) {
 	e = &examination{cfg: cfg}
 	if e.Snapshot, err = machine.TakeSnapshot(); err != nil {
 		return nil, err
@@ -50,19 +50,19 @@ func examine(cfg *config.Config) (e *examination, err error) {
 		return nil, err
 	}
 	e.now = e.Describe(e.Snapshot, cfg.Router)
-	e.way, e.running = gateway.Running(e.Snapshot)
+	e.mode, e.running = gateway.Running(e.Snapshot)
 	return e, nil
 }
 
 // Examine makes every check, for this process and a config. It adds what only the running router can know.
-func Examine(cfg *config.Config, ofRouter []service.Finding) ([]Result, error) {
+func Examine(cfg *config.Spec, ofRouter []service.Finding) ([]Result, error) {
 	e, err := examine(cfg)
 	if err != nil {
 		return nil, err
 	}
 	e.checkPrivileges()
 	if cfg.IsGateway() {
-		e.checkWay()
+		e.checkAttachMode()
 		e.checkInterfaces()
 		e.checkForwarding()
 		e.checkNetwork()
@@ -89,16 +89,16 @@ func (e *examination) checkState() {
 	}
 	switch err := statefile.Check(path); {
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, fs.ErrPermission): // systemd makes a private one at the first start
-		e.fine("state", "not checked: %v", err)
+		e.ok("state", "not checked: %v", err)
 	case err != nil:
-		e.find("state", "cannot save the state: "+err.Error(), "make room there or mount it read-write, or move state.file; the router forwards without it")
+		e.problem("state", "cannot save the state: "+err.Error(), "make room there or mount it read-write, or move state.file; the router forwards without it")
 	default:
-		e.fine("state", "the disk of %s is writable and has room", path)
+		e.ok("state", "the disk of %s is writable and has room", path)
 	}
 }
 
 // Findings returns those that can appear while a gateway runs, with the config that it has in force.
-func Findings(cfg *config.Config) (findings []service.Finding, err error) {
+func Findings(cfg *config.Spec) (findings []service.Finding, err error) {
 	e, err := examine(cfg)
 	if err != nil {
 		return nil, err
@@ -133,7 +133,7 @@ func Report(results []Result) (text string, findings int) {
 
 // Guess returns a config for a host that has none: the WAN has the default
 // route, and each other interface with an address, but for Docker's, is a LAN.
-func Guess() (*config.Config, error) {
+func Guess() (*config.Spec, error) {
 	s, err := machine.TakeSnapshot()
 	if err != nil {
 		return nil, err

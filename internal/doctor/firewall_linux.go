@@ -58,7 +58,7 @@ var (
 func (e *examination) checkFirewall() {
 	rules, err := firewall.Read()
 	if err != nil {
-		e.fine("firewall", "not checked: %v", err)
+		e.ok("firewall", "not checked: %v", err)
 		return
 	}
 	before := len(e.results)
@@ -71,19 +71,19 @@ func (e *examination) checkFirewall() {
 	switch {
 	case len(e.results) > before:
 	case rules.LegacyUnread:
-		e.fine("firewall", "nftables lets the LANs through; iptables-legacy's rules cannot be read")
+		e.ok("firewall", "nftables lets the LANs through; iptables-legacy's rules cannot be read")
 	default:
-		e.fine("firewall", "it lets the LANs through")
+		e.ok("firewall", "it lets the LANs through")
 	}
 }
 
 // checkMasquerade finds source NAT by the host, which hides the LAN hosts from the tc/eBPF attachment.
 func (e *examination) checkMasquerade(rules *firewall.Ruleset, pr probe) {
-	if e.way != config.Wire || !pr.lan.Addr().Is4() || !e.cfg.Router.NAT.Address.IsValid() {
+	if e.mode != config.Wire || !pr.lan.Addr().Is4() || !e.cfg.Router.NAT.Address.IsValid() {
 		return
 	}
 	if chain, translated := pr.forAllHosts(rules.Translates); translated {
-		e.find("firewall", fmt.Sprintf("the host's firewall masquerades %s, so all its hosts get one share", pr.what),
+		e.problem("firewall", fmt.Sprintf("the host's firewall masquerades %s, so all its hosts get one share", pr.what),
 			fmt.Sprintf("qrouter translates by itself: remove that rule from chain %s of table %s %s",
 				chain.Name, chain.Family, chain.Table))
 	}
@@ -107,7 +107,7 @@ func (e *examination) checkDrops(rules *firewall.Ruleset, connection []probe) {
 	}
 	fix := "run `" + strings.Join(fixes, "; ") + "`, and add the same to its saved rules"
 	if len(fixes) > 0 && !slices.ContainsFunc(e.results, func(r Result) bool { return r.Fix == fix }) {
-		e.find("firewall",
+		e.problem("firewall",
 			fmt.Sprintf("the host's firewall drops %s, in chain %s of table %s %s",
 				connection[0].what, first.Name, first.Family, first.Table),
 			fix)
@@ -132,7 +132,7 @@ func (pr probe) fixes(c firewall.Chain) (commands []string) {
 // IP version, and every forward's.
 func (e *examination) connections() (all [][]probe) {
 	for i, lan := range e.now.Sides {
-		if i == 0 || e.way == config.Wire && (e.Names[i] == "" || e.Names[0] == "") { // the host's own side has no name
+		if i == 0 || e.mode == config.Wire && (e.Names[i] == "" || e.Names[0] == "") { // the host's own side has no name
 			continue
 		}
 		// IPv4 is checked even before the LAN has an address.
@@ -141,7 +141,7 @@ func (e *examination) connections() (all [][]probe) {
 			all = append(all, e.uploadProbes(i, lan.Address6, true))
 		}
 		for _, f := range e.cfg.Router.NAT.Forwards {
-			if e.way == config.Wire &&
+			if e.mode == config.Wire &&
 				slices.ContainsFunc(lan.Routes, func(network netip.Prefix) bool { return network.Contains(f.To.Addr()) }) {
 				all = append(all, e.forwardProbes(i, f))
 			}
@@ -192,25 +192,25 @@ func (e *examination) probes(lan int, first probe) (probes []probe) {
 	reply.Reply = true
 	reply.nft = "ct state established,related"
 	reply.iptables = "-m conntrack --ctstate ESTABLISHED,RELATED"
-	if e.way == config.Wire {
+	if e.mode == config.Wire {
 		return []probe{first, reply}
 	}
-	const ours = config.StandInPrefix
+	const ours = config.TUNPrefix
 	add := func(pr probe, in, out string) {
 		pr.In = in
 		pr.Out = out
 		pr.nft = `iifname '"` + ours + `*"'` + "\n" + `oifname '"` + ours + `*"'`
 		pr.iptables = "-i " + ours + "+\n-o " + ours + "+"
-		if in == config.StandInName(0) || out == config.StandInName(0) {
+		if in == config.TUNName(0) || out == config.TUNName(0) {
 			pr.lan = netip.Prefix{} // the address may have been translated by then
 		}
 		if in != "" && out != "" {
 			probes = append(probes, pr)
 		}
 	}
-	add(first, e.Names[lan], config.StandInName(lan))
-	add(first, config.StandInName(0), e.Names[0])
-	add(reply, e.Names[0], config.StandInName(0))
-	add(reply, config.StandInName(lan), e.Names[lan])
+	add(first, e.Names[lan], config.TUNName(lan))
+	add(first, config.TUNName(0), e.Names[0])
+	add(reply, e.Names[0], config.TUNName(0))
+	add(reply, config.TUNName(lan), e.Names[lan])
 	return probes
 }

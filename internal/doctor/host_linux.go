@@ -20,37 +20,37 @@ func (e *examination) checkPrivileges() {
 	inNamespaces := slices.ContainsFunc(e.cfg.Sides, func(s config.Side) bool { return s.Device.Namespace != "" })
 	switch {
 	case !namespace.HasCapability(unix.CAP_NET_ADMIN):
-		e.find("capabilities", "this process lacks CAP_NET_ADMIN", "run as root, or in Docker add --cap-add NET_ADMIN")
+		e.problem("capabilities", "this process lacks CAP_NET_ADMIN", "run as root, or in Docker add --cap-add NET_ADMIN")
 	case inNamespaces && !namespace.Privileged():
-		e.find("capabilities", "netns needs CAP_SYS_ADMIN", "run as root, or in Docker add --cap-add SYS_ADMIN")
+		e.problem("capabilities", "netns needs CAP_SYS_ADMIN", "run as root, or in Docker add --cap-add SYS_ADMIN")
 	default:
-		e.fine("capabilities", "this process has CAP_NET_ADMIN")
+		e.ok("capabilities", "this process has CAP_NET_ADMIN")
 	}
 	if err := tun.Available(); err != nil {
-		e.find("kernel", "TUN devices cannot be created", err.Error())
+		e.problem("kernel", "TUN devices cannot be created", err.Error())
 	} else {
-		e.fine("kernel", "TUN devices can be made")
+		e.ok("kernel", "TUN devices can be made")
 	}
 }
 
-func (e *examination) checkWay() {
+func (e *examination) checkAttachMode() {
 	if e.running {
-		e.fine("attach", "a gateway is running, on %v", e.way)
+		e.ok("attach", "a gateway is running, on %v", e.mode)
 		return
 	}
 	mode, why, err := gateway.Choose(e.cfg)
-	e.way = mode
+	e.mode = mode
 	switch {
 	case errors.Is(err, wire.ErrNoPrivilege):
-		e.way = config.Wire
-		e.find("attach",
+		e.mode = config.Wire
+		e.problem("attach",
 			"the tc/eBPF attachment needs CAP_BPF",
 			`run as root, give the service CAP_BPF, or set wan.attach = "auto"`)
 	case err != nil:
-		e.way = config.Wire
-		e.find("attach", "the configured attach mode cannot be used", err.Error())
+		e.mode = config.Wire
+		e.problem("attach", "the configured attach mode cannot be used", err.Error())
 	default:
-		e.fine("attach", "%v, as %s", mode, why)
+		e.ok("attach", "%v, as %s", mode, why)
 	}
 }
 
@@ -60,17 +60,17 @@ func (e *examination) checkInterfaces() {
 		switch {
 		case !side.Kernel:
 		case lack == "":
-			e.fine("interfaces", "%s has %v", e.Name(i), side.Address)
+			e.ok("interfaces", "%s has %v", e.Name(i), side.Address)
 		case e.Link(e.Names[i]) == nil:
-			e.find("interfaces",
+			e.problem("interfaces",
 				fmt.Sprintf("there is no interface %s; there are %s", e.Name(i), e.Inventory()),
 				"correct the config, or bring the interface up; the router waits for it")
-		case lack == machine.LacksLink:
-			e.find("interfaces", e.Name(i)+" has no link", fmt.Sprintf("plug its cable in, and run `ip link set %s up`", e.Name(i)))
+		case lack == machine.MissingCarrier:
+			e.problem("interfaces", e.Name(i)+" has no link", fmt.Sprintf("plug its cable in, and run `ip link set %s up`", e.Name(i)))
 		case i == 0:
-			e.find("interfaces", e.Name(i)+" has no IPv4 address", "start its DHCP or PPP client")
+			e.problem("interfaces", e.Name(i)+" has no IPv4 address", "start its DHCP or PPP client")
 		default:
-			e.find("interfaces",
+			e.problem("interfaces",
 				e.Name(i)+" has no IPv4 address",
 				fmt.Sprintf("give it one, as with `ip address add 192.168.1.1/24 dev %s`", e.Name(i)))
 		}
@@ -88,42 +88,42 @@ func (e *examination) checkForwarding() {
 	if machine.NeedsIPv6(e.now) && !ipv6 {
 		allOn = false
 		if machine.SysctlsAreReadOnly() {
-			e.find("forwarding", "IPv6 forwarding is off, and /proc/sys is read-only", machine.IPv6Advice)
+			e.problem("forwarding", "IPv6 forwarding is off, and /proc/sys is read-only", machine.IPv6Advice)
 		}
 	}
 	switch {
 	case len(e.results) > before:
 	case allOn:
-		e.fine("forwarding", "it is on")
+		e.ok("forwarding", "it is on")
 	case e.running:
-		e.find("forwarding",
+		e.problem("forwarding",
 			"it is off, though a gateway is running",
 			"see whether the router is stopped, and what else sets net.ipv4.ip_forward")
 	default:
-		e.fine("forwarding", "it is off, and the router will turn it on")
+		e.ok("forwarding", "it is off, and the router will turn it on")
 	}
 }
 
 func (e *examination) checkRoutes() {
 	if routes.LacksLocalRule() {
-		e.find("routes", "the host has no routing rule for its own addresses", "run `qrouter down`")
+		e.problem("routes", "the host has no routing rule for its own addresses", "run `qrouter down`")
 	}
 	wan := e.now.Sides[0]
 	link := e.Link(e.Names[0])
 	switch {
 	case link == nil || !wan.Address.IsValid():
 	case e.HasDefaultRoute(link):
-		e.fine("routes", "the default route leads out of %s", link.Name)
+		e.ok("routes", "the default route leads out of %s", link.Name)
 	case e.cfg.Sides[0].Interface.Subnet.IsValid(): // as in a container, whose servers are on that network
-		e.fine("routes", "the WAN has no default route, so the LANs reach only its own networks")
+		e.ok("routes", "the WAN has no default route, so the LANs reach only its own networks")
 	default:
-		e.find("routes",
+		e.problem("routes",
 			"the WAN has no default route",
 			fmt.Sprintf("let its DHCP or PPP client set one, or run `ip route add default via ADDRESS dev %s`", link.Name))
 	}
 	for i, lan := range e.now.Sides[1:] {
 		if lan.Address.Overlaps(wan.Address) {
-			e.find("routes",
+			e.problem("routes",
 				fmt.Sprintf("the WAN's subnet %v overlaps that of %s", wan.Address.Masked(), e.Name(i+1)),
 				"give the LAN another")
 		}

@@ -143,8 +143,8 @@ func bindFile(from, to string) error {
 // bindNamespaces makes the hosts known to `ip netns`.
 func bindNamespaces(lab *network.Network) error {
 	for _, node := range lab.Nodes {
-		if node.Space != nil {
-			if err := bindFile(node.Space.Path(), filepath.Join(namesDir, node.Name)); err != nil {
+		if node.Namespace != nil {
+			if err := bindFile(node.Namespace.Path(), filepath.Join(namesDir, node.Name)); err != nil {
 				return fmt.Errorf("name the namespace of %s: %w", node.Name, err)
 			}
 		}

@@ -76,13 +76,13 @@ func divert(family int, to *net.IPNet, ports []uint16, setAction func(*netlink.R
 	return netlink.RuleDel(newRule(0, unix.RT_TABLE_LOCAL))
 }
 
-// commandsSide is the attach.Attachment of the command's TUN device.
-type commandsSide struct {
+// commandAttachment is the attach.Attachment of the command's TUN device.
+type commandAttachment struct {
 	tun.Devices
 	swapsLocalhost bool
 }
 
-func (s commandsSide) Side(index int) (router.Device, string) {
+func (s commandAttachment) Side(index int) (router.Device, string) {
 	device, name := s.Devices.Side(index)
 	if s.swapsLocalhost {
 		device = localhostSwapper{device}

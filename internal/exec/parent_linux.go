@@ -25,8 +25,8 @@ type child struct {
 	watcherPID int // 0 if there is no resolv.conf watcher
 }
 
-// endKeeper kills the resolv.conf watcher, and waits for it.
-func (c *child) endKeeper() {
+// stopResolvWatcher kills the resolv.conf watcher, and waits for it.
+func (c *child) stopResolvWatcher() {
 	if c.watcherPID > 0 && unix.Kill(c.watcherPID, unix.SIGKILL) == nil {
 		_, _ = unix.Wait4(c.watcherPID, nil, 0, nil) // its status is of no interest
 	}

@@ -54,7 +54,7 @@ type Options struct {
 
 // Run returns the command's exit code, or one of our own with the reason.
 func Run(o Options, args []string) (code int, err error) {
-	source := daemon.Source{Path: o.ConfigPath, Read: func() (*config.Config, error) {
+	source := daemon.Source{Path: o.ConfigPath, Read: func() (*config.Spec, error) {
 		return config.LoadExec(config.ExecOptions{Path: o.ConfigPath, Flags: o.Link, IPv6: namespace.HasIPv6(), Published: o.Published})
 	}}
 	cfg, err := source.Read()
@@ -87,9 +87,9 @@ func Run(o Options, args []string) (code int, err error) {
 	if err != nil {
 		return FailureCode, err
 	}
-	defer child.endKeeper()
+	defer child.stopResolvWatcher()
 	adopt := func(attach.Request) (attach.Attachment, error) {
-		return commandsSide{tun.Devices{1: tun.Adopt(setup.Device, child.tunFd)}, len(o.LocalhostPorts) > 0}, nil
+		return commandAttachment{tun.Devices{1: tun.Adopt(setup.Device, child.tunFd)}, len(o.LocalhostPorts) > 0}, nil
 	}
 	r, err := daemon.Open(cfg, daemon.Options{Source: source, Log: log, LogBuffer: logs, Openers: daemon.Openers{config.Netstack: gateway.Attach, config.TUN: adopt}})
 	if err != nil {
@@ -127,7 +127,7 @@ func newLog() (zerolog.Logger, *logbuffer.Buffer) {
 }
 
 // openGateway also adds to the setup what the command has to know of it.
-func openGateway(o Options, cfg *config.Config, setup *childSetup) (*netstack.Gateway, error) {
+func openGateway(o Options, cfg *config.Spec, setup *childSetup) (*netstack.Gateway, error) {
 	wan := cfg.Router.Sides[0]
 	policy := netstack.Policy{Aliases: wan.Address, Host: wan.Address.Addr().Next(), AllowLoopback: o.AllowLoopback, AllowLinkLocal: o.AllowLinkLocal}
 	policy.LocalhostPorts = o.LocalhostPorts

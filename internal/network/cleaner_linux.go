@@ -17,13 +17,13 @@ import (
 // The cleaner is a helper process that waits for EOF on its standard input, which comes when the
 // network is closed or this process crashes. It then kills every process in the lab's hosts.
 
-// startReaper starts the cleaner. It passes the namespaces as open files, so that their inode
+// startCleaner starts the cleaner. It passes the namespaces as open files, so that their inode
 // numbers cannot be reused while the cleaner runs.
-func (n *Network) startReaper() error {
+func (n *Network) startCleaner() error {
 	cmd := exec.Command("/proc/self/exe")
 	for _, node := range n.Nodes {
-		if node.Space != nil {
-			ns, err := os.Open(node.Space.Path())
+		if node.Namespace != nil {
+			ns, err := os.Open(node.Namespace.Path())
 			if err != nil {
 				return err
 			}
@@ -48,7 +48,7 @@ func (n *Network) startReaper() error {
 func runCleaner(parent, namespaces string) {
 	const firstFile = 3
 	inLab := map[uint64]bool{}
-	count, _ := strconv.Atoi(namespaces) // startReaper has written it
+	count, _ := strconv.Atoi(namespaces) // startCleaner has written it
 	for i := range count {
 		var ns unix.Stat_t
 		if unix.Fstat(firstFile+i, &ns) == nil {

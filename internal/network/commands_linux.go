@@ -66,9 +66,9 @@ func Enter(name, nsPath, hostsPath string, args []string) error {
 func (node *Node) Command(args ...string) *exec.Cmd {
 	n := node.network
 	cmd := exec.CommandContext(n.ctx, "/proc/self/exe")
-	cmd.Args = append([]string{enterName, node.Name, sharedPath(node.Space.Fd()), sharedPath(int(n.hosts.Fd()))}, args...)
+	cmd.Args = append([]string{enterName, node.Name, sharedPath(node.Namespace.Fd()), sharedPath(int(n.hosts.Fd()))}, args...)
 	if !n.Contained && n.ctx.Err() == nil {
-		cmd.Err = n.reaper()
+		cmd.Err = n.cleaner()
 	}
 	return cmd
 }

@@ -46,7 +46,7 @@ func prepareHost() error {
 
 // configure gives a host its addresses and default routes.
 func (node *Node) configure() error {
-	return node.Space.Do(func() error {
+	return node.Namespace.Do(func() error {
 		if node.Config != nil {
 			device, err := tun.Open(config.Device{Name: HostDevice, MTU: node.MTU, Offload: true, Persistent: true})
 			if err != nil {
@@ -78,7 +78,7 @@ func (node *Node) configure() error {
 
 // waitUntilUp returns when the host's interface is up, and its last address is usable.
 func (node *Node) waitUntilUp() error {
-	return node.Space.Do(func() error {
+	return node.Namespace.Do(func() error {
 		return waitFor(HostDevice, func() (bool, error) {
 			link, err := netlink.LinkByName(HostDevice)
 			if err != nil || link.Attrs().OperState != netlink.OperUp && node.Config == nil {
@@ -121,7 +121,7 @@ func OpenSocket[S io.Closer](host *Node, network, address string, open func(netw
 	if address, err = n.resolve(network, address); err != nil {
 		return socket, err
 	}
-	err = host.Space.Do(func() (err error) {
+	err = host.Namespace.Do(func() (err error) {
 		socket, err = open(network, address)
 		return err
 	})

@@ -48,7 +48,7 @@ type Network struct {
 	stop    context.CancelFunc
 	group   *errgroup.Group
 	hosts   *os.File // in memory, for /etc/hosts
-	reaper  func() error
+	cleaner func() error
 	mu      sync.Mutex // for closers
 	closers []func() error
 }
@@ -56,9 +56,9 @@ type Network struct {
 // Node is a host or a router.
 type Node struct {
 	*config.Node
-	// Space is nil for a router, and Daemon for a host without a link of its own.
-	Space  *namespace.Net
-	Daemon *daemon.Daemon
+	// Namespace is nil for a router, and Daemon for a host without a link of its own.
+	Namespace *namespace.Net
+	Daemon    *daemon.Daemon
 
 	network *Network
 	devices tun.Devices
@@ -69,7 +69,7 @@ func Open(plan *config.Network, o Options) (_ *Network, err error) {
 	n := &Network{Options: o, Plan: plan}
 	n.ctx, n.stop = context.WithCancel(context.Background())
 	n.group, n.ctx = errgroup.WithContext(n.ctx)
-	n.reaper = sync.OnceValue(n.startReaper)
+	n.cleaner = sync.OnceValue(n.startCleaner)
 	defer func() {
 		if err != nil {
 			err = errors.Join(err, n.Close())
@@ -86,7 +86,7 @@ func Open(plan *config.Network, o Options) (_ *Network, err error) {
 	if n.hosts, err = memoryFile(hostsText(plan)); err != nil {
 		return nil, err
 	}
-	if err := n.wire(); err != nil {
+	if err := n.createDevices(); err != nil {
 		return nil, err
 	}
 	for _, node := range n.Nodes {
@@ -143,7 +143,7 @@ func (node *Node) listen() (*control.Servers, error) {
 	return servers, err
 }
 
-func (node *Node) reread() (*config.Config, error) {
+func (node *Node) reread() (*config.Spec, error) {
 	plan, err := config.LoadNetwork(node.network.Path, namespace.HasIPv6())
 	if err != nil {
 		return nil, err
@@ -185,7 +185,7 @@ func (n *Network) Close() error {
 	}
 	for _, node := range n.Nodes {
 		err = errors.Join(err, node.devices.Close(true))
-		node.Space.Close()
+		node.Namespace.Close()
 	}
 	_ = n.hosts.Close() // holds no data to lose, and may be nil
 	n.Switch.Close()

@@ -15,14 +15,14 @@ import (
 	"qrouter/internal/linux/namespace"
 )
 
-// wire creates the namespaces and the devices, and returns when all of them can carry packets.
-func (n *Network) wire() (err error) {
+// createDevices creates the namespaces and the devices, and returns when all of them can carry packets.
+func (n *Network) createDevices() (err error) {
 	for _, node := range n.Nodes {
 		if !node.IsRouter {
-			if node.Space, err = namespace.New(); err != nil {
+			if node.Namespace, err = namespace.New(); err != nil {
 				return err
 			}
-			if err := node.Space.Do(prepareHost); err != nil {
+			if err := node.Namespace.Do(prepareHost); err != nil {
 				return fmt.Errorf("%s: %w", node.Name, err)
 			}
 		}
@@ -108,7 +108,7 @@ func (node *Node) addVeth(name string, bridge int) error {
 		NumRxQueues: 1,
 	})
 	veth.PeerName = HostDevice
-	veth.PeerNamespace = netlink.NsFd(node.Space.Fd())
+	veth.PeerNamespace = netlink.NsFd(node.Namespace.Fd())
 	return addLink(veth)
 }
 

@@ -26,10 +26,10 @@ import (
 
 // routesDevices matches the TUN devices of the policy-routing mode in a firewall rule, by name or
 // by wildcard.
-var routesDevices = regexp.MustCompile(config.StandInPrefix + `(\x00|\+|wan|lan)`)
+var routesDevices = regexp.MustCompile(config.TUNPrefix + `(\x00|\+|wan|lan)`)
 
 // Choose returns the attach mode for a gateway's config, and the reason for the user.
-func Choose(cfg *config.Config) (mode config.AttachMode, why string, err error) {
+func Choose(cfg *config.Spec) (mode config.AttachMode, why string, err error) {
 	if cfg.Attach == config.AttachRoutes {
 		return config.Routes, "the config asks for it, or has a TUN side", nil
 	}
@@ -51,11 +51,11 @@ func Choose(cfg *config.Config) (mode config.AttachMode, why string, err error) 
 	}
 	switch rules, err := firewall.Read(); {
 	case err != nil:
-		return config.Routes, "the firewall may be made for routes: " + err.Error(), nil //nolint:nilerr // policy routing is the fallback
+		return config.Routes, "the firewall cannot be read, and may have rules for attach = \"routes\": " + err.Error(), nil //nolint:nilerr // policy routing is the fallback
 	case rules.MentionsInterface(routesDevices):
-		return config.Routes, "the host's firewall names " + config.StandInPrefix + " devices, which only routes forward through", nil
+		return config.Routes, "the host's firewall names " + config.TUNPrefix + " devices, so it was written for attach = \"routes\"", nil
 	case rules.LegacyUnread:
-		return config.Routes, `the firewall may be made for routes, and iptables-legacy's rules cannot be read: if not, set wan.attach = "wire"`, nil
+		return config.Routes, `iptables-legacy's rules cannot be read, and may have been written for attach = "routes": if they were not, set wan.attach = "wire"`, nil
 	}
 	return config.Wire, "the host allows it", nil
 }
@@ -95,8 +95,8 @@ type modeSwitch struct {
 	removePending bool
 }
 
-func (t *modeSwitch) Begin() {
-	t.Gateway.Begin()
+func (t *modeSwitch) Activate() {
+	t.Gateway.Activate()
 	t.removePending = true
 }
 
@@ -111,12 +111,12 @@ func (t *modeSwitch) Sync(cfg router.Config) (router.Config, error) {
 
 // Running reports whether a gateway runs on this host, and in which mode.
 func Running(s *machine.Snapshot) (mode config.AttachMode, running bool) {
-	if s.Link(config.StandInPrefix+config.HostName) != nil {
+	if s.Link(config.TUNPrefix+config.HostName) != nil {
 		return config.Wire, true
 	}
 	return config.Routes, slices.ContainsFunc(s.Links, func(l netlink.Link) bool {
-		return l.Attrs().Name == config.StandInName(0) ||
-			l.Type() == "tuntap" && strings.HasPrefix(l.Attrs().Name, config.StandInPrefix+"lan")
+		return l.Attrs().Name == config.TUNName(0) ||
+			l.Type() == "tuntap" && strings.HasPrefix(l.Attrs().Name, config.TUNPrefix+"lan")
 	})
 }
 

@@ -27,7 +27,7 @@ type Sides struct {
 
 // FindSides resolves each side's interface. A missing interface is no error, since it may appear
 // later.
-func FindSides(s *Snapshot, cfg *config.Config) (*Sides, error) {
+func FindSides(s *Snapshot, cfg *config.Spec) (*Sides, error) {
 	sides := &Sides{Names: make([]string, len(cfg.Sides))}
 	for i, side := range cfg.Sides {
 		sides.selectors = append(sides.selectors, side.Interface)
@@ -63,8 +63,8 @@ func (sides *Sides) Name(i int) string {
 // What Waiting returns for an interface that is missing, and for one that is down or has no
 // carrier.
 const (
-	LacksInterface = "the interface"
-	LacksLink      = "a link"
+	MissingInterface = "the interface"
+	MissingCarrier   = "a link"
 )
 
 // Waiting says what a side was missing at the last Describe, or returns "".
@@ -78,9 +78,9 @@ func (sides *Sides) missingFor(s *Snapshot, i int, cfg router.Config) string {
 	case link == nil && sides.Names[i] == "":
 		return "an interface with an address in it"
 	case link == nil:
-		return LacksInterface
+		return MissingInterface
 	case link.RawFlags&unix.IFF_LOWER_UP == 0:
-		return LacksLink
+		return MissingCarrier
 	case !cfg.Sides[i].Address.IsValid() && !isShaper:
 		return "an IPv4 address"
 	}

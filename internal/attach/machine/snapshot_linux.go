@@ -98,7 +98,7 @@ func (s *Snapshot) Inventory() string {
 	var all []string
 	for _, link := range s.Links {
 		name := link.Attrs().Name
-		if !strings.HasPrefix(name, config.StandInPrefix) {
+		if !strings.HasPrefix(name, config.TUNPrefix) {
 			all = append(all, strings.TrimSuffix(fmt.Sprint(name, " ", s.prefixes(link.Attrs().Index)), " []"))
 		}
 	}

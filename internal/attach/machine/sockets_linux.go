@@ -13,8 +13,8 @@ import (
 // A Socket is one of the host's IPv4 or IPv6 sockets.
 type Socket struct {
 	Port uint16
-	// Serves is true for a listening or unconnected socket.
-	Serves     bool
+	// Listening is true for a listening or unconnected socket.
+	Listening  bool
 	OnLoopback bool
 }
 
@@ -52,7 +52,7 @@ func parseSocket(line string) (socket Socket, ok bool) {
 	}
 	// These are 127.0.0.0/8 and ::1 as a little-endian machine prints them.
 	onLoopback := len(address) == 8 && strings.HasSuffix(address, "7F") || address == "00000000000000000000000001000000"
-	return Socket{Port: uint16(port), Serves: state != established, OnLoopback: onLoopback}, true
+	return Socket{Port: uint16(port), Listening: state != established, OnLoopback: onLoopback}, true
 }
 
 // AddressesOf returns all addresses of an interface, including link-local ones.

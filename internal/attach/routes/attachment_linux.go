@@ -44,8 +44,8 @@ func Attach(r attach.Request, s *machine.Snapshot, journal *machine.Journal) (*A
 // Side implements attach.Attachment.
 func (a *Attachment) Side(index int) (router.Device, string) { return a.devices[index], a.Name(index) }
 
-// Begin implements attach.Gateway. It has nothing to do, since the first Sync installs the rules.
-func (*Attachment) Begin() {}
+// Activate implements attach.Gateway. It has nothing to do, since the first Sync installs the rules.
+func (*Attachment) Activate() {}
 
 // Close keeps the guard rules while there may be saved connections to protect. A failed start keeps
 // them only if it found them there.

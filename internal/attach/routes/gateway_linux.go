@@ -56,8 +56,8 @@ func (g *gateway) Sync(cfg router.Config) (router.Config, error) {
 		return cfg, err
 	}
 	for _, i := range g.kernelSides {
-		if err := routeInto(s.Link(config.StandInName(i)), i); err != nil {
-			return cfg, fmt.Errorf("set up %s: %w", config.StandInName(i), err)
+		if err := routeInto(s.Link(config.TUNName(i)), i); err != nil {
+			return cfg, fmt.Errorf("set up %s: %w", config.TUNName(i), err)
 		}
 	}
 	return cfg, g.journal.Forward(s, g.Names, cfg, g.warn)

@@ -33,7 +33,7 @@ type Attachment struct {
 	warn         func(string)
 }
 
-// Attach creates the TUN devices and the maps. It changes nothing else on the host until Begin.
+// Attach creates the TUN devices and the maps. It changes nothing else on the host until Activate.
 func Attach(r attach.Request, s *machine.Snapshot, journal *machine.Journal) (*Attachment, error) {
 	ctx, stop := context.WithCancel(context.Background())
 	a := &Attachment{journal: journal, stopWatching: stop, warn: r.Warn}
@@ -82,8 +82,8 @@ func (a *Attachment) Side(index int) (router.Device, string) {
 	return a.devices[index], cmp.Or(a.Name(index), config.HostName)
 }
 
-// Begin implements attach.Gateway.
-func (a *Attachment) Begin() { a.started = true }
+// Activate implements attach.Gateway.
+func (a *Attachment) Activate() { a.started = true }
 
 // Sync implements attach.Attachment.
 func (a *Attachment) Sync(cfg router.Config) (router.Config, error) {
@@ -151,7 +151,7 @@ func (a *Attachment) installHooks(s *machine.Snapshot, cfg router.Config) error 
 		err = errors.Join(err, a.hooks.removeStale(s))
 	}
 	if restored {
-		a.warn("a tc filter of the router's was removed, and is back")
+		a.warn("something removed one of the router's tc filters; it has been installed again")
 	}
 	if err != nil {
 		return privilegeError(err)

@@ -12,7 +12,7 @@ import (
 
 // shaperPrefixes begin the names of a shaper's two TUN devices, which end with the index of the
 // shaped interface.
-var shaperPrefixes = [...]string{config.StandInPrefix + "out", config.StandInPrefix + "in"}
+var shaperPrefixes = [...]string{config.TUNPrefix + "out", config.TUNPrefix + "in"}
 
 func shaperDevice(side, index int) string { return fmt.Sprint(shaperPrefixes[side], index) }
 

@@ -145,7 +145,7 @@ func fullOrShort[T any](r *runner, full, short T) T {
 }
 
 // simulate queues one virtual-time job for each seed.
-func (r *runner) simulate(s setting, v variant, measure func(cfg *config.Config, seed uint64) (record func())) {
+func (r *runner) simulate(s setting, v variant, measure func(cfg *config.Spec, seed uint64) (record func())) {
 	for seed := range uint64(r.Runs) {
 		r.jobs = append(r.jobs, func(context.Context) (func(), error) {
 			cfg, err := s.virtual(v)

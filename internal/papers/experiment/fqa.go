@@ -160,7 +160,7 @@ func runFQA(r *runner, result *report.Result) error {
 		early[f.id] = table("early")
 		total[f.id] = table("total")
 		for _, load := range fullOrShort(r, []float64{0.95, 0.98, 1, 1.05, 1.1}, []float64{0.98, 1.1}) {
-			r.simulate(s, f.variant, func(cfg *config.Config, seed uint64) func() {
+			r.simulate(s, f.variant, func(cfg *config.Spec, seed uint64) func() {
 				counts := offer(cfg, seed, fqaSources(load), fqaPacket, f.duration())
 				return func() {
 					for i, g := range f.groups {

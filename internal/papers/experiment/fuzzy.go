@@ -87,7 +87,7 @@ func runFuzzy(r *runner, result *report.Result) error {
 		papers, queues.with("AF min 1", withoutRecall), queues, newVariant("default config"),
 	)
 	measure := func(v variant, ef, af4 qdisc.Rate, record func(losses []lossCounts, periodsPerSecond float64)) {
-		r.simulate(fuzzySetting, v, func(cfg *config.Config, seed uint64) func() {
+		r.simulate(fuzzySetting, v, func(cfg *config.Spec, seed uint64) func() {
 			class := &cfg.Router.Pipelines[packet.Upload].Classes[packet.EF]
 			counted := &countedQueue{QueueConfig: class.Queue}
 			class.Queue = counted

@@ -78,7 +78,7 @@ func (b *videoBins) rate(session int, from, to time.Duration) (sum float64) {
 	return sum / (to - from).Seconds()
 }
 
-func playVideos(cfg, bottleneck *config.Config, seed uint64) (received videoBins) {
+func playVideos(cfg, bottleneck *config.Spec, seed uint64) (received videoBins) {
 	rng := rand.New(rand.NewPCG(seed, 0))
 	var streams [sessions * layers]rtpStream
 	for i := range streams {
@@ -172,7 +172,7 @@ func runLayered(r *runner, result *report.Result) error {
 	name := func(v string, session int) string { return fmt.Sprintf("%s, session %d", v, session) }
 	shedding := newVariant("shedding", keys{"class.af4.queue": "layered"})
 	for _, v := range r.variants(shedding.with("baseline", keys{"class.af4.shed": "false"}), shedding) {
-		r.simulate(s, v, func(cfg *config.Config, seed uint64) func() {
+		r.simulate(s, v, func(cfg *config.Spec, seed uint64) func() {
 			received := playVideos(cfg, bottleneck, seed)
 			return func() {
 				for session := range sessions {

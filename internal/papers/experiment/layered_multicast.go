@@ -113,11 +113,11 @@ func (v videoRun) play(ctx context.Context, queues variant) (received videoBins,
 	for session := range sessions {
 		video := v.video(session)
 		from(time.Duration(session)*secondStarts, func() error {
-			return video.Send(run, lab.Find(fmt.Sprint("sender", session+1)).Space)
+			return video.Send(run, lab.Find(fmt.Sprint("sender", session+1)).Namespace)
 		})
 		for i := range receiversEach * layers {
 			from(0, func() error {
-				return video.Receive(run, lab.Find(fmt.Sprintf("receiver%d-%d", session+1, i/layers)).Space, i%layers, func() {
+				return video.Receive(run, lab.Find(fmt.Sprintf("receiver%d-%d", session+1, i/layers)).Namespace, i%layers, func() {
 					mu.Lock()
 					defer mu.Unlock()
 					at := time.Since(began) * time.Duration(v.speed)

@@ -16,7 +16,7 @@ import (
 )
 
 // virtual builds a config whose sides are never opened.
-func (s setting) virtual(v variant) (*config.Config, error) {
+func (s setting) virtual(v variant) (*config.Spec, error) {
 	return config.Build(append(s.layersWith(v),
 		config.Tables("lan", keys{
 			"tun":     "lan",
@@ -48,7 +48,7 @@ type link struct {
 	deliver    func(p *packet.Packet, at time.Duration)
 }
 
-func newLink(cfg *config.Config, rng *rand.Rand, deliver func(*packet.Packet, time.Duration)) *link {
+func newLink(cfg *config.Spec, rng *rand.Rand, deliver func(*packet.Packet, time.Duration)) *link {
 	l := &link{
 		table: nat.New(cfg.Router.NAT, rng), classifier: classify.New(cfg.Router.Rules),
 		splitter: packet.Splitter{Pool: packet.NewPool(1500)}, deliver: deliver,
@@ -105,7 +105,7 @@ func (t lossCounts) loss() float64 { return t.lost / t.offered }
 func (t lossCounts) earlyLoss() float64 { return t.early / t.offered }
 
 // offer runs the sources, with packets of that size, and returns the counts for each.
-func offer(cfg *config.Config, seed uint64, sources []source, size int, duration time.Duration) []lossCounts {
+func offer(cfg *config.Spec, seed uint64, sources []source, size int, duration time.Duration) []lossCounts {
 	counts := make([]lossCounts, len(sources))
 	packets := make([]*packet.Packet, len(sources))
 	var total qdisc.Rate

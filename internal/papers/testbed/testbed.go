@@ -69,8 +69,8 @@ func With(ctx context.Context, routers []Router, use func(context.Context, traff
 	}
 	defer func() { err = errors.Join(err, lab.Close()) }()
 	sender, receiver := lab.Find("sender"), lab.Find("receiver")
-	path := traffic.Path{From: sender.Space, To: receiver.Space, Receiver: receiver.Addresses[0].Addr(), Hosts: []netip.Addr{sender.Addresses[0].Addr()}}
-	if err := errors.Join(sender.Space.Do(func() error { return addHosts(&path) }), lab.Start()); err != nil {
+	path := traffic.Path{From: sender.Namespace, To: receiver.Namespace, Receiver: receiver.Addresses[0].Addr(), Hosts: []netip.Addr{sender.Addresses[0].Addr()}}
+	if err := errors.Join(sender.Namespace.Do(func() error { return addHosts(&path) }), lab.Start()); err != nil {
 		return err
 	}
 	return use(ctx, path, lab.Find(routerName(0)).Daemon)

@@ -73,7 +73,7 @@ func (*routerNetwork) hostPorts(snapshot *service.Snapshot) func(packet.Proto, u
 	if snapshot.Router.Sides[0].Kernel {
 		for proto, ports := range served {
 			for socket := range machine.Sockets(proto) {
-				if socket.Serves && !socket.OnLoopback {
+				if socket.Listening && !socket.OnLoopback {
 					ports[socket.Port] = true
 				}
 			}

@@ -25,7 +25,7 @@ func (Service) Run(ctx context.Context, host service.Host) error {
 	var expired <-chan time.Time
 	for {
 		side := host.Snapshot().Sides[0]
-		if side.WaitingFor != machine.LacksInterface {
+		if side.WaitingFor != machine.MissingInterface {
 			expired = nil
 		} else if expired == nil {
 			expired = time.After(timeout)

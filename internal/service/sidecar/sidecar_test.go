@@ -15,9 +15,9 @@ func TestItFailsOnlyIfTheInterfaceStaysAway(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			host := servicetest.New(t, "")
 			stop := host.Start(Service{})
-			host.Publish(func(s *service.Snapshot) { s.Sides[0].WaitingFor = machine.LacksInterface })
+			host.Publish(func(s *service.Snapshot) { s.Sides[0].WaitingFor = machine.MissingInterface })
 			servicetest.Pass(away)
-			host.Publish(func(s *service.Snapshot) { s.Sides[0].WaitingFor = machine.LacksLink })
+			host.Publish(func(s *service.Snapshot) { s.Sides[0].WaitingFor = machine.MissingCarrier })
 			servicetest.Pass(time.Minute)
 			if err := stop(); (err != nil) != fails {
 				t.Errorf("after %v: %v", away, err)
