@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"qrouter/e2e/rig"
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 	"qrouter/qdisc"
 )
 

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"qrouter/e2e/rig"
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 	"qrouter/packet"
 )
 

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"qrouter/e2e/rig"
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 )
 
 // Not parallel: it keeps the processors busy.

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"qrouter/e2e/rig"
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 	"qrouter/packet"
 )
 

@@ -12,7 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 )
 
 // clientCommand completes a command that talks to a running router, until it is interrupted.

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"qrouter/internal/config"
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 	"qrouter/internal/doctor"
 	"qrouter/internal/service"
 )

@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"qrouter/internal/config"
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 )
 
 // splitPairs takes the KEY=VALUE words out of a command line. A trace's path becomes absolute, for the router's sake.

@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 	"qrouter/internal/service/autorate"
 	"qrouter/qdisc"
 )

@@ -12,7 +12,7 @@ import (
 
 	"qrouter/e2e/rig"
 	"qrouter/internal/config"
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 	"qrouter/internal/fortests/target"
 )
 

@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"qrouter/e2e/rig"
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 )
 
 func TestMain(m *testing.M) {

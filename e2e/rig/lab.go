@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"testing"
 
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 	"qrouter/internal/linux/namespace"
 )
 

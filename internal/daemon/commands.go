@@ -12,7 +12,7 @@ import (
 	"qrouter/internal/attach/gateway"
 	"qrouter/internal/attach/wire"
 	"qrouter/internal/config"
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 	"qrouter/internal/logbuffer"
 	"qrouter/internal/service"
 	"qrouter/internal/service/hostcheck"

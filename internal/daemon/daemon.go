@@ -23,7 +23,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"qrouter/internal/config"
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 	"qrouter/internal/logbuffer"
 	"qrouter/internal/service"
 	"qrouter/internal/service/autorate"

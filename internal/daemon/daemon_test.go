@@ -19,7 +19,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"qrouter/internal/config"
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 	"qrouter/internal/logbuffer"
 	"qrouter/internal/service"
 	"qrouter/router"

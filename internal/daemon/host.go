@@ -10,7 +10,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"qrouter/internal/config"
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 	"qrouter/internal/service"
 )
 

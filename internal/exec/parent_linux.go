@@ -14,7 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 	"qrouter/internal/linux/namespace"
 )
 

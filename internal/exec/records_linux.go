@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"qrouter/internal/control"
+	"qrouter/internal/daemon/control"
 )
 
 // readerTimeout keeps a pipe that is not read from holding the exit up.

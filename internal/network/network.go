@@ -22,8 +22,8 @@ import (
 	"qrouter/internal/attach"
 	"qrouter/internal/attach/tun"
 	"qrouter/internal/config"
-	"qrouter/internal/control"
 	"qrouter/internal/daemon"
+	"qrouter/internal/daemon/control"
 	"qrouter/internal/linux/namespace"
 )
 

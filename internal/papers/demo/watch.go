@@ -8,8 +8,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"qrouter/internal/config"
-	"qrouter/internal/control"
 	"qrouter/internal/daemon"
+	"qrouter/internal/daemon/control"
 	"qrouter/internal/papers/testbed"
 	"qrouter/internal/papers/traffic"
 	"qrouter/qdisc"
