@@ -20,8 +20,9 @@ func readManual(t *testing.T, name string) string {
 }
 
 var (
-	helpSubcommands = regexp.MustCompile(`(?m)^(?:[A-Z].* )?[Cc]ommands:\n((?:  .*\n)+)`)
-	helpFlag        = regexp.MustCompile(`(?m)^  (?:(-\w), |    )(--[\w-]+)`)
+	// A command's line has its name and a capitalised summary, under whatever heading.
+	helpSubcommand = regexp.MustCompile(`(?m)^  ([a-z-]+) +[A-Z][a-z]`)
+	helpFlag       = regexp.MustCompile(`(?m)^  (?:(-\w), |    )(--[\w-]+)`)
 )
 
 // readHelp returns a command, those below it, and their flags in the form "qrouter exec --rate".
@@ -36,12 +37,10 @@ func readHelp(t *testing.T, command string) (commands, flags []string) {
 			}
 		}
 	}
-	for _, list := range helpSubcommands.FindAllStringSubmatch(help, -1) {
-		for line := range strings.Lines(list[1]) {
-			moreCommands, moreFlags := readHelp(t, command+" "+strings.Fields(line)[0])
-			commands = append(commands, moreCommands...)
-			flags = append(flags, moreFlags...)
-		}
+	for _, match := range helpSubcommand.FindAllStringSubmatch(help, -1) {
+		moreCommands, moreFlags := readHelp(t, command+" "+match[1])
+		commands = append(commands, moreCommands...)
+		flags = append(flags, moreFlags...)
 	}
 	return commands, flags
 }
