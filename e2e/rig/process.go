@@ -49,12 +49,16 @@ type Process struct {
 	Stdout, Stderr sharedBuffer
 	done           chan struct{}
 	Timeout        time.Duration
+	// Patience, if it is changed, takes the place of Timeout.
+	//
+	// Deprecated: Use Timeout.
+	Patience time.Duration
 }
 
 func Start(t testing.TB, args ...string) *Process {
 	t.Helper()
 	Need(t, args[0])
-	p := &Process{T: t, Cmd: exec.Command(args[0], args[1:]...), done: make(chan struct{}), Timeout: Timeout}
+	p := &Process{T: t, Cmd: exec.Command(args[0], args[1:]...), done: make(chan struct{}), Timeout: Timeout, Patience: Timeout}
 	p.Cmd.Stdout = &p.Stdout
 	p.Cmd.Stderr = &p.Stderr
 	p.Cmd.WaitDelay = time.Second
@@ -84,9 +88,13 @@ func (p *Process) exited() bool {
 // Wait returns the exit code.
 func (p *Process) Wait() int {
 	p.T.Helper()
+	timeout := p.Timeout
+	if p.Patience != Timeout {
+		timeout = p.Patience
+	}
 	select {
 	case <-p.done:
-	case <-time.After(p.Timeout):
+	case <-time.After(timeout):
 		p.T.Fatalf("%v does not end:\n%s", p.Cmd, p.Output())
 	}
 	return p.Cmd.ProcessState.ExitCode()
