@@ -79,7 +79,7 @@ func TestDropsAreCountedByCause(t *testing.T) {
 		"last hop":                       {lan0, testpacket.Spec{TTL: 1}, packet.TTLExpired},
 		"UDP to the router":              {lan0, testpacket.Spec{Dst: "10.0.0.1:53"}, packet.NoService},
 		"an ICMP reply to nothing":       {lan0, testpacket.Spec{Proto: packet.ICMP, Reply: true}, packet.Unsupported},
-		"a checksum that we cannot mend": {lan0, testpacket.Spec{Proto: 136}, packet.Unsupported},
+		"a checksum that we cannot update": {lan0, testpacket.Spec{Proto: 136}, packet.Unsupported},
 	} {
 		f := newFixture(t)
 		f.send(c.side, c.spec)

@@ -19,7 +19,8 @@ import (
 // That is the one of a config file, or the `exec` or `shape` of a name.
 func clientCommand(cmd *cobra.Command, run func(context.Context, *control.Client, io.Writer) error) *cobra.Command {
 	path := configFlag(cmd)
-	cmd.Use, cmd.Args = cmd.Use+" [NAME]", cobra.MaximumNArgs(1)
+	cmd.Use += " [NAME]"
+	cmd.Args = cobra.MaximumNArgs(1)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		target := control.Target{Identity: control.Identity{ConfigPath: *path, Name: strings.Join(args, "")}, Chosen: cmd.Flags().Changed("config")}
 		ctx, stop := untilStopped()

@@ -20,7 +20,8 @@ func (p *progress) show(step string, done float64) {
 	line := fmt.Sprintf("%s: %d%%\n", step, 25*int(4*done))
 	if p.terminal {
 		line = fmt.Sprintf("\r%-24s [%-*s] %3.0f%%", step, width, strings.Repeat("=", int(width*done)), 100*done)
-		if p.midLine = done < 1; !p.midLine {
+		p.midLine = done < 1
+		if !p.midLine {
 			line += "\n"
 		}
 	}

@@ -21,7 +21,8 @@ func splitPairs(args []string) (keys config.Keys, rest []string) {
 	keys = config.Keys{}
 	for _, arg := range args {
 		key, value, isPair := strings.Cut(arg, "=")
-		if key = strings.TrimSpace(key); !isPair {
+		key = strings.TrimSpace(key)
+		if !isPair {
 			rest = append(rest, arg)
 			continue
 		}
@@ -40,9 +41,11 @@ func pairsCommand(cmd *cobra.Command, run func(context.Context, *control.Client,
 		return run(ctx, client, keys, out)
 	})
 	runClient := cmd.RunE
-	cmd.Use, cmd.Args = cmd.Use+" KEY=VALUE...", cobra.ArbitraryArgs
+	cmd.Use += " KEY=VALUE..."
+	cmd.Args = cobra.ArbitraryArgs
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if keys, args = splitPairs(args); len(args) > 1 || len(args) == 1 && len(keys) == 0 && strings.HasPrefix(args[0], "link.") {
+		keys, args = splitPairs(args)
+		if len(args) > 1 || len(args) == 1 && len(keys) == 0 && strings.HasPrefix(args[0], "link.") {
 			return fmt.Errorf("%q is not KEY=VALUE: write it like link.delay=30ms, with no spaces", args[0])
 		}
 		return runClient(cmd, args)
@@ -125,7 +128,8 @@ func ruleCommand() *cobra.Command {
 		return client.Set(ctx, config.Change{Unset: []string{"rule." + removed}})
 	})
 	runClient := remove.RunE
-	remove.Use, remove.Args = remove.Use+" RULE", cobra.RangeArgs(1, 2)
+	remove.Use += " RULE"
+	remove.Args = cobra.RangeArgs(1, 2)
 	remove.RunE = func(cmd *cobra.Command, args []string) error {
 		removed = args[len(args)-1]
 		return runClient(cmd, args[:len(args)-1])

@@ -62,12 +62,16 @@ type Publication struct {
 func ParsePublication(text string) (p Publication, err error) {
 	rest, proto, hasProto := strings.Cut(strings.ToLower(text), "/")
 	outside, inside := rest[:max(strings.LastIndex(rest, ":"), 0)], rest[strings.LastIndex(rest, ":")+1:]
-	if outside = strings.TrimPrefix(outside, "localhost:"); !strings.Contains(outside, ":") {
-		outside, p.OnLocalhost = "127.0.0.1:"+outside, true
+	outside = strings.TrimPrefix(outside, "localhost:")
+	if !strings.Contains(outside, ":") {
+		outside = "127.0.0.1:" + outside
+		p.OnLocalhost = true
 	}
 	p.Outside, err = netip.ParseAddrPort(outside)
 	port, portErr := strconv.ParseUint(inside, 10, 16)
-	if p.Inside, p.Proto = uint16(port), packet.TCP; proto == "udp" {
+	p.Inside = uint16(port)
+	p.Proto = packet.TCP
+	if proto == "udp" {
 		p.Proto = packet.UDP
 	}
 	if err != nil || portErr != nil || p.Inside == 0 || p.Outside.Port() == 0 || hasProto && proto != p.Proto.String() {

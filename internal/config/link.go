@@ -53,7 +53,8 @@ func readLink(t *table, d packet.Direction, mtu int, cfg *qdisc.Config) (l link,
 			break
 		}
 		if rate, ok := optional(t, "rate", parseRate); ok {
-			cfg.Shaper.Rate, l.rate = rate, rate
+			cfg.Shaper.Rate = rate
+			l.rate = rate
 		}
 	case "trace":
 		if file, ok := optional(t, "trace", t.parseTraceFile); ok {

@@ -61,7 +61,8 @@ func (p *positions) noteValue(table path, pair *unstable.Node) {
 			}
 		}
 	}
-	if noteInline(at, pair.Value()); pair.Value().Kind == unstable.Array {
+	noteInline(at, pair.Value())
+	if pair.Value().Kind == unstable.Array {
 		for items, n := pair.Value().Children(), 1; items.Next(); n++ {
 			noteInline(at[:len(at)-1].to(at[len(at)-1].key, n), items.Node())
 		}
@@ -89,7 +90,8 @@ func (l *Layer) syntaxError(err error) error {
 	message := fmt.Sprintf("%s:%d: %s\n    %.200s", l.name, number, syntax.Message, line)
 	key, value, _ := strings.Cut(line, "=")
 	value, _, _ = strings.Cut(value, "#")
-	if value = strings.Trim(value, " \t“”„‘’"); value != "" && !strings.ContainsAny(value, `"'[{`) {
+	value = strings.Trim(value, " \t“”„‘’")
+	if value != "" && !strings.ContainsAny(value, `"'[{`) {
 		message += fmt.Sprintf("\nput text in straight quotes: %s = %.200q", strings.TrimSpace(key), value)
 	}
 	return errors.New(message)

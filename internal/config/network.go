@@ -212,12 +212,15 @@ func (n *Node) read(above []Layer) {
 		}
 	}
 	own := *t.sources[0].layer
-	own.under, own.values, own.alsoKnown = t.out.path, maps.Clone(t.sources[0].values), slices.Collect(maps.Keys(t.sources[0].asked))
+	own.under = t.out.path
+	own.values = maps.Clone(t.sources[0].values)
+	own.alsoKnown = slices.Collect(maps.Keys(t.sources[0].asked))
 	for _, key := range own.alsoKnown {
 		delete(own.values, key)
 	}
 	for key := range own.values {
-		if t.find(key); misplaced[key] != "" {
+		t.find(key)
+		if misplaced[key] != "" {
 			t.errorf(key, "%s", misplaced[key])
 		}
 	}
@@ -248,7 +251,8 @@ func readCommand(t *table, key string) (words []string) {
 func connect(nodes []*Node) (ordered []*Node) {
 	byName, routers := map[string]*Node{}, []string{}
 	for _, n := range nodes {
-		if byName[n.Name] = n; n.IsRouter {
+		byName[n.Name] = n
+		if n.IsRouter {
 			routers = append(routers, n.Name)
 		}
 	}
@@ -281,7 +285,8 @@ func connect(nodes []*Node) (ordered []*Node) {
 			chain = append(chain, at)
 		}
 		for _, at := range slices.Backward(chain) {
-			placed[at], ordered = true, append(ordered, at)
+			placed[at] = true
+			ordered = append(ordered, at)
 		}
 	}
 	return ordered

@@ -65,18 +65,21 @@ func giveSubnets(nodes []*Node, family int) {
 			fixed = append(fixed, netip.PrefixFrom(given.address, families[family].bits))
 		}
 		if n.IsRouter {
-			routers, fixed = append(routers, n), append(fixed, n.given[family].lan)
+			routers = append(routers, n)
+			fixed = append(fixed, n.given[family].lan)
 		}
 	}
 	key, number := "subnet"+families[family].suffix, 0
 	for i, r := range routers {
 		lan := r.given[family].lan
 		for !lan.IsValid() && number < 9999 {
-			if number++; !slices.ContainsFunc(fixed, derivedLAN(family, number).Overlaps) {
+			number++
+			if !slices.ContainsFunc(fixed, derivedLAN(family, number).Overlaps) {
 				lan = derivedLAN(family, number)
 			}
 		}
-		if r.LAN = append(r.LAN, lan); !lan.IsValid() {
+		r.LAN = append(r.LAN, lan)
+		if !lan.IsValid() {
 			r.table.errorf(key, "is missing, and the subnets that are given leave none to derive: add one")
 		}
 		if lan.Overlaps(publicSubnets[family]) {
@@ -140,13 +143,16 @@ func numberNodes(nodes []*Node, family int) {
 	for _, n := range nodes {
 		at, subnet := place{n.Behind, n.given[family].address}, subnetOf(n)
 		if !at.address.IsValid() {
-			if at.address = latest[n.Behind]; !at.address.IsValid() {
+			at.address = latest[n.Behind]
+			if !at.address.IsValid() {
 				at.address = subnet.Masked().Addr()
 			}
 			for subnet.Contains(at.address) && (owners[at] != nil || !isHost(at.address, subnet)) {
 				at.address = at.address.Next()
 			}
-			if owners[at], latest[n.Behind] = n, at.address; subnet.IsValid() && !subnet.Contains(at.address) {
+			owners[at] = n
+			latest[n.Behind] = at.address
+			if subnet.IsValid() && !subnet.Contains(at.address) {
 				n.table.errorf("behind", "%v has no address left: give %s a larger subnet%s", subnet.Masked(), n.Behind.Name, families[family].suffix)
 			}
 		}

@@ -120,7 +120,9 @@ func (all names) replace(value any, wanted []family) any {
 			}
 		}
 		if len(found) > 0 {
-			if words[i], replaced = strings.Join(found, ","), true; hasPorts {
+			words[i] = strings.Join(found, ",")
+			replaced = true
+			if hasPorts {
 				words[i] = fmt.Sprint(found[0], ":", ports)
 			}
 		}

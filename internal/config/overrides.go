@@ -154,7 +154,8 @@ func (o Overrides) layers() (layers []Layer) {
 			if named[item] == nil {
 				own := b.Layer
 				named[item] = tree{}
-				own.item, own.values = names[1], tree{names[0]: []tree{named[item]}}
+				own.item = names[1]
+				own.values = tree{names[0]: []tree{named[item]}}
 				layers = append(layers, own)
 			}
 			named[item][names[2]] = valueOf(b.keys[key])

@@ -64,7 +64,8 @@ func readScenario(root *table) (s Scenario) {
 			t.errorf("at", "%v is before the step above it: times count from the start, so put the steps in order", step.At)
 		}
 		home := *t.sources[0].layer
-		home.under, home.alsoKnown = slices.Concat(home.under, t.sources[0].path), nil
+		home.under = slices.Concat(home.under, t.sources[0].path)
+		home.alsoKnown = nil
 		var err error
 		if state, err = state.with(step.Change, home); err != nil {
 			t.errorf("at", "%v", err)

@@ -30,7 +30,8 @@ func readControl(t *table) (c Control) {
 	if socket, ok := optional(t, "socket", parseText); ok {
 		c.Socket = t.resolve("socket", socket)
 	}
-	c.HTTP, c.Hosts = list(t, "http", ParseListenAddress), list(t, "http_hosts", parseText)
+	c.HTTP = list(t, "http", ParseListenAddress)
+	c.Hosts = list(t, "http_hosts", parseText)
 	switch key := t.either("token", "token_file"); {
 	case key == "":
 	case len(c.HTTP) == 0 && !t.has("http"):

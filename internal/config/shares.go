@@ -27,7 +27,8 @@ func readShares(root *table, cfg *router.Config) {
 		if len(share.Networks) == 0 {
 			t.errorf("lan", `is missing: add a line such as lan = "192.168.2.0/24"`)
 		}
-		if share.Weight, _ = optional(t, "weight", parseWeight); share.Weight != 0 && !isolatesHosts {
+		share.Weight, _ = optional(t, "weight", parseWeight)
+		if share.Weight != 0 && !isolatesHosts {
 			t.errorf("weight", `has no effect without a rate, and a class with isolate = "hosts": remove it`)
 		}
 		for d := range packet.NumDirections {

@@ -77,7 +77,8 @@ func readSide(t *table, index int, exampleName, exampleAddress string) *side {
 // readInterface leaves the addresses and the MTU to be found when the router starts.
 func (s *side) readInterface(index int) {
 	t := s.table
-	s.Kernel, s.MTU = true, defaultMTU
+	s.Kernel = true
+	s.MTU = defaultMTU
 	s.real.Name, _ = optional(t, "interface", parseDeviceName)
 	s.real.Subnet, _ = optional(t, "subnet", ParseNetwork)
 	s.device = Device{Name: TUNName(index), MTU: maxMTU, Offload: get(t, "offload", parseBool, true)}

@@ -25,7 +25,9 @@ func (t *table) find(key string) (value any, in *source, found bool) {
 	for _, s := range t.sources {
 		s.asked[key] = true
 		if v, ok := s.values[key]; ok && !found {
-			value, in, found = v, s, true
+			value = v
+			in = s
+			found = true
 		}
 	}
 	if !found {

@@ -35,7 +35,8 @@ type scale struct {
 func newScale(t *table, l link, thresholds ...threshold) *scale {
 	s := &scale{t: t, link: l, standing: l.standingQueue(), multiples: map[string]float64{}}
 	if limit, ok := peek(t, "limit", l.parseSize); ok {
-		s.standing, s.inPackets = min(s.standing, l.bytes(limit)/4), limit.inPackets
+		s.standing = min(s.standing, l.bytes(limit)/4)
+		s.inPackets = limit.inPackets
 	}
 	anchored := false
 	for _, th := range thresholds {
@@ -46,7 +47,8 @@ func newScale(t *table, l link, thresholds ...threshold) *scale {
 		}
 		s.inPackets = given.inPackets || anchored && s.inPackets
 		if !anchored && given.amount > 0 {
-			s.standing, anchored = l.bytes(given)/th.multiple, true
+			s.standing = l.bytes(given) / th.multiple
+			anchored = true
 		}
 	}
 	s.derived = !anchored && !t.has("limit")
@@ -65,7 +67,8 @@ func (s *scale) threshold(key string) Size {
 	value := s.link.size(bytes, s.inPackets)
 	s.t.out.record(key, literal(value))
 	if value.amount >= s.highest.amount {
-		s.highest, s.highestKey = value, key
+		s.highest = value
+		s.highestKey = key
 	}
 	return value
 }

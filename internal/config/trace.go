@@ -57,7 +57,8 @@ func readTrace(path string) (trace qdisc.Trace, err error) {
 	}
 	var last time.Duration
 	for i, line := range strings.Split(decodeText(raw), "\n") {
-		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
+		line = strings.TrimSpace(line)
+		if line == "" || line[0] == '#' {
 			continue
 		}
 		ms, err := strconv.ParseUint(line, 10, 32)
@@ -68,7 +69,8 @@ func readTrace(path string) (trace qdisc.Trace, err error) {
 		case at < last:
 			return nil, fmt.Errorf("%s:%d: %d is less than the %d before it: sort the lines", path, i+1, ms, last.Milliseconds())
 		}
-		trace, last = append(trace, at), at
+		trace = append(trace, at)
+		last = at
 	}
 	if last == 0 {
 		return nil, fmt.Errorf("%s has no time above 0, so it cannot repeat: give one millisecond timestamp on each line", path)

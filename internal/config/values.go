@@ -125,7 +125,8 @@ func ParseDSCP(text string) (packet.DSCP, error) {
 	}
 	digits, base := name, 10
 	if hex, ok := strings.CutPrefix(name, "0X"); ok {
-		digits, base = hex, 16
+		digits = hex
+		base = 16
 	}
 	number, err := strconv.ParseUint(digits, base, 8)
 	for dscp := range packet.MaxDSCP + 1 {

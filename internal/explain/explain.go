@@ -40,7 +40,8 @@ func ParsePacket(proto, src, dst, dscp string, length int) (p Packet, err error)
 	if p.src.Addr().Is4() != p.dst.Addr().Is4() {
 		return p, fmt.Errorf("%s and %s are of different IP versions", src, dst)
 	}
-	if p.length = length; length < 1 || length > packet.MaxLen {
+	p.length = length
+	if length < 1 || length > packet.MaxLen {
 		return p, fmt.Errorf("no packet has a length of %d bytes", length)
 	}
 	p.dscp, err = config.ParseDSCP(dscp)
@@ -103,7 +104,8 @@ func (e *explanation) guessAddresses() {
 	e.net.Sides = slices.Clone(e.net.Sides)
 	wan := &e.net.Sides[0]
 	if wan.Kernel {
-		wan.Address, wan.Address6 = netip.PrefixFrom(e.net.NAT.Address, 32), netip.MustParsePrefix("100::/128")
+		wan.Address = netip.PrefixFrom(e.net.NAT.Address, 32)
+		wan.Address6 = netip.MustParsePrefix("100::/128")
 		if !wan.Address.IsValid() {
 			wan.Address = netip.PrefixFrom(config.Placeholder, 32)
 		}

@@ -41,17 +41,17 @@ func TestOnePeriodOfLending(t *testing.T) {
 		levels        fills
 		before, after Weights
 	}{
-		"EF borrows from the calmest AF":   {fills{1, 0.02, 0, 0.5, 0.5, 0}, paperWeights, Weights{11, 4, 3, 4, 4, 3}},
-		"EF borrows from BE if none is":    {fills{1, 0.5, 0.5, 0.5, 0.5, 1}, paperWeights, Weights{11, 4, 4, 4, 4, 2}},
-		"BE keeps its minimum":             {fills{1, 0.5, 0.5, 0.5, 0.5, 0}, Weights{12, 4, 4, 4, 4, 1}, Weights{12, 4, 4, 4, 4, 1}},
-		"EF between the thresholds keeps":  {fills{0.5, 0, 0, 0, 0, 1}, Weights{12, 3, 4, 4, 4, 2}, Weights{12, 3, 4, 4, 4, 2}},
-		"EF repays the busiest AF first":   {fills{0, 0.3, 0.5, 0, 0, 1}, Weights{13, 3, 3, 4, 4, 2}, Weights{12, 3, 4, 4, 4, 2}},
-		"EF repays BE last":                {fills{}, Weights{11, 4, 4, 4, 4, 2}, paperWeights},
-		"AF borrows from AF":               {fills{0, 0.5, 0.5, 0, 1, 0}, paperWeights, Weights{10, 4, 4, 3, 5, 3}},
-		"AF does not borrow from EF or BE": {fills{0, 0.5, 0.5, 0.5, 1, 0}, paperWeights, paperWeights},
-		"AF repays":                        {fills{0, 0.5, 0.5, 0.5, 0, 0}, Weights{10, 4, 4, 3, 5, 3}, paperWeights},
-		"a busy borrower keeps its loan":   {fills{1, 1, 0.5, 1, 1, 0}, Weights{13, 3, 4, 3, 5, 1}, Weights{13, 3, 4, 3, 5, 1}},
-		"BE never borrows":                 {fills{0, 0, 0, 0, 0, 1}, paperWeights, paperWeights},
+		"EF borrows from the calmest AF":      {fills{1, 0.02, 0, 0.5, 0.5, 0}, paperWeights, Weights{11, 4, 3, 4, 4, 3}},
+		"EF borrows from BE if none is":       {fills{1, 0.5, 0.5, 0.5, 0.5, 1}, paperWeights, Weights{11, 4, 4, 4, 4, 2}},
+		"BE keeps its minimum":                {fills{1, 0.5, 0.5, 0.5, 0.5, 0}, Weights{12, 4, 4, 4, 4, 1}, Weights{12, 4, 4, 4, 4, 1}},
+		"EF between the thresholds keeps":     {fills{0.5, 0, 0, 0, 0, 1}, Weights{12, 3, 4, 4, 4, 2}, Weights{12, 3, 4, 4, 4, 2}},
+		"EF repays the busiest AF first":      {fills{0, 0.3, 0.5, 0, 0, 1}, Weights{13, 3, 3, 4, 4, 2}, Weights{12, 3, 4, 4, 4, 2}},
+		"EF repays BE last":                   {fills{}, Weights{11, 4, 4, 4, 4, 2}, paperWeights},
+		"AF borrows from AF":                  {fills{0, 0.5, 0.5, 0, 1, 0}, paperWeights, Weights{10, 4, 4, 3, 5, 3}},
+		"AF does not borrow from EF or BE":    {fills{0, 0.5, 0.5, 0.5, 1, 0}, paperWeights, paperWeights},
+		"AF repays":                           {fills{0, 0.5, 0.5, 0.5, 0, 0}, Weights{10, 4, 4, 3, 5, 3}, paperWeights},
+		"a busy class keeps its extra weight": {fills{1, 1, 0.5, 1, 1, 0}, Weights{13, 3, 4, 3, 5, 1}, Weights{13, 3, 4, 3, 5, 1}},
+		"BE never borrows":                    {fills{0, 0, 0, 0, 0, 1}, paperWeights, paperWeights},
 	} {
 		s := paperFuzzy()
 		s.weights = c.before

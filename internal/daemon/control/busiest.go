@@ -68,7 +68,9 @@ func findBusiest(r Backend) busiest {
 		}
 		f := &talker{record.Proto.String() + " " + record.LAN.String() + " ↔ " + record.Remote.String(), names[record.LAN.Addr()], record.Class.String(), 1, rate(packet.Upload), rate(packet.Download)}
 		host := cmp.Or(hosts[record.LAN.Addr()], &talker{Name: record.LAN.Addr().String(), Host: f.Host})
-		host.Flows, host.Upload, host.Download = host.Flows+1, host.Upload+f.Upload, host.Download+f.Download
+		host.Flows++
+		host.Upload += f.Upload
+		host.Download += f.Download
 		flows, hosts[record.LAN.Addr()] = append(flows, f), host
 	}
 	top := func(all []*talker) []*talker {

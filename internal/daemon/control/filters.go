@@ -47,7 +47,8 @@ var FlowFilters = map[string]string{
 type condition func(*nat.Record) bool
 
 func parseCondition(name, text string) (condition, error) {
-	switch text = strings.ToLower(text); name {
+	text = strings.ToLower(text)
+	switch name {
 	case "proto":
 		proto, err := config.ParseProto(text)
 		return func(r *nat.Record) bool { return r.Proto == proto }, err

@@ -40,8 +40,10 @@ func hostsOf(before, now []nat.Account, seconds float64, names service.Names) []
 		}
 		h := cmp.Or(byName[nameOf(names, a.Host)], &Host{Name: names[a.Host]})
 		byName[nameOf(names, a.Host)], h.Addresses, h.Flows = h, append(h.Addresses, a.Host), h.Flows+a.Flows
-		h.UploadBits, h.DownloadBits = h.UploadBits+rate(packet.Upload), h.DownloadBits+rate(packet.Download)
-		h.UploadBytes, h.DownloadBytes = h.UploadBytes+a.Bytes[packet.Upload], h.DownloadBytes+a.Bytes[packet.Download]
+		h.UploadBits += rate(packet.Upload)
+		h.DownloadBits += rate(packet.Download)
+		h.UploadBytes += a.Bytes[packet.Upload]
+		h.DownloadBytes += a.Bytes[packet.Download]
 	}
 	hosts := slices.SortedFunc(maps.Values(byName), func(a, b *Host) int {
 		return cmp.Or(cmp.Compare(b.UploadBits+b.DownloadBits, a.UploadBits+a.DownloadBits),

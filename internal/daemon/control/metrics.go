@@ -55,7 +55,8 @@ func (e emitter) gauge(name, help string, value float64) {
 func (e emitter) histogram(name, help string, h *qdisc.Histogram) {
 	buckets, count := map[float64]uint64{}, uint64(0)
 	for i, n := range h.Counts {
-		if count += n; i%4 == 3 && i < qdisc.HistogramBuckets-1 {
+		count += n
+		if i%4 == 3 && i < qdisc.HistogramBuckets-1 {
 			buckets[qdisc.BucketEnd(i).Seconds()] = count
 		}
 	}

@@ -55,7 +55,8 @@ func (f *pcapng) addPacket(iface int, at time.Time, data []byte, length int, out
 	if outbound {
 		flags[0] = outboundFlag
 	}
-	if f.option(flagsOption, flags[:]); comment != "" {
+	f.option(flagsOption, flags[:])
+	if comment != "" {
 		f.option(commentOption, []byte(comment))
 	}
 	f.end()

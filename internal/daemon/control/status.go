@@ -280,7 +280,8 @@ func classOf(cfg *config.Spec, d packet.Direction, class packet.Class, before, n
 		c.Isolate = spec.Isolate.String()
 	}
 	if cfg.Router.Pipelines[d].OneClass && class == packet.BestEffort {
-		c.Queue, c.Isolate = "fifo", qdisc.NoIsolation.String()
+		c.Queue = "fifo"
+		c.Isolate = qdisc.NoIsolation.String()
 	}
 	if now.RedundantAcks > 0 {
 		c.Drops[packet.RedundantAck.String()] = now.RedundantAcks

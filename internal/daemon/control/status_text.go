@@ -108,7 +108,8 @@ func (d *Direction) write(b *strings.Builder, name string) {
 	for _, c := range d.Classes {
 		colours, changes := "", ""
 		if len(c.Colours) > 0 {
-			colours, changes = fmt.Sprintf("%d/%d/%d", c.Colours["green"], c.Colours["yellow"], c.Colours["red"]), fmt.Sprintf("%d/%d", c.Promotions, c.Demotions)
+			colours = fmt.Sprintf("%d/%d/%d", c.Colours["green"], c.Colours["yellow"], c.Colours["red"])
+			changes = fmt.Sprintf("%d/%d", c.Promotions, c.Demotions)
 		}
 		if c.Isolate == qdisc.ByHosts.String() || c.Isolate == qdisc.ByFlows.String() {
 			c.Queue += "/" + c.Isolate

@@ -35,16 +35,21 @@ type direction struct {
 }
 
 const (
-	// The threshold lies between these two, unless it is given. The second is cake-autorate's.
-	minThreshold, maxThreshold = 5 * time.Millisecond, 30 * time.Millisecond
+	// The threshold lies between these two, unless it is given. The maximum is cake-autorate's.
+	minThreshold = 5 * time.Millisecond
+	maxThreshold = 30 * time.Millisecond
 	// A rate is set so far below the line's speed that the queue drains in drainTime, but by no less than minDrain of that speed and no more than maxDrain.
-	drainTime          = 500 * time.Millisecond
-	minDrain, maxDrain = 0.08, 0.5
-	resumeAt           = 0.94
-	// Growth is a share each second. It starts at the first, and gains the second each second.
-	firstGrowth, moreGrowth, maxGrowth = 0.04, 0.06, 0.4
+	drainTime = 500 * time.Millisecond
+	minDrain  = 0.08
+	maxDrain  = 0.5
+	resumeAt  = 0.94
+	// A full direction grows by a share of its rate each second. That share starts at firstGrowth, and rises by moreGrowth each second.
+	firstGrowth = 0.04
+	moreGrowth  = 0.06
+	maxGrowth   = 0.4
 	// full is the load from which a direction grows, and loaded that from which it may be the cause.
-	full, loaded = 0.8, 0.6
+	full   = 0.8
+	loaded = 0.6
 	// idleGrowth brings an idle direction back to the middle of its range.
 	idleGrowth  = 0.02
 	rebaseAfter = 5 * time.Second
@@ -128,7 +133,8 @@ func (c *Controller) likeliestCause() (cause int) {
 	cause, fullest := -1, 0.0
 	for d, dir := range c.directions {
 		if carried := float64(c.carried[d]); dir.minRate > 0 && carried > 0.5*dir.minRate && dir.rate > dir.minRate && carried/dir.rate > fullest {
-			cause, fullest = d, carried/dir.rate
+			cause = d
+			fullest = carried / dir.rate
 		}
 	}
 	return cause

@@ -69,8 +69,12 @@ func serviceDescription(service string) string {
 				variable = [2]string{argument, "string"}
 			}
 			types[variable[0]] = variable[1]
+			direction := "out"
+			if i < len(a.in) {
+				direction = "in"
+			}
 			fmt.Fprintf(&text, "<argument><name>New%s</name><direction>%s</direction><relatedStateVariable>%s</relatedStateVariable></argument>",
-				argument, map[bool]string{true: "in", false: "out"}[i < len(a.in)], variable[0])
+				argument, direction, variable[0])
 		}
 		text.WriteString("</argumentList></action>")
 	}

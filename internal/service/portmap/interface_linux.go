@@ -28,7 +28,10 @@ func (i Interface) tied(more func(fd int) error) *net.ListenConfig {
 
 // ListenUDP implements Sockets.
 func (i Interface) ListenUDP(at netip.AddrPort) (net.PacketConn, error) {
-	network := map[bool]string{true: "udp4", false: "udp6"}[at.Addr().Is4()]
+	network := "udp6"
+	if at.Addr().Is4() {
+		network = "udp4"
+	}
 	return i.tied(func(fd int) error {
 		if !at.Addr().IsMulticast() {
 			return nil

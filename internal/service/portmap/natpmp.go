@@ -12,10 +12,16 @@ import (
 
 // The opcodes and results of RFC 6886.
 const (
-	pmpAddress, pmpMapUDP, pmpMapTCP = 0, 1, 2
-	pmpMapLen                        = 12
+	pmpAddress = 0
+	pmpMapUDP  = 1
+	pmpMapTCP  = 2
+	pmpMapLen  = 12
 
-	pmpSuccess, pmpRefused, pmpNetworkFailure, pmpNoResources, pmpUnsupportedOpcode = 0, 2, 3, 4, 5
+	pmpSuccess           = 0
+	pmpRefused           = 2
+	pmpNetworkFailure    = 3
+	pmpNoResources       = 4
+	pmpUnsupportedOpcode = 5
 )
 
 func (s *Server) pmpHeader(opcode, result byte) []byte {

@@ -12,15 +12,20 @@ import (
 
 // PCP is RFC 6887. NAT-PMP (natpmp.go) is its version 0, on the same port.
 const (
-	pcpPort, announcePort = 5351, 5350
-	pcpVersion            = 2
-	isAnswer              = 0x80
+	pcpPort      = 5351
+	announcePort = 5350
+	pcpVersion   = 2
+	isAnswer     = 0x80
 
-	pcpHeaderLen, pcpMapLen, pcpMaxLen = 24, 36, 1100
+	pcpHeaderLen = 24
+	pcpMapLen    = 36
+	pcpMaxLen    = 1100
 
-	opAnnounce, opMap = 0, 1
+	opAnnounce = 0
+	opMap      = 1
 
-	optionPreferFailure, firstOptionalOption = 2, 128
+	optionPreferFailure = 2
+	firstOptionalOption = 128
 )
 
 // pcpResult is a code of section 7.4.

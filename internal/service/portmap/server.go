@@ -55,11 +55,13 @@ func (l LAN) ownFor(client netip.Addr) (own netip.Addr) {
 
 // The limits on requests. Those beyond them are dropped.
 const (
-	hostRate, hostBurst   = 10, 100 // a second
-	totalRate, totalBurst = 40, 400
-	maxClients            = 1024
-	maxDatagram           = 1500
-	maxConnections        = 32 // on each address
+	hostRate       = 10 // a second
+	hostBurst      = 100
+	totalRate      = 40
+	totalBurst     = 400
+	maxClients     = 1024
+	maxDatagram    = 1500
+	maxConnections = 32 // on each address
 )
 
 // Server answers on the LANs that it is told to serve.

@@ -122,7 +122,9 @@ func (c call) add() ([]string, error) {
 	case c.arguments["InternalClient"] != c.client.String():
 		return nil, errNotAllowed
 	}
-	l.To, l.Description, l.By = netip.AddrPortFrom(c.client, inner), c.arguments["PortMappingDescription"], "upnp"
+	l.To = netip.AddrPortFrom(c.client, inner)
+	l.Description = c.arguments["PortMappingDescription"]
+	l.By = "upnp"
 	_, err = c.grant(request{Lease: l, lifetime: cmp.Or(time.Duration(seconds)*time.Second, c.cfg.MaxLifetime), exact: true})
 	return nil, err
 }
@@ -190,7 +192,8 @@ func (s *Server) answerSOAP(header string, body io.Reader, client netip.Addr) (s
 	for i, result := range results {
 		answer += fmt.Sprintf("<New%s>%s</New%[1]s>", a.out[i], html.EscapeString(result))
 	}
-	status, answer = http.StatusOK, fmt.Sprintf(`<u:%sResponse xmlns:u="%s">%s</u:%[1]sResponse>`, name, a.service, answer)
+	status = http.StatusOK
+	answer = fmt.Sprintf(`<u:%sResponse xmlns:u="%s">%s</u:%[1]sResponse>`, name, a.service, answer)
 	if err != nil {
 		f := fault{501, "Action Failed"}
 		for cause, its := range faults {
@@ -217,11 +220,13 @@ func (s *Server) httpHandler(lan LAN) http.HandlerFunc {
 		case r.Method == http.MethodPost:
 			status, answer = s.answerSOAP(r.Header.Get("Soapaction"), r.Body, client.Addr().Unmap())
 		case r.URL.Path == descriptionPath:
-			status, answer = http.StatusOK, s.description()
+			status = http.StatusOK
+			answer = s.description()
 		default:
 			for service, name := range services {
 				if r.URL.Path == "/"+name+".xml" {
-					status, answer = http.StatusOK, serviceDescription(service)
+					status = http.StatusOK
+					answer = serviceDescription(service)
 				}
 			}
 		}
