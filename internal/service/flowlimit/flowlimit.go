@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"qrouter/internal/service"
-	"qrouter/nat"
 	"qrouter/packet"
 	"qrouter/router"
 )
@@ -34,15 +33,15 @@ func (s Service) Run(ctx context.Context, host service.Host) error {
 		case <-ticks:
 		}
 		stats := s.Stats()
-		table := &host.Snapshot().Router.NAT
+		cfg := &host.Snapshot().Router
 		var findings []service.Finding
 		for _, cause := range []packet.Cause{packet.TableFull, packet.HostLimit, packet.NoPort} {
-			isFull := cause == packet.TableFull && stats.Flows >= table.Limits.Flows
+			isFull := cause == packet.TableFull && stats.Flows >= cfg.NAT.Limits.Flows
 			if isFull || stats.Drops[cause] > drops[cause] {
 				lastRefusal[cause] = time.Now()
 			}
 			if time.Since(lastRefusal[cause]) < holdTime {
-				findings = append(findings, describe(cause, table))
+				findings = append(findings, describe(cause, cfg))
 			}
 		}
 		drops = stats.Drops
@@ -50,7 +49,8 @@ func (s Service) Run(ctx context.Context, host service.Host) error {
 	}
 }
 
-func describe(cause packet.Cause, table *nat.Config) service.Finding {
+func describe(cause packet.Cause, cfg *router.Config) service.Finding {
+	table := &cfg.NAT
 	f := service.Finding{Topic: "flows"}
 	switch cause {
 	case packet.TableFull:
@@ -62,6 +62,9 @@ func describe(cause packet.Cause, table *nat.Config) service.Finding {
 	default:
 		f.Text = fmt.Sprintf("no WAN port is free (nat.ports = %v), so new flows are refused", table.Ports)
 		f.Fix = "widen nat.ports, or shorten the timeouts in [nat]"
+	}
+	if cfg.Multicast.Enabled && cause != packet.NoPort { // a join that is refused has the same drop cause
+		f.Text += "; or a multicast join was refused (multicast.max_memberships, multicast.max_host_groups)"
 	}
 	return f
 }
