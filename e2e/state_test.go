@@ -181,7 +181,6 @@ func TestSavesFollowWhatHasChangedAndACrashLosesNoOlderFlow(t *testing.T) {
 	if writesWhileProbing() {
 		t.Error("the state is written while only probes flow")
 	}
-	// The restart also keeps a compaction of those 5,000 new flows out of the measurement below.
 	wantFlowsSurviveACrash(l.Router, idleFlows, restart)
 	awaitLastSave()
 

@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	// minRewriteAfter is how many changed flows the changes may hold however small the state file is.
-	minRewriteAfter = 2000
+	// The files are rewritten when they hold more than twice as many records as there are flows, and spareRecords more.
+	spareRecords = 2000
 	// tolerance is by how much two readings of one expiry, or of the two clocks, may differ.
 	tolerance = time.Second
 )
@@ -52,9 +52,11 @@ type Writer struct {
 	// These are of the state file: its CRC-32, and when it was written by each of the two clocks.
 	crc             uint32
 	began, wallTime time.Time
-	// changed counts the flows in the changes, and pass the saves.
-	changed int
-	pass    uint32
+	// records counts those in both files, and hasChanges says whether the second exists.
+	records    int
+	hasChanges bool
+	// pass counts the saves.
+	pass uint32
 }
 
 // savedFlow is what the disk has of a flow, as far as a restart depends on it.
@@ -76,7 +78,7 @@ func (w *Writer) SaveAll() (err error) {
 	w.onDisk = map[packet.Flow]savedFlow{}
 	w.began = time.Now()
 	w.wallTime = w.wallClock()
-	w.changed = 0
+	w.hasChanges = false
 	w.crc, err = save(w.path, func(yield func(nat.Record) bool) {
 		for r := range w.flows {
 			r.Left += time.Since(w.began) // the file counts from the start of a listing that may take seconds
@@ -86,6 +88,7 @@ func (w *Writer) SaveAll() (err error) {
 			}
 		}
 	}, w.wallTime)
+	w.records = len(w.onDisk)
 	if err != nil {
 		w.onDisk = nil
 	}
@@ -96,18 +99,22 @@ func (w *Writer) note(r nat.Record, expires time.Duration) {
 	w.onDisk[r.Flow] = savedFlow{state: r.State, expires: expires, pass: w.pass, wanPort: r.WANPort, dscp: r.DSCP}
 }
 
-// SaveChanges writes nothing if no flow has changed. It calls SaveAll where the changes
-// have outgrown the state file, and where the times on disk no longer fit the clock.
+// SaveChanges writes nothing if no flow has changed. It calls SaveAll where most of
+// what is on disk is outdated, and where the times on disk no longer fit the clock.
 func (w *Writer) SaveChanges() error {
 	elapsed := time.Since(w.began)
 	now := w.wallClock()
 	clockWasStepped := (now.Sub(w.wallTime) - elapsed).Abs() > tolerance
-	if w.onDisk == nil || clockWasStepped || w.changed > max(len(w.onDisk), minRewriteAfter) {
+	if w.onDisk == nil || clockWasStepped {
 		return w.SaveAll()
 	}
 	records := w.collectChanges(elapsed)
 	if len(records) == 0 {
 		return nil
+	}
+	w.records += len(records)
+	if w.records > 2*len(w.onDisk)+spareRecords {
+		return w.SaveAll()
 	}
 	err := writeAndSync(w.path+changesSuffix, os.O_APPEND, func(file io.Writer) error {
 		_, err := writeBlock(file, header{Format: changesFormat, Version: version, Saved: now, Base: w.crc}, slices.Values(records))
@@ -117,10 +124,10 @@ func (w *Writer) SaveChanges() error {
 		w.onDisk = nil // nothing can follow a block that is cut short
 		return err
 	}
-	if w.changed == 0 {
+	if !w.hasChanges {
 		syncDirectory(w.path)
+		w.hasChanges = true
 	}
-	w.changed += len(records)
 	return nil
 }
 
