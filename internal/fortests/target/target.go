@@ -31,7 +31,7 @@ func (t Target) Noise(by float64) Target {
 	return t
 }
 
-// Missed is for a target that docs/explanation/performance.md calls missed. It fails no run.
+// Missed is for a target that is known to be missed. It fails no run.
 func (t Target) Missed() Target {
 	t.missed = true
 	return t
@@ -47,7 +47,7 @@ func (t Target) String() string {
 	return fmt.Sprint(t.least, " to ", t.most)
 }
 
-const regressed = "MISSED, and the docs call it met"
+const regressed = "MISSED, and it used to be met"
 
 func (t Target) verdict(value float64) string {
 	off := max(t.least-value, value-t.most)
@@ -55,14 +55,14 @@ func (t Target) verdict(value float64) string {
 	case off <= 0:
 		return "met"
 	case t.missed && !math.IsNaN(value):
-		return "missed, as the docs say"
+		return "missed, as is known"
 	case off <= t.noise:
 		return "missed, within the noise"
 	}
 	return regressed
 }
 
-// Check reports a figure. It fails the benchmark if a target that is called met is missed beyond the noise.
+// Check reports a figure. It fails the benchmark if a target that is not marked as Missed is missed beyond the noise.
 func (t Target) Check(b *testing.B, value float64, unit string) {
 	b.Helper()
 	b.ReportMetric(value, unit)
