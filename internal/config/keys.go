@@ -29,7 +29,7 @@ func KnownKeys() []string {
 	routerFile := newDocument(file)
 	inputs{}.read(routerFile, nil)
 	tunWAN := newDocument(Values(Keys{"wan.tun": "wan0"}))
-	readSides(tunWAN)
+	readSide(tunWAN.table("wan"), 0, "", "")
 	labFile := newDocument(Values(Keys{"host.name.mtu": "1500", "router.name.mtu": "1500"}))
 	readNodes(labFile, true, nil)
 

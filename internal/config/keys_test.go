@@ -15,7 +15,7 @@ func TestKnownKeysHasThoseOfEveryKindOfTable(t *testing.T) {
 			t.Errorf("%s is missing", key)
 		}
 	}
-	for _, table := range []string{"nat", "rule", "link.class", "class.ef", "host.name"} {
+	for _, table := range []string{"nat", "lan", "rule", "link.class", "class.ef", "host.name"} {
 		if slices.Contains(keys, table) {
 			t.Errorf("%s is a table, and no key", table)
 		}

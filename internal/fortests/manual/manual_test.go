@@ -48,9 +48,7 @@ func TestTheReferenceHasEveryKeyOnce(t *testing.T) {
 			documented = append(documented, asKnown.Replace(name))
 		}
 	}
-	// The array [[lan]] is a table, and not a key of its own.
-	known := slices.DeleteFunc(config.KnownKeys(), func(key string) bool { return key == "lan" })
-	for _, problem := range Compare(documented, known) {
+	for _, problem := range Compare(documented, config.KnownKeys()) {
 		t.Error(problem)
 	}
 }
