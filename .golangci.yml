@@ -37,7 +37,12 @@ linters:
         attach:
           files: ["**/internal/attach/**"]
           deny:
-            - {pkg: qrouter/internal/daemon, desc: the daemon uses the ways to attach}
+            - {pkg: qrouter/internal/daemon, desc: the daemon uses the attach modes}
+            - {pkg: qrouter/internal/service, desc: the services use the attach modes}
+        service:
+          files: ["**/internal/service/**"]
+          deny:
+            - {pkg: qrouter/internal/daemon, desc: a service sees only service.Host}
 formatters:
   enable:
     - gofmt
