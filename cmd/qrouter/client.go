@@ -39,22 +39,22 @@ func clientCommand(cmd *cobra.Command, run func(context.Context, *control.Client
 const interruptTimeout = 1500 * time.Millisecond
 
 // runUntilInterrupted does not wait for a command that is blocked on its output, since no signal could end that wait.
-func runUntilInterrupted(ctx context.Context, run func() error) error {
+func runUntilInterrupted(ctx context.Context, run func() error) (err error) {
 	done := make(chan error, 1)
 	go func() { done <- run() }()
 	select {
-	case err := <-done:
-		if ctx.Err() == nil {
-			return err
-		}
+	case err = <-done:
 	case <-ctx.Done():
 		select {
-		case <-done:
+		case err = <-done:
 		case <-time.After(interruptTimeout):
 			return exit{code: 1} // with no message, since standard error may be the same pipe
 		}
 	}
-	return nil
+	if ctx.Err() != nil {
+		return nil //nolint:nilerr // being interrupted is how these commands are meant to end
+	}
+	return err
 }
 
 // connect waits for a router that answers. Its file may not be there yet either.

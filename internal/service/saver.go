@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"sync"
 	"time"
 )
 
@@ -26,7 +27,7 @@ type Saver struct {
 	// Requests has a signal when a save is needed. It may be nil.
 	Requests <-chan struct{}
 
-	running chan error // gets the result of the save that has begun, or is nil
+	running sync.WaitGroup
 }
 
 // Run saves until ctx is done. It does not wait for a save that is under way then: Finish does.
@@ -63,13 +64,11 @@ func (s *Saver) Run(ctx context.Context, host Host) {
 }
 
 func (s *Saver) saveOnce(ctx context.Context, host Host) error {
-	running := make(chan error, 1)
-	s.running = running
-	go func() { running <- s.Save() }()
+	result := make(chan error, 1)
+	s.running.Go(func() { result <- s.Save() })
 	for slow := time.After(slowAfter); ; {
 		select {
-		case err := <-running:
-			s.running = nil
+		case err := <-result:
 			return err
 		case <-slow:
 			s.report(host, fmt.Sprintf("the write has not finished in %v", slowAfter))
@@ -92,9 +91,7 @@ func (s *Saver) Finish(timeout time.Duration, save func() error) error {
 	ctx, cancel := context.WithTimeoutCause(context.Background(), timeout, fmt.Errorf("the write has not finished in %v", timeout.Round(time.Second)))
 	defer cancel()
 	_, err := Await(ctx, func() (struct{}, error) {
-		if s.running != nil {
-			<-s.running // the last save takes its place, whatever became of it
-		}
+		s.running.Wait() // the last save takes its place, whatever became of it
 		return struct{}{}, save()
 	})
 	if err != nil {
