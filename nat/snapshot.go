@@ -43,6 +43,9 @@ func (t *Table) record(e *Entry, now time.Duration) Record {
 	if e.seen[packet.Download].epoch > latest.epoch {
 		latest = e.seen[packet.Download]
 	}
+	if latest == (lastActive{}) { // no packet has crossed the link, as with a hairpin
+		latest.class = e.dscp.Class()
+	}
 	r := Record{
 		Flow:     e.flow(),
 		WANPort:  e.wanPort,

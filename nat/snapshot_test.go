@@ -97,3 +97,11 @@ func TestOnlyClaimedPortsAreAllocated(t *testing.T) {
 		t.Errorf("%d ports are still claimed, or some were lost", len(host))
 	}
 }
+
+func TestAFlowThatHasNotCrossedTheLinkIsListedInTheClassOfItsDSCP(t *testing.T) {
+	f := newFixture(t)
+	f.out(testpacket.Spec{Src: "10.0.0.2:5000", Dst: server})
+	if class := f.list()[0].Class; class != packet.BestEffort {
+		t.Errorf("it is in class %v", class)
+	}
+}
