@@ -190,7 +190,7 @@ func TestErrorsGiveLineKeyAndFix(t *testing.T) {
 	for extra, want := range map[string]string{
 		"[upload]\nraet = '1mbit'":                                                    `:8: upload.raet: unknown key: did you mean "rate"?`,
 		"[uplaod]\nrate = '1mbit'":                                                    `:7: uplaod: unknown key: did you mean "upload"?`,
-		"rate = '1mbit'":                                                              `:7: wan.rate: unknown key here: it belongs under a heading such as [upload]`,
+		"rate = '1mbit'":                                                              `:7: wan.rate: unknown key here, though there is link.rate; the keys here are address,`,
 		"[upload]\nrate = 20":                                                         `:8: upload.rate: "20" has no unit: write "20kbit", "20mbit" or "20gbit"`,
 		"[upload]\nrate = '20mbps'":                                                   `write "20mbit" for bits, or "20mbyte" (that is "160mbit") for bytes`,
 		"[upload]\nrate = 20mbit":                                                     `put text in straight quotes: rate = "20mbit"`,

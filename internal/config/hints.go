@@ -17,7 +17,7 @@ var synonyms = map[string][]string{
 	"ingress": {"count_drops"}, "linklayer": {"framing"}, "qdisc": {"queue"}, "namespace": {"netns"}, "gateway": {"via"},
 	"iface": {"interface"}, "dev": {"interface"}, "device": {"interface"},
 	"adsl": {"atm", "dsl"}, "vdsl": {"ptm"}, "vdsl2": {"ptm"}, "ethernet": {"none"}, "noatm": {"none"},
-	"4g": {"lte"}, "umts": {"3g"}, "docsis": {"cable"}, "accept": {"pass"}, "allow": {"pass"}, "deny": {"drop"}, "block": {"drop"},
+	"ebpf": {"wire"}, "bpf": {"wire"}, "tc": {"wire"}, "4g": {"lte"}, "umts": {"3g"}, "docsis": {"cable"}, "accept": {"pass"}, "allow": {"pass"}, "deny": {"drop"}, "block": {"drop"},
 }
 
 // didYouMean returns a question to append to an error, or "". A wrong hint is worse than none.
@@ -77,19 +77,35 @@ func (d *document) explainUnknown(s *source, key string) string {
 	known := slices.Concat(here, slices.Collect(maps.Keys(s.unused)))
 	slices.Sort(known)
 	hint := didYouMean(key, slices.Compact(known))
+	if hint == "" {
+		hint = ": the keys here are " + strings.Join(here, ", ")
+	}
+	homes := d.homesOf(s, key)
+	if len(homes) == 0 {
+		return "unknown key" + hint
+	}
+	return fmt.Sprintf("unknown key here, though there is %s%s", strings.Join(homes, " and "), strings.Replace(hint, ":", ";", 1))
+}
+
+// homesOf returns a key's dotted name in each kind of table that has it.
+func (d *document) homesOf(s *source, key string) (homes []string) {
 	for _, section := range d.sections {
 		home := d.sources[location{s.depth, section.path.String()}]
 		if home == nil || !home.asked[key] {
 			continue
 		}
-		heading := *section
-		if s.layer.alsoKnown != nil {
-			heading.path = slices.Concat(s.layer.under, section.path)
+		name := tableKind(section.path) + "." + key
+		switch tableKind(section.path) {
+		case "class":
+			name = "class.CLASS." + key
+		case "link":
+			if key == "count_drops" || key == "trust_dscp" {
+				name = "download." + key
+			}
 		}
-		return "unknown key here: it belongs under a heading such as " + heading.heading() + strings.Replace(hint, ": did", "; or did", 1)
+		if !slices.Contains(homes, name) {
+			homes = append(homes, name)
+		}
 	}
-	if hint != "" {
-		return "unknown key" + hint
-	}
-	return "unknown key: the keys here are " + strings.Join(here, ", ")
+	return homes
 }
