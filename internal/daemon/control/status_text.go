@@ -9,6 +9,7 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"qrouter/internal/config"
 	"qrouter/internal/printable"
 	"qrouter/qdisc"
 )
@@ -17,7 +18,11 @@ import (
 func (s *Status) Text() string {
 	var b strings.Builder
 	fmt.Fprintf(&b, "up %v, %d flows, %d packets in and %d out\n", time.Duration(s.UptimeSeconds)*time.Second, s.Flows, s.ReceivedPackets, s.SentPackets)
-	for _, side := range s.Sides {
+	for i, side := range s.Sides {
+		role := "LAN"
+		if i == 0 {
+			role = "WAN"
+		}
 		address := "has no address"
 		if side.Address.IsValid() {
 			address = side.Address.String()
@@ -25,7 +30,7 @@ func (s *Status) Text() string {
 		if side.WaitingFor != "" {
 			address += ", waiting for " + side.WaitingFor
 		}
-		fmt.Fprintf(&b, "%s %s\n", side.Name, address)
+		fmt.Fprintf(&b, "%s %s %s\n", role, side.Name, address)
 	}
 	if s.Attach != "" {
 		fmt.Fprintf(&b, "attached by %s\n", s.Attach)
@@ -99,6 +104,12 @@ func (d *Direction) write(b *strings.Builder, name string) {
 	}
 	if d.LeastBits > 0 {
 		limit = fmt.Sprintf("%v, between %v and %v", d.LimitBits/qdisc.Kbit*qdisc.Kbit, d.LeastBits, d.MostBits)
+	}
+	if d.DelayMillis > 0 {
+		limit += fmt.Sprintf(", delay %gms", d.DelayMillis)
+	}
+	if d.Loss > 0 {
+		limit += fmt.Sprintf(", loss %v", config.Percent(d.Loss))
 	}
 	if d.Down {
 		limit += ", link down"
