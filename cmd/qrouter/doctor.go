@@ -21,7 +21,7 @@ func doctorCommand() *cobra.Command {
 		Long: "Check this host's privileges, interfaces, routes, firewall and state disk, ask the running router\n" +
 			"for its problems, and print a fix for each. It changes nothing, and exits with 1 if it finds any.\n" +
 			"Without a config it takes the interface with the default route for the WAN.",
-		Args: cobra.NoArgs,
+		Args: noArguments,
 	}
 	path := configFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {

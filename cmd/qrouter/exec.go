@@ -21,8 +21,9 @@ func execCommand() *cobra.Command {
 		Long: "Run one command in a new network namespace, behind a link with limited bandwidth, latency and loss.\n\n" +
 			"The link's flags apply to each direction, so --delay 20ms adds 40 ms to the RTT. They override\n" +
 			"the config file. TCP connections end at the router, which continues them over ordinary sockets.\n" +
-			"Nothing on this machine is changed, and no root is needed where user namespaces are allowed.",
-		Example: "  qrouter exec --rate 10mbit --delay 20ms -- curl -O https://example.org/\n" +
+			"Nothing on this machine is changed, and no root is needed where user namespaces are allowed.\n\n" +
+			"The exit code is the command's, or 125 if qrouter fails, 126 if the command cannot be run, and\n127 if it is not found.",
+		Example: "  qrouter exec --rate 10mbit --delay 20ms -- curl -I https://example.org/\n" +
 			"  qrouter exec --profile lte -- bash",
 		DisableFlagsInUseLine: true,
 		Args: func(_ *cobra.Command, args []string) error {

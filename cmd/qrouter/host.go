@@ -16,7 +16,7 @@ func downCommand() *cobra.Command {
 		Short: "Remove the tc filters, routing rules and sysctls that a router has left",
 		Long: "Remove the tc/eBPF filters, routing rules and sysctls that a router has left on this host, after a\n" +
 			"crash or after a stop with [state]. It removes what it finds, so the config may have changed or gone.",
-		Args: cobra.NoArgs,
+		Args: noArguments,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			found, err := gateway.Down()
 			switch {

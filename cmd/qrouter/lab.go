@@ -2,7 +2,9 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -25,6 +27,9 @@ func labCommand() *cobra.Command {
 	cmd.Flags().SetInterspersed(false)
 	path := cmd.Flags().StringP("config", "c", "net.toml", "the network's `FILE`")
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		if len(args) > 0 && strings.HasSuffix(args[0], ".toml") {
+			return exit{exec.FailureCode, fmt.Errorf("%s would be run as a command: to name the lab file, write -c %[1]s", args[0])}
+		}
 		code, err := exec.Lab(*path, args)
 		return exit{code, err}
 	}

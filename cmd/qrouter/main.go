@@ -34,8 +34,6 @@ func rootCommand() *cobra.Command {
 			"or to try DiffServ algorithms on real traffic.",
 		Version:       version,
 		SilenceErrors: true,
-		// At cobra's distance of 2, most short words get a hint, and a wrong one.
-		SuggestionsMinimumDistance: 1,
 		// Usage helps with a wrong command line, not with what goes wrong after it.
 		PersistentPreRun: func(cmd *cobra.Command, _ []string) { cmd.SilenceUsage = true },
 	}
@@ -54,6 +52,7 @@ func rootCommand() *cobra.Command {
 	addGroup("Watch or change a router:", statusCommand(), flowsCommand(), captureCommand(), explainCommand(), setCommand(), ruleCommand())
 	addGroup("Try the algorithms:", demoCommand(), experimentCommand())
 	root.AddCommand(versionCommand(), manCommand())
+	addHints(root)
 	return root
 }
 

@@ -21,7 +21,7 @@ func runCommand() *cobra.Command {
 			"As a home gateway it needs two interfaces and two rates, and then does NAT and keeps\n" +
 			"latency low under load (SQM). It needs root, or CAP_NET_ADMIN and CAP_BPF.",
 		Example: "  sudo qrouter run -c /etc/qrouter/config.toml",
-		Args:    cobra.NoArgs,
+		Args:    noArguments,
 	}
 	path := configFlag(cmd)
 	cmd.RunE = func(*cobra.Command, []string) error {

@@ -125,6 +125,10 @@ func ruleCommand() *cobra.Command {
 	})
 	var removed string
 	remove := clientCommand(&cobra.Command{Use: "remove", Short: "Remove a rule that was added"}, func(ctx context.Context, client *control.Client, _ io.Writer) error {
+		set, err := client.Settings(ctx)
+		if err == nil && control.RulesOf(set)[removed] == nil {
+			return fmt.Errorf("no added rule is named %q: see `qrouter rule list`; a rule of the config file is removed there", removed)
+		}
 		return client.Set(ctx, config.Change{Unset: []string{"rule." + removed}})
 	})
 	runClient := remove.RunE

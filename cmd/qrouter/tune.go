@@ -33,7 +33,7 @@ func tuneCommand() *cobra.Command {
 		var latest *autorate.Progress
 		err := client.Tune(ctx, *reflectors, func(t autorate.Progress) {
 			if latest == nil {
-				fmt.Fprintln(os.Stderr, "The rates are lifted. Start a speed test now; Ctrl-C ends the wait.")
+				fmt.Fprintln(os.Stderr, "Shaping is off. Start a speed test now; Ctrl-C ends the wait.")
 			}
 			latest = &t
 		})

@@ -74,7 +74,7 @@ func runFuzzy(r *runner, result *report.Result) error {
 	duration := fullOrShort(r, 100*time.Second, 20*time.Second)
 	result.Setup = fmt.Sprintf("Six Poisson flows of 1000-byte packets share 25 Mbit/s for %v of virtual time: EF 11, AF1 and AF2 4.25, AF3 4.5, DE 3.5, "+
 		"and AF4 4.5 in case 1 and 2 in case 2. The weights are 10, 4, 4, 4, 4 and 3, and each queue holds 50 packets. "+
-		"The paper's own loads were in a figure that is lost; these fit its PQ and WRR rows. "+
+		"The paper gives its loads in a figure that our copy lacks; these fit its PQ and WRR rows. "+
 		"In the row named fuzzy an AF class keeps a weight of 3; in those named AF min 1 it may lend all but 1.", duration)
 	queues := newVariant("AF min 1, recall", fuzzyQueues("1"))
 	papers := newVariant("fuzzy", fuzzyQueues("3"), withoutRecall)
@@ -184,7 +184,7 @@ func claimFuzzy(c claims, cases [2]*report.Table, periods, work *report.Table) {
 	c.ordering("The default config keeps EF at or under 2%.", ef <= 2, fmt.Sprintf("%.1f%%", ef))
 	de := cases[1].Mean("fuzzy", "DE")
 	c.state("Best effort loses no more than the 38% of Table 4.1.", de <= 38,
-		fmt.Sprintf("%.1f%%. Under these loads the paper's row would carry 25.9 Mbit/s, so some class must pay more", de))
+		fmt.Sprintf("%.1f%%. Under these loads the paper's row would carry 25.9 Mbit/s, so some class must lose more", de))
 
 	const column = "high 0.6"
 	loss := func(row string) float64 { return periods.Mean(row, column) }
