@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,17 +29,15 @@ func tuneCommand() *cobra.Command {
 	reflectors := cmd.Flags().StringSlice("reflector", nil, "an `ADDRESS` beyond the line to ping; by default those of [auto_rate]")
 	timeout := cmd.Flags().Duration("time", 3*time.Minute, "the longest `TIME` to watch, up to 10m")
 	return clientCommand(cmd, func(ctx context.Context, client *control.Client, out io.Writer) error {
-		ctx, cancel := context.WithTimeout(ctx, *timeout)
-		defer cancel()
 		var latest *autorate.Progress
-		err := client.Tune(ctx, *reflectors, func(t autorate.Progress) {
+		err := client.Tune(ctx, *reflectors, *timeout, func(t autorate.Progress) {
 			if latest == nil {
 				fmt.Fprintln(os.Stderr, "Shaping is off. Start a speed test now; Ctrl-C ends the wait.")
 			}
 			latest = &t
 		})
 		if latest == nil {
-			return err
+			return cmp.Or(err, errors.New("the time was over before the reflectors had answered"))
 		}
 		if ctx.Err() != nil {
 			err = nil

@@ -40,10 +40,20 @@ func tuneHandler(r Backend) http.HandlerFunc {
 				return
 			}
 		}
-		ctx, cancel := context.WithTimeout(request.Context(), longestTuning)
+		// The router keeps the time itself, so that a client that is suspended cannot leave shaping off.
+		timeout := longestTuning
+		if text := request.URL.Query().Get("time"); text != "" {
+			asked, err := time.ParseDuration(text)
+			if err != nil || asked <= 0 {
+				refuse(w, http.StatusBadRequest, fmt.Sprintf("--time: %q is not a time above 0, such as 3m", text))
+				return
+			}
+			timeout = min(asked, timeout)
+		}
+		ctx, cancel := context.WithTimeout(request.Context(), timeout)
 		defer cancel()
 		stream := http.NewResponseController(w)
-		_ = stream.SetWriteDeadline(time.Now().Add(longestTuning)) // a reader who has stopped must not prolong it
+		_ = stream.SetWriteDeadline(time.Now().Add(timeout + responseTimeout)) // a reader who has stopped must not prolong it
 		if err := r.Tune(ctx, reflectors, func(t autorate.Progress) bool {
 			return errors.Join(json.NewEncoder(w).Encode(t), stream.Flush()) == nil
 		}); err != nil {
@@ -52,9 +62,9 @@ func tuneHandler(r Backend) http.HandlerFunc {
 	}
 }
 
-// Tune lifts the rates, and reports what it sees until that is finished or ctx is done.
-func (c *Client) Tune(ctx context.Context, reflectors []string, report func(autorate.Progress)) error {
-	return c.ask(ctx, http.MethodPost, "/tune", url.Values{"reflector": reflectors}, nil, func(r *http.Response) error {
+// Tune lifts the rates, and reports what it sees until that is finished, the timeout has passed or ctx is done.
+func (c *Client) Tune(ctx context.Context, reflectors []string, timeout time.Duration, report func(autorate.Progress)) error {
+	return c.ask(ctx, http.MethodPost, "/tune", url.Values{"reflector": reflectors, "time": {timeout.String()}}, nil, func(r *http.Response) error {
 		for lines := json.NewDecoder(r.Body); ; {
 			var t autorate.Progress
 			if err := lines.Decode(&t); errors.Is(err, io.EOF) {

@@ -116,14 +116,14 @@ func TestATuningBorrowsTheRatesAndEndsEvenIfItsReaderStalls(t *testing.T) {
 			}
 		}()
 		servicetest.Pass(time.Second)
-		if !host.Facts().Unshaped || host.Status().AutoRate != nil {
+		if !host.Facts().Unshaped || host.Status().AutoRate != nil || !strings.Contains(host.Findings(), "shaping is off") {
 			t.Errorf("while it runs: %+v, %+v", host.Facts(), host.Status())
 		}
 		if err := s.Tune(ctx, nil, nil); err == nil {
 			t.Error("a second tuning runs beside it")
 		}
 		servicetest.Pass(10 * time.Second)
-		if host.Facts().Unshaped || host.Status().AutoRate == nil {
+		if host.Facts().Unshaped || host.Status().AutoRate == nil || host.Findings() != "" {
 			t.Errorf("afterwards: %+v, %+v", host.Facts(), host.Status())
 		}
 	})

@@ -71,6 +71,7 @@ func (s *Service) tune(ctx context.Context, host service.Host, t *tuning) (err e
 		return host.Update(ctx, func(facts *config.Facts) { facts.Unshaped = unshaped })
 	}
 	defer func() { _ = setUnshaped(false) }() // fails only if the daemon is stopping
+	defer host.SetFindings("tune")
 
 	var tuner Tuner
 	var answers, ticks int
@@ -80,6 +81,7 @@ func (s *Service) tune(ctx context.Context, host service.Host, t *tuning) (err e
 		answers++
 		if answers == len(reflectors) { // the baselines are taken while the line is still shaped
 			err = setUnshaped(true)
+			host.SetFindings("tune", service.Finding{Topic: "tune", Text: "shaping is off while `qrouter tune` runs, whatever rates are set", Fix: "let it finish, or end it"})
 		}
 	}
 	tick := func() bool {
