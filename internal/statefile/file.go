@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -34,6 +35,9 @@ func Read(path string) ([]byte, error) {
 
 // Replace writes a file in one step, so a crash leaves the old one whole.
 func Replace(path string, write func(io.Writer) error) error {
+	if err := checkKind(path); err != nil {
+		return err
+	}
 	temporary := path + ".new"
 	err := writeAndSync(temporary, os.O_TRUNC, write)
 	if err == nil {
@@ -44,6 +48,15 @@ func Replace(path string, write func(io.Writer) error) error {
 		return err
 	}
 	syncDirectory(path)
+	return nil
+}
+
+// checkKind keeps a rename from destroying a device such as /dev/null.
+func checkKind(path string) error {
+	info, err := os.Lstat(path)
+	if err == nil && info.Mode().Type()&^fs.ModeSymlink != 0 {
+		return fmt.Errorf("%s is not a regular file", path)
+	}
 	return nil
 }
 
@@ -87,5 +100,5 @@ func Check(path string) error {
 	case disk.Blocks > 0 && disk.Bavail == 0:
 		return fmt.Errorf("the disk of %s is full", dir)
 	}
-	return nil
+	return checkKind(path)
 }

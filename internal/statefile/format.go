@@ -128,12 +128,12 @@ func parseBlock(raw []byte, format string, now time.Time) (b block, err error) {
 	return b, nil
 }
 
-// splitBlocks leaves out any lines behind the last trailer.
+// splitBlocks leaves out a last block that a crash has cut short.
 func splitBlocks(raw []byte) (blocks [][]byte) {
 	start, end := 0, 0
 	for line := range bytes.Lines(raw) {
 		end += len(line)
-		if bytes.HasPrefix(line, []byte(`{"crc32":`)) {
+		if bytes.HasPrefix(line, []byte(`{"crc32":`)) && bytes.HasSuffix(line, []byte("\n")) {
 			blocks = append(blocks, raw[start:end])
 			start = end
 		}

@@ -12,7 +12,7 @@ import (
 
 // Load returns the flows of a state file and its changes, or none if there is no file. A state file
 // that it cannot use is renamed, so that nothing is lost, and the error says to what. If only the
-// changes cannot be read, it returns the state file's flows with the error.
+// changes are unreadable or damaged, it returns the flows that it has with the error.
 func Load(path string, now time.Time) ([]nat.Record, error) {
 	raw, err := Read(path)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -29,19 +29,27 @@ func Load(path string, now time.Time) ([]nat.Record, error) {
 	if errors.Is(err, fs.ErrNotExist) {
 		return state.records, nil
 	}
-	return applyChanges(state, changes, now), err
+	records, damage := applyChanges(state, changes, now)
+	if damage != nil {
+		err = SetAside(path+changesSuffix, damage)
+	}
+	return records, err
 }
 
-func applyChanges(state block, changes []byte, now time.Time) []nat.Record {
-	records := state.records
+// applyChanges skips a damaged block, and returns what was wrong with it.
+func applyChanges(state block, changes []byte, now time.Time) (records []nat.Record, damage error) {
+	records = state.records
 	indexes := make(map[packet.Flow]int, len(records))
 	for i, r := range records {
 		indexes[r.Flow] = i
 	}
 	for _, raw := range splitBlocks(changes) {
-		// A crash may have cut the last block short, or left the changes of an earlier state file.
 		b, err := parseBlock(raw, changesFormat, now)
-		if err != nil || b.Base != state.crc {
+		if err != nil {
+			damage = err
+			continue
+		}
+		if b.Base != state.crc { // a crash has left the changes of an earlier state file
 			break
 		}
 		for _, r := range b.records {
@@ -53,5 +61,5 @@ func applyChanges(state block, changes []byte, now time.Time) []nat.Record {
 			}
 		}
 	}
-	return slices.DeleteFunc(records, func(r nat.Record) bool { return r.Left <= 0 })
+	return slices.DeleteFunc(records, func(r nat.Record) bool { return r.Left <= 0 }), damage
 }

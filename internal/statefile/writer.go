@@ -52,9 +52,10 @@ type Writer struct {
 	// These are of the state file: its CRC-32, and when it was written by each of the two clocks.
 	crc             uint32
 	began, wallTime time.Time
-	// records counts those in both files, and hasChanges says whether the second exists.
-	records    int
-	hasChanges bool
+	// records counts those in both files.
+	records int
+	// sizes are those of the state file and of the changes after the last write.
+	sizes [2]int64
 	// pass counts the saves.
 	pass uint32
 }
@@ -78,7 +79,6 @@ func (w *Writer) SaveAll() (err error) {
 	w.onDisk = map[packet.Flow]savedFlow{}
 	w.began = time.Now()
 	w.wallTime = w.wallClock()
-	w.hasChanges = false
 	w.crc, err = save(w.path, func(yield func(nat.Record) bool) {
 		for r := range w.flows {
 			r.Left += time.Since(w.began) // the file counts from the start of a listing that may take seconds
@@ -89,6 +89,7 @@ func (w *Writer) SaveAll() (err error) {
 		}
 	}, w.wallTime)
 	w.records = len(w.onDisk)
+	w.sizes = w.readSizes()
 	if err != nil {
 		w.onDisk = nil
 	}
@@ -100,12 +101,13 @@ func (w *Writer) note(r nat.Record, expires time.Duration) {
 }
 
 // SaveChanges writes nothing if no flow has changed. It calls SaveAll where most of
-// what is on disk is outdated, and where the times on disk no longer fit the clock.
+// what is on disk is outdated, where the times on disk no longer fit the clock, and where
+// something else has removed or changed a file.
 func (w *Writer) SaveChanges() error {
 	elapsed := time.Since(w.began)
 	now := w.wallClock()
 	clockWasStepped := (now.Sub(w.wallTime) - elapsed).Abs() > tolerance
-	if w.onDisk == nil || clockWasStepped {
+	if w.onDisk == nil || clockWasStepped || w.readSizes() != w.sizes {
 		return w.SaveAll()
 	}
 	records := w.collectChanges(elapsed)
@@ -124,11 +126,22 @@ func (w *Writer) SaveChanges() error {
 		w.onDisk = nil // nothing can follow a block that is cut short
 		return err
 	}
-	if !w.hasChanges {
+	if w.sizes[1] < 0 { // the file is new
 		syncDirectory(w.path)
-		w.hasChanges = true
 	}
+	w.sizes = w.readSizes()
 	return nil
+}
+
+// readSizes gives -1 for a file that is missing.
+func (w *Writer) readSizes() [2]int64 {
+	sizes := [2]int64{-1, -1}
+	for i, path := range []string{w.path, w.path + changesSuffix} {
+		if info, err := os.Stat(path); err == nil {
+			sizes[i] = info.Size()
+		}
+	}
+	return sizes
 }
 
 // collectChanges returns records whose Left counts from start, which is a time since w.began.

@@ -3,11 +3,13 @@ package statefile
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"os"
 	"path/filepath"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -148,7 +150,7 @@ func TestChangesThatAreCutShortOrStaleDoNoHarm(t *testing.T) {
 	for n := 0; n < len(whole)-1; n += 7 {
 		must(t, os.WriteFile(path+changesSuffix, whole[:n], 0o600))
 		want := 1
-		if n >= firstEnd-1 {
+		if n >= firstEnd {
 			want = 2
 		}
 		if got := len(load(t, path, time.Now())); got != want {
@@ -169,12 +171,12 @@ func TestAFailedSaveAndASteppedClockAreMadeGoodByTheNextSave(t *testing.T) {
 	tb := newTable()
 	w := NewWriter(path, tb.flows)
 	must(t, w.SaveChanges())
-	must(t, os.Mkdir(path+changesSuffix, 0o700))
+	must(t, os.MkdirAll(path+changesSuffix+"/in the way", 0o700))
 	tb.lastPacket[1] = time.Now()
 	if w.SaveChanges() == nil {
 		t.Fatal("the changes were written to a directory")
 	}
-	must(t, os.Remove(path+changesSuffix))
+	must(t, os.RemoveAll(path+changesSuffix))
 	must(t, w.SaveChanges())
 	if got := load(t, path, time.Now()); len(got) != 1 {
 		t.Errorf("after a failure: %v", got)
@@ -184,5 +186,46 @@ func TestAFailedSaveAndASteppedClockAreMadeGoodByTheNextSave(t *testing.T) {
 	must(t, w.SaveChanges())
 	if got := load(t, path, w.wallClock()); len(got) != 1 {
 		t.Errorf("after the clock was set: %v", got)
+	}
+}
+
+func TestAFileThatIsRemovedIsWrittenAgain(t *testing.T) {
+	for _, suffix := range []string{"", changesSuffix} {
+		path := filepath.Join(t.TempDir(), "state")
+		tb := newTable()
+		w := NewWriter(path, tb.flows)
+		must(t, w.SaveChanges())
+		tb.lastPacket[1] = time.Now()
+		must(t, w.SaveChanges())
+		must(t, os.Remove(path+suffix))
+		must(t, w.SaveChanges())
+		if got := load(t, path, time.Now()); len(got) != 1 {
+			t.Errorf("without state%s: %v", suffix, got)
+		}
+	}
+}
+
+func TestDamagedChangesAreSetAsideAndTheRestIsUsed(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "state")
+	tb := newTable()
+	w := NewWriter(path, tb.flows)
+	for port := range uint16(3) {
+		tb.lastPacket[1+port] = time.Now()
+		must(t, w.SaveChanges())
+	}
+	must(t, os.WriteFile(path+changesSuffix, bytes.Replace(read(t, path+changesSuffix), []byte("udp"), []byte("tcp"), 1), 0o600))
+	if got, err := Load(path, time.Now()); len(got) != 2 || !errors.Is(err, ErrSetAside) {
+		t.Errorf("%d flows: %v", len(got), err)
+	}
+}
+
+func TestOnlyARegularFileIsReplaced(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "fifo")
+	must(t, syscall.Mkfifo(path, 0o600))
+	saveErr := NewWriter(path, newTable().flows).SaveAll()
+	info, err := os.Stat(path)
+	must(t, err)
+	if saveErr == nil || Check(path) == nil || info.Mode().IsRegular() {
+		t.Errorf("it has become %v: %v", info.Mode(), saveErr)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"iter"
+	"slices"
 	"time"
 
 	"qrouter/internal/service"
@@ -55,10 +56,16 @@ func (s *Service) Start(ctx context.Context, host service.Host) error {
 	case err != nil && len(flows) == 0:
 		host.Log().Warn().Err(err).Msg("starting without saved flows")
 	case err != nil:
-		host.Log().Warn().Err(err).Msg("starting without the latest of the saved flows")
+		host.Log().Warn().Err(err).Msg("starting without some of the saved flows")
 	}
-	if len(flows) > 0 {
-		host.Log().Info().Int("flows", s.router.Restore(flows)).Msg("restored")
+	flows = slices.DeleteFunc(flows, func(r nat.Record) bool { return r.Left <= 0 })
+	if len(flows) == 0 {
+		return nil
+	}
+	restored := s.router.Restore(flows)
+	host.Log().Info().Int("flows", restored).Msg("restored")
+	if restored < len(flows) {
+		host.Log().Warn().Int("flows", len(flows)-restored).Msg("some saved flows do not fit nat.max_flows or the NAT's settings, and are lost")
 	}
 	return nil
 }
