@@ -25,6 +25,8 @@ const (
 	reservedTicks = 5
 	// diskTimeout keeps a stalled disk from holding the start or the stop up.
 	diskTimeout = 2 * time.Second
+	// savePeriod is how long a renewal may wait to be saved. A lease that is new or has ended is saved at once.
+	savePeriod = 5 * time.Second
 )
 
 // network is what the service needs of the router and of the machine.
@@ -96,7 +98,7 @@ func (s *Service) load(ctx context.Context, host service.Host) []Lease {
 // Run implements service.Service.
 func (s *Service) Run(ctx context.Context, host service.Host) error {
 	group, ctx := errgroup.WithContext(ctx)
-	saver := service.Saver{What: "the leases", Save: s.save, Requests: s.saveRequests}
+	saver := service.Saver{What: "the leases", Save: s.save, Period: savePeriod, Requests: s.saveRequests}
 	group.Go(func() error {
 		saver.Run(ctx, host)
 		return nil
@@ -178,7 +180,11 @@ func (s *Service) followLANs(ctx context.Context, host service.Host) error {
 }
 
 func (s *Service) save() error {
-	if s.file == "" || !s.isDirty.Swap(false) {
+	if s.file == "" {
+		return nil
+	}
+	_, missing := os.Stat(s.file)
+	if !s.isDirty.Swap(false) && missing == nil {
 		return nil
 	}
 	err := Save(s.file, *s.leases.Load())
@@ -220,8 +226,10 @@ func (g gateway) Lease(leases []Lease) error {
 		shown[i] = service.Lease{Proto: l.Proto, Port: l.Port, To: l.To, Expires: l.Expires, By: l.By, Description: l.Description}
 	}
 	g.host.Report(func(status *service.Status) { status.Leases = shown })
-	g.leases.Store(&leases)
+	before := g.leases.Swap(&leases)
 	g.isDirty.Store(true)
-	service.Signal(g.saveRequests)
+	if before == nil || len(*before) != len(leases) {
+		service.Signal(g.saveRequests)
+	}
 	return nil
 }

@@ -146,6 +146,10 @@ func TestLeasesHoldWhileTheyCannotBeSavedAndOutliveARestart(t *testing.T) {
 		if host.Findings() != "" {
 			t.Errorf("with the disk back: %q", host.Findings())
 		}
+		if err := os.Remove(filepath.Join(dir, "leases")); err != nil {
+			t.Fatal(err)
+		}
+		servicetest.Pass(savePeriod)
 		afterCrash, _, _ := start(t, filepath.Join(dir, "leases"))
 		wantLeases(t, afterCrash, "after a restart", 1)
 	})
