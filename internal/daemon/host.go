@@ -4,6 +4,7 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 
 	"qrouter/internal/config"
 	"qrouter/internal/daemon/control"
+	"qrouter/internal/printable"
 	"qrouter/internal/service"
 )
 
@@ -75,6 +77,10 @@ func (b *shared) Report(change func(*service.Status)) {
 }
 
 func (b *shared) SetFindings(source string, findings ...service.Finding) {
+	findings = slices.Clone(findings)
+	for i := range findings { // a file's name or an error may have any character, and must stay on its line
+		findings[i].Text = printable.Lines(strings.ReplaceAll(findings[i].Text, "\n", "; "))
+	}
 	b.mu.Lock()
 	before := b.findings[source]
 	b.findings[source] = findings

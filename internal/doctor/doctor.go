@@ -5,15 +5,19 @@
 package doctor
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
+	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"qrouter/internal/attach/gateway"
 	"qrouter/internal/attach/machine"
 	"qrouter/internal/config"
+	"qrouter/internal/printable"
 	"qrouter/internal/service"
 	"qrouter/internal/statefile"
 	"qrouter/router"
@@ -81,17 +85,26 @@ func hasTopic(results []Result, topic string) bool {
 	return slices.ContainsFunc(results, func(r Result) bool { return r.Topic == topic })
 }
 
+const (
+	diskTimeout = 3 * time.Second
+	// systemdStateDir is made by the unit's first start, and is private to it.
+	systemdStateDir = "/var/lib/qrouter"
+)
+
 // checkState looks at the disk, unless the running router has reported on it.
 func (e *examination) checkState() {
 	path := e.cfg.State.File
 	if path == "" || hasTopic(e.results, "state") {
 		return
 	}
-	switch err := statefile.Check(path); {
-	case errors.Is(err, fs.ErrNotExist), errors.Is(err, fs.ErrPermission): // systemd makes a private one at the first start
+	ctx, cancel := context.WithTimeoutCause(context.Background(), diskTimeout, errors.New("its disk does not answer"))
+	defer cancel()
+	_, err := service.Await(ctx, func() (struct{}, error) { return struct{}{}, statefile.Check(path) })
+	switch {
+	case errors.Is(err, fs.ErrPermission), errors.Is(err, fs.ErrNotExist) && filepath.Dir(path) == systemdStateDir:
 		e.ok("state", "not checked: %v", err)
 	case err != nil:
-		e.problem("state", "cannot save the state: "+err.Error(), "make room there or mount it read-write, or move state.file; the router forwards without it")
+		e.problem("state", "cannot save the state: "+err.Error(), "give state.file a directory that exists, is writable and has room; the router forwards without it")
 	default:
 		e.ok("state", "the disk of %s is writable and has room", path)
 	}
@@ -128,7 +141,7 @@ func Report(results []Result) (text string, findings int) {
 		findings++
 		fmt.Fprintf(&b, "PROBLEM  %-13s %s\n%22s %s\n", r.Topic, r.Text, "fix:", r.Fix)
 	}
-	return b.String(), findings
+	return printable.Lines(b.String()), findings
 }
 
 // Guess returns a config for a host that has none: the WAN has the default

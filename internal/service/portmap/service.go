@@ -7,7 +7,6 @@ import (
 	"net/netip"
 	"os"
 	"slices"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -171,7 +170,7 @@ func (s *Service) followLANs(ctx context.Context, host service.Host) error {
 		s.served[side] = servedLAN{lan, stop}
 		var findings []service.Finding
 		if err != nil {
-			text := fmt.Sprintf("port mapping lacks a socket on %s: %s", snapshot.Sides[side].Name, strings.ReplaceAll(err.Error(), "\n", "; "))
+			text := fmt.Sprintf("port mapping lacks a socket on %s: %s", snapshot.Sides[side].Name, err)
 			findings = append(findings, service.Finding{Topic: "port mapping", Text: text, Fix: "if miniupnpd is running, stop it and restart the router"})
 		}
 		host.SetFindings(fmt.Sprint("port mapping ", side), findings...)
