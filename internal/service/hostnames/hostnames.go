@@ -21,16 +21,28 @@ const (
 	maxSize = 1 << 20
 	// period is the time between two looks at the file.
 	period = time.Second
-	// startTimeout keeps a stalled disk from holding the start up.
-	startTimeout = time.Second
+	// readTimeout is how long a read is waited for, at the start too.
+	readTimeout = 2 * time.Second
 )
 
 // Service follows the file of hosts.lease_file.
 type Service struct {
-	// Known are the names to show where there is no lease file, as in a lab.
-	Known service.Names
-
+	known  service.Names
+	read   func(path string, earlier leaseFile) (leaseFile, error)
 	latest leaseFile
+	// pending is the read that has not returned, or nil. No second one is begun on the same path.
+	pending *pendingRead
+}
+
+// New takes the names to show where there is no lease file, as in a lab.
+func New(known service.Names) *Service { return &Service{known: known, read: readFile} }
+
+type pendingRead struct {
+	path string
+	done chan struct{}
+	// These are set when done is closed.
+	file leaseFile
+	err  error
 }
 
 // leaseFile is the contents of one at one moment.
@@ -41,8 +53,6 @@ type leaseFile struct {
 
 // Start reads the file, so that the first status has names.
 func (s *Service) Start(ctx context.Context, host service.Host) error {
-	ctx, cancel := context.WithTimeout(ctx, startTimeout)
-	defer cancel()
 	s.refresh(ctx, host)
 	return nil
 }
@@ -68,12 +78,11 @@ func (s *Service) Run(ctx context.Context, host service.Host) error {
 func (s *Service) refresh(ctx context.Context, host service.Host) {
 	path := host.Snapshot().Spec.LeaseFile
 	if path == "" {
-		host.Report(func(status *service.Status) { status.Names = s.Known })
+		host.Report(func(status *service.Status) { status.Names = s.known })
 		host.SetFindings("names")
 		return
 	}
-	earlier := s.latest
-	file, err := service.Await(ctx, func() (leaseFile, error) { return read(path, earlier) })
+	file, err := s.readInTime(ctx, path)
 	if ctx.Err() != nil {
 		return
 	}
@@ -90,8 +99,29 @@ func (s *Service) refresh(ctx context.Context, host service.Host) {
 	}
 }
 
-// read returns earlier if the file has not changed since.
-func read(path string, earlier leaseFile) (leaseFile, error) {
+func (s *Service) readInTime(ctx context.Context, path string) (leaseFile, error) {
+	if s.pending == nil || s.pending.path != path {
+		r := &pendingRead{path: path, done: make(chan struct{})}
+		s.pending = r
+		go func(earlier leaseFile) {
+			defer close(r.done)
+			r.file, r.err = s.read(path, earlier)
+		}(s.latest)
+	}
+	r := s.pending
+	select {
+	case <-r.done:
+		s.pending = nil
+		return r.file, r.err
+	case <-time.After(readTimeout):
+		return s.latest, errors.New(path + ": the disk does not answer")
+	case <-ctx.Done():
+		return s.latest, ctx.Err()
+	}
+}
+
+// readFile returns earlier if the file has not changed since.
+func readFile(path string, earlier leaseFile) (leaseFile, error) {
 	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0) // a FIFO would block
 	if err != nil {
 		return leaseFile{}, err

@@ -2,15 +2,18 @@ package hostnames
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"net/netip"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"qrouter/internal/service"
 	"qrouter/internal/service/servicetest"
@@ -22,7 +25,7 @@ func TestNamesAndFindingsFollowTheFile(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		path := filepath.Join(t.TempDir(), "leases")
 		host := servicetest.New(t, fmt.Sprintf("hosts.lease_file = %q", path))
-		host.Start(&Service{Known: service.Names{laptop: "known"}})
+		host.Start(New(service.Names{laptop: "known"}))
 		want := func(names service.Names, finding string) {
 			t.Helper()
 			servicetest.Pass(period)
@@ -52,5 +55,28 @@ func TestNamesAndFindingsFollowTheFile(t *testing.T) {
 
 		host.Configure("")
 		want(service.Names{laptop: "known"}, "")
+	})
+}
+
+func TestAStalledFileIsAFindingAndGivesWayToAnother(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var stalledReads atomic.Int32
+		host := servicetest.New(t, "hosts.lease_file = '/stalled'")
+		host.Start(&Service{read: func(path string, _ leaseFile) (leaseFile, error) {
+			if path == "/stalled" {
+				stalledReads.Add(1)
+				<-t.Context().Done()
+			}
+			return leaseFile{}, errors.New(path + " was read")
+		}})
+		servicetest.Pass(time.Minute)
+		if !strings.Contains(host.Findings(), "does not answer") || stalledReads.Load() != 1 {
+			t.Errorf("after %d reads: %q", stalledReads.Load(), host.Findings())
+		}
+		host.Configure("hosts.lease_file = '/other'")
+		servicetest.Pass(readTimeout)
+		if !strings.Contains(host.Findings(), "/other was read") {
+			t.Errorf("findings: %q", host.Findings())
+		}
 	})
 }
