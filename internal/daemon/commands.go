@@ -99,7 +99,9 @@ func serve(ctx context.Context, spec *config.Spec, o Options, reloads <-chan os.
 		return err
 	}
 	defer servers.Close()
-	if err := d.Start(ctx, servers); err != nil {
+	if err := d.Start(ctx, servers); errors.Is(err, context.Canceled) {
+		return nil // it was stopped, as asked
+	} else if err != nil {
 		return err
 	}
 	logStart(&o.Log, d.Snapshot())

@@ -102,7 +102,10 @@ func (d *Daemon) Start(ctx context.Context, servers *control.Servers) error {
 	}
 
 	services := d.services()
-	if err := d.prepare(background, services); err != nil {
+	interruptible := context.AfterFunc(ctx, stopBackground) // a service may be waiting for a disk
+	err := d.prepare(background, services)
+	interruptible()
+	if err != nil {
 		stopBackground()
 		endLoop()
 		return err
@@ -143,6 +146,9 @@ func (d *Daemon) prepare(ctx context.Context, services []service.Service) error 
 				return err
 			}
 		}
+	}
+	if err := ctx.Err(); err != nil { // the services may lack what they had saved, and must not overwrite it
+		return err
 	}
 	if d.options.Dedicated {
 		debug.FreeOSMemory() // forwarding allocates nothing, so no collection would come by itself

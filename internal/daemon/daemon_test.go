@@ -105,6 +105,27 @@ func TestServicesStartBeforeThePacketsAndTheirErrorsStopTheRouter(t *testing.T) 
 	}
 }
 
+// stalledService waits in Start, as for a disk.
+type stalledService struct {
+	fakeService
+	interrupt func()
+}
+
+func (s stalledService) Start(ctx context.Context, _ service.Host) error {
+	s.interrupt()
+	<-ctx.Done()
+	return nil
+}
+
+func TestAStopInterruptsTheStart(t *testing.T) {
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	d, gateway := open(t, "", Options{Services: func(*router.Router) []service.Service { return []service.Service{stalledService{interrupt: stop}} }})
+	if err := d.Start(ctx, &control.Servers{}); !errors.Is(err, context.Canceled) || len(gateway.events) > 0 {
+		t.Errorf("%v, after %q", err, gateway.events)
+	}
+}
+
 func TestAStalledLogHoldsNothingUp(t *testing.T) {
 	unread, writer := io.Pipe()
 	defer func() { _ = unread.Close() }()
