@@ -60,7 +60,7 @@ func (in inputs) build() (*Spec, error) {
 }
 
 // With returns the Spec after the first steps of its scenario, and under the overrides.
-// It reads no file but a trace that the overrides name for the first time.
+// It reads no file, if Change.ReadFiles has read those of the overrides.
 func (c *Spec) With(steps int, o Overrides) (*Spec, error) {
 	layers := slices.Clone(c.inputs.layers)
 	if steps > 0 {

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -20,6 +21,24 @@ type Change struct {
 	Unset []string `json:"unset,omitempty"`
 	// Set takes keys of an array's table by a name of the caller's choice, as in "rule.dns.port".
 	Set Keys `json:"set,omitempty"`
+
+	traces *traceCache
+}
+
+// ReadFiles returns the change with the traces that it names read, so that applying it waits for no disk.
+// What is wrong with them is reported when it is applied.
+func (c Change) ReadFiles(configPath string) Change {
+	c.traces = newTraceCache()
+	home := Layer{name: configPath}
+	for key, value := range c.Set {
+		if !strings.HasSuffix(key, ".trace") || checkSettable(key, c.Set) != nil {
+			continue
+		}
+		if name, isText := valueOf(value).(string); isText {
+			_, _ = c.traces.read(home.resolve(strings.TrimSpace(name))) // the cache keeps the error too
+		}
+	}
+	return c
 }
 
 func (c Change) String() string {
@@ -96,7 +115,7 @@ func (o Overrides) with(c Change, home Layer) (next Overrides, err error) {
 		}
 	}
 	if len(c.Set) > 0 {
-		home.traces = newTraceCache()
+		home.traces = cmp.Or(c.traces, newTraceCache())
 		next.batches = append(next.batches, batch{home, maps.Clone(c.Set)})
 	}
 	return next, nil

@@ -29,26 +29,26 @@ func (f traceFile) String() string { return f.name }
 
 func (t *table) parseTraceFile(name string) (traceFile, error) {
 	_, in, _ := t.find("trace")
-	cache, path := cmp.Or(in.layer.traces, newTraceCache()), in.layer.resolve(name)
-	cache.mu.Lock()
-	defer cache.mu.Unlock()
-	if cache.traces[path] == nil {
-		trace, err := readTrace(path)
-		if err != nil {
-			return traceFile{}, err
-		}
-		cache.traces[path] = trace
-	}
-	return traceFile{name, cache.traces[path]}, nil
+	trace, err := cmp.Or(in.layer.traces, newTraceCache()).read(in.layer.resolve(name))
+	return traceFile{name, trace}, err
 }
 
 // traceCache has a layer's traces, so that a change to another layer does not read them again.
 type traceCache struct {
-	mu     sync.Mutex
-	traces map[string]qdisc.Trace
+	mu    sync.Mutex
+	reads map[string]func() (qdisc.Trace, error)
 }
 
-func newTraceCache() *traceCache { return &traceCache{traces: map[string]qdisc.Trace{}} }
+func newTraceCache() *traceCache { return &traceCache{reads: map[string]func() (qdisc.Trace, error){}} }
+
+func (c *traceCache) read(path string) (qdisc.Trace, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.reads[path] == nil {
+		c.reads[path] = sync.OnceValues(func() (qdisc.Trace, error) { return readTrace(path) })
+	}
+	return c.reads[path]()
+}
 
 func readTrace(path string) (trace qdisc.Trace, err error) {
 	raw, err := readFile(path)

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -158,6 +159,25 @@ func TestAStalledSaveHoldsNothingUp(t *testing.T) {
 	stop()
 	if err := d.Wait(); err == nil || !strings.Contains(err.Error(), "cannot save the state") {
 		t.Errorf("the stop: %v", err)
+	}
+}
+
+func TestASetThatWaitsForAFileHoldsUpNoOther(t *testing.T) {
+	trace := filepath.Join(t.TempDir(), "trace")
+	must(t, syscall.Mkfifo(trace, 0o600))
+	d, _ := open(t, "", Options{})
+	start(t, d)
+	slow := make(chan error, 1)
+	go func() { slow <- d.Set(t.Context(), config.Change{Set: config.Keys{"link.trace": trace}}) }()
+	writer, err := os.OpenFile(trace, os.O_WRONLY, 0) // returns once the set is reading
+	must(t, err)
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	must(t, d.Set(ctx, config.Change{Set: config.Keys{"link.down": "true"}}))
+	_, err = writer.WriteString("1\n2\n")
+	must(t, errors.Join(err, writer.Close(), <-slow))
+	if cfg := d.Snapshot().Router; !cfg.Down[0] || len(cfg.Pipelines[0].Shaper.Trace) != 2 {
+		t.Errorf("one of the two is lost: %v", d.Snapshot().Set)
 	}
 }
 

@@ -21,8 +21,8 @@ type layerStack struct {
 	overrides config.Overrides
 }
 
-// layers makes a new Spec for each set, reload and step. That may read files, so it is done in the
-// caller's goroutine and not in the loop.
+// layers makes a new Spec for each set, reload and step. That takes time, so it is done in the
+// caller's goroutine and not in the loop. Files are read first, so that a stalled disk holds up no other change.
 type layers struct {
 	loop *loop
 	// stack holds the one in force, except while a change has taken it. Unlike with a mutex, the wait for it can time out.
@@ -49,7 +49,7 @@ func (l *layers) change(ctx context.Context, at time.Time, edit func(*layerStack
 	if err := edit(&next); err != nil {
 		return err
 	}
-	spec, err := service.Await(ctx, func() (*config.Spec, error) { return next.file.With(next.steps, next.overrides) })
+	spec, err := next.file.With(next.steps, next.overrides)
 	if err != nil {
 		return err
 	}
@@ -61,8 +61,12 @@ func (l *layers) change(ctx context.Context, at time.Time, edit func(*layerStack
 }
 
 func (l *layers) set(ctx context.Context, change config.Change, configPath string) error {
+	ready, err := service.Await(ctx, func() (config.Change, error) { return change.ReadFiles(configPath), nil })
+	if err != nil {
+		return err
+	}
 	return l.change(ctx, time.Time{}, func(s *layerStack) (err error) {
-		s.overrides, err = s.overrides.With(change, configPath)
+		s.overrides, err = s.overrides.With(ready, configPath)
 		return err
 	})
 }
