@@ -5,7 +5,6 @@ import (
 	"errors"
 	"os"
 	"slices"
-	"time"
 
 	"github.com/rs/zerolog"
 
@@ -114,9 +113,6 @@ func serve(ctx context.Context, spec *config.Spec, o Options, reloads <-chan os.
 	return err
 }
 
-// reloadTimeout keeps a read that never ends from blocking all later reloads.
-const reloadTimeout = time.Minute
-
 func reloadOnSignals(ctx context.Context, d *Daemon, signals <-chan os.Signal) {
 	for {
 		select {
@@ -124,7 +120,8 @@ func reloadOnSignals(ctx context.Context, d *Daemon, signals <-chan os.Signal) {
 			return
 		case <-signals:
 		}
-		limited, cancel := context.WithTimeoutCause(ctx, reloadTimeout, errors.New("the file could not be read in a minute"))
+		// A read that never ends must not block all later reloads.
+		limited, cancel := context.WithTimeoutCause(ctx, control.ReloadTimeout, errors.New("the file could not be read in a minute"))
 		_ = d.Reload(limited) // it has logged why
 		cancel()
 	}

@@ -47,7 +47,7 @@ func newAPI(r Backend) *http.ServeMux {
 	mux.Handle("POST /capture", captureHandler(r))
 	mux.Handle("POST /tune", tuneHandler(r))
 	mux.HandleFunc("POST /reload", func(w http.ResponseWriter, request *http.Request) {
-		ctx, cancel := changeContext(request)
+		ctx, cancel := changeContext(request, ReloadTimeout)
 		defer cancel()
 		if err := r.Reload(ctx); err != nil {
 			http.Error(w, err.Error(), http.StatusConflict)
@@ -87,7 +87,7 @@ func refuse(w http.ResponseWriter, code int, why string) {
 }
 
 func (a *api) change(request *http.Request, change config.Change) error {
-	ctx, cancel := changeContext(request)
+	ctx, cancel := changeContext(request, setTimeout)
 	defer cancel()
 	return a.Set(ctx, change)
 }

@@ -57,7 +57,10 @@ func (c *Client) ask(ctx context.Context, method, path string, query url.Values,
 
 // Reload returns why the router has not taken its config file.
 func (c *Client) Reload(ctx context.Context) error {
-	return c.ask(ctx, http.MethodPost, "/reload", nil, nil, func(*http.Response) error { return nil })
+	transport := c.http.Transport.(*http.Transport).Clone()
+	transport.ResponseHeaderTimeout += ReloadTimeout
+	slow := Client{http.Client{Transport: transport}}
+	return slow.ask(ctx, http.MethodPost, "/reload", nil, nil, func(*http.Response) error { return nil })
 }
 
 func change[T any](ctx context.Context, c *Client, method, path string, query url.Values, body T) (outcome Outcome, err error) {

@@ -12,8 +12,10 @@ import (
 
 // The router gives up on a change before its own client does, so that the client hears that nothing was changed.
 const (
-	changeTimeout   = 8 * time.Second
+	setTimeout      = 8 * time.Second
 	responseTimeout = 10 * time.Second
+	// ReloadTimeout is longer, since a file may have 100,000 rules.
+	ReloadTimeout = time.Minute
 )
 
 type connKey struct{}
@@ -28,13 +30,13 @@ func rememberConn(ctx context.Context, conn net.Conn) context.Context {
 //
 // On the control socket the request's own context will not do. It learns of a closed connection some time
 // after the handler has begun, and it is also done for a client that has only finished sending, as `nc -N` does.
-func changeContext(request *http.Request) (context.Context, context.CancelFunc) {
-	tooSlow := fmt.Errorf("the change was not ready in %v: a file that it needs may be on a stalled disk", changeTimeout)
+func changeContext(request *http.Request, timeout time.Duration) (context.Context, context.CancelFunc) {
+	tooSlow := fmt.Errorf("the change was not ready in %v: a file that it needs may be on a stalled disk, or the config is very large", timeout)
 	socket, onSocket := request.Context().Value(connKey{}).(*net.UnixConn)
 	if !onSocket {
-		return context.WithTimeoutCause(request.Context(), changeTimeout, tooSlow)
+		return context.WithTimeoutCause(request.Context(), timeout, tooSlow)
 	}
-	ctx, cancel := context.WithTimeoutCause(context.WithoutCancel(request.Context()), changeTimeout, tooSlow)
+	ctx, cancel := context.WithTimeoutCause(context.WithoutCancel(request.Context()), timeout, tooSlow)
 	return socketContext{ctx, cancel, socket}, cancel
 }
 
