@@ -27,7 +27,7 @@ func (d *Daemon) services() []service.Service {
 	if d.options.Services != nil {
 		services = append(services, d.options.Services(d.Router)...)
 	}
-	return append(services, scenario.Service{})
+	return append(services, &scenario.Service{})
 }
 
 func (d *Daemon) leasesFile(spec *config.Spec) string {

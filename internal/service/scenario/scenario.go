@@ -3,6 +3,7 @@ package scenario
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -17,25 +18,41 @@ const (
 	maxShown = 64
 )
 
-// Service plays the scenario of the Spec in force. A reload keeps its clock.
-type Service struct{}
+// Service plays the scenario of the Spec in force. A reload keeps its clock. The zero value works.
+type Service struct {
+	// position is the scenario's time, as far as the service has come.
+	position time.Duration
+	// shown are the steps in force, as status last showed them.
+	shown []string
+	// refusedIn is the Snapshot with which the latest step did not agree, or nil.
+	refusedIn *service.Snapshot
+}
 
 // Start takes the steps at 0, so that they hold for the first packet.
-func (Service) Start(ctx context.Context, host service.Host) error {
+func (s *Service) Start(ctx context.Context, host service.Host) error {
 	if steps, _ := host.Snapshot().Spec.Scenario.Position(0); steps > 0 {
-		seek(ctx, host, 0)
+		s.seek(ctx, host)
 	}
 	return nil
 }
 
 // Run implements service.Service.
-func (Service) Run(ctx context.Context, host service.Host) error {
+func (s *Service) Run(ctx context.Context, host service.Host) error {
 	changes := host.Watch()
-	var position time.Duration
 	for {
 		snapshot := host.Snapshot()
-		position = max(position, snapshot.Position) // a reload moves it too
-		_, next := snapshot.Spec.Scenario.Position(position)
+		switch {
+		case snapshot.Position > s.position: // only a reload moves it so
+			s.position = snapshot.Position
+			s.refusedIn = nil
+			host.SetFindings("scenario")
+			if !slices.Equal(stepsInForce(snapshot), s.shown) {
+				s.show(host, snapshot, append([]string{"reloaded"}, stepsInForce(snapshot)...))
+			}
+		case s.refusedIn != nil && s.refusedIn.Spec != snapshot.Spec:
+			s.seek(ctx, host)
+		}
+		_, next := snapshot.Spec.Scenario.Position(s.position)
 		var due <-chan time.Time
 		if next > 0 {
 			due = time.After(time.Until(snapshot.Started.Add(next - lead)))
@@ -45,40 +62,55 @@ func (Service) Run(ctx context.Context, host service.Host) error {
 			return nil
 		case <-changes:
 		case <-due:
-			position = max(next, time.Since(snapshot.Started)) // a step that is over already is not played late
-			seek(ctx, host, position)
+			s.position = max(next, time.Since(snapshot.Started)) // a step that is over already is not played late
+			s.seek(ctx, host)
 		}
 	}
 }
 
-func seek(ctx context.Context, host service.Host, position time.Duration) {
-	first := host.Snapshot().Steps
-	err := host.Seek(ctx, position)
-	after := host.Snapshot()
-	number, _ := after.Spec.Scenario.Position(position)
-	if err != nil {
+func stepsInForce(snapshot *service.Snapshot) (changes []string) {
+	for _, step := range snapshot.Spec.Scenario.Steps[:snapshot.Steps] {
+		changes = append(changes, step.String())
+	}
+	return changes
+}
+
+func (s *Service) seek(ctx context.Context, host service.Host) {
+	before := host.Snapshot()
+	if err := host.Seek(ctx, s.position); err != nil {
 		if ctx.Err() == nil {
-			host.Log().Error().Err(err).Int("step", number).Msg("the step does not agree with what is set, and waits for the next")
+			s.refusedIn = before
+			number, _ := before.Spec.Scenario.Position(s.position)
+			host.SetFindings("scenario", service.Finding{
+				Topic: "scenario", Text: fmt.Sprintf("step %d is not in force: %v", number, err),
+				Fix: "undo what contradicts it with `qrouter set --unset`; it is tried again after each change, and with the next step",
+			})
 		}
 		return
 	}
+	after := host.Snapshot()
+	changes := stepsInForce(after)
+	if after.Steps > before.Steps {
+		changes = changes[before.Steps:]
+	} else { // a new round of scenario.repeat
+		changes = append([]string{"from the start"}, changes...)
+	}
+	s.show(host, after, changes)
+}
 
-	var changes []string
-	if number <= first { // a new round of scenario.repeat
-		first = 0
-		changes = append(changes, "from the start")
-	}
-	for _, step := range after.Spec.Scenario.Steps[first:number] {
-		changes = append(changes, step.String())
-	}
-	step := service.Step{Number: number, Time: time.Now(), Change: strings.Join(changes, "; ")}
+// show logs what has changed, and adds it to the status.
+func (s *Service) show(host service.Host, snapshot *service.Snapshot, changes []string) {
+	s.shown = stepsInForce(snapshot)
+	s.refusedIn = nil
+	host.SetFindings("scenario")
+	step := service.Step{Number: snapshot.Steps, Time: time.Now(), Change: strings.Join(changes, "; ")}
 	var late time.Duration
-	if !after.Started.IsZero() {
-		late = time.Since(after.Started) - position
+	if !snapshot.Started.IsZero() {
+		late = time.Since(snapshot.Started) - s.position
 	}
-	host.Log().Info().Int("step", number).Stringer("at", position).Stringer("late", late.Round(time.Microsecond)).Str("change", step.Change).Msg("step")
-	host.Report(func(s *service.Status) {
-		kept := s.Steps[max(len(s.Steps)-maxShown+1, 0):]
-		s.Steps = slices.Concat(kept, []service.Step{step})
+	host.Log().Info().Int("step", step.Number).Stringer("at", s.position).Stringer("late", late.Round(time.Microsecond)).Str("change", step.Change).Msg("step")
+	host.Report(func(status *service.Status) {
+		kept := status.Steps[max(len(status.Steps)-maxShown+1, 0):]
+		status.Steps = slices.Concat(kept, []service.Step{step})
 	})
 }
