@@ -35,7 +35,7 @@ func ParseReflector(text string) (netip.Addr, error) {
 	return ipv4.parseNodeAddress(text)
 }
 
-func readAutoRate(root *table, directions [packet.NumDirections]*table, pipelines *[packet.NumDirections]qdisc.Config) (a AutoRate) {
+func readAutoRate(root *table, directions [packet.NumDirections]*table, pipelines *[packet.NumDirections]qdisc.Config) (a AutoRate, warnings []string) {
 	t := root.table("auto_rate")
 	a.Reflectors = list(t, "reflectors", ParseReflector)
 	slices.SortFunc(a.Reflectors, netip.Addr.Compare)
@@ -50,6 +50,7 @@ func readAutoRate(root *table, directions [packet.NumDirections]*table, pipeline
 		switch {
 		case !given:
 		case direction.depth("rate") < direction.depth("min_rate") && maxRate <= minRate: // a higher layer has fixed the rate
+			warnings = append(warnings, fmt.Sprintf("%v.min_rate has no effect while the rate is not above it", packet.Direction(d)))
 		case maxRate <= minRate:
 			direction.errorf("min_rate", "needs a rate above it, as the maximum")
 		case len(a.Reflectors) == 0:
@@ -62,7 +63,7 @@ func readAutoRate(root *table, directions [packet.NumDirections]*table, pipeline
 	if t.has("threshold") && !directions[packet.Upload].has("min_rate") && !directions[packet.Download].has("min_rate") {
 		t.errorf("threshold", "has no effect without a min_rate: give [upload] or [download] one")
 	}
-	return a
+	return a, warnings
 }
 
 // rateStep is the factor between two rates for which thresholds and contracts are worked out.

@@ -32,7 +32,7 @@ var restartSettings = []struct {
 		return slices.Equal(a.ContainerGateways, b.ContainerGateways)
 	}},
 	{[]string{"multicast.enabled"}, "multicast.enabled", func(a, b *Spec) bool {
-		return a.Router.Multicast.Enabled == b.Router.Multicast.Enabled
+		return a.wantsMulticast == b.wantsMulticast
 	}},
 	{[]string{"port_mapping"}, "[port_mapping]", func(a, b *Spec) bool {
 		return reflect.DeepEqual(a.PortMapping, b.PortMapping)

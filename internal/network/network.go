@@ -14,6 +14,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"sync"
 
 	"github.com/rs/zerolog"
@@ -148,10 +149,13 @@ func (node *Node) reread() (*config.Spec, error) {
 	if err != nil {
 		return nil, err
 	}
-	if now := plan.Find(node.Name); now != nil && now.Config != nil && plan.String() == node.network.Plan.String() {
-		return now.Config, nil
+	sameCommand := func(a, b *config.Node) bool { return slices.Equal(a.Run, b.Run) }
+	running := node.network.Plan
+	now := plan.Find(node.Name)
+	if now == nil || now.Config == nil || plan.String() != running.String() || !slices.EqualFunc(plan.Nodes, running.Nodes, sameCommand) {
+		return nil, errors.New("a change to the nodes, their addresses or their run commands needs a new lab")
 	}
-	return nil, errors.New("a change to the nodes or their addresses needs a new lab")
+	return now.Config, nil
 }
 
 // Done is closed when the network is, or a router has failed.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"qrouter/internal/service"
+	"qrouter/nat"
 	"qrouter/packet"
 	"qrouter/router"
 )
@@ -25,6 +26,7 @@ type Service struct {
 // Run implements service.Service.
 func (s Service) Run(ctx context.Context, host service.Host) error {
 	var drops packet.Drops
+	var limits nat.Limits
 	lastRefusal := map[packet.Cause]time.Time{}
 	for ticks := time.Tick(period); ; {
 		select {
@@ -34,6 +36,10 @@ func (s Service) Run(ctx context.Context, host service.Host) error {
 		}
 		stats := s.Stats()
 		cfg := &host.Snapshot().Router
+		if cfg.NAT.Limits != limits { // the refusals so far were under other limits
+			limits = cfg.NAT.Limits
+			clear(lastRefusal)
+		}
 		var findings []service.Finding
 		for _, cause := range []packet.Cause{packet.TableFull, packet.HostLimit, packet.NoPort} {
 			isFull := cause == packet.TableFull && stats.Flows >= cfg.NAT.Limits.Flows
