@@ -57,7 +57,7 @@ func Choose(cfg *config.Spec) (mode config.AttachMode, why string, err error) {
 	case rules.LegacyUnread:
 		return config.Routes, `iptables-legacy's rules cannot be read, and may have been written for attach = "routes": if they were not, set wan.attach = "wire"`, nil
 	}
-	return config.Wire, "the host supports tc/eBPF", nil
+	return config.Wire, "the host allows tc/eBPF", nil
 }
 
 // Attach is the attach.Opener of both modes.
