@@ -198,7 +198,7 @@ func (r *Router) classifyAndEnqueue(p *packet.Packet, entry *nat.Entry, d packet
 			r.drain(link, now)
 		})
 	}
-	if !r.batching || !r.gro.Keep() {
+	if !r.batching || !link.merges(p) || !r.gro.Keep() {
 		r.flush()
 	}
 }

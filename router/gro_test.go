@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"math/rand/v2"
+	"net/netip"
 	"slices"
 	"testing"
 	"time"
@@ -67,6 +68,7 @@ func TestMergingChangesNoPacketOnTheWire(t *testing.T) {
 			f := newFixture(t, shapedTo(qdisc.Rate(round%2)*qdisc.Gbit))
 			f.coalesces = coalesces
 			f.batching = coalesces
+			f.links[packet.Upload].mergesUDP = true
 			for n, b := range train {
 				f.inject(lan0, b, offloads[n])
 			}
@@ -77,6 +79,41 @@ func TestMergingChangesNoPacketOnTheWire(t *testing.T) {
 		}
 		if !slices.EqualFunc(wires[0], wires[1], bytes.Equal) || writes[1] > writes[0]*2/3 {
 			t.Fatalf("round %d: %d packets in %d writes have become %d in %d, or differ", round, len(wires[0]), writes[0], len(wires[1]), writes[1])
+		}
+	}
+}
+
+func TestDatagramsAreMergedOnlyWhereNoFirewallFollows(t *testing.T) {
+	const burst = 20
+	shaper := func(c *Config) {
+		c.Sides = []Side{c.Sides[wan], {Kernel: true}}
+		c.NAT.Address = netip.Addr{}
+		c.Splice = &Splice{}
+	}
+	for name, c := range map[string]struct {
+		change   func(*Config)
+		from     hop
+		src, dst string
+		merged   bool
+	}{
+		"a hop's upload":       {nil, lan0, client, server, false},
+		"a hop's download":     {nil, wan, server, forwarded, false},
+		"a gateway's upload":   {spliced, lan0, client, server, true},
+		"a gateway's download": {spliced, wan, server, forwarded, false},
+		"to the gateway":       {spliced, wan, server, hostsOwn, false},
+		"a shaper's upload":    {shaper, 1, hostsOwn, server, false},
+	} {
+		for _, rate := range []qdisc.Rate{0, 100 * qdisc.Mbit} {
+			f := newFixture(t, c.change, shapedTo(rate))
+			f.coalesces = true
+			f.batching = true
+			for range burst {
+				f.inject(c.from, testpacket.Spec{Src: c.src, Dst: c.dst, DF: true, Len: 1200}.Raw(), packet.Offload{})
+			}
+			f.runDry()
+			if len(onTheWire(f.outputs)) != burst || len(f.outputs) < burst != c.merged {
+				t.Errorf("%s at %v: %d datagrams in %d writes", name, rate, len(onTheWire(f.outputs)), len(f.outputs))
+			}
 		}
 	}
 }

@@ -25,6 +25,8 @@ type link struct {
 	down          bool
 	rateOverride  qdisc.Rate // set by Pace; 0 means the config's rate
 	batchInterval time.Duration
+	// mergesUDP is set if the link's packets have passed the host's firewall already.
+	mergesUDP bool
 	// Nothing is dequeued before nextBatch. A small packet brings that forward to earlyBatch.
 	nextBatch, earlyBatch time.Duration
 }
@@ -37,6 +39,11 @@ func batchIntervalOf(cfg *qdisc.Config) time.Duration {
 	return max(minBatchInterval, time.Duration(float64(maxBatchInterval)*fraction))
 }
 
+// merges reports whether p may be merged with packets that arrived singly. A firewall sees the result as
+// one long packet. The kernel's GRO does that to TCP too, but by default not to UDP, whose rules often
+// match a datagram's length, content or rate.
+func (l *link) merges(p *packet.Packet) bool { return l.mergesUDP || p.Proto() == packet.TCP }
+
 // drain dequeues what is due. The caller flushes afterwards.
 func (r *Router) drain(l *link, now time.Duration) {
 	if now < l.nextBatch {
@@ -47,7 +54,7 @@ func (r *Router) drain(l *link, now time.Duration) {
 		sent = true
 		if l.down {
 			r.discard(p, packet.LinkDown)
-		} else if !r.gro.Add(p) && (!r.coalesces || !r.gro.Merge(p)) {
+		} else if !r.gro.Add(p) && (!r.coalesces || !l.merges(p) || !r.gro.Merge(p)) {
 			r.flush()
 			r.gro.Add(p)
 		}

@@ -39,7 +39,8 @@ type Device interface {
 }
 
 // A Coalescer is a Device that writes one GSO packet faster than its segments. If all devices are, the
-// router also applies GRO to a flow's packets that arrived singly and leave at the same moment.
+// router also applies GRO to a flow's TCP segments that arrived singly and leave at the same moment.
+// It does so for UDP only from a gateway's Splice to the WAN, where no firewall follows.
 type Coalescer interface{ Coalesces() bool }
 
 // Side describes what lies behind one device.
@@ -232,6 +233,9 @@ func (r *Router) apply(cfg prepared, now time.Duration) {
 		r.links[d].down = cfg.Down[d]
 		r.links[d].batchInterval = batchIntervalOf(&cfg.Pipelines[d])
 	}
+	// A gateway's splice writes uploads straight to the cable. A splice without a LAN may be in a
+	// container, whose host has a firewall too.
+	r.links[packet.Upload].mergesUDP = cfg.Splice != nil && len(cfg.Sides) > 2
 	r.configureLimits(cfg.ruleLimiters, cfg.Ceilings, now)
 	r.configureMulticast()
 	for i, side := range cfg.Sides {
