@@ -70,7 +70,7 @@ func (t *Table) admits(f packet.Flow, wanPort uint16) bool {
 		return slices.ContainsFunc(t.cfg.Pinholes, func(o Pinhole) bool { return o.Admits(f) })
 	case t.mappings.at(f.Proto, wanPort).forwarded:
 		return true
-	case !t.cfg.Ports.Contains(wanPort): // the port is no longer in the range, and serves only its existing flows
+	case !t.mappings.pool.contains(wanPort): // the port is no longer in the range, and serves only its existing flows
 		return false
 	case t.cfg.Filtering == EndpointIndependent:
 		return true

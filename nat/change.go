@@ -42,8 +42,8 @@ func (t *Table) Change(cfg Config, now time.Duration) {
 	t.aliases = newAliases(cfg.Aliases)
 	t.flows.makeRoomFor(cfg.Limits.Flows)
 	t.mappings.behaviour = cfg.Mapping
-	if cfg.Ports != was.Ports || !reflect.DeepEqual(cfg.Forwards, was.Forwards) {
-		t.mappings.reassign(cfg.Ports, cfg.Forwards)
+	if cfg.pool() != was.pool() || !reflect.DeepEqual(cfg.Forwards, was.Forwards) {
+		t.mappings.reassign(cfg.pool(), cfg.Forwards)
 	}
 	if cfg.Timeouts != was.Timeouts {
 		t.timers.set(cfg.Timeouts)

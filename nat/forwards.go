@@ -9,13 +9,13 @@ import (
 )
 
 // reassign changes the port range and the forwards. Existing flows keep their ports.
-func (m *mappings) reassign(ports packet.Range, forwards []Forward) {
-	before := m.ports
-	m.ports = ports
+func (m *mappings) reassign(pool portPool, forwards []Forward) {
+	before := m.pool
+	m.pool = pool
 	for i := range m.spaces {
 		space := &m.spaces[i]
 		wanted := slices.DeleteFunc(slices.Clone(forwards), func(f Forward) bool { return spaceOf(f.Proto) != i })
-		if ports == before && len(wanted)+len(space.forwards) == 0 {
+		if pool == before && len(wanted)+len(space.forwards) == 0 {
 			continue
 		}
 		space.former = slices.DeleteFunc(append(space.former, space.forwards...), func(f Forward) bool {
@@ -25,7 +25,7 @@ func (m *mappings) reassign(ports packet.Range, forwards []Forward) {
 		space.setForwarded(space.forwards, false)
 		space.setForwarded(wanted, true)
 		space.forwards = wanted
-		space.free.adjust(ports, func(port uint16) bool { return !space.byPort[port].inUse() })
+		space.free.adjust(pool, func(port uint16) bool { return !space.byPort[port].inUse() })
 	}
 }
 

@@ -78,19 +78,19 @@ type mappings struct {
 	spaces    [numSpaces]portSpace
 	portless  map[portlessKey]endpoint
 	behaviour Behaviour
-	ports     packet.Range
+	pool      portPool
 	host      Host
 	rand      *rand.Rand
 }
 
 func newMappings(cfg *Config, rng *rand.Rand) mappings {
-	m := mappings{behaviour: cfg.Mapping, ports: cfg.Ports, host: cfg.Host, rand: rng, portless: map[portlessKey]endpoint{}}
+	m := mappings{behaviour: cfg.Mapping, pool: cfg.pool(), host: cfg.Host, rand: rng, portless: map[portlessKey]endpoint{}}
 	for i := range m.spaces {
 		m.spaces[i] = portSpace{
-			byPort: new([1 << 16]mapping), byKey: map[mappingKey]uint16{}, pinned: map[pinnedKey]endpoint{}, free: newPortSet(cfg.Ports),
+			byPort: new([1 << 16]mapping), byKey: map[mappingKey]uint16{}, pinned: map[pinnedKey]endpoint{}, free: newPortSet(m.pool),
 		}
 	}
-	m.reassign(cfg.Ports, cfg.Forwards)
+	m.reassign(m.pool, cfg.Forwards)
 	return m
 }
 
@@ -123,7 +123,7 @@ func (m *mappings) existing(f packet.Flow) uint16 {
 // for new flows.
 func (m *mappings) mappedPort(f packet.Flow) uint16 {
 	port := m.spaces[spaceOf(f.Proto)].byKey[m.keyOf(f)]
-	if m.ports.Contains(port) && !m.at(f.Proto, port).forwarded {
+	if m.pool.contains(port) && !m.at(f.Proto, port).forwarded {
 		return port
 	}
 	return 0
@@ -141,11 +141,22 @@ const claimAttempts = 16
 // take allocates a free port for f, or returns 0. The caller then calls hold.
 func (m *mappings) take(f packet.Flow, usable func(port uint16) bool) uint16 {
 	free := m.spaces[spaceOf(f.Proto)].free
+	// Servers trust well-known ports more, so those go only to hosts that sent from one.
+	if isWellKnown(f.LAN.Port()) || isWellKnown(m.pool.ports.Last) {
+		port := m.takeFrom(free, true, f, usable)
+		if port != 0 {
+			return port
+		}
+	}
+	return m.takeFrom(free, false, f, usable)
+}
+
+func (m *mappings) takeFrom(free *portSet, wellKnown bool, f packet.Flow, usable func(port uint16) bool) uint16 {
 	// Refused ports stay out of the set until the search ends, so that none is drawn twice.
 	refused := make([]uint16, 0, claimAttempts)
 	var found uint16
 	for len(refused) < claimAttempts {
-		port := free.take(f.LAN.Port(), m.rand)
+		port := free.take(f.LAN.Port(), wellKnown, m.rand)
 		if port == 0 || usable(port) && m.claim(f.Proto, port) {
 			found = port
 			break
@@ -222,7 +233,7 @@ func (m *mappings) release(e *Entry) (ended bool) {
 		}
 	}
 	if !held.inUse() {
-		if m.ports.Contains(e.wanPort) {
+		if m.pool.contains(e.wanPort) {
 			space.free.put(e.wanPort)
 		}
 		if m.host != nil {

@@ -7,41 +7,74 @@ import (
 )
 
 // portClass is a port's parity and range, which a substitute port should preserve (RFC 4787, REQ-3 a
-// and REQ-4).
+// and REQ-4). The well-known ports are divided as Linux divides them (nf_nat_core.c).
 type portClass uint8
 
+const odd portClass = 1
+
 const (
-	odd portClass = 1 << iota
-	wellKnown
+	from1024 portClass = 2 * iota
+	from1
+	from512 // servers' ports, such as rsh's and syslog's, which Linux never picks as a substitute
+	from600 // what the clients of NFS and rsh send from, to show that they are root
 	numPortClasses
 )
 
+func isWellKnown(port uint16) bool { return port < 1024 }
+
 func classOf(port uint16) portClass {
-	if port < 1024 {
-		return wellKnown | portClass(port)&odd
+	parity := portClass(port) & odd
+	switch {
+	case port < 512:
+		return from1 | parity
+	case port < 600:
+		return from512 | parity
+	case port < 1024:
+		return from600 | parity
 	}
-	return portClass(port) & odd
+	return from1024 | parity
 }
 
-// portSet holds the free ports of one protocol. Taking a given port and taking
+// substitutes returns the ranges that may stand in for a port, the best first.
+func substitutes(port uint16, wellKnown bool) []portClass {
+	switch {
+	case !wellKnown:
+		return []portClass{from1024}
+	case port < 512:
+		return []portClass{from1, from600, from512}
+	}
+	return []portClass{from600, from512, from1}
+}
+
+// portPool is the WAN ports that the table may allocate.
+type portPool struct {
+	ports packet.Range
+	low   bool // all well-known ports too
+}
+
+func (c *Config) pool() portPool { return portPool{c.Ports, c.LowPorts} }
+
+func (p portPool) contains(port uint16) bool {
+	return p.ports.Contains(port) || p.low && port != 0 && isWellKnown(port)
+}
+
+// portSet holds some ports of one protocol. Taking a given port and taking
 // a uniformly random one both cost the same however few are left.
 type portSet struct {
-	classes       [numPortClasses][]uint16
-	place         [1 << 16]uint16 // one more than the index in its class; 0 if not free
-	onlyWellKnown bool
+	classes [numPortClasses][]uint16
+	place   [1 << 16]uint16 // one more than the index in its class; 0 if not in the set
 }
 
-func newPortSet(ports packet.Range) *portSet {
+func newPortSet(pool portPool) *portSet {
 	s := &portSet{}
-	s.adjust(ports, func(uint16) bool { return true })
+	s.adjust(pool, func(uint16) bool { return true })
 	return s
 }
 
-// adjust removes the ports outside a range, and adds those inside it that are free.
-func (s *portSet) adjust(ports packet.Range, isFree func(port uint16) bool) {
-	s.onlyWellKnown = classOf(ports.Last)&wellKnown != 0
+// adjust removes the ports outside a pool, and adds those inside it that are free.
+func (s *portSet) adjust(pool portPool, isFree func(port uint16) bool) {
 	for port := uint16(1); port != 0; port++ {
-		if !ports.Contains(port) {
+		if !pool.contains(port) {
 			s.remove(port)
 		} else if s.place[port] == 0 && isFree(port) {
 			s.put(port)
@@ -55,22 +88,20 @@ func (s *portSet) put(port uint16) {
 	s.place[port] = uint16(len(*ports))
 }
 
-// take returns the wanted port if it is free, else a random one, else 0. Servers
-// trust well-known ports more, so those go only to hosts that sent from one.
-func (s *portSet) take(wanted uint16, rng *rand.Rand) uint16 {
-	if s.remove(wanted) {
+// take returns the wanted port if it can, else a random one, else 0. It looks either among the
+// well-known ports or among the others.
+func (s *portSet) take(wanted uint16, wellKnown bool, rng *rand.Rand) uint16 {
+	if isWellKnown(wanted) == wellKnown && s.remove(wanted) {
 		return wanted
 	}
-	own := classOf(wanted)
-	if s.onlyWellKnown {
-		own |= wellKnown
-	}
-	for _, b := range [...]portClass{own, own ^ odd, own &^ wellKnown, own&^wellKnown ^ odd} {
-		ports := s.classes[b]
-		if len(ports) > 0 {
-			port := ports[rng.IntN(len(ports))]
-			s.remove(port)
-			return port
+	parity := classOf(wanted) & odd
+	for _, class := range substitutes(wanted, wellKnown) {
+		for _, ports := range [...][]uint16{s.classes[class|parity], s.classes[class|parity^odd]} {
+			if len(ports) > 0 {
+				port := ports[rng.IntN(len(ports))]
+				s.remove(port)
+				return port
+			}
 		}
 	}
 	return 0

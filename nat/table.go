@@ -29,7 +29,9 @@ type Config struct {
 	// Aliases replace Address for some destinations. The longest prefix wins.
 	Aliases []Alias
 	// Ports are the WAN ports and ICMP identifiers to allocate.
-	Ports              packet.Range
+	Ports packet.Range
+	// LowPorts adds the ports below 1024 to them. Only a host that sends from such a port gets one.
+	LowPorts           bool
 	Mapping, Filtering Behaviour
 	Forwards           []Forward
 	// Host, unless nil, shares Address with the table.

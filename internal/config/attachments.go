@@ -94,7 +94,11 @@ func (c *Spec) attachBy(mode AttachMode) {
 	if mode == Routes && c.wantsMulticast {
 		c.Warnings = append(c.Warnings, "multicast.enabled has no effect on routes, which leave multicast to the host, unshaped")
 	}
-	switch table := &c.Router.NAT; {
+	table := &c.Router.NAT
+	if mode == Routes && c.Router.Sides[0].Kernel {
+		table.LowPorts = false // the router binds each port that it uses, so no server could start on it
+	}
+	switch {
 	case mode == Wire:
 		device := c.Sides[0].Device
 		device.Name = TUNPrefix + HostName

@@ -21,6 +21,26 @@ func TestEachAttachModeGetsThePortsThatItCanUse(t *testing.T) {
 	}
 }
 
+func TestLowPortsAreTheDefaultOfTheTCModeUnlessThePortsAreGiven(t *testing.T) {
+	for settings, want := range map[string]bool{
+		"":                            true,
+		"[nat]\nlow_ports = false":    false,
+		"[nat]\nports = '1024-65535'": false,
+		"[nat]\nports = '20000-30000'\nlow_ports = true": true,
+	} {
+		cfg := mustParse(t, realSides+settings)
+		for _, cfg := range []*Spec{cfg, mustParse(t, cfg.TOML())} {
+			if cfg.AttachedBy(Wire).Router.NAT.LowPorts != want || cfg.AttachedBy(Routes).Router.NAT.LowPorts {
+				t.Errorf("%q: want %v in tc/eBPF mode, and false under policy routing", settings, want)
+			}
+		}
+	}
+	_, err := Parse("test.toml", []byte(realSides+"attach = 'routes'\n[nat]\nlow_ports = true"))
+	if err == nil || !strings.Contains(err.Error(), "needs tc/eBPF mode") {
+		t.Errorf("under policy routing: %v", err)
+	}
+}
+
 func TestAWireNeedsRealInterfaces(t *testing.T) {
 	const tunLAN = "[[lan]]\ntun = 'lan0'\naddress = '10.0.0.1/24'\n"
 	if got := mustParse(t, realSides+tunLAN).Attach; got != AttachRoutes {

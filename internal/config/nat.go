@@ -24,6 +24,10 @@ func readNAT(root *table, sides []*side, attach Attach) nat.Config {
 		cfg.Ports = SharedPorts
 	}
 	cfg.Ports = get(t, "ports", parsePorts, cfg.WithDefaults().Ports)
+	cfg.LowPorts = get(t, "low_ports", parseBool, attach != AttachRoutes && !t.has("ports"))
+	if cfg.LowPorts && attach == AttachRoutes && sides[0].Kernel {
+		t.errorf("low_ports", "needs tc/eBPF mode, since policy routing would take these ports from the host's servers: remove this key")
+	}
 
 	const mostFlows = 1 << 26
 	cfg.Limits.Flows = get(t, "max_flows", intIn(1, mostFlows), cfg.WithDefaults().Limits.Flows)
