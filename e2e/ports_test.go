@@ -43,3 +43,46 @@ func TestTheFirstUserOfALowPortKeepsIt(t *testing.T) {
 		udpRoundTrip(own, peer, ike)
 	})
 }
+
+func TestADMZHostCutsNobodyOff(t *testing.T) {
+	t.Parallel()
+	for _, mode := range []rig.AttachMode{kernelNAT, rig.Wire, rig.Routes} {
+		t.Run(string(mode), func(t *testing.T) {
+			const echo = rig.ServerIP + ":7"
+			h := mode.NewHome(t, "[[forward]]\nproto = ['tcp', 'udp']\nport = '1-65535'\nto = '"+rig.NeighbourIP+"'\n")
+			h.Client.Run("ip address add %s/24 dev eth0", rig.NeighbourIP)
+			if mode == kernelNAT {
+				h.Masquerade()
+				h.Gateway.Run("nft add rule ip nat in iifname eth0 meta l4proto {tcp,udp} dnat to %s", rig.NeighbourIP)
+			} else {
+				h.Start()
+			}
+			peer := h.Server.UDP(echo)
+			for _, host := range []*rig.Host{h.Client, h.Gateway} {
+				rig.EchoThrough(t, host, h.Server, rig.ServerIP, 1<<16)
+			}
+			// As dnsmasq and ntpd do, the gateway sends from ports that it has chosen itself.
+			for _, port := range []string{":123", ":20000", ":60000"} {
+				udpRoundTrip(h.Gateway.UDP("0.0.0.0"+port), peer, echo)
+			}
+
+			// One port carries another host's flow, and new flows to the DMZ host.
+			other := h.Client.UDP(rig.HomeIP + ":50000")
+			dmz := h.Client.UDP(rig.NeighbourIP + ":50000")
+			public := udpRoundTrip(other, peer, echo)
+			if public.Port() != 50000 {
+				t.Fatalf("the other host is seen as %v", public)
+			}
+			udpRoundTrip(h.Server.UDP(rig.ServerIP+":8"), dmz, public.String())
+			udpRoundTrip(dmz, peer, echo)
+			udpRoundTrip(other, peer, echo)
+
+			// The forward comes before the gateway's own servers.
+			h.Gateway.Serve("0.0.0.0:22", rig.ReportEndpoints)
+			h.Client.Serve(rig.NeighbourIP+":22", rig.ReportEndpoints)
+			rig.WantContains(t, rig.ReadAll(t, h.Server.Dial(0, rig.PublicIP+":22")), "to "+rig.NeighbourIP)
+			h.Gateway.UDP("0.0.0.0:53")
+			udpRoundTrip(h.Server.UDP(rig.ServerIP+":0"), h.Client.UDP(rig.NeighbourIP+":53"), rig.PublicIP+":53")
+		})
+	}
+}

@@ -22,24 +22,50 @@ func (m *mappings) reassign(pool portPool, forwards []Forward) {
 			return slices.ContainsFunc(wanted, func(w Forward) bool { return reflect.DeepEqual(w, f) }) ||
 				!slices.ContainsFunc(space.byPort[f.Ports.First:int(f.Ports.Last)+1], func(m mapping) bool { return m.viaForward > 0 })
 		})
-		space.setForwarded(space.forwards, false)
-		space.setForwarded(wanted, true)
+		m.setForwarded(space.forwards, false)
+		m.setForwarded(wanted, true)
 		space.forwards = wanted
 		space.free.adjust(pool, func(port uint16) bool { return !space.byPort[port].inUse() })
 	}
 }
 
-func (s *portSpace) setForwarded(forwards []Forward, forwarded bool) {
+func (m *mappings) setForwarded(forwards []Forward, forwarded bool) {
 	for _, f := range forwards {
-		for port := int(f.Ports.First); port <= int(f.Ports.Last); port++ {
-			s.byPort[port].forwarded = forwarded
-			s.free.remove(uint16(port))
+		space := &m.spaces[spaceOf(f.Proto)]
+		for n := int(f.Ports.First); n <= int(f.Ports.Last); n++ {
+			port := uint16(n)
+			held := &space.byPort[port]
+			held.forwarded = forwarded
+			space.free.remove(port)
+			space.spare.remove(port)
+			if !forwarded || held.allocated() {
+				continue
+			}
+			if m.pool.contains(port) {
+				space.spare.put(port)
+			}
+			if m.host != nil && held.viaForward > 0 { // a former forward's flows may have kept a claim alive
+				m.host.Release(f.Proto, port)
+			}
 		}
 	}
 }
 
-// formerOwner finds the LAN endpoint of a flow that had its port before the forwards changed. f.LAN is
-// the public endpoint.
+// mayUse reports whether a new flow can be told from all others if it gets that WAN port.
+func (t *Table) mayUse(f packet.Flow, wanPort uint16) bool {
+	held := t.mappings.at(f.Proto, wanPort)
+	if held.forwarded || held.viaForward > 0 {
+		outside := f
+		outside.LAN = t.public(f.Remote.Addr(), wanPort)
+		if t.matchesTranslatedFlow(outside) {
+			return false
+		}
+	}
+	return t.takeFromHost(f, wanPort)
+}
+
+// formerOwner finds the LAN endpoint of a flow that the current forwards do not lead to: its mapping
+// overlaps one, or it had its port before they changed. f.LAN is the public endpoint.
 func (t *Table) formerOwner(f packet.Flow) (lan netip.AddrPort, ok bool) {
 	space := &t.mappings.spaces[spaceOf(f.Proto)]
 	port := f.LAN.Port()

@@ -1,6 +1,7 @@
 package nat
 
 import (
+	"net/netip"
 	"time"
 
 	"qrouter/packet"
@@ -20,6 +21,22 @@ type SplicedHost interface {
 	Host
 	// Listens reports whether the host has a server on a port.
 	Listens(proto packet.Proto, port uint16) bool
+}
+
+// A RoutedHost is a Host whose own packets leave without passing through the table. Replies to them
+// may arrive on a forwarded port.
+type RoutedHost interface {
+	Host
+	// Awaits reports whether one of the host's sockets has priority over the port forward, for packets
+	// from that remote endpoint.
+	Awaits(proto packet.Proto, local, remote netip.AddrPort) bool
+}
+
+// HostAwaits reports whether a packet that Inbound has refused belongs to a RoutedHost.
+func (t *Table) HostAwaits(p *packet.Packet) bool { return t.hostAwaits(p.Proto(), p.Dst(), p.Src()) }
+
+func (t *Table) hostAwaits(proto packet.Proto, local, remote netip.AddrPort) bool {
+	return t.routed != nil && t.mappings.at(proto, local.Port()).forwarded && t.routed.Awaits(proto, local, remote)
 }
 
 // FromHost is Outbound for the host's own packet, which is never refused and stays unchanged. There
@@ -107,10 +124,10 @@ func (t *Table) matchesTranslatedFlow(f packet.Flow) bool {
 // flows. If the host's flow is only an inbound packet that it never answered, that flow is closed,
 // because hole punching would fail otherwise.
 func (t *Table) takeFromHost(f packet.Flow, wanPort uint16) bool {
-	if t.spliced == nil {
-		return true
-	}
 	f.LAN = t.public(f.Remote.Addr(), wanPort)
+	if t.spliced == nil {
+		return !t.hostAwaits(f.Proto, f.LAN, f.Remote)
+	}
 	e := t.flows.find(&f)
 	switch {
 	case e == nil || e.wanPort != 0:
@@ -125,8 +142,11 @@ func (t *Table) takeFromHost(f packet.Flow, wanPort uint16) bool {
 // hostHasPriority reports whether a new inbound flow goes to the host, although the filter would admit
 // it to a LAN.
 func (t *Table) hostHasPriority(f packet.Flow, wanPort uint16) bool {
-	if t.spliced == nil || wanPort == 0 {
+	switch {
+	case wanPort == 0:
 		return false
+	case !t.takeFromHost(f, wanPort):
+		return true
 	}
-	return !t.takeFromHost(f, wanPort) || !t.mappings.at(f.Proto, wanPort).forwarded && t.spliced.Listens(f.Proto, wanPort)
+	return t.spliced != nil && !t.mappings.at(f.Proto, wanPort).forwarded && t.spliced.Listens(f.Proto, wanPort)
 }

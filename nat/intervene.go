@@ -27,8 +27,8 @@ func (t *Table) Rebind(f packet.Flow, now time.Duration) bool {
 	}
 	old := e.wanPort
 	port := t.mappings.mappedPort(f)
-	if port == 0 || port == old || !t.takeFromHost(f, port) {
-		usable := func(port uint16) bool { return port != f.LAN.Port() && t.takeFromHost(f, port) }
+	if port == 0 || port == old || !t.mayUse(f, port) {
+		usable := func(port uint16) bool { return port != f.LAN.Port() && t.mayUse(f, port) }
 		port = t.mappings.take(f, usable)
 		if port == 0 {
 			return false

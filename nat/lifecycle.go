@@ -42,9 +42,10 @@ func (t *Table) open(p *packet.Packet, d packet.Direction, wanPort uint16) (*Ent
 }
 
 // portFor picks the WAN port of a new outbound flow: that of its mapping, or else a free one. If the
-// router's own host uses the mapping's port towards the same remote endpoint, the flow is pinned to another.
+// router's own host or another LAN host uses the mapping's port towards the same remote endpoint, the
+// flow is pinned to another.
 func (t *Table) portFor(f packet.Flow, host hostID) (port uint16, pinned bool, cause packet.Cause) {
-	usable := func(port uint16) bool { return t.takeFromHost(f, port) }
+	usable := func(port uint16) bool { return t.mayUse(f, port) }
 	mapped := t.mappings.existing(f)
 	if mapped != 0 && usable(mapped) {
 		return mapped, false, packet.Accepted

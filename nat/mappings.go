@@ -22,17 +22,21 @@ func (e endpoint) addrPort() netip.AddrPort {
 // mappingKey is what flows that share a WAN port have in common.
 type mappingKey struct{ lan, remote endpoint }
 
-// mapping is the state of one WAN port. Three kinds of flow can use it at once, after the settings
-// have changed.
+// mapping is the state of one WAN port. Three kinds of flow can use it at once, if no other port was
+// free or the settings have changed. Their remote endpoints then tell them apart.
 type mapping struct {
 	key mappingKey
 	// flows counts those of the dynamic mapping in key. pinned and viaForward count the entries with those
 	// flags.
 	flows, pinned, viaForward uint32
-	forwarded                 bool // a port forward, not the key, decides where a new flow goes
+	forwarded                 bool // a port forward, not the key, decides where a new inbound flow goes
+	overlaps                  bool // the port was forwarded already when the key got it
 }
 
-func (m *mapping) inUse() bool { return m.flows+m.pinned+m.viaForward > 0 || m.forwarded }
+// allocated reports whether the port has flows other than those of a port forward.
+func (m *mapping) allocated() bool { return m.flows+m.pinned > 0 }
+
+func (m *mapping) inUse() bool { return m.allocated() || m.viaForward > 0 || m.forwarded }
 
 // pinnedKey finds a pinned flow for an inbound packet, since the port's mapping does not lead to it.
 type pinnedKey struct {
@@ -64,9 +68,12 @@ func spaceOf(proto packet.Proto) int {
 }
 
 type portSpace struct {
-	byPort   *[1 << 16]mapping
-	byKey    map[mappingKey]uint16
-	free     *portSet
+	byPort *[1 << 16]mapping
+	byKey  map[mappingKey]uint16
+	free   *portSet
+	// spare has the pool's forwarded ports that are not allocated. They are used when none is free, as
+	// when all are forwarded to a DMZ host.
+	spare    *portSet
 	forwards []Forward
 	pinned   map[pinnedKey]endpoint
 	// former are forwards that have been removed, and may still have flows.
@@ -87,7 +94,8 @@ func newMappings(cfg *Config, rng *rand.Rand) mappings {
 	m := mappings{behaviour: cfg.Mapping, pool: cfg.pool(), host: cfg.Host, rand: rng, portless: map[portlessKey]endpoint{}}
 	for i := range m.spaces {
 		m.spaces[i] = portSpace{
-			byPort: new([1 << 16]mapping), byKey: map[mappingKey]uint16{}, pinned: map[pinnedKey]endpoint{}, free: newPortSet(m.pool),
+			byPort: new([1 << 16]mapping), byKey: map[mappingKey]uint16{}, pinned: map[pinnedKey]endpoint{},
+			free: newPortSet(m.pool), spare: &portSet{},
 		}
 	}
 	m.reassign(m.pool, cfg.Forwards)
@@ -109,21 +117,28 @@ func (m *mappings) existing(f packet.Flow) uint16 {
 	for i := range space.forwards {
 		forward := &space.forwards[i]
 		port := forward.Ports.First + (f.LAN.Port() - forward.To.Port())
-		if forward.To.Addr() == f.LAN.Addr() && forward.Ports.Contains(port) {
-			lan, _ := m.owner(f.Proto, port, f.Remote.Addr())
-			if lan == f.LAN {
-				return port
-			}
+		if forward.To.Addr() == f.LAN.Addr() && forward.Ports.Contains(port) && m.isForwardedTo(f, port) {
+			return port
 		}
 	}
 	return m.mappedPort(f)
+}
+
+// isForwardedTo reports whether a port forward leads from a WAN port to f's LAN endpoint, for f's remote host.
+func (m *mappings) isForwardedTo(f packet.Flow, port uint16) bool {
+	if !m.at(f.Proto, port).forwarded {
+		return false
+	}
+	lan, _ := m.owner(f.Proto, port, f.Remote.Addr())
+	return lan == f.LAN
 }
 
 // mappedPort returns the port of f's mapping, or 0 if there is none or the port is no longer available
 // for new flows.
 func (m *mappings) mappedPort(f packet.Flow) uint16 {
 	port := m.spaces[spaceOf(f.Proto)].byKey[m.keyOf(f)]
-	if m.pool.contains(port) && !m.at(f.Proto, port).forwarded {
+	held := m.at(f.Proto, port)
+	if m.pool.contains(port) && (!held.forwarded || held.overlaps) {
 		return port
 	}
 	return 0
@@ -138,17 +153,22 @@ func (m *mappings) forwardsChanged(proto packet.Proto, port uint16) bool {
 // claimAttempts bounds the search for a port that the host does not use.
 const claimAttempts = 16
 
-// take allocates a free port for f, or returns 0. The caller then calls hold.
+// take allocates a port for f, or returns 0. The caller then calls hold.
 func (m *mappings) take(f packet.Flow, usable func(port uint16) bool) uint16 {
-	free := m.spaces[spaceOf(f.Proto)].free
-	// Servers trust well-known ports more, so those go only to hosts that sent from one.
-	if isWellKnown(f.LAN.Port()) || isWellKnown(m.pool.ports.Last) {
-		port := m.takeFrom(free, true, f, usable)
-		if port != 0 {
-			return port
+	space := &m.spaces[spaceOf(f.Proto)]
+	for _, wellKnown := range [...]bool{true, false} {
+		// Servers trust well-known ports more, so those go only to hosts that sent from one.
+		if wellKnown && !isWellKnown(f.LAN.Port()) && !isWellKnown(m.pool.ports.Last) {
+			continue
+		}
+		for _, set := range [...]*portSet{space.free, space.spare} {
+			port := m.takeFrom(set, wellKnown, f, usable)
+			if port != 0 {
+				return port
+			}
 		}
 	}
-	return m.takeFrom(free, false, f, usable)
+	return 0
 }
 
 func (m *mappings) takeFrom(free *portSet, wellKnown bool, f packet.Flow, usable func(port uint16) bool) uint16 {
@@ -157,7 +177,7 @@ func (m *mappings) takeFrom(free *portSet, wellKnown bool, f packet.Flow, usable
 	var found uint16
 	for len(refused) < claimAttempts {
 		port := free.take(f.LAN.Port(), wellKnown, m.rand)
-		if port == 0 || usable(port) && m.claim(f.Proto, port) {
+		if port == 0 || !m.isForwardedTo(f, port) && usable(port) && m.claim(f.Proto, port) {
 			found = port
 			break
 		}
@@ -174,7 +194,9 @@ func (m *mappings) claim(proto packet.Proto, port uint16) bool {
 }
 
 func (m *mappings) assign(f packet.Flow, port uint16) {
-	m.at(f.Proto, port).key = m.keyOf(f)
+	held := m.at(f.Proto, port)
+	held.key = m.keyOf(f)
+	held.overlaps = held.forwarded
 	m.spaces[spaceOf(f.Proto)].byKey[m.keyOf(f)] = port
 }
 
@@ -182,12 +204,17 @@ func (m *mappings) assign(f packet.Flow, port uint16) {
 // that. The caller then calls hold.
 func (m *mappings) restore(f packet.Flow, port uint16) bool {
 	space := &m.spaces[spaceOf(f.Proto)]
-	if space.free.remove(port) && m.claim(f.Proto, port) && space.byKey[m.keyOf(f)] == 0 {
+	if m.isForwardedTo(f, port) {
+		return true
+	}
+	// While ports are free, a mapping does not take a forwarded one.
+	available := space.free.remove(port) || !space.free.has(isWellKnown(port)) && space.spare.remove(port)
+	if available && m.claim(f.Proto, port) && space.byKey[m.keyOf(f)] == 0 {
 		m.assign(f, port)
 		return true
 	}
-	lan, ok := m.owner(f.Proto, port, f.Remote.Addr())
-	return ok && lan == f.LAN
+	held := m.at(f.Proto, port)
+	return held.flows > 0 && held.key.lan.addrPort() == f.LAN
 }
 
 // hold counts a flow on its port, and reports whether it is the first of a dynamic mapping.
@@ -199,10 +226,11 @@ func (m *mappings) hold(e *Entry) bool {
 	held := m.at(e.proto(), e.wanPort)
 	if e.pinned {
 		held.pinned++
+		m.spaces[spaceOf(e.proto())].spare.remove(e.wanPort)
 		m.spaces[spaceOf(e.proto())].pinned[pinnedKey{e.wanPort, endpointOf(e.flow().Remote)}] = endpointOf(e.flow().LAN)
 		return false
 	}
-	e.viaForward = held.forwarded
+	e.viaForward = m.isForwardedTo(e.flow(), e.wanPort)
 	if e.viaForward {
 		held.viaForward++
 		return false
@@ -232,15 +260,23 @@ func (m *mappings) release(e *Entry) (ended bool) {
 			delete(space.byKey, held.key)
 		}
 	}
-	if !held.inUse() {
-		if m.pool.contains(e.wanPort) {
-			space.free.put(e.wanPort)
-		}
-		if m.host != nil {
-			m.host.Release(e.proto(), e.wanPort)
-		}
+	switch {
+	case !held.inUse():
+		m.putBack(space.free, e)
+	case held.forwarded && !e.viaForward && !held.allocated():
+		m.putBack(space.spare, e)
 	}
 	return ended
+}
+
+// putBack makes the port of a flow that has ended available again.
+func (m *mappings) putBack(set *portSet, e *Entry) {
+	if m.pool.contains(e.wanPort) {
+		set.put(e.wanPort)
+	}
+	if m.host != nil {
+		m.host.Release(e.proto(), e.wanPort)
+	}
 }
 
 // inboundOwner is owner for an inbound packet, which may belong to a pinned flow.

@@ -2,6 +2,7 @@ package nat
 
 import (
 	"math/rand/v2"
+	"slices"
 
 	"qrouter/packet"
 )
@@ -80,6 +81,13 @@ func (s *portSet) adjust(pool portPool, isFree func(port uint16) bool) {
 			s.put(port)
 		}
 	}
+}
+
+// has reports whether any of the well-known ports is left, or any of the others.
+func (s *portSet) has(wellKnown bool) bool {
+	return slices.ContainsFunc(substitutes(1, wellKnown), func(class portClass) bool {
+		return len(s.classes[class])+len(s.classes[class|odd]) > 0
+	})
 }
 
 func (s *portSet) put(port uint16) {

@@ -25,7 +25,7 @@ func (r *Router) receiveOwn(p *packet.Packet, from hop, now time.Duration) packe
 		}
 		// The kernel's pings and errors cannot be told from a LAN host's by a port alone.
 		unmatched := cause == packet.Unsolicited || cause == packet.Unsupported
-		if p.Proto() != packet.ICMP || p.Src() != src || !unmatched {
+		if !unmatched || p.Src() != src || p.Proto() != packet.ICMP && !r.table.HostAwaits(p) {
 			return cause
 		}
 	}

@@ -51,6 +51,10 @@ func (g *gateway) Sync(cfg router.Config) (router.Config, error) {
 		if err := g.shareAddress(&cfg.NAT, &p); err != nil {
 			return cfg, err
 		}
+		wan := s.Link(g.Names[0])
+		if wan != nil {
+			g.bound.setForwards(cfg.NAT.Forwards, wan.Index)
+		}
 	}
 	if err := installRules(p.rules()); err != nil { // before anything is forwarded
 		return cfg, err
@@ -144,9 +148,7 @@ func routeInto(device *netlink.LinkAttrs, side int) error {
 
 // close restores the host. With keepGuard the rules stay, and the NAT's ports stay reserved.
 func (g *gateway) close(keepGuard bool) error {
-	for p := range g.bound.sockets {
-		g.bound.Release(p.proto, p.number)
-	}
+	g.bound.close()
 	if keepGuard {
 		return g.journal.Restore(reservedPorts)
 	}

@@ -2,6 +2,8 @@ package routes
 
 import (
 	"fmt"
+	"net/netip"
+	"slices"
 	"strings"
 	"sync"
 
@@ -18,12 +20,15 @@ type port struct {
 	number uint16
 }
 
-// portSockets implements nat.Host. It binds a socket to each port that the NAT allocates, so that
+// portSockets implements nat.RoutedHost. It binds a socket to each port that the NAT allocates, so that
 // the kernel itself keeps the host and the NAT from using the same port.
 type portSockets struct {
 	mu      sync.Mutex
 	sockets map[port]int
 	limit   int
+	finder  *machine.SocketFinder
+	wide    []nat.Forward
+	wan     int // the interface index
 }
 
 // spareDescriptors are kept for the devices, the control socket and HTTP.
@@ -32,7 +37,10 @@ const spareDescriptors = 256
 func newPortSockets() *portSockets {
 	limit := unix.Rlimit{Cur: 1024}
 	_ = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) // cannot fail
-	return &portSockets{sockets: map[port]int{}, limit: max(int(min(limit.Cur, 1<<20))-spareDescriptors, 4)}
+	return &portSockets{
+		sockets: map[port]int{},
+		limit:   max(int(min(limit.Cur, 1<<20))-spareDescriptors, 4),
+	}
 }
 
 // fitLimits lowers the ports per LAN host if descriptors are short, so that one host's TCP and UDP
@@ -80,6 +88,50 @@ func (c *portSockets) Release(proto packet.Proto, number uint16) {
 	if fd, ok := c.sockets[port{proto, number}]; ok {
 		_ = unix.Close(fd) // holds no data to lose
 		delete(c.sockets, port{proto, number})
+	}
+}
+
+// manyPorts is the size from which a forward counts as wide. It is also how many ephemeral ports the
+// host needs at least.
+const manyPorts = 1024
+
+// isWide reports whether a forward, such as that to a DMZ host, is likely to cover ports that the host
+// itself sends from.
+func isWide(f nat.Forward) bool { return int(f.Ports.Last-f.Ports.First)+1 >= manyPorts }
+
+// setForwards tells Awaits of the forwards, and of the WAN's interface index.
+func (c *portSockets) setForwards(forwards []nat.Forward, wan int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.wide = slices.DeleteFunc(slices.Clone(forwards), func(f nat.Forward) bool { return !isWide(f) })
+	c.wan = wan
+	if c.finder == nil && len(c.wide) > 0 {
+		c.finder = machine.NewSocketFinder()
+	}
+}
+
+// Awaits implements nat.RoutedHost. Within a wide forward, the host keeps the replies to its own
+// clients. An unconnected UDP socket counts as a client, unless a high port calls its well-known one.
+func (c *portSockets) Awaits(proto packet.Proto, local, remote netip.AddrPort) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	_, claimed := c.sockets[port{proto, local.Port()}]
+	covers := func(f nat.Forward) bool { return f.Proto == proto && f.Ports.Contains(local.Port()) }
+	if claimed || !slices.ContainsFunc(c.wide, covers) {
+		return false
+	}
+	socket, found := c.finder.Find(proto, local, remote, c.wan)
+	callsServer := proto == packet.TCP || local.Port() < 1024 && remote.Port() >= 1024
+	return found && (!socket.Listening || !callsServer)
+}
+
+// close releases all ports.
+func (c *portSockets) close() {
+	for p := range c.sockets {
+		c.Release(p.proto, p.number)
+	}
+	if c.finder != nil {
+		c.finder.Close()
 	}
 }
 
@@ -149,16 +201,35 @@ func (g *gateway) hostPorts(proto packet.Proto) []packet.Range {
 	return natPorts.ranges(false)
 }
 
+// portsToReserve returns the NAT's ports and the forwarded ones. It leaves out the wide forwards if the
+// host would otherwise have too few ephemeral ports.
+func portsToReserve(cfg *nat.Config, ephemeral packet.Range) []packet.Range {
+	var narrow portSet
+	narrow.set(cfg.Ports, true)
+	all := narrow
+	for _, f := range cfg.Forwards {
+		all.set(f.Ports, true)
+		if !isWide(f) {
+			narrow.set(f.Ports, true)
+		}
+	}
+	left := 0
+	for port := int(ephemeral.First); port <= int(ephemeral.Last); port++ {
+		if !all[port] {
+			left++
+		}
+	}
+	if left < manyPorts {
+		return narrow.ranges(true)
+	}
+	return all.ranges(true)
+}
+
 const reservedPorts = "ipv4/ip_local_reserved_ports"
 
 // reservePorts keeps the kernel from picking the NAT's ports as ephemeral ports. If the sysctl is
 // read-only, it narrows the NAT's range to the ports above the ephemeral range.
 func (g *gateway) reservePorts(cfg *nat.Config) error {
-	var wanted portSet
-	wanted.set(cfg.Ports, true)
-	for _, f := range cfg.Forwards {
-		wanted.set(f.Ports, true)
-	}
 	var ephemeral packet.Range
 	text, _ := machine.ReadSysctl("ipv4/ip_local_port_range")
 	if _, err := fmt.Sscan(text, &ephemeral.First, &ephemeral.Last); err != nil {
@@ -170,7 +241,7 @@ func (g *gateway) reservePorts(cfg *nat.Config) error {
 	}
 
 	reserved := strings.FieldsFunc(g.journal.Original(reservedPorts), func(r rune) bool { return r == ',' })
-	for _, r := range wanted.ranges(true) {
+	for _, r := range portsToReserve(cfg, ephemeral) {
 		reserved = append(reserved, r.String())
 	}
 	err := g.journal.Set(reservedPorts, strings.Join(reserved, ","))

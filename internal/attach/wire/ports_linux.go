@@ -1,8 +1,6 @@
 package wire
 
 import (
-	"encoding/binary"
-	"errors"
 	"fmt"
 	"net/netip"
 	"sync"
@@ -10,6 +8,7 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
+	"qrouter/internal/attach/machine"
 	"qrouter/nat"
 	"qrouter/packet"
 )
@@ -28,7 +27,9 @@ type ports struct {
 	mu       sync.Mutex
 	states   []byte
 	forwards []nat.Forward
-	sockets  socketFinder
+	sockets  *machine.SocketFinder
+	address  netip.Addr
+	wan      int // the interface index
 }
 
 var protoIndexes = map[packet.Proto]int{packet.TCP: 0, packet.UDP: 1}
@@ -38,19 +39,13 @@ func newPorts(m *ebpf.Map) (*ports, error) {
 	if err != nil {
 		return nil, fmt.Errorf("share the ports with the hooks: %w", err)
 	}
-	p := &ports{states: states}
-	if p.sockets.fd, err = unix.Socket(unix.AF_NETLINK,
-		unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK,
-		unix.NETLINK_SOCK_DIAG); err != nil {
-		// Without it the NAT cannot avoid the ports of the host's servers. They still get the
-		// packets that the default filtering does not accept for a LAN.
-		p.sockets.fd = -1
-	}
-	return p, nil
+	// If the finder does not work, the NAT cannot avoid the ports of the host's servers. They still get
+	// the packets that the default filtering does not accept for a LAN.
+	return &ports{states: states, sockets: machine.NewSocketFinder()}, nil
 }
 
 func (p *ports) close() error {
-	_ = unix.Close(p.sockets.fd) // holds no data to lose
+	p.sockets.Close()
 	return unix.Munmap(p.states)
 }
 
@@ -87,7 +82,12 @@ func (p *ports) Release(proto packet.Proto, port uint16) { p.change(proto, port,
 func (p *ports) Listens(proto packet.Proto, port uint16) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.state(proto, port) != nil && p.sockets.listens(proto, port)
+	if p.state(proto, port) == nil {
+		return false
+	}
+	nobody := netip.AddrPortFrom(netip.IPv4Unspecified(), 0)
+	_, found := p.sockets.Find(proto, netip.AddrPortFrom(p.address, port), nobody, p.wan)
+	return found
 }
 
 // update applies a config's forwards. The ports of a removed forward become mapped and not
@@ -95,8 +95,8 @@ func (p *ports) Listens(proto packet.Proto, port uint16) bool {
 func (p *ports) update(cfg nat.Config, wan int) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.sockets.address = cfg.Address
-	p.sockets.link = wan
+	p.address = cfg.Address
+	p.wan = wan
 	// Collect first and write once, so that the programs never see a remaining forward as mapped.
 	wanted := map[*byte]byte{}
 	want := func(forwards []nat.Forward, state byte) {
@@ -112,47 +112,4 @@ func (p *ports) update(cfg nat.Config, wan int) {
 		*place = state
 	}
 	p.forwards = cfg.Forwards
-}
-
-// socketFinder looks up one socket at a time with sock_diag(7). The kernel replies before the write
-// returns, so the forwarding loop never waits for it.
-type socketFinder struct {
-	fd      int
-	address netip.Addr
-	link    int
-	message [256]byte
-}
-
-func (s *socketFinder) listens(proto packet.Proto, port uint16) bool {
-	// The offsets in a struct nlmsghdr, followed by a struct inet_diag_req_v2.
-	const (
-		family     = 16
-		protocol   = 17
-		states     = 20
-		sourcePort = 24
-		source     = 28
-		link       = 60
-		cookie     = 64
-		length     = 72
-	)
-	m := s.message[:length]
-	native := binary.NativeEndian
-	clear(m)
-	native.PutUint32(m, length)
-	native.PutUint16(m[4:], unix.SOCK_DIAG_BY_FAMILY)
-	native.PutUint16(m[6:], unix.NLM_F_REQUEST)
-	m[family] = unix.AF_INET
-	m[protocol] = byte(proto)
-	native.PutUint32(m[states:], ^uint32(0))
-	native.PutUint32(m[link:], uint32(s.link))
-	native.PutUint64(m[cookie:], ^uint64(0))
-	local := 0
-	if proto == packet.UDP { // the UDP lookup expects the local address in the destination fields
-		local = 1
-	}
-	binary.BigEndian.PutUint16(m[sourcePort+2*local:], port)
-	*(*[4]byte)(m[source+16*local:]) = s.address.As4()
-	_, writeErr := unix.Write(s.fd, m)
-	_, readErr := unix.Read(s.fd, s.message[:])
-	return errors.Join(writeErr, readErr) == nil && native.Uint16(s.message[4:]) == unix.SOCK_DIAG_BY_FAMILY
 }
