@@ -34,3 +34,24 @@ func TestTheFirewallSeesEachDatagram(t *testing.T) {
 		}
 	})
 }
+
+func TestTheLargestMTUsLoseNothingInSilence(t *testing.T) {
+	t.Parallel()
+	compareWithMasquerade(t, rig.HomeIP, bothModes, func(t *testing.T, h *rig.Home, start func()) {
+		h.Gateway.Run("ip link set eth1 mtu 65000")
+		for _, host := range []*rig.Host{h.Client, h.Gateway, h.Server} {
+			host.Run("ip link set eth0 mtu 65000")
+		}
+		start()
+		for _, host := range []*rig.Host{h.Client, h.Gateway} {
+			for _, address := range []string{rig.ServerIP, rig.ServerIP6} {
+				h.Server.Run("ip route flush cache")
+				h.Server.Run("ip -6 route flush cache")
+				rig.EchoThrough(t, host, h.Server, address, 1<<20)
+				rig.Eventually(t, "a long ping, once its path MTU is known", func() bool {
+					return host.Start("ping -c 1 -W 0.5 -s 30000 %s", address).Wait() == 0
+				})
+			}
+		}
+	})
+}

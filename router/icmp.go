@@ -71,14 +71,18 @@ func (r *Router) sendICMPError(p *packet.Packet, cause packet.Cause, from hop, s
 		r.reject(p, from, src, dst, now)
 		return
 	}
+	side := &r.cfg.Sides[from]
+	sender := side.own(p)
+	// The host's side has no address, and the host would drop a packet from one of its own.
+	if cause == packet.TooBig && from == r.attachment.hostSide() {
+		sender = dst.Addr()
+	}
 	icmpError, ok := icmpErrorFor(p, cause, from)
-	if !ok || !r.cfg.Sides[from].own(p).IsValid() || !r.errorLimits[from].of(icmpError).allow(src.Addr(), r.cfg.ErrorRate, now) {
+	if !ok || !sender.IsValid() || !r.errorLimits[from].of(icmpError).allow(src.Addr(), r.cfg.ErrorRate, now) {
 		return
 	}
 	undoTranslation(p, src, dst)
-	side := &r.cfg.Sides[from]
 	mtu := 0
-	sender := side.own(p)
 	switch cause {
 	case packet.TooBig:
 		mtu = r.cfg.Sides[p.Egress].MTU

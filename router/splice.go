@@ -88,9 +88,10 @@ func (a spliceAttachment) forward(p *packet.Packet, path path, now time.Duration
 	return packet.NoRoute
 }
 
-// A packet from the host's own stack, or on a hairpin's second pass, is answered only if a rule or the operator refused it.
+// A packet from the host's own stack, or on a hairpin's second pass, is answered only if it is too
+// big, or if a rule or the operator refused it.
 func (spliceAttachment) reportsDrop(path path, cause packet.Cause) bool {
-	return path.from == wan || path.home == path.from || cause >= packet.NumCauses
+	return path.from == wan || path.home == path.from || cause == packet.TooBig || cause >= packet.NumCauses
 }
 
 // The host is the hop, and decrements the TTL itself.

@@ -59,6 +59,16 @@ func TestASpliceLeavesTheHostsPacketsAsTheyAre(t *testing.T) {
 	}
 }
 
+func TestTheHostIsToldThatItsPacketIsTooBig(t *testing.T) {
+	for src, dst := range map[string]string{hostsOwn: server, "[2001:db8::1]:22": server6} {
+		f := newFixture(t, spliced)
+		outputs := f.send(host, testpacket.Spec{Src: src, Dst: dst, DF: true, Len: 1501})
+		if len(outputs) != 1 || outputs[0].side != host || !outputs[0].IsError() || f.stats.Drops[packet.TooBig] != 1 {
+			t.Errorf("from %s: %v, with drops %v", src, outputs, f.stats.Drops)
+		}
+	}
+}
+
 func TestWhatASpliceRefuses(t *testing.T) {
 	for name, c := range map[string]struct {
 		from hop

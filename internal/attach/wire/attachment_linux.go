@@ -92,6 +92,7 @@ func (a *Attachment) Sync(cfg router.Config) (router.Config, error) {
 		return cfg, err
 	}
 	cfg = a.Describe(s, cfg)
+	a.limitMTUs(s, cfg.Sides)
 	host := &cfg.Sides[len(cfg.Sides)-1]
 	host.MTU = max(host.MTU, cfg.Sides[0].MTU) // an interface may receive more than it sends
 	cfg.Splice = &router.Splice{Local: s.Local(), Forwards4: true, Forwards6: true}
