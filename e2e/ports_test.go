@@ -4,6 +4,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"syscall"
 	"testing"
 
 	"qrouter/e2e/rig"
@@ -85,4 +86,25 @@ func TestADMZHostCutsNobodyOff(t *testing.T) {
 			udpRoundTrip(h.Server.UDP(rig.ServerIP+":0"), h.Client.UDP(rig.NeighbourIP+":53"), rig.PublicIP+":53")
 		})
 	}
+}
+
+func TestTheExampleFirewallAcceptsDHCPRepliesFromAnyPort(t *testing.T) {
+	t.Parallel()
+	rig.EachAttachMode(t, func(t *testing.T, mode rig.AttachMode) {
+		h := mode.StartHome(t, "")
+		h.Gateway.Run("ip address add fe80::1/64 dev eth0")
+		h.Gateway.Run("nft -f ../deploy/nftables.conf")
+		client := h.Gateway.UDP("0.0.0.0:68")
+		h.Server.UDP(rig.ServerIP+":40000").Send(rig.PublicIP+":68", nil)
+		client.Receive()
+
+		// The lease must not depend on the router.
+		rig.Must(t, h.Router.Cmd.Process.Signal(syscall.SIGSTOP))
+		client6 := h.Gateway.UDP("[::]:546")
+		server6 := h.Server.UDP("[::]:40001")
+		server6.Set(func(fd int) error { return syscall.BindToDevice(fd, "eth0") })
+		server6.Send("[fe80::1]:546", nil)
+		client6.Receive()
+		rig.Must(t, h.Router.Cmd.Process.Signal(syscall.SIGCONT))
+	})
 }

@@ -133,9 +133,13 @@ var (
 
 	isSourcePolicyError = allOf(isIPv6, isICMPv6, transport.is(htons(icmp6Unreachable<<8|icmp6SourcePolicyFailed), asm.Half))
 
+	// isToDHCPv6Client tests no source port, since a server may answer from any (RFC 8415, section 7.2).
+	isToDHCPv6Client = allOf(isIPv6, isUDP, destination.is(htons(0xfe80), asm.Half), (transport+2).is(htons(546), asm.Half))
+
 	// isLinkControl is DHCP, DHCPv6 and neighbour discovery. They keep the link up, so they bypass the router.
 	isLinkControl = anyOf(
 		allOf(isUDP, anyOf(allOf(isIPv4, portsAre(67, 68)), allOf(isIPv6, portsAre(546, 547)))),
+		isToDHCPv6Client,
 		allOf(isIPv6, isICMPv6, icmpTypeWithin(icmp6RouterSolicitation, icmp6Redirect)),
 	)
 )

@@ -177,6 +177,8 @@ func TestWANIngress(t *testing.T) {
 
 		{"ARP", arp, passed, passed},
 		{"DHCP", skb{ip: dhcpReply}, passed, passed},
+		{"DHCPv6 from any port", skb{ip: ipPacket(packet.UDP, "[fe80::2]", 40000, "[fe80::1]", 546)}, passed, passed},
+		{"to a LAN host's port 546", skb{ip: ipPacket(packet.UDP, server6, 40000, client6, 546)}, toRouter, dropped},
 		{"a neighbour advertisement", skb{ip: icmp(server6, public6, 136, 0, make([]byte, 16))}, passed, passed},
 		{"a VLAN's", skb{ip: udp(server, client), tagged: true, vlanTCI: 7}, passed, passed},
 		{"for another MAC address", skb{ip: udp(server, client), dstMAC: macOf(99)}, passed, passed},
