@@ -54,10 +54,20 @@ func TestADMZHostCutsNobodyOff(t *testing.T) {
 			h.Client.Run("ip address add %s/24 dev eth0", rig.NeighbourIP)
 			if mode == kernelNAT {
 				h.Masquerade()
+			}
+			// This connection is older than the forward, and its remote end speaks first.
+			speak := make(chan struct{})
+			older := h.Gateway.Dial(0, h.Server.Serve(rig.ServerIP+":0", func(conn net.Conn) {
+				<-speak
+				rig.ReportEndpoints(conn)
+			}))
+			if mode == kernelNAT {
 				h.Gateway.Run("nft add rule ip nat in iifname eth0 meta l4proto {tcp,udp} dnat to %s", rig.NeighbourIP)
 			} else {
 				h.Start()
 			}
+			close(speak)
+			rig.WantContains(t, rig.ReadAll(t, older), rig.PublicIP)
 			peer := h.Server.UDP(echo)
 			for _, host := range []*rig.Host{h.Client, h.Gateway} {
 				rig.EchoThrough(t, host, h.Server, rig.ServerIP, 1<<16)

@@ -96,8 +96,17 @@ func TestEveryFlowGetsItsRepliesWhileWideForwardsComeAndGo(t *testing.T) {
 	}
 }
 
-// awaiting is a RoutedHost whose sockets expect packets from one remote endpoint.
-type awaiting struct{ claims }
+// awaiting is a ClientHost whose sockets expect packets from one remote endpoint.
+type awaiting struct{ Host }
+
+type splicedAwaiting struct {
+	listeners
+	client awaiting
+}
+
+func (s splicedAwaiting) Awaits(proto packet.Proto, local, remote netip.AddrPort) bool {
+	return s.client.Awaits(proto, local, remote)
+}
 
 func (awaiting) Awaits(_ packet.Proto, _, remote netip.AddrPort) bool {
 	return remote.String() == server
@@ -110,10 +119,15 @@ func TestBesideADMZHostTheGatewayGetsItsReplies(t *testing.T) {
 	f.want("a new client", f.arrives(otherServer, hostsOwn), dmzHost)
 	f.want("the reply to a later flow", f.arrives(otherServer, f.fromHost(hostsOwn, otherServer)), hostsOwn)
 
+	f = newFixture(t, withDMZ, func(c *Config) { c.Host = splicedAwaiting{} })
+	for range 2 {
+		f.want("a flow that is older than the table", f.arrives(server, hostsOwn), hostsOwn)
+	}
+
 	f = newFixture(t, withDMZ, func(c *Config) { c.Host = awaiting{claims{}} })
 	p, cause := f.pass(packet.Download, testpacket.Spec{Src: server, Dst: hostsOwn})
 	if cause != packet.Unsolicited || !f.HostAwaits(p) {
-		t.Errorf("the reply to a routed host is %v, for %v", cause, p.Dst())
+		t.Errorf("the reply to the gateway is %v, for %v", cause, p.Dst())
 	}
 	f.want("a new client", f.in(testpacket.Spec{Src: otherServer, Dst: hostsOwn}), dmzHost)
 }

@@ -23,20 +23,20 @@ type SplicedHost interface {
 	Listens(proto packet.Proto, port uint16) bool
 }
 
-// A RoutedHost is a Host whose own packets leave without passing through the table. Replies to them
-// may arrive on a forwarded port.
-type RoutedHost interface {
+// A ClientHost is a Host with flows that the table has not seen: they do not pass through it, or are
+// older than it. Their replies may arrive on a forwarded port.
+type ClientHost interface {
 	Host
 	// Awaits reports whether one of the host's sockets has priority over the port forward, for packets
 	// from that remote endpoint.
 	Awaits(proto packet.Proto, local, remote netip.AddrPort) bool
 }
 
-// HostAwaits reports whether a packet that Inbound has refused belongs to a RoutedHost.
+// HostAwaits reports whether a packet that Inbound has refused belongs to a ClientHost.
 func (t *Table) HostAwaits(p *packet.Packet) bool { return t.hostAwaits(p.Proto(), p.Dst(), p.Src()) }
 
 func (t *Table) hostAwaits(proto packet.Proto, local, remote netip.AddrPort) bool {
-	return t.routed != nil && t.mappings.at(proto, local.Port()).forwarded && t.routed.Awaits(proto, local, remote)
+	return t.client != nil && t.mappings.at(proto, local.Port()).forwarded && t.client.Awaits(proto, local, remote)
 }
 
 // FromHost is Outbound for the host's own packet, which is never refused and stays unchanged. There
@@ -125,14 +125,16 @@ func (t *Table) matchesTranslatedFlow(f packet.Flow) bool {
 // because hole punching would fail otherwise.
 func (t *Table) takeFromHost(f packet.Flow, wanPort uint16) bool {
 	f.LAN = t.public(f.Remote.Addr(), wanPort)
-	if t.spliced == nil {
-		return !t.hostAwaits(f.Proto, f.LAN, f.Remote)
+	var e *Entry
+	if t.spliced != nil {
+		e = t.flows.find(&f)
 	}
-	e := t.flows.find(&f)
 	switch {
-	case e == nil || e.wanPort != 0:
+	case e == nil:
+		return !t.hostAwaits(f.Proto, f.LAN, f.Remote)
+	case e.wanPort != 0:
 		return true
-	case e.bytes[packet.Upload] > 0:
+	case e.bytes[packet.Upload] > 0 || t.hostAwaits(f.Proto, f.LAN, f.Remote):
 		return false
 	}
 	t.close(e)

@@ -59,7 +59,7 @@ type Table struct {
 	aliases  aliases
 	pending  pendingWork
 	spliced  SplicedHost // or nil
-	routed   RoutedHost  // or nil
+	client   ClientHost  // or nil
 }
 
 // New returns an empty table. rng picks the ports that cannot be preserved, so outside of tests it
@@ -84,7 +84,7 @@ func (t *Table) init(cfg Config, rng *rand.Rand) {
 		aliases:  newAliases(cfg.Aliases),
 	}
 	t.spliced, _ = cfg.Host.(SplicedHost)
-	t.routed, _ = cfg.Host.(RoutedHost)
+	t.client, _ = cfg.Host.(ClientHost)
 	t.timers.flows = &t.flows
 	t.timers.set(cfg.Timeouts)
 }

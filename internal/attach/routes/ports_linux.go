@@ -3,7 +3,6 @@ package routes
 import (
 	"fmt"
 	"net/netip"
-	"slices"
 	"strings"
 	"sync"
 
@@ -20,14 +19,14 @@ type port struct {
 	number uint16
 }
 
-// portSockets implements nat.RoutedHost. It binds a socket to each port that the NAT allocates, so that
+// portSockets implements nat.ClientHost. It binds a socket to each port that the NAT allocates, so that
 // the kernel itself keeps the host and the NAT from using the same port.
 type portSockets struct {
 	mu      sync.Mutex
 	sockets map[port]int
 	limit   int
 	finder  *machine.SocketFinder
-	wide    []nat.Forward
+	wide    machine.WideForwards
 	wan     int // the interface index
 }
 
@@ -91,33 +90,24 @@ func (c *portSockets) Release(proto packet.Proto, number uint16) {
 	}
 }
 
-// manyPorts is the size from which a forward counts as wide. It is also how many ephemeral ports the
-// host needs at least.
-const manyPorts = 1024
-
-// isWide reports whether a forward, such as that to a DMZ host, is likely to cover ports that the host
-// itself sends from.
-func isWide(f nat.Forward) bool { return int(f.Ports.Last-f.Ports.First)+1 >= manyPorts }
-
 // setForwards tells Awaits of the forwards, and of the WAN's interface index.
 func (c *portSockets) setForwards(forwards []nat.Forward, wan int) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.wide = slices.DeleteFunc(slices.Clone(forwards), func(f nat.Forward) bool { return !isWide(f) })
+	c.wide = machine.WideForwardsOf(forwards)
 	c.wan = wan
 	if c.finder == nil && len(c.wide) > 0 {
 		c.finder = machine.NewSocketFinder()
 	}
 }
 
-// Awaits implements nat.RoutedHost. Within a wide forward, the host keeps the replies to its own
+// Awaits implements nat.ClientHost. Within a wide forward, the host keeps the replies to its own
 // clients. An unconnected UDP socket counts as a client, unless a high port calls its well-known one.
 func (c *portSockets) Awaits(proto packet.Proto, local, remote netip.AddrPort) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	_, claimed := c.sockets[port{proto, local.Port()}]
-	covers := func(f nat.Forward) bool { return f.Proto == proto && f.Ports.Contains(local.Port()) }
-	if claimed || !slices.ContainsFunc(c.wide, covers) {
+	if claimed || !c.wide.Cover(proto, local.Port()) {
 		return false
 	}
 	socket, found := c.finder.Find(proto, local, remote, c.wan)
@@ -201,6 +191,9 @@ func (g *gateway) hostPorts(proto packet.Proto) []packet.Range {
 	return natPorts.ranges(false)
 }
 
+// minEphemeralPorts is the least that the host needs for its own clients.
+const minEphemeralPorts = 1024
+
 // portsToReserve returns the NAT's ports and the forwarded ones. It leaves out the wide forwards if the
 // host would otherwise have too few ephemeral ports.
 func portsToReserve(cfg *nat.Config, ephemeral packet.Range) []packet.Range {
@@ -209,7 +202,7 @@ func portsToReserve(cfg *nat.Config, ephemeral packet.Range) []packet.Range {
 	all := narrow
 	for _, f := range cfg.Forwards {
 		all.set(f.Ports, true)
-		if !isWide(f) {
+		if !machine.IsWide(f) {
 			narrow.set(f.Ports, true)
 		}
 	}
@@ -219,7 +212,7 @@ func portsToReserve(cfg *nat.Config, ephemeral packet.Range) []packet.Range {
 			left++
 		}
 	}
-	if left < manyPorts {
+	if left < minEphemeralPorts {
 		return narrow.ranges(true)
 	}
 	return all.ranges(true)

@@ -27,6 +27,7 @@ type ports struct {
 	mu       sync.Mutex
 	states   []byte
 	forwards []nat.Forward
+	wide     machine.WideForwards
 	sockets  *machine.SocketFinder
 	address  netip.Addr
 	wan      int // the interface index
@@ -90,6 +91,17 @@ func (p *ports) Listens(proto packet.Proto, port uint16) bool {
 	return found
 }
 
+// Awaits implements nat.ClientHost, for the host's connections that are older than the router.
+func (p *ports) Awaits(proto packet.Proto, local, remote netip.AddrPort) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !p.wide.Cover(proto, local.Port()) {
+		return false
+	}
+	socket, found := p.sockets.Find(proto, local, remote, p.wan)
+	return found && !socket.Listening
+}
+
 // update applies a config's forwards. The ports of a removed forward become mapped and not
 // free, because its connections may still be open.
 func (p *ports) update(cfg nat.Config, wan int) {
@@ -112,4 +124,5 @@ func (p *ports) update(cfg nat.Config, wan int) {
 		*place = state
 	}
 	p.forwards = cfg.Forwards
+	p.wide = machine.WideForwardsOf(cfg.Forwards)
 }
