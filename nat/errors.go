@@ -16,7 +16,7 @@ func (t *Table) passError(p *packet.Packet, d packet.Direction) (*Entry, packet.
 	if translated && d == packet.Download && !t.untranslate(&flow) {
 		return nil, packet.Unsolicited
 	}
-	e := t.flows.find(&flow)
+	e := t.findForLAN(&flow)
 	if e == nil || translated && (e.wanPort == 0 || d == packet.Download && e.wanPort != wanPortOf(&quote.Flow)) {
 		return nil, t.dropIfFiltered(p, packet.Unsolicited)
 	}

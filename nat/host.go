@@ -105,7 +105,19 @@ func (t *Table) openUntranslated(p *packet.Packet, d packet.Direction) *Entry {
 	}
 	e := t.flows.add(k)
 	e.openedBy = d
+	e.ofHost = true
 	t.usage.add(e, host, false)
+	return e
+}
+
+// findForLAN returns the flow of a packet to or from a LAN host. It closes an IPv6 flow that began
+// before the address was a LAN's, since a remote host may have opened that past the filter.
+func (t *Table) findForLAN(f *packet.Flow) *Entry {
+	e := t.flows.find(f)
+	if e != nil && e.ofHost && f.LAN.Addr().Is6() {
+		t.close(e)
+		return nil
+	}
 	return e
 }
 

@@ -32,6 +32,8 @@ type Record struct {
 	// Idle is the time since its last packet.
 	Idle     time.Duration
 	OpenedBy packet.Direction
+	// OfHost is set for a flow that FromHost or ToHost opened. It admits nothing to a LAN.
+	OfHost bool
 	// DSCP is what the LAN host sends, and Class what the latest packet got.
 	DSCP  packet.DSCP
 	Class packet.Class
@@ -54,6 +56,7 @@ func (t *Table) record(e *Entry, now time.Duration) Record {
 		Left:     t.timers.expiry(e) - now,
 		Idle:     now - e.touched,
 		OpenedBy: e.openedBy,
+		OfHost:   e.ofHost,
 		DSCP:     e.dscp,
 		Class:    latest.class,
 		Bytes:    e.bytes,
@@ -96,6 +99,7 @@ func (t *Table) Restore(records []Record, now time.Duration) (restored int) {
 		e := t.flows.add(keyOf(&r.Flow))
 		e.wanPort = r.WANPort
 		e.openedBy = r.OpenedBy
+		e.ofHost = r.OfHost
 		e.dscp = r.DSCP
 		e.bytes = r.Bytes
 		e.opened = seconds(now - r.Age)

@@ -56,6 +56,7 @@ type Entry struct {
 	pinned       bool // it keeps a WAN port that no mapping or forward leads to it by: that one is gone, or the host uses its port
 	viaForward   bool // its WAN port is a port forward's
 	inContacts   bool
+	ofHost       bool // FromHost or ToHost opened it, so the filter has not admitted it to a LAN
 }
 
 func (e *Entry) proto() packet.Proto { return packet.Proto(e.key.rest >> 32) }

@@ -116,7 +116,7 @@ func (t *Table) Outbound(p *packet.Packet, now time.Duration) (*Entry, packet.Ca
 	if translated && (!translatable(p.Proto()) || p.Proto() == packet.ICMP && !p.IsQuery()) {
 		return nil, packet.Unsupported
 	}
-	e := t.flows.find(&p.Flow)
+	e := t.findForLAN(&p.Flow)
 	if e != nil && translated && e.wanPort == 0 { // the flow is from before its network became a LAN
 		t.close(e)
 		e = nil
@@ -156,7 +156,7 @@ func (t *Table) Inbound(p *packet.Packet, now time.Duration) (*Entry, packet.Cau
 			return nil, packet.Unsolicited
 		}
 	}
-	e := t.flows.find(&p.Flow)
+	e := t.findForLAN(&p.Flow)
 	if e == nil || e.wanPort != wanPort {
 		if t.Guards(p) && (!t.admits(p.Flow, wanPort) || t.hostHasPriority(p.Flow, wanPort)) {
 			return nil, packet.Unsolicited

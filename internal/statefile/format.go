@@ -49,6 +49,7 @@ type flow struct {
 	AgeMillis   int64          `json:"age_ms"`
 	LeftMillis  int64          `json:"left_ms"`
 	FromOutside bool           `json:"from_outside"`
+	OfHost      bool           `json:"of_host,omitempty"`
 	DSCP        uint8          `json:"dscp"`
 	Bytes       [2]uint64      `json:"bytes"`
 }
@@ -61,7 +62,7 @@ func flowOf(r nat.Record) flow {
 	return flow{
 		Proto: r.Proto, LAN: r.LAN, Remote: r.Remote, WANPort: r.WANPort, State: r.State,
 		AgeMillis: r.Age.Milliseconds(), LeftMillis: r.Left.Milliseconds(),
-		FromOutside: r.OpenedBy == packet.Download, DSCP: uint8(r.DSCP), Bytes: r.Bytes,
+		FromOutside: r.OpenedBy == packet.Download, OfHost: r.OfHost, DSCP: uint8(r.DSCP), Bytes: r.Bytes,
 	}
 }
 
@@ -69,9 +70,10 @@ func flowOf(r nat.Record) flow {
 func (f *flow) record(elapsed time.Duration) nat.Record {
 	r := nat.Record{
 		Flow: packet.Flow{LAN: f.LAN, Remote: f.Remote, Proto: f.Proto}, WANPort: f.WANPort, State: f.State, Bytes: f.Bytes,
-		Age:  time.Duration(f.AgeMillis)*time.Millisecond + elapsed,
-		Left: time.Duration(f.LeftMillis)*time.Millisecond - elapsed,
-		DSCP: packet.DSCP(f.DSCP) & packet.MaxDSCP,
+		Age:    time.Duration(f.AgeMillis)*time.Millisecond + elapsed,
+		Left:   time.Duration(f.LeftMillis)*time.Millisecond - elapsed,
+		DSCP:   packet.DSCP(f.DSCP) & packet.MaxDSCP,
+		OfHost: f.OfHost,
 	}
 	r.Class = r.DSCP.Class()
 	if f.FromOutside {

@@ -67,6 +67,7 @@ type savedFlow struct {
 	pass    uint32        // the last in which the flow was listed
 	wanPort uint16
 	dscp    packet.DSCP
+	ofHost  bool
 }
 
 // NewWriter returns one that lists the flows anew for each save.
@@ -97,7 +98,7 @@ func (w *Writer) SaveAll() (err error) {
 }
 
 func (w *Writer) note(r nat.Record, expires time.Duration) {
-	w.onDisk[r.Flow] = savedFlow{state: r.State, expires: expires, pass: w.pass, wanPort: r.WANPort, dscp: r.DSCP}
+	w.onDisk[r.Flow] = savedFlow{state: r.State, expires: expires, pass: w.pass, wanPort: r.WANPort, dscp: r.DSCP, ofHost: r.OfHost}
 }
 
 // SaveChanges writes nothing if no flow has changed. It calls SaveAll where most of
@@ -151,7 +152,7 @@ func (w *Writer) collectChanges(start time.Duration) (changes []nat.Record) {
 		expires := time.Since(w.began) + r.Left
 		saved, known := w.onDisk[r.Flow]
 		switch {
-		case !known, saved.state != r.State, saved.wanPort != r.WANPort, saved.dscp != r.DSCP:
+		case !known, saved.state != r.State, saved.wanPort != r.WANPort, saved.dscp != r.DSCP, saved.ofHost != r.OfHost:
 		case expires > saved.expires+tolerance:
 			// A flow in use moves its expiry with each packet. With a quarter of its timeout to spare, it need not be written each time.
 			expires += (r.Left + r.Idle) / 4
