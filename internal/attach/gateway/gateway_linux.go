@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"qrouter/internal/attach"
+	"qrouter/internal/attach/guard"
 	"qrouter/internal/attach/machine"
 	"qrouter/internal/attach/routes"
 	"qrouter/internal/attach/wire"
@@ -71,8 +72,7 @@ func Attach(r attach.Request) (attach.Attachment, error) {
 			return nil, fmt.Errorf("`qrouter shape` runs on %s: stop it first", side.Interface.Name)
 		}
 	}
-	rulesRemain := routes.Remains()
-	journal := machine.OpenJournal(rulesRemain || wire.Remains(s))
+	journal := machine.OpenJournal(remains(s))
 	t := &modeSwitch{}
 	if r.Config.Sides[r.Sides[0]].Mode == config.Wire {
 		t.Gateway, err = wire.Attach(r, s, journal)
@@ -86,6 +86,9 @@ func Attach(r attach.Request) (attach.Attachment, error) {
 	}
 	return t, nil
 }
+
+// remains reports whether a gateway has rules, hooks or its nftables table on this host.
+func remains(s *machine.Snapshot) bool { return routes.Remains() || wire.Remains(s) || guard.Remains() }
 
 // modeSwitch removes what a run in the other mode has left, but only after its own mode has started
 // to protect the LANs.
@@ -129,11 +132,12 @@ func Down() (found bool, err error) {
 	if _, running := Running(s); running {
 		return false, errors.New("a router is running here: stop it first")
 	}
-	found = routes.Remains() || wire.Remains(s)
+	found = remains(s)
+	journal := machine.OpenJournal(found)
+	found = found || journal.HasChanges()
 	if found {
-		journal := machine.OpenJournal(true)
 		// Forwarding is turned off before the rules and hooks that filter it are removed.
-		err = errors.Join(journal.Restore(), routes.Remove(journal), wire.Remove(s))
+		err = errors.Join(journal.Restore(), routes.Remove(journal), wire.Remove(s), guard.Remove())
 	}
 	shapers, shaperErr := wire.RemoveShapers(s)
 	if err = errors.Join(err, shaperErr); errors.Is(err, unix.EPERM) {

@@ -31,8 +31,8 @@ func NeedsIPv6(cfg router.Config) bool { return lanAddress6(cfg).IsValid() }
 const IPv6Advice = "start the container with --sysctl net.ipv6.conf.all.forwarding=1"
 
 // Forward turns forwarding on. In IPv4 it does so only for the named interfaces, of which the first
-// is the WAN.
-func (j *Journal) Forward(s *Snapshot, names []string, cfg router.Config, warn func(string)) error {
+// is the WAN. uplinks are the host's other interfaces to the internet.
+func (j *Journal) Forward(s *Snapshot, names, uplinks []string, cfg router.Config, warn func(string)) error {
 	for _, name := range names {
 		link := s.Link(name)
 		if link == nil { // another Sync follows when it appears
@@ -55,9 +55,15 @@ func (j *Journal) Forward(s *Snapshot, names []string, cfg router.Config, warn f
 	}
 	// With forwarding on, the kernel ignores router advertisements and drops the routes learnt from
 	// them, unless accept_ra is 2.
-	name := "ipv6/conf/" + names[0] + "/accept_ra"
-	if names[0] != "" && j.Original(name) == "1" {
-		_ = j.Set(name, "2") // if this fails, so does the next Set, which warns
+	keepAdvertisements := []string{names[0]}
+	if _, hostForwards := j.HostForwards(names[0]); !hostForwards {
+		keepAdvertisements = append(keepAdvertisements, uplinks...)
+	}
+	for _, device := range keepAdvertisements {
+		name := "ipv6/conf/" + device + "/accept_ra"
+		if device != "" && j.Original(name) == "1" {
+			_ = j.Set(name, "2") // if this fails, so does the next Set, which warns
+		}
 	}
 	if err := j.Set(allForwarding6, "1"); err != nil {
 		warn(fmt.Sprintf("IPv6 is not forwarded (%v): %s", err, IPv6Advice))

@@ -158,7 +158,7 @@ func (s *Snapshot) describe(link *netlink.LinkAttrs, isLAN bool, side *router.Si
 		}
 	}
 	if isLAN {
-		side.Routes = append(side.Routes, s.networks(func(r netlink.Route) bool { return r.LinkIndex == link.Index })...)
+		side.Routes = append(side.Routes, s.NetworksBehind(link.Index)...)
 		slices.SortFunc(side.Routes, netip.Prefix.Compare)
 		side.Routes = slices.Compact(side.Routes)
 	}

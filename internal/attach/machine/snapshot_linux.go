@@ -113,7 +113,7 @@ func (s *Snapshot) Inventory() string {
 func (s *Snapshot) networks(selected func(netlink.Route) bool) (found []netip.Prefix) {
 	for _, r := range s.routes {
 		p := PrefixOf(r.Dst)
-		if r.Type == unix.RTN_UNICAST && p.Bits() >= 7 && p.Addr().IsGlobalUnicast() && selected(r) {
+		if r.Type == unix.RTN_UNICAST && p.Bits() >= shortestNetwork && p.Addr().IsGlobalUnicast() && selected(r) {
 			found = append(found, p)
 		}
 	}

@@ -72,24 +72,52 @@ func WriteSysctl(name, value string) error {
 // crash, so that a later run can restore them, but not a reboot.
 type Journal struct {
 	file      string // empty if there is no place for one
+	namespace string
 	originals map[string]string
 	// forwarding has the index of each interface on which this run has turned forwarding on.
 	forwarding map[string]int
 }
 
-// OpenJournal reads an earlier run's file only if inherited says that its rules or hooks are still
-// there. The file is named after the network namespace's inode, which a new namespace can reuse.
+// namespaceKey is the file's entry for the namespaceID of the run that wrote it.
+const namespaceKey = "namespace"
+
+// namespaceID tells this network namespace from every other, also of earlier boots. It is "" before Linux 5.14.
+func namespaceID() string {
+	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return ""
+	}
+	defer func() { _ = unix.Close(fd) }() // holds no data to lose
+	cookie, cookieErr := unix.GetsockoptUint64(fd, unix.SOL_SOCKET, unix.SO_NETNS_COOKIE)
+	boot, bootErr := os.ReadFile("/proc/sys/kernel/random/boot_id")
+	if cookieErr != nil || bootErr != nil {
+		return ""
+	}
+	return fmt.Sprint(strings.TrimSpace(string(boot)), "/", cookie)
+}
+
+// OpenJournal reads an earlier run's file if it was written in this network namespace. Its name does
+// not prove that, because a new namespace can reuse the inode. The proof is the ID in the file, or
+// else inherited, which says that the earlier run's rules or hooks are still there.
 func OpenJournal(inherited bool) *Journal {
-	j := &Journal{originals: map[string]string{}, forwarding: map[string]int{}}
+	j := &Journal{namespace: namespaceID(), originals: map[string]string{}, forwarding: map[string]int{}}
 	if dir, err := rundir.Create(); err == nil {
 		j.file = filepath.Join(dir, rundir.Network()+".sysctls")
 	}
 	raw, err := os.ReadFile(j.file)
-	if err == nil && inherited && json.Unmarshal(raw, &j.originals) != nil {
-		clear(j.originals)
+	var saved map[string]string
+	if err != nil || json.Unmarshal(raw, &saved) != nil {
+		return j
+	}
+	if inherited || j.namespace != "" && saved[namespaceKey] == j.namespace {
+		delete(saved, namespaceKey)
+		maps.Copy(j.originals, saved)
 	}
 	return j
 }
+
+// HasChanges reports whether there is anything to restore.
+func (j *Journal) HasChanges() bool { return len(j.originals) > 0 }
 
 // Original returns what a sysctl was before any run changed it.
 func (j *Journal) Original(name string) string {
@@ -152,7 +180,9 @@ func (j *Journal) Undo(name string) error {
 
 // save ignores errors: without the file, only the clean-up after a crash is incomplete.
 func (j *Journal) save() {
-	raw, _ := json.Marshal(j.originals)
+	saved := maps.Clone(j.originals)
+	saved[namespaceKey] = j.namespace
+	raw, _ := json.Marshal(saved)
 	if len(j.originals) > 0 {
 		_ = os.WriteFile(j.file, raw, 0o600)
 	} else {

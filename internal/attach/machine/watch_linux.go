@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 )
@@ -12,7 +14,7 @@ import (
 // Watch calls changed whenever a link, address, route, rule, tc filter or forwarding sysctl may
 // have changed, until ctx is done.
 func Watch(ctx context.Context, changed func()) error {
-	return listen(ctx, changed, unix.NETLINK_ROUTE,
+	return listen(ctx, ignoringContent(changed), unix.NETLINK_ROUTE,
 		unix.RTNLGRP_LINK, unix.RTNLGRP_TC,
 		unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV4_NETCONF,
 		unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_IPV6_RULE, unix.RTNLGRP_IPV6_NETCONF)
@@ -20,10 +22,32 @@ func Watch(ctx context.Context, changed func()) error {
 
 // WatchFirewall does the same for nftables.
 func WatchFirewall(ctx context.Context, changed func()) error {
-	return listen(ctx, changed, unix.NETLINK_NETFILTER, unix.NFNLGRP_NFTABLES)
+	return listen(ctx, ignoringContent(changed), unix.NETLINK_NETFILTER, unix.NFNLGRP_NFTABLES)
 }
 
-func listen(ctx context.Context, changed func(), protocol int, groups ...int) error {
+// WatchRoutes does the same for what can move a flow to another interface. Links count, because
+// the IPv4 routes of one that goes down disappear without a message.
+func WatchRoutes(ctx context.Context, changed func()) error {
+	return listen(ctx, ignoringContent(changed), unix.NETLINK_ROUTE,
+		unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR,
+		unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_IPV6_RULE)
+}
+
+// WatchFirewallRules is WatchFirewall without the changes to sets, which some programs make all the time.
+func WatchFirewallRules(ctx context.Context, changed func()) error {
+	isAboutRules := func(m syscall.NetlinkMessage) bool { return m.Header.Type&0xff <= unix.NFT_MSG_DELRULE }
+	return listen(ctx, func(datagram []byte) {
+		messages, err := syscall.ParseNetlinkMessage(datagram)
+		if err != nil || len(messages) == 0 || slices.ContainsFunc(messages, isAboutRules) {
+			changed()
+		}
+	}, unix.NETLINK_NETFILTER, unix.NFNLGRP_NFTABLES)
+}
+
+func ignoringContent(changed func()) func([]byte) { return func([]byte) { changed() } }
+
+// listen passes on each datagram. An empty one stands for an overflow, which also means a change.
+func listen(ctx context.Context, received func(datagram []byte), protocol int, groups ...int) error {
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, protocol)
 	if err != nil {
 		return fmt.Errorf("watch the host's network: %w", err)
@@ -38,11 +62,9 @@ func listen(ctx context.Context, changed func(), protocol int, groups ...int) er
 	}
 	context.AfterFunc(ctx, func() { _ = socket.Close() }) // ends the goroutine
 	go func() {
-		// The content is ignored, since the caller takes a new snapshot. An error is an overflow,
-		// which also means a change.
-		for message := make([]byte, 1); ctx.Err() == nil; {
-			_, _ = socket.Read(message)
-			changed()
+		for datagram := make([]byte, 8192); ctx.Err() == nil; {
+			n, _ := socket.Read(datagram)
+			received(datagram[:n])
 		}
 	}()
 	return nil

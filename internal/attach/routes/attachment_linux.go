@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"qrouter/internal/attach"
+	"qrouter/internal/attach/guard"
 	"qrouter/internal/attach/machine"
 	"qrouter/internal/attach/tun"
 	"qrouter/router"
@@ -22,6 +23,7 @@ type Attachment struct {
 func Attach(r attach.Request, s *machine.Snapshot, journal *machine.Journal) (*Attachment, error) {
 	ctx, stop := context.WithCancel(context.Background())
 	g := &gateway{kernelSides: r.Sides, guarded: r.Config.State.File != "", journal: journal, bound: newPortSockets(), warn: r.Warn}
+	g.guard = guard.New(ctx, journal, r.Warn, r.Changed)
 	a := &Attachment{gateway: g, stopWatching: stop}
 	err := machine.Watch(ctx, r.Changed)
 	if err == nil {
@@ -55,7 +57,7 @@ func (a *Attachment) Close(served bool) error {
 	if served {
 		keepGuard = a.guarded
 	}
-	return errors.Join(a.close(keepGuard), a.devices.Close(served))
+	return errors.Join(a.close(keepGuard), a.guard.Close(false), a.devices.Close(served))
 }
 
 // Remains reports whether a gateway has left rules on this host, or has left it without the rule

@@ -9,6 +9,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"qrouter/internal/attach/guard"
 	"qrouter/internal/attach/machine"
 	"qrouter/internal/attach/tun"
 	"qrouter/internal/config"
@@ -25,6 +26,7 @@ type gateway struct {
 	guarded     bool  // there is a state file, whose connections need guard rules
 	inherited   bool  // an earlier run has left rules
 	journal     *machine.Journal
+	guard       *guard.Guard
 	bound       *portSockets
 	ports       packet.Range
 	// forwards includes those of earlier configs, whose connections may still be open.
@@ -56,6 +58,11 @@ func (g *gateway) Sync(cfg router.Config) (router.Config, error) {
 			g.bound.setForwards(cfg.NAT.Forwards, wan.Index)
 		}
 	}
+	for _, name := range s.Uplinks(g.Names) {
+		if forwards, _ := machine.Forwarding(name); forwards && g.Names[0] != "" {
+			p.uplinks = append(p.uplinks, name)
+		}
+	}
 	if err := installRules(p.rules()); err != nil { // before anything is forwarded
 		return cfg, err
 	}
@@ -64,7 +71,8 @@ func (g *gateway) Sync(cfg router.Config) (router.Config, error) {
 			return cfg, fmt.Errorf("set up %s: %w", config.TUNName(i), err)
 		}
 	}
-	return cfg, g.journal.Forward(s, g.Names, cfg, g.warn)
+	uplinks := g.guard.Sync(s, g.Names, cfg, config.Routes)
+	return cfg, g.journal.Forward(s, g.Names, uplinks, cfg, g.warn)
 }
 
 // maxOldForwards bounds the forwards that are remembered after their removal, since port mapping

@@ -9,7 +9,7 @@
 //
 // The host keeps its addresses and routes. rules_linux.go has the rules.
 //
-// It may import attach, attach/machine, attach/tun, config, linux and the core.
+// It may import attach, attach/guard, attach/machine, attach/tun, config, linux and the core.
 package routes
 
 // lastRulePort is the highest port that a routing rule can match.

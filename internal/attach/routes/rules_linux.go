@@ -178,7 +178,10 @@ func installRules(wanted []rule) error {
 type plan struct {
 	// interfaces has a name for each side, or "" for one that is a TUN device.
 	interfaces []string
-	ipv6       bool
+	// uplinks are other interfaces to the internet. The host masquerades what the router sends over
+	// them, so the replies arrive there for the WAN's address.
+	uplinks []string
+	ipv6    bool
 	// forwards4 and forwards6 say whether the host forwarded from the WAN before qrouter started.
 	forwards4, forwards6 bool
 	// public has the WAN addresses that the NAT translates to, the main one first.
@@ -249,6 +252,9 @@ func (p *plan) publicRules(address netip.Addr, withHairpin bool) (rules []rule) 
 	for _, proto := range []packet.Proto{packet.TCP, packet.UDP, packet.ICMP} {
 		for _, ports := range p.hostPorts[proto] {
 			rules = append(rules, rule{priority: hostPortsPriority, to: to, proto: proto, ports: ports, table: unix.RT_TABLE_LOCAL})
+		}
+		for _, name := range p.uplinks {
+			rules = append(rules, rule{priority: publicPriority, iif: name, to: to, proto: proto, table: firstTable})
 		}
 		for side, name := range p.interfaces {
 			if name == "" || side > 0 && !withHairpin {

@@ -11,6 +11,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"qrouter/internal/attach"
+	"qrouter/internal/attach/guard"
 	"qrouter/internal/attach/machine"
 	"qrouter/internal/attach/tun"
 	"qrouter/internal/config"
@@ -27,6 +28,7 @@ type Attachment struct {
 	ports        *ports
 	hooks        hooks
 	journal      *machine.Journal // nil for a shaper
+	guard        *guard.Guard     // nil for a shaper
 	plan         plan
 	started      bool
 	stopWatching context.CancelFunc
@@ -42,6 +44,9 @@ func Attach(r attach.Request, s *machine.Snapshot, journal *machine.Journal) (*A
 		guardsPorts:  r.Config.State.File != "",
 		downloadMark: 1<<15 | uint16(rand.Uint32()),
 		hairpinMark:  1 | rand.Uint32(),
+	}
+	if journal != nil {
+		a.guard = guard.New(ctx, journal, r.Warn, r.Changed)
 	}
 	if err := a.open(ctx, r, s); err != nil {
 		return nil, errors.Join(err, a.Close(false))
@@ -111,7 +116,8 @@ func (a *Attachment) Sync(cfg router.Config) (router.Config, error) {
 	if err := a.installHooks(s, cfg); err != nil || a.journal == nil {
 		return cfg, err
 	}
-	return cfg, a.journal.Forward(s, a.Names, cfg, a.warn) // only once the hooks protect the LANs
+	uplinks := a.guard.Sync(s, a.Names, cfg, config.Wire)
+	return cfg, a.journal.Forward(s, a.Names, uplinks, cfg, a.warn) // only once the hooks protect the LANs
 }
 
 func ifaceOf(link *netlink.LinkAttrs) (e iface) {
@@ -130,6 +136,10 @@ func (a *Attachment) installHooks(s *machine.Snapshot, cfg router.Config) error 
 	last := len(a.indexes) - 1
 	p.maps = a.maps
 	p.wan = ifaceOf(s.Link(a.Names[0]))
+	p.wanPorts = nil
+	if a.journal != nil {
+		p.wanPorts = portsToTag(s, a.Names[0])
+	}
 	p.wanTUN = a.indexes[0]
 	p.hostTUN = a.indexes[last]
 	p.lans = nil
@@ -168,6 +178,20 @@ func (a *Attachment) installHooks(s *machine.Snapshot, cfg router.Config) error 
 	return a.maps.links.replace(links)
 }
 
+// portsToTag returns the ports that need wanPortIngress. A virtual machine's TAP device is left
+// out, because libvirt's ebtables rules for it would not recognise a tagged frame.
+func portsToTag(s *machine.Snapshot, wan string) (indexes []int) {
+	if untagged, tagged := machine.BridgeNetfilter(); !untagged || tagged {
+		return nil
+	}
+	for _, port := range s.BridgePorts(wan) {
+		if port.Type() != "tuntap" {
+			indexes = append(indexes, port.Attrs().Index)
+		}
+	}
+	return indexes
+}
+
 // networksOf returns the content of the networks map.
 func networksOf(cfg router.Config) map[networkKey]uint8 {
 	networks := map[networkKey]uint8{}
@@ -195,7 +219,11 @@ func (a *Attachment) Close(served bool) (err error) {
 	if a.started && a.journal != nil {
 		err = a.journal.Restore() // turn forwarding off before removing the hooks that filter it
 	}
-	if !served || !a.plan.guardsPorts {
+	hooksStay := served && a.plan.guardsPorts
+	if a.guard != nil {
+		err = errors.Join(err, a.guard.Close(hooksStay))
+	}
+	if !hooksStay {
 		_, stepErr := a.hooks.replace(nil, nil)
 		err = errors.Join(err, stepErr)
 	}

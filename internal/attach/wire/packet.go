@@ -128,6 +128,9 @@ var (
 	// hasVLANID is false for a priority tag (VLAN 0), whose packet belongs to the interface itself.
 	hasVLANID = allOf(not(vlanPresent.is(0)), anyBitSet(vlanTag.load(), 0xfff))
 
+	// hasHiddenTag is true if another VLAN tag follows a priority tag. It is valid before parse too.
+	hasHiddenTag = allOf(anyOf(etherType.is(htons(unix.ETH_P_8021Q)), etherType.is(htons(unix.ETH_P_8021AD))), not(hasVLANID))
+
 	isUnreachable = allOf(isIPv4, isICMP, transport.is(icmpUnreachable, asm.Byte))
 	isICMPError   = anyOf(isUnreachable, allOf(isIPv4, isICMP, icmpTypeWithin(icmpTimeExceeded, icmpParameterProblem)))
 
@@ -161,6 +164,15 @@ func portsAre(one, other uint16) condition {
 		return allOf(transport.is(htons(from), asm.Half), (transport+2).is(htons(to), asm.Half))
 	}
 	return anyOf(fromTo(one, other), fromTo(other, one))
+}
+
+// stripPriorityTags has to precede parse where a gateway receives. After the hook, the kernel strips
+// any number of priority tags, and forwards the IP packet behind them that parse has not seen.
+// Two tags have a use, on a provider's bridge. A frame with more is dropped.
+func stripPriorityTags(ethernet bool) action {
+	return when(hasHiddenTag,
+		includeIf(ethernet, call(asm.FnSkbVlanPop)),
+		when(hasHiddenTag, drop))
 }
 
 // parse copies the headers to the stack, and sets R7 and R8. For a packet that is not IP, or

@@ -35,7 +35,7 @@ func Probe(s *machine.Snapshot, names ...string) error {
 	defer m.close()
 	// Verifiers differ between kernel versions, so load one program of every kind.
 	sample := plan{
-		maps: m, wan: iface{2, loopback.mac}, lans: []lan{{iface{3, loopback.mac}, 4}}, wanTUN: 5, hostTUN: 6,
+		maps: m, wan: iface{2, loopback.mac}, lans: []lan{{iface{3, loopback.mac}, 4}}, wanTUN: 5, hostTUN: 6, wanPorts: []int{7},
 		public: netip.IPv4Unspecified(), guardsPorts: true, hostHairpins: true,
 	}
 	for _, code := range sample.programs() {

@@ -12,6 +12,8 @@ import (
 type plan struct {
 	maps *maps
 	wan  iface
+	// wanPorts are the indexes of a bridged WAN's ports, if br_netfilter would see their frames.
+	wanPorts []int
 	// wanTUN and hostTUN are the interface indexes of the router's WAN side and host side.
 	wanTUN, hostTUN int
 	// lans is empty for a shaper, whose programs drop nothing for the sake of a LAN.
@@ -49,6 +51,9 @@ func (p *plan) programs() map[hook]asm.Instructions {
 	if p.wan.index != 0 {
 		programs[hook{p.wan.index, egress}] = assemble(p.wanEgress())
 		programs[hook{p.wan.index, ingress}] = assemble(p.wanIngress())
+	}
+	for _, port := range p.wanPorts {
+		programs[hook{port, ingress}] = assemble(p.wanPortIngress())
 	}
 	for _, l := range p.lans {
 		programs[hook{l.tun, ingress}] = assemble(p.lanTUNIngress(l))
@@ -119,6 +124,7 @@ func (p *plan) wanIngress() action {
 	)
 	return seq(
 		when(tcIndex.is(uint32(p.downloadMark)), pass), // back from the router
+		includeIf(isGateway, stripPriorityTags(p.wan.isEthernet())),
 		parse(p.wan.isEthernet(), pass),
 		when(isMulticast,
 			when(allOf(not(isLocalMulticast), p.maps.routerAlive), toRouter),
@@ -133,6 +139,19 @@ func (p *plan) wanIngress() action {
 				drop),
 			includeIf(p.guardsPorts, when(allOf(not(isLinkControl), p.maps.isNATPort), drop)),
 		),
+		pass,
+	)
+}
+
+// wanPortIngress keeps br_netfilter off the downloads of a WAN that is a bridge. It would apply the
+// host's NAT before the WAN's hook, and the packet would lose its conntrack entry in the router.
+// br_netfilter ignores a frame with a priority tag, which the bridge treats as an untagged one.
+// The host's prerouting chains then see the packet when it is back from the router.
+func (p *plan) wanPortIngress() action {
+	return seq(
+		parse(true, pass),
+		when(allOf(vlanPresent.is(0), frameHeader.equalsMAC(p.wan.mac), p.maps.routerAlive),
+			call(asm.FnSkbVlanPush, int32(htons(unix.ETH_P_8021Q)), 0)),
 		pass,
 	)
 }
@@ -190,6 +209,7 @@ func (p *plan) lanIngress(l lan) action {
 	portUnknown := anyOf(isICMPError, allOf(anyOf(isTCP, isUDP), isFragment))
 	return seq(
 		when(anyOf(flowHash.is(p.hairpinMark), not(packetType.is(unix.PACKET_HOST))), pass),
+		stripPriorityTags(l.isEthernet()),
 		parse(l.isEthernet(), pass),
 		p.hairpin(portUnknown, p.divert(l.iface, false, l.tun)),
 		when(allOf(not(p.ready()), routed(l.index), p.mayBeWAN(routedTo)), drop),

@@ -97,6 +97,7 @@ func TestTheVerifierAcceptsEveryProgram(t *testing.T) {
 	for name, change := range map[string]func(*plan){
 		"a gateway":              func(*plan) {},
 		"guarded ports":          func(p *plan) { p.guardsPorts = true },
+		"a bridge as the WAN":    func(p *plan) { p.wanPorts = []int{20} },
 		"no NAT":                 func(p *plan) { p.public = netip.Addr{} },
 		"a shaper":               func(p *plan) { p.lans = nil },
 		"no WAN":                 func(p *plan) { p.wan = iface{} },

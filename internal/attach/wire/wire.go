@@ -12,5 +12,5 @@
 // Start reading at programs.go, which has one function for each hook. The programs are generated
 // at run time (assembler.go), so building needs no C compiler. router/hairpin.go explains hairpinning.
 //
-// It may import attach, attach/machine, attach/tun, config, linux and the core.
+// It may import attach, attach/guard, attach/machine, attach/tun, config, linux and the core.
 package wire

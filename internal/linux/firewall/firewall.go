@@ -5,7 +5,7 @@
 // in the packet's favour, so a reported drop is certain. Packets are assumed to have no firewall
 // mark.
 //
-// It may import nothing of the project's.
+// It may import linux/nftables.
 package firewall
 
 import (
@@ -42,6 +42,8 @@ type Ruleset struct {
 	// LegacyUnread is set if iptables-legacy may have rules that this process is not allowed to
 	// read.
 	LegacyUnread bool
+	// LegacyNAT is set if iptables-legacy has a nat table, which Translates does not read.
+	LegacyNAT bool
 	// raw has the encoded rules and set elements, in which MentionsInterface searches.
 	raw [][]byte
 }

@@ -9,10 +9,12 @@ import (
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"qrouter/internal/linux/nftables"
 )
 
-// Read returns the rules of this thread's network namespace. It needs CAP_NET_ADMIN, and
-// CAP_NET_RAW for iptables-legacy.
+// Read returns the rules of this thread's network namespace, without qrouter's own. It needs
+// CAP_NET_ADMIN, and CAP_NET_RAW for iptables-legacy.
 func Read() (*Ruleset, error) {
 	r := &Ruleset{}
 	if err := r.readNftables(dumpFromKernel); errors.Is(err, unix.EPERM) {
@@ -149,7 +151,8 @@ func (r *Ruleset) readNftables(dump dumper) error {
 	sets, setErr := dump.messages(unix.NFT_MSG_GETSET, unix.NFPROTO_UNSPEC)
 	tables := map[tableKey]*table{}
 	for _, m := range tableMessages {
-		if m.number(unix.NFTA_TABLE_FLAGS)&unix.NFT_TABLE_F_DORMANT == 0 && families[m.table.family] != "" {
+		isOwn := m.table == tableKey{unix.NFPROTO_INET, nftables.TableName}
+		if !isOwn && m.number(unix.NFTA_TABLE_FLAGS)&unix.NFT_TABLE_F_DORMANT == 0 && families[m.table.family] != "" {
 			tables[m.table] = &table{m.table, map[string]*chain{}, map[string]*set{}}
 		}
 	}

@@ -1,0 +1,129 @@
+package guard
+
+import (
+	"net/netip"
+	"slices"
+
+	nft "qrouter/internal/linux/nftables"
+)
+
+// plan is what the table is made from.
+type plan struct {
+	wan         string   // "" if it is no real interface
+	lans        []string // the real interfaces
+	lanNetworks []netip.Prefix
+	// hooked has the index of each side on which tc hooks are attached. It is nil with policy routing,
+	// whose rules match by name.
+	hooked map[string]int
+
+	// closesIPv6 is set if the host forwards IPv6 only because qrouter has turned that on.
+	closesIPv6 bool
+	// inside are the interfaces that may still forward anywhere: the sides, and the host's own networks.
+	inside  []string
+	uplinks []uplink
+	// translatedFrom are the interfaces whose IPv4 packets have a source that is valid on no uplink.
+	translatedFrom []string
+	// stateless leaves out the rules that need conntrack. Those only accept, so more is dropped.
+	stateless bool
+}
+
+// uplink is an interface that leads to the internet, and is not the WAN.
+type uplink struct {
+	name string
+	// isBridge is set for a bridge, whose bridged frames br_netfilter shows to the forward chain too.
+	isBridge bool
+	// hasRoutes is set if the LANs can open flows over it.
+	hasRoutes bool
+	// needsNAT is set if the LANs' IPv4 packets may leave by it only when the host translates them.
+	needsNAT bool
+	// networks are exempt from that: the host routes between them and the LANs in both directions.
+	networks []netip.Prefix
+}
+
+func (p *plan) chains() []nft.Chain {
+	forward := nft.Chain{Name: "forward", Hook: nft.Forward}
+	postrouting := nft.Chain{Name: "postrouting", Hook: nft.AfterSourceNAT}
+	forward.Rules = p.dropUnhooked()
+	var called []nft.Chain
+	if p.closesIPv6 {
+		called = append(called, nft.Chain{Name: "forward6", Rules: p.dropFromOutside()})
+		forward.Rules = append(forward.Rules, nft.All(nft.IPv6, nft.Jump("forward6")))
+	}
+	for _, u := range p.uplinks {
+		if !u.needsNAT {
+			continue
+		}
+		chain := nft.Chain{Name: "to_" + u.name, Rules: p.dropUntranslated(u)}
+		called = append(called, chain)
+		for _, from := range p.translatedFrom {
+			postrouting.Rules = append(postrouting.Rules, nft.All(nft.IPv4, nft.Out(u.name), nft.In(from), nft.Jump(chain.Name)))
+		}
+	}
+	return slices.DeleteFunc(append([]nft.Chain{forward, postrouting}, called...), func(c nft.Chain) bool {
+		return c.Hook != nil && len(c.Rules) == 0
+	})
+}
+
+// dropUnhooked closes the path between the WAN and a LAN once either has been recreated: it then has
+// its old name, but a new index and no tc hooks.
+func (p *plan) dropUnhooked() (rules []nft.Rule) {
+	if p.hooked == nil || p.wan == "" {
+		return nil
+	}
+	for _, lan := range p.lans {
+		for _, path := range [][2]string{{p.wan, lan}, {lan, p.wan}} {
+			in, out := path[0], path[1]
+			if p.hooked[in] != 0 && p.hooked[out] != 0 {
+				rules = append(rules, nft.All(nft.InIndex(p.hooked[in]), nft.OutIndex(p.hooked[out]), nft.Accept))
+			}
+			rules = append(rules, nft.All(nft.In(in), nft.Out(out), nft.Drop))
+		}
+	}
+	return rules
+}
+
+// dropFromOutside lists the inside interfaces and not the uplinks, so that a new interface is closed
+// from its first packet on, and also while no router runs.
+func (p *plan) dropFromOutside() (rules []nft.Rule) {
+	for _, name := range p.inside {
+		rules = append(rules, nft.All(nft.In(name), nft.Accept))
+	}
+	// Conntrack costs time for every packet, so a host with one uplink does without.
+	if !p.stateless && slices.ContainsFunc(p.uplinks, func(u uplink) bool { return u.hasRoutes }) {
+		rules = append(rules, nft.All(nft.Established, nft.Accept))
+	}
+	for _, lan := range p.lans {
+		rules = append(rules, nft.All(nft.Out(lan), nft.Drop))
+	}
+	// A packet from outside must not go out again either. With a forged LAN source, it would
+	// open a flow whose replies are let in.
+	if p.wan != "" {
+		rules = append(rules, nft.All(nft.Out(p.wan), nft.Drop))
+	}
+	for _, u := range p.uplinks {
+		if !u.isBridge {
+			rules = append(rules, nft.All(nft.Out(u.name), nft.Drop))
+			continue
+		}
+		rules = append(rules, nft.All(nft.Out(u.name), nft.NotIn(u.name), nft.Drop))
+		for _, network := range p.lanNetworks {
+			if network.Addr().Is6() {
+				rules = append(rules, nft.All(nft.Out(u.name), nft.Source(network), nft.Drop))
+			}
+		}
+	}
+	return rules
+}
+
+func (p *plan) dropUntranslated(u uplink) (rules []nft.Rule) {
+	if !p.stateless {
+		rules = append(rules,
+			nft.All(nft.SourceNAT, nft.Accept),
+			nft.All(nft.ReplyToDestinationNAT, nft.Accept),
+			nft.All(nft.IPsec, nft.Accept))
+	}
+	for _, network := range u.networks {
+		rules = append(rules, nft.All(nft.Destination(network), nft.Accept))
+	}
+	return append(rules, nft.Drop)
+}
