@@ -17,6 +17,7 @@ import (
 	"qrouter/internal/attach/gateway"
 	"qrouter/internal/attach/machine"
 	"qrouter/internal/config"
+	"qrouter/internal/linux/firewall"
 	"qrouter/internal/printable"
 	"qrouter/internal/service"
 	"qrouter/internal/statefile"
@@ -128,6 +129,9 @@ func Findings(cfg *config.Spec) (findings []service.Finding, err error) {
 func (e *examination) checkNetwork() {
 	e.checkRoutes()
 	e.checkFirewall()
+	e.checkGuard()
+	e.checkFlowtables(firewall.Flowtables())
+	e.checkBridge()
 }
 
 // Report returns the results for a terminal, and how many are findings.

@@ -61,6 +61,7 @@ func (e *examination) checkFirewall() {
 		e.ok("firewall", "not checked: %v", err)
 		return
 	}
+	e.checkUplinks(rules)
 	before := len(e.results)
 	for _, connection := range e.connections() {
 		if len(connection) > 0 {

@@ -61,6 +61,7 @@ func (r *Ruleset) readLegacy() {
 		if errors.Is(err, fs.ErrPermission) && l.moduleIsLoaded() {
 			r.LegacyUnread = true
 		}
+		r.LegacyNAT = r.LegacyNAT || slices.Contains(strings.Fields(string(names)), "nat")
 		if !slices.Contains(strings.Fields(string(names)), "filter") {
 			continue
 		}
