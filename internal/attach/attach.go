@@ -17,7 +17,7 @@ type Request struct {
 	Config *config.Spec
 	// Sides are the indexes of the sides to open.
 	Sides []int
-	// Warn logs a warning, unless the same one was logged recently.
+	// Warn logs a warning, unless the same one was logged recently. Any goroutine may call it.
 	Warn func(warning string)
 	// Changed requests a Sync. Any goroutine may call it, and it never blocks.
 	Changed func()

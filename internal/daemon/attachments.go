@@ -4,6 +4,7 @@ import (
 	"errors"
 	"maps"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -35,7 +36,9 @@ type attachments struct {
 	changed chan struct{}
 	begun   bool
 	log     zerolog.Logger
-	warned  map[string]time.Time
+	// warnedMu guards warned, because attachments also warn from their own goroutines.
+	warnedMu sync.Mutex
+	warned   map[string]time.Time
 }
 
 // openAttachments opens all, or none.
@@ -66,6 +69,8 @@ func openAttachments(spec *config.Spec, own Openers, log zerolog.Logger) (*attac
 
 // warn logs the same warning at most once in an hour, since each sync meets it again.
 func (a *attachments) warn(warning string) {
+	a.warnedMu.Lock()
+	defer a.warnedMu.Unlock()
 	maps.DeleteFunc(a.warned, func(_ string, at time.Time) bool { return time.Since(at) > time.Hour })
 	if _, logged := a.warned[warning]; !logged {
 		a.warned[warning] = time.Now()
