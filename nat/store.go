@@ -17,12 +17,16 @@ type key struct {
 	rest        uint64 // the protocol, the LAN port and the remote port
 }
 
-func keyOf(f *packet.Flow) key {
-	return key{
-		lan:    span.OfAddr(f.LAN.Addr()),
-		remote: span.OfAddr(f.Remote.Addr()),
-		rest:   uint64(f.Proto)<<32 | uint64(f.LAN.Port())<<16 | uint64(f.Remote.Port()),
-	}
+func keyOf(f *packet.Flow) (k key) {
+	k.set(f)
+	return k
+}
+
+// set is keyOf for the per-packet path. Copying a struct whose fields were just written stalls the CPU.
+func (k *key) set(f *packet.Flow) {
+	k.lan = span.OfAddr(f.LAN.Addr())
+	k.remote = span.OfAddr(f.Remote.Addr())
+	k.rest = uint64(f.Proto)<<32 | uint64(f.LAN.Port())<<16 | uint64(f.Remote.Port())
 }
 
 func (e *Entry) flow() packet.Flow {
@@ -149,7 +153,8 @@ func (s *store) rehash(n int) {
 }
 
 func (s *store) find(f *packet.Flow) *Entry {
-	k := keyOf(f)
+	var k key
+	k.set(f)
 	for r := *s.bucket(&k); r != 0; {
 		e := s.at(r)
 		if e.key.rest == k.rest && e.key.lan == k.lan && e.key.remote == k.remote {

@@ -75,7 +75,7 @@ func (c *hostShare) mustYield(waiting ClassSet) (class packet.Class, yield bool)
 
 // served notes a packet that has left its queue.
 func (c *hostShare) served(p *packet.Packet, bytes int, waiting ClassSet) {
-	claimed := p.Claimed()
+	claimed := p.Class != packet.BestEffort && !p.Granted // p.Claimed() would copy the whole Treatment
 	if c.share == 0 || !claimed && c.debt == 0 && c.unmarkedBytes == 0 {
 		return
 	}
