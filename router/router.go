@@ -118,7 +118,8 @@ type Router struct {
 	coalesces, batching bool
 	stats               Stats
 	mailbox             mailbox
-	start               time.Time // when "now" was 0
+	traffic             chan struct{} // see Traffic
+	start               time.Time     // when "now" was 0
 
 	// Each side has its own of these, so that none can use up another's.
 	reassemblers []*packet.Reassembler
@@ -161,6 +162,7 @@ func New(cfg Config, devices []Device, rng *rand.Rand) *Router {
 		errorLimits: make([]errorLimits, len(cfg.Sides)),
 		fragmentIDs: newFragmentIDs(draw),
 		generated:   packet.New(packet.MaxErrorLen),
+		traffic:     make(chan struct{}, 1),
 		stats:       Stats{Sides: make([]SideStats, len(cfg.Sides))},
 		start:       time.Now(),
 	}

@@ -57,11 +57,23 @@ func (r *Router) Run(ctx context.Context) error {
 				if err != nil {
 					return err
 				}
+				r.signalTraffic()
 			}
 		}
 		if woken {
 			runCalls()
 		}
+	}
+}
+
+// Traffic returns a channel that holds a signal if Run has read packets since the last one was
+// received. With it, one goroutine can watch the counters without waking an idle router.
+func (r *Router) Traffic() <-chan struct{} { return r.traffic }
+
+func (r *Router) signalTraffic() {
+	select {
+	case r.traffic <- struct{}{}:
+	default:
 	}
 }
 

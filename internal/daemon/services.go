@@ -14,7 +14,7 @@ import (
 // services returns them in the order of their start. One that a reload can switch on is always there.
 func (d *Daemon) services() []service.Service {
 	spec := d.Snapshot().Spec
-	services := []service.Service{d.autoRate, hostnames.New(d.options.KnownNames), flowlimit.Service{Stats: d.Router.Stats}}
+	services := []service.Service{d.autoRate, hostnames.New(d.options.KnownNames), flowlimit.Service{Stats: d.Router.Stats, Traffic: d.Router.Traffic()}}
 	if spec.State.File != "" {
 		services = append(services, persist.New(d.Router, spec.State.File))
 	}

@@ -21,6 +21,8 @@ const (
 // Service watches the router's drop counters.
 type Service struct {
 	Stats func() router.Stats
+	// Traffic signals that packets have arrived.
+	Traffic <-chan struct{}
 }
 
 // Run implements service.Service.
@@ -28,11 +30,21 @@ func (s Service) Run(ctx context.Context, host service.Host) error {
 	var drops packet.Drops
 	var limits nat.Limits
 	lastRefusal := map[packet.Cause]time.Time{}
-	for ticks := time.Tick(period); ; {
+	var findings []service.Finding
+	changes := host.Watch()
+	for {
+		// Polling an idle router would cost CPU time, and only traffic or a new config can cause a finding.
+		if len(findings) == 0 {
+			select {
+			case <-ctx.Done():
+			case <-s.Traffic:
+			case <-changes:
+			}
+		}
 		select {
 		case <-ctx.Done():
 			return nil
-		case <-ticks:
+		case <-time.After(period):
 		}
 		stats := s.Stats()
 		cfg := &host.Snapshot().Router
@@ -40,7 +52,7 @@ func (s Service) Run(ctx context.Context, host service.Host) error {
 			limits = cfg.NAT.Limits
 			clear(lastRefusal)
 		}
-		var findings []service.Finding
+		findings = nil
 		for _, cause := range []packet.Cause{packet.TableFull, packet.HostLimit, packet.NoPort} {
 			isFull := cause == packet.TableFull && stats.Flows >= cfg.NAT.Limits.Flows
 			if isFull || stats.Drops[cause] > drops[cause] {

@@ -27,12 +27,15 @@ func TestEachLimitIsAFindingWhileItRefusesFlows(t *testing.T) {
 			var current atomic.Pointer[router.Stats]
 			current.Store(&router.Stats{Flows: 99})
 			host := servicetest.New(t, "nat.max_flows = 100")
-			host.Start(Service{Stats: func() router.Stats { return *current.Load() }})
+			traffic := make(chan struct{}, 1)
+			host.Start(Service{Stats: func() router.Stats { return *current.Load() }, Traffic: traffic})
+			traffic <- struct{}{}
 			servicetest.Pass(time.Minute)
 			if host.Findings() != "" {
 				t.Errorf("below the limits: %s", host.Findings())
 			}
 			current.Store(&stats)
+			traffic <- struct{}{}
 			servicetest.Pass(30 * time.Second)
 			if !strings.Contains(host.Findings(), want) {
 				t.Errorf("no %q in %q", want, host.Findings())
@@ -44,4 +47,24 @@ func TestEachLimitIsAFindingWhileItRefusesFlows(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAnIdleRouterIsPolledOnlyAfterAChange(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var polls atomic.Int32
+		host := servicetest.New(t, "nat.max_flows = 100")
+		host.Start(Service{Stats: func() router.Stats {
+			polls.Add(1)
+			return router.Stats{Flows: 80}
+		}})
+		servicetest.Pass(time.Hour)
+		if polls.Load() > 1 {
+			t.Errorf("%d polls in an idle hour", polls.Load())
+		}
+		host.Configure("nat.max_flows = 80")
+		servicetest.Pass(2 * period)
+		if !strings.Contains(host.Findings(), "table is full") {
+			t.Errorf("after the limit was lowered: %q", host.Findings())
+		}
+	})
 }
