@@ -17,6 +17,9 @@ import (
 // binaryVariable holds the binary's path, and is set only inside the sandbox.
 const binaryVariable = "QROUTER_E2E_BINARY"
 
+// guestVariable is set in the virtual machine of e2e/guest, which is its own sandbox.
+const guestVariable = "QROUTER_E2E_GUEST"
+
 var Binary = os.Getenv(binaryVariable)
 
 var givenBinary = flag.String("binary", "", "test the qrouter at this `PATH` instead of building one")
@@ -26,6 +29,10 @@ func Main(m *testing.M) {
 	flag.Parse()
 	if Binary == "" {
 		os.Exit(buildAndEnterSandbox())
+	}
+	if os.Getpid() != 1 && os.Getenv(guestVariable) == "" { // outside the sandbox, its mounts would hide the machine's own /run
+		fmt.Fprintf(os.Stderr, "%s is for the sandbox's own use: unset it, and pass -binary PATH\n", binaryVariable)
+		os.Exit(1)
 	}
 	if err := mountSandbox(); err != nil {
 		os.Exit(unavailable(err))
