@@ -46,7 +46,7 @@ func TestTheCountersAgreeWithIperf(t *testing.T) {
 	wantCountersBalance(t, s)
 
 	watch := l.Router.Ask("status", "--watch")
-	rig.Eventually(t, "a second status", func() bool { return strings.Count(watch.Output(), "upload: 5mbit, fuzzy") > 1 })
+	rig.Eventually(t, "a second status", func() bool { return strings.Count(watch.Output(), "upload: 5mbit, loss 2%, fuzzy") > 1 })
 	rig.WantContains(t, watch.Output(), "link_loss")
 	if watch.Stop(syscall.SIGINT) != 0 {
 		t.Error(watch.Output())
