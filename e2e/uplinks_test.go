@@ -177,6 +177,8 @@ func answerWithSource(server rig.UDPSocket) {
 			if err != nil {
 				return
 			}
+			// With an RTT, a reply may be the first packet after the conntrack entry is deleted.
+			time.Sleep(2 * time.Millisecond)
 			_, _ = server.WriteToUDPAddrPort([]byte(from.Addr().Unmap().String()), from) // a loss shows at the client
 		}
 	}()

@@ -22,7 +22,8 @@ import (
 
 // The kernel decides on NAT once, for a flow's first packet. A flow that began on the WAN is not
 // translated by the host, and would stay so on another uplink, whatever masquerade rule that has.
-// Once its conntrack entry is deleted, the flow's next packet counts as a first one.
+// Once its conntrack entry is deleted, the flow's next packet counts as a first one. If that is a
+// reply, the new entry is reversed and again untranslated, so it has to be deleted in turn.
 
 // origin is where the host receives the packets that it routes to the WAN.
 type origin struct {
@@ -96,6 +97,22 @@ type movedFlows struct {
 // sweepInterval is the least time between two dumps of conntrack's table.
 const sweepInterval = 200 * time.Millisecond
 
+// maxRepeats bounds the sweeps that follow one change, since a flow's replies may always come first.
+const maxRepeats = 25
+
+// tuple is one direction of a conntrack entry.
+type tuple struct {
+	proto    uint8
+	src, dst netip.AddrPort
+}
+
+func tupleOf(t *netlink.IPTuple) tuple {
+	return tuple{t.Protocol, netip.AddrPortFrom(addrOf(t.SrcIP), t.SrcPort), netip.AddrPortFrom(addrOf(t.DstIP), t.DstPort)}
+}
+
+// replies has the reply direction of each flow whose entry a sweep has deleted.
+type replies map[tuple]bool
+
 func watchMovedFlows(ctx context.Context, warn func(string)) *movedFlows {
 	m := &movedFlows{pending: make(chan struct{}, 1)}
 	m.paths.Store(&paths{})
@@ -109,13 +126,24 @@ func watchMovedFlows(ctx context.Context, warn func(string)) *movedFlows {
 				return
 			case <-m.pending:
 			}
-			if err := m.paths.Load().sweep(); err != nil {
+			if err := m.sweepUntilSettled(ctx); err != nil {
 				warn(fmt.Sprintf("flows that move to another uplink stay untranslated, because conntrack's entries cannot be deleted (%v): load nf_conntrack_netlink", err))
 			}
-			time.Sleep(sweepInterval)
 		}
 	}()
 	return m
+}
+
+func (m *movedFlows) sweepUntilSettled(ctx context.Context) (err error) {
+	var deleted replies
+	for range maxRepeats {
+		deleted, err = m.paths.Load().sweep(deleted)
+		time.Sleep(sweepInterval)
+		if len(deleted) == 0 || ctx.Err() != nil {
+			break
+		}
+	}
+	return err
 }
 
 func (m *movedFlows) signal() {
@@ -131,12 +159,13 @@ func (m *movedFlows) update(now *paths) {
 	}
 }
 
-func (p *paths) sweep() error {
+// sweep deletes the stale entries, and those that the replies of the last sweep's flows have made.
+func (p *paths) sweep(last replies) (replies, error) {
 	exits := slices.DeleteFunc(slices.Clone(p.uplinks), func(u uplink) bool { return !u.hasRoutes })
 	if len(exits) == 0 && len(p.otherNetworks) == 0 {
-		return nil
+		return nil, nil
 	}
-	filter := staleFilter{paths: p, uplinksByIndex: map[int]uplink{}, rules: &firewall.Ruleset{}}
+	filter := staleFilter{paths: p, uplinksByIndex: map[int]uplink{}, rules: &firewall.Ruleset{}, last: last, deleted: replies{}}
 	if rules, err := firewall.Read(); err == nil {
 		filter.rules = rules
 	}
@@ -146,7 +175,7 @@ func (p *paths) sweep() error {
 		}
 	}
 	if len(exits) == 0 {
-		return nil
+		return nil, nil
 	}
 	for _, u := range exits {
 		if link, err := netlink.LinkByName(u.name); err == nil {
@@ -156,10 +185,10 @@ func (p *paths) sweep() error {
 	for _, family := range []netlink.InetFamily{unix.AF_INET, unix.AF_INET6} {
 		_, err := netlink.ConntrackDeleteFilters(netlink.ConntrackTable, family, filter)
 		if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) && !errors.Is(err, unix.ENOENT) {
-			return err
+			return nil, err
 		}
 	}
-	return nil
+	return filter.deleted, nil
 }
 
 // staleFilter matches a LAN's flow that the host has not translated, and now routes to an uplink that needs NAT.
@@ -167,6 +196,7 @@ type staleFilter struct {
 	*paths
 	uplinksByIndex map[int]uplink
 	rules          *firewall.Ruleset
+	last, deleted  replies
 }
 
 func addrOf(ip net.IP) netip.Addr {
@@ -180,6 +210,18 @@ func contains(networks []netip.Prefix, addr netip.Addr) bool {
 
 // MatchConntrackFlow implements netlink.CustomConntrackFilter.
 func (f staleFilter) MatchConntrackFlow(flow *netlink.ConntrackFlow) bool {
+	switch {
+	case f.last[tupleOf(&flow.Forward)]:
+		f.deleted[tupleOf(&flow.Forward)] = true
+	case f.isStale(flow):
+		f.deleted[tupleOf(&flow.Reverse)] = true
+	default:
+		return false
+	}
+	return true
+}
+
+func (f staleFilter) isStale(flow *netlink.ConntrackFlow) bool {
 	source := addrOf(flow.Forward.SrcIP)
 	destination := addrOf(flow.Reverse.SrcIP) // after any destination NAT
 	i := slices.IndexFunc(f.origins, func(o origin) bool { return contains(o.sources, source) })
