@@ -113,6 +113,11 @@ func TestShaperCountsOverheadAndFraming(t *testing.T) {
 	}{
 		{"", 1500, 1500},
 		{"overhead = 38", 1500, 1538},
+		{"overhead = 38\nmpu = 84", 40, 84},
+		{"overhead = 38\nmpu = 84", 52, 90},
+		{"overhead = 10\nmpu = 97\nframing = 'atm'", 40, 3 * 53},
+		{"overhead = -4", 1500, 1496},
+		{"overhead = -64", 40, 1},
 		{"overhead = 40\nframing = 'atm'", 1500, 33 * 53},
 		{"framing = 'atm'", 48, 53},
 		{"framing = 'atm'", 49, 106},

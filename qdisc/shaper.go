@@ -24,9 +24,11 @@ func (f Framing) String() string { return [...]string{"none", "atm", "ptm"}[f] }
 type Shaper struct {
 	Rate  Rate
 	Trace Trace
-	// Overhead is the bytes that the link adds to each IP packet.
+	// Overhead is the bytes that the link adds to each IP packet. It is negative for header compression.
 	Overhead int
-	Framing  Framing
+	// MPU is the minimum packet unit: a packet that is shorter with its overhead is padded to it.
+	MPU     int
+	Framing Framing
 	// CountDrops is for a shaper behind the real bottleneck, as on download, like CAKE's ingress mode. A
 	// dropped packet has already used the bottleneck, so it takes link time here too.
 	CountDrops bool
@@ -45,7 +47,8 @@ func (s *Shaper) MeanRate() Rate {
 
 // wireBytes returns what the link has to carry for p.
 func (s *Shaper) wireBytes(p *packet.Packet) int {
-	n := p.Size() + p.Segments()*s.Overhead
+	full := p.Segments() - 1 // of a GSO packet, only the last segment can be shorter
+	n := full*s.padded(p.SegmentLen()) + s.padded(p.Size()-full*p.SegmentLen())
 	switch s.Framing {
 	case ATM:
 		return (n + 47) / 48 * 53
@@ -54,6 +57,9 @@ func (s *Shaper) wireBytes(p *packet.Packet) int {
 	}
 	return n
 }
+
+// padded returns at least 1, so that no overhead lets packets pass without taking time.
+func (s *Shaper) padded(ipLen int) int { return max(ipLen+s.Overhead, s.MPU, 1) }
 
 // Trace lists, in order, the slots in which a link can send 1500 bytes, as in Netravali et al.,
 // "Mahimahi: Accurate Record-and-Replay for HTTP". It repeats from its last time, which is above 0. A

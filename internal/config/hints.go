@@ -14,7 +14,7 @@ var synonyms = map[string][]string{
 	"src": {"lan"}, "source": {"lan"}, "dst": {"remote"}, "destination": {"remote"},
 	"sport": {"lan_port"}, "src_port": {"lan_port"}, "dport": {"remote_port"}, "dst_port": {"remote_port"},
 	"bandwidth": {"rate"}, "speed": {"rate"}, "latency": {"delay"}, "packet_loss": {"loss"}, "protocol": {"proto"},
-	"ingress": {"count_drops"}, "linklayer": {"framing"}, "qdisc": {"queue"}, "namespace": {"netns"}, "gateway": {"via"},
+	"ingress": {"count_drops"}, "linklayer": {"framing"}, "tcmpu": {"mpu"}, "qdisc": {"queue"}, "namespace": {"netns"}, "gateway": {"via"},
 	"iface": {"interface"}, "dev": {"interface"}, "device": {"interface"},
 	"adsl": {"atm", "dsl"}, "vdsl": {"ptm"}, "vdsl2": {"ptm"}, "ethernet": {"none"}, "noatm": {"none"},
 	"ebpf": {"wire"}, "bpf": {"wire"}, "tc": {"wire"}, "4g": {"lte"}, "umts": {"3g"}, "docsis": {"cable"}, "accept": {"pass"}, "allow": {"pass"}, "deny": {"drop"}, "block": {"drop"},

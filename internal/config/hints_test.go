@@ -13,7 +13,6 @@ func TestAHintIsRightOrThereIsNone(t *testing.T) {
 		"[link]\nframing = 'vdsl'":       "ptm",
 		"[link]\nframing = 'ADSL'":       "atm",
 		"[link]\nframing = 'pppoe'":      "",
-		"[link]\nmpu = 68":               "",
 		"mpu = 68":                       "",
 		"[link]\nlatency = '1ms'":        "delay",
 		"[link]\nmax_rate = '1mbit'":     "",

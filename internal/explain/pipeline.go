@@ -123,8 +123,11 @@ func (e *explanation) class(d packet.Direction, treatment packet.Treatment, dscp
 func (e *explanation) link(d packet.Direction) {
 	pipeline := &e.net.Pipelines[d]
 	parts := []string{e.rate(d), e.Directions[d].Scheduler + " scheduler"}
-	if pipeline.Shaper.Shaped() && pipeline.Shaper.Overhead > 0 {
+	if pipeline.Shaper.Shaped() && pipeline.Shaper.Overhead != 0 {
 		parts = append(parts, fmt.Sprint("overhead ", pipeline.Shaper.Overhead))
+	}
+	if pipeline.Shaper.Shaped() && pipeline.Shaper.MPU > 0 {
+		parts = append(parts, fmt.Sprint("mpu ", pipeline.Shaper.MPU))
 	}
 	if pipeline.Shaper.Shaped() && pipeline.Shaper.Framing != qdisc.Plain {
 		parts = append(parts, fmt.Sprint("framing ", pipeline.Shaper.Framing))

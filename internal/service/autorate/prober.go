@@ -65,11 +65,14 @@ func isBusy(earlier, later router.Echo) bool {
 	return float64(packets) > ownPackets+idlePackets*(later.Sent-earlier.Sent).Seconds()
 }
 
+const ipHeaderLen = 20
+
 // sampleOf counts bytes as the shaper does, with each packet's overhead.
 func sampleOf(echo router.Echo, spec *config.Spec) Sample {
 	sample := Sample{From: echo.From, Sent: echo.Sent, Received: echo.Received, Timestamp: echo.Timestamp, HasTimestamp: echo.HasTimestamp}
 	for d, carried := range echo.Carried {
-		sample.Bytes[d] = carried.Bytes + carried.Packets*uint64(spec.Router.Pipelines[d].Shaper.Overhead)
+		overhead := max(spec.Router.Pipelines[d].Shaper.Overhead, -ipHeaderLen) // so that the sum never falls
+		sample.Bytes[d] = uint64(int64(carried.Bytes) + int64(carried.Packets)*int64(overhead))
 	}
 	return sample
 }
