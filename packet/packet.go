@@ -29,6 +29,8 @@ type Packet struct {
 	RTT time.Duration
 	// Timer, unless 0, tells the flow table which flow's RTT is being measured with this packet.
 	Timer uint32
+	// Seed, unless 0, decides the random impairments of the next emulated link.
+	Seed uint64
 
 	host netip.Addr // invalid unless SetHost has stamped it
 	layout

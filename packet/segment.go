@@ -89,6 +89,7 @@ func (p *Packet) copyFrom(from *Packet, n int) {
 	p.Egress = from.Egress
 	p.RTT = from.RTT
 	p.Timer = from.Timer
+	p.Seed = from.Seed
 	p.host = from.host
 	p.layout = from.layout
 	p.origin = gsoOrigin{}

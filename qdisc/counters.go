@@ -105,6 +105,8 @@ func (l *counters) duplicated(p *packet.Packet) {
 	l.stats[p.Class].InFlight++
 }
 
+func (l *counters) corrupted(p *packet.Packet) { l.stats[p.Class].Corrupted++ }
+
 func (l *counters) delivered(p *packet.Packet) {
 	l.stats[p.Class].InFlight -= uint64(p.Segments())
 	l.stats[p.Class].Sent.Add(p)

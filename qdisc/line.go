@@ -1,32 +1,44 @@
 package qdisc
 
-import (
-	"math"
-	"math/rand/v2"
-	"slices"
-	"time"
+import "time"
 
-	"qrouter/internal/structure/fair"
-	"qrouter/packet"
-)
-
-// Line describes the delay, loss and other impairments after the shaper, as netem has them.
-// Probabilities are from 0 to 1, and apply to each packet independently.
+// Line describes the delay, loss and other impairments after the shaper. It can do all that tc-netem(8) does.
+// Probabilities are from 0 to 1, and apply to each packet.
+//
+// Each flow has its own random numbers and its own state in the loss models, so one flow's packets do not change
+// what happens to another's.
 type Line struct {
 	Delay time.Duration
-	// Jitter varies each packet's delay uniformly within ± that much, without reordering packets. It is at
-	// most Delay.
-	Jitter time.Duration
+	// Jitter scales the Distribution, from which each packet's deviation from Delay is drawn. A delay
+	// that would be negative is 0.
+	Jitter       time.Duration
+	Distribution Distribution
+	// JitterReorders lets a packet overtake one that has drawn a longer delay. Otherwise it waits for
+	// that one, which raises the mean delay.
+	JitterReorders bool
+
 	// Loss is the probability of a loss outside bursts.
-	Loss  float64
-	Burst Burst
+	Loss      float64
+	Burst     Burst
+	FourState FourState
+	// ECN marks a packet instead of losing it, where the sender allows that.
+	ECN bool
+
 	// Reorder is the probability that a packet is delayed by an extra ReorderDelay.
 	Reorder      float64
 	ReorderDelay time.Duration
-	Duplicate    float64
+	// Early is netem's reordering: the probability that a packet is not delayed at all. After one that
+	// was, the next Gap−1 packets are not considered.
+	Early float64
+	Gap   int
+
+	Duplicate float64
 	// Corrupt is the probability that one bit behind the IP header is flipped.
-	Corrupt float64
-	// Seed, unless 0, makes the impairments hit the same packets in every run.
+	Corrupt     float64
+	Correlation Correlation
+	Slot        Slot
+	Netem       Netem
+	// Seed, unless 0, makes the impairments hit the same packets of a flow in every run.
 	Seed uint64
 }
 
@@ -35,120 +47,78 @@ type Line struct {
 // packets fall into one.
 type Burst struct{ Start, End, Loss float64 }
 
-// maxUnshapedInFlight bounds the packets in flight on an unshaped link. On a shaped one, rate times
-// delay does.
-const maxUnshapedInFlight = 1 << 19
+// FourState has the transition probabilities of the Markov chain in Salsano, Ludovici and Ordine,
+// "Definition of a general and intuitive loss model for packet networks and its implementation in the
+// Netem module in the Linux kernel". Packets arrive in states 1 and 2, and are lost in 3 and 4. States 2
+// and 3 are within a burst, and 4 is an isolated loss.
+type FourState struct{ P13, P31, P32, P23, P14 float64 }
 
-// line is the delay line. It holds each packet until its Stamp.
-type line struct {
-	Line
-	rand    *rand.Rand
-	perfect bool // it has no delay and no impairment
-	inBurst bool
-	// Packets with the same extra delay keep their order, so one list for each extra delay replaces a
-	// heap.
-	lists   []delayList
-	next    time.Duration // the earliest Stamp
-	packets int
-	// byHost counts the packets by the last byte of their host's identity, so that one host cannot fill an
-	// unshaped line.
-	byHost [256]int32
+// Correlation says, from 0 to 1, how much each random choice depends on the one for the packet before.
+//
+// All but Jitter work as in netem, which averages each random number with the one before. That draws the
+// numbers towards the middle, so a small probability becomes much smaller: see CorrelatedShare.
+type Correlation struct{ Jitter, Loss, Early, Duplicate, Corrupt float64 }
+
+// Slot holds packets back after their delay, and sends them in bursts, as Wi-Fi and DOCSIS do. The wait
+// for a slot is Interval, with a deviation as for a Line's Delay.
+type Slot struct {
+	Interval, Jitter time.Duration
+	Distribution     Distribution
+	// A slot ends when it has carried either of these. 0 is no limit.
+	Packets, Bytes int
 }
 
-type delayList struct {
-	extra, last time.Duration
-	list        packet.List
-	retired     bool // it takes no more packets
+func (s *Slot) isSet() bool { return s.Interval > 0 || s.Jitter > 0 }
+
+// Netem makes a Line a queue of its own, as netem is. The zero value leaves queueing to the shaper.
+type Netem struct {
+	// Limit is how many packets the line holds, those in their delay included.
+	Limit int
+	// Rate, unless 0, has each packet wait for the one before it, after its delay, and then for its own
+	// transmission time.
+	Rate Rate
+	// HeaderLen is that of the link-layer header, which netem counts as part of a packet.
+	HeaderLen int
+	// Overhead is added to each packet. With a CellSize, the sum is padded to whole cells, and CellOverhead
+	// is added to each.
+	Overhead, CellSize, CellOverhead int
 }
 
-const never = time.Duration(math.MaxInt64)
-
-func (l *line) configure(cfg Line, rng *rand.Rand) {
-	if cfg.Seed == 0 {
-		l.rand = rng
-	} else if cfg.Seed != l.Seed { // reseeding at every change would replay the same losses
-		l.rand = rand.New(rand.NewPCG(cfg.Seed, 0))
+func (n *Netem) transmissionTime(ipLen int) time.Duration {
+	bytes := max(ipLen+n.HeaderLen+n.Overhead, 0)
+	if n.CellSize > 0 {
+		cells := (bytes + n.CellSize - 1) / n.CellSize
+		bytes = cells * max(n.CellSize+n.CellOverhead, 0)
 	}
-	if cfg.Burst != l.Burst || cfg.Seed != l.Seed {
-		l.inBurst = false
-	}
-	l.Line = cfg
-	l.perfect = l.Delay == 0 && l.Loss+l.Burst.Start+l.Reorder+l.Duplicate+l.Corrupt == 0
+	return n.Rate.Time(bytes)
 }
 
-// retireSlowLists is called after a change, so that no new packet waits behind one that has the old,
-// longer delay.
-func (l *line) retireSlowLists(now time.Duration) {
-	l.lists = slices.DeleteFunc(l.lists, func(s delayList) bool { return s.list.Front() == nil })
-	for i := range l.lists {
-		s := &l.lists[i]
-		s.retired = s.retired || s.last > now+l.Delay+l.Jitter+s.extra
-	}
+// IsRandom reports whether what happens to a packet depends on the Seed.
+func (l *Line) IsRandom() bool {
+	chances := l.Loss + l.Burst.Start + l.FourState.P13 + l.FourState.P14 + l.Reorder + l.Early + l.Duplicate + l.Corrupt
+	return chances > 0 || l.Jitter > 0 || l.Slot.Jitter > 0
 }
 
-func (l *line) countOf(p *packet.Packet) *int32 { return &l.byHost[p.Host().As16()[15]] }
-
-func (l *line) hasRoom(p *packet.Packet) bool {
-	return l.packets < maxUnshapedInFlight/2 || fair.MayTake(int(*l.countOf(p)), maxUnshapedInFlight-l.packets)
+// Delays reports whether any packet can take time on the line.
+func (l *Line) Delays() bool {
+	return l.Delay > 0 || l.Jitter > 0 || l.Reorder > 0 || l.Slot.isSet() || l.Netem.Rate > 0
 }
 
-func (l *line) draw(probability float64) bool {
-	return probability > 0 && l.rand.Float64() < probability
+// IsPerfect reports whether every packet passes at once and unchanged.
+func (l *Line) IsPerfect() bool { return !l.Delays() && !l.IsRandom() }
+
+// maxJitter returns the most by which a delay can deviate.
+func (l *Line) maxJitter() time.Duration {
+	if l.Distribution == Uniform {
+		return l.Jitter
+	}
+	return maxDeviation * l.Jitter
 }
 
-func (l *line) loses() bool {
-	if l.inBurst {
-		l.inBurst = !l.draw(l.Burst.End)
-	} else {
-		l.inBurst = l.draw(l.Burst.Start)
+// minDelay returns a time that every packet takes.
+func (l *Line) minDelay() time.Duration {
+	if l.Early > 0 {
+		return 0
 	}
-	if l.inBurst {
-		return l.draw(l.Burst.Loss)
-	}
-	return l.draw(l.Loss)
-}
-
-// put takes a packet that left the shaper at that time.
-func (l *line) put(p *packet.Packet, at time.Duration) {
-	extra := p.ExtraDelay
-	if l.draw(l.Reorder) {
-		extra += l.ReorderDelay
-	}
-	if l.Jitter > 0 {
-		at += time.Duration(l.rand.Int64N(int64(2*l.Jitter+1))) - l.Jitter
-	}
-	i := slices.IndexFunc(l.lists, func(s delayList) bool { return s.extra == extra && !s.retired })
-	if i < 0 {
-		i = len(l.lists)
-		l.lists = append(l.lists, delayList{extra: extra})
-	}
-	s := &l.lists[i]
-	s.last = max(s.last, at+l.Delay+extra)
-	p.Stamp = s.last
-	s.list.Push(p)
-	l.next = min(l.next, p.Stamp)
-	l.packets++
-	*l.countOf(p)++
-}
-
-// take returns the earliest packet if its time has come, else nil.
-func (l *line) take(now time.Duration) (p *packet.Packet) {
-	if now < l.next {
-		return nil
-	}
-	due := l.next
-	l.next = never
-	for i := range l.lists {
-		list := &l.lists[i].list
-		if p == nil && list.Front() != nil && list.Front().Stamp == due {
-			p = list.Pop()
-		}
-		front := list.Front()
-		if front != nil {
-			l.next = min(l.next, front.Stamp)
-		}
-	}
-	l.packets--
-	*l.countOf(p)--
-	return p
+	return max(l.Delay-l.maxJitter(), 0)
 }

@@ -16,13 +16,16 @@ type Pipeline struct {
 	listeners  []Listener
 	scheduler  Scheduler
 	pacer      pacer
-	line       line
+	line       Line
+	emulator   emulator
 	counters   counters
 	hostShare  hostShare
 	usage      usage
 	gsoBytes   [packet.NumClasses]int // 0 for a class that takes only single segments
 	oneClass   bool
-	ackFilters [packet.NumClasses]AckFilter
+	// These are the line's IsPerfect and IsRandom.
+	perfectLine, randomLine bool
+	ackFilters              [packet.NumClasses]AckFilter
 
 	rand  *rand.Rand
 	flows func(packet.Class) FlowCounter
@@ -34,7 +37,8 @@ func New(cfg Config, rng *rand.Rand, flows func(packet.Class) FlowCounter) *Pipe
 	if flows == nil {
 		flows = func(packet.Class) FlowCounter { return noop{} }
 	}
-	pl := &Pipeline{rand: Env{Rand: rng}.WithDefaults().Rand, flows: flows, line: line{next: never}}
+	pl := &Pipeline{rand: Env{Rand: rng}.WithDefaults().Rand, flows: flows}
+	pl.emulator.init(&pl.counters, pl.rand)
 	pl.counters.pacer = &pl.pacer
 	pl.pacer = newPacer(cfg.Shaper, 0)
 	pl.configure(cfg, 0)
@@ -57,8 +61,8 @@ func (pl *Pipeline) Rate() Rate { return pl.pacer.MeanRate() }
 // need not copy it. That is never so for a GSO packet whose segments could be marked, dropped or
 // delayed differently.
 func (pl *Pipeline) Transparent(p *packet.Packet, now time.Duration) bool {
-	idle := pl.counters.waiting == 0 && pl.line.packets == 0 && pl.pacer.free <= now
-	return idle && pl.line.perfect && p.ExtraDelay == 0 && pl.pacer.Trace == nil &&
+	idle := pl.counters.waiting == 0 && pl.emulator.packets == 0 && pl.pacer.free <= now
+	return idle && pl.perfectLine && p.ExtraDelay == 0 && pl.pacer.Trace == nil &&
 		(p.Segments() == 1 || pl.pacer.Rate == 0 && len(pl.markers[p.Class]) == 0)
 }
 
@@ -101,6 +105,10 @@ func (pl *Pipeline) Enqueue(p *packet.Packet, now time.Duration) {
 	for _, marker := range pl.markers[p.Class] {
 		marker.Mark(p, now)
 	}
+	p.Seed = 0
+	if pl.randomLine {
+		pl.emulator.number(p, &pl.line) // before the queue, whose drops depend on the other traffic
+	}
 	p.Stamp = now
 	pl.counters.offered(p)
 	queue := pl.queues[p.Class]
@@ -133,7 +141,7 @@ func (pl *Pipeline) WatchDrops(f func(*packet.Packet, packet.Cause)) { pl.counte
 // Dequeue returns the next packet that has reached the far end, or nil.
 func (pl *Pipeline) Dequeue(now time.Duration) *packet.Packet {
 	pl.serve(now)
-	p := pl.line.take(now)
+	p := pl.emulator.take(now)
 	if p != nil {
 		pl.counters.delivered(p)
 	}
@@ -142,9 +150,9 @@ func (pl *Pipeline) Dequeue(now time.Duration) *packet.Packet {
 
 // Due returns when Dequeue is next worth calling, if any packet is on its way.
 func (pl *Pipeline) Due() (at time.Duration, pending bool) {
-	at = pl.line.next
+	at = pl.emulator.due()
 	if pl.counters.waiting != 0 {
-		at = min(at, pl.pacer.free+min(pl.line.Delay-pl.line.Jitter, maxCatchUp/2))
+		at = min(at, pl.pacer.free+min(pl.line.minDelay(), maxCatchUp/2))
 	}
 	return at, at != never
 }
@@ -191,26 +199,11 @@ func (pl *Pipeline) next(at time.Duration) (p *packet.Packet, scheduled bool) {
 }
 
 func (pl *Pipeline) transmit(p *packet.Packet, at time.Duration) {
-	l := &pl.line
-	switch {
-	case l.perfect && l.hasRoom(p):
-		l.put(p, at)
-		return
-	case l.loses():
-		pl.counters.lost(p, packet.LinkLoss)
-		return
-	case !pl.pacer.Shaped() && !l.hasRoom(p):
-		pl.counters.lost(p, packet.LinkFull)
-		return
-	case l.draw(l.Duplicate):
-		pl.counters.duplicated(p)
-		l.put(p.Clone(), at)
+	if pl.perfectLine && pl.emulator.hasRoom(p) {
+		pl.emulator.put(p, at+p.ExtraDelay)
+	} else {
+		pl.emulator.send(p, &pl.line, pl.pacer.Shaped(), at)
 	}
-	if l.draw(l.Corrupt) {
-		pl.counters.stats[p.Class].Corrupted++
-		p.FlipBit(l.rand.Uint32())
-	}
-	l.put(p, at)
 }
 
 // Stats returns a copy of the counters as of now.

@@ -40,7 +40,6 @@ func (pl *Pipeline) Reconfigure(cfg Config, now time.Duration) {
 	pl.scheduler.Advance(&pl.queues, now)
 	pl.pacer.reconfigure(cfg.Shaper, now)
 	pl.configure(cfg, now)
-	pl.line.retireSlowLists(now)
 }
 
 // On a fast link the DRR quantum covers several packets, which can then leave in one write.
@@ -53,7 +52,10 @@ const (
 func (pl *Pipeline) configure(cfg Config, now time.Duration) {
 	cfg = cfg.withDefaults()
 	pl.oneClass = cfg.OneClass
-	pl.line.configure(cfg.Line, pl.rand)
+	pl.line = cfg.Line
+	pl.perfectLine = cfg.Line.IsPerfect()
+	pl.randomLine = cfg.Line.IsRandom()
+	pl.emulator.useSlot(&pl.line, now)
 	pl.configureScheduler(cfg.Scheduler, now)
 	pl.listeners = nil
 	for class := range packet.NumClasses {
@@ -94,7 +96,7 @@ func (pl *Pipeline) configureClass(class packet.Class, cfg *Config, now time.Dur
 	pl.queues[class] = queue
 
 	// Markers and an impaired line treat each segment differently, so they need GSO packets split.
-	treatsSegmentsAlike := len(classCfg.Markers) == 0 && pl.line.perfect && !cfg.OneClass
+	treatsSegmentsAlike := len(classCfg.Markers) == 0 && pl.perfectLine && !cfg.OneClass
 	pl.gsoBytes[class] = 0
 	if gso, ok := queue.(GSOQueue); ok && gso.HoldsPieces() && treatsSegmentsAlike {
 		pl.gsoBytes[class] = gsoBytesAt(cfg.Shaper)
