@@ -36,7 +36,7 @@ func execCommand() *cobra.Command {
 	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return exit{exec.FailureCode, err} })
 	flags := cmd.Flags()
 	flags.SetInterspersed(false)
-	link := linkFlags(cmd)
+	link := linkFlags(cmd, "each direction")
 	var o exec.Options
 	flags.StringVarP(&o.ConfigPath, "config", "c", "", "a configuration `FILE` for the link, classes and rules")
 	flags.BoolVar(&o.AllowLoopback, "allow-loopback", false, "let the command reach this machine's 127.0.0.1, at $"+exec.HostVariable)

@@ -15,13 +15,14 @@ func shapeCommand() *cobra.Command {
 		Short: "Limit the rate of a real interface, or add latency and loss",
 		Long: "Put the queues and an emulated link on an interface, in both directions and with no NAT, until\n" +
 			"stopped. It does the job of tc with CAKE or netem, and needs root.\n\n" +
-			"The flags apply to each direction, and override the config file. What leaves by the interface\n" +
-			"is the upload. However this command ends, the interface then works as before.",
+			"The flags override the config file, and apply to each direction, except that --netem applies only\n" +
+			"to what leaves. That is the upload. However this command ends, the interface then works as before.",
 		Example: "  sudo qrouter shape eth0 --rate 10mbit --delay 20ms\n" +
+			"  sudo qrouter shape eth0 --netem \"delay 100ms 20ms distribution normal\"\n" +
 			"  sudo qrouter status eth0",
 		Args: cobra.ExactArgs(1),
 	}
-	link := linkFlags(cmd)
+	link := linkFlags(cmd, "what leaves")
 	path := cmd.Flags().StringP("config", "c", "", "a configuration `FILE` for the link, classes and rules")
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		ctx, stop := untilStopped()
@@ -38,7 +39,7 @@ func shapeCommand() *cobra.Command {
 }
 
 // linkFlags adds the flags that describe a link. The function returns those that were given.
-func linkFlags(cmd *cobra.Command) func() map[string]string {
+func linkFlags(cmd *cobra.Command, netemDirections string) func() map[string]string {
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	all := [][2]string{
@@ -49,6 +50,7 @@ func linkFlags(cmd *cobra.Command) func() map[string]string {
 		{"delay", "the one-way latency as a `TIME`, such as 20ms"},
 		{"jitter", "the `TIME` by which the delay varies either way"},
 		{"loss", "the `PERCENT` of packets to lose, such as 1%"},
+		{"netem", "the `OPTIONS` of tc-netem(8), such as \"delay 100ms 20ms loss 1%\", for " + netemDirections},
 		{"seed", "a `NUMBER` that makes random loss and jitter repeatable"},
 		{"profile", "a typical link by `NAME`: 3g, cable, dsl, lte or satellite"},
 	}

@@ -95,7 +95,7 @@ func (c *Spec) readLowerRates(layers []Layer, d packet.Direction, l link) {
 		t := directionTable(root, d)
 		pipeline := c.Router.Pipelines[d]
 		readClasses(t, root, l, &pipeline, &Direction{})
-		readBuffer(t, l, true, &pipeline)
+		readBuffer(t, root, l, true, &pipeline)
 		if err := root.doc.finish(); err != nil {
 			first, _, _ := strings.Cut(err.Error(), "\n")
 			c.Warnings = append(c.Warnings, fmt.Sprintf("the %v's queues will not follow auto rate below %v, because of %s", d, below/qdisc.Kbit*qdisc.Kbit, first))

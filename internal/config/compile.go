@@ -102,7 +102,7 @@ func (c *Spec) readDirections(root *table, wan *side) (tables [packet.NumDirecti
 		}
 		links[d].rtt = c.RoundTrip()
 		readClasses(tables[d], root, links[d], pipeline, &c.Directions[d])
-		c.Directions[d].Buffer = readBuffer(tables[d], links[d], mayBeForOther("buffer"), pipeline)
+		c.Directions[d].Buffer = readBuffer(tables[d], root, links[d], mayBeForOther("buffer"), pipeline)
 		readAckFilter(tables[d], pipeline, mayBeForOther("ack_filter"))
 	}
 	return tables, links

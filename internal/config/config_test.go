@@ -225,7 +225,7 @@ func TestErrorsGiveLineKeyAndFix(t *testing.T) {
 		"[[rule]]\nproto = 'icmp'\nport = 5\ndscp = 0":                                `would never match`,
 		"address6 = 'fd00::1'":                                                        `write it like "fd00::1/64"`,
 		"address6 = 'fd00::1/64'\nmtu = 1000":                                         `:8: wan.mtu: IPv6 needs at least 1280`,
-		"[link]\ndelay = '1ms'\njitter = '2ms'":                                       `:9: link.jitter: 2ms is more than the delay`,
+		"[link]\ndelay = '100ms 20ms'":                                                `:8: link.delay: "100ms 20ms" is two times: write delay = "100ms" and jitter = "20ms", or for netem's meaning netem = "delay 100ms 20ms"`,
 		"[link]\nrate = '1mbit'\ntrace = 'x'":                                         `:9: link.trace: cannot be used together with rate`,
 		"[link]\nprofile = 'satelite'":                                                `:8: link.profile: "satelite" is unknown: did you mean "satellite"?`,
 		"[link]\ndealy = '1ms'":                                                       `:8: link.dealy: unknown key: did you mean "delay"?`,

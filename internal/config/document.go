@@ -65,7 +65,8 @@ type document struct {
 	sections []*section
 	problems []problem
 	faulty   map[location]bool
-	effects  []keyEffect
+	// These are what warnUnless and warnf have found.
+	effects, surprises []keyWarning
 	// ignoresLiftedClasses is set where the class keys below a layer that lifts the rate are left out.
 	ignoresLiftedClasses bool
 	// keysChecked is set where a part of the layers is read a second time, so that no key is unknown.

@@ -1,9 +1,6 @@
 package config
 
 import (
-	"math"
-	"time"
-
 	"qrouter/packet"
 	"qrouter/qdisc"
 	"qrouter/qdisc/queue"
@@ -46,6 +43,7 @@ func directionTable(root *table, d packet.Direction) *table {
 // readLink reads a direction's shaper and line. It also returns the name of its trace, if it has one.
 func readLink(t *table, d packet.Direction, mtu int, cfg *qdisc.Config) (l link, trace string) {
 	l = link{rate: unshapedRate, mtu: mtu}
+	netem := readLinkNetem(t)
 	switch t.either("rate", "trace") {
 	case "rate":
 		if _, isLifted := liftingLayer(t); isLifted {
@@ -79,53 +77,67 @@ func readLink(t *table, d packet.Direction, mtu int, cfg *qdisc.Config) (l link,
 			t.errorf("count_drops", "has no effect without a rate: give the download one, or remove this key")
 		}
 	}
-	cfg.Line = readLine(t, d)
+	impairments := lineReader{table: t, printsDefaults: true}
+	cfg.Line = impairments.read()
+	cfg.Line.Seed = impairments.readSeed(d)
+	cfg.Line.Netem = netem
 	return l, trace
 }
 
-// readBuffer puts one plain FIFO in the place of all classes. An unshaped direction has no queue, so
-// the key may be meant for the other.
-func readBuffer(t *table, l link, mayBeForOther bool, cfg *qdisc.Config) Size {
-	t.warnUnless(cfg.Shaper.Shaped(), "buffer", whileUnshaped)
+// readLinkNetem lets a netem line's rate replace the shaper's, unless a rate or a trace above the line replaces it.
+func readLinkNetem(t *table) qdisc.Netem {
+	line := applyNetem(t)
+	if !line.hasRate {
+		return line.queue
+	}
+	t.sources[t.depth("netem")+1].values["rate"] = "unshaped"
+	if t.either("rate", "trace") != "rate" || !t.isFromNetem("rate") {
+		line.queue.Rate = 0
+	}
+	if min(t.depth("rate"), t.depth("trace")) == t.depth("netem") {
+		t.warnf("netem", "has a rate, which the key beside it overrides: remove one of the two")
+	}
+	return line.queue
+}
+
+// readBuffer puts one plain FIFO in the place of all classes, for the key buffer or else for a netem line.
+func readBuffer(t, root *table, l link, mayBeForOther bool, cfg *qdisc.Config) Size {
+	buffer, ok := readBufferKey(t, l, mayBeForOther, cfg.Shaper.Shaped())
+	if !ok && cfg.Line.Netem.Limit > 0 {
+		buffer = Size{amount: float64(cfg.Line.Netem.Limit), inPackets: true}
+		if t.has("class") || t.has("scheduler") || root.has("class") || root.has("scheduler") {
+			t.warnf("netem", "brings a plain FIFO, so the classes and the scheduler have no effect: to keep them, use keys such as delay and loss")
+		}
+	} else if !ok {
+		return buffer
+	}
+	room := buffer
+	if !room.inPackets {
+		room.amount = max(room.amount, float64(l.mtu))
+	}
+	cfg.Classes[packet.BestEffort] = qdisc.ClassConfig{Queue: queue.FIFO{Limit: room.limit()}}
+	cfg.OneClass = true
+	cfg.HostShare = 0
+	return buffer
+}
+
+// readBufferKey reports whether the key applies. An unshaped direction has no queue, so it may be meant for the other.
+func readBufferKey(t *table, l link, mayBeForOther, isShaped bool) (buffer Size, applies bool) {
+	t.warnUnless(isShaped, "buffer", whileUnshaped)
 	if isBelowLift(t, "buffer", t) {
-		return Size{}
+		return Size{}, false
 	}
 	buffer, ok := optional(t, "buffer", l.parseSize)
 	switch {
 	case !ok:
 	case buffer.amount < 1:
 		t.errorf("buffer", "%v would hold nothing: give at least one packet", buffer)
-	case cfg.Shaper.Shaped():
-		room := buffer
-		if !room.inPackets {
-			room.amount = max(room.amount, float64(l.mtu))
-		}
-		cfg.Classes[packet.BestEffort] = qdisc.ClassConfig{Queue: queue.FIFO{Limit: room.limit()}}
-		cfg.OneClass = true
-		cfg.HostShare = 0
+	case isShaped:
+		return buffer, true
+	case t.isFromNetem("rate"):
+		t.errorf("buffer", `does not apply to netem's rate: give the netem line a "limit" instead`)
 	case !mayBeForOther:
 		t.errorf("buffer", "has no effect without a rate: give one, or leave this out")
 	}
-	return buffer
-}
-
-func readLine(t *table, d packet.Direction) qdisc.Line {
-	chance := func(key string, fallback Percent) float64 { return float64(get(t, key, parsePercent, fallback)) }
-	l := qdisc.Line{Delay: get(t, "delay", parseDelay, 0)}
-	l.Jitter, _ = peek(t, "jitter", parseDelay)
-	if l.Jitter > l.Delay && t.depth("jitter") <= t.depth("delay") {
-		t.errorf("jitter", "%v is more than the delay of %v, and no packet can arrive before it left: raise the delay", l.Jitter, l.Delay)
-	}
-	l.Jitter = min(l.Jitter, l.Delay) // a profile's jitter gives way to a shorter delay
-	t.out.record("jitter", literal(l.Jitter))
-	l.Loss = chance("loss", 0)
-	l.Burst = qdisc.Burst{Start: chance("burst_start", 0), End: chance("burst_end", 0.25), Loss: chance("burst_loss", 1)}
-	l.Reorder = chance("reorder", 0)
-	l.ReorderDelay = get(t, "reorder_delay", parseDelay, max(l.Delay, 10*time.Millisecond))
-	l.Duplicate = chance("duplicate", 0)
-	l.Corrupt = chance("corrupt", 0)
-	if seed, ok := optional(t, "seed", intIn(0, math.MaxInt32)); ok {
-		l.Seed = 2*uint64(seed) + uint64(d) + 1 // not 0, and not the same for both directions
-	}
-	return l
+	return buffer, false
 }

@@ -2,6 +2,7 @@ package config
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -61,9 +62,13 @@ func (c *Spec) TOML() string {
 }
 
 func literal[T any](value T) string {
-	switch any(value).(type) {
+	switch v := any(value).(type) {
 	case bool, int, float64:
 		return fmt.Sprint(value)
+	case Seed:
+		if v <= math.MaxInt64 { // TOML has no larger integers
+			return fmt.Sprint(value)
+		}
 	}
 	return strconv.Quote(fmt.Sprint(value))
 }

@@ -79,6 +79,8 @@ func parsePercent(text string) (Percent, error) {
 	switch {
 	case ok && unit == "" && amount > 0:
 		return 0, fmt.Errorf(`%q may be meant as a percentage or as a fraction: write it with a percent sign, like "%[1]s%%"`, text)
+	case !ok && strings.Count(text, "%") > 1:
+		return 0, fmt.Errorf(`%q is more than one percentage: netem's syntax goes into the key netem, as in netem = "loss 1%% 25%%"`, text)
 	case !ok || unit != "%" && unit != "" || amount > 100:
 		return 0, fmt.Errorf(`%q is not a percentage from 0 to 100: write it like "0.5%%"`, text)
 	}
@@ -87,10 +89,18 @@ func parsePercent(text string) (Percent, error) {
 
 const maxDelay = time.Minute
 
+// twoTimesPattern matches netem's delay and jitter, which parseDuration would add up. Its groups are the first
+// time, its unit, the separator, the second time and its unit.
+var twoTimesPattern = regexp.MustCompile(`^([\d.]+\s*(\pL+))([\s\p{Zs},±]*)([\d.]+\s*(\pL+))`)
+
 // parseDelay parses a time that may be 0.
 func parseDelay(text string) (time.Duration, error) {
 	if amount, _, ok := quantity(text); ok && amount == 0 {
 		return 0, nil
+	}
+	if parts := twoTimesPattern.FindStringSubmatch(strings.ToLower(text)); parts != nil && (parts[3] != "" || parts[2] == parts[5]) {
+		return 0, fmt.Errorf(`%q is two times: write delay = %q and jitter = %q, or for netem's meaning netem = "delay %s" (as flags: --delay, --jitter and --netem)`,
+			text, parts[1], parts[4], text)
 	}
 	d, err := parseDuration(text)
 	if err != nil || d > maxDelay {

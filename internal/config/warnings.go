@@ -5,42 +5,55 @@ import (
 	"slices"
 )
 
-// keyEffect is what is known of whether a key that was given does anything.
-type keyEffect struct {
+// keyWarning is about a key that was given.
+type keyWarning struct {
 	source *source
 	key    string
-	// whyNone completes "has no effect". It is empty if the key has one.
-	whyNone string
+	// text follows the key's name. It is empty if the key has an effect after all.
+	text string
 }
 
 // warnUnless warns of a key that is given and has no effect. A key that both directions read
 // gets the warning only if it has no effect in either.
 func (t *table) warnUnless(hasEffect bool, key, why string) {
 	_, in, found := t.find(key)
-	if !found || slices.ContainsFunc(in.path, func(s step) bool { return s.key == "profile" }) { // the user has not written a profile's keys
+	isImplied := slices.ContainsFunc(in.path, func(s step) bool { return s.key == "profile" }) || in.isNetemLine()
+	if !found || isImplied {
 		return
 	}
-	if hasEffect {
-		why = ""
-	}
-	i := slices.IndexFunc(t.doc.effects, func(e keyEffect) bool { return e.source == in && e.key == key })
+	i := slices.IndexFunc(t.doc.effects, func(e keyWarning) bool { return e.source == in && e.key == key })
 	if i < 0 {
-		t.doc.effects = append(t.doc.effects, keyEffect{in, key, why})
-	} else if hasEffect {
-		t.doc.effects[i].whyNone = ""
+		i = len(t.doc.effects)
+		t.doc.effects = append(t.doc.effects, keyWarning{in, key, "has no effect " + why})
+	}
+	if hasEffect {
+		t.doc.effects[i].text = ""
 	}
 }
 
-// warnings returns those of warnUnless.
+// warnf warns of a key that does something other than its author may expect. If a netem line has given it, the
+// warning is about that line.
+func (t *table) warnf(key, format string, args ...any) {
+	if t.isFromNetem(key) {
+		key = "netem"
+	}
+	_, in, _ := t.find(key)
+	warning := keyWarning{in, key, fmt.Sprintf(format, args...)}
+	if !slices.Contains(t.doc.surprises, warning) {
+		t.doc.surprises = append(t.doc.surprises, warning)
+	}
+}
+
+// warnings returns those of warnUnless and warnf.
 func (d *document) warnings() (warnings []string) {
 	files := map[string]*positions{}
-	ineffective := slices.DeleteFunc(slices.Clone(d.effects), func(e keyEffect) bool { return e.whyNone == "" })
-	for _, e := range ineffective[:min(len(ineffective), maxProblems)] {
-		at := problem{layer: e.source.layer, path: e.source.path.to(e.key, 0)}.located(files)
-		warnings = append(warnings, fmt.Sprintf("%s has no effect %s", at.place(), e.whyNone))
+	all := slices.DeleteFunc(slices.Concat(d.effects, d.surprises), func(w keyWarning) bool { return w.text == "" })
+	for _, w := range all[:min(len(all), maxProblems)] {
+		at := problem{layer: w.source.layer, path: w.source.path.to(w.key, 0)}.located(files)
+		warnings = append(warnings, at.place()+" "+w.text)
 	}
-	if len(ineffective) > maxProblems {
-		warnings = append(warnings, fmt.Sprintf("%d more keys have no effect", len(ineffective)-maxProblems))
+	if len(all) > maxProblems {
+		warnings = append(warnings, fmt.Sprintf("%d more keys have no effect, or not the one that they seem to", len(all)-maxProblems))
 	}
 	return warnings
 }
