@@ -15,6 +15,7 @@ import (
 // bitmaps is the match.
 type index struct {
 	proto, dscp, length             axis
+	direction                       [packet.NumDirections][]uint64
 	eitherPort, lanPort, remotePort axis
 	lan, remote                     [2]axis  // for IPv4 and IPv6
 	group                           *[2]axis // nil unless a rule names one
@@ -48,6 +49,10 @@ func newIndex(rules []Rule) *index {
 		remotePort: ranges(func(r *Rule) []packet.Range { return r.RemotePorts }),
 		lan:        networks(func(r *Rule) []netip.Prefix { return r.LAN }),
 		remote:     networks(func(r *Rule) []netip.Prefix { return r.Remote }),
+	}
+	directions := newAxis(rules, func(r *Rule) []span.Range { return orAll(r.Directions, only) })
+	for d := range packet.NumDirections {
+		x.direction[d] = directions.accepting(span.Of(d))
 	}
 	if slices.ContainsFunc(rules, func(r Rule) bool { return len(r.Groups) > 0 }) {
 		x.group = new(networks(func(r *Rule) []netip.Prefix { return r.Groups }))
@@ -86,14 +91,24 @@ func acceptedProtos(r *Rule) []span.Range {
 	})
 }
 
-// first returns −1 if no rule matches.
-func (x *index) first(flow *packet.Flow, claimed packet.DSCP, length int) int {
+// query is what the rules see of a packet.
+type query struct {
+	flow      *packet.Flow
+	direction packet.Direction
+	claimed   packet.DSCP
+	length    int
+}
+
+// first returns the first matching rule from that one on, or −1.
+func (x *index) first(q query, from int) int {
+	flow := q.flow
+	direction := x.direction[q.direction]
 	lanPort := span.Of(flow.LAN.Port())
 	remotePort := span.Of(flow.Remote.Port())
 	version := versionOf(flow.LAN.Addr())
 	proto := x.proto.accepting(span.Of(flow.Proto))
-	dscp := x.dscp.accepting(span.Of(claimed))
-	size := x.length.accepting(span.Of(uint16(min(length, math.MaxUint16))))
+	dscp := x.dscp.accepting(span.Of(q.claimed))
+	size := x.length.accepting(span.Of(uint16(min(q.length, math.MaxUint16))))
 	atLAN := x.eitherPort.accepting(lanPort)
 	atRemote := x.eitherPort.accepting(remotePort)
 	fromPort := x.lanPort.accepting(lanPort)
@@ -106,11 +121,13 @@ func (x *index) first(flow *packet.Flow, claimed packet.DSCP, length int) int {
 	} else if x.group != nil {
 		group = x.group[version].accepting(span.OfAddr(flow.Remote.Addr()))
 	}
-	for i, set := range proto {
-		set &= group[i] & (atLAN[i] | atRemote[i]) & fromPort[i] & toPort[i] & lanHost[i] & remoteHost[i] & dscp[i] & size[i]
+	allowed := ^uint64(0) << (from % 64)
+	for i := from / 64; i < len(proto); i++ {
+		set := allowed & proto[i] & direction[i] & group[i] & (atLAN[i] | atRemote[i]) & fromPort[i] & toPort[i] & lanHost[i] & remoteHost[i] & dscp[i] & size[i]
 		if set != 0 {
 			return 64*i + bits.TrailingZeros64(set)
 		}
+		allowed = ^uint64(0)
 	}
 	return -1
 }

@@ -15,7 +15,7 @@ func (p *Packet) IsPlainAck() bool {
 	}
 	const flagsAt, allFlags = 12, 0x0fff // with those of accurate ECN, and the reserved ones
 	tcp := p.TCP()
-	options := tcp.Options()
+	options := p.data[p.transportAt+header.TCPMinimumSize:] // not by the data offset, which a rule may have corrupted
 	onlyTimestamps := len(options) == 12 && [4]byte(options) == timestampsHead
 	return binary.BigEndian.Uint16(tcp[flagsAt:])&allFlags == uint16(header.TCPFlagAck) && (len(options) == 0 || onlyTimestamps)
 }

@@ -53,7 +53,8 @@ const (
 // fields splits AFxy into x and 2y, and CSx into x and 0.
 func (d DSCP) fields() (precedence, rest uint8) { return uint8(d >> 3), uint8(d & 7) }
 
-func (d DSCP) isAF() bool {
+// IsAF reports whether the code point is one of AF11 to AF43.
+func (d DSCP) IsAF() bool {
 	precedence, rest := d.fields()
 	return 1 <= precedence && precedence <= 4 && rest != 0 && rest%2 == 0
 }
@@ -62,6 +63,9 @@ func (d DSCP) isAF() bool {
 // section 4.2.2.2), except CS1, which marks background traffic in practice. Unknown code points are
 // best effort.
 func (d DSCP) Class() Class { return codePoints[d&MaxDSCP].class }
+
+// Colour returns the code point's drop precedence. All but AFx2 and AFx3 are green.
+func (d DSCP) Colour() Colour { return codePoints[d&MaxDSCP].colour }
 
 // IsBackground reports whether the code point is LE or CS1, whose class is best effort.
 func (d DSCP) IsBackground() bool { return d == dscpLE || d == dscpCS1 }
@@ -74,7 +78,7 @@ type codePoint struct {
 var codePoints = func() (all [MaxDSCP + 1]codePoint) {
 	for d := range MaxDSCP + 1 {
 		all[d].class = d.findClass()
-		if d.isAF() {
+		if d.IsAF() {
 			_, rest := d.fields()
 			all[d].colour = Colour(rest/2 - 1)
 		}
@@ -87,7 +91,7 @@ func (d DSCP) findClass() Class {
 	switch {
 	case d == dscpEF, d == dscpVoiceAdmit, rest == 0 && precedence >= 5:
 		return EF
-	case d.isAF(), rest == 0 && precedence >= 2:
+	case d.IsAF(), rest == 0 && precedence >= 2:
 		return BestEffort - Class(precedence)
 	}
 	return BestEffort
@@ -100,7 +104,7 @@ func (d DSCP) String() string {
 		return "BE"
 	case d == dscpEF:
 		return "EF"
-	case d.isAF():
+	case d.IsAF():
 		return fmt.Sprintf("AF%d%d", precedence, rest/2)
 	case rest == 0:
 		return fmt.Sprintf("CS%d", precedence)
@@ -121,13 +125,12 @@ func (p *Packet) SetDSCP(d DSCP) {
 	}
 }
 
-// Colour returns the colour in the DSCP. All but AFx2 and AFx3 are green.
-// With KeepDSCP, it is green until SetColour.
+// Colour returns the colour in the DSCP. With KeepDSCP, it is green until SetColour.
 func (p *Packet) Colour() Colour {
 	if p.KeepDSCP {
 		return p.colour
 	}
-	return codePoints[p.DSCP()].colour
+	return p.DSCP().Colour()
 }
 
 // SetColour writes the code point of p.Class in that colour, if it is an AF class.

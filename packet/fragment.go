@@ -22,6 +22,15 @@ func (p *Packet) Fits(mtu int) bool {
 	return p.ipv4().Flags()&header.IPv4FlagDontFragment == 0
 }
 
+// FragmentFor reports whether p Fits a link on its way. If so, it leaves in fragments that are no longer than that MTU.
+func (p *Packet) FragmentFor(mtu int) bool {
+	if !p.Fits(mtu) {
+		return false
+	}
+	p.fragmentLen = p.maxFragmentLen(mtu)
+	return true
+}
+
 // LeavesInFragments reports whether a packet that Fits has to be fragmented. A reassembled one leaves
 // in fragments no larger than it came in, because its sender may know of a smaller path MTU.
 func (p *Packet) LeavesInFragments(mtu int) bool { return p.SegmentLen() > p.maxFragmentLen(mtu) }

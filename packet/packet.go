@@ -51,11 +51,15 @@ type Treatment struct {
 	// KeepDSCP keeps the packet's colour out of its DSCP.
 	KeepDSCP bool
 	colour   Colour // if KeepDSCP is set
+	// Bypass takes the packet past the link: its queues, its rate and its impairments.
+	Bypass bool
 	// TargetLoss, unless 0, replaces the loss ratio that an FQA queue aims at.
 	TargetLoss float64
 	// ExtraDelay adds to the link's.
 	ExtraDelay time.Duration
-	Layer      Layer
+	// EarlierDelay is the emulated delay that the packet has had before the link.
+	EarlierDelay time.Duration
+	Layer        Layer
 }
 
 // Claimed reports whether the LAN host's own DSCP has chosen a class other than best effort.

@@ -26,7 +26,7 @@ func (s *Splitter) Split(p *Packet, mtu int, each func(*Packet)) {
 	for i := range p.segments {
 		segment := s.Segment(p, i)
 		switch {
-		case inFragments && len(segment.data) > mtu:
+		case inFragments && segment.LeavesInFragments(mtu):
 			s.fragments(segment, mtu, each)
 			segment.Release()
 		default:

@@ -1,6 +1,7 @@
 package qdisc
 
 import (
+	"iter"
 	"math/rand/v2"
 	"net/netip"
 	"time"
@@ -146,6 +147,23 @@ func (pl *Pipeline) Dequeue(now time.Duration) *packet.Packet {
 		pl.counters.delivered(p)
 	}
 	return p
+}
+
+// Drain takes out all packets, without waiting for the link's rate or delay.
+func (pl *Pipeline) Drain(now time.Duration) iter.Seq[*packet.Packet] {
+	return func(yield func(*packet.Packet) bool) {
+		paced := pl.pacer
+		pl.pacer = newPacer(Shaper{}, now)
+		defer func() { pl.pacer = paced }()
+		pl.pacer.idleUntil(now)
+		pl.serve(now)
+		for p := pl.emulator.take(never); p != nil; p = pl.emulator.take(never) {
+			pl.counters.delivered(p)
+			if !yield(p) {
+				return
+			}
+		}
+	}
 }
 
 // Due returns when Dequeue is next worth calling, if any packet is on its way.

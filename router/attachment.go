@@ -37,8 +37,11 @@ type path struct {
 }
 
 func (r *Router) attachmentFor(cfg *Config) attachment {
-	if cfg.Splice == nil {
-		return hopAttachment{r}
+	switch {
+	case cfg.Splice != nil:
+		return spliceAttachment{r}
+	case len(cfg.Loopback) > 0:
+		return loopbackAttachment{hopAttachment{r}}
 	}
-	return spliceAttachment{r}
+	return hopAttachment{r}
 }

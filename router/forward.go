@@ -110,16 +110,15 @@ func (r *Router) relay(p *packet.Packet, from, to hop, now time.Duration) packet
 	}
 	r.rewriteForHop(p, from, now)
 	if r.hasEffects {
-		rule, d := r.effectBetweenLANs(p)
-		if rule >= 0 {
-			return r.applyEffects(p, rule, d, true, now)
+		if cause, taken := r.relayByRules(p, now); taken {
+			return cause
 		}
 	}
 	r.writeUnshaped(p)
 	return packet.Accepted
 }
 
-// checkHop sets p's egress side, and checks its TTL and its size against that side's MTU.
+// checkHop sets p's egress side, and checks its TTL, and its size against that side's MTU and the other's MRU.
 func (r *Router) checkHop(p *packet.Packet, from, to hop) packet.Cause {
 	p.Egress = int(to)
 	switch {
@@ -128,6 +127,11 @@ func (r *Router) checkHop(p *packet.Packet, from, to hop) packet.Cause {
 	case p.TTL() <= 1 && !r.cfg.Sides[from].Kernel:
 		return packet.TTLExpired
 	case !p.Fits(r.cfg.Sides[to].MTU), p.Segments() > 1 && !r.splitter.Pool.Holds(p):
+		return packet.TooBig
+	}
+	mru := r.cfg.Sides[from].MRU
+	if mru != 0 && p.SegmentLen() > mru && !p.FragmentFor(mru) {
+		p.Egress = int(from) // so that the ICMP error has that side's limit
 		return packet.TooBig
 	}
 	return packet.Accepted
@@ -153,39 +157,40 @@ func (r *Router) sendOverLink(p *packet.Packet, entry *nat.Entry, d packet.Direc
 	if entry.Aborted() && p.Proto() == packet.TCP && !p.IsReset() {
 		return packet.FlowReset
 	}
-	if r.links[d].down {
-		return packet.LinkDown
-	}
 	p.SetHost(r.table.HostOf(entry, &p.Flow, d))
 	p.RTT = entry.RTT()
-	if r.hasEffects {
-		rule := r.effectOn(p, claimed)
-		if rule >= 0 || r.limiterOfHost(p, d) != nil {
-			r.classifier.Classify(p, claimed)
-			r.table.MarkActive(entry, d, p.Class, now)
-			r.links[d.Reverse()].pipeline.Overhear(p, now)
-			return r.applyEffects(p, rule, d, false, now)
-		}
+	r.classifier.Evaluate(&r.verdict, &p.Flow, d, claimed, p.SegmentLen())
+	if !r.classifier.UniformIn(d, p, claimed) {
+		treatment, _ := r.verdict.Rule.Apply(claimed)
+		r.table.MarkActive(entry, d, treatment.Class, now)
+		r.sendSegments(p, d, claimed, now)
+		return packet.Accepted
 	}
-	r.classifyAndEnqueue(p, entry, d, claimed, now)
+	r.countHits(p)
+	if r.links[d].down && !r.verdict.Rule.Treatment.Bypass {
+		return packet.LinkDown
+	}
+	r.classify(p, d, claimed)
+	r.table.MarkActive(entry, d, p.Class, now)
+	r.links[d.Reverse()].pipeline.Overhear(p, now)
+	if r.hasEffects && (r.verdict.HasEffect || r.limiterOfHost(p, d) != nil) {
+		return r.applyEffects(p, d, false, now)
+	}
+	r.enqueueCopy(p, d, now)
 	return packet.Accepted
 }
 
-// classifyAndEnqueue hands p to a pipeline. It avoids copying p, and splitting a GSO packet, wherever
+// enqueueCopy hands a classified packet to a pipeline. It avoids the copy, and splitting a GSO packet, wherever
 // the result is the same.
-func (r *Router) classifyAndEnqueue(p *packet.Packet, entry *nat.Entry, d packet.Direction, claimed packet.DSCP, now time.Duration) {
+func (r *Router) enqueueCopy(p *packet.Packet, d packet.Direction, now time.Duration) {
 	link := &r.links[d]
 	mtu := r.cfg.Sides[p.Egress].MTU
-	uniform := r.classifier.Uniform(p, claimed)
-	r.classifier.Classify(p, claimed)
-	r.table.MarkActive(entry, d, p.Class, now)
-	r.links[d.Reverse()].pipeline.Overhear(p, now)
 	switch {
-	case uniform && link.pipeline.Transparent(p, now) && !p.LeavesInFragments(mtu):
+	case link.pipeline.Transparent(p, now) && !p.LeavesInFragments(mtu):
 		link.pipeline.Enqueue(p, now)
 		link.nextBatch = 0 // p is in the read buffer, so it has to leave now
 		r.drain(link, now)
-	case p.Segments() > 1 && uniform && link.pipeline.MaxGSOSegments(p) > 1 && !p.LeavesInFragments(mtu):
+	case p.Segments() > 1 && link.pipeline.MaxGSOSegments(p) > 1 && !p.LeavesInFragments(mtu):
 		r.splitter.SplitGSO(p, link.pipeline.MaxGSOSegments(p), func(part *packet.Packet) {
 			link.pipeline.Enqueue(part, now)
 			r.drain(link, now)
@@ -195,9 +200,6 @@ func (r *Router) classifyAndEnqueue(p *packet.Packet, entry *nat.Entry, d packet
 			link.nextBatch = min(link.nextBatch, link.earlyBatch)
 		}
 		r.split(p, func(segment *packet.Packet) {
-			if !uniform && !segment.IsFragment() {
-				r.classifier.Classify(segment, claimed)
-			}
 			link.pipeline.Enqueue(segment, now)
 			r.drain(link, now)
 		})

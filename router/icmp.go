@@ -86,6 +86,9 @@ func (r *Router) sendICMPError(p *packet.Packet, cause packet.Cause, from hop, s
 	switch cause {
 	case packet.TooBig:
 		mtu = r.cfg.Sides[p.Egress].MTU
+		if mru := r.cfg.Sides[p.Egress].MRU; mru != 0 && mru < mtu {
+			mtu = mru
+		}
 	case packet.NoService:
 		sender = dst.Addr()
 	}

@@ -22,11 +22,11 @@ type Stats struct {
 	Sides  []SideStats
 	Uptime time.Duration
 	Flows  int
-	// Created counts the router's own packets, and those that fragmentation adds. Absorbed counts the
+	// Created counts the router's own packets, and those that fragmentation or a rule adds. Absorbed counts the
 	// packets for the router itself, and those that reassembly removes.
 	Created, Absorbed uint64
 	// Held counts the fragments that wait for the rest of their datagram, and the packets that wait in a rate
-	// limit or for conntrack.
+	// limit, in a rule's delay line or for conntrack.
 	Held uint64
 	// Drops are those outside the pipelines, most of them before a packet has a class. TableFull,
 	// HostLimit and NoPort count the packets for which the flow table refused a new flow. The first two

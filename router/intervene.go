@@ -74,6 +74,8 @@ func (r *Router) sideForReset(d packet.Direction, dst netip.Addr) hop {
 	side := r.routes.lookup(dst)
 	host := r.attachment.hostSide()
 	switch {
+	case r.isLoopback(dst):
+		return loopbackLAN
 	case side.isLAN():
 		return side
 	case d == packet.Download && host != self:

@@ -33,7 +33,7 @@ type link struct {
 }
 
 func batchIntervalOf(cfg *qdisc.Config) time.Duration {
-	if cfg.Line.Delay > 0 {
+	if cfg.Line.Delays() {
 		return minBatchInterval
 	}
 	fraction := min(float64(cfg.Shaper.Rate)/float64(maxBatchIntervalRate), 1)
@@ -54,19 +54,26 @@ func (r *Router) drain(l *link, now time.Duration) {
 	for p := l.pipeline.Dequeue(now); p != nil; p = l.pipeline.Dequeue(now) {
 		sent = true
 		if p.Timer != 0 { // an emulated delay is part of the RTT
-			r.table.Departed(p, l.direction, now-r.cfg.Pipelines[l.direction].Line.Delay-p.ExtraDelay)
+			r.table.Departed(p, l.direction, now-r.cfg.Pipelines[l.direction].Line.Delay-p.ExtraDelay-p.EarlierDelay)
 		}
 		if l.down {
 			r.discard(p, packet.LinkDown)
-		} else if !r.gro.Add(p) && (!r.coalesces || !l.merges(p) || !r.gro.Merge(p)) {
-			r.flush()
-			r.gro.Add(p)
+		} else {
+			r.emit(l, p)
 		}
 	}
 	due, pending := l.pipeline.Due()
 	if sent && pending && due < now+l.batchInterval {
 		l.nextBatch = now + l.batchInterval
 		l.earlyBatch = now + minBatchInterval
+	}
+}
+
+// emit hands a packet to GRO, which writes it at the next flush at the latest.
+func (r *Router) emit(l *link, p *packet.Packet) {
+	if !r.gro.Add(p) && (!r.coalesces || !l.merges(p) || !r.gro.Merge(p)) {
+		r.flush()
+		r.gro.Add(p)
 	}
 }
 

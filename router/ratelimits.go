@@ -7,18 +7,11 @@ import (
 	"slices"
 	"time"
 
-	"qrouter/classify"
 	"qrouter/internal/linux/poll"
 	"qrouter/internal/structure/device"
 	"qrouter/packet"
 	"qrouter/qdisc"
 )
-
-// Two kinds of rate limit lie before the link, and each is a qdisc.RateLimiter:
-//
-//	a rule's limit → a host limit → the direction's pipeline
-//
-// Between LANs only a rule's limit applies.
 
 // A HostRateLimit holds some LAN hosts together to a rate in one direction, with a queue of their own before the link.
 // It has no effect without a Rate and a Queue.
@@ -31,56 +24,19 @@ type HostRateLimit struct {
 	Queue     qdisc.QueueConfig
 }
 
-// rateLimits is the state of all limits.
+// rateLimits has the queues that lie before the link: see effects.go.
 type rateLimits struct {
-	rules []*ruleLimiter // in the order of their rules
+	rules []*ruleQueues // those that have had a packet
 	hosts []*hostLimiter
 	// hostsByDirection has the same limiters, at the indexes that a device's identity gives.
 	hostsByDirection [packet.NumDirections][]*hostLimiter
-	// due is when a limiter next has a packet to release.
+	// due is when one of them next has a packet to release.
 	due time.Duration
-}
-
-// ruleLimiter applies a rule's rate, which all of the rule's flows share.
-type ruleLimiter struct {
-	index int // among the rules
-	rule  classify.Rule
-	// Each direction has its own limiter, over the WAN and between LANs. One is made when its first packet comes.
-	overWAN, betweenLANs [packet.NumDirections]*qdisc.RateLimiter
 }
 
 type hostLimiter struct {
 	HostRateLimit
 	limiter *qdisc.RateLimiter
-}
-
-// each visits the limiters that have been made.
-func (l *ruleLimiter) each(visit func(limiter *qdisc.RateLimiter, d packet.Direction, betweenLANs bool)) {
-	for d := range packet.NumDirections {
-		if l.overWAN[d] != nil {
-			visit(l.overWAN[d], d, false)
-		}
-		if l.betweenLANs[d] != nil {
-			visit(l.betweenLANs[d], d, true)
-		}
-	}
-}
-
-// limiterOfRule returns nil if the rule with that index has no rate, or the index is −1.
-func (r *Router) limiterOfRule(index int, d packet.Direction, betweenLANs bool) *qdisc.RateLimiter {
-	i, found := slices.BinarySearchFunc(r.limits.rules, index, func(l *ruleLimiter, index int) int { return l.index - index })
-	if !found {
-		return nil
-	}
-	l := r.limits.rules[i]
-	limiter := &l.overWAN[d]
-	if betweenLANs {
-		limiter = &l.betweenLANs[d]
-	}
-	if *limiter == nil {
-		*limiter = r.newLimiter(qdisc.RateLimit{Rate: l.rule.Rate}, packet.RuleRate)
-	}
-	return *limiter
 }
 
 // limiterOfHost returns the first limiter that covers p's host, or nil.
@@ -120,13 +76,8 @@ func (l *rateLimits) wakeFor(limiter *qdisc.RateLimiter, earliest time.Duration)
 // releaseLimited passes on the packets that the rates allow by now.
 func (r *Router) releaseLimited(now time.Duration) {
 	r.limits.due = poll.Never
-	for _, l := range r.limits.rules {
-		l.each(func(limiter *qdisc.RateLimiter, d packet.Direction, betweenLANs bool) {
-			for p := limiter.Dequeue(now); p != nil; p = limiter.Dequeue(now) {
-				r.afterEffects(p, d, betweenLANs, now)
-			}
-			r.limits.wakeFor(limiter, now)
-		})
+	for _, queues := range r.limits.rules {
+		r.releaseRule(queues, now)
 	}
 	for _, l := range r.limits.hosts {
 		for p := l.limiter.Dequeue(now); p != nil; p = l.limiter.Dequeue(now) {
@@ -138,11 +89,11 @@ func (r *Router) releaseLimited(now time.Duration) {
 	r.flush()
 }
 
-// held returns the number of packets that wait in all limiters.
+// held returns the number of packets that wait in all these queues.
 func (l *rateLimits) held() uint64 {
 	packets := 0
-	for _, rule := range l.rules {
-		rule.each(func(limiter *qdisc.RateLimiter, _ packet.Direction, _ bool) { packets += limiter.Len() })
+	for _, queues := range l.rules {
+		packets += queues.held()
 	}
 	for _, host := range l.hosts {
 		packets += host.limiter.Len()
@@ -150,61 +101,15 @@ func (l *rateLimits) held() uint64 {
 	return uint64(packets)
 }
 
-// ruleLimitersOf returns an unused ruleLimiter for each rule that has a rate.
-func ruleLimitersOf(rules []classify.Rule) []*ruleLimiter {
-	var limiters []*ruleLimiter
-	for i, rule := range rules {
-		if rule.Rate > 0 {
-			limiters = append(limiters, &ruleLimiter{index: i, rule: rule})
-		}
-	}
-	return limiters
-}
-
 // configureLimits keeps the queue of each limit that stays, even if its rate
 // changes. The packets of a limit that is removed go on at once.
-func (r *Router) configureLimits(rules []*ruleLimiter, hosts []HostRateLimit, now time.Duration) {
+func (r *Router) configureLimits(rules ruleStates, hosts []HostRateLimit, now time.Duration) {
 	r.configureHostLimits(hosts, now)
-	r.configureRuleLimits(rules, now)
+	r.configureRules(rules, now)
 	if r.limits.held() > 0 {
 		r.limits.due = now // a new rate may have brought a packet forward
 	}
 	r.flush()
-}
-
-func (r *Router) configureRuleLimits(wanted []*ruleLimiter, now time.Duration) {
-	// Comparing rules is slow, and packets are waiting, so those that never had a packet are left out.
-	former := slices.DeleteFunc(r.limits.rules, func(l *ruleLimiter) bool {
-		var unused [packet.NumDirections]*qdisc.RateLimiter
-		return l.overWAN == unused && l.betweenLANs == unused
-	})
-	r.limits.rules = wanted
-	for _, l := range wanted {
-		i := slices.IndexFunc(former, func(old *ruleLimiter) bool { return sameButForRate(old.rule, l.rule) })
-		if i < 0 {
-			continue
-		}
-		l.overWAN = former[i].overWAN
-		l.betweenLANs = former[i].betweenLANs
-		if l.rule.Rate != former[i].rule.Rate {
-			l.each(func(limiter *qdisc.RateLimiter, _ packet.Direction, _ bool) {
-				limiter.Reconfigure(qdisc.RateLimit{Rate: l.rule.Rate}, now)
-			})
-		}
-		former = slices.Delete(former, i, i+1)
-	}
-	for _, l := range former {
-		l.each(func(limiter *qdisc.RateLimiter, d packet.Direction, betweenLANs bool) {
-			for p := range limiter.Drain(now) {
-				r.afterEffects(p, d, betweenLANs, now)
-			}
-		})
-	}
-}
-
-func sameButForRate(a, b classify.Rule) bool {
-	a.Rate = b.Rate
-	return reflect.DeepEqual(a, b)
 }
 
 func (r *Router) configureHostLimits(wanted []HostRateLimit, now time.Duration) {

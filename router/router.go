@@ -54,6 +54,9 @@ type Side struct {
 	Routes []netip.Prefix
 	// MTU is 1500 unless given.
 	MTU int
+	// MRU, unless 0, is the longest packet that can come from this side. A longer one is fragmented or gets an ICMP
+	// error, as it would at the link's other end.
+	MRU int
 	// Kernel is set if the device stands in for a real interface. The kernel then
 	// owns the addresses, and is a hop of its own between the two. On the WAN,
 	// Address may be missing for a while.
@@ -79,15 +82,21 @@ type Config struct {
 	Sides []Side
 	// Splice is nil for a router that is a hop of its own.
 	Splice *Splice
-	NAT    nat.Config
+	// Loopback are addresses of the first LAN's one host. What it sends from one of them to another crosses the link
+	// and returns to it.
+	Loopback []netip.Prefix
+	NAT      nat.Config
 	// Exempt are IPv4 networks on the LAN side that are routed as they are, in both directions.
 	Exempt []netip.Prefix
 	Rules  []classify.Rule
 	// TrustDownloadDSCP lets a packet from the WAN keep its DSCP, where neither
 	// a rule nor its flow gives it another.
 	TrustDownloadDSCP bool
-	Pipelines         [packet.NumDirections]qdisc.Config
-	Multicast         Multicast
+	// KeepDSCP has the classes whose packets leave with the DSCP that they came with, or that a rule gives them.
+	// In the others, a reply gets the DSCP of its flow, and markers write their colours.
+	KeepDSCP  [packet.NumDirections]qdisc.ClassSet
+	Pipelines [packet.NumDirections]qdisc.Config
+	Multicast Multicast
 	// Ceilings are the rate limits of LAN hosts. The first that covers a host applies.
 	Ceilings []HostRateLimit
 	// Down takes a direction's link down: it drops what enters, and what was on its way.
@@ -143,10 +152,14 @@ type Router struct {
 	local       LocalStack
 	lookups     lookups
 
-	// hasEffects is set if any rule has an effect or any host a rate limit.
+	// hasEffects is set if any rule has an effect or a delay, or any host a rate limit.
 	hasEffects bool
-	limits     rateLimits
-	rng        *rand.Rand
+	rules      ruleStates
+	// verdict and ruleLine are those of the packet at hand.
+	verdict  classify.Verdict
+	ruleLine qdisc.Line
+	limits   rateLimits
+	rng      *rand.Rand
 }
 
 // New returns a router with one device for each of cfg.Sides. rng picks WAN ports, so outside of tests
@@ -204,12 +217,12 @@ func allCoalesce(devices []Device) bool {
 // goroutine, because that takes too long to do while packets wait.
 type prepared struct {
 	Config
-	routes       routeTable
-	exempt       span.PrefixSet
-	classifier   *classify.Classifier
-	ruleLimiters []*ruleLimiter
-	hasEffects   bool
-	namesHosts   bool
+	routes     routeTable
+	exempt     span.PrefixSet
+	classifier *classify.Classifier
+	rules      ruleStates
+	hasEffects bool
+	namesHosts bool
 }
 
 func prepare(cfg Config) prepared {
@@ -223,23 +236,19 @@ func prepare(cfg Config) prepared {
 	if cfg.Splice != nil {
 		cfg.Multicast.Enabled = false // the host's routes say where a group goes
 	}
-	ruleHasEffect := slices.ContainsFunc(cfg.Rules, func(r classify.Rule) bool { return r.HasEffect() })
+	ruleHasEffect := slices.ContainsFunc(cfg.Rules, func(r classify.Rule) bool { return r.HasEffect() || r.Treatment.ExtraDelay > 0 })
 	return prepared{
-		Config:       cfg,
-		routes:       cfg.routeTable(),
-		exempt:       cfg.exemptSet(),
-		classifier:   classify.New(cfg.Rules),
-		ruleLimiters: ruleLimitersOf(cfg.Rules),
-		hasEffects:   ruleHasEffect || len(cfg.Ceilings) > 0,
-		namesHosts:   cfg.namesLANHosts(),
+		Config:     cfg,
+		routes:     cfg.routeTable(),
+		exempt:     cfg.exemptSet(),
+		classifier: classify.New(cfg.Rules),
+		rules:      newRuleStates(cfg.Rules),
+		hasEffects: ruleHasEffect || len(cfg.Ceilings) > 0,
+		namesHosts: cfg.namesLANHosts(),
 	}
 }
 
 func (r *Router) apply(cfg prepared, now time.Duration) {
-	seed := cfg.Pipelines[packet.Upload].Line.Seed
-	if seed != 0 && seed != r.cfg.Pipelines[packet.Upload].Line.Seed {
-		r.rng = rand.New(rand.NewPCG(seed, 1)) // a seed makes a rule's loss reproducible too
-	}
 	r.cfg = cfg.Config
 	r.routes = cfg.routes
 	r.exempt = cfg.exempt
@@ -254,7 +263,7 @@ func (r *Router) apply(cfg prepared, now time.Duration) {
 	// A gateway's splice writes uploads straight to the cable. A splice without a LAN may be in a
 	// container, whose host has a firewall too.
 	r.links[packet.Upload].mergesUDP = cfg.Splice != nil && len(cfg.Sides) > 2
-	r.configureLimits(cfg.ruleLimiters, cfg.Ceilings, now)
+	r.configureLimits(cfg.rules, cfg.Ceilings, now)
 	r.table.SetShares(r.shares())
 	r.configureMulticast()
 	for i, side := range cfg.Sides {
