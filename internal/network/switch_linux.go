@@ -97,6 +97,9 @@ func addLink(link netlink.Link) error {
 	return nil
 }
 
+// publicMTU is that of every node that is given none.
+const publicMTU = 1500
+
 func (node *Node) addVeth(name string, bridge int) error {
 	veth := netlink.NewVeth(netlink.LinkAttrs{
 		Name:        name,
@@ -107,6 +110,9 @@ func (node *Node) addVeth(name string, bridge int) error {
 		NumTxQueues: 1,
 		NumRxQueues: 1,
 	})
+	if node.MTU < publicMTU {
+		veth.GSOMaxSegs = 1 // neither a bridge nor a veth checks the segments of a GSO packet against the MTU
+	}
 	mac := node.mac()
 	veth.PeerName = HostDevice
 	veth.PeerHardwareAddr = mac[:]
