@@ -47,3 +47,10 @@ type Gateway interface {
 	// hooks, the nftables table and the TUN devices' queues. Any goroutine may call it until Close.
 	KernelDrops() map[string]uint64
 }
+
+// A Bypasser is an Attachment whose traffic can go on without the router.
+type Bypasser interface {
+	// Bypass lets new packets go past the router, and still delivers what the router writes. It reports whether that
+	// has worked. Any goroutine may call it until Close.
+	Bypass() bool
+}

@@ -115,6 +115,9 @@ func (a *Attachment) Sync(cfg router.Config) (router.Config, error) {
 	}
 	cfg = a.Describe(s, cfg)
 	a.limitMTUs(s, cfg.Sides)
+	if wan := ifaceOf(s.Link(a.Names[0])); wan.index != 0 && !wan.isEthernet() {
+		cfg = withoutEthernetHeader(cfg)
+	}
 	host := &cfg.Sides[len(cfg.Sides)-1]
 	host.MTU = max(host.MTU, cfg.Sides[0].MTU) // an interface may receive more than it sends
 	cfg.Splice = &router.Splice{Local: s.Local(), Forwards4: true, Forwards6: true}
@@ -138,6 +141,18 @@ func (a *Attachment) Sync(cfg router.Config) (router.Config, error) {
 	uplinks := a.guard.Sync(s, a.Names, cfg, config.Wire)
 	forwarding := slices.Concat(a.Names, s.LANMacvlans(a.Names, a.Names[1:]...))
 	return cfg, a.journal.Forward(s, forwarding, uplinks, cfg, a.warn) // only once the hooks protect the LANs
+}
+
+// withoutEthernetHeader has netem lines count IP bytes, as netem does on such an interface.
+func withoutEthernetHeader(cfg router.Config) router.Config {
+	for d := range cfg.Pipelines {
+		cfg.Pipelines[d].Line.Netem.HeaderLen = 0
+	}
+	cfg.Rules = slices.Clone(cfg.Rules)
+	for i := range cfg.Rules {
+		cfg.Rules[i].Line.Netem.HeaderLen = 0
+	}
+	return cfg
 }
 
 func ifaceOf(link *netlink.LinkAttrs) (e iface) {

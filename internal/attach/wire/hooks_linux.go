@@ -21,7 +21,8 @@ import (
 // closed.
 //
 // With tcx, where the kernel has it (Linux 6.6). That lasts only as long as this process, but it
-// runs before every filter, and no tc command removes it.
+// runs before every filter, and no tc command removes it. A shaper uses tcx alone where it can, because
+// the kernel drops an interface's outgoing packets while it adds or removes a qdisc.
 type hook struct {
 	index     int
 	direction direction
@@ -125,7 +126,7 @@ func (h *hooks) install(at hook, code asm.Instructions, shared bool) (restored b
 	name := fmt.Sprintf("%s%.6x", h.owner, digest.Sum(nil))
 	old := h.installed[at]
 	if old != nil && old.name == name {
-		return h.installFilter(at, old)
+		return h.installFilter(at, old, shared)
 	}
 
 	program, err := load(code)
@@ -149,12 +150,15 @@ func (h *hooks) install(at hook, code asm.Instructions, shared bool) (restored b
 		// If the kernel has no tcx, the filter is enough.
 		current.tcx, _ = link.AttachTCX(link.TCXOptions{Interface: at.index, Program: program, Attach: kind, Anchor: link.Head()})
 	}
-	_, err = h.installFilter(at, current)
+	_, err = h.installFilter(at, current, shared)
 	return false, err
 }
 
 // installFilter adds or updates the hook's clsact filter, and reports whether it was missing.
-func (h *hooks) installFilter(at hook, wanted *installed) (added bool, err error) {
+func (h *hooks) installFilter(at hook, wanted *installed, shared bool) (added bool, err error) {
+	if h.owner == shaperOwner && wanted.tcx != nil {
+		return false, nil
+	}
 	device, err := netlink.LinkByIndex(at.index)
 	if err != nil {
 		return false, err
@@ -167,6 +171,10 @@ func (h *hooks) installFilter(at hook, wanted *installed) (added bool, err error
 			return false, fmt.Errorf("add a clsact qdisc to %s: %w", device.Attrs().Name, err)
 		}
 		h.qdiscs[at.index] = true
+		if h.owner == shaperOwner && shared {
+			h.warn(fmt.Sprintf("before Linux 6.6, %s can lose outgoing packets as shape starts and stops: to avoid that, first run `tc qdisc add dev %[1]s clsact`",
+				device.Attrs().Name))
+		}
 	case kind == "clsact", at.direction == ingress:
 	case wanted.tcx != nil:
 		// An ingress qdisc leaves no room for an egress filter. tcx serves while the router lives,

@@ -30,7 +30,7 @@ func Shape(r attach.Request) (attach.Attachment, error) {
 	case link == nil:
 		return nil, fmt.Errorf("there is no interface %s; there are %s", name, s.Inventory())
 	case link.Index == loopback.index:
-		return nil, errors.New("the loopback interface cannot be shaped: run the client with `qrouter exec --allow-loopback`")
+		return nil, errors.New("the loopback interface cannot be shaped: run the programs under `qrouter exec --loopback`")
 	case s.Link(shaperDevice(0, link.Index)) != nil:
 		return nil, fmt.Errorf("%s is being shaped already: stop that `qrouter shape` first", name)
 	case slices.Contains(hooked(s, gatewayOwner), link.Index):
@@ -73,6 +73,9 @@ func (s shaper) Sync(cfg router.Config) (router.Config, error) {
 	}
 	return s.Attachment.Sync(cfg)
 }
+
+// Bypass implements attach.Bypasser.
+func (s shaper) Bypass() bool { return s.maps.devices.Delete(routerDevice) == nil }
 
 // Shaped reports whether `qrouter shape` runs on an interface.
 func Shaped(s *machine.Snapshot, name string) bool {
