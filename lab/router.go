@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"time"
 
 	"qrouter/internal/config"
 	"qrouter/internal/network"
@@ -21,7 +22,17 @@ type Router struct{ node *network.Node }
 func (r *Router) Addr() netip.Addr { return r.node.Addresses[0].Addr() }
 
 // Set is `qrouter set`: it takes words such as "link.delay=30ms", all or none, and returns once they hold.
-func (r *Router) Set(pairs ...string) error {
+func (r *Router) Set(pairs ...string) error { return r.set(0, pairs) }
+
+// SetFor is `qrouter set --for`: Set for a time, after which the earlier values are back.
+func (r *Router) SetFor(d time.Duration, pairs ...string) error {
+	if d <= 0 {
+		return fmt.Errorf("a change cannot hold for %v: give a time above 0", d)
+	}
+	return r.set(d, pairs)
+}
+
+func (r *Router) set(d time.Duration, pairs []string) error {
 	keys := config.Keys{}
 	for _, pair := range pairs {
 		key, value, isPair := strings.Cut(pair, "=")
@@ -30,7 +41,7 @@ func (r *Router) Set(pairs ...string) error {
 		}
 		keys[strings.TrimSpace(key)] = strings.TrimSpace(value)
 	}
-	return r.node.Daemon.Set(context.Background(), config.Change{Set: keys})
+	return r.node.Daemon.Set(context.Background(), config.Change{Set: keys, For: d})
 }
 
 // Unset drops keys that were set, or with none all of them.

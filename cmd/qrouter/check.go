@@ -3,12 +3,10 @@ package main
 import (
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/spf13/cobra"
 
 	"qrouter/internal/config"
-	"qrouter/internal/printable"
 	"qrouter/internal/unit"
 )
 
@@ -36,9 +34,7 @@ func checkCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		for _, warning := range warnings {
-			cmd.PrintErrln("qrouter: warning:", printable.Lines(warning))
-		}
+		printWarnings(cmd, warnings)
 		if !*printAll {
 			report = "the configuration is valid\n"
 		}
@@ -55,7 +51,7 @@ func check(path string) (report string, warnings []string, err error) {
 		return "", nil, err
 	}
 	if network == nil {
-		warnings = slices.Clone(spec.Warnings)
+		warnings = spec.WarningsOn(&spec.Router)
 		for _, problem := range unit.Check(path, spec) {
 			if problem.StopsStart {
 				err = errors.Join(err, errors.New(problem.String()))
@@ -67,7 +63,7 @@ func check(path string) (report string, warnings []string, err error) {
 	}
 	for _, node := range network.Nodes {
 		if node.Config != nil {
-			for _, warning := range node.Config.Warnings {
+			for _, warning := range node.Config.WarningsOn(&node.Config.Router) {
 				warnings = append(warnings, node.Name+": "+warning)
 			}
 		}

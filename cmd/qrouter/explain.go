@@ -20,7 +20,7 @@ func explainCommand() *cobra.Command {
 	dscp := cmd.Flags().String("dscp", "BE", "the `DSCP` that the packet comes with")
 	length := cmd.Flags().Int("length", 1500, "its length in `BYTES`")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		p, err := explain.ParsePacket(args[0], args[1], args[2], *dscp, *length)
+		p, err := explain.ParsePacket(args[0], config.ResolveNode(args[1]), config.ResolveNode(args[2]), *dscp, *length)
 		if err != nil {
 			return err
 		}

@@ -8,6 +8,7 @@ import (
 
 	"qrouter/internal/attach/gateway"
 	"qrouter/internal/attach/routes"
+	"qrouter/internal/config"
 )
 
 func downCommand() *cobra.Command {
@@ -39,7 +40,7 @@ func defaultRouteCommand() *cobra.Command {
 		Short: "Point a container's default route at the router, where there is no `ip`",
 		Args:  cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
-			via, err := netip.ParseAddr(args[0])
+			via, err := netip.ParseAddr(config.ResolveNode(args[0]))
 			if err != nil {
 				return fmt.Errorf("%q is not an IP address", args[0])
 			}

@@ -5,15 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"path/filepath"
-	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"qrouter/internal/config"
 	"qrouter/internal/daemon/control"
+	"qrouter/internal/printable"
 )
 
 // splitPairs takes the KEY=VALUE words out of a command line. A trace's path becomes absolute, for the router's sake.
@@ -61,21 +61,40 @@ func setCommand() *cobra.Command {
 			"changed. They override the config file, and last through a reload but not through a restart.\n" +
 			"Without arguments, list what is set.",
 		Example: "  qrouter set link.delay=30ms upload.rate=5mbit\n" +
-			"  qrouter set link.down=true\n" +
+			"  qrouter set --for 2s link.down=true\n" +
 			"  qrouter set --reset",
 	}
 	cmd.ValidArgsFunction = completeKeys
 	var change config.Change
 	cmd.Flags().BoolVar(&change.Reset, "reset", false, "first undo all that is set")
 	cmd.Flags().StringSliceVar(&change.Unset, "unset", nil, "first undo this `KEY`, or all keys under it")
+	forFlag(cmd, &change.For, "undo the change after this `TIME`")
 	return pairsCommand(cmd, func(ctx context.Context, client *control.Client, keys config.Keys, out io.Writer) error {
 		change.Set = keys
 		if change.Reset || len(change.Unset)+len(keys) > 0 {
-			return client.Set(ctx, change)
+			outcome, err := client.Set(ctx, change)
+			printWarnings(cmd, outcome.Warnings)
+			return err
+		}
+		if change.For > 0 {
+			return errors.New("--for needs a change to undo: add one, such as link.down=true")
 		}
 		set, err := client.Settings(ctx)
 		return errors.Join(err, printLines(out, set.Pairs()))
 	})
+}
+
+func forFlag(cmd *cobra.Command, into *time.Duration, usage string) {
+	cmd.Flags().Func("for", usage, func(text string) (err error) {
+		*into, err = config.ParseFor(text)
+		return err
+	})
+}
+
+func printWarnings(cmd *cobra.Command, warnings []string) {
+	for _, warning := range warnings {
+		cmd.PrintErrln("qrouter: warning:", printable.Lines(warning))
+	}
 }
 
 // completeKeys offers the keys that need no name of the user's choice or of a class in them.
@@ -96,48 +115,4 @@ func printLines(out io.Writer, lines []string) (err error) {
 		_, err = fmt.Fprintln(out, strings.Join(lines, "\n"))
 	}
 	return err
-}
-
-func ruleCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "rule",
-		Short: "Add, list and remove rules of the running router",
-		Example: "  qrouter rule add remote=203.0.113.9 action=drop\n  qrouter rule add --name no-udp proto=udp action=reject\n" +
-			"  qrouter rule remove no-udp",
-	}
-	add := &cobra.Command{Use: "add", Short: "Put a rule before all others, and print its name"}
-	name := add.Flags().String("name", "", "its `NAME`, in place of a number")
-	pairsCommand(add, func(ctx context.Context, client *control.Client, keys config.Keys, out io.Writer) error {
-		given, err := client.AddRule(ctx, *name, keys)
-		if err != nil {
-			return err
-		}
-		return printLines(out, []string{given})
-	})
-	list := clientCommand(&cobra.Command{Use: "list", Short: "List the rules that were added"}, func(ctx context.Context, client *control.Client, out io.Writer) error {
-		set, err := client.Settings(ctx)
-		var lines []string
-		rules := control.RulesOf(set)
-		for _, name := range slices.Sorted(maps.Keys(rules)) {
-			lines = append(lines, name+": "+strings.Join(rules[name].Pairs(), " "))
-		}
-		return errors.Join(err, printLines(out, lines))
-	})
-	var removed string
-	remove := clientCommand(&cobra.Command{Use: "remove", Short: "Remove a rule that was added"}, func(ctx context.Context, client *control.Client, _ io.Writer) error {
-		set, err := client.Settings(ctx)
-		if err == nil && control.RulesOf(set)[removed] == nil {
-			return fmt.Errorf("no added rule is named %q: see `qrouter rule list`; a rule of the config file is removed there", removed)
-		}
-		return client.Set(ctx, config.Change{Unset: []string{"rule." + removed}})
-	})
-	runClient := remove.RunE
-	remove.Use += " RULE"
-	remove.Args = cobra.RangeArgs(1, 2)
-	remove.RunE = func(cmd *cobra.Command, args []string) error {
-		removed = args[len(args)-1]
-		return runClient(cmd, args[:len(args)-1])
-	}
-	cmd.AddCommand(add, list, remove)
-	return cmd
 }

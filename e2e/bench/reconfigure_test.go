@@ -27,7 +27,8 @@ func BenchmarkSet(b *testing.B) {
 			router.Ask("set", fmt.Sprintf("link.delay=%dms", i)).Succeed()
 			commands = append(commands, time.Since(began))
 			began = time.Now()
-			rig.Must(b, client.Set(b.Context(), config.Change{Set: config.Keys{"link.delay": "1s"}}))
+			_, err := client.Set(b.Context(), config.Change{Set: config.Keys{"link.delay": "1s"}})
+			rig.Must(b, err)
 			requests = append(requests, time.Since(began))
 		}
 		b.ReportMetric(milliseconds(rig.Median(requests)), "ms-request-median-"+name)

@@ -4,7 +4,6 @@ import (
 	"slices"
 	"strings"
 
-	"qrouter/classify"
 	"qrouter/packet"
 )
 
@@ -72,8 +71,7 @@ func (in inputs) read(root *table, base *Spec) (*Spec, [packet.NumDirections]lin
 	spec.State = readState(root.table("state"))
 	spec.ContainerGateways = readContainer(root.table("container"), sides)
 
-	addsDelay := func(r classify.Rule) bool { return r.Treatment.ExtraDelay > 0 }
-	spec.Router.Punctual = spec.RoundTrip() > 0 || slices.ContainsFunc(spec.Router.Rules, addsDelay)
+	spec.Router.Punctual = spec.delaysPackets()
 	return spec, links
 }
 
@@ -81,9 +79,11 @@ func (c *Spec) readRules(root *table) []*table {
 	sessions := map[string]uint16{}
 	tables := root.tables("rule")
 	for _, t := range tables {
-		c.Router.Rules = append(c.Router.Rules, readRule(t, sessions))
+		c.Router.Rules = append(c.Router.Rules, readRule(t, sessions, c.inputs.names))
 		c.RuleSettings = append(c.RuleSettings, t.out.settings)
+		c.ruleOrigins = append(c.ruleOrigins, ruleOrigin{t.sources[0].layer, t.sources[0].path, t.sources[0].values})
 	}
+	c.checkRuleOrder()
 	return tables
 }
 
@@ -92,6 +92,9 @@ func (c *Spec) readDirections(root *table, wan *side) (tables [packet.NumDirecti
 	for d := range packet.NumDirections {
 		tables[d] = directionTable(root, d)
 		links[d], c.Directions[d].Trace = readLink(tables[d], d, wan.MTU, &c.Router.Pipelines[d])
+		if seed, isGiven := peek(tables[d], "seed", parseSeed); isGiven {
+			c.Directions[d].Seed = &seed
+		}
 		c.Router.Down[d] = get(tables[d], "down", parseBool, false)
 	}
 	c.Router.TrustDownloadDSCP = get(tables[packet.Download], "trust_dscp", parseBool, !wan.Kernel)

@@ -38,6 +38,12 @@ func mustParse(t *testing.T, text string) *Spec {
 func same(a, b *Spec) bool {
 	x, y := *a, *b
 	x.inputs, y.inputs = inputs{}, inputs{}
+	x.ruleOrigins, y.ruleOrigins = nil, nil
+	for d := range x.Directions {
+		for class := range x.Directions[d].Classes { // a printed config names every marker
+			x.Directions[d].Classes[class].NamesMarkers = y.Directions[d].Classes[class].NamesMarkers
+		}
+	}
 	return reflect.DeepEqual(x, y)
 }
 

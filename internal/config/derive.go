@@ -17,6 +17,8 @@ type Rates = [packet.NumDirections]qdisc.Rate
 // Facts are what the services find out while the router runs. The zero value changes nothing.
 // Their slices are replaced, and never changed in place.
 type Facts struct {
+	// Seed, unless 0, is for the directions that are given none.
+	Seed Seed
 	// Rates are auto rate's choice. 0 stands for the configured rate.
 	Rates Rates
 	// Trials has the directions whose rate auto rate has lowered only to see whether the latency falls.
@@ -43,6 +45,11 @@ func Derive(spec *Spec, facts Facts) router.Config {
 	// The first match wins, so no lease can take a port from the config.
 	cfg.NAT.Forwards = slices.Concat(cfg.NAT.Forwards, facts.Forwards)
 	cfg.NAT.Pinholes = slices.Concat(cfg.NAT.Pinholes, facts.Pinholes)
+	for d := range packet.NumDirections {
+		if cfg.Pipelines[d].Line.Seed == 0 && facts.Seed != 0 {
+			cfg.Pipelines[d].Line.Seed = facts.Seed.forLine(d)
+		}
+	}
 	for d, rate := range spec.autoRates(facts) {
 		if facts.Trials[d] && rate != 0 {
 			holdForTrial(&cfg.Pipelines[d])

@@ -2,7 +2,9 @@ package config
 
 import (
 	"fmt"
+	"maps"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -18,7 +20,17 @@ type ExecOptions struct {
 	Flags     Keys
 	IPv6      bool
 	Published []Publication
+	// Loopback has the command's traffic with itself cross the link.
+	Loopback bool
+	// LocalhostAlias, if valid, is the address that the router sees in place of the machine's 127.0.0.1.
+	LocalhostAlias netip.Addr
 }
+
+var (
+	loopback4 = netip.MustParsePrefix("127.0.0.0/8")
+	loopback6 = netip.MustParsePrefix("::1/128")
+	localhost = netip.MustParsePrefix("127.0.0.1/32")
+)
 
 // LoadExec builds a router with one LAN for a command, from what is Portable of the file, and its [control].
 func LoadExec(o ExecOptions) (*Spec, error) {
@@ -34,8 +46,12 @@ func LoadExec(o ExecOptions) (*Spec, error) {
 		lan["address6"], wan["address6"] = "fd71:7274:0:1::1/64", "fd71:7274:0:2::1/64"
 	}
 	portable := file.Portable("control")
-	cfg, err := Build(portable, LinkFlags(o.Flags),
-		Tables("lan", lan), Values(wan.Under("wan")), Tables("route", Keys{"to": "169.254.0.0/16", "via": "sockets"}))
+	in := inputs{names: names{"localhost": {localhost, loopback6}}}
+	maps.Copy(in.names, surroundingLab())
+	in.layers = []Layer{
+		portable, LinkFlags(o.Flags), Tables("lan", lan), Values(wan.Under("wan")), Tables("route", Keys{"to": "169.254.0.0/16", "via": "sockets"}),
+	}
+	cfg, err := in.build()
 	if err != nil {
 		return nil, err
 	}
@@ -46,7 +62,28 @@ func LoadExec(o ExecOptions) (*Spec, error) {
 			to := netip.AddrPortFrom(c.Sides[1].Device.Peers[0].Addr(), p.Inside)
 			c.Router.NAT.Forwards = append(c.Router.NAT.Forwards, nat.Forward{Proto: p.Proto, Ports: packet.Range{First: p.Inside, Last: p.Inside}, To: to})
 		}
+		c.keepDSCP()
+		c.addLoopback(o)
 	}), nil
+}
+
+// addLoopback also has the rules that name 127.0.0.1 match its alias.
+func (c *Spec) addLoopback(o ExecOptions) {
+	if o.Loopback {
+		// A closed connection on ::1 can refer to the device for minutes, and removing the device would wait for that.
+		c.Sides[1].Device.Persistent = true
+		c.Router.Loopback = []netip.Prefix{loopback4, loopback6}
+		for _, own := range c.Sides[1].Device.Peers {
+			c.Router.Loopback = append(c.Router.Loopback, hostPrefix(own.Addr()))
+		}
+	}
+	c.Router.Rules = slices.Clone(c.Router.Rules)
+	for i := range c.Router.Rules {
+		rule := &c.Router.Rules[i]
+		if o.LocalhostAlias.IsValid() && slices.ContainsFunc(rule.Remote, localhost.Overlaps) {
+			rule.Remote = append(slices.Clone(rule.Remote), hostPrefix(o.LocalhostAlias))
+		}
+	}
 }
 
 // A Publication leads an address of the host's to a port of the command's.

@@ -25,12 +25,11 @@ func (c *Spec) readHosts(t *table) {
 	if name, ok := optional(t, "lease_file", parseText); ok {
 		c.LeaseFile = t.resolve("lease_file", name)
 	}
-	isInLab := c.inputs.names != nil
 	switch {
 	case !c.sharesNameMACs():
 	case c.Identify == ByAddress:
 		t.errorf("identify", `is "address", so a [[share]] cannot name a MAC address: give its IP addresses, or remove this key`)
-	case !c.IsGateway() && !isInLab:
+	case !c.IsGateway() && !c.inputs.isLabNode:
 		c.Warnings = append(c.Warnings, "a MAC address in a [[share]] has no effect, since TUN devices have none")
 	}
 }

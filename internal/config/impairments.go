@@ -1,8 +1,6 @@
 package config
 
 import (
-	"cmp"
-	"fmt"
 	"math"
 	"strconv"
 	"strings"
@@ -131,20 +129,6 @@ func (r lineReader) correlation(key, of string, probability float64) float64 {
 	return correlation
 }
 
-// Seed is the key seed.
-type Seed uint64
-
-func parseSeed(text string) (Seed, error) {
-	seed, err := strconv.ParseUint(text, 10, 64)
-	if err != nil {
-		return 0, fmt.Errorf("%q is not a whole number from 0 to %d", text, uint64(math.MaxUint64))
-	}
-	return Seed(seed), nil
-}
-
-// forLine returns a qdisc.Line's Seed, which is not 0, and not the same for both directions.
-func (s Seed) forLine(d packet.Direction) uint64 { return cmp.Or(2*uint64(s)+uint64(d)+1, 1) }
-
 // readSeed returns 0 if the key is not given.
 func (r lineReader) readSeed(d packet.Direction) uint64 {
 	seed := impairment(r, "seed", parseSeed, 0, rare)
@@ -152,40 +136,4 @@ func (r lineReader) readSeed(d packet.Direction) uint64 {
 		return 0
 	}
 	return seed.forLine(d)
-}
-
-// DescribeLine returns the settings that do something, each as a key and its value.
-func DescribeLine(l *qdisc.Line) (settings []string) {
-	add := func(applies bool, format string, args ...any) {
-		if applies {
-			settings = append(settings, fmt.Sprintf(format, args...))
-		}
-	}
-	addChance := func(key string, probability, correlation float64) {
-		add(probability > 0 && correlation == 0, "%s %v", key, Percent(probability))
-		add(probability > 0 && correlation > 0, "%s %v with correlation %v", key, Percent(probability), Percent(correlation))
-	}
-	add(l.Delay > 0, "delay %v", l.Delay)
-	if l.Jitter > 0 {
-		add(true, "jitter %v", l.Jitter)
-		add(l.Distribution != qdisc.Uniform, "distribution %v", l.Distribution)
-		add(l.JitterReorders, "keep_order false")
-		addChance("jitter_correlation", l.Correlation.Jitter, 0)
-	}
-	addChance("loss", l.Loss, l.Correlation.Loss)
-	add(l.Burst.Start > 0, "burst_start %v, burst_end %v, burst_loss %v", Percent(l.Burst.Start), Percent(l.Burst.End), Percent(l.Burst.Loss))
-	add(l.FourState.P13+l.FourState.P14 > 0, "loss_state %v", fourStateText{l.FourState})
-	add(l.ECN, "loss_ecn true")
-	add(l.Reorder > 0, "reorder %v, reorder_delay %v", Percent(l.Reorder), l.ReorderDelay)
-	addChance("reorder_early", l.Early, l.Correlation.Early)
-	add(l.Early > 0 && l.Gap > 1, "reorder_gap %d", l.Gap)
-	addChance("duplicate", l.Duplicate, l.Correlation.Duplicate)
-	addChance("corrupt", l.Corrupt, l.Correlation.Corrupt)
-	add(l.Slot.Interval+l.Slot.Jitter > 0, "slot %v", slotText{l.Slot})
-	n := &l.Netem
-	hasOverheads := n.Overhead != 0 || n.CellSize > 0
-	add(n.Rate > 0 && !hasOverheads, "netem rate %v", n.Rate)
-	add(n.Rate > 0 && hasOverheads, "netem rate %v %d %d %d", n.Rate, n.Overhead, n.CellSize, n.CellOverhead)
-	add(n.Limit > 0, "netem limit %d", n.Limit)
-	return settings
 }

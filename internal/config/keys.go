@@ -31,6 +31,7 @@ func KnownKeys() []string {
 	tunWAN := newDocument(Values(Keys{"wan.tun": "wan0"}))
 	readSide(tunWAN.table("wan"), 0, "", "")
 	labFile := newDocument(Values(Keys{"host.name.mtu": "1500", "router.name.mtu": "1500"}))
+	labFile.find("seed")
 	readNodes(labFile, true, nil)
 
 	keys := map[string]bool{}

@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 )
 
@@ -43,12 +44,16 @@ func Build(layers ...Layer) (*Spec, error) { return inputs{layers: layers}.build
 type inputs struct {
 	layers     []Layer
 	withoutLAN bool
-	names      names // of a lab's nodes
+	isLabNode  bool
+	names      names // nil for those of the lab that this process is in
 	// adjustments are changes that no key can express, such as the sides of `exec`.
 	adjustments []func(*Spec)
 }
 
 func (in inputs) build() (*Spec, error) {
+	if in.names == nil {
+		in.names = surroundingLab()
+	}
 	spec, err := in.compile(in.layers, nil)
 	if err != nil {
 		return nil, err
@@ -81,6 +86,7 @@ func (c *Spec) adjusted(adjust func(*Spec)) *Spec {
 	next := *c
 	next.Sides = slices.Clone(c.Sides)
 	next.Warnings = slices.Clone(c.Warnings)
+	next.ruleProblems = maps.Clone(c.ruleProblems)
 	next.inputs.adjustments = append(slices.Clone(c.inputs.adjustments), adjust)
 	adjust(&next)
 	return &next

@@ -40,6 +40,7 @@ func readMarkers(t *table, class packet.Class, l link, share qdisc.Rate, auto, b
 		t.errorf("markers", "only the AF classes have colours: remove the markers, or move the traffic to af1 to af4")
 	}
 	described.Markers = names
+	described.NamesMarkers = t.has("markers") || t.has("contract") || t.has("user_contract")
 	described.MarkerSettings = t.settingsOf(func() {
 		contract := readContract(t)
 		described.Contract = contract.Contract

@@ -3,6 +3,7 @@ package config
 import (
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/BurntSushi/toml"
 )
@@ -47,7 +48,7 @@ func TestSetRefusesDeepValuesAndKeys(t *testing.T) {
 		"is not a key":      {Set: Keys{strings.Repeat("a.", 10_000) + "a": "1"}},
 		"at most 4096 keys": {Unset: make([]string, 100_000)},
 	} {
-		_, err := Overrides{}.With(change, "")
+		_, err := Overrides{}.With(change, "", time.Time{})
 		if err == nil || !strings.Contains(err.Error(), want) || len(err.Error()) > 1000 {
 			t.Errorf("want %q, got %.1000v", want, err)
 		}

@@ -75,7 +75,7 @@ func TestKeysAndNetemLinesOverrideEachOtherByLayer(t *testing.T) {
 	}
 	var set Overrides
 	after := func(keys Keys) *qdisc.Config {
-		if set, err = set.With(Change{Set: keys}, ""); err != nil {
+		if set, err = set.With(Change{Set: keys}, "", time.Time{}); err != nil {
 			t.Fatal(err)
 		}
 		spec, err := file.With(0, set)

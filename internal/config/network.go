@@ -16,6 +16,8 @@ import (
 type Network struct {
 	// Nodes are in the order of the file, but each after the router that it is behind.
 	Nodes []*Node
+	// Seed is nil unless it is given. Each node's own follows from it, unless that is given too.
+	Seed *Seed
 }
 
 // Node is a host or a router of a lab.
@@ -125,11 +127,15 @@ func kindOf(isRouter bool) string {
 
 func readNetwork(file Layer, above map[string][]Layer, hasIPv6 bool) (*Network, error) {
 	root := newDocument(file)
+	seed, hasSeed := optional(root, "seed", parseSeed)
 	nodes := readNodes(root, hasIPv6, above)
 	if err := root.doc.finish(); err != nil {
 		return nil, err
 	}
 	n, names := &Network{Nodes: nodes}, namesOf(nodes)
+	if hasSeed {
+		n.Seed = &seed
+	}
 	var problems []error
 	for _, node := range nodes {
 		if err := node.build(nodes, names); err != nil && len(problems) < maxProblems {

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"qrouter/internal/printable"
 
@@ -21,6 +22,8 @@ type Change struct {
 	Unset []string `json:"unset,omitempty"`
 	// Set takes keys of an array's table by a name of the caller's choice, as in "rule.dns.port".
 	Set Keys `json:"set,omitempty"`
+	// For, unless 0, is the time after which the change is undone.
+	For time.Duration `json:"-"`
 
 	traces *traceCache
 }
@@ -49,7 +52,11 @@ func (c Change) String() string {
 	for _, name := range c.Unset {
 		words = append(words, "unset "+printable.Word(name))
 	}
-	return strings.Join(append(words, c.Set.Pairs()...), ", ")
+	words = append(words, c.Set.Pairs()...)
+	if c.For > 0 {
+		words = append(words, fmt.Sprint("for ", c.For))
+	}
+	return strings.Join(words, ", ")
 }
 
 // Pairs returns each as KEY=VALUE, in order.
@@ -69,6 +76,8 @@ type Overrides struct {
 type batch struct {
 	Layer
 	keys Keys
+	// undo is nil unless the change is temporary. It then leaves the batches before it as they are: see inForce.
+	undo *undo
 }
 
 // maxOverrides bounds the time that a change takes.
@@ -79,16 +88,16 @@ const maxKeyParts = 6
 
 var arrays = []string{"rule", "forward", "allow", "route", "share"}
 
-// With returns the overrides after a change. Files that it names are looked for beside the config file.
-func (o Overrides) With(c Change, configPath string) (Overrides, error) {
-	return o.with(c, Layer{origin: fromSet, name: configPath})
+// With returns the overrides after a change that is made now. Files that it names are looked for beside the config file.
+func (o Overrides) With(c Change, configPath string, now time.Time) (Overrides, error) {
+	return o.with(c, Layer{origin: fromSet, name: configPath}, now)
 }
 
-func (o Overrides) with(c Change, home Layer) (next Overrides, err error) {
-	if c.Reset {
-		o = Overrides{}
-	}
+func (o Overrides) with(c Change, home Layer, now time.Time) (next Overrides, err error) {
 	set := o.Keys()
+	if c.Reset {
+		clear(set)
+	}
 	if len(set)+len(c.Set) > maxOverrides || len(c.Unset) > maxOverrides {
 		return o, fmt.Errorf("at most %d keys can be set: unset some", maxOverrides)
 	}
@@ -104,21 +113,48 @@ func (o Overrides) with(c Change, home Layer) (next Overrides, err error) {
 	if err != nil {
 		return o, err
 	}
-	for _, b := range o.batches {
-		b.keys = maps.Clone(b.keys)
-		maps.DeleteFunc(b.keys, func(key, _ string) bool {
-			_, replaced := c.Set[key]
-			return replaced || slices.ContainsFunc(c.Unset, func(name string) bool { return isUnder(key, name) })
-		})
-		if len(b.keys) > 0 {
-			next.batches = append(next.batches, b)
-		}
+	home.traces = cmp.Or(c.traces, newTraceCache())
+	added := batch{Layer: home, keys: maps.Clone(c.Set)}
+	if c.For > 0 {
+		return o.withTemporary(added, c, now)
+	}
+	if !c.Reset {
+		// A table that is hidden for a time must not come back inside a new one of its name.
+		shown := tablesOf(set)
+		renewed := slices.DeleteFunc(tablesOf(c.Set), func(table string) bool { return slices.Contains(shown, table) })
+		next.batches = without(o.batches, c.Set, slices.Concat(c.Unset, renewed))
 	}
 	if len(c.Set) > 0 {
-		home.traces = cmp.Or(c.traces, newTraceCache())
-		next.batches = append(next.batches, batch{home, maps.Clone(c.Set)})
+		next.batches = append(next.batches, added)
 	}
 	return next, nil
+}
+
+// without returns the batches without some keys, and without all keys under some names.
+func without(batches []batch, keys Keys, names []string) (rest []batch) {
+	for _, b := range batches {
+		b.keys = maps.Clone(b.keys)
+		maps.DeleteFunc(b.keys, func(key, _ string) bool {
+			_, replaced := keys[key]
+			return replaced || slices.ContainsFunc(names, func(name string) bool { return isUnder(key, name) })
+		})
+		if len(b.keys) > 0 || b.undo.hidesKeys() {
+			rest = append(rest, b)
+		}
+	}
+	return rest
+}
+
+// tablesOf returns the named tables that the keys belong to, such as "rule.dns".
+func tablesOf(keys Keys) (tables []string) {
+	for key := range keys {
+		names := strings.Split(key, ".")
+		if slices.Contains(arrays, names[0]) && len(names) > 1 {
+			tables = append(tables, names[0]+"."+names[1])
+		}
+	}
+	slices.Sort(tables)
+	return slices.Compact(tables)
 }
 
 func checkSettable(key string, beside Keys) error {
@@ -151,7 +187,7 @@ func checkSettable(key string, beside Keys) error {
 // Keys returns all that is set.
 func (o Overrides) Keys() Keys {
 	all := Keys{}
-	for _, b := range o.batches {
+	for _, b := range o.inForce() {
 		maps.Copy(all, b.keys)
 	}
 	return all
@@ -160,7 +196,7 @@ func (o Overrides) Keys() Keys {
 // layers gathers each named table into a layer of its own. Of those the newest wins, so its rule comes first.
 func (o Overrides) layers() (layers []Layer) {
 	named := map[string]tree{}
-	for _, b := range o.batches {
+	for _, b := range o.inForce() {
 		plain := b.Layer
 		plain.values = tree{}
 		for _, key := range slices.Sorted(maps.Keys(b.keys)) {

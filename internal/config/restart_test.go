@@ -3,6 +3,7 @@ package config
 import (
 	"strings"
 	"testing"
+	"time"
 )
 
 func TestSetAndReloadAgreeOnWhatNeedsARestart(t *testing.T) {
@@ -23,7 +24,7 @@ func TestSetAndReloadAgreeOnWhatNeedsARestart(t *testing.T) {
 		if err := NeedsRestart(running, edited); (err != nil) != needsRestart {
 			t.Errorf("a reload with %s: %v", pair, err)
 		}
-		if _, err := (Overrides{}).With(Change{Set: Keys{key: value}}, ""); (err != nil) != needsRestart {
+		if _, err := (Overrides{}).With(Change{Set: Keys{key: value}}, "", time.Time{}); (err != nil) != needsRestart {
 			t.Errorf("set %s: %v", pair, err)
 		}
 	}

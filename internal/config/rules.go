@@ -13,39 +13,21 @@ import (
 	"qrouter/router"
 )
 
-// readRule numbers the video sessions in the order that it meets their names.
-func readRule(t *table, sessions map[string]uint16) classify.Rule {
+func readRule(t *table, sessions map[string]uint16, names names) classify.Rule {
 	r := classify.Rule{
+		Name:        t.sources[0].layer.item,
 		Protos:      condition(t, "proto", ParseProto),
-		LAN:         condition(t, "lan", ParseNetwork),
-		Remote:      condition(t, "remote", ParseNetwork),
+		LAN:         condition(t, "lan", names.parseNetwork),
+		Remote:      condition(t, "remote", names.parseNetwork),
 		Groups:      condition(t, "group", parseGroups),
 		Ports:       condition(t, "port", parseRange),
 		LANPorts:    condition(t, "lan_port", parseRange),
 		RemotePorts: condition(t, "remote_port", parseRange),
 		DSCPs:       condition(t, "match_dscp", ParseDSCP),
 		Lengths:     condition(t, "length", parseRange),
+		Directions:  condition(t, "direction", oneOf(packet.Upload, packet.Download)),
 	}
-	var hasDSCP bool
-	r.DSCP, hasDSCP = optional(t, "dscp", ParseDSCP)
-	r.KeepDSCP = !hasDSCP
-	class, hasClass := optional(t, "class", oneOf(ruleClasses()...))
-	r.SetClass = hasClass
-	r.Treatment.Class = class.class
-	r.Treatment.Background = class.background
-	r.Treatment.TargetLoss, _ = optional(t, "target_loss", parseRatio)
-	r.Treatment.ExtraDelay, _ = optional(t, "delay", parseDelay)
-	r.Treatment.Layer = readLayer(t, sessions)
-	r.Action, _ = optional(t, "action", oneOf(classify.Pass, classify.Drop, classify.Reject))
-	loss, _ := optional(t, "loss", parsePercent)
-	r.Loss = float64(loss)
-	r.Rate, _ = optional(t, "rate", parseRate)
-	if passing := []string{"dscp", "class", "delay", "target_loss", "session", "loss", "rate"}; r.Action != classify.Pass && slices.ContainsFunc(passing, t.has) {
-		t.errorfAny(passing, "has no effect, since the action is %q: remove one of the two", r.Action)
-	}
-	if !slices.ContainsFunc([]string{"action", "loss", "rate", "dscp", "class", "delay", "target_loss", "session"}, t.has) {
-		t.errorf("dscp", `is missing, so the rule does nothing: add a line such as dscp = "EF", delay = "10ms" or action = "drop"`)
-	}
+	readRuleSettings(t, sessions, &r)
 
 	wantsPorts := len(r.Ports)+len(r.LANPorts)+len(r.RemotePorts) > 0
 	if wantsPorts && len(r.Protos) > 0 && !slices.Contains(r.Protos, packet.TCP) && !slices.Contains(r.Protos, packet.UDP) {

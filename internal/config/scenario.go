@@ -67,7 +67,7 @@ func readScenario(root *table) (s Scenario) {
 		home.under = slices.Concat(home.under, t.sources[0].path)
 		home.alsoKnown = nil
 		var err error
-		if state, err = state.with(step.Change, home); err != nil {
+		if state, err = state.with(step.Change, home, time.Time{}); err != nil {
 			t.errorf("at", "%v", err)
 		}
 		step.state = state

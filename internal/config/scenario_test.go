@@ -29,7 +29,7 @@ unset = ["link", "rule.dns"]
 
 func TestStepsAddUpAndWhatIsSetWins(t *testing.T) {
 	file := mustParse(t, threeSteps)
-	set, err := Overrides{}.With(Change{Set: Keys{"download.rate": "9mbit", "rule.a.action": "reject"}}, "")
+	set, err := Overrides{}.With(Change{Set: Keys{"download.rate": "9mbit", "rule.a.action": "reject"}}, "", time.Time{})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -80,7 +80,7 @@ func TestABadStepIsFoundAtTheStartWithItsLine(t *testing.T) {
 
 func TestNamesWithControlCharactersAreRefusedAndValuesQuoted(t *testing.T) {
 	for _, name := range []string{"a\nb", "a\x1b[2J", "\u202e", "\x9b"} {
-		_, err := Overrides{}.With(Change{Set: Keys{"rule." + name + ".action": "drop"}}, "")
+		_, err := Overrides{}.With(Change{Set: Keys{"rule." + name + ".action": "drop"}}, "", time.Time{})
 		if err == nil || !printable.Is(err.Error()) {
 			t.Errorf("%q: %q", name, err)
 		}

@@ -17,7 +17,7 @@ func LoadShape(name, path string, flags Keys) (*Spec, error) {
 	if err != nil {
 		return nil, err
 	}
-	return cfg.withWarnings(file.leftOut(portable)).AttachedBy(Wire), nil
+	return cfg.withWarnings(file.leftOut(portable)).adjusted((*Spec).keepDSCP).AttachedBy(Wire), nil
 }
 
 // shapeFlags is LinkFlags, but netem applies only to what leaves, as it does with tc.

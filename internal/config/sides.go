@@ -69,6 +69,7 @@ func readSide(t *table, index int, exampleName, exampleAddress string) *side {
 	if s.Address6.IsValid() && s.MTU < minIPv6MTU {
 		t.errorf("mtu", "IPv6 needs at least %d: raise it, or remove address6", minIPv6MTU)
 	}
+	s.MRU = s.MTU
 	s.device.MTU = s.MTU
 	s.device.Offload = get(t, "offload", parseBool, true)
 	return s

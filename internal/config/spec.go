@@ -11,8 +11,10 @@ package config
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
+	"qrouter/classify"
 	"qrouter/packet"
 	"qrouter/qdisc"
 	"qrouter/router"
@@ -43,13 +45,23 @@ type Spec struct {
 	LeaseFile string
 	// ContainerGateways are addresses that the router adds to its LANs.
 	ContainerGateways []netip.Addr
-	// Warnings name the settings that have no effect, or less than they ask for.
+	// Warnings name the keys that have no effect, or less than they ask for. WarningsOn adds those about rules.
 	Warnings []string
 
 	// wantsMulticast is the key multicast.enabled, which Router does not have on a gateway.
 	wantsMulticast bool
-	inputs         inputs
-	sections       []*section
+	ruleOrigins    []ruleOrigin
+	// ruleProblems says of some rules why they do not do what they say, by their index.
+	ruleProblems map[int]string
+	inputs       inputs
+	sections     []*section
+}
+
+// ruleOrigin is a rule as it was written.
+type ruleOrigin struct {
+	layer  *Layer
+	path   path
+	values tree
 }
 
 // Direction describes one pipeline in the terms of the config file.
@@ -57,7 +69,9 @@ type Direction struct {
 	// Trace is the name of the file that gives the rate, or empty.
 	Trace string
 	// Buffer is the size of the one FIFO that replaces all classes, if the pipeline has OneClass.
-	Buffer    Size
+	Buffer Size
+	// Seed is nil unless it is given.
+	Seed      *Seed
 	Scheduler string
 	Classes   [packet.NumClasses]Class
 
@@ -73,6 +87,8 @@ type Class struct {
 	CanIsolate bool
 	Isolate    qdisc.Isolation
 	Markers    []string
+	// NamesMarkers is set if the config asks for the markers, which are otherwise the defaults.
+	NamesMarkers bool
 	// Contract and UserContract are zero where no marker uses them.
 	Contract, UserContract Contract
 	// QueueSettings and MarkerSettings are the algorithms' own keys, for display.
@@ -82,4 +98,39 @@ type Class struct {
 // RoundTrip returns the RTT of the emulated link: the delays of the two directions together.
 func (c *Spec) RoundTrip() time.Duration {
 	return c.Router.Pipelines[packet.Upload].Line.Delay + c.Router.Pipelines[packet.Download].Line.Delay
+}
+
+// delaysPackets reports whether a link or a rule has an emulated delay.
+func (c *Spec) delaysPackets() bool {
+	return slices.ContainsFunc(c.Router.Pipelines[:], func(p qdisc.Config) bool { return p.Line.Delays() }) ||
+		slices.ContainsFunc(c.Router.Rules, func(r classify.Rule) bool { return r.Treatment.ExtraDelay > 0 || r.Line.Delays() })
+}
+
+// IsRandom reports whether a seed decides what happens to any packet in that direction.
+func (c *Spec) IsRandom(d packet.Direction) bool {
+	return c.Router.Pipelines[d].Line.IsRandom() || slices.ContainsFunc(c.Router.Rules, func(r classify.Rule) bool {
+		line := r.Impairments()
+		return line.IsRandom() && line.Seed == 0 && (len(r.Directions) == 0 || slices.Contains(r.Directions, d))
+	})
+}
+
+// NeedsSeed reports whether Facts.Seed decides what happens to any packet.
+func (c *Spec) NeedsSeed() bool {
+	for d := range packet.NumDirections {
+		if c.Directions[d].Seed == nil && c.IsRandom(d) {
+			return true
+		}
+	}
+	return false
+}
+
+// keepDSCP is for a link that stands in for a cable, which rewrites nothing unless it is asked to.
+func (c *Spec) keepDSCP() {
+	for d := range c.Directions {
+		for _, class := range allClasses {
+			if !c.Directions[d].Classes[class].NamesMarkers || c.Router.Pipelines[d].OneClass {
+				c.Router.KeepDSCP[d] = c.Router.KeepDSCP[d].With(class)
+			}
+		}
+	}
 }

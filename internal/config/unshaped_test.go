@@ -4,6 +4,7 @@ import (
 	"reflect"
 	"strings"
 	"testing"
+	"time"
 
 	"qrouter/packet"
 )
@@ -29,7 +30,7 @@ func TestARateCanBeLiftedAndSetBackWhateverDependsOnIt(t *testing.T) {
 		var set Overrides
 		change := func(keys Keys) *Spec {
 			t.Helper()
-			set, _ = set.With(Change{Set: keys}, "")
+			set, _ = set.With(Change{Set: keys}, "", time.Time{})
 			spec, err := file.With(0, set)
 			if err != nil {
 				t.Fatalf("%s: %v: %v", settings, keys, err)
@@ -54,7 +55,7 @@ func TestTheOnlyRateCanBeLiftedUnderKeysForBothDirections(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		set, _ := Overrides{}.With(Change{Set: Keys{"upload.rate": "unshaped"}}, "")
+		set, _ := Overrides{}.With(Change{Set: Keys{"upload.rate": "unshaped"}}, "", time.Time{})
 		lifted, err := file.With(0, set)
 		if err != nil || len(lifted.Warnings) != 1 {
 			t.Errorf("%s: %v, %+v", settings, err, lifted)
@@ -68,7 +69,7 @@ func TestLiftingARateExcusesNoNewMistake(t *testing.T) {
 		t.Fatal(err)
 	}
 	for key, value := range (Keys{"download.count_drops": "true", "class.be.limt": "5p", "class.be.limit": "long"}) {
-		set, _ := Overrides{}.With(Change{Set: Keys{"link.rate": "unshaped", key: value}}, "")
+		set, _ := Overrides{}.With(Change{Set: Keys{"link.rate": "unshaped", key: value}}, "", time.Time{})
 		_, err := file.With(0, set)
 		if err == nil || !strings.HasPrefix(err.Error(), key) || strings.Contains(err.Error(), "\n") {
 			t.Errorf("%s: %v", key, err)

@@ -68,10 +68,12 @@ func parseAddr(text string) (netip.Addr, error) {
 	return addr, nil
 }
 
+func hostPrefix(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, addr.BitLen()) }
+
 // ParseNetwork parses a prefix, or one address.
 func ParseNetwork(text string) (netip.Prefix, error) {
 	if addr, err := parseAddr(text); err == nil {
-		return netip.PrefixFrom(addr, addr.BitLen()), nil
+		return hostPrefix(addr), nil
 	}
 	prefix, err := netip.ParsePrefix(text)
 	if err != nil || prefix.Addr().Is4In6() {

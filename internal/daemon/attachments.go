@@ -120,6 +120,16 @@ func (a *attachments) kernelDrops() map[string]uint64 {
 	return nil
 }
 
+// bypass reports whether new packets now go past the router. Any goroutine may call it.
+func (a *attachments) bypass() bool {
+	for _, each := range a.all {
+		if b, ok := each.(attach.Bypasser); ok {
+			return b.Bypass()
+		}
+	}
+	return false
+}
+
 func (a *attachments) close() (err error) {
 	for _, each := range slices.Backward(a.all) {
 		err = errors.Join(err, each.Close(a.begun))

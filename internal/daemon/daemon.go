@@ -3,6 +3,7 @@
 //
 //	loop.go         the one goroutine that derives the router's config and applies it
 //	reconfigure.go  set, reload and the scenario's steps, which make a new Spec for the loop
+//	undo.go         ends the changes that were made for a time
 //	host.go         what the services see
 //	services.go     which services a Spec needs
 //
@@ -12,6 +13,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,6 +30,7 @@ import (
 	"qrouter/internal/service"
 	"qrouter/internal/service/autorate"
 	"qrouter/internal/service/portmap"
+	"qrouter/qdisc"
 	"qrouter/router"
 )
 
@@ -47,6 +50,12 @@ type Options struct {
 	KnownNames service.Names
 	// LeasesFile returns where port mapping keeps its leases without [state], or "".
 	LeasesFile func() string
+	// SharesTerminal says that whoever calls `qrouter set` sees the log too, so it need not repeat that command's warnings.
+	SharesTerminal bool
+	// Seed is for the directions that are given none. It is drawn if it is 0. AnnounceSeed, unless nil, tells the user of
+	// it in place of the log, once it is needed.
+	Seed         config.Seed
+	AnnounceSeed func()
 }
 
 // Source is where a config comes from. Path may be empty.
@@ -60,33 +69,38 @@ type Daemon struct {
 	// Router is for looking at flows and counters. Only the daemon reconfigures it.
 	Router *router.Router
 
-	options     Options
-	attachments *attachments
-	loop        *loop
-	host        *host
-	autoRate    *autorate.Service
-	portMapping *portmap.Service // or nil
+	options      Options
+	attachments  *attachments
+	loop         *loop
+	host         *host
+	autoRate     *autorate.Service
+	portMapping  *portmap.Service // or nil
+	announceSeed func()
 	// wait ends all that Start has begun.
 	wait func() error
 }
 
 // Open sets up the devices and the router, or nothing. Packets wait until Start.
 func Open(spec *config.Spec, o Options) (*Daemon, error) {
-	for _, warning := range spec.Warnings {
-		o.Log.Warn().Msg(warning)
-	}
+	o.Seed = cmp.Or(o.Seed, config.DrawSeed())
 	attached, err := openAttachments(spec, o.Openers, o.Log)
 	if err != nil {
 		return nil, err
 	}
-	cfg, err := attached.sync(config.Derive(spec, config.Facts{}))
+	cfg, err := attached.sync(config.Derive(spec, config.Facts{Seed: o.Seed}))
 	if err != nil {
 		return nil, errors.Join(err, attached.close())
 	}
 	cfg.Dedicated = o.Dedicated
-	d := &Daemon{Router: router.New(cfg, attached.devices, nil), options: o, attachments: attached}
-	shared := newShared(o.Log, &service.Snapshot{Spec: spec, Router: cfg, Sides: attached.sides(), Set: config.Keys{}, Created: time.Now()})
-	d.loop = newLoop(d.Router, attached, shared)
+	warnings := spec.WarningsOn(&cfg)
+	for _, warning := range warnings {
+		o.Log.Warn().Msg(warning)
+	}
+	d := &Daemon{Router: router.New(cfg, attached.devices, nil), options: o, attachments: attached, announceSeed: o.seedAnnouncer()}
+	shared := newShared(o.Log, &service.Snapshot{
+		Spec: spec, Router: cfg, Sides: attached.sides(), Set: config.Keys{}, Warnings: warnings, Seed: o.Seed, Created: time.Now(),
+	})
+	d.loop = newLoop(d.Router, attached, shared, d.logChanges)
 	d.host = &host{shared: shared, loop: d.loop, layers: newLayers(spec, d.loop)}
 	d.autoRate = autorate.New(d.Router)
 	if len(spec.PortMapping.Sides) > 0 {
@@ -129,7 +143,7 @@ func (d *Daemon) Start(ctx context.Context, servers *control.Servers) error {
 	}
 	stopOnError(func() error {
 		defer stopBackground()
-		return d.Router.Run(ctx)
+		return d.forward(ctx)
 	})
 	stopOnError(func() error { return servers.Serve(background, d.Backend(), d.host.SetFindings) })
 	for _, s := range services {
@@ -141,6 +155,22 @@ func (d *Daemon) Start(ctx context.Context, servers *control.Servers) error {
 		return group.Wait()
 	}
 	return nil
+}
+
+// drainTimeout is how long the packets on an emulated link keep their delay when the router stops.
+const drainTimeout = time.Second
+
+// forward runs the router until ctx is done. Where traffic can go on without it, it first delivers what it holds.
+func (d *Daemon) forward(ctx context.Context) error {
+	running, stop := context.WithCancel(context.WithoutCancel(ctx))
+	defer stop()
+	defer context.AfterFunc(ctx, func() {
+		defer stop()
+		if d.attachments.bypass() {
+			d.Router.Drain(drainTimeout)
+		}
+	})()
+	return d.Router.Run(running)
 }
 
 // prepare does all that can fail the start, and then lets a gateway's packets in.
@@ -205,6 +235,16 @@ func (d *Daemon) Reload(ctx context.Context) error {
 	debug.FreeOSMemory()
 	d.options.Log.Info().Msg("reloaded")
 	return nil
+}
+
+// Rules implements control.Daemon.
+func (d *Daemon) Rules(ctx context.Context) (snapshot *service.Snapshot, hits []qdisc.Count, err error) {
+	err = d.loop.do(ctx, func() error { // so that the rules do not change between the two
+		snapshot = d.Snapshot()
+		hits = d.Router.RuleHits()
+		return nil
+	})
+	return snapshot, hits, err
 }
 
 // RemoveLeases implements control.Daemon.

@@ -1,7 +1,9 @@
 package daemon
 
 import (
+	"maps"
 	"slices"
+	"sync"
 
 	"github.com/rs/zerolog"
 
@@ -51,11 +53,26 @@ func logWaiting(log *zerolog.Logger, side service.Side) {
 	event.Msg("waiting for " + side.WaitingFor)
 }
 
-func logChanges(log *zerolog.Logger, before, now *service.Snapshot) {
-	for _, warning := range now.Spec.Warnings {
-		if !slices.Contains(before.Spec.Warnings, warning) {
+// seedAnnouncer returns Options.AnnounceSeed, or its default, for one call at most.
+func (o *Options) seedAnnouncer() func() {
+	if o.AnnounceSeed != nil {
+		return sync.OnceFunc(o.AnnounceSeed)
+	}
+	return sync.OnceFunc(func() {
+		o.Log.Info().Msgf("drew the seed %d: to repeat this run's random impairments, give it as --seed or link.seed", o.Seed)
+	})
+}
+
+func (d *Daemon) logChanges(before, now *service.Snapshot) {
+	log := &d.options.Log
+	wasSet := !maps.Equal(before.Set, now.Set)
+	for _, warning := range now.Warnings {
+		if !slices.Contains(before.Warnings, warning) && (!wasSet || !d.options.SharesTerminal) {
 			log.Warn().Msg(warning)
 		}
+	}
+	if now.Spec.NeedsSeed() {
+		d.announceSeed()
 	}
 	switch address := now.Router.Sides[0].Address; {
 	case address == before.Router.Sides[0].Address:

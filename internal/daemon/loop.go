@@ -39,13 +39,15 @@ type loop struct {
 	router      forwarder
 	attachments *attachments
 	shared      *shared
-	current     state
+	// logChanges is told of each Snapshot that is about to replace another.
+	logChanges func(before, now *service.Snapshot)
+	current    state
 	// applied and rates are what the router has.
 	applied router.Config
 	rates   config.Rates
 }
 
-// state is all that the router's config is derived from. Of the Snapshot, apply fills in Router and Sides.
+// state is all that the router's config is derived from. Of the Snapshot, apply fills in Router, Sides and Warnings.
 type state struct {
 	service.Snapshot
 	facts config.Facts
@@ -57,11 +59,12 @@ type request struct {
 	done chan error
 }
 
-func newLoop(r forwarder, a *attachments, b *shared) *loop {
+func newLoop(r forwarder, a *attachments, b *shared, logChanges func(before, now *service.Snapshot)) *loop {
 	first := b.Snapshot()
 	return &loop{
 		requests: make(chan request), stopped: make(chan struct{}),
-		router: r, attachments: a, shared: b, current: state{Snapshot: *first}, applied: first.Router,
+		router: r, attachments: a, shared: b, logChanges: logChanges,
+		current: state{Snapshot: *first, facts: config.Facts{Seed: first.Seed}}, applied: first.Router,
 	}
 }
 
@@ -146,6 +149,11 @@ func (l *loop) setSpec(ctx context.Context, spec *config.Spec, from layerStack, 
 		next := l.current
 		next.Spec = spec
 		next.Set = from.overrides.Keys()
+		next.UndoTimes = from.overrides.KeyUndoTimes()
+		next.NextUndo = time.Time{}
+		if times := from.overrides.UndoTimes(); len(times) > 0 {
+			next.NextUndo = times[0]
+		}
 		next.Position = from.position
 		next.Steps = from.steps
 		return l.apply(ctx, next, at)
@@ -189,7 +197,8 @@ func (l *loop) apply(ctx context.Context, next state, at time.Time) error {
 
 	next.Router = cfg
 	next.Sides = l.attachments.sides()
-	logChanges(l.shared.Log(), &l.current.Snapshot, &next.Snapshot)
+	next.Warnings = next.Spec.WarningsOn(&cfg)
+	l.logChanges(&l.current.Snapshot, &next.Snapshot)
 	l.current = next
 	l.pace()
 	l.shared.publish(next.Snapshot)

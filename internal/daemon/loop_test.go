@@ -35,7 +35,7 @@ func inVirtualTime(t *testing.T, settings string, test func(*testing.T, *fixture
 		attached, err := openAttachments(spec, f.gateway.openers(), zerolog.Nop())
 		must(t, err)
 		shared := newShared(zerolog.Nop(), &service.Snapshot{Spec: spec, Router: spec.Router, Sides: attached.sides()})
-		l := newLoop(f.router, attached, shared)
+		l := newLoop(f.router, attached, shared, func(_, _ *service.Snapshot) {})
 		f.host = &host{shared: shared, loop: l, layers: newLayers(spec, l)}
 		go l.run(t.Context())
 		must(t, l.begin(t.Context()))

@@ -35,8 +35,8 @@ func newLayers(file *config.Spec, l *loop) *layers {
 	return &layers{loop: l, stack: stack}
 }
 
-// change is all or nothing. It holds no sooner than at, and not at all if ctx is done before.
-func (l *layers) change(ctx context.Context, at time.Time, edit func(*layerStack) error) error {
+// change is all or nothing. It holds no sooner than at, and not at all if ctx is done before. The checks see a stack that is valid.
+func (l *layers) change(ctx context.Context, at time.Time, edit func(*layerStack) error, checks ...func(*layerStack) error) error {
 	var stack layerStack
 	select {
 	case stack = <-l.stack:
@@ -53,6 +53,11 @@ func (l *layers) change(ctx context.Context, at time.Time, edit func(*layerStack
 	if err != nil {
 		return err
 	}
+	for _, check := range checks {
+		if err := check(&next); err != nil {
+			return err
+		}
+	}
 	if err := l.loop.setSpec(ctx, spec, next, at); err != nil {
 		return err
 	}
@@ -66,9 +71,9 @@ func (l *layers) set(ctx context.Context, change config.Change, configPath strin
 		return err
 	}
 	return l.change(ctx, time.Time{}, func(s *layerStack) (err error) {
-		s.overrides, err = s.overrides.With(ready, configPath)
+		s.overrides, err = s.overrides.With(ready, configPath, time.Now())
 		return err
-	})
+	}, (*layerStack).checkUndos)
 }
 
 func (l *layers) seek(ctx context.Context, position time.Duration) error {
@@ -87,7 +92,7 @@ func (l *layers) reload(ctx context.Context, source Source) error {
 		s.file = file
 		s.moveTo(time.Since(l.loop.shared.Snapshot().Started))
 		return nil
-	})
+	}, (*layerStack).checkUndos)
 }
 
 // moveTo never goes back: a reload may have overtaken a step.

@@ -36,7 +36,7 @@ func (d *Daemon) services() []service.Service {
 	if d.options.Services != nil {
 		services = append(services, d.options.Services(d.Router)...)
 	}
-	return append(services, &scenario.Service{})
+	return append(services, undoService{d.host.layers}, &scenario.Service{})
 }
 
 func isRealInterface(side config.Side) bool {

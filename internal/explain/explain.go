@@ -177,28 +177,23 @@ func (e *explanation) toPublicAddress(from int) {
 
 // betweenLANs takes the packet's destination after any forward.
 func (e *explanation) betweenLANs(src, dst netip.AddrPort) {
-	rules := classify.New(e.net.Rules)
-	first := len(e.net.Rules)
-	for _, flow := range []packet.Flow{{LAN: src, Remote: dst, Proto: e.proto}, {LAN: dst, Remote: src, Proto: e.proto}} {
-		i := rules.Match(&flow, e.dscp, e.length)
-		if i >= 0 && e.net.Rules[i].HasEffect() {
-			first = min(first, i)
-		}
-	}
-	if first == len(e.net.Rules) {
+	var verdict classify.Verdict
+	classify.New(e.net.Rules).EvaluateBetweenLANs(&verdict, &packet.Flow{LAN: src, Remote: dst, Proto: e.proto}, e.dscp, e.length)
+	if len(verdict.Matched) == 0 {
 		return
 	}
-	e.say("rule", "%d: %s", first+1, e.RuleSettings[first])
+	e.listRules(&verdict)
 	if e.IsGateway() && e.Attach != config.AttachRoutes {
 		e.say("skipped", "in tc/eBPF mode, no rule applies between LANs")
 		return
 	}
-	rule := &e.net.Rules[first]
+	rule := verdict.Rule
 	if rule.Action != classify.Pass {
 		e.say("dropped", "rule_%v", rule.Action)
 		return
 	}
 	e.ruleEffects(rule)
+	e.ruleDelay(rule)
 }
 
 func (e *explanation) inbound(to int, translated bool) {

@@ -1,7 +1,6 @@
 package explain
 
 import (
-	"cmp"
 	"fmt"
 	"net"
 	"net/netip"
@@ -20,39 +19,55 @@ func (e *explanation) classify(d packet.Direction, flow packet.Flow) {
 	if d == packet.Download && !e.net.TrustDownloadDSCP {
 		dscp = 0
 	}
-	rule := &classify.Rule{KeepDSCP: true}
-	i := classify.New(e.net.Rules).Match(&flow, dscp, e.length)
-	if i < 0 {
+	var verdict classify.Verdict
+	classify.New(e.net.Rules).Evaluate(&verdict, &flow, d, dscp, e.length)
+	rule := verdict.Rule
+	if len(verdict.Matched) == 0 {
 		e.say("rule", "none matches")
-	} else {
-		rule = &e.net.Rules[i]
-		e.say("rule", "%d: %s", i+1, e.RuleSettings[i])
 	}
+	e.listRules(&verdict)
 	switch {
 	case rule.Action != classify.Pass:
 		e.say("dropped", "rule_%v", rule.Action)
 		return
-	case e.net.Down[d]:
+	case e.net.Down[d] && !rule.Treatment.Bypass:
 		e.say("dropped", "link_down")
 		return
 	}
 	e.ruleEffects(rule)
 	e.shareLimit(d, flow.LAN.Addr())
 	treatment, dscp := rule.Apply(dscp)
-	if e.net.Pipelines[d].OneClass {
+	switch {
+	case treatment.Bypass:
+		e.say("link", "bypassed")
+	case e.net.Pipelines[d].OneClass:
 		e.say("queue", "one fifo for all classes: buffer = %s", e.Directions[d].Buffer)
-	} else {
+		e.link(d)
+	default:
 		e.class(d, treatment, dscp, flow.LAN.Addr())
+		e.link(d)
 	}
-	e.link(d)
-	if treatment.ExtraDelay > 0 {
-		e.say("delay", "the rule adds %v", treatment.ExtraDelay)
+	e.ruleDelay(rule)
+}
+
+func (e *explanation) listRules(verdict *classify.Verdict) {
+	for _, i := range verdict.Matched {
+		e.say("rule", "%d: %s", i+1, e.RuleSettings[i])
+	}
+}
+
+func (e *explanation) ruleDelay(rule *classify.Rule) {
+	if rule.Treatment.ExtraDelay > 0 {
+		e.say("delay", "the rule adds %v", rule.Treatment.ExtraDelay)
 	}
 }
 
 func (e *explanation) ruleEffects(rule *classify.Rule) {
 	if rule.Loss > 0 {
 		e.say("loss", "the rule loses %v", config.Percent(rule.Loss))
+	}
+	if others := config.DescribeLine(&rule.Line); len(others) > 0 {
+		e.say("faults", "%s", strings.Join(others, ", "))
 	}
 	if rule.Rate > 0 {
 		e.say("limit", "%v, for all of the rule's flows together", rule.Rate)
@@ -121,31 +136,7 @@ func (e *explanation) class(d packet.Direction, treatment packet.Treatment, dscp
 }
 
 func (e *explanation) link(d packet.Direction) {
-	pipeline := &e.net.Pipelines[d]
-	parts := []string{e.rate(d), e.Directions[d].Scheduler + " scheduler"}
-	if pipeline.Shaper.Shaped() && pipeline.Shaper.Overhead != 0 {
-		parts = append(parts, fmt.Sprint("overhead ", pipeline.Shaper.Overhead))
-	}
-	if pipeline.Shaper.Shaped() && pipeline.Shaper.MPU > 0 {
-		parts = append(parts, fmt.Sprint("mpu ", pipeline.Shaper.MPU))
-	}
-	if pipeline.Shaper.Shaped() && pipeline.Shaper.Framing != qdisc.Plain {
-		parts = append(parts, fmt.Sprint("framing ", pipeline.Shaper.Framing))
-	}
-	line := pipeline.Line
-	parts = append(parts, fmt.Sprint("delay ", line.Delay))
-	if line.Jitter > 0 {
-		parts = append(parts, fmt.Sprint("jitter ", line.Jitter))
-	}
-	parts = append(parts, fmt.Sprint("loss ", config.Percent(line.Loss)))
-	for _, impairment := range []struct {
-		key    string
-		chance float64
-	}{{"burst_start", line.Burst.Start}, {"reorder", line.Reorder}, {"duplicate", line.Duplicate}, {"corrupt", line.Corrupt}} {
-		if impairment.chance > 0 {
-			parts = append(parts, fmt.Sprint(impairment.key, " ", config.Percent(impairment.chance)))
-		}
-	}
+	parts := append([]string{e.rate(d), e.Directions[d].Scheduler + " scheduler"}, e.DescribeLink(d)...)
 	e.say("link", "%s", strings.Join(parts, ", "))
 }
 
@@ -154,7 +145,7 @@ func (e *explanation) rate(d packet.Direction) string {
 	if !shaper.Shaped() {
 		return "unshaped"
 	}
-	rate := cmp.Or(e.Directions[d].Trace, shaper.Rate.String())
+	rate := shaper.MeanRate().String()
 	if e.AutoRate.MinRates[d] != 0 {
 		rate = fmt.Sprintf("%v to %s by auto rate", e.AutoRate.MinRates[d], rate)
 	}

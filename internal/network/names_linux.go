@@ -16,7 +16,7 @@ import (
 
 func hostsText(plan *config.Network) string {
 	var text strings.Builder
-	text.WriteString("127.0.0.1 localhost\n::1 localhost\n")
+	text.WriteString("127.0.0.1 localhost\n::1 localhost\n" + config.LabHostsHeading)
 	for _, node := range plan.Nodes {
 		for _, address := range node.Addresses {
 			fmt.Fprintln(&text, address.Addr(), node.Name)

@@ -90,6 +90,7 @@ func Open(plan *config.Network, o Options) (_ *Network, err error) {
 	if err := n.createDevices(); err != nil {
 		return nil, err
 	}
+	seed, announceSeed := n.chooseSeed()
 	for _, node := range n.Nodes {
 		if node.Config == nil {
 			continue
@@ -98,12 +99,24 @@ func Open(plan *config.Network, o Options) (_ *Network, err error) {
 		node.Daemon, err = daemon.Open(node.Config, daemon.Options{
 			Source: daemon.Source{Path: n.Path, Read: node.reread}, Log: node.log(),
 			Openers: daemon.Openers{config.TUN: opened}, KnownNames: namesOf(plan, node.Node), Services: node.services,
+			SharesTerminal: n.Path != "", Seed: seed.ForNode(node.Name), AnnounceSeed: announceSeed,
 		})
 		if err != nil {
 			return nil, err
 		}
 	}
 	return n, nil
+}
+
+// chooseSeed returns the lab's seed, and a function that tells the user of it once if it was drawn.
+func (n *Network) chooseSeed() (seed config.Seed, announce func()) {
+	if n.Plan.Seed != nil {
+		return *n.Plan.Seed, func() {}
+	}
+	seed = config.DrawSeed()
+	return seed, sync.OnceFunc(func() {
+		n.Log.Info().Msgf("drew the seed %d: to repeat this run's random impairments, write seed = %[1]d at the top of the lab's file", seed)
+	})
 }
 
 func (node *Node) log() zerolog.Logger {

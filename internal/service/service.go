@@ -58,6 +58,13 @@ type Snapshot struct {
 	Sides []Side
 	// Set is what `qrouter set` has put over the file.
 	Set config.Keys
+	// UndoTimes has when each key that is set for a time is undone, and NextUndo is the earliest undo of any change, or zero.
+	UndoTimes map[string]time.Time
+	NextUndo  time.Time
+	// Warnings are the Spec's, with those about rules that cannot match at the host's addresses.
+	Warnings []string
+	// Seed is for the directions that the Spec gives none.
+	Seed config.Seed
 	// Position is the scenario's time when it was last moved, and Steps is how many of its steps hold.
 	Position time.Duration
 	Steps    int

@@ -4,7 +4,6 @@ import (
 	"crypto/sha256"
 	"crypto/subtle"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"net"
 	"net/http"
@@ -15,7 +14,6 @@ import (
 	"time"
 
 	"qrouter/internal/config"
-	"qrouter/internal/printable"
 	"qrouter/internal/service"
 	"qrouter/packet"
 )
@@ -28,7 +26,9 @@ type Outcome struct {
 	Rule   string `json:"rule,omitempty"`
 	Flows  *int   `json:"flows,omitempty"`
 	Leases *int   `json:"leases,omitempty"`
-	Error  string `json:"error,omitempty"`
+	// Warnings are those that the change has caused.
+	Warnings []string `json:"warnings,omitempty"`
+	Error    string   `json:"error,omitempty"`
 }
 
 // api is all that the socket serves. docs/reference/api.md describes it.
@@ -56,11 +56,12 @@ func newAPI(r Backend) *http.ServeMux {
 			http.Error(w, err.Error(), http.StatusConflict)
 		}
 	})
-	mux.Handle("GET /set", answer(func(*http.Request) (Outcome, error) { return a.outcome(nil) }))
+	mux.Handle("GET /set", answer(func(*http.Request) (Outcome, error) { return Outcome{Set: a.Snapshot().Set}, nil }))
 	mux.Handle("POST /set", answer(a.set))
+	mux.HandleFunc("GET /rules", a.listRules)
 	mux.Handle("POST /rules", answer(a.addRule))
 	mux.Handle("DELETE /rules/{name}", answer(func(request *http.Request) (Outcome, error) {
-		return a.outcome(a.change(request, config.Change{Unset: []string{"rule." + request.PathValue("name")}}))
+		return a.change(request, config.Change{Unset: []string{"rule." + request.PathValue("name")}})
 	}))
 	for name, change := range map[string]func([]packet.Flow) int{"reset": r.Reset, "forget": r.Forget, "rebind": r.Rebind} {
 		mux.Handle("POST /flows/"+name, answer(func(request *http.Request) (Outcome, error) { return a.changeFlows(request, change) }))
@@ -89,13 +90,30 @@ func refuse(w http.ResponseWriter, code int, why string) {
 	_ = json.NewEncoder(w).Encode(Outcome{Error: why}) // the client may have gone
 }
 
-func (a *api) change(request *http.Request, change config.Change) error {
+func (a *api) change(request *http.Request, change config.Change) (Outcome, error) {
 	ctx, cancel := changeContext(request, setTimeout)
 	defer cancel()
-	return a.Set(ctx, change)
+	before := a.Snapshot()
+	if err := a.Set(ctx, change); err != nil {
+		return Outcome{}, err
+	}
+	after := a.Snapshot()
+	caused := slices.DeleteFunc(slices.Clone(after.Warnings), func(warning string) bool { return slices.Contains(before.Warnings, warning) })
+	return Outcome{Set: after.Set, Warnings: caused}, nil
 }
 
-func (a *api) outcome(err error) (Outcome, error) { return Outcome{Set: a.Snapshot().Set}, err }
+// lifetime is the time for which a change holds, such as "2s". 0 is for good.
+type lifetime time.Duration
+
+// MarshalText implements encoding.TextMarshaler.
+func (l lifetime) MarshalText() ([]byte, error) { return []byte(time.Duration(l).String()), nil }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (l *lifetime) UnmarshalText(text []byte) error {
+	d, err := config.ParseFor(string(text))
+	*l = lifetime(d)
+	return err
+}
 
 // values are keys whose values may be any of JSON's but objects.
 type values map[string]json.RawMessage
@@ -126,6 +144,7 @@ func (a *api) set(request *http.Request) (Outcome, error) {
 		Reset bool
 		Unset []string
 		Set   values
+		For   lifetime
 	}](request)
 	if err != nil {
 		return Outcome{}, err
@@ -140,52 +159,7 @@ func (a *api) set(request *http.Request) (Outcome, error) {
 			return Outcome{}, fmt.Errorf("%s: over HTTP, a trace must be a plain path below the config's directory", key)
 		}
 	}
-	return a.outcome(a.change(request, config.Change{Reset: body.Reset, Unset: body.Unset, Set: keys}))
-}
-
-func (a *api) addRule(request *http.Request) (Outcome, error) {
-	body, err := decode[struct {
-		Name string
-		Rule values
-	}](request)
-	if err != nil {
-		return Outcome{}, err
-	}
-	a.naming.Lock()
-	defer a.naming.Unlock()
-	rules := RulesOf(a.Snapshot().Set)
-	switch {
-	case len(body.Rule) == 0:
-		return Outcome{}, errors.New("the rule is empty: give keys such as remote and action")
-	case rules[body.Name] != nil:
-		return Outcome{}, fmt.Errorf("there is a rule %q already: remove it first", body.Name)
-	case strings.ContainsAny(body.Name, "./ ="), !printable.Is(body.Name):
-		return Outcome{}, fmt.Errorf("%q is not a name for a rule: use one word, with no dot, slash or control character", body.Name)
-	}
-	for n := 1; body.Name == ""; n++ {
-		if name := fmt.Sprint(n); rules[name] == nil {
-			body.Name = name
-		}
-	}
-	keys, err := body.Rule.keys("rule." + body.Name + ".")
-	if err == nil {
-		err = a.change(request, config.Change{Set: keys})
-	}
-	return Outcome{Set: a.Snapshot().Set, Rule: body.Name}, err
-}
-
-// RulesOf returns the keys of each rule that is set, by its name.
-func RulesOf(set config.Keys) map[string]config.Keys {
-	rules := map[string]config.Keys{}
-	for key, value := range set {
-		if names := strings.Split(key, "."); names[0] == "rule" && len(names) == 3 {
-			if rules[names[1]] == nil {
-				rules[names[1]] = config.Keys{}
-			}
-			rules[names[1]][names[2]] = value
-		}
-	}
-	return rules
+	return a.change(request, config.Change{Reset: body.Reset, Unset: body.Unset, Set: keys, For: time.Duration(body.For)})
 }
 
 // changeFlows chooses them all first, so that none is met again under its new port.
@@ -195,7 +169,7 @@ func (a *api) changeFlows(request *http.Request, change func([]packet.Flow) int)
 			return Outcome{}, fmt.Errorf("%q is not a filter", name)
 		}
 	}
-	conditions, err := parseConditions(request.URL.Query())
+	conditions, err := parseConditions(request.URL.Query(), a.Snapshot().Spec)
 	if err != nil {
 		return Outcome{}, err
 	}

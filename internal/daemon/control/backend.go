@@ -10,6 +10,7 @@ import (
 	"qrouter/internal/service/autorate"
 	"qrouter/nat"
 	"qrouter/packet"
+	"qrouter/qdisc"
 	"qrouter/router"
 )
 
@@ -40,6 +41,8 @@ type Daemon interface {
 	// Reload and Set change nothing if they fail, as they do when ctx is done first.
 	Reload(ctx context.Context) error
 	Set(ctx context.Context, change config.Change) error
+	// Rules returns what each of the Snapshot's rules has matched.
+	Rules(ctx context.Context) (snapshot *service.Snapshot, hits []qdisc.Count, err error)
 	// RemoveLeases ends those that are chosen, and returns how many.
 	RemoveLeases(chosen func(service.Lease) bool) (int, error)
 	// Tune is that of autorate.Service.

@@ -75,9 +75,11 @@ func change[T any](ctx context.Context, c *Client, method, path string, query ur
 }
 
 // Set returns once the change holds.
-func (c *Client) Set(ctx context.Context, what config.Change) error {
-	_, err := change(ctx, c, http.MethodPost, "/set", nil, what)
-	return err
+func (c *Client) Set(ctx context.Context, what config.Change) (Outcome, error) {
+	return change(ctx, c, http.MethodPost, "/set", nil, struct {
+		config.Change
+		For lifetime `json:"for,omitzero"`
+	}{what, lifetime(what.For)})
 }
 
 // Settings returns all that is set.
@@ -92,13 +94,13 @@ func (c *Client) Findings(ctx context.Context) (findings []service.Finding, err 
 	return findings, err
 }
 
-// AddRule returns the rule's name, which is a number if none is given.
-func (c *Client) AddRule(ctx context.Context, name string, rule config.Keys) (string, error) {
-	outcome, err := change(ctx, c, http.MethodPost, "/rules", nil, struct {
+// AddRule names the rule by a number if it is given no name. It stays for a time, unless that is 0.
+func (c *Client) AddRule(ctx context.Context, name string, rule config.Keys, stays time.Duration) (Outcome, error) {
+	return change(ctx, c, http.MethodPost, "/rules", nil, struct {
 		Name string      `json:"name"`
 		Rule config.Keys `json:"rule"`
-	}{name, rule})
-	return outcome.Rule, err
+		For  lifetime    `json:"for,omitzero"`
+	}{name, rule, lifetime(stays)})
 }
 
 // ChangeFlows takes "reset", "forget" or "rebind", and returns how many it has changed.

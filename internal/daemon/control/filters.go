@@ -2,6 +2,7 @@ package control
 
 import (
 	"fmt"
+	"net/netip"
 	"net/url"
 	"slices"
 	"strconv"
@@ -54,17 +55,23 @@ func parsePort(text string) (uint16, error) {
 	return uint16(port), nil
 }
 
-func parseCondition(name, text string) (condition, error) {
+// parseHosts returns a test for an address, a network or the name of a lab's node.
+func parseHosts(text string, spec *config.Spec) (func(netip.Addr) bool, error) {
+	networks, err := spec.ParseHosts(text)
+	return func(addr netip.Addr) bool {
+		return slices.ContainsFunc(networks, func(network netip.Prefix) bool { return network.Contains(addr) })
+	}, err
+}
+
+func parseCondition(name, text string, spec *config.Spec) (condition, error) {
 	text = strings.ToLower(text)
 	switch name {
 	case "proto":
 		proto, err := config.ParseProto(text)
 		return func(r *nat.Record) bool { return r.Proto == proto }, err
 	case "host":
-		network, err := config.ParseNetwork(text)
-		return func(r *nat.Record) bool {
-			return network.Contains(r.Inside().Addr()) || network.Contains(r.Remote.Addr())
-		}, err
+		isChosen, err := parseHosts(text, spec)
+		return func(r *nat.Record) bool { return isChosen(r.Inside().Addr()) || isChosen(r.Remote.Addr()) }, err
 	case "port":
 		port, err := parsePort(text)
 		return func(r *nat.Record) bool {
@@ -76,10 +83,10 @@ func parseCondition(name, text string) (condition, error) {
 	return func(r *nat.Record) bool { return string(r.State) == text }, checkChoice(text, states)
 }
 
-func parseConditions(query url.Values) (conditions []condition, err error) {
+func parseConditions(query url.Values, spec *config.Spec) (conditions []condition, err error) {
 	for name := range FlowFilters {
 		if query.Has(name) {
-			c, err := parseCondition(name, query.Get(name))
+			c, err := parseCondition(name, query.Get(name), spec)
 			if err != nil {
 				return nil, fmt.Errorf("--%s: %w", name, err)
 			}

@@ -54,7 +54,7 @@ const flowColumns = "%-5v %-21v %-21v %-21v %-13v %-5v %6v %7v %12v %12v %7v%s\n
 
 func flowsHandler(r Backend) http.HandlerFunc {
 	return func(w http.ResponseWriter, request *http.Request) {
-		conditions, err := parseConditions(request.URL.Query())
+		conditions, err := parseConditions(request.URL.Query(), r.Snapshot().Spec)
 		if err != nil {
 			http.Error(w, err.Error(), http.StatusBadRequest)
 			return

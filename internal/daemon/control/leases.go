@@ -61,14 +61,14 @@ var LeaseFilters = map[string]string{
 
 type leaseCondition func(service.Lease) bool
 
-func parseLeaseCondition(name, text string) (leaseCondition, error) {
+func parseLeaseCondition(name, text string, spec *config.Spec) (leaseCondition, error) {
 	switch name {
 	case "proto":
 		text = strings.ToLower(text)
 		return func(l service.Lease) bool { return l.Proto.String() == text }, checkChoice(text, []string{"tcp", "udp"})
 	case "host":
-		network, err := config.ParseNetwork(text)
-		return func(l service.Lease) bool { return network.Contains(l.To.Addr()) }, err
+		isChosen, err := parseHosts(text, spec)
+		return func(l service.Lease) bool { return isChosen(l.To.Addr()) }, err
 	}
 	port, err := parsePort(text)
 	return func(l service.Lease) bool { return l.Port == port || l.To.Port() == port }, err
@@ -88,7 +88,7 @@ func (a *api) chooseLeases(request *http.Request) (leaseCondition, error) {
 		if LeaseFilters[name] == "" {
 			return nil, fmt.Errorf("%q is not a filter: use host, port or proto", name)
 		}
-		c, err := parseLeaseCondition(name, query.Get(name))
+		c, err := parseLeaseCondition(name, query.Get(name), a.Snapshot().Spec)
 		if err != nil {
 			return nil, fmt.Errorf("--%s: %w", name, err)
 		}

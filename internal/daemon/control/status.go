@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"encoding/json"
 	"maps"
 	"net/http"
@@ -29,6 +30,10 @@ type Status struct {
 	Host *Side `json:"host,omitempty"`
 	// Findings are the problems that the router has now, each with its fix.
 	Findings []string `json:"findings,omitempty"`
+	// Warnings are about keys and rules that do not do what they say.
+	Warnings []string `json:"warnings,omitempty"`
+	// RemainingSeconds has the time until each key of Set is undone, if it was set for a time.
+	RemainingSeconds map[string]float64 `json:"set_remaining_seconds,omitempty"`
 	// Set is what `qrouter set` has put over the file, and Steps are the latest of the scenario.
 	Set   config.Keys `json:"set,omitempty"`
 	Steps []Step      `json:"steps,omitempty"`
@@ -90,11 +95,16 @@ type Direction struct {
 	// With auto_rate, LimitBits moves between these two.
 	LeastBits qdisc.Rate `json:"min_bits_per_second,omitempty"`
 	MostBits  qdisc.Rate `json:"max_bits_per_second,omitempty"`
-	// These three are the emulated link's. Loss is from 0 to 1.
-	Down        bool    `json:"down"`
-	DelayMillis float64 `json:"delay_ms"`
-	Loss        float64 `json:"loss"`
-	Scheduler   string  `json:"scheduler"`
+	// Settings has all of the link's that do something, but for its rate, each as a key and its value.
+	Settings []string `json:"settings,omitempty"`
+	// Seed is there if anything is random.
+	Seed *config.Seed `json:"seed,omitempty"`
+	// These four are the emulated link's. Loss is from 0 to 1.
+	Down         bool    `json:"down"`
+	DelayMillis  float64 `json:"delay_ms"`
+	JitterMillis float64 `json:"jitter_ms"`
+	Loss         float64 `json:"loss"`
+	Scheduler    string  `json:"scheduler"`
 	// HostShare is the most that a host's own marks get it while another waits; 0 is no limit.
 	HostShare float64 `json:"host_share"`
 	Classes   []Class `json:"classes"`
@@ -174,7 +184,10 @@ func statusOf(r Backend, before, now *counters) *Status {
 		UptimeSeconds: now.Uptime.Seconds(), WindowSeconds: (now.Uptime - before.Uptime).Seconds(), Flows: now.Flows,
 		ReceivedPackets: now.Received.Packets, SentPackets: now.Sent.Packets,
 		CreatedPackets: now.Created, AbsorbedPackets: now.Absorbed, HeldPackets: now.Held, Drops: byCause(&now.Drops),
-		Set: snapshot.Set, TakesToken: snapshot.Spec.Control.Token != "",
+		Set: snapshot.Set, TakesToken: snapshot.Spec.Control.Token != "", Warnings: snapshot.Warnings, RemainingSeconds: map[string]float64{},
+	}
+	for key, at := range snapshot.UndoTimes {
+		s.RemainingSeconds[key] = max(time.Until(at).Seconds(), 0)
 	}
 	for i, n := range now.Blocks {
 		if n > 0 {
@@ -191,8 +204,8 @@ func statusOf(r Backend, before, now *counters) *Status {
 		}
 		s.Groups = append(s.Groups, Group{g.Address, snapshot.Sides[g.Side].Name, g.Members, mode, g.Sources})
 	}
-	s.Upload = directionOf(snapshot.Spec, packet.Upload, before, now)
-	s.Download = directionOf(snapshot.Spec, packet.Download, before, now)
+	s.Upload = directionOf(snapshot, packet.Upload, before, now)
+	s.Download = directionOf(snapshot, packet.Download, before, now)
 	return s
 }
 
@@ -231,11 +244,16 @@ func (s *Status) addReport(snapshot *service.Snapshot, report Report) {
 
 func milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
 
-func directionOf(spec *config.Spec, d packet.Direction, before, now *counters) Direction {
+func directionOf(snapshot *service.Snapshot, d packet.Direction, before, now *counters) Direction {
+	spec := snapshot.Spec
 	pipeline := &spec.Router.Pipelines[d]
 	out := Direction{
-		LimitBits: now.Rates[d], LeastBits: spec.AutoRate.MinRates[d], Scheduler: spec.Directions[d].Scheduler, HostShare: pipeline.HostShare,
-		Down: spec.Router.Down[d], DelayMillis: milliseconds(pipeline.Line.Delay), Loss: pipeline.Line.Loss,
+		LimitBits: cmp.Or(now.Rates[d], pipeline.Line.Netem.Rate), LeastBits: spec.AutoRate.MinRates[d], Scheduler: spec.Directions[d].Scheduler, HostShare: pipeline.HostShare,
+		Down: spec.Router.Down[d], DelayMillis: milliseconds(pipeline.Line.Delay), JitterMillis: milliseconds(pipeline.Line.Jitter), Loss: pipeline.Line.Loss,
+		Settings: spec.DescribeLink(d),
+	}
+	if spec.IsRandom(d) {
+		out.Seed = cmp.Or(spec.Directions[d].Seed, &snapshot.Seed)
 	}
 	if out.LeastBits > 0 {
 		out.MostBits = pipeline.Shaper.Rate

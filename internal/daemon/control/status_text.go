@@ -9,7 +9,6 @@ import (
 	"text/tabwriter"
 	"time"
 
-	"qrouter/internal/config"
 	"qrouter/internal/printable"
 	"qrouter/qdisc"
 )
@@ -40,8 +39,14 @@ func (s *Status) Text() string {
 	for _, finding := range s.Findings {
 		fmt.Fprintf(&b, "problem: %s\n", finding)
 	}
+	for _, warning := range s.Warnings {
+		fmt.Fprintf(&b, "warning: %s\n", warning)
+	}
 	if len(s.Set) > 0 {
 		fmt.Fprintf(&b, "set: %s\n", strings.Join(s.Set.Pairs(), " "))
+	}
+	for _, key := range slices.Sorted(maps.Keys(s.RemainingSeconds)) {
+		fmt.Fprintf(&b, "undone in %.1fs: %s\n", s.RemainingSeconds[key], key)
 	}
 	if len(s.Steps) > 0 {
 		last := s.Steps[len(s.Steps)-1]
@@ -106,11 +111,11 @@ func (d *Direction) write(b *strings.Builder, name string) {
 	if d.LeastBits > 0 {
 		limit = fmt.Sprintf("%v, between %v and %v", d.LimitBits/qdisc.Kbit*qdisc.Kbit, d.LeastBits, d.MostBits)
 	}
-	if d.DelayMillis > 0 {
-		limit += fmt.Sprintf(", delay %gms", d.DelayMillis)
+	for _, setting := range d.Settings {
+		limit += ", " + setting
 	}
-	if d.Loss > 0 {
-		limit += fmt.Sprintf(", loss %v", config.Percent(d.Loss))
+	if d.Seed != nil {
+		limit += fmt.Sprint(", seed ", *d.Seed)
 	}
 	if d.Down {
 		limit += ", link down"

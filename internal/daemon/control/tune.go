@@ -32,7 +32,7 @@ func tuneHandler(r Backend) http.HandlerFunc {
 	return func(w http.ResponseWriter, request *http.Request) {
 		var reflectors []netip.Addr
 		for _, text := range request.URL.Query()["reflector"] {
-			addr, err := config.ParseReflector(text)
+			addr, err := config.ParseReflector(config.ResolveNode(text))
 			reflectors = append(reflectors, addr)
 			if len(reflectors) > config.MaxReflectors {
 				err = fmt.Errorf("at most %d can be given", config.MaxReflectors)

@@ -1,0 +1,187 @@
+package config
+
+import (
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+
+	"qrouter/classify"
+	"qrouter/packet"
+	"qrouter/router"
+)
+
+// A rule that can never match makes a test pass that should fail. It gets a warning and not an error, because
+// released files have to load, and because a host's addresses can change.
+
+// WarningsOn returns Warnings, and one for each of RuleProblems.
+func (c *Spec) WarningsOn(running *router.Config) []string {
+	warnings := slices.Clone(c.Warnings)
+	problems := c.RuleProblems(running)
+	files := map[string]*positions{}
+	for n, i := range slices.Sorted(maps.Keys(problems)) {
+		if n == maxProblems {
+			return append(warnings, fmt.Sprintf("%d more rules can never match: see `qrouter rule list`", len(problems)-n))
+		}
+		at := problem{layer: c.ruleOrigins[i].layer, path: c.ruleOrigins[i].path}
+		warnings = append(warnings, at.located(files).place()+" "+problems[i])
+	}
+	return warnings
+}
+
+// RuleProblems says of each rule that does not do what it says why, by its index. running is the Spec's Router, or
+// that with the addresses of the real interfaces.
+func (c *Spec) RuleProblems(running *router.Config) map[int]string {
+	problems := maps.Clone(c.ruleProblems)
+	view := viewOf(running, c.Sides[0].Mode == Netstack)
+	for i := range c.Router.Rules {
+		if problems[i] != "" {
+			continue
+		}
+		if why := view.whyNoMatch(&c.Router.Rules[i]); why != "" {
+			problems[i] = "can never match: " + why
+		}
+	}
+	return problems
+}
+
+// maxComparedRules bounds the time for comparing each rule with those before it.
+const maxComparedRules = 256
+
+// checkRuleOrder leaves out rules that are added at run time, which may be meant to hide others for a while.
+func (c *Spec) checkRuleOrder() {
+	c.ruleProblems = map[int]string{}
+	rules := c.Router.Rules
+	for i := range rules {
+		for earlier := range min(i, maxComparedRules) {
+			if rules[earlier].Name == "" && !rules[earlier].Continue && covers(&rules[earlier], &rules[i]) {
+				c.ruleProblems[i] = fmt.Sprintf("can never match: %v before it takes all of its packets; put this rule first, or add continue = true to that one",
+					c.ruleOrigins[earlier].path)
+				break
+			}
+		}
+	}
+	if last := len(rules) - 1; last >= 0 && rules[last].Sets() == classify.SetsAction && rules[last].Action == classify.Pass {
+		c.ruleProblems[last] = `has no effect: "pass" only hides later rules, and there are none; to exempt its traffic from the link, write bypass = true`
+	}
+}
+
+// covers reports whether one rule is sure to match each packet that another does.
+func covers(wide, narrow *classify.Rule) bool {
+	spans := func(wide, narrow packet.Range) bool { return wide.First <= narrow.First && narrow.Last <= wide.Last }
+	hasPort := coversAll(wide.Ports, narrow.Ports, spans) || coversAll(wide.Ports, narrow.LANPorts, spans) || coversAll(wide.Ports, narrow.RemotePorts, spans)
+	return coversAll(wide.LAN, narrow.LAN, contains) && coversAll(wide.Remote, narrow.Remote, contains) && coversAll(wide.Groups, narrow.Groups, contains) &&
+		hasPort && coversAll(wide.LANPorts, narrow.LANPorts, spans) && coversAll(wide.RemotePorts, narrow.RemotePorts, spans) &&
+		coversAll(wide.Lengths, narrow.Lengths, spans) && coversAll(wide.Protos, narrow.Protos, equal) &&
+		coversAll(wide.DSCPs, narrow.DSCPs, equal) && coversAll(wide.Directions, narrow.Directions, equal)
+}
+
+// coversAll takes an empty list for one of every value.
+func coversAll[T any](wide, narrow []T, covers func(wide, narrow T) bool) bool {
+	for _, n := range narrow {
+		if len(wide) > 0 && !slices.ContainsFunc(wide, func(w T) bool { return covers(w, n) }) {
+			return false
+		}
+	}
+	return len(wide) == 0 || len(narrow) > 0
+}
+
+func equal[T comparable](a, b T) bool { return a == b }
+
+func contains(outer, inner netip.Prefix) bool {
+	return outer.Bits() <= inner.Bits() && outer.Contains(inner.Addr())
+}
+
+// isWithin reports whether there are entries, and each lies in one of the networks.
+func isWithin(entries, networks []netip.Prefix) bool {
+	return len(networks) > 0 && coversAll(networks, entries, contains)
+}
+
+func overlapAny(entries, networks []netip.Prefix) bool {
+	return slices.ContainsFunc(entries, func(entry netip.Prefix) bool { return slices.ContainsFunc(networks, entry.Overlaps) })
+}
+
+// routerView has the addresses that a router's rules can see.
+type routerView struct {
+	// subnets has those of each LAN, and inside also the networks behind them and the router's own addresses.
+	subnets [][]netip.Prefix
+	inside  []netip.Prefix
+	own     []netip.Prefix
+	// knowsInside is not set where the host may route for networks that the router has not been told of.
+	knowsInside bool
+	// relays is set if the router carries traffic from one inside network to another.
+	relays   bool
+	loopback []netip.Prefix
+	isExec   bool
+}
+
+func viewOf(cfg *router.Config, isExec bool) *routerView {
+	v := &routerView{knowsInside: true, loopback: cfg.Loopback, isExec: isExec}
+	lans := 0
+	for i, side := range cfg.Sides {
+		v.knowsInside = v.knowsInside && !side.Kernel
+		var subnets []netip.Prefix
+		for _, address := range []netip.Prefix{side.Address, side.Address6} {
+			if address.IsValid() && i == 0 {
+				v.own = append(v.own, hostPrefix(address.Addr()))
+			} else if address.IsValid() {
+				subnets = append(subnets, address.Masked())
+			}
+		}
+		if i > 0 {
+			lans++
+			v.subnets = append(v.subnets, subnets)
+			v.inside = slices.Concat(v.inside, subnets, side.Routes)
+			v.relays = v.relays || lans > 1 || slices.ContainsFunc(side.Routes, func(r netip.Prefix) bool { return !isWithin([]netip.Prefix{r}, subnets) })
+		}
+	}
+	v.relays = v.relays && cfg.Splice == nil
+	return v
+}
+
+var (
+	loopbacks = []netip.Prefix{loopback4, loopback6}
+	multicast = []netip.Prefix{netip.MustParsePrefix("224.0.0.0/4"), netip.MustParsePrefix("ff00::/8")}
+)
+
+// whyNoMatch returns "" unless it is sure.
+func (v *routerView) whyNoMatch(r *classify.Rule) string {
+	isLANEnd := len(r.LAN) == 0 || overlapAny(r.LAN, slices.Concat(v.inside, v.own, v.loopback, multicast))
+	switch {
+	case overlapAny(r.Remote, v.loopback) && isLANEnd:
+		return ""
+	case len(r.LAN) > 0 && len(r.Remote) > 0 && !shareFamily(r.LAN, r.Remote):
+		return "lan and remote are of different IP versions; give both in the same"
+	case v.isExec && len(v.loopback) == 0 && (isWithin(r.Remote, loopbacks) || isWithin(r.LAN, loopbacks)):
+		return "traffic on localhost does not cross the link; run `qrouter exec` with --loopback, or for a server outside give --localhost PORT and match it by remote"
+	case isWithin(r.Remote, loopbacks) || isWithin(r.LAN, loopbacks) && len(v.loopback) == 0:
+		return "traffic on localhost does not pass the router; run the programs under `qrouter exec --loopback`"
+	case !isLANEnd && isWithin(r.Remote, slices.Concat(v.inside, v.own)):
+		return "lan is the end behind the router, and remote the far end, whoever sends; swap the two"
+	case !isLANEnd && v.knowsInside:
+		return fmt.Sprintf("no LAN here has %v; for the far end, write remote instead of lan", shortForm(r.LAN[0]))
+	case len(v.inside) == 0 && isWithin(r.Remote, v.own):
+		return fmt.Sprintf("%v is this host's own address; write lan instead of remote", shortForm(r.Remote[0]))
+	case len(r.LAN) == 0 && !v.relays && isWithin(r.Remote, v.inside):
+		return fmt.Sprintf("%v is behind the router; write lan instead of remote", shortForm(r.Remote[0]))
+	case slices.ContainsFunc(v.subnets, func(lan []netip.Prefix) bool { return isWithin(r.LAN, lan) && isWithin(r.Remote, lan) }):
+		return "both ends are on one LAN, so their traffic does not pass the router; run `qrouter shape` on one of them, or put them on two LANs"
+	case !v.relays && isWithin(r.LAN, v.inside) && isWithin(r.Remote, v.inside):
+		return "in tc/eBPF mode, traffic between LANs does not pass the router; use the host's firewall, or run `qrouter shape` on one of the two ends"
+	}
+	return ""
+}
+
+func shareFamily(a, b []netip.Prefix) bool {
+	has := func(list []netip.Prefix, is4 bool) bool {
+		return slices.ContainsFunc(list, func(p netip.Prefix) bool { return p.Addr().Is4() == is4 })
+	}
+	return has(a, true) && has(b, true) || has(a, false) && has(b, false)
+}
+
+func shortForm(p netip.Prefix) string {
+	if p.IsSingleIP() {
+		return p.Addr().String()
+	}
+	return p.String()
+}
