@@ -24,7 +24,8 @@ func execCommand() *cobra.Command {
 			"Nothing on this machine is changed, and no root is needed where user namespaces are allowed.\n\n" +
 			"The exit code is the command's, or 125 if qrouter fails, 126 if the command cannot be run, and\n127 if it is not found.",
 		Example: "  qrouter exec --rate 10mbit --delay 20ms -- curl -I https://example.org/\n" +
-			"  qrouter exec --profile lte -- bash",
+			"  qrouter exec --profile lte -- bash\n" +
+			"  qrouter exec --loopback --delay 50ms -- pytest",
 		DisableFlagsInUseLine: true,
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) == 0 {
@@ -39,6 +40,7 @@ func execCommand() *cobra.Command {
 	link := linkFlags(cmd, "each direction")
 	var o exec.Options
 	flags.StringVarP(&o.ConfigPath, "config", "c", "", "a configuration `FILE` for the link, classes and rules")
+	flags.BoolVar(&o.Loopback, "loopback", false, "also put the link between the command's own processes, on localhost")
 	flags.BoolVar(&o.AllowLoopback, "allow-loopback", false, "let the command reach this machine's 127.0.0.1, at $"+exec.HostVariable)
 	flags.BoolVar(&o.AllowLinkLocal, "allow-link-local", false, "let the command reach 169.254.0.0/16, where clouds keep credentials")
 

@@ -24,6 +24,7 @@ type childSetup struct {
 	ResolvConf     string // replaces the host's, unless empty
 	Env            []string
 	LocalhostPorts []uint16
+	Loopback       bool
 }
 
 // The parent-death signal is set on the main thread, so that thread has to execute the command.
@@ -62,7 +63,7 @@ func Init() {
 	namespace.Exec(os.Args, append(os.Environ(), setup.Env...))
 }
 
-// prepare sets up the new namespaces, and sends the TUN device's descriptor to the parent.
+// prepare sets up the new namespaces, and sends the descriptors of the TUN device and of any loopback6Device to the parent.
 func prepare(setup childSetup) error {
 	if !namespace.Privileged() {
 		return errors.New("a user namespace gives no privileges here: " + namespace.UserNamespaceAdvice)
@@ -86,10 +87,16 @@ func prepare(setup childSetup) error {
 	// For ping without privileges. Where /proc/sys is read-only, all else still works.
 	_ = os.WriteFile("/proc/sys/net/ipv4/ping_group_range", fmt.Appendf(nil, "%d %[1]d", os.Getegid()), 0)
 
-	if len(setup.LocalhostPorts) > 0 {
-		if err := routeLocalhost(setup.Device, setup.LocalhostPorts); err != nil {
-			return fmt.Errorf("--localhost: %w", err)
+	fds := []int{device.Fd()}
+	if err := divertLocalTraffic(setup); err != nil {
+		return err
+	}
+	if setup.Loopback && len(setup.Device.Peers) > 1 {
+		fd, err := openLoopback6()
+		if err != nil {
+			return fmt.Errorf("--loopback: %w", err)
 		}
+		fds = append(fds, fd)
 	}
 	watcherPID := 0
 	if setup.ResolvConf != "" {
@@ -103,7 +110,7 @@ func prepare(setup childSetup) error {
 	if err := dropInheritedCapabilities(); err != nil {
 		return fmt.Errorf("drop capabilities: %w", err)
 	}
-	return unix.Sendmsg(setup.Socket, fmt.Append(nil, watcherPID), unix.UnixRights(device.Fd()), nil, 0)
+	return unix.Sendmsg(setup.Socket, fmt.Append(nil, watcherPID), unix.UnixRights(fds...), nil, 0)
 }
 
 // dropInheritedCapabilities clears the inheritable set. That clears the ambient set too, so the

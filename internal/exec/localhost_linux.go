@@ -2,14 +2,11 @@ package exec
 
 import (
 	"errors"
-	"fmt"
-	"net"
 	"net/netip"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"qrouter/internal/attach/machine"
 	"qrouter/internal/attach/tun"
 	"qrouter/internal/config"
 	"qrouter/packet"
@@ -24,77 +21,39 @@ var (
 	localhostAlias = [4]byte{10, 113, 116, 144}
 )
 
-// routeLocalhost runs in the command's namespace.
-func routeLocalhost(device config.Device, ports []uint16) error {
-	const table = 113
-	link, err := netlink.LinkByName(device.Name)
-	if err != nil {
-		return err
-	}
-	for setting, value := range map[string]string{"route_localnet": "1", "accept_local": "1", "rp_filter": "2"} {
-		err = errors.Join(err, machine.WriteSysctl("ipv4/conf/"+device.Name+"/"+setting, value))
-	}
-	to := &net.IPNet{IP: loopback[:], Mask: net.CIDRMask(32, 32)}
-	err = errors.Join(
-		err,
-		netlink.RouteAdd(&netlink.Route{
-			LinkIndex: link.Attrs().Index,
-			Dst:       to,
-			Src:       device.Peers[0].Addr().AsSlice(),
-			Table:     table,
-		}))
-	// With ::1 unreachable on these ports, getaddrinfo returns 127.0.0.1 first. Without IPv6 this
-	// fails, harmlessly.
-	_ = divert(unix.AF_INET6, &net.IPNet{
-		IP:   net.IPv6loopback,
-		Mask: net.CIDRMask(128, 128),
-	}, ports, func(r *netlink.Rule) { r.Type = unix.FR_ACT_UNREACHABLE })
-	return errors.Join(err, divert(unix.AF_INET, to, ports, func(r *netlink.Rule) { r.Table = table }))
-}
-
-// divert adds a routing rule for each port, and moves the rule for local addresses behind them.
-func divert(family int, to *net.IPNet, ports []uint16, setAction func(*netlink.Rule)) error {
-	newRule := func(priority, table int) *netlink.Rule {
-		rule := netlink.NewRule()
-		rule.Family = family
-		rule.Priority = priority
-		rule.Table = table
-		return rule
-	}
+// routeLocalhost leads some ports of 127.0.0.1 into the device, with the command's own address as their source.
+func routeLocalhost(device config.Device, link netlink.Link, ports []uint16) error {
+	to := netip.PrefixFrom(netip.AddrFrom4(loopback), 32)
+	err := netlink.RouteAdd(&netlink.Route{LinkIndex: link.Attrs().Index, Dst: tun.IPNet(to), Src: device.Peers[0].Addr().AsSlice(), Table: localhostTable})
 	for _, port := range ports {
-		rule := newRule(1, 0)
-		rule.Dst = to
+		rule := newRule(localhostPriority, to)
 		rule.Dport = netlink.NewRulePortRange(port, port)
-		setAction(rule)
-		if err := netlink.RuleAdd(rule); err != nil && !errors.Is(err, unix.EEXIST) {
-			return fmt.Errorf("port %d: %w", port, err)
-		}
+		rule.Table = localhostTable
+		err = errors.Join(err, addRule(rule))
+
+		// With ::1 unreachable on these ports, getaddrinfo returns 127.0.0.1 first. Without IPv6 this
+		// fails, harmlessly.
+		rule = newRule(localhostPriority, loopback6)
+		rule.Dport = netlink.NewRulePortRange(port, port)
+		rule.Type = unix.FR_ACT_UNREACHABLE
+		_ = addRule(rule)
 	}
-	if err := netlink.RuleAdd(newRule(2, unix.RT_TABLE_LOCAL)); err != nil {
-		return err
-	}
-	return netlink.RuleDel(newRule(0, unix.RT_TABLE_LOCAL))
+	return err
 }
 
-// commandAttachment is the attach.Attachment of the command's TUN device.
-type commandAttachment struct {
-	tun.Devices
-	swapsLocalhost bool
+// localhostSwapper swaps the address in the packets between own and 127.0.0.1. Those of --loopback have a
+// loopback address at both ends.
+type localhostSwapper struct {
+	router.Device
+	own [4]byte
 }
-
-func (s commandAttachment) Side(index int) (router.Device, string) {
-	device, name := s.Devices.Side(index)
-	if s.swapsLocalhost {
-		device = localhostSwapper{device}
-	}
-	return device, name
-}
-
-type localhostSwapper struct{ router.Device }
 
 func (s localhostSwapper) Read(buf []byte) (int, packet.Offload, error) {
 	n, offload, err := s.Device.Read(buf)
-	swap(buf[packet.Headroom:][:n], loopback, localhostAlias)
+	ip := buf[packet.Headroom:][:n]
+	if n >= ipv4HeaderLen && [4]byte(ip[12:16]) == s.own {
+		swap(ip, loopback, localhostAlias)
+	}
 	return n, offload, err
 }
 
@@ -103,13 +62,12 @@ func (s localhostSwapper) Write(p *packet.Packet) error {
 	return s.Device.Write(p)
 }
 
+const ipv4HeaderLen = 20
+
 // swap replaces an address in an IPv4 header, and in the one that an ICMP error quotes.
 func swap(ip []byte, from, to [4]byte) {
-	const (
-		headerLen     = 20
-		icmpHeaderLen = 8
-	)
-	if len(ip) < headerLen || ip[0]>>4 != 4 {
+	const icmpHeaderLen = 8
+	if len(ip) < ipv4HeaderLen || ip[0]>>4 != 4 {
 		return
 	}
 	for _, field := range [][]byte{ip[12:16], ip[16:20]} {
@@ -127,4 +85,10 @@ func swap(ip []byte, from, to [4]byte) {
 	}
 }
 
-func localhostAddress() netip.Addr { return netip.AddrFrom4(localhostAlias) }
+// localhostAlias returns the zero value without --localhost.
+func (o *Options) localhostAlias() netip.Addr {
+	if len(o.LocalhostPorts) == 0 {
+		return netip.Addr{}
+	}
+	return netip.AddrFrom4(localhostAlias)
+}

@@ -21,8 +21,9 @@ import (
 // child is the command's process, and what it has sent back during its set-up.
 type child struct {
 	*exec.Cmd
-	tunFd      int
-	watcherPID int // 0 if there is no resolv.conf watcher
+	tunFd       int
+	loopback6Fd int // 0 without one
+	watcherPID  int // 0 if there is no resolv.conf watcher
 }
 
 // stopResolvWatcher kills the resolv.conf watcher, and waits for it.
@@ -80,16 +81,16 @@ func childCommand(args []string, setup string) *exec.Cmd {
 		attr.Cloneflags |= unix.CLONE_NEWUSER
 		attr.UidMappings = []syscall.SysProcIDMap{{ContainerID: os.Geteuid(), HostID: os.Geteuid(), Size: 1}}
 		attr.GidMappings = []syscall.SysProcIDMap{{ContainerID: os.Getegid(), HostID: os.Getegid(), Size: 1}}
-		attr.AmbientCaps = []uintptr{unix.CAP_NET_ADMIN, unix.CAP_SYS_ADMIN} // a user other than root would lose them in execve
+		attr.AmbientCaps = []uintptr{unix.CAP_NET_ADMIN, unix.CAP_SYS_ADMIN, unix.CAP_NET_RAW} // a user other than root would lose them in execve
 	}
 	cmd.SysProcAttr = attr
 	return cmd
 }
 
-// receiveDevice reads one message: the TUN descriptor and the watcher's PID, or an error message.
+// receiveDevice reads one message: the descriptors and the watcher's PID, or an error message.
 func (c *child) receiveDevice(socket int) error {
 	text := make([]byte, 4096)
-	rights := make([]byte, unix.CmsgSpace(4))
+	rights := make([]byte, unix.CmsgSpace(2*4))
 	n, controlLen, _, _, err := unix.Recvmsg(socket, text, rights, unix.MSG_CMSG_CLOEXEC)
 	if err != nil {
 		return fmt.Errorf("receive the device: %w", err)
@@ -97,7 +98,10 @@ func (c *child) receiveDevice(socket int) error {
 	messages, _ := unix.ParseSocketControlMessage(rights[:controlLen])
 	if len(messages) == 1 {
 		fds, _ := unix.ParseUnixRights(&messages[0])
-		if len(fds) == 1 {
+		if len(fds) > 1 {
+			c.loopback6Fd = fds[1]
+		}
+		if len(fds) > 0 {
 			c.tunFd = fds[0]
 			c.watcherPID, err = strconv.Atoi(string(text[:n]))
 			return err

@@ -22,7 +22,6 @@ import (
 
 	"qrouter/internal/attach"
 	"qrouter/internal/attach/netstack"
-	"qrouter/internal/attach/tun"
 	"qrouter/internal/config"
 	"qrouter/internal/daemon"
 	"qrouter/internal/daemon/control"
@@ -48,6 +47,8 @@ type Options struct {
 	AllowLoopback, AllowLinkLocal bool
 	Published                     []config.Publication
 	LocalhostPorts                []uint16
+	// Loopback puts the link between the command's own processes too.
+	Loopback bool
 	// Summary and Pcap are files to write, or empty.
 	Summary, Pcap string
 }
@@ -55,7 +56,9 @@ type Options struct {
 // Run returns the command's exit code, or one of our own with the reason.
 func Run(o Options, args []string) (code int, err error) {
 	source := daemon.Source{Path: o.ConfigPath, Read: func() (*config.Spec, error) {
-		return config.LoadExec(config.ExecOptions{Path: o.ConfigPath, Flags: o.Link, IPv6: namespace.HasIPv6(), Published: o.Published})
+		return config.LoadExec(config.ExecOptions{
+			Path: o.ConfigPath, Flags: o.Link, IPv6: namespace.HasIPv6(), Published: o.Published, Loopback: o.Loopback, LocalhostAlias: o.localhostAlias(),
+		})
 	}}
 	cfg, err := source.Read()
 	if err != nil {
@@ -67,7 +70,7 @@ func Run(o Options, args []string) (code int, err error) {
 	if err != nil {
 		return FailureCode, err
 	}
-	setup := childSetup{Device: cfg.Sides[1].Device, LocalhostPorts: o.LocalhostPorts}
+	setup := childSetup{Device: cfg.Sides[1].Device, LocalhostPorts: o.LocalhostPorts, Loopback: o.Loopback}
 	gateway, err := openGateway(o, cfg, &setup)
 	if err != nil {
 		return FailureCode, err
@@ -88,10 +91,10 @@ func Run(o Options, args []string) (code int, err error) {
 		return FailureCode, err
 	}
 	defer child.stopResolvWatcher()
-	adopt := func(attach.Request) (attach.Attachment, error) {
-		return commandAttachment{tun.Devices{1: tun.Adopt(setup.Device, child.tunFd)}, len(o.LocalhostPorts) > 0}, nil
-	}
-	r, err := daemon.Open(cfg, daemon.Options{Source: source, Log: log, LogBuffer: logs, Openers: daemon.Openers{config.Netstack: gateway.Attach, config.TUN: adopt}})
+	adopt := func(attach.Request) (attach.Attachment, error) { return newCommandAttachment(setup, child), nil }
+	r, err := daemon.Open(cfg, daemon.Options{
+		Source: source, Log: log, LogBuffer: logs, SharesTerminal: true, Openers: daemon.Openers{config.Netstack: gateway.Attach, config.TUN: adopt},
+	})
 	if err != nil {
 		return FailureCode, errors.Join(err, child.Process.Kill())
 	}
@@ -131,9 +134,7 @@ func openGateway(o Options, cfg *config.Spec, setup *childSetup) (*netstack.Gate
 	wan := cfg.Router.Sides[0]
 	policy := netstack.Policy{Aliases: wan.Address, Host: wan.Address.Addr().Next(), AllowLoopback: o.AllowLoopback, AllowLinkLocal: o.AllowLinkLocal}
 	policy.LocalhostPorts = o.LocalhostPorts
-	if len(o.LocalhostPorts) > 0 {
-		policy.Localhost = localhostAddress()
-	}
+	policy.Localhost = o.localhostAlias()
 	hostsResolvers, _ := os.ReadFile(resolvConf) // without one there is nothing to change
 	setup.ResolvConf, policy.Resolvers = aliasResolvers(string(hostsResolvers), policy.Host.Next())
 	if o.AllowLoopback {
@@ -174,8 +175,10 @@ func linger(r *router.Router, gateway *netstack.Gateway, rtt time.Duration, sign
 	var sent uint64
 	start, quiet := time.Now(), 0
 	for progress := start; quiet < 2 && time.Since(progress) < idleTimeout && time.Since(start) < longest; {
-		var total, pending uint64
-		for _, class := range r.Stats().Pipelines[packet.Upload] {
+		stats := r.Stats()
+		var total uint64
+		pending := stats.Held
+		for _, class := range stats.Pipelines[packet.Upload] {
 			total += class.Sent.Bytes
 			pending += class.Queued + class.InFlight
 		}
