@@ -9,6 +9,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
+
 	"qrouter/e2e/rig"
 	"qrouter/internal/daemon/control"
 	"qrouter/qdisc"
@@ -51,7 +55,7 @@ func TestShapeSlowsBothDirectionsAndRestoresTheInterface(t *testing.T) {
 	}
 	shape(h.Gateway, "eth0").Stop(os.Kill)
 	rig.Eventually(t, "the devices' end", func() bool { return !strings.Contains(h.Gateway.Run("ip link"), "qr-") })
-	rig.WantContains(t, h.Gateway.Run("%s down", rig.Binary), "restored")
+	h.Gateway.Run("%s down", rig.Binary) // before Linux 6.6, it has tc filters to remove
 	h.WantSetup(before)
 }
 
@@ -113,6 +117,51 @@ func TestShapeWorksOnALayer3Interface(t *testing.T) {
 		took := l.Client.PingOnce(address)
 		if took < 40*time.Millisecond {
 			t.Errorf("a ping takes %v", took)
+		}
+	}
+}
+
+func TestShapeLosesNothingWhenItStartsOrStops(t *testing.T) {
+	t.Parallel()
+	h := rig.Wire.NewHome(t, "")
+	if _, err := link.QueryPrograms(link.QueryOptions{Target: 1, Attach: ebpf.AttachTCXIngress}); err != nil {
+		h.Gateway.Run("tc qdisc add dev eth0 clsact") // as the manual says for such a kernel
+	}
+	h.Gateway.PingOnce(rig.ServerIP)
+	ends := [...]rig.UDPSocket{h.Gateway.UDP(rig.PublicIP + ":9"), h.Server.UDP(rig.ServerIP + ":9")}
+	for _, end := range ends {
+		end.Set(func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 1<<28) })
+	}
+	stop := make(chan struct{})
+	total := make(chan int)
+	go func() {
+		const most = 100_000
+		sent := 0
+		defer func() { total <- sent }()
+		for tick := time.Tick(time.Millisecond); sent < most; sent++ {
+			select {
+			case <-stop:
+				return
+			case <-tick:
+			}
+			for i, end := range ends {
+				_, _ = end.WriteTo([]byte("x"), ends[1-i].LocalAddr()) // a failure shows as a loss
+			}
+		}
+	}()
+	for _, flags := range []string{"", "--delay 100ms --rate 50mbit", "--delay 30s"} {
+		shaper := shape(h.Gateway, "eth0 "+flags)
+		h.Gateway.Run("%s status eth0", rig.Binary) // it watches some packets pass
+		shaper.Stop(syscall.SIGTERM)
+	}
+	close(stop)
+	sent := <-total
+	for _, end := range ends {
+		rig.Must(t, end.SetReadDeadline(time.Now().Add(rig.Timeout)))
+		for arrived := range sent {
+			if _, err := end.Read(make([]byte, 1)); err != nil {
+				t.Fatalf("%d of %d datagrams have reached %v", arrived, sent, end.LocalAddr())
+			}
 		}
 	}
 }
