@@ -43,7 +43,8 @@ func newRuleStates(rules []classify.Rule) ruleStates {
 	for i := range rules {
 		r := &rules[i]
 		hash := fnv.New64a()
-		_, _ = fmt.Fprint(hash, r.Name, r.Protos, r.LAN, r.Remote, r.Groups, r.Ports, r.LANPorts, r.RemotePorts, r.DSCPs, r.Lengths, r.Directions) // never fails
+		_, _ = fmt.Fprintf(hash, "%q %d %v %v %v %v %v %v %d %v %d", // never fails
+			r.Name, r.Protos, r.LAN, r.Remote, r.Groups, r.Ports, r.LANPorts, r.RemotePorts, r.DSCPs, r.Lengths, r.Directions)
 		id := hash.Sum64()
 		for _, taken := states.indexOf[id]; taken; _, taken = states.indexOf[id] {
 			id = id*31 + 1
