@@ -119,15 +119,16 @@ func Source(prefix netip.Prefix) Rule { return addressIn(prefix, 12, 8) }
 func Destination(prefix netip.Prefix) Rule { return addressIn(prefix, 16, 24) }
 
 func addressIn(prefix netip.Prefix, offset4, offset6 int32) Rule {
-	version := IPv4
-	offset := offset4
 	if prefix.Addr().Is6() {
-		version = IPv6
-		offset = offset6
+		return All(IPv6, headerHas(prefix, offset6))
 	}
+	return All(IPv4, headerHas(prefix, offset4))
+}
+
+func headerHas(prefix netip.Prefix, offset int32) Rule {
 	address := prefix.Masked().Addr().AsSlice()
 	load := loadPayload(unix.NFT_PAYLOAD_NETWORK_HEADER, offset, int32(len(address)))
-	return All(version, load, mask(net.CIDRMask(prefix.Bits(), 8*len(address))), equals(address...))
+	return All(load, mask(net.CIDRMask(prefix.Bits(), 8*len(address))), equals(address...))
 }
 
 // These are from linux/netfilter.h, nf_conntrack_common.h and nf_tables.h.

@@ -1,4 +1,4 @@
-// Package nftables writes qrouter's own nftables table, `inet qrouter`. It touches no other.
+// Package nftables writes qrouter's own nftables tables, `inet qrouter` and a lab's `bridge qrouter`. It touches no other.
 //
 // The messages are encoded here because google/nftables cannot test a table without committing
 // it, which `qrouter doctor` has to do.
@@ -46,9 +46,13 @@ type Chain struct {
 }
 
 func message(kind, flags int, attributes ...*nl.RtAttr) *nl.NetlinkRequest {
+	return messageIn(unix.NFPROTO_INET, kind, flags, attributes...)
+}
+
+func messageIn(family uint8, kind, flags int, attributes ...*nl.RtAttr) *nl.NetlinkRequest {
 	request := nl.NewNetlinkRequest(unix.NFNL_SUBSYS_NFTABLES<<8|kind, flags)
 	request.Seq = 0 // so that equal tables have equal encodings
-	request.AddData(&nl.Nfgenmsg{NfgenFamily: unix.NFPROTO_INET})
+	request.AddData(&nl.Nfgenmsg{NfgenFamily: family})
 	request.AddData(text(unix.NFTA_TABLE_NAME, TableName)) // the first attribute of chains and rules too
 	for _, attribute := range attributes {
 		request.AddData(attribute)
@@ -60,9 +64,11 @@ func message(kind, flags int, attributes ...*nl.RtAttr) *nl.NetlinkRequest {
 type Transaction []byte
 
 // Replace returns the transaction that leaves the table with these chains. Without any, it deletes the table.
-func Replace(chains ...Chain) (t Transaction) {
+func Replace(chains ...Chain) Transaction { return replace(unix.NFPROTO_INET, chains) }
+
+func replace(family uint8, chains []Chain) (t Transaction) {
 	add := func(kind, flags int, attributes ...*nl.RtAttr) {
-		t = append(t, message(kind, flags, attributes...).Serialize()...)
+		t = append(t, messageIn(family, kind, flags, attributes...).Serialize()...)
 	}
 	add(unix.NFT_MSG_NEWTABLE, unix.NLM_F_CREATE) // deleting a missing table would fail
 	add(unix.NFT_MSG_DELTABLE, 0)
