@@ -137,3 +137,12 @@ func (d *Device) Fd() int { return d.fd }
 
 // Close removes the device.
 func (d *Device) Close() { _ = unix.Close(d.fd) } // holds no data to lose
+
+// SetCarrier has the kernel's end of the device report a carrier, or none. Any goroutine may call it until Close.
+func (d *Device) SetCarrier(on bool) error {
+	value := 0
+	if on {
+		value = 1
+	}
+	return unix.IoctlSetPointerInt(d.fd, unix.TUNSETCARRIER, value)
+}
