@@ -7,6 +7,8 @@ import (
 	"os"
 	"os/exec"
 	"syscall"
+
+	"golang.org/x/sys/unix"
 )
 
 // Exit codes for failures other than the command's, the same as those of env(1) and docker.
@@ -39,4 +41,23 @@ func StartError(name string, cause error) (code int, err error) {
 		code = notFoundCode
 	}
 	return code, fmt.Errorf("cannot run %s: %w", name, cause)
+}
+
+// ExitCode returns a status as a shell would.
+func ExitCode(status syscall.WaitStatus) int {
+	if status.Signaled() {
+		return 128 + int(status.Signal())
+	}
+	return status.ExitStatus()
+}
+
+// InForeground reports whether a terminal sends this process the signals of its keys.
+func InForeground() bool {
+	terminal, err := unix.Open("/dev/tty", unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return false
+	}
+	defer func() { _ = unix.Close(terminal) }() // was only read
+	group, err := unix.IoctlGetUint32(terminal, unix.TIOCGPGRP)
+	return err == nil && int(group) == unix.Getpgrp()
 }
