@@ -39,6 +39,9 @@ func (r *Router) classify(p *packet.Packet, d packet.Direction, claimed packet.D
 	rule := r.verdict.Rule
 	var dscp packet.DSCP
 	p.Treatment, dscp = rule.Apply(claimed)
+	if len(r.cfg.PeerDelays) > 0 && !p.Bypass {
+		p.ExtraDelay += r.cfg.PeerDelays[Peers{p.Flow.LAN.Addr(), p.Flow.Remote.Addr(), d}]
+	}
 	if r.cfg.KeepDSCP[d].Has(p.Class) {
 		if !p.KeepDSCP {
 			p.KeepDSCP = true
@@ -112,6 +115,7 @@ func (r *Router) impair(p *packet.Packet, d packet.Direction, betweenLANs bool, 
 	}
 	r.ruleLine = v.Rule.Impairments()
 	r.ruleLine.Seed = r.seedOfRule(v.Owner, r.ruleLine.Seed, d)
+	r.ruleLine.Delay += max(p.ExtraDelay-v.Rule.Treatment.ExtraDelay, 0) // that of Config.PeerDelays
 	p.ExtraDelay = 0
 	p.EarlierDelay = r.ruleLine.Delay
 	r.stats.Created += uint64(queues.line.Enqueue(p, &r.ruleLine, now))

@@ -99,6 +99,8 @@ type Config struct {
 	Multicast Multicast
 	// Ceilings are the rate limits of LAN hosts. The first that covers a host applies.
 	Ceilings []HostRateLimit
+	// PeerDelays add to the delay of the link and of any rule.
+	PeerDelays map[Peers]time.Duration
 	// Down takes a direction's link down: it drops what enters, and what was on its way.
 	Down [packet.NumDirections]bool
 
@@ -113,6 +115,12 @@ type Config struct {
 	ErrorRate int
 	// Reassembly applies to each side.
 	Reassembly packet.ReassemblyLimits
+}
+
+// Peers is the traffic between a LAN host and a remote one, in one direction.
+type Peers struct {
+	LAN, Remote netip.Addr
+	Direction   packet.Direction
 }
 
 // wan is the index of the WAN among the sides.
