@@ -56,6 +56,10 @@ type Options struct {
 	// it in place of the log, once it is needed.
 	Seed         config.Seed
 	AnnounceSeed func()
+	// HoldsClock keeps the scenario at its beginning until StartClock.
+	HoldsClock bool
+	// Apply, unless nil, puts those parts of a Spec in force that are not the router's. It runs in the loop, at each change.
+	Apply func(*config.Spec) error
 }
 
 // Source is where a config comes from. Path may be empty.
@@ -101,6 +105,7 @@ func Open(spec *config.Spec, o Options) (*Daemon, error) {
 		Spec: spec, Router: cfg, Sides: attached.sides(), Set: config.Keys{}, Warnings: warnings, Seed: o.Seed, Created: time.Now(),
 	})
 	d.loop = newLoop(d.Router, attached, shared, d.logChanges)
+	d.loop.applyRest = o.Apply
 	d.host = &host{shared: shared, loop: d.loop, layers: newLayers(spec, d.loop)}
 	d.autoRate = autorate.New(d.Router)
 	if len(spec.PortMapping.Sides) > 0 {
@@ -188,7 +193,15 @@ func (d *Daemon) prepare(ctx context.Context, services []service.Service) error 
 	if d.options.Dedicated {
 		debug.FreeOSMemory() // forwarding allocates nothing, so no collection would come by itself
 	}
-	return d.loop.begin(ctx)
+	if err := d.loop.begin(ctx); err != nil || d.options.HoldsClock {
+		return err
+	}
+	return d.StartClock(ctx, time.Now())
+}
+
+// StartClock has the scenario's steps count from that time.
+func (d *Daemon) StartClock(ctx context.Context, at time.Time) error {
+	return d.loop.startClock(ctx, at)
 }
 
 // Wait returns when the router has stopped, with the reason if it has failed.

@@ -41,7 +41,9 @@ type loop struct {
 	shared      *shared
 	// logChanges is told of each Snapshot that is about to replace another.
 	logChanges func(before, now *service.Snapshot)
-	current    state
+	// applyRest is Options.Apply.
+	applyRest func(*config.Spec) error
+	current   state
 	// applied and rates are what the router has.
 	applied router.Config
 	rates   config.Rates
@@ -127,14 +129,17 @@ func (l *loop) do(ctx context.Context, work func() error) error {
 	}
 }
 
-// begin lets a gateway's packets in, and starts the scenario's clock.
+// begin lets a gateway's packets in.
 func (l *loop) begin(ctx context.Context) error {
 	return l.do(ctx, func() error {
 		l.attachments.begin()
-		if err := l.apply(ctx, l.current, time.Time{}); err != nil {
-			return err
-		}
-		l.current.Started = time.Now()
+		return l.apply(ctx, l.current, time.Time{})
+	})
+}
+
+func (l *loop) startClock(ctx context.Context, at time.Time) error {
+	return l.do(ctx, func() error {
+		l.current.Started = at
 		l.shared.publish(l.current.Snapshot)
 		return nil
 	})
@@ -187,6 +192,9 @@ func (l *loop) apply(ctx context.Context, next state, at time.Time) error {
 		if ctx.Err() != nil { // whoever asked has given up, and believes that nothing has changed
 			err = context.Cause(ctx)
 		}
+	}
+	if err == nil && l.applyRest != nil {
+		err = l.applyRest(next.Spec)
 	}
 	if err != nil {
 		return errors.Join(err, l.undoSync(next))

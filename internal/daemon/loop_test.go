@@ -39,6 +39,7 @@ func inVirtualTime(t *testing.T, settings string, test func(*testing.T, *fixture
 		f.host = &host{shared: shared, loop: l, layers: newLayers(spec, l)}
 		go l.run(t.Context())
 		must(t, l.begin(t.Context()))
+		must(t, l.startClock(t.Context(), time.Now()))
 		test(t, f)
 	})
 }

@@ -90,7 +90,11 @@ func (l *layers) reload(ctx context.Context, source Source) error {
 	}
 	return l.change(ctx, time.Time{}, func(s *layerStack) error {
 		s.file = file
-		s.moveTo(time.Since(l.loop.shared.Snapshot().Started))
+		var elapsed time.Duration
+		if started := l.loop.shared.Snapshot().Started; !started.IsZero() {
+			elapsed = time.Since(started)
+		}
+		s.moveTo(elapsed)
 		return nil
 	}, (*layerStack).checkUndos)
 }

@@ -68,7 +68,7 @@ type Snapshot struct {
 	// Position is the scenario's time when it was last moved, and Steps is how many of its steps hold.
 	Position time.Duration
 	Steps    int
-	// Created is when the router's clock began. Started is when packets were let in, and zero before.
+	// Created is when the router's clock began. Started is when the scenario's did, and zero before.
 	Created, Started time.Time
 }
 

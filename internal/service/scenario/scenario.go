@@ -54,7 +54,7 @@ func (s *Service) Run(ctx context.Context, host service.Host) error {
 		}
 		_, next := snapshot.Spec.Scenario.Position(s.position)
 		var due <-chan time.Time
-		if next > 0 {
+		if next > 0 && !snapshot.Started.IsZero() {
 			due = time.After(time.Until(snapshot.Started.Add(next - lead)))
 		}
 		select {
