@@ -29,6 +29,7 @@ var (
 func readHelp(t *testing.T, command string) (commands, flags []string) {
 	args := append([]string{rig.Binary}, strings.Fields(command)[1:]...)
 	help := rig.Start(t, append(args, "--help")...).Succeed()
+	help, _, _ = strings.Cut(help, "Global Flags:") // those are the flags of the command above it
 	commands = []string{command}
 	for _, match := range helpFlag.FindAllStringSubmatch(help, -1) {
 		for _, flag := range match[1:] {

@@ -9,10 +9,13 @@ import (
 	"qrouter/internal/network"
 )
 
-// Host is a network namespace with one interface, eth0. In an address, a node's name resolves to
-// its IPv4 address, or to its IPv6 address with a network such as "tcp6". Sockets are closed with
+// Host is a network namespace with an interface for each router that it is behind: eth0, eth1 and so on. In an
+// address, a node's name resolves to its IPv4 address, or to its IPv6 address with a network such as "tcp6". Sockets are closed with
 // the lab.
-type Host struct{ node *network.Node }
+type Host struct {
+	network *network.Network
+	node    *network.Node
+}
 
 // Addr returns the host's IPv4 address.
 func (h *Host) Addr() netip.Addr { return h.node.Addresses[0].Addr() }
@@ -27,6 +30,9 @@ func (h *Host) Addr6() netip.Addr {
 
 // DialContext is net.Dialer's DialContext in this host. It fits http.Transport.
 func (h *Host) DialContext(ctx context.Context, kind, address string) (net.Conn, error) {
+	if err := h.node.AwaitDNS(ctx, address); err != nil {
+		return nil, &net.OpError{Op: "dial", Net: kind, Err: err}
+	}
 	return network.OpenSocket(h.node, kind, address, func(kind, address string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, kind, address)
 	})

@@ -81,7 +81,7 @@ func Load(t testing.TB, path string) *Lab {
 // Build starts a network from values.
 func Build(t testing.TB, n Network) *Lab {
 	t.Helper()
-	plan, err := config.BuildNetwork(n.specs(), namespace.HasIPv6())
+	plan, err := config.BuildNetwork(n.specs(), n.Keys, namespace.HasIPv6())
 	return start(t, plan, err)
 }
 
@@ -96,14 +96,15 @@ func start(t testing.TB, plan *config.Network, err error) *Lab {
 	must(err)
 	must(checkPrivilege())
 	log := zerolog.New(zerolog.ConsoleWriter{Out: t.Output(), NoColor: true, PartsExclude: []string{zerolog.TimestampFieldName}})
-	n, err := network.Open(plan, network.Options{Log: log.Level(zerolog.InfoLevel)})
+	n, err := network.Open(plan, network.Options{
+		Log: log.Level(zerolog.InfoLevel), Print: func(host, line string) { _, _ = fmt.Fprintf(t.Output(), "%s| %s\n", host, line) },
+	})
 	must(err)
 	t.Cleanup(func() {
 		if err := n.Close(); err != nil {
 			t.Errorf("lab: %v", err)
 		}
 	})
-	must(n.Launch(func(host, line string) { _, _ = fmt.Fprintf(t.Output(), "%s| %s\n", host, line) }))
 	must(n.Start())
 	return &Lab{t, n}
 }
@@ -115,7 +116,7 @@ func (l *Lab) Host(name string) *Host {
 	if node == nil || node.IsRouter {
 		l.t.Fatalf("lab: there is no host %q in\n%v", name, l)
 	}
-	return &Host{node}
+	return &Host{l.network, node}
 }
 
 // Router returns the router of that name, or a host's own link.
@@ -125,7 +126,7 @@ func (l *Lab) Router(name string) *Router {
 	if node == nil || node.Daemon == nil {
 		l.t.Fatalf("lab: there is no router, and no host with a link, %q in\n%v", name, l)
 	}
-	return &Router{node}
+	return &Router{l.network, node}
 }
 
 // String returns a table of the nodes and their addresses.

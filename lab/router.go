@@ -1,14 +1,9 @@
 package lab
 
 import (
-	"context"
-	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
-	"time"
 
-	"qrouter/internal/config"
 	"qrouter/internal/network"
 	"qrouter/nat"
 	"qrouter/packet"
@@ -16,38 +11,13 @@ import (
 )
 
 // Router is a router, or a host's own link.
-type Router struct{ node *network.Node }
+type Router struct {
+	network *network.Network
+	node    *network.Node
+}
 
 // Addr returns the IPv4 address of its WAN.
 func (r *Router) Addr() netip.Addr { return r.node.Addresses[0].Addr() }
-
-// Set is `qrouter set`: it takes words such as "link.delay=30ms", all or none, and returns once they hold.
-func (r *Router) Set(pairs ...string) error { return r.set(0, pairs) }
-
-// SetFor is `qrouter set --for`: Set for a time, after which the earlier values are back.
-func (r *Router) SetFor(d time.Duration, pairs ...string) error {
-	if d <= 0 {
-		return fmt.Errorf("a change cannot hold for %v: give a time above 0", d)
-	}
-	return r.set(d, pairs)
-}
-
-func (r *Router) set(d time.Duration, pairs []string) error {
-	keys := config.Keys{}
-	for _, pair := range pairs {
-		key, value, isPair := strings.Cut(pair, "=")
-		if !isPair {
-			return fmt.Errorf("%q is not KEY=VALUE: write it like link.delay=30ms", pair)
-		}
-		keys[strings.TrimSpace(key)] = strings.TrimSpace(value)
-	}
-	return r.node.Daemon.Set(context.Background(), config.Change{Set: keys, For: d})
-}
-
-// Unset drops keys that were set, or with none all of them.
-func (r *Router) Unset(keys ...string) error {
-	return r.node.Daemon.Set(context.Background(), config.Change{Reset: len(keys) == 0, Unset: keys})
-}
 
 // Stats returns its counters.
 func (r *Router) Stats() router.Stats { return r.node.Daemon.Router.Stats() }

@@ -11,12 +11,16 @@ import (
 )
 
 // Network describes a lab, with each node under its name.
-type Network struct{ Routers, Hosts map[string]Node }
+type Network struct {
+	Routers, Hosts map[string]Node
+	// Keys holds the keys that stand at the top of a lab's file: "seed", "dns", "group.eu", "latency.eu.us".
+	Keys map[string]string
+}
 
 // Node describes a router or a host. The zero value is on the public network, with no rate limit,
 // delay or loss.
 type Node struct {
-	// Behind is the name of a router.
+	// Behind is the name of a router. A host takes several, with commas between them.
 	Behind string
 	// These are assigned automatically unless given. For a router they are its WAN addresses.
 	Address, Address6 netip.Addr

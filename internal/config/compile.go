@@ -68,6 +68,10 @@ func (in inputs) read(root *table, base *Spec) (*Spec, [packet.NumDirections]lin
 			root.find(key) // so that it is no unknown key
 		}
 	}
+	spec.Unplugged = readCarrier(root, in.node)
+	if in.carrierOnly {
+		checkCarrierOnly(root, in.node)
+	}
 	spec.State = readState(root.table("state"))
 	spec.ContainerGateways = readContainer(root.table("container"), sides)
 
@@ -92,7 +96,7 @@ func (c *Spec) readDirections(root *table, wan *side) (tables [packet.NumDirecti
 	for d := range packet.NumDirections {
 		tables[d] = directionTable(root, d)
 		links[d], c.Directions[d].Trace = readLink(tables[d], d, wan.MTU, &c.Router.Pipelines[d])
-		if seed, isGiven := peek(tables[d], "seed", parseSeed); isGiven {
+		if seed, isGiven := peek(tables[d], "seed", ParseSeed); isGiven {
 			c.Directions[d].Seed = &seed
 		}
 		c.Router.Down[d] = get(tables[d], "down", parseBool, false)

@@ -2,6 +2,8 @@ package config
 
 import (
 	"fmt"
+	"slices"
+	"time"
 
 	"qrouter/packet"
 	"qrouter/qdisc"
@@ -21,7 +23,17 @@ func (c *Spec) DescribeLink(d packet.Direction) (settings []string) {
 	add(shaper.MPU > 0, "mpu", fmt.Sprint(shaper.MPU))
 	add(shaper.Framing != qdisc.Plain, "framing", shaper.Framing.String())
 	add(pipeline.OneClass, "buffer", c.Directions[d].Buffer.String())
-	return append(settings, DescribeLine(&pipeline.Line)...)
+	settings = append(settings, DescribeLine(&pipeline.Line)...)
+	var delays []time.Duration
+	for peers, delay := range c.Router.PeerDelays {
+		if peers.Direction == d {
+			delays = append(delays, delay)
+		}
+	}
+	if len(delays) > 0 {
+		settings = append(settings, fmt.Sprintf("latency matrix %v to %v", slices.Min(delays), slices.Max(delays)))
+	}
+	return settings
 }
 
 // DescribeLine is DescribeLink for the impairments alone.

@@ -29,7 +29,7 @@ func (c *Spec) readHosts(t *table) {
 	case !c.sharesNameMACs():
 	case c.Identify == ByAddress:
 		t.errorf("identify", `is "address", so a [[share]] cannot name a MAC address: give its IP addresses, or remove this key`)
-	case !c.IsGateway() && !c.inputs.isLabNode:
+	case !c.IsGateway() && c.inputs.node == nil:
 		c.Warnings = append(c.Warnings, "a MAC address in a [[share]] has no effect, since TUN devices have none")
 	}
 }

@@ -131,7 +131,7 @@ func (r lineReader) correlation(key, of string, probability float64) float64 {
 
 // readSeed returns 0 if the key is not given.
 func (r lineReader) readSeed(d packet.Direction) uint64 {
-	seed := impairment(r, "seed", parseSeed, 0, rare)
+	seed := impairment(r, "seed", ParseSeed, 0, rare)
 	if !r.has("seed") {
 		return 0
 	}

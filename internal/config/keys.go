@@ -30,11 +30,12 @@ func KnownKeys() []string {
 	inputs{}.read(routerFile, nil)
 	tunWAN := newDocument(Values(Keys{"wan.tun": "wan0"}))
 	readSide(tunWAN.table("wan"), 0, "", "")
-	labFile := newDocument(Values(Keys{"host.name.mtu": "1500", "router.name.mtu": "1500"}))
-	labFile.find("seed")
-	readNodes(labFile, true, nil)
+	file, _ = parseFile("", []byte("host.a = {}\nrouter.b = {}\nstep = [{}]"))
+	labFile := newDocument(file)
+	readLab(labFile, true, nil)
 
-	keys := map[string]bool{}
+	// The keys under these three are names.
+	keys := map[string]bool{"group": true, "latency": true, "host.carrier": true}
 	for _, doc := range []*document{routerFile.doc, tunWAN.doc, labFile.doc} {
 		for _, s := range doc.sources {
 			for _, key := range slices.Concat(slices.Collect(maps.Keys(s.asked)), slices.Collect(maps.Keys(s.unused))) {

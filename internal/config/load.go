@@ -44,8 +44,10 @@ func Build(layers ...Layer) (*Spec, error) { return inputs{layers: layers}.build
 type inputs struct {
 	layers     []Layer
 	withoutLAN bool
-	isLabNode  bool
-	names      names // nil for those of the lab that this process is in
+	// node is nil outside a lab. carrierOnly is set for a host without a link.
+	node        *Node
+	carrierOnly bool
+	names       names // nil for those of the lab that this process is in
 	// adjustments are changes that no key can express, such as the sides of `exec`.
 	adjustments []func(*Spec)
 }

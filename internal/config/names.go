@@ -11,24 +11,47 @@ import (
 	"sync"
 )
 
-// names has the addresses of a lab's nodes, by their names in lower case. The IPv4 address comes first.
+// names has the addresses of a lab's nodes and groups, by their names in lower case.
 type names map[string][]netip.Prefix
 
-func namesOf(nodes []*Node) names {
+func (n *Network) names() names {
 	all := names{}
-	for _, n := range nodes {
-		for _, address := range n.Addresses {
-			all.add(n.Name, address.Addr())
-		}
+	for _, node := range n.Nodes {
+		all.addNodes(node.Name, node.Interfaces())
+	}
+	for name, members := range n.groups {
+		all.addNodes(name, interfacesOf(members))
 	}
 	return all
+}
+
+// seenFrom lets the name of a host with several uplinks stand for its interface behind the node, if it has one.
+func (all names) seenFrom(at *Node, nodes []*Node) names {
+	seen := all
+	for _, host := range nodes {
+		inside := slices.DeleteFunc(host.Interfaces(), func(each *Node) bool { return !at.IsAbove(each) })
+		if len(host.further) > 0 && len(inside) > 0 {
+			seen = maps.Clone(seen)
+			delete(seen, strings.ToLower(host.Name))
+			seen.addNodes(host.Name, inside)
+		}
+	}
+	return seen
+}
+
+func (all names) addNodes(name string, nodes []*Node) {
+	for _, node := range nodes {
+		for _, address := range node.Addresses {
+			all.add(name, address.Addr())
+		}
+	}
 }
 
 func (all names) add(name string, addr netip.Addr) {
 	all[strings.ToLower(name)] = append(all[strings.ToLower(name)], hostPrefix(addr))
 }
 
-// LabHostsHeading is the line in a lab's /etc/hosts that its nodes follow.
+// LabHostsHeading is the line in a lab's /etc/hosts that its nodes follow. They may be commented out.
 const LabHostsHeading = "# The nodes of this qrouter lab\n"
 
 // surroundingLab returns the names of the lab that this process runs in, if it does. A machine's own
@@ -38,7 +61,7 @@ var surroundingLab = sync.OnceValue(func() names {
 	_, nodes, _ := strings.Cut(string(hosts), LabHostsHeading)
 	all := names{}
 	for line := range strings.Lines(nodes) {
-		address, name, _ := strings.Cut(strings.TrimSpace(line), " ")
+		address, name, _ := strings.Cut(strings.Trim(line, "# \n"), " ")
 		if addr, err := netip.ParseAddr(address); err == nil {
 			all.add(name, addr)
 		}
@@ -49,7 +72,11 @@ var surroundingLab = sync.OnceValue(func() names {
 // ResolveNode replaces the name of a node of the surrounding lab, with or without a port, by its IPv4 address. It
 // returns any other text as it is.
 func ResolveNode(text string) string {
-	return fmt.Sprint(surroundingLab().replace(text, []family{ipv4}))
+	replaced := fmt.Sprint(surroundingLab().replace(text, []family{ipv4}))
+	if replaced != text {
+		replaced, _, _ = strings.Cut(replaced, ",") // a host may have several
+	}
+	return replaced
 }
 
 // ParseHosts parses an address, a network, or a name that the Spec's rules could use.
@@ -127,8 +154,8 @@ func (all names) replace(value any, wanted []family) any {
 	for i, word := range words {
 		name, ports, hasPorts := strings.Cut(strings.TrimSpace(word), ":")
 		var found []string
-		for family, address := range all[strings.ToLower(name)] {
-			if slices.Contains(wanted, families[family]) {
+		for _, address := range all[strings.ToLower(name)] {
+			if slices.ContainsFunc(wanted, func(f family) bool { return f.bits == address.Bits() }) {
 				found = append(found, address.Addr().String())
 			}
 		}

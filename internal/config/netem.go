@@ -71,7 +71,7 @@ var netemOptions = []struct {
 	{"delay", (*netemLine).readDelay},
 	{"loss", (*netemLine).readLoss},
 	{"drop", (*netemLine).readLoss},
-	{"seed", func(l *netemLine, w *tcWords) { l.keys["seed"] = fmt.Sprint(take(w, "a number", parseSeed)) }},
+	{"seed", func(l *netemLine, w *tcWords) { l.keys["seed"] = fmt.Sprint(take(w, "a number", ParseSeed)) }},
 	{"ecn", func(l *netemLine, _ *tcWords) { l.keys["loss_ecn"] = "true" }},
 	{"reorder", (*netemLine).readReorder},
 	{"corrupt", func(l *netemLine, w *tcWords) { l.readChance(w, "corrupt", "corrupt_correlation") }},

@@ -6,10 +6,14 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
+	"reflect"
 	"regexp"
 	"slices"
 	"strings"
 	"text/tabwriter"
+	"time"
+
+	"qrouter/router"
 )
 
 // Network is a valid lab.
@@ -18,6 +22,14 @@ type Network struct {
 	Nodes []*Node
 	// Seed is nil unless it is given. Each node's own follows from it, unless that is given too.
 	Seed *Seed
+	// NameServer is the host that answers DNS queries, or nil if names resolve by /etc/hosts.
+	NameServer *Node
+	// Steps are in order of time. Repeat is the time after which they begin again, or 0.
+	Steps  []LabStep
+	Repeat time.Duration
+
+	// groups has the hosts of each, by its name in lower case.
+	groups map[string][]*Node
 }
 
 // Node is a host or a router of a lab.
@@ -33,14 +45,20 @@ type Node struct {
 	MTU int
 	// Translates is set for a router with NAT.
 	Translates bool
-	// Run is a host's command, or empty.
-	Run []string
+	Programs
 	// Config is nil for a host without a link of its own.
 	Config *Spec
+	// CarrierConfig is for such a host: a Spec that takes only the key carrier, and steps with that. It is built at the first call.
+	CarrierConfig func() (*Spec, error)
 
-	table  *table
-	layers []Layer
-	ipv6   bool
+	// further has a host's interfaces but the first, and owner is the host of each.
+	further []*Node
+	owner   *Node
+	// peerDelays is the node's part of the latency matrix.
+	peerDelays map[router.Peers]time.Duration
+	table      *table
+	layers     []Layer
+	ipv6       bool
 	// given has the addresses and subnets of the file, in the order of families.
 	given [len(families)]struct {
 		address netip.Addr
@@ -94,9 +112,9 @@ func ParseNetworkText(name, text string, hasIPv6 bool) (*Network, error) {
 	return readNetwork(file, nil, hasIPv6)
 }
 
-// BuildNetwork takes the nodes in the order of their names.
-func BuildNetwork(specs []NodeSpec, hasIPv6 bool) (*Network, error) {
-	all, above := Layer{name: "network", values: tree{}, traces: newTraceCache()}, map[string][]Layer{}
+// BuildNetwork takes the nodes in the order of their names. top has the keys that stand at the top of a file.
+func BuildNetwork(specs []NodeSpec, top Keys, hasIPv6 bool) (*Network, error) {
+	all, above := Layer{name: "network", values: top.treeWithArrays(), traces: newTraceCache()}, map[string][]Layer{}
 	for _, spec := range specs {
 		put(all.values, []string{kindOf(spec.IsRouter), spec.Name}, spec.Keys.treeWithArrays())
 		above[spec.Name] = spec.Layers
@@ -126,19 +144,15 @@ func kindOf(isRouter bool) string {
 }
 
 func readNetwork(file Layer, above map[string][]Layer, hasIPv6 bool) (*Network, error) {
-	root := newDocument(file)
-	seed, hasSeed := optional(root, "seed", parseSeed)
-	nodes := readNodes(root, hasIPv6, above)
+	root := newDocument(withNameServer(file))
+	n := readLab(root, hasIPv6, above)
 	if err := root.doc.finish(); err != nil {
 		return nil, err
 	}
-	n, names := &Network{Nodes: nodes}, namesOf(nodes)
-	if hasSeed {
-		n.Seed = &seed
-	}
+	names := n.names()
 	var problems []error
-	for _, node := range nodes {
-		if err := node.build(nodes, names); err != nil && len(problems) < maxProblems {
+	for _, node := range n.Nodes {
+		if err := node.build(n.Nodes, names); err != nil && len(problems) < maxProblems {
 			problems = append(problems, err)
 		}
 	}
@@ -148,19 +162,29 @@ func readNetwork(file Layer, above map[string][]Layer, hasIPv6 bool) (*Network, 
 	return n, nil
 }
 
-// readNodes leaves its problems in the document.
-func readNodes(root *table, hasIPv6 bool, above map[string][]Layer) []*Node {
-	nodes := listNodes(root, get(root, "ipv6", parseBool, true) && hasIPv6, above)
-	if root.has("step") {
-		root.errorf("step", "belongs to a node here: write it like [[router.NAME.step]]")
+// readLab leaves its problems in the document. Each stage needs the one before to be right.
+func readLab(root *table, hasIPv6 bool, above map[string][]Layer) *Network {
+	n := &Network{Nodes: listNodes(root, get(root, "ipv6", parseBool, true) && hasIPv6, above)}
+	if seed, isGiven := optional(root, "seed", ParseSeed); isGiven {
+		n.Seed = &seed
 	}
-	if len(root.doc.problems) == 0 {
-		nodes = connect(nodes)
+	n.readNameServer(root)
+	for _, key := range []string{"group", "latency", "step", "scenario"} {
+		root.find(key) // so that it is no unknown key if its stage is not reached
 	}
-	if len(root.doc.problems) == 0 {
-		giveAddresses(nodes)
+	for _, stage := range []func(){
+		func() { n.Nodes = connect(n.Nodes) },
+		func() { giveAddresses(interfacesOf(n.Nodes)) },
+		func() { checkStartOrder(n.Nodes) },
+		func() { n.readGroups(root) },
+		func() { n.readLatency(root) },
+		func() { n.readSteps(root) },
+	} {
+		if len(root.doc.problems) == 0 {
+			stage()
+		}
 	}
-	return nodes
+	return n
 }
 
 var nodeName = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9_-]{0,39}$`)
@@ -208,11 +232,14 @@ func (n *Node) read(above []Layer) {
 	}
 	misplaced := map[string]string{
 		"wan": "is made by the lab: remove it, and give address, address6 or mtu", "lan": "is made by the lab: remove it, and give the router a subnet or subnet6",
-		"run": "is for a host: a router here runs no programs",
 	}
-	if !n.IsRouter {
-		n.Run = readCommand(t, "run")
-		delete(misplaced, "run")
+	if n.IsRouter {
+		for _, key := range programKeys {
+			misplaced[key] = "is for a host: a router here runs no programs"
+		}
+		misplaced["carrier"] = "is for a host: to cut a router off, set link.down"
+	} else {
+		n.Programs = readPrograms(t)
 		for _, key := range []string{"subnet", "subnet6", "nat", "forward", "allow", "route", "state", "port_mapping", "multicast"} {
 			misplaced[key] = "is for a router: put the host behind one"
 		}
@@ -234,25 +261,6 @@ func (n *Node) read(above []Layer) {
 	n.Translates = n.IsRouter && get(newDocument(n.layers...).table("nat"), "enabled", parseBool, true)
 }
 
-// readCommand takes a line for the shell, or an array of words.
-func readCommand(t *table, key string) (words []string) {
-	value, _, found := t.find(key)
-	switch v := value.(type) {
-	case string:
-		if strings.TrimSpace(v) != "" {
-			words = []string{"/bin/sh", "-c", v}
-		}
-	case []any:
-		for _, word := range v {
-			words = append(words, fmt.Sprint(word))
-		}
-	}
-	if found && len(words) == 0 {
-		t.errorf(key, `is not a command: write it like "iperf3 --server" or ["iperf3", "--server"]`)
-	}
-	return words
-}
-
 // connect sets Behind, and returns the nodes with each after its router.
 func connect(nodes []*Node) (ordered []*Node) {
 	byName, routers := map[string]*Node{}, []string{}
@@ -263,17 +271,9 @@ func connect(nodes []*Node) (ordered []*Node) {
 		}
 	}
 	for _, n := range nodes {
-		name, given := optional(n.table, "behind", parseText)
-		switch other := byName[name]; {
-		case !given:
-		case other != nil && other.IsRouter:
-			n.Behind = other
-		case other != nil:
-			n.table.errorf("behind", "%q is a host: give a router's name", name)
-		case len(routers) == 0:
-			n.table.errorf("behind", "there is no router %q: add a line [router.%[1]s]", name)
-		default:
-			n.table.errorf("behind", "there is no router %q%s", name, cmp.Or(didYouMean(name, routers), ": the routers are "+strings.Join(routers, ", ")))
+		n.readUplinks(byName, routers)
+		if key := linkKeyIn(n.layers[0].values); key != "" && len(n.further) > 0 && n.table.has(key) {
+			n.table.errorf(key, "%s", n.whyNoLink())
 		}
 	}
 	placed := map[*Node]bool{nil: true}
@@ -311,7 +311,7 @@ func (n *Network) String() string {
 	var text strings.Builder
 	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
 	rows := "NODE\tKIND\tBEHIND\tADDRESSES\tLAN\n"
-	for _, node := range n.Nodes {
+	for _, node := range interfacesOf(n.Nodes) {
 		kind, behind, addresses := kindOf(node.IsRouter), "-", ""
 		if node.Translates {
 			kind = "NAT"
@@ -327,6 +327,16 @@ func (n *Network) String() string {
 	_, _ = table.Write([]byte(rows)) // a Builder takes all
 	_ = table.Flush()
 	return text.String()
+}
+
+// IsSameLab reports whether two networks differ at most in what a reload of their nodes can change.
+func (n *Network) IsSameLab(other *Network) bool {
+	sameNode := func(a, b *Node) bool {
+		return reflect.DeepEqual(a.Programs, b.Programs) && maps.Equal(a.peerDelays, b.peerDelays) && (a.Config == nil) == (b.Config == nil)
+	}
+	return n.String() == other.String() && slices.EqualFunc(n.Nodes, other.Nodes, sameNode) &&
+		reflect.DeepEqual(n.Steps, other.Steps) && n.Repeat == other.Repeat &&
+		maps.EqualFunc(n.names(), other.names(), slices.Equal)
 }
 
 // IsAbove reports whether another node is this one, or anywhere behind it.

@@ -40,12 +40,12 @@ func (f family) parseSubnet(text string) (netip.Prefix, error) {
 	return own, err
 }
 
-// giveAddresses takes nodes that stand after their routers.
+// giveAddresses takes interfaces that stand after their routers.
 func giveAddresses(nodes []*Node) {
 	for _, n := range nodes {
 		n.ipv6 = n.ipv6 && (n.Behind == nil || n.Behind.ipv6)
 		for _, key := range []string{"address6", "subnet6"} {
-			if !n.ipv6 && n.table.has(key) {
+			if !n.ipv6 && n.table.has(key) && n.owner == nil {
 				n.table.errorf(key, "has no effect: IPv6 is off here or above, by ipv6, an mtu below %d or the kernel", minIPv6MTU)
 			}
 		}

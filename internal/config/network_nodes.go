@@ -4,15 +4,28 @@ import (
 	"net/netip"
 	"slices"
 	"strconv"
+	"sync"
 
 	"qrouter/router"
 )
 
-// build makes the config of a router, or of a host's link.
+// build makes the config of a router, or of a host.
 func (n *Node) build(nodes []*Node, names names) (err error) {
-	if !n.IsRouter && len(n.layers) == 1 && len(n.layers[0].values) == 0 {
-		return nil
+	if n.IsRouter || len(n.layers) > 1 || linkKeyIn(n.layers[0].values) != "" || n.peerDelays != nil {
+		n.Config, err = n.buildSpec(nodes, names, false)
+		return err
 	}
+	n.CarrierConfig = sync.OnceValues(func() (*Spec, error) { return n.buildSpec(nodes, names, true) })
+	if n.HasCarrierKeys() {
+		_, err = n.CarrierConfig()
+	}
+	return err
+}
+
+// HasCarrierKeys reports whether a host without a link needs its CarrierConfig from the start.
+func (n *Node) HasCarrierKeys() bool { return n.CarrierConfig != nil && len(n.layers[0].values) > 0 }
+
+func (n *Node) buildSpec(nodes []*Node, names names, carrierOnly bool) (*Spec, error) {
 	side := func(name string, addresses []netip.Prefix) Keys {
 		keys := Keys{"tun": name}
 		for i, address := range addresses {
@@ -20,7 +33,7 @@ func (n *Node) build(nodes []*Node, names names) (err error) {
 		}
 		return keys
 	}
-	r := inputs{names: names, isLabNode: true, withoutLAN: !n.IsRouter}
+	r := inputs{names: names.seenFrom(n, nodes), node: n, carrierOnly: carrierOnly, withoutLAN: !n.IsRouter}
 	r.layers = append(slices.Clone(n.layers), Values(side("wan", n.Addresses).Under("wan"), Keys{"wan.mtu": strconv.Itoa(n.MTU)}))
 	if n.IsRouter {
 		var routes []Keys
@@ -35,10 +48,12 @@ func (n *Node) build(nodes []*Node, names names) (err error) {
 	} else {
 		r.layers = append(r.layers, Values(Keys{"nat.enabled": "false", "nat.filter_ipv6": "false"}))
 	}
-	if n.Config, err = r.build(); err != nil {
-		return err
+	spec, err := r.build()
+	if err != nil {
+		return nil, err
 	}
-	n.Config = n.Config.adjusted(func(c *Spec) {
+	return spec.adjusted(func(c *Spec) {
+		c.Router.PeerDelays = n.peerDelays
 		c.Router.Punctual = false // that keeps a processor, and the routers of a lab share theirs
 		if !n.IsRouter {
 			c.Sides = append(c.Sides, Side{Device: Device{Name: "eth0"}})
@@ -47,7 +62,6 @@ func (n *Node) build(nodes []*Node, names names) (err error) {
 			c.Router.Splice = &router.Splice{Forwards4: true, Forwards6: true, Bridged: true}
 			c.keepDSCP()
 		}
-		c.checkRulesAt(n, nodes)
-	})
-	return nil
+		c.checkRulesAt(n, interfacesOf(nodes))
+	}), nil
 }

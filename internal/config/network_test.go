@@ -43,7 +43,7 @@ func TestAWrongNetworkIsRefusedWithItsLine(t *testing.T) {
 		"[router.r];delay='1ms'":                                              `:2: router.r.delay: unknown key`,
 		"[router.r];link.delay='soon'":                                        `:2: router.r.link.delay: `,
 		"[router.r];[[router.r.step]];at='1s';link.dwn=true":                  `:4: router.r.step[1].link.dwn: unknown key: did you mean "down"?`,
-		"[router.r];[[step]];at='1s'":                                         `:2: step: belongs to a node`,
+		"[router.r];[[step]];at='1s'":                                         `:3: step[1].at: the step does nothing`,
 		"[router.r];wan.tun='x'":                                              `:2: router.r.wan: is made by the lab`,
 		"[router.r];run='true'":                                               `:2: router.r.run: is for a host`,
 		"[host.h];nat.enabled=true":                                           `:2: host.h.nat: is for a router`,

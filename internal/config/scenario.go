@@ -58,11 +58,10 @@ func readScenario(root *table) (s Scenario) {
 		root.errorf("step", "there are %d, and at most %d can be: for a varying rate use a trace", len(tables), maxSteps)
 	}
 	var state Overrides
+	var last time.Duration
 	for _, t := range tables {
-		step := readStep(t)
-		if len(s.Steps) > 0 && step.At < s.Steps[len(s.Steps)-1].At {
-			t.errorf("at", "%v is before the step above it: times count from the start, so put the steps in order", step.At)
-		}
+		step := readStep(t, last)
+		last = step.At
 		home := *t.sources[0].layer
 		home.under = slices.Concat(home.under, t.sources[0].path)
 		home.alsoKnown = nil
@@ -75,20 +74,32 @@ func readScenario(root *table) (s Scenario) {
 			s.Steps = append(s.Steps, step)
 		}
 	}
-	t := root.table("scenario")
-	s.Repeat, _ = optional(t, "repeat", parseDuration)
-	switch {
-	case s.Repeat == 0:
-	case len(s.Steps) == 0:
-		t.errorf("repeat", "has no effect without a [[step]]: add one, or remove this key")
-	case s.Repeat <= s.Steps[len(s.Steps)-1].At || s.Repeat < minRepeat:
-		t.errorf("repeat", "is the length of one round: give a time after the last step's, and of at least %v", minRepeat)
-	}
+	s.Repeat = readRepeat(root.table("scenario"), len(s.Steps), last)
 	return s
 }
 
-func readStep(t *table) (step Step) {
-	step.At, _ = required(t, "at", parseStepTime, "3s")
+func readRepeat(t *table, steps int, lastStep time.Duration) time.Duration {
+	repeat, _ := optional(t, "repeat", parseDuration)
+	switch {
+	case repeat == 0:
+	case steps == 0:
+		t.errorf("repeat", "has no effect without a [[step]]: add one, or remove this key")
+	case repeat <= lastStep || repeat < minRepeat:
+		t.errorf("repeat", "is the length of one round: give a time after the last step's, and of at least %v", minRepeat)
+	}
+	return repeat
+}
+
+func readStepTime(t *table, previous time.Duration) time.Duration {
+	at, _ := required(t, "at", parseStepTime, "3s")
+	if at < previous {
+		t.errorf("at", "%v is before the step above it: times count from the start, so put the steps in order", at)
+	}
+	return at
+}
+
+func readStep(t *table, previous time.Duration) (step Step) {
+	step.At = readStepTime(t, previous)
 	step.Reset, _ = optional(t, "reset", parseBool)
 	step.Unset = list(t, "unset", parseText)
 	step.Set = Keys{}

@@ -15,7 +15,8 @@ import (
 // Seed is the key seed.
 type Seed uint64
 
-func parseSeed(text string) (Seed, error) {
+// ParseSeed takes a whole number.
+func ParseSeed(text string) (Seed, error) {
 	seed, err := strconv.ParseUint(text, 10, 64)
 	if err != nil {
 		return 0, fmt.Errorf("%q is not a whole number from 0 to %d", text, uint64(math.MaxUint64))

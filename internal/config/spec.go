@@ -45,6 +45,8 @@ type Spec struct {
 	LeaseFile string
 	// ContainerGateways are addresses that the router adds to its LANs.
 	ContainerGateways []netip.Addr
+	// Unplugged says of each interface of a lab's host whether its cable is pulled.
+	Unplugged []bool
 	// Warnings name the keys that have no effect, or less than they ask for. WarningsOn adds those about rules.
 	Warnings []string
 

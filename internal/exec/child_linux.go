@@ -63,7 +63,8 @@ func Init() {
 	namespace.Exec(os.Args, append(os.Environ(), setup.Env...))
 }
 
-// prepare sets up the new namespaces, and sends the descriptors of the TUN device and of any loopback6Device to the parent.
+// prepare sets up the new namespaces, and sends the parent the descriptors of the network namespace, of the TUN
+// device and of any loopback6Device.
 func prepare(setup childSetup) error {
 	if !namespace.Privileged() {
 		return errors.New("a user namespace gives no privileges here: " + namespace.UserNamespaceAdvice)
@@ -87,7 +88,11 @@ func prepare(setup childSetup) error {
 	// For ping without privileges. Where /proc/sys is read-only, all else still works.
 	_ = os.WriteFile("/proc/sys/net/ipv4/ping_group_range", fmt.Appendf(nil, "%d %[1]d", os.Getegid()), 0)
 
-	fds := []int{device.Fd()}
+	netns, err := unix.Open("/proc/self/ns/net", unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return fmt.Errorf("open the network namespace: %w", err)
+	}
+	fds := []int{netns, device.Fd()}
 	if err := divertLocalTraffic(setup); err != nil {
 		return err
 	}

@@ -4,14 +4,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"runtime/debug"
 	"slices"
-	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -30,17 +28,22 @@ const (
 
 // hostLab runs in new network, mount and PID namespaces. The network namespace becomes the lab's
 // switch.
-func hostLab(path string, args []string, signals io.Reader) (code int, err error) {
+func hostLab(setup labSetup, args []string) (code int, err error) {
+	path, err := filepath.Abs(setup.Path)
+	if err != nil {
+		return FailureCode, err
+	}
 	if !namespace.Privileged() {
 		return FailureCode, errors.New("a user namespace gives no privileges here: " + namespace.UserNamespaceAdvice)
 	}
-	plan, err := config.LoadNetwork(path, namespace.HasIPv6())
+	plan, err := config.LoadNetwork(setup.Path, namespace.HasIPv6())
 	if err == nil {
 		err = errors.Join(mountPrivateRun(), os.Setenv(insideVariable, path))
 	}
 	if err != nil {
 		return FailureCode, err
 	}
+	plan.Seed = cmp.Or(setup.Seed, plan.Seed)
 	own, err := namespace.Open("/proc/self/ns/net")
 	if err != nil {
 		return FailureCode, err
@@ -48,30 +51,74 @@ func hostLab(path string, args []string, signals io.Reader) (code int, err error
 	debug.SetGCPercent(10) // the routers' tables are large, and mostly never touched
 	log, logs := newLog()
 	defer logs.Flush()
-	lab, err := network.Open(plan, network.Options{Log: log, Path: path, Switch: own, Contained: true})
+	lab, err := network.Open(plan, network.Options{
+		Log: log, Path: path, Switch: own, Contained: true, Print: func(host, line string) { fmt.Fprintf(os.Stderr, "%s| %s\n", host, line) },
+	})
 	if err != nil {
 		return FailureCode, err
 	}
-	defer func() { err = errors.Join(err, lab.Close()) }()
-	if err := errors.Join(lab.MountResolverFiles(), bindNamespaces(lab)); err != nil {
+	signals := make(chan os.Signal, len(forwarded))
+	go relaySignals(os.NewFile(setup.Signals, "signals"), signals)
+	code, err = runInLab(lab, setup, args, signals, logs.Flush)
+	if errors.Is(err, network.ErrFailed) {
+		err = nil // Close has the cause
+	}
+	if failure := lab.Close(); failure != nil {
+		return FailureCode, errors.Join(err, failure)
+	}
+	return code, err
+}
+
+// runInLab starts the lab, and then the command.
+func runInLab(lab *network.Network, setup labSetup, args []string, signals <-chan os.Signal, flushLog func()) (code int, err error) {
+	server := newLabServer(lab, setup.Name)
+	if err := errors.Join(lab.MountResolverFiles(), bindNamespaces(lab), server.listen(os.NewFile(setup.Socket, "socket"))); err != nil {
 		return FailureCode, err
 	}
-	if err := errors.Join(
-		lab.Launch(func(host, line string) { fmt.Fprintf(os.Stderr, "%s| %s\n", host, line) }),
-		lab.Start()); err != nil {
-		return FailureCode, err
+	if code, err := startInterruptibly(lab, signals); code != 0 {
+		return code, err
 	}
-	logs.Flush() // so that warnings stand before the command's output
-	cmd := commandOrShell(plan, args)
+	close(server.started)
+	flushLog() // so that warnings stand before the command's output
+	cmd := commandOrShell(lab.Plan, args)
 	if err := cmd.Start(); err != nil {
 		return namespace.StartError(cmd.Args[0], err)
 	}
-	go relaySignals(signals, cmd)
 	go func() {
-		<-lab.Done()
-		_ = cmd.Process.Kill() // a router has failed, unless the command has ended
+		for {
+			select {
+			case s := <-signals:
+				_ = cmd.Process.Signal(s) // fails if it has just ended
+			case <-lab.Done():
+				_ = cmd.Process.Kill() // the lab has failed, unless the command has ended
+				return
+			}
+		}
 	}()
 	return supervise(cmd, nil, nil)
+}
+
+// startInterruptibly returns 0 once the lab has started, which takes as long as its programs do.
+func startInterruptibly(lab *network.Network, relayed <-chan os.Signal) (code int, err error) {
+	started := make(chan error, 1)
+	go func() { started <- lab.Start() }()
+	for fromTerminal := catchSignals(); ; {
+		var s os.Signal
+		select {
+		case err := <-started:
+			if err != nil {
+				return FailureCode, err
+			}
+			return 0, nil
+		case s = <-relayed:
+		case s = <-fromTerminal:
+		}
+		if ends(s) {
+			lab.Interrupt()
+			<-started
+			return 128 + int(s.(syscall.Signal)), errors.New("interrupted while the lab was starting")
+		}
+	}
 }
 
 func commandOrShell(plan *config.Network, args []string) *exec.Cmd {
@@ -80,7 +127,7 @@ func commandOrShell(plan *config.Network, args []string) *exec.Cmd {
 		args = []string{cmp.Or(os.Getenv("SHELL"), "/bin/sh")}
 		fmt.Printf("%v\nRun a command in a host with `qrouter lab exec NAME -- COMMAND`. The lab ends with this shell.\n", plan)
 		_, notTerminal := unix.IoctlGetUint32(0, unix.TIOCGPGRP)
-		attr.Foreground = notTerminal == nil && inForeground() // job control needs a process group inside the PID namespace
+		attr.Foreground = notTerminal == nil && namespace.InForeground() // job control needs a process group inside the PID namespace
 	}
 	cmd := exec.Command(args[0], args[1:]...)
 	if errors.Is(cmd.Err, exec.ErrDot) {
@@ -150,23 +197,4 @@ func bindNamespaces(lab *network.Network) error {
 		}
 	}
 	return nil
-}
-
-// EnterHost executes a command in a host of the lab that this process is in. It returns only on
-// failure.
-func EnterHost(name string, args []string) error {
-	if os.Getenv(insideVariable) == "" {
-		return errors.New("this works only inside a lab: start one with `qrouter lab -c FILE`")
-	}
-	entries, err := os.ReadDir(namesDir)
-	var names []string
-	for _, entry := range entries {
-		names = append(names, entry.Name())
-	}
-	if !slices.Contains(names, name) {
-		return errors.Join(
-			err,
-			fmt.Errorf("the lab has no host %q, and a router runs no programs; its hosts are %s", name, strings.Join(names, ", ")))
-	}
-	return network.Enter(name, filepath.Join(namesDir, name), "", args)
 }

@@ -21,6 +21,7 @@ import (
 // child is the command's process, and what it has sent back during its set-up.
 type child struct {
 	*exec.Cmd
+	netns       *os.File
 	tunFd       int
 	loopback6Fd int // 0 without one
 	watcherPID  int // 0 if there is no resolv.conf watcher
@@ -90,22 +91,19 @@ func childCommand(args []string, setup string) *exec.Cmd {
 // receiveDevice reads one message: the descriptors and the watcher's PID, or an error message.
 func (c *child) receiveDevice(socket int) error {
 	text := make([]byte, 4096)
-	rights := make([]byte, unix.CmsgSpace(2*4))
+	rights := make([]byte, unix.CmsgSpace(3*4))
 	n, controlLen, _, _, err := unix.Recvmsg(socket, text, rights, unix.MSG_CMSG_CLOEXEC)
 	if err != nil {
 		return fmt.Errorf("receive the device: %w", err)
 	}
-	messages, _ := unix.ParseSocketControlMessage(rights[:controlLen])
-	if len(messages) == 1 {
-		fds, _ := unix.ParseUnixRights(&messages[0])
-		if len(fds) > 1 {
-			c.loopback6Fd = fds[1]
+	if fds := descriptorsIn(rights[:controlLen]); len(fds) >= 2 {
+		c.netns = os.NewFile(uintptr(fds[0]), "network namespace")
+		c.tunFd = fds[1]
+		if len(fds) > 2 {
+			c.loopback6Fd = fds[2]
 		}
-		if len(fds) > 0 {
-			c.tunFd = fds[0]
-			c.watcherPID, err = strconv.Atoi(string(text[:n]))
-			return err
-		}
+		c.watcherPID, err = strconv.Atoi(string(text[:n]))
+		return err
 	}
 	if n == 0 {
 		return errors.New("interrupted")
@@ -137,31 +135,14 @@ func supervise(child *exec.Cmd, signals <-chan os.Signal, pass func(os.Signal)) 
 		case s := <-signals:
 			// The terminal has already sent these to the command, and a second one often means
 			// "force".
-			if !slices.Contains(keyboard, s) || !inForeground() {
+			if !slices.Contains(keyboard, s) || !namespace.InForeground() {
 				pass(s)
 			}
 		case err := <-ended:
 			if child.ProcessState == nil {
 				return FailureCode, err
 			}
-			return codeOf(child.ProcessState.Sys().(syscall.WaitStatus)), nil
+			return namespace.ExitCode(child.ProcessState.Sys().(syscall.WaitStatus)), nil
 		}
 	}
-}
-
-func codeOf(status syscall.WaitStatus) int {
-	if status.Signaled() {
-		return 128 + int(status.Signal())
-	}
-	return status.ExitStatus()
-}
-
-func inForeground() bool {
-	terminal, err := unix.Open("/dev/tty", unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return false
-	}
-	defer func() { _ = unix.Close(terminal) }() // was only read
-	group, err := unix.IoctlGetUint32(terminal, unix.TIOCGPGRP)
-	return err == nil && int(group) == unix.Getpgrp()
 }

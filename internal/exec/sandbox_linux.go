@@ -26,6 +26,7 @@ import (
 	"qrouter/internal/daemon"
 	"qrouter/internal/daemon/control"
 	"qrouter/internal/linux/namespace"
+	"qrouter/internal/linux/processes"
 	"qrouter/internal/logbuffer"
 	"qrouter/packet"
 	"qrouter/router"
@@ -81,8 +82,8 @@ func Run(o Options, args []string) (code int, err error) {
 		return FailureCode, err
 	}
 	defer servers.Close()
-	if servers.Socket() != "" {
-		setup.Env = append(setup.Env, control.SocketVariable+"="+servers.Socket())
+	if sockets := servers.Sockets(); len(sockets) > 0 {
+		setup.Env = append(setup.Env, control.SocketVariable+"="+sockets[0])
 	}
 
 	signals := catchSignals()
@@ -90,6 +91,11 @@ func Run(o Options, args []string) (code int, err error) {
 	if err != nil {
 		return FailureCode, err
 	}
+	cleanUp, err := processes.StartCleaner([]*os.File{child.netns}, servers.Sockets()...)
+	if err != nil {
+		return FailureCode, errors.Join(err, child.Process.Kill())
+	}
+	defer func() { err = errors.Join(err, cleanUp()) }()
 	defer child.stopResolvWatcher()
 	adopt := func(attach.Request) (attach.Attachment, error) { return newCommandAttachment(setup, child), nil }
 	r, err := daemon.Open(cfg, daemon.Options{
@@ -159,10 +165,8 @@ func openGateway(o Options, cfg *config.Spec, setup *childSetup) (*netstack.Gate
 
 func listen(o Options, cfg config.Control, log zerolog.Logger) (*control.Servers, error) {
 	id := control.Identity{ConfigPath: o.ConfigPath, Name: cmp.Or(o.Name, strconv.Itoa(os.Getpid()))}
-	if o.Name != "" {
-		if _, err := control.Connect(control.Target{Identity: control.Identity{Name: o.Name}}); err == nil {
-			return nil, fmt.Errorf("--name: a router called %s is running", o.Name)
-		}
+	if o.Name != "" && control.IsRunning(o.Name) {
+		return nil, fmt.Errorf("--name: a router called %s is running", o.Name)
 	}
 	return control.ListenOrDoWithout(id, cfg, log)
 }

@@ -17,8 +17,10 @@ import (
 	"qrouter/internal/config"
 )
 
-// HostDevice is the name of each host's interface.
+// HostDevice is the name of each host's first interface.
 const HostDevice = "eth0"
+
+func deviceName(number int) string { return fmt.Sprint("eth", number) }
 
 // setSysctl ignores errors: a lab works without these settings, where /proc/sys is read-only or
 // there is no IPv6.
@@ -38,6 +40,7 @@ func prepareHost() error {
 	for name, value := range map[string]string{
 		"ipv4/ip_forward": "0", "ipv4/ping_group_range": fmt.Sprintf("%d %[1]d", os.Getegid()),
 		"ipv6/conf/default/disable_ipv6": "0", "ipv6/conf/default/accept_dad": "0", "ipv6/conf/default/router_solicitations": "0",
+		"mptcp/enabled": "1", // Linux's default, which some distributions change
 	} {
 		setSysctl(name, value)
 	}
@@ -54,39 +57,38 @@ func (node *Node) configure() error {
 			}
 			node.devices[1] = device
 		}
-		link, err := netlink.LinkByName(HostDevice)
-		if err != nil {
-			return err
-		}
-		if len(node.Addresses) == 1 {
-			setSysctl("ipv6/conf/"+HostDevice+"/disable_ipv6", "1")
-		}
-		err = netlink.LinkSetUp(link)
-		for i, address := range node.Addresses {
-			route := &netlink.Route{LinkIndex: link.Attrs().Index, Dst: tun.IPNet(netip.PrefixFrom(address.Addr(), 0).Masked())}
-			if node.Behind != nil {
-				route.Gw = node.Behind.LAN[i].Addr().AsSlice()
+		for number, each := range node.Interfaces() {
+			if len(each.Addresses) == 1 {
+				setSysctl("ipv6/conf/"+deviceName(number)+"/disable_ipv6", "1")
 			}
-			err = errors.Join(
-				err,
-				netlink.AddrAdd(link, &netlink.Addr{IPNet: tun.IPNet(address), Flags: unix.IFA_F_NODAD}),
-				netlink.RouteAdd(route))
+			if err := errors.Join(bringUp(deviceName(number)), node.addAddresses(number), node.routeBySource(number)); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// waitUntilUp returns when the host's interfaces are up, and their addresses are usable.
+func (node *Node) waitUntilUp() error {
+	return node.Namespace.Do(func() (err error) {
+		for number := range node.Interfaces() {
+			err = errors.Join(err, node.waitForInterface(number))
 		}
 		return err
 	})
 }
 
-// waitUntilUp returns when the host's interface is up, and its last address is usable.
-func (node *Node) waitUntilUp() error {
-	return node.Namespace.Do(func() error {
-		return waitFor(HostDevice, func() (bool, error) {
-			link, err := netlink.LinkByName(HostDevice)
-			if err != nil || link.Attrs().OperState != netlink.OperUp && node.Config == nil {
-				return false, err
-			}
-			routes, _ := netlink.RouteGet(node.Addresses[len(node.Addresses)-1].Addr().AsSlice()) // there is none until then
-			return len(routes) > 0 && routes[0].Type == unix.RTN_LOCAL, nil
-		})
+// waitForInterface runs in the host's namespace.
+func (node *Node) waitForInterface(number int) error {
+	addresses := node.Interfaces()[number].Addresses
+	return waitFor(deviceName(number), func() (bool, error) {
+		link, err := netlink.LinkByName(deviceName(number))
+		if err != nil || link.Attrs().OperState != netlink.OperUp && node.Config == nil {
+			return false, err
+		}
+		routes, _ := netlink.RouteGet(addresses[len(addresses)-1].Addr().AsSlice()) // there is none until then
+		return len(routes) > 0 && routes[0].Type == unix.RTN_LOCAL, nil
 	})
 }
 
@@ -100,7 +102,7 @@ func (n *Network) resolve(network, address string) (string, error) {
 	var known []netip.Addr
 	node := n.Plan.Find(strings.TrimSuffix(name, "."))
 	if node != nil {
-		known = addressesOf(node.Addresses)
+		known = allAddressesOf(node)
 	} else if name == "localhost" {
 		known = []netip.Addr{netip.AddrFrom4([4]byte{127, 0, 0, 1}), netip.IPv6Loopback()}
 	}

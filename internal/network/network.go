@@ -14,8 +14,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"sync"
+	"time"
 
 	"github.com/rs/zerolog"
 	"golang.org/x/sync/errgroup"
@@ -35,6 +35,8 @@ type Options struct {
 	Path string
 	// Switch is used, and closed, in place of a new namespace.
 	Switch *namespace.Net
+	// Print gets the output of the hosts' run commands, from several goroutines.
+	Print func(host, line string)
 	// Contained says that the processes in the hosts end with this one by other means.
 	Contained bool
 }
@@ -45,13 +47,17 @@ type Network struct {
 	Plan  *config.Network
 	Nodes []*Node // as in the plan
 
-	ctx     context.Context
-	stop    context.CancelFunc
-	group   *errgroup.Group
-	hosts   *os.File // in memory, for /etc/hosts
-	cleaner func() error
-	mu      sync.Mutex // for closers
-	closers []func() error
+	ctx          context.Context
+	stop         context.CancelFunc
+	group        *errgroup.Group
+	hosts        *os.File // in memory, for /etc/hosts
+	cleaner      func() error
+	seed         config.Seed
+	announceSeed func()
+	partitions   partitions
+	idle         idleWatcher
+	mu           sync.Mutex // for closers
+	closers      []func() error
 }
 
 // Node is a host or a router.
@@ -63,6 +69,14 @@ type Node struct {
 
 	network *Network
 	devices tun.Devices
+	// ports are those of a host's interfaces on the switch, or of a router's WAN and LAN.
+	ports   []string
+	uplinks uplinks
+	life    life
+	// carrierDaemon stands in for Daemon on a host without a link. It starts at the first call.
+	carrierDaemon func() (*daemon.Daemon, error)
+	// mounts returns the mount namespace with the host's private directories, which it makes at the first call.
+	mounts func() (*os.File, error)
 }
 
 // Open builds all or nothing, and needs namespace.Privileged. Packets wait until Start.
@@ -77,7 +91,10 @@ func Open(plan *config.Network, o Options) (_ *Network, err error) {
 		}
 	}()
 	for _, node := range plan.Nodes {
-		n.Nodes = append(n.Nodes, &Node{Node: node, network: n, devices: tun.Devices{}})
+		built := &Node{Node: node, network: n, devices: tun.Devices{}}
+		built.carrierDaemon = sync.OnceValues(built.startCarrierDaemon)
+		built.mounts = sync.OnceValues(built.mountPrivateDirs)
+		n.Nodes = append(n.Nodes, built)
 	}
 	if n.Switch == nil {
 		if n.Switch, err = namespace.New(); err != nil {
@@ -90,22 +107,25 @@ func Open(plan *config.Network, o Options) (_ *Network, err error) {
 	if err := n.createDevices(); err != nil {
 		return nil, err
 	}
-	seed, announceSeed := n.chooseSeed()
+	n.seed, n.announceSeed = n.chooseSeed()
 	for _, node := range n.Nodes {
-		if node.Config == nil {
-			continue
-		}
-		opened := func(attach.Request) (attach.Attachment, error) { return node.devices, nil }
-		node.Daemon, err = daemon.Open(node.Config, daemon.Options{
-			Source: daemon.Source{Path: n.Path, Read: node.reread}, Log: node.log(),
-			Openers: daemon.Openers{config.TUN: opened}, KnownNames: namesOf(plan, node.Node), Services: node.services,
-			SharesTerminal: n.Path != "", Seed: seed.ForNode(node.Name), AnnounceSeed: announceSeed,
-		})
-		if err != nil {
-			return nil, err
+		if node.Config != nil {
+			if node.Daemon, err = node.openDaemon(node.Config, node.devices); err != nil {
+				return nil, err
+			}
 		}
 	}
 	return n, nil
+}
+
+func (node *Node) openDaemon(spec *config.Spec, devices attach.Attachment) (*daemon.Daemon, error) {
+	n := node.network
+	opened := func(attach.Request) (attach.Attachment, error) { return devices, nil }
+	return daemon.Open(spec, daemon.Options{
+		Source: daemon.Source{Path: n.Path, Read: node.reread}, Log: node.log(), SharesTerminal: n.Path != "",
+		Openers: daemon.Openers{config.TUN: opened}, KnownNames: namesOf(n.Plan, node.Node), Services: node.services,
+		Seed: n.seed.ForNode(node.Name), AnnounceSeed: n.announceSeed, HoldsClock: true, Apply: node.applyCarrier,
+	})
 }
 
 // chooseSeed returns the lab's seed, and a function that tells the user of it once if it was drawn.
@@ -115,7 +135,7 @@ func (n *Network) chooseSeed() (seed config.Seed, announce func()) {
 	}
 	seed = config.DrawSeed()
 	return seed, sync.OnceFunc(func() {
-		n.Log.Info().Msgf("drew the seed %d: to repeat this run's random impairments, write seed = %[1]d at the top of the lab's file", seed)
+		n.Log.Info().Msgf("drew the seed %d: to repeat this run's random impairments, give it as --seed, or as seed = %[1]d at the top of the lab's file", seed)
 	})
 }
 
@@ -123,22 +143,65 @@ func (node *Node) log() zerolog.Logger {
 	return node.network.Log.With().Str("node", node.Name).Logger()
 }
 
-// Start runs the routers, and begins their scenarios.
+// Start runs the routers, and then the hosts' run commands. Once those are ready, it begins the scenarios and returns.
 func (n *Network) Start() error {
+	var scenarios []*daemon.Daemon
 	for _, node := range n.Nodes {
-		if node.Daemon == nil {
+		if node.Daemon == nil && !node.HasCarrierKeys() {
 			continue
 		}
-		servers, err := node.listen()
-		if err == nil {
-			err = node.Daemon.Start(n.ctx, servers)
-		}
+		d, err := node.startDaemon()
 		if err != nil {
 			return fmt.Errorf("%s: %w", node.Name, err)
 		}
-		n.group.Go(node.Daemon.Wait)
+		scenarios = append(scenarios, d)
 	}
-	return nil
+	if err := errors.Join(n.watchInterfaces(), n.serveDNS()); err != nil {
+		return err
+	}
+	if err := n.startPrograms(); err != nil {
+		return err
+	}
+	started := time.Now()
+	for _, d := range scenarios {
+		if err := d.StartClock(n.ctx, started); err != nil {
+			return n.unlessFailed(err)
+		}
+	}
+	return n.startSteps(started)
+}
+
+// unlessFailed hides an error that only follows from the network's failure, whose cause Close returns.
+func (n *Network) unlessFailed(err error) error {
+	if n.ctx.Err() != nil {
+		return ErrFailed
+	}
+	return err
+}
+
+// ErrFailed is returned once a router has failed, or a run command has ended. Close returns the cause.
+var ErrFailed = errors.New("the lab has failed")
+
+func (node *Node) startDaemon() (*daemon.Daemon, error) {
+	if node.Daemon == nil {
+		return node.carrierDaemon()
+	}
+	servers, err := node.listen()
+	if err == nil {
+		err = node.Daemon.Start(node.network.ctx, servers)
+	}
+	if err == nil {
+		node.network.group.Go(node.Daemon.Wait)
+	}
+	return node.Daemon, err
+}
+
+// Settings returns the daemon that takes the node's keys.
+func (node *Node) Settings() (*daemon.Daemon, error) {
+	if node.Daemon != nil {
+		return node.Daemon, nil
+	}
+	return node.carrierDaemon()
 }
 
 func (node *Node) listen() (*control.Servers, error) {
@@ -162,23 +225,31 @@ func (node *Node) reread() (*config.Spec, error) {
 	if err != nil {
 		return nil, err
 	}
-	sameCommand := func(a, b *config.Node) bool { return slices.Equal(a.Run, b.Run) }
 	running := node.network.Plan
 	now := plan.Find(node.Name)
-	if now == nil || now.Config == nil || plan.String() != running.String() || !slices.EqualFunc(plan.Nodes, running.Nodes, sameCommand) {
-		return nil, errors.New("a change to the nodes, their addresses or their run commands needs a new lab")
+	switch {
+	case !plan.IsSameLab(running):
+		return nil, errors.New("a change to the nodes, their addresses or programs, the groups, the latency matrix or the lab's steps needs a new lab")
+	case now.Config == nil:
+		return now.CarrierConfig()
 	}
 	return now.Config, nil
 }
 
-// Done is closed when the network is, or a router has failed.
+// Done is closed when the network is, or has failed.
 func (n *Network) Done() <-chan struct{} { return n.ctx.Done() }
+
+// Interrupt makes Start return. The network still has to be closed.
+func (n *Network) Interrupt() { n.stop() }
 
 // Find returns nil if no node has that name.
 func (n *Network) Find(name string) *Node {
-	wanted := n.Plan.Find(name)
+	return n.built(n.Plan.Find(name))
+}
+
+func (n *Network) built(planned *config.Node) *Node {
 	for _, node := range n.Nodes {
-		if node.Node == wanted {
+		if node.Node == planned {
 			return node
 		}
 	}

@@ -61,18 +61,30 @@ func (n *Network) buildSwitch() error {
 			}
 			return node.Name + suffix
 		}
+		node.ports = []string{name("")}
 		if node.Config == nil {
-			err = node.addVeth(name(""), bridges[node.Behind])
+			err = node.addVeth(0, bridges[node.Behind])
 		} else {
-			err = node.addTAP(0, name(""), bridges[node.Behind], node.wanEndpoint())
+			err = node.addTAP(0, bridges[node.Behind], node.wanEndpoint())
 		}
 		if err == nil && node.IsRouter {
+			node.ports = append(node.ports, name(".lan"))
 			if bridges[node.Node], err = addBridge(name(".br")); err == nil {
-				err = node.addTAP(1, name(".lan"), bridges[node.Node], node.lanEndpoint())
+				err = node.addTAP(1, bridges[node.Node], node.lanEndpoint())
 			}
+		}
+		for number := 1; number < len(node.Interfaces()); number++ {
+			node.ports = append(node.ports, name(fmt.Sprint(".", number)))
 		}
 		if err != nil {
 			return fmt.Errorf("%s: %w", node.Name, err)
+		}
+	}
+	for _, node := range n.Nodes { // only now are there the bridges of all routers
+		for number, each := range node.Interfaces()[1:] {
+			if err := node.addVeth(number+1, bridges[each.Behind]); err != nil {
+				return fmt.Errorf("%s: %w", node.Name, err)
+			}
 		}
 	}
 	return nil
@@ -100,9 +112,10 @@ func addLink(link netlink.Link) error {
 // publicMTU is that of every node that is given none.
 const publicMTU = 1500
 
-func (node *Node) addVeth(name string, bridge int) error {
+// addVeth adds the interface of that number.
+func (node *Node) addVeth(number, bridge int) error {
 	veth := netlink.NewVeth(netlink.LinkAttrs{
-		Name:        name,
+		Name:        node.ports[number],
 		MasterIndex: bridge,
 		Flags:       net.FlagUp,
 		MTU:         node.MTU,
@@ -113,14 +126,15 @@ func (node *Node) addVeth(name string, bridge int) error {
 	if node.MTU < publicMTU {
 		veth.GSOMaxSegs = 1 // neither a bridge nor a veth checks the segments of a GSO packet against the MTU
 	}
-	mac := node.mac()
-	veth.PeerName = HostDevice
+	mac := node.mac(number)
+	veth.PeerName = deviceName(number)
 	veth.PeerHardwareAddr = mac[:]
 	veth.PeerNamespace = netlink.NsFd(node.Namespace.Fd())
 	return addLink(veth)
 }
 
-func (node *Node) addTAP(side int, name string, bridge int, s tun.Endpoint) error {
+func (node *Node) addTAP(side, bridge int, s tun.Endpoint) error {
+	name := node.ports[side]
 	device, err := tun.OpenTAP(name, s)
 	if err != nil {
 		return err
@@ -157,7 +171,7 @@ func (node *Node) wanEndpoint() tun.Endpoint {
 		return to
 	}
 	return tun.Endpoint{
-		MAC:       node.mac(),
+		MAC:       node.mac(0),
 		Addrs:     addressesOf(node.Addresses),
 		Proxied:   node.Reached(node.network.Plan.Nodes),
 		Multicast: node.Config.Router.Multicast.Enabled || !node.IsRouter,
@@ -180,11 +194,14 @@ func (node *Node) lanEndpoint() tun.Endpoint {
 	return tun.Endpoint{Addrs: addressesOf(node.LAN), Multicast: node.Config.Router.Multicast.Enabled, NextHop: nextHop}
 }
 
+func isOperating(link netlink.Link) bool {
+	return link.Attrs().OperState == netlink.OperUp || link.Attrs().OperState == netlink.OperUnknown
+}
+
 func portsAreUp() (bool, error) {
 	links, err := netlink.LinkList()
 	for _, link := range links {
-		state := link.Attrs().OperState
-		if link.Attrs().MasterIndex != 0 && state != netlink.OperUp && state != netlink.OperUnknown {
+		if link.Attrs().MasterIndex != 0 && !isOperating(link) {
 			return false, nil
 		}
 	}

@@ -37,7 +37,8 @@ type api struct {
 	naming sync.Mutex // a rule's name stays free from its check to its use
 }
 
-func newAPI(r Backend) *http.ServeMux {
+// NewAPI returns the routes of the control socket.
+func NewAPI(r Backend) *http.ServeMux {
 	a, mux := &api{Backend: r}, http.NewServeMux()
 	mux.Handle("GET /status", statusHandler(r))
 	mux.HandleFunc("GET /findings", func(w http.ResponseWriter, _ *http.Request) {

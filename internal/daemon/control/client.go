@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"net"
 	"net/http"
 	"net/url"
@@ -18,51 +19,69 @@ import (
 	"qrouter/internal/service"
 )
 
-// Client asks a router over its control socket.
+// Client asks a router over its control socket, or over its lab's.
 type Client struct {
 	socket string
-	http   http.Client
+	// prefix goes before each path, and peer names the other end in errors.
+	prefix, peer string
+	http         http.Client
 }
 
 // Connect finds a running router.
 func Connect(t Target) (*Client, error) {
 	path, err := t.socket()
+	if errors.Is(err, ErrNotRunning) || errors.Is(err, fs.ErrNotExist) {
+		if client, labErr := t.inLab(); !errors.Is(labErr, ErrNoLab) {
+			return client, labErr
+		}
+	}
 	if err != nil {
 		return nil, err
 	}
-	return &Client{socket: path, http: http.Client{Transport: &http.Transport{
+	return &Client{socket: path, peer: "router", http: http.Client{Transport: &http.Transport{
 		DialContext:           func(ctx context.Context, _, _ string) (net.Conn, error) { return dialSocket(ctx, path) },
 		ResponseHeaderTimeout: responseTimeout,
 	}}}, nil
 }
 
+// IsRunning reports whether a router has a socket under that name.
+func IsRunning(name string) bool {
+	_, err := Target{Identity: Identity{Name: name}}.socket()
+	return err == nil
+}
+
 func (c *Client) ask(ctx context.Context, method, path string, query url.Values, body io.Reader, read func(*http.Response) error) error {
-	request, err := http.NewRequestWithContext(ctx, method, "http://qrouter"+path+"?"+query.Encode(), body)
+	request, err := http.NewRequestWithContext(ctx, method, "http://qrouter"+c.prefix+path+"?"+query.Encode(), body)
 	if err != nil {
 		return err
 	}
 	response, err := c.http.Do(request)
 	if err != nil {
-		return fmt.Errorf("the router does not answer: %w", errors.Unwrap(err))
+		return fmt.Errorf("the %s does not answer: %w", c.peer, errors.Unwrap(err))
 	}
 	defer func() { _ = response.Body.Close() }() // only read
 	if response.StatusCode != http.StatusOK {
-		reason, _ := io.ReadAll(response.Body) // as much as there is
-		refusal := Outcome{Error: strings.TrimSpace(string(reason))}
-		_ = json.Unmarshal(reason, &refusal) // else it is plain text
-		return errors.New(refusal.Error)
+		return refusalIn(response)
 	}
 	if err = read(response); errors.Is(err, io.ErrUnexpectedEOF) {
-		return errors.New("the router has stopped")
+		return fmt.Errorf("the %s has stopped", c.peer)
 	}
 	return err
+}
+
+func refusalIn(response *http.Response) error {
+	reason, _ := io.ReadAll(response.Body) // as much as there is
+	refusal := Outcome{Error: strings.TrimSpace(string(reason))}
+	_ = json.Unmarshal(reason, &refusal) // else it is plain text
+	return errors.New(refusal.Error)
 }
 
 // Reload returns why the router has not taken its config file.
 func (c *Client) Reload(ctx context.Context) error {
 	transport := c.http.Transport.(*http.Transport).Clone()
 	transport.ResponseHeaderTimeout += ReloadTimeout
-	slow := Client{socket: c.socket, http: http.Client{Transport: transport}}
+	slow := *c
+	slow.http = http.Client{Transport: transport}
 	return slow.ask(ctx, http.MethodPost, "/reload", nil, nil, func(*http.Response) error { return nil })
 }
 

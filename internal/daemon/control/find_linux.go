@@ -85,11 +85,7 @@ type Target struct {
 
 func (t Target) socket() (string, error) {
 	if t.Name != "" {
-		path, err := search(t.Name, func(file string) bool { return nameIn(file) == t.Name })
-		if errors.Is(err, ErrNotRunning) && config.ResolveNode(t.Name) != t.Name {
-			err = fmt.Errorf("%w: that host has no link of its own; add a line [host.%s.link] to the lab's file", err, t.Name)
-		}
-		return path, err
+		return search(t.Name, func(file string) bool { return nameIn(file) == t.Name })
 	}
 	if own := os.Getenv(SocketVariable); own != "" && (!t.Chosen || strings.HasPrefix(filepath.Base(own), socketStem(t.ConfigPath))) {
 		return pickLive([]string{own}, false, own)

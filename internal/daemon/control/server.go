@@ -87,7 +87,7 @@ func ListenOrDoWithout(id Identity, cfg config.Control, log zerolog.Logger) (*Se
 // Serve returns when ctx is done. setFindings is that of service.Host.
 func (s *Servers) Serve(ctx context.Context, r Backend, setFindings func(source string, findings ...service.Finding)) error {
 	group, ctx := errgroup.WithContext(ctx)
-	api := newAPI(r)
+	api := NewAPI(r)
 	guard := func(dashboard http.Handler) http.Handler { return withToken(s.token, api, dashboard) }
 	for _, l := range s.http {
 		group.Go(func() error {
@@ -103,13 +103,13 @@ func (s *Servers) Serve(ctx context.Context, r Backend, setFindings func(source 
 	return group.Wait()
 }
 
-// Socket returns its path, or "" if there is none.
-func (s *Servers) Socket() string {
-	if len(s.sockets) == 0 {
-		return ""
+// Sockets returns their paths, with that of control.socket first.
+func (s *Servers) Sockets() (paths []string) {
+	for _, socket := range s.sockets {
+		path, _ := filepath.Abs(socket.path) // it was possible to listen there
+		paths = append(paths, path)
 	}
-	path, _ := filepath.Abs(s.sockets[0].path) // it was possible to listen there
-	return path
+	return paths
 }
 
 // Close removes the sockets.

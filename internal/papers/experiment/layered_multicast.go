@@ -77,7 +77,7 @@ func (v videoRun) plan(queues variant) (*config.Network, error) {
 			})
 		}
 	}
-	return config.BuildNetwork(append(nodes, config.NodeSpec{Name: "shared", IsRouter: true, Layers: s.layersWith(queues)}), false)
+	return config.BuildNetwork(append(nodes, config.NodeSpec{Name: "shared", IsRouter: true, Layers: s.layersWith(queues)}), nil, false)
 }
 
 // play returns the packets that each session's average receiver got in each bin, scaled to the

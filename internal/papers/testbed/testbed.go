@@ -45,7 +45,7 @@ func plan(routers []Router) (*config.Network, error) {
 		}
 		nodes = append(nodes, config.NodeSpec{Name: routerName(i), IsRouter: true, Keys: keys, Layers: r.Layers})
 	}
-	return config.BuildNetwork(nodes, false)
+	return config.BuildNetwork(nodes, nil, false)
 }
 
 // Run needs namespace.Privileged. The traffic crosses the routers in order, as an upload.
