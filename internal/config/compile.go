@@ -10,7 +10,7 @@ import (
 // compile reads layers into a Spec. If base is not nil, the layers are base's with steps and
 // overrides on top. Those cannot change the scenario or [control], so both are taken from base.
 func (in inputs) compile(layers []Layer, base *Spec) (*Spec, error) {
-	layers = append([]Layer{{}}, in.names.resolve(layers)...)
+	layers = append([]Layer{{}}, in.resolveNames(layers)...)
 	root := newDocument(layers...)
 	spec, links := in.read(root, base)
 	if err := root.doc.finish(); err != nil {

@@ -47,7 +47,8 @@ type inputs struct {
 	// node is nil outside a lab. carrierOnly is set for a host without a link.
 	node        *Node
 	carrierOnly bool
-	names       names // nil for those of the lab that this process is in
+	nodes       []*Node // all of the lab's
+	names       names   // nil for those of the lab that this process is in
 	// adjustments are changes that no key can express, such as the sides of `exec`.
 	adjustments []func(*Spec)
 }

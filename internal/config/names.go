@@ -112,9 +112,9 @@ var takesNames = map[string]map[string][]family{
 	"port_mapping": {"external_address": {ipv4}},
 }
 
-// resolve returns the layers with addresses in place of the names.
-func (all names) resolve(layers []Layer) []Layer {
-	if len(all) == 0 {
+// resolveNames returns the layers with addresses in place of the names.
+func (in inputs) resolveNames(layers []Layer) []Layer {
+	if len(in.names) == 0 {
 		return layers
 	}
 	layers = slices.Clone(layers)
@@ -122,11 +122,11 @@ func (all names) resolve(layers []Layer) []Layer {
 		values := maps.Clone(layers[i].values)
 		for name, keys := range takesNames {
 			if single, ok := values[name].(tree); ok {
-				values[name] = all.resolveTable(single, keys)
+				values[name] = in.resolveTable(name, single, keys)
 			} else if items, ok := asTrees(values[name]); ok {
 				items = slices.Clone(items)
 				for j := range items {
-					items[j] = all.resolveTable(items[j], keys)
+					items[j] = in.resolveTable(name, items[j], keys)
 				}
 				values[name] = items
 			}
@@ -136,14 +136,56 @@ func (all names) resolve(layers []Layer) []Layer {
 	return layers
 }
 
-func (all names) resolveTable(table tree, keys map[string][]family) tree {
+func (in inputs) resolveTable(name string, table tree, keys map[string][]family) tree {
 	table = maps.Clone(table)
 	for key, wanted := range keys {
+		if table[key] != nil && name == "rule" {
+			table[key] = in.withSubnetsOfRouters(table[key], key == "lan")
+		}
 		if table[key] != nil {
-			table[key] = all.replace(table[key], wanted)
+			table[key] = in.names.replace(table[key], wanted)
 		}
 	}
 	return table
+}
+
+// withSubnetsOfRouters lets a router's name in a rule stand for the hosts behind it too, where no NAT gives them its
+// address. In a node that is itself behind the router, it stands for the router alone.
+func (in inputs) withSubnetsOfRouters(value any, isLANEnd bool) any {
+	text := Keys{}
+	flatten(text, "", value)
+	list := text[""]
+	for word := range strings.SplitSeq(text[""], ",") {
+		i := slices.IndexFunc(in.nodes, func(n *Node) bool { return n.IsRouter && strings.EqualFold(n.Name, strings.TrimSpace(word)) })
+		var subnets []netip.Prefix
+		switch {
+		case i < 0:
+		case in.nodes[i] == in.node && isLANEnd:
+			subnets = in.node.subnetsInside(in.nodes)
+		case !in.nodes[i].IsAbove(in.node):
+			subnets = in.nodes[i].Reached(in.nodes)
+		}
+		for _, subnet := range subnets {
+			list += "," + subnet.String()
+		}
+	}
+	if list == text[""] {
+		return value
+	}
+	return list
+}
+
+// subnetsInside returns a router's LAN, and the subnets that it reaches through the routers there.
+func (n *Node) subnetsInside(nodes []*Node) (subnets []netip.Prefix) {
+	for _, lan := range n.LAN {
+		subnets = append(subnets, lan.Masked())
+	}
+	for _, child := range nodes {
+		if child.Behind == n && child.IsRouter {
+			subnets = append(subnets, child.Reached(nodes)...)
+		}
+	}
+	return subnets
 }
 
 // replace returns a value that is no name as it is, for its parser to judge.

@@ -33,7 +33,7 @@ func (n *Node) buildSpec(nodes []*Node, names names, carrierOnly bool) (*Spec, e
 		}
 		return keys
 	}
-	r := inputs{names: names.seenFrom(n, nodes), node: n, carrierOnly: carrierOnly, withoutLAN: !n.IsRouter}
+	r := inputs{names: names.seenFrom(n, nodes), node: n, nodes: nodes, carrierOnly: carrierOnly, withoutLAN: !n.IsRouter}
 	r.layers = append(slices.Clone(n.layers), Values(side("wan", n.Addresses).Under("wan"), Keys{"wan.mtu": strconv.Itoa(n.MTU)}))
 	if n.IsRouter {
 		var routes []Keys

@@ -69,8 +69,6 @@ func (n *Node) problemAsLAN(other *Node, family int) string {
 	switch {
 	case !n.IsAbove(other):
 		return fmt.Sprintf("can never match %s, which is not behind %s: lan is the near end, whoever sends; write remote = %[1]q", other.Name, n.Name)
-	case other == n && n.IsRouter:
-		return fmt.Sprintf("can never match the hosts behind %s, since it sees their own addresses: leave lan out to match them all", n.Name)
 	case nat != nil:
 		return fmt.Sprintf("can never match %s over IPv4, since %s translates its address: put the rule on %s, or write lan = %[2]q for all behind that",
 			other.Name, nat.Name, other.Behind.Name)

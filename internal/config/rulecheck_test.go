@@ -2,6 +2,7 @@ package config
 
 import (
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -61,7 +62,7 @@ func TestALabRuleThatCannotMatchGetsTheFormThatWould(t *testing.T) {
 		"home lan=server remote=alice":  `write lan = "alice" and remote = "server"`,
 		"home lan=alice remote=server":  "",
 		"home remote=alice":             `write lan = "alice"`,
-		"home lan=home":                 "leave lan out",
+		"home lan=home":                 "",
 		"home lan=8.8.8.8":              "no LAN here has 8.8.8.8",
 		"home remote=carol":             "",
 		"isp lan=alice":                 `write lan = "home"`,
@@ -146,5 +147,34 @@ func TestAShaperRewritesOnlyTheClassesWhoseMarkersAreNamed(t *testing.T) {
 	keep := spec.Router.KeepDSCP
 	if keep[packet.Upload].Has(packet.AF1) || !keep[packet.Upload].Has(packet.AF2) || !keep[packet.Download].Has(packet.AF1) {
 		t.Errorf("the classes that keep their DSCP are %b", keep)
+	}
+}
+
+func TestARoutersNameInARuleStandsForTheHostsBehindIt(t *testing.T) {
+	lab, err := ParseNetworkText("net.toml", `
+		router = {isp = {}, home = {behind = "isp"}, plain = {nat.enabled = false}}
+		host = {alice = {behind = "home", link = {}}, dave.behind = "plain", server.link = {}}`, true)
+	if err != nil {
+		t.Fatal(err)
+	}
+	const ipv4, ipv6 = 0, 1
+	for _, c := range []struct {
+		at, rule, host string
+		family         int
+		want           bool
+	}{
+		{"server", "remote=plain", "dave", ipv4, true},
+		{"server", "remote=isp", "alice", ipv6, true},
+		{"server", "remote=isp", "alice", ipv4, false},
+		{"server", "remote=isp", "dave", ipv6, false},
+		{"isp", "lan=home", "alice", ipv6, true},
+		{"home", "lan=home", "alice", ipv4, true},
+		{"alice", "remote=home", "alice", ipv6, false},
+	} {
+		rule := withRule(t, lab.Find(c.at).Config, c.rule+" action=drop").Router.Rules[0]
+		host := hostPrefix(lab.Find(c.host).Addresses[c.family].Addr())
+		if got := overlapAny(slices.Concat(rule.LAN, rule.Remote), []netip.Prefix{host}); got != c.want {
+			t.Errorf("%+v: the rule has %v and %v", c, rule.LAN, rule.Remote)
+		}
 	}
 }
