@@ -3,6 +3,7 @@ package config
 import (
 	"fmt"
 	"maps"
+	"math"
 	"net/netip"
 	"slices"
 
@@ -68,7 +69,6 @@ func (c *Spec) checkRuleOrder() {
 
 // covers reports whether one rule is sure to match each packet that another does.
 func covers(wide, narrow *classify.Rule) bool {
-	spans := func(wide, narrow packet.Range) bool { return wide.First <= narrow.First && narrow.Last <= wide.Last }
 	hasPort := coversAll(wide.Ports, narrow.Ports, spans) || coversAll(wide.Ports, narrow.LANPorts, spans) || coversAll(wide.Ports, narrow.RemotePorts, spans)
 	return coversAll(wide.LAN, narrow.LAN, contains) && coversAll(wide.Remote, narrow.Remote, contains) && coversAll(wide.Groups, narrow.Groups, contains) &&
 		hasPort && coversAll(wide.LANPorts, narrow.LANPorts, spans) && coversAll(wide.RemotePorts, narrow.RemotePorts, spans) &&
@@ -113,6 +113,8 @@ type routerView struct {
 	relays   bool
 	loopback []netip.Prefix
 	isExec   bool
+	// bypassesLinkControl is set in tc/eBPF mode and for `shape`, where DHCP and link-local multicast do not reach the router.
+	bypassesLinkControl bool
 }
 
 func viewOf(cfg *router.Config, isExec bool) *routerView {
@@ -136,18 +138,44 @@ func viewOf(cfg *router.Config, isExec bool) *routerView {
 		}
 	}
 	v.relays = v.relays && cfg.Splice == nil
+	v.bypassesLinkControl = cfg.Splice != nil && !cfg.Splice.Bridged
 	return v
 }
 
 var (
 	loopbacks = []netip.Prefix{loopback4, loopback6}
 	multicast = []netip.Prefix{netip.MustParsePrefix("224.0.0.0/4"), netip.MustParsePrefix("ff00::/8")}
+	linkScope = []netip.Prefix{netip.MustParsePrefix("224.0.0.0/24"), netip.MustParsePrefix("255.255.255.255/32"), netip.MustParsePrefix("ff02::/16")}
+	dhcpPorts = []packet.Range{{First: 67, Last: 68}, {First: 546, Last: 547}}
+	ipLengths = []packet.Range{{First: 20, Last: math.MaxUint16}}
 )
+
+func isForLinkControl(r *classify.Rule) bool {
+	isDHCP := func(ports []packet.Range) bool { return coversAll(dhcpPorts, ports, spans) }
+	isOnlyTCP := slices.Equal(r.Protos, []packet.Proto{packet.TCP})
+	return !isOnlyTCP && (isDHCP(r.Ports) || isDHCP(r.LANPorts) || isDHCP(r.RemotePorts)) || isWithin(r.Groups, linkScope) || isWithin(r.Remote, linkScope)
+}
+
+func spans(wide, narrow packet.Range) bool {
+	return wide.First <= narrow.First && narrow.Last <= wide.Last
+}
+
+func overlapRanges(some, others []packet.Range) bool {
+	return slices.ContainsFunc(some, func(a packet.Range) bool {
+		return slices.ContainsFunc(others, func(b packet.Range) bool { return a.First <= b.Last && b.First <= a.Last })
+	})
+}
 
 // whyNoMatch returns "" unless it is sure.
 func (v *routerView) whyNoMatch(r *classify.Rule) string {
 	isLANEnd := len(r.LAN) == 0 || overlapAny(r.LAN, slices.Concat(v.inside, v.own, v.loopback, multicast))
 	switch {
+	case len(r.Lengths) > 0 && !overlapRanges(r.Lengths, ipLengths):
+		return "length counts the IP header too, so no packet is shorter than 20 bytes"
+	case len(r.Ports) > 0 && len(r.LANPorts) > 0 && len(r.RemotePorts) > 0 && !overlapRanges(r.Ports, slices.Concat(r.LANPorts, r.RemotePorts)):
+		return "port is neither lan_port nor remote_port; remove it"
+	case v.bypassesLinkControl && isForLinkControl(r):
+		return "DHCP, broadcasts and link-local multicast bypass the router here; to impair them, use a lab"
 	case overlapAny(r.Remote, v.loopback) && isLANEnd:
 		return ""
 	case len(r.LAN) > 0 && len(r.Remote) > 0 && !shareFamily(r.LAN, r.Remote):

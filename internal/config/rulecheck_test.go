@@ -82,6 +82,11 @@ func TestAFileRuleThatCannotMatchGetsAWarning(t *testing.T) {
 		"{remote = '10.0.0.3', loss = '1%'}":                                          "write lan instead of remote",
 		"{lan = '8.8.8.8', remote = '10.0.0.3', loss = '1%'}":                         "swap the two",
 		"{remote = '127.0.0.1', loss = '1%'}":                                         "exec --loopback",
+		"{length = '1-19', loss = '1%'}":                                              "shorter than 20 bytes",
+		"{port = 80, lan_port = 81, remote_port = 82, loss = '1%'}":                   "port is neither",
+		"{port = 80, lan_port = 81, loss = '1%'}":                                     "",
+		"{reorder_early = '25%'}":                                                     "without a rule's delay",
+		"{port = 67, loss = '1%'}":                                                    "",
 		"{remote = '10.0.0.0/8', loss = '1%'}":                                        "",
 		"{port = '1-1024', loss = '1%'}, {remote_port = 53, action = 'drop'}":         "rule[2] can never match: rule[1] before it",
 		"{port = 53, loss = '1%', continue = true}, {port = 53, delay = '1ms'}":       "",
@@ -103,7 +108,10 @@ func TestRulesAreCheckedAgainstTheHostsAddresses(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for rule, want := range map[string]string{"remote=192.0.2.1": "own address", "lan=192.0.2.9 remote=192.0.2.1": "swap", "lan=192.0.2.9": ""} {
+	for rule, want := range map[string]string{
+		"remote=192.0.2.1": "own address", "lan=192.0.2.9 remote=192.0.2.1": "swap", "lan=192.0.2.9": "",
+		"port=67-68": "bypass the router", "group=224.0.0.251": "bypass the router", "port=53,67": "",
+	} {
 		running := router.Config{Sides: []router.Side{{Kernel: true, Address: netip.MustParsePrefix("192.0.2.1/24")}, {Kernel: true}}, Splice: &router.Splice{}}
 		wantWarning(t, rule, withRule(t, shaper, rule+" loss=1%").WarningsOn(&running), want)
 	}
@@ -177,4 +185,12 @@ func TestARoutersNameInARuleStandsForTheHostsBehindIt(t *testing.T) {
 			t.Errorf("%+v: the rule has %v and %v", c, rule.LAN, rule.Remote)
 		}
 	}
+}
+
+func TestARulesClassInASingleFIFOGetsAWarning(t *testing.T) {
+	spec, err := Parse("c.toml", []byte("link.netem = 'delay 1ms'\nrule = [{port = 53, class = 'ef'}]\n"+twoSides))
+	if err != nil {
+		t.Fatal(err)
+	}
+	wantWarning(t, "class", spec.Warnings, "single FIFO")
 }

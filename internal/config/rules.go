@@ -38,7 +38,12 @@ func readRule(t *table, sessions map[string]uint16, names names) classify.Rule {
 
 // checkRuleQueues finds the keys of rules that are meant for a queue which their packets never meet.
 func checkRuleQueues(tables []*table, cfg *router.Config) {
+	hasClasses := !cfg.Pipelines[packet.Upload].OneClass || !cfg.Pipelines[packet.Download].OneClass
 	for i, t := range tables {
+		t.warnUnless(hasClasses, "class", "in the single FIFO of a buffer or a netem line")
+		if t.has("reorder_early") && cfg.Rules[i].Line.Early > 0 && !slices.ContainsFunc(cfg.Rules, delays) {
+			t.warnUnless(false, "reorder_early", "without a rule's delay to skip: it does not skip the link's")
+		}
 		if t.has("session") && !meetsQueue[queue.Layered](&cfg.Rules[i], cfg) {
 			t.warnUnless(false, "session", `without queue = "layered" in the class of the rule's packets`)
 		}
@@ -47,6 +52,8 @@ func checkRuleQueues(tables []*table, cfg *router.Config) {
 		}
 	}
 }
+
+func delays(r classify.Rule) bool { return r.Treatment.ExtraDelay+r.Line.Jitter > 0 }
 
 // meetsQueue reports whether any packet that matches a rule gets into a queue of type Q.
 func meetsQueue[Q qdisc.QueueConfig](r *classify.Rule, cfg *router.Config) bool {
