@@ -51,7 +51,7 @@ func DescribeLine(l *qdisc.Line) (settings []string) {
 	if l.Jitter > 0 {
 		add(true, "jitter %v", l.Jitter)
 		add(l.Distribution != qdisc.Uniform, "distribution %v", l.Distribution)
-		add(l.JitterReorders, "keep_order false")
+		add(l.JitterReorders && l.Netem.Rate == 0, "keep_order false")
 		addChance("jitter_correlation", l.Correlation.Jitter, 0)
 	}
 	addChance("loss", l.Loss, l.Correlation.Loss)

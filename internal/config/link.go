@@ -63,9 +63,13 @@ func readLink(t *table, d packet.Direction, mtu int, cfg *qdisc.Config) (l link,
 	cfg.Shaper.Overhead = get(t, "overhead", intIn(-64, 256), 0)
 	cfg.Shaper.MPU = get(t, "mpu", intIn(0, 256), 0)
 	cfg.Shaper.Framing = get(t, "framing", oneOf(qdisc.Plain, qdisc.ATM, qdisc.PTM), qdisc.Plain)
-	t.warnUnless(cfg.Shaper.Shaped() || cfg.Shaper.Overhead == 0, "overhead", whileUnshaped)
-	t.warnUnless(cfg.Shaper.Shaped() || cfg.Shaper.MPU == 0, "mpu", whileUnshaped)
-	t.warnUnless(cfg.Shaper.Shaped() || cfg.Shaper.Framing == qdisc.Plain, "framing", whileUnshaped)
+	whyNoEffect := whileUnshaped
+	if netem.Rate > 0 {
+		whyNoEffect = "on the rate of a netem line, which takes its own overhead: use the key rate"
+	}
+	t.warnUnless(cfg.Shaper.Shaped() || cfg.Shaper.Overhead == 0, "overhead", whyNoEffect)
+	t.warnUnless(cfg.Shaper.Shaped() || cfg.Shaper.MPU == 0, "mpu", whyNoEffect)
+	t.warnUnless(cfg.Shaper.Shaped() || cfg.Shaper.Framing == qdisc.Plain, "framing", whyNoEffect)
 	if d == packet.Download {
 		cfg.Shaper.CountDrops = get(t, "count_drops", parseBool, false)
 		switch {

@@ -19,6 +19,12 @@ var ruleSettings = map[string]classify.Settings{
 	"duplicate": classify.SetsDuplicate, "corrupt": classify.SetsCorrupt, "netem": classify.SetsLimit,
 }
 
+// modifierKeys do nothing without one of ruleSettings.
+var modifierKeys = []string{
+	"seed", "keep_order", "distribution", "jitter_correlation", "burst_end", "burst_loss", "loss_ecn", "reorder_delay", "reorder_gap",
+	"loss_correlation", "duplicate_correlation", "corrupt_correlation", "reorder_correlation",
+}
+
 // readRuleSettings reads all but a rule's conditions. It numbers the video sessions in the order that it meets their names.
 func readRuleSettings(t *table, sessions map[string]uint16, r *classify.Rule) {
 	var hasDSCP bool
@@ -42,6 +48,8 @@ func readRuleSettings(t *table, sessions map[string]uint16, r *classify.Rule) {
 	}
 	forPassing := slices.DeleteFunc(keys, func(key string) bool { return key == "action" || t.isFromNetem(key) })
 	switch {
+	case r.Explicit == 0 && slices.ContainsFunc(modifierKeys, t.has):
+		t.errorfAny(modifierKeys, `only modifies another key, so the rule does nothing: add that one, such as jitter = "10ms" or loss = "1%%"`)
 	case r.Explicit == 0:
 		t.errorf("dscp", `is missing, so the rule does nothing: add a line such as dscp = "EF", delay = "10ms" or action = "drop"`)
 	case r.Action != classify.Pass && slices.ContainsFunc(forPassing, t.has):

@@ -39,6 +39,8 @@ func logStart(log *zerolog.Logger, snapshot *service.Snapshot) {
 			rate = "trace"
 		} else if shaper.Rate != 0 {
 			rate = shaper.Rate.String()
+		} else if netem := spec.Router.Pipelines[direction].Line.Netem; netem.Rate != 0 {
+			rate = netem.Rate.String()
 		}
 		event.Str(direction.String(), rate)
 	}

@@ -105,6 +105,8 @@ type Direction struct {
 	JitterMillis float64 `json:"jitter_ms"`
 	Loss         float64 `json:"loss"`
 	Scheduler    string  `json:"scheduler"`
+	// SingleFIFO says that all packets are in the class be, and that the scheduler has nothing to do.
+	SingleFIFO bool `json:"single_fifo,omitempty"`
 	// HostShare is the most that a host's own marks get it while another waits; 0 is no limit.
 	HostShare float64 `json:"host_share"`
 	Classes   []Class `json:"classes"`
@@ -250,7 +252,7 @@ func directionOf(snapshot *service.Snapshot, d packet.Direction, before, now *co
 	out := Direction{
 		LimitBits: cmp.Or(now.Rates[d], pipeline.Line.Netem.Rate), LeastBits: spec.AutoRate.MinRates[d], Scheduler: spec.Directions[d].Scheduler, HostShare: pipeline.HostShare,
 		Down: spec.Router.Down[d], DelayMillis: milliseconds(pipeline.Line.Delay), JitterMillis: milliseconds(pipeline.Line.Jitter), Loss: pipeline.Line.Loss,
-		Settings: spec.DescribeLink(d),
+		Settings: spec.DescribeLink(d), SingleFIFO: pipeline.OneClass,
 	}
 	if spec.IsRandom(d) {
 		out.Seed = cmp.Or(spec.Directions[d].Seed, &snapshot.Seed)

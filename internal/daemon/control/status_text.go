@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"qrouter/internal/printable"
+	"qrouter/packet"
 	"qrouter/qdisc"
 )
 
@@ -120,9 +121,16 @@ func (d *Direction) write(b *strings.Builder, name string) {
 	if d.Down {
 		limit += ", link down"
 	}
-	fmt.Fprintf(b, "\n%s: %s, %s scheduler\n", name, limit, d.Scheduler)
+	queueing := d.Scheduler + " scheduler"
+	if d.SingleFIFO {
+		queueing = "single FIFO"
+	}
+	fmt.Fprintf(b, "\n%s: %s, %s\n", name, limit, queueing)
 	lines := "class\tqueue\tweight\tMbit/s\tqueued\tlatency ms p50/p90/p99\tsent\tECN\tgreen/yellow/red\tpromoted/demoted\tdrops\n"
 	for _, c := range d.Classes {
+		if d.SingleFIFO && c.Class != packet.BestEffort.String() {
+			continue
+		}
 		colours, changes := "", ""
 		if len(c.Colours) > 0 {
 			colours = fmt.Sprintf("%d/%d/%d", c.Colours["green"], c.Colours["yellow"], c.Colours["red"])
