@@ -14,9 +14,9 @@ import (
 
 // ruleState is what the router keeps for a rule. It outlasts a change of the rule's settings, and of the other rules.
 type ruleState struct {
-	// id is a hash of the rule's name and conditions.
-	id   uint64
-	hits qdisc.Count
+	// id is a hash of the rule's name and conditions. salt leaves the name out, which may be a number that another run does not repeat.
+	id, salt uint64
+	hits     qdisc.Count
 	// Each direction has its own queues, over the WAN and between LANs. They are made when their first packet comes.
 	overWAN, betweenLANs [packet.NumDirections]*ruleQueues
 }
@@ -43,8 +43,10 @@ func newRuleStates(rules []classify.Rule) ruleStates {
 	for i := range rules {
 		r := &rules[i]
 		hash := fnv.New64a()
-		_, _ = fmt.Fprintf(hash, "%q %d %v %v %v %v %v %v %d %v %d", // never fails
-			r.Name, r.Protos, r.LAN, r.Remote, r.Groups, r.Ports, r.LANPorts, r.RemotePorts, r.DSCPs, r.Lengths, r.Directions)
+		_, _ = fmt.Fprintf(hash, "%d %v %v %v %v %v %v %d %v %d", // never fails
+			r.Protos, r.LAN, r.Remote, r.Groups, r.Ports, r.LANPorts, r.RemotePorts, r.DSCPs, r.Lengths, r.Directions)
+		states.all[i].salt = hash.Sum64()
+		_, _ = fmt.Fprintf(hash, "%q", r.Name) // likewise
 		id := hash.Sum64()
 		for _, taken := states.indexOf[id]; taken; _, taken = states.indexOf[id] {
 			id = id*31 + 1
@@ -80,7 +82,7 @@ func (r *Router) seedOfRule(index int, own uint64, d packet.Direction) uint64 {
 	if seed == 0 {
 		return 0
 	}
-	return seed + r.rules.all[index].id<<uint(d)
+	return seed + r.rules.all[index].salt<<uint(d)
 }
 
 func (r *Router) queuesOfRule(index int, d packet.Direction, betweenLANs bool) *ruleQueues {

@@ -102,7 +102,9 @@ func (r lineReader) readReordering(l *qdisc.Line) {
 	l.Gap = impairment(r, "reorder_gap", intIn(1, math.MaxInt32), 0, rare)
 	l.Correlation.Early = r.correlation("reorder_correlation", "reorder_early", l.Early)
 	r.warnUnless(l.Early > 0, "reorder_gap", "without reorder_early")
-	r.warnUnless(l.Early == 0 || l.Delay+l.Jitter > 0 || !r.printsDefaults, "reorder_early", "without a delay to skip")
+	if r.printsDefaults { // a rule can skip the delay of another
+		r.warnUnless(l.Early == 0 || l.Delay+l.Jitter > 0, "reorder_early", "without a delay to skip")
+	}
 }
 
 // correlation warns if netem's kind of correlation moves a probability by more than a tenth, as it mostly does.
