@@ -1,89 +1,171 @@
 package e2e
 
 import (
+	"fmt"
 	"regexp"
-	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
 	"qrouter/e2e/rig"
+	"qrouter/internal/fortests/manual"
 )
 
-func TestFaultsInALabDoWhatTheySayOrSayWhyNot(t *testing.T) {
+func TestTheDistributedSystemsGuideWorksAsWritten(t *testing.T) {
 	t.Parallel()
-	const network = `
-		router.home = {}
-		host.alice.behind = "home"
-		host.eu.rule = [{remote = "us", delay = "40ms"}]
-		[host.us]`
-	p := inLab(rig.NewSite(t, false), network, `qrouter lab <<'END'
-		set -e
-		qrouter rule add eu --name thin rate=5mbit
-		ip netns exec eu ping -c 1 us
-		qrouter rule list eu
-		qrouter flows eu --host US
-		qrouter rule add eu remote=alice action=drop
-		qrouter status eu
-		qrouter set us link.down=true || true
-		qrouter set eu --for 1s link.down=true
-		until ip netns exec eu ping -q -c 1 -W 0.5 us; do :; done
-		qrouter set eu --for 1m link.rate=1mbit
-		qrouter set eu link.buffer=10p || true
-END`)
-	rig.WantContains(t, p.Succeed(), "thin: rate=5mbit  # hits: 2 packets", "rule[1]: delay=40ms", "icmp", "warning: rule.1 can never match alice")
-	rig.WantContains(t, p.Stderr.String(), `write remote = "home"`, "[host.us.link]", "when a change is undone: link.buffer")
-	if times := rig.ParseRTTs(p.Stdout.String()); len(times) != 1 || times[0] < 80*time.Millisecond {
-		t.Errorf("under the added rule, the RTTs are %v", times)
+	rig.Need(t, "python3")
+	page := readManual(t, "how-to/distributed-systems.md")
+	network, commands := manual.CodeBlocks(page, "toml")[0], strings.Join(manual.CodeBlocks(page, "sh"), "")
+	forBothUsers(t, func(t *testing.T, s *rig.Site) {
+		output := inLab(s, network, "qrouter lab -- sh -e <<'END'\n"+commands+"END").Succeed()
+		for _, promise := range regexp.MustCompile("# → (.*)").FindAllStringSubmatch(commands, -1) {
+			rig.WantContains(t, output, promise[1])
+		}
+		rig.WantContains(t, inLab(s, network+manual.CodeBlocks(page, "toml")[1], "qrouter check -c net.toml --print").Succeed(), "phone")
+	})
+}
+
+func TestARunThatEndsOrIsNotReadyFailsTheLab(t *testing.T) {
+	t.Parallel()
+	s := rig.NewSite(t, true)
+	for keys, want := range map[string]string{
+		"run = 'echo no disk; exit 3'":                                                             "exit status 3 (to allow that, set may_exit = true); its last lines were:\n  no disk",
+		"run = 'no-such-program'":                                                                  "exit status 127",
+		"run = 'until test -e started; do sleep 0.05; done'\nready = 'true'":                       "ended unasked",
+		"run = 'echo slow; sleep 100'\nready = 80\nready_timeout = '1s'":                           "nothing listens on 80/tcp",
+		"run = 'sleep 100'\nready = 'echo not yet; false'\nready_timeout = '2s'":                   "not yet",
+		"run = 'sleep 100'\n[[step]]\nat = '0s'\nstop = 'db'\n[[step]]\nat = '0.1s'\npause = 'db'": "step 2, pause db",
+	} {
+		p := inLab(s, "[host.db]\n"+keys, "exec qrouter lab -- sh -c 'touch started; sleep 100'")
+		if p.Wait() != 125 || !strings.Contains(p.Stderr.String(), want) {
+			t.Errorf("%s: exit code %d, output %q", keys, p.Wait(), p.Output())
+		}
+	}
+	inLab(s, "[host.job]\nrun = 'exit 3'\nmay_exit = true", "qrouter lab -- sh -c 'until qrouter lab status | grep exited; do sleep 0.05; done'").Succeed()
+
+	waiting := inLab(s, "[host.db]\nrun = 'echo waiting; sleep 100'\nready = 80", "exec qrouter lab -- true")
+	waiting.Await("waiting")
+	if code := waiting.Stop(syscall.SIGTERM); code != 128+15 {
+		t.Errorf("a signal during the start gives exit code %d", code)
 	}
 }
 
-func TestThePrintedSeedRepeatsALabsLosses(t *testing.T) {
+func TestRunsStartInOrderAndStepsActOnThem(t *testing.T) {
 	t.Parallel()
-	const network = "host.a.link.loss = '20%'\n[host.b]\n"
-	const ping = "ip netns exec a ping -4 -c 60 -i 0.005 -W 2 b"
-	s := rig.NewSite(t, false)
-	answered := func(p *rig.Process) []string {
-		return regexp.MustCompile(`icmp_seq=\d+`).FindAllString(p.Succeed(), -1)
-	}
-	first := inLab(s, network, "qrouter lab -- "+ping)
-	want := answered(first)
-	seed := regexp.MustCompile(`seed = \d+`).FindString(first.Stderr.String())
-	second := inLab(s, seed+"\n"+network, "qrouter lab -- sh -c 'ip netns exec b ping -q -s 999 -i 0.002 -w 20 a & "+ping+"'")
-	if got := answered(second); !slices.Equal(got, want) || len(want) == 60 || strings.Contains(second.Stderr.String(), "seed") {
-		t.Errorf("with %q the answers were\n%v, and not\n%v", seed, got, want)
-	}
+	output := inLab(rig.NewSite(t, true), `
+		step = [{at = "0s", partition = "app db"}, {at = "0.1s", restart = "db", signal = "KILL"}]
+		host.app = {run = "echo app >>order; sleep 100", ready = "grep app order", after = "db"}
+		host.db = {run = "sleep 0.3; echo db >>order; sleep 100", ready = "grep db order"}`,
+		`qrouter lab -- sh -c 'until [ $(wc -l <order) = 3 ]; do sleep 0.05; done; xargs <order; qrouter lab status --json'`).Succeed()
+	rig.WantContains(t, output, "db app db", `"cut_off":["db"]`)
 }
 
-// It sends three datagrams as one GSO packet with DF, then a short one, and prints the length of the first to arrive.
-const mtuScript = `
-import socket, sys, time
-s = socket.socket(type=socket.SOCK_DGRAM)
-if len(sys.argv) == 1:
-    s.bind(("", 9))
-    print("arrived:", len(s.recv(9999)), flush=True)
-else:
-    s.setsockopt(socket.IPPROTO_IP, 10, 3)
-    s.setsockopt(socket.IPPROTO_UDP, 103, 1472)
-    for _ in range(100):
-        s.sendto(bytes(3 * 1472), (sys.argv[1], 9))
-        s.sendto(bytes(1372), (sys.argv[1], 9))
-        time.sleep(0.05)
-`
-
-func TestALabsMTUsHoldForWhatComesIn(t *testing.T) {
+func TestAMistypedWordStartsNoLab(t *testing.T) {
 	t.Parallel()
-	const network = `
-		router.r = {mtu = 1400, forward = [{proto = "udp", port = 9, to = "inner"}]}
-		host = {inner.behind = "r", plain.mtu = 1400, linked = {mtu = 1400, link = {}}, far = {}}`
-	p := inLab(rig.NewSite(t, false), network, "cat >mtu.py <<'END'"+mtuScript+`END
-		qrouter lab -- sh <<'END'
-		for pair in inner:r plain:plain linked:linked; do
-			ip netns exec far /usr/bin/python3 mtu.py ${pair#*:} &
-			ip netns exec ${pair%:*} /usr/bin/python3 mtu.py
+	p := inLab(rig.NewSite(t, true), "[host.db]\nrun = 'echo started >>starts; exec sleep 100'\nready = 'test -s starts'", `
+		for words in "exce db -- true" "true" ""; do qrouter lab -- sh -c "qrouter lab $words || echo code \$?"; done
+		qrouter lab restrat db || echo code $?
+		wc -l <starts`)
+	if got := p.Succeed(); got != "code 125\ncode 125\ncode 125\ncode 127\n3\n" {
+		t.Errorf("got %q", p.Output())
+	}
+	rig.WantContains(t, p.Stderr.String(), `unknown command "exce"`, "did you mean `qrouter lab restart`")
+}
+
+func TestAHostHasItsOwnNameEnvironmentDirectoriesAndUser(t *testing.T) {
+	t.Parallel()
+	forBothUsers(t, func(t *testing.T, s *rig.Site) {
+		output := inLab(s, `
+			host.a = {run = "touch data/a; sleep 100", ready = "test -e data/a", private = "data", env = {ROLE = "leader"}, user = "nobody"}
+			host.b = {}`, `qrouter lab -- sh -e <<'END'
+				show='echo "$(hostname) $ROLE $(id -u) [$(ls data)]"'
+				qrouter lab restart a
+				qrouter lab exec a -- sh -c "$show"
+				qrouter lab exec b -- sh -c "$show"
+				qrouter lab exec --user 0 a -- qrouter lab exec b -- ls data
+				qrouter lab exec --user caller b -- id -u
+END
+			test ! -e data`).Succeed()
+		caller := "0"
+		if strings.Contains(s.Prefix, rig.AsNobody) {
+			caller = "65534"
+		}
+		if want := "a leader 65534 [a]\nb  0 []\n" + caller + "\n"; output != want {
+			t.Errorf("got %q, want %q", output, want)
+		}
+	})
+}
+
+func TestAHostGetsItsAddressesBackAfterDownAndUp(t *testing.T) {
+	t.Parallel()
+	inLab(rig.NewSite(t, true), "router.r = {}\nhost = {plain.behind = 'r', own = {behind = 'r', link = {}}, s = {}}", `qrouter lab -- sh -e <<'END'
+		for host in plain own; do
+			qrouter set $host carrier.r=false
+			ip -n $host link show eth0 | grep NO-CARRIER
+			qrouter set $host --reset
+			ip -n $host link set eth0 down
+			ip -n $host link set eth0 up
+			for version in 4 6; do until ip netns exec $host ping -$version -c 1 -W 0.3 s; do sleep 0.05; done; done
 		done
-END`)
-	if got := p.Succeed(); got != strings.Repeat("arrived: 1372\n", 3) {
-		t.Error(got)
+END`).Succeed()
+}
+
+func TestASecondTerminalReachesALabAndAnotherUserDoesNot(t *testing.T) {
+	t.Parallel()
+	rig.Need(t, "curl")
+	s := rig.NewSite(t, true)
+	const dashboard = "curl -sS --noproxy localhost http://localhost:9810/healthz"
+	p := inLab(s, "router.home.control.http = '127.0.0.1:9810'\nhost.alice = {behind = 'home', run = 'sleep 100'}", `
+		printf '[router.home]\n[host.bob]' >other.toml
+		qrouter lab -- sleep 100 & first=$!
+		qrouter lab -c other.toml --name second -- sleep 100 & second=$!
+		trap 'kill $first $second' EXIT
+		trap exit TERM
+		qrouter status --wait net/home >/dev/null
+		qrouter status --wait second >/dev/null
+		qrouter status home 2>&1 | grep -o '2 labs are running'
+		qrouter set -c net.toml link.delay=7ms
+		qrouter set net/home
+		echo input | VARIABLE=passed qrouter lab exec alice -- sh -c 'echo $(hostname) $(cat) $VARIABLE $(ls other.toml); exit 7' || echo code $?
+		qrouter lab -c net.toml stop alice
+		qrouter lab --name net status | grep -o stopped
+		script -qec "qrouter lab exec bob -- sh -c 'exec </dev/tty && echo has a terminal'" /dev/null </dev/null
+		`+dashboard+`
+		echo waiting for the other user; wait`)
+	defer p.Stop(syscall.SIGTERM)
+	p.Await("waiting for the other user")
+	rig.WantContains(t, p.Output(), "2 labs are running", "link.delay=7ms", "alice input passed other.toml\ncode 7\nstopped\n", "has a terminal", "ok\n")
+
+	socket := regexp.MustCompile(`@(qrouter-lab:\d+:net:\S+)`).FindStringSubmatch(s.Machine.Run("cat /proc/net/unix"))[1]
+	overSocket := "curl -sS --noproxy lab --abstract-unix-socket " + socket + " http://lab/lab"
+	rig.WantContains(t, s.Start(overSocket).Succeed(), `"alice"`)
+	const asOther = "setpriv --reuid 4242 --regid 4242 --clear-groups "
+	for _, command := range []string{overSocket, dashboard, rig.Binary + " lab exec alice -- true"} {
+		if other := s.Machine.Start("%s", asOther+command); other.Wait() == 0 || other.Stdout.String() != "" {
+			t.Errorf("another user gets %q from %s", other.Output(), command)
+		}
 	}
+}
+
+func TestAnExecLeavesNoProcessAndNoSocket(t *testing.T) {
+	t.Parallel()
+	forBothUsers(t, func(t *testing.T, s *rig.Site) {
+		for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
+			marker := fmt.Sprint("600.", time.Now().Nanosecond())
+			isLeft := func() bool {
+				return strings.Contains(rig.Start(t, "ps", "-e", "-o", "args").Succeed(), "\nsleep "+marker)
+			}
+			p := s.Exec(`sh -c 'setsid sleep %s & echo $QROUTER_SOCKET; wait'`, marker)
+			p.Await(".sock")
+			rig.Eventually(t, "the child", isLeft)
+			hasSocket := func() bool { return s.Start("test -S "+strings.TrimSpace(p.Stdout.String())).Wait() == 0 }
+			if !hasSocket() {
+				t.Fatal("the socket is missing")
+			}
+			p.Stop(signal)
+			rig.Eventually(t, "the child's end", func() bool { return !isLeft() })
+			rig.Eventually(t, "the socket's removal", func() bool { return !hasSocket() })
+		}
+	})
 }

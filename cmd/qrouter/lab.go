@@ -23,10 +23,9 @@ func labCommand() *cobra.Command {
 			"From there, or from a second terminal, the commands below act on the lab, and status, set, flows\n" +
 			"and capture take a node's name. Nothing on this machine is changed, and no root is needed where\n" +
 			"user namespaces are allowed.",
-		Example:                    "  qrouter lab -c net.toml -- qrouter lab exec alice -- ping server",
-		DisableFlagsInUseLine:      true,
-		Args:                       cobra.ArbitraryArgs,
-		SuggestionsMinimumDistance: 2,
+		Example:               "  qrouter lab -c net.toml -- qrouter lab exec alice -- ping server",
+		DisableFlagsInUseLine: true,
+		Args:                  cobra.ArbitraryArgs,
 	}
 	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return exit{exec.FailureCode, err} })
 	cmd.Flags().SetInterspersed(false)
@@ -77,7 +76,7 @@ func checkUndashedCommand(cmd *cobra.Command, args []string) error {
 		return tomlAsCommand(args[0])
 	}
 	hint := "see `qrouter lab --help`"
-	if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
+	if similar := cmd.SuggestionsFor(args[0]); len(similar) == 1 {
 		hint = fmt.Sprintf("did you mean `qrouter lab %s`?", similar[0])
 	}
 	if control.IsInLab() {

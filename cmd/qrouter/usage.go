@@ -11,6 +11,7 @@ import (
 var commandSynonyms = map[string][]string{
 	"run": {"start", "serve"}, "check": {"validate", "test"}, "status": {"show", "stats", "statsu", "stauts"},
 	"list": {"ls", "show"}, "remove": {"delete", "del", "rm"},
+	"exec": {"exce"}, "stop": {"kill", "crash"}, "restart": {"restrat", "reboot"}, "resume": {"unpause"},
 }
 
 // flagSynonyms are what other tools call our flags.
