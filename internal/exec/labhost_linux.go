@@ -100,14 +100,18 @@ func runInLab(lab *network.Network, setup labSetup, args []string, signals <-cha
 
 // startInterruptibly returns 0 once the lab has started, which takes as long as its programs do.
 func startInterruptibly(lab *network.Network, relayed <-chan os.Signal) (code int, err error) {
-	started := make(chan error, 1)
-	go func() { started <- lab.Start() }()
+	var failure error
+	returned := make(chan struct{})
+	go func() {
+		defer close(returned)
+		failure = lab.Start()
+	}()
 	for fromTerminal := catchSignals(); ; {
 		var s os.Signal
 		select {
-		case err := <-started:
-			if err != nil {
-				return FailureCode, err
+		case <-returned:
+			if failure != nil {
+				return FailureCode, failure
 			}
 			return 0, nil
 		case s = <-relayed:
@@ -115,7 +119,7 @@ func startInterruptibly(lab *network.Network, relayed <-chan os.Signal) (code in
 		}
 		if ends(s) {
 			lab.Interrupt()
-			<-started
+			<-returned
 			return 128 + int(s.(syscall.Signal)), errors.New("interrupted while the lab was starting")
 		}
 	}
