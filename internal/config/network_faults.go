@@ -128,10 +128,10 @@ func (n *Network) PairsOf(f Fault) (pairs []Pair, err error) {
 	return pairs, nil
 }
 
-// FiltersFor returns the packets that have to be dropped to cut those pairs, and a warning if they are more than that.
-func (n *Network) FiltersFor(cut map[Pair]bool) (filters map[Filter]bool, warning string) {
+// FiltersFor returns the packets that have to be dropped to cut those pairs, and any other pairs that
+// they belong to, with a warning.
+func (n *Network) FiltersFor(cut map[Pair]bool) (filters map[Filter]bool, alsoHit []Pair, warning string) {
 	filters = map[Filter]bool{}
-	var alsoHit []Pair
 	for pair := range cut {
 		some, others := n.filtersOf(pair, func(other Pair) bool { return cut[other] }, func(*Node) bool { return false })
 		for _, f := range slices.Concat(some, hairpinFilters(pair)) {
@@ -143,7 +143,7 @@ func (n *Network) FiltersFor(cut map[Pair]bool) (filters map[Filter]bool, warnin
 		slices.SortFunc(alsoHit, func(a, b Pair) int { return strings.Compare(a.From.Name+" "+a.To.Name, b.From.Name+" "+b.To.Name) })
 		warning = "the partition " + describeAlsoHit(alsoHit)
 	}
-	return filters, warning
+	return filters, alsoHit, warning
 }
 
 // hairpinFilters pick what two hosts behind one NAT could send each other by way of its public address.

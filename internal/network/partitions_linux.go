@@ -18,8 +18,10 @@ import (
 
 // partitions has the pairs that are cut.
 type partitions struct {
-	mu  sync.Mutex // for cut, and for the table
+	mu  sync.Mutex // for all below, and for the table
 	cut map[config.Pair]bool
+	// alsoCut has the pairs that cannot be told from those.
+	alsoCut []config.Pair
 }
 
 func (n *Network) partition(f config.Fault) (warning string, err error) {
@@ -37,16 +39,54 @@ func (n *Network) partition(f config.Fault) (warning string, err error) {
 		}
 		maps.DeleteFunc(cut, func(_ config.Pair, isCut bool) bool { return !isCut })
 	}
-	filters, warning := n.Plan.FiltersFor(cut)
-	if err := n.Switch.Do(nftables.ReplaceBridge(n.chainsFor(filters)...).Commit); err != nil {
+	filters, alsoCut, warning := n.Plan.FiltersFor(cut)
+	if err := n.Switch.Do(nftables.ReplaceBridge(n.chainsFor(cut, filters)...).Commit); err != nil {
 		return "", errors.Join(fmt.Errorf("cannot filter in the switch: %w", err), errors.New("partitions need nftables for bridges: run `modprobe nf_tables`"))
 	}
 	n.partitions.cut = cut
+	n.partitions.alsoCut = alsoCut
 	return warning, nil
 }
 
-// chainsFor lets the ports that drop the same addresses share a chain, so a partition has about one rule for each host.
-func (n *Network) chainsFor(filters map[config.Filter]bool) []nftables.Chain {
+// dropChains lets the ports that drop the same packets share a chain, so a partition has about one rule for each host.
+type dropChains struct {
+	forward nftables.Chain
+	shared  []nftables.Chain
+	nameOf  map[string]string
+}
+
+// add drops the packets at a port that match any of the peers. key is the same for the same peers.
+func (c *dropChains) add(atPort nftables.Rule, key string, peers []nftables.Rule) {
+	if c.nameOf[key] == "" {
+		chain := nftables.Chain{Name: fmt.Sprint("peers", len(c.shared))}
+		for _, peer := range peers {
+			chain.Rules = append(chain.Rules, nftables.All(peer, nftables.Drop))
+		}
+		c.shared = append(c.shared, chain)
+		c.nameOf[key] = chain.Name
+	}
+	c.forward.Rules = append(c.forward.Rules, nftables.All(atPort, nftables.Jump(c.nameOf[key])))
+}
+
+func (n *Network) chainsFor(cut map[config.Pair]bool, filters map[config.Filter]bool) []nftables.Chain {
+	if len(cut) == 0 {
+		return nil
+	}
+	// Address resolution goes on. Otherwise a partition would not be one-way, and would outlast its heal.
+	chains := dropChains{nameOf: map[string]string{}, forward: nftables.Chain{Name: "forward", Hook: nftables.BridgeForward, Rules: []nftables.Rule{
+		nftables.All(nftables.ARP, nftables.Accept), nftables.All(nftables.NeighbourDiscovery, nftables.Accept),
+	}}}
+	n.dropByAddress(&chains, filters)
+	n.dropByPort(&chains, cut)
+	return append(chains.shared, chains.forward)
+}
+
+func (n *Network) portOf(hostInterface *config.Node) string {
+	host := n.built(hostInterface.Host())
+	return host.ports[slices.Index(host.Interfaces(), hostInterface)]
+}
+
+func (n *Network) dropByAddress(chains *dropChains, filters map[config.Filter]bool) {
 	type place struct {
 		at        *config.Node
 		direction packet.Direction
@@ -55,33 +95,40 @@ func (n *Network) chainsFor(filters map[config.Filter]bool) []nftables.Chain {
 	for f := range filters {
 		peers[place{f.At, f.Direction}] = append(peers[place{f.At, f.Direction}], f.Peer)
 	}
-	if len(peers) == 0 {
-		return nil
-	}
-	// Address resolution goes on, as ARP does. Otherwise a partition would not be one-way, and would outlast its heal.
-	forward := nftables.Chain{Name: "forward", Hook: nftables.BridgeForward, Rules: []nftables.Rule{nftables.All(nftables.NeighbourDiscovery, nftables.Accept)}}
-	var chains []nftables.Chain
-	chainOf := map[string]string{}
 	for where, addresses := range peers {
-		host := n.built(where.at.Host())
-		port := host.ports[slices.Index(host.Interfaces(), where.at)]
-		atPort, hasPeer := nftables.In(port), nftables.BridgedTo
+		atPort, hasPeer := nftables.In(n.portOf(where.at)), nftables.BridgedTo
 		if where.direction == packet.Download {
-			atPort, hasPeer = nftables.Out(port), nftables.BridgedFrom
+			atPort, hasPeer = nftables.Out(n.portOf(where.at)), nftables.BridgedFrom
 		}
 		slices.SortFunc(addresses, netip.Addr.Compare)
-		key := fmt.Sprint(where.direction, addresses)
-		if chainOf[key] == "" {
-			chain := nftables.Chain{Name: fmt.Sprint("peers", len(chains))}
-			for _, addr := range addresses {
-				chain.Rules = append(chain.Rules, nftables.All(hasPeer(addr), nftables.Drop))
-			}
-			chains = append(chains, chain)
-			chainOf[key] = chain.Name
+		var matches []nftables.Rule
+		for _, addr := range addresses {
+			matches = append(matches, hasPeer(addr))
 		}
-		forward.Rules = append(forward.Rules, nftables.All(atPort, nftables.Jump(chainOf[key])))
+		chains.add(atPort, fmt.Sprint(where.direction, addresses), matches)
 	}
-	return append(chains, forward)
+}
+
+// dropByPort is for hosts on one LAN, which could also use link-local addresses, added ones, or multicast.
+func (n *Network) dropByPort(chains *dropChains, cut map[config.Pair]bool) {
+	peers := map[*config.Node][]string{}
+	for pair := range cut {
+		for _, from := range pair.From.Interfaces() {
+			for _, to := range pair.To.Interfaces() {
+				if from.Behind == to.Behind {
+					peers[from] = append(peers[from], n.portOf(to))
+				}
+			}
+		}
+	}
+	for from, ports := range peers {
+		slices.Sort(ports)
+		var matches []nftables.Rule
+		for _, port := range ports {
+			matches = append(matches, nftables.Out(port))
+		}
+		chains.add(nftables.In(n.portOf(from)), fmt.Sprint("ports", ports), matches)
+	}
 }
 
 // CutOff returns the hosts that a partition keeps this one from sending to.
@@ -90,7 +137,7 @@ func (node *Node) CutOff() (names []string) {
 	n.partitions.mu.Lock()
 	defer n.partitions.mu.Unlock()
 	for _, other := range n.Plan.Nodes {
-		if n.partitions.cut[config.Pair{From: node.Node, To: other}] {
+		if pair := (config.Pair{From: node.Node, To: other}); n.partitions.cut[pair] || slices.Contains(n.partitions.alsoCut, pair) {
 			names = append(names, other.Name)
 		}
 	}

@@ -28,8 +28,15 @@ func bridgedAddress(addr netip.Addr, offset4, offset6 int32) Rule {
 		etherType = unix.ETH_P_IPV6
 		offset = offset6
 	}
-	return All(loadMeta(unix.NFT_META_PROTOCOL), equals(binary.BigEndian.AppendUint16(nil, etherType)...), headerHas(netip.PrefixFrom(addr, addr.BitLen()), offset))
+	return All(hasEtherType(etherType), headerHas(netip.PrefixFrom(addr, addr.BitLen()), offset))
 }
+
+func hasEtherType(etherType uint16) Rule {
+	return All(loadMeta(unix.NFT_META_PROTOCOL), equals(binary.BigEndian.AppendUint16(nil, etherType)...))
+}
+
+// ARP is `meta protocol arp` for that table.
+var ARP = hasEtherType(unix.ETH_P_ARP)
 
 // NeighbourDiscovery is `icmpv6 type 133-137` for that table.
 var NeighbourDiscovery = All(
