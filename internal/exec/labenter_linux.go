@@ -24,13 +24,13 @@ import (
 )
 
 // Inside a lab, `lab exec` joins the host's namespaces and becomes the command. From outside it cannot, since a
-// program with several threads may not join a user namespace. It has the lab run the same command line instead:
+// program with several threads may not join a user namespace. It has the lab start the command instead:
 //
 //	the client sends a remoteCommand, and then its three standard descriptors
 //	it sends a byte for each signal, and closes the connection if it dies
 //	the lab sends a byte with the exit code
 
-// remoteCommand is a command line of this program's, for a lab to run.
+// remoteCommand is a command line of this program's, for a lab to run. It comes from network.Entry.
 type remoteCommand struct {
 	Args, Env []string
 	Dir       string
@@ -44,15 +44,15 @@ func EnterHost(target control.LabTarget, host, user string, args []string) (code
 	if err != nil {
 		return FailureCode, err
 	}
-	if !lab.IsAround() {
-		return runRemotely(lab, append([]string{"qrouter", "lab", "exec", "--user=" + user, "--", host}, args...))
-	}
 	var entry network.Entry
 	err = lab.Get(context.Background(), "/nodes/"+url.PathEscape(host)+"/entry", func(body io.Reader) error { return json.NewDecoder(body).Decode(&entry) })
 	if err != nil {
 		return FailureCode, err
 	}
 	entry.User = cmp.Or(user, entry.User)
+	if !lab.IsAround() {
+		return runRemotely(lab, entry.CommandLine(args))
+	}
 	return FailureCode, entry.Enter(args)
 }
 

@@ -8,6 +8,8 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
+	"os/signal"
+	"path/filepath"
 	"runtime"
 	"strings"
 
@@ -15,6 +17,7 @@ import (
 
 	"qrouter/internal/linux/namespace"
 	"qrouter/internal/linux/processes"
+	"qrouter/internal/printable"
 )
 
 // An exec.Cmd may be started from any thread, so it cannot inherit a host's namespace. Instead it
@@ -26,6 +29,13 @@ func init() {
 		var entry Entry
 		err := json.Unmarshal([]byte(args[1]), &entry)
 		if err == nil {
+			// A lab that a script starts in the background ignores SIGINT, which its programs must not inherit.
+			// A signal that has a handler gets its default action back in execve.
+			for _, s := range []os.Signal{unix.SIGINT, unix.SIGHUP} {
+				if signal.Ignored(s) {
+					signal.Notify(make(chan os.Signal, 1), s)
+				}
+			}
 			err = entry.Enter(args[2:])
 		}
 		fmt.Fprintln(os.Stderr, "qrouter:", err)
@@ -43,6 +53,12 @@ type Entry struct {
 	NameServer netip.Addr
 	Env        []string
 	User       string
+}
+
+// CommandLine returns the arguments with which this program, run anew, calls Enter.
+func (e *Entry) CommandLine(args []string) []string {
+	encoded, _ := json.Marshal(e) // it has nothing that could fail
+	return append([]string{enterName, string(encoded)}, args...)
 }
 
 // Enter executes a command in the host, and returns only on failure.
@@ -115,8 +131,8 @@ func joinMounts(path string) error {
 	if err == nil {
 		err = join(path)
 	}
-	if err == nil {
-		_ = unix.Chdir(dir) // if a private directory hides it, the program starts in /
+	if err == nil && unix.Chdir(dir) != nil {
+		fmt.Fprintf(os.Stderr, "qrouter: warning: a private directory hides %s, so the program starts in /\n", printable.Word(dir))
 	}
 	return err
 }
@@ -138,12 +154,7 @@ func (node *Node) Entry() (Entry, error) {
 // mountPrivateDirs gives the host an empty tmpfs on each. One that is missing is made, and removed with the lab.
 func (node *Node) mountPrivateDirs() (*os.File, error) {
 	for _, dir := range node.Private {
-		if err := os.Mkdir(dir, 0o755); err == nil {
-			node.network.atClose(func() error {
-				_ = os.Remove(dir) // it stays if anything has been put there from outside
-				return nil
-			})
-		} else if !errors.Is(err, fs.ErrExist) {
+		if err := node.network.makeMountPoint(dir); err != nil {
 			return nil, fmt.Errorf("%s: private: there is no directory to mount on, and %w", node.Name, err)
 		}
 	}
@@ -158,6 +169,26 @@ func (node *Node) mountPrivateDirs() (*os.File, error) {
 	}
 	node.network.atClose(mounts.Close)
 	return mounts, nil
+}
+
+// makeMountPoint makes a directory and its missing parents, which are removed with the network.
+func (n *Network) makeMountPoint(dir string) error {
+	err := os.Mkdir(dir, 0o755)
+	if errors.Is(err, fs.ErrNotExist) {
+		if err = n.makeMountPoint(filepath.Dir(dir)); err == nil {
+			err = os.Mkdir(dir, 0o755)
+		}
+	}
+	if errors.Is(err, fs.ErrExist) {
+		return nil
+	}
+	if err == nil {
+		n.atClose(func() error {
+			_ = os.Remove(dir) // it stays if anything has been put there from outside
+			return nil
+		})
+	}
+	return err
 }
 
 // Command returns a command that runs in a host. It and its descendants are killed when the network
@@ -177,9 +208,8 @@ func (node *Node) command(uts *os.File, args []string) *exec.Cmd {
 	if uts != nil {
 		entry.UTS = sharedPath(uts.Fd())
 	}
-	encoded, encodeErr := json.Marshal(entry)
-	cmd.Args = append([]string{enterName, string(encoded)}, args...)
-	cmd.Err = errors.Join(err, encodeErr)
+	cmd.Args = entry.CommandLine(args)
+	cmd.Err = err
 	if !n.Contained && cmd.Err == nil {
 		cmd.Err = n.cleaner()
 	}

@@ -14,6 +14,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -268,7 +269,7 @@ func (n *Network) Close() error {
 	err := n.group.Wait()
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	for _, closer := range n.closers {
+	for _, closer := range slices.Backward(n.closers) {
 		err = errors.Join(err, closer())
 	}
 	for _, node := range n.Nodes {
