@@ -80,6 +80,9 @@ func (n *Network) NodesOf(f Fault) (nodes []*Node, err error) {
 			if named, err = n.Hosts(name); err != nil {
 				return nil, err
 			}
+			if runners := slices.DeleteFunc(slices.Clone(named), func(host *Node) bool { return len(host.Run) == 0 }); len(runners) > 0 {
+				named = runners
+			}
 		}
 		nodes = append(nodes, named...)
 	}
@@ -204,6 +207,8 @@ func (n *Network) readFault(t *table) (f Fault) {
 		t.errorf("one_way", "is only for partition and heal")
 	case slices.Contains(NodeActions, f.Action):
 		_, err = n.NodesOf(f)
+	case slices.Equal(f.Targets, []string{"false"}):
+		t.errorf(string(f.Action), "would do nothing: remove the step")
 	case f.Action == Heal && !f.OneWay && slices.Equal(f.Targets, []string{"true"}):
 		f.Targets = nil
 	default:

@@ -59,7 +59,9 @@ func hostLab(setup labSetup, args []string) (code int, err error) {
 	}
 	signals := make(chan os.Signal, len(forwarded))
 	go relaySignals(os.NewFile(setup.Signals, "signals"), signals)
-	code, err = runInLab(lab, setup, args, signals, logs.Flush)
+	server := newLabServer(lab, setup.Name)
+	defer server.awaitAnswers()
+	code, err = runInLab(server, setup, args, signals, logs.Flush)
 	if errors.Is(err, network.ErrFailed) {
 		err = nil // Close has the cause
 	}
@@ -70,8 +72,8 @@ func hostLab(setup labSetup, args []string) (code int, err error) {
 }
 
 // runInLab starts the lab, and then the command.
-func runInLab(lab *network.Network, setup labSetup, args []string, signals <-chan os.Signal, flushLog func()) (code int, err error) {
-	server := newLabServer(lab, setup.Name)
+func runInLab(server *labServer, setup labSetup, args []string, signals <-chan os.Signal, flushLog func()) (code int, err error) {
+	lab := server.lab
 	if err := errors.Join(lab.MountResolverFiles(), bindNamespaces(lab), server.listen(os.NewFile(setup.Socket, "socket"))); err != nil {
 		return FailureCode, err
 	}

@@ -32,6 +32,8 @@ type labServer struct {
 	apis map[*network.Node]func() (http.Handler, error)
 	// started is closed when the routers run and the programs are ready.
 	started chan struct{}
+	// answering is held for reading while a fault is applied. The lab waits for it, so that a client learns why that has failed.
+	answering sync.RWMutex
 }
 
 func newLabServer(lab *network.Network, name string) *labServer {
@@ -115,6 +117,9 @@ func (s *labServer) describe(w http.ResponseWriter, _ *http.Request) {
 }
 
 func (s *labServer) applyFault(w http.ResponseWriter, request *http.Request) {
+	s.answering.RLock()
+	defer s.answering.RUnlock()
+	defer func() { _ = http.NewResponseController(w).Flush() }() // the client may have gone
 	var fault config.Fault
 	var warning string
 	err := json.NewDecoder(request.Body).Decode(&fault)
@@ -131,6 +136,20 @@ func (s *labServer) applyFault(w http.ResponseWriter, request *http.Request) {
 		outcome.Warnings = []string{warning}
 	}
 	_ = json.NewEncoder(w).Encode(outcome) // the client may have gone
+}
+
+// awaitAnswers returns when the faults that were being applied have been answered.
+func (s *labServer) awaitAnswers() {
+	answered := make(chan struct{})
+	go func() {
+		s.answering.Lock()
+		defer s.answering.Unlock()
+		close(answered)
+	}()
+	select {
+	case <-answered:
+	case <-time.After(time.Second): // a client has stopped in the middle of its request
+	}
 }
 
 func (s *labServer) describeEntry(w http.ResponseWriter, request *http.Request) {

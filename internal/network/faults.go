@@ -25,6 +25,14 @@ func (n *Network) Apply(ctx context.Context, f config.Fault) (warning string, er
 		return "", fmt.Errorf("%q is not an action", f.Action)
 	}
 	nodes, err := n.Plan.NodesOf(f)
+	if err != nil {
+		return "", err
+	}
+	for _, node := range nodes {
+		if err := n.built(node).State().allows(f.Action); err != nil {
+			return "", fmt.Errorf("%s: %w; nothing was changed", node.Name, err)
+		}
+	}
 	// All at once, since the members of a cluster may not be ready without each other.
 	failures := make([]error, len(nodes))
 	var changing sync.WaitGroup
@@ -32,7 +40,10 @@ func (n *Network) Apply(ctx context.Context, f config.Fault) (warning string, er
 		changing.Go(func() { failures[i] = n.built(node).change(ctx, f) })
 	}
 	changing.Wait()
-	return "", errors.Join(append(failures, err)...)
+	if err = errors.Join(failures...); errors.Is(err, ErrFailed) {
+		return "", fmt.Errorf("%w: %w", ErrFailed, context.Cause(n.ctx))
+	}
+	return "", err
 }
 
 // startSteps takes those at 0, and the others in the background. A step that fails, fails the network.
@@ -51,6 +62,9 @@ func (n *Network) startSteps(started time.Time) error {
 		for round := started; ; round = round.Add(n.Plan.Repeat) {
 			for i := first; i < len(steps); i++ {
 				sleep(n.ctx, time.Until(round.Add(steps[i].At)))
+				if n.ctx.Err() != nil && round.Equal(started) {
+					n.Log.Warn().Msgf("the lab has ended before step %d at %v (%v)", i+1, steps[i].At, steps[i].Fault)
+				}
 				if err := n.takeStep(i, round); errors.Is(err, ErrFailed) {
 					return nil
 				} else if err != nil {

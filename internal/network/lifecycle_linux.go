@@ -27,6 +27,16 @@ const (
 	Exited State = "exited"
 )
 
+func (s State) allows(action config.Action) error {
+	switch {
+	case (action == config.Pause || action == config.Resume) && s != Running && s != Paused:
+		return fmt.Errorf("it is %s, so it cannot %s: start it first", s, action)
+	case action == config.Start && s == Paused:
+		return errors.New("it is paused: resume it, or restart it")
+	}
+	return nil
+}
+
 // life is a node's State, and its program.
 type life struct {
 	// changing is held while the state changes, which does not include the wait until a program is ready.
@@ -82,13 +92,11 @@ func (node *Node) changeState(f config.Fault) (started *program, err error) {
 	node.life.changing.Lock()
 	defer node.life.changing.Unlock()
 	state, running := node.current()
-	isAlive := state == Running || state == Paused
+	if err := state.allows(f.Action); err != nil {
+		return nil, err
+	}
 	switch {
-	case (f.Action == config.Pause || f.Action == config.Resume) && !isAlive:
-		return nil, fmt.Errorf("it is %s, so it cannot %s: start it first", state, f.Action)
-	case f.Action == config.Start && state == Paused:
-		return nil, errors.New("it is paused: resume it, or restart it")
-	case f.Action == config.Start && isAlive:
+	case f.Action == config.Start && state == Running:
 		return nil, nil
 	case node.IsRouter:
 		return nil, node.changeRouter(f.Action)
