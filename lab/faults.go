@@ -39,7 +39,7 @@ func apply(n *network.Network, f config.Fault) error {
 }
 
 // Stop sends the signal to all processes of the host's run, and returns when they have ended. Those that outlive
-// it by 2 seconds get SIGKILL. The host's addresses go on answering.
+// it by stop_timeout get SIGKILL. The host's addresses go on answering.
 func (h *Host) Stop(signal syscall.Signal) error { return h.change(config.Stop, signal) }
 
 // Start starts a run that has been stopped or has ended, and returns when it is ready.

@@ -22,6 +22,8 @@ type Programs struct {
 	ReadyCommand []string
 	ReadyPort    Port
 	ReadyTimeout time.Duration
+	// StopTimeout is the time between the signal that asks Run to end, and SIGKILL.
+	StopTimeout time.Duration
 	// After has the hosts that have to be ready before Run starts.
 	After []string
 	// MayExit lets Run end by itself without failing the lab.
@@ -41,14 +43,15 @@ type Port struct {
 
 func (p Port) String() string { return fmt.Sprint(p.Number, "/", p.Proto) }
 
-var programKeys = []string{"run", "ready", "ready_timeout", "after", "may_exit", "env", "private", "user"}
+var programKeys = []string{"run", "ready", "ready_timeout", "stop_timeout", "after", "may_exit", "env", "private", "user"}
 
 func readPrograms(t *table) (p Programs) {
 	p.Run = readCommand(t, "run")
 	p.readReady(t)
+	p.StopTimeout = get(t, "stop_timeout", parseDuration, 2*time.Second)
 	p.After = list(t, "after", parseText)
 	p.MayExit, _ = optional(t, "may_exit", parseBool)
-	for _, key := range []string{"ready", "after", "may_exit"} {
+	for _, key := range []string{"ready", "stop_timeout", "after", "may_exit"} {
 		if t.has(key) && !t.has("run") {
 			t.errorf(key, "has no effect without run: give the host a command, or remove this key")
 		}

@@ -3,6 +3,7 @@ package network
 import (
 	"bufio"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -17,8 +18,6 @@ import (
 )
 
 const (
-	// killDelay is the time between the signal that asks a program to end, and SIGKILL.
-	killDelay = 2 * time.Second
 	// signalTimeout bounds the wait for processes to obey SIGKILL or SIGSTOP, which one that waits for a disk does not.
 	signalTimeout = 10 * time.Second
 	// daemonPoll is how often a program is looked for that has gone into the background.
@@ -170,10 +169,16 @@ func (p *program) stop(signal syscall.Signal) error {
 	signalled := p.signal(signal, syscall.SIGCONT)
 	defer func() { signalled.Close() }()
 	for began := time.Now(); !signalled.HaveEnded() || !isClosed(p.exited) || p.hasProcesses(); time.Sleep(2 * time.Millisecond) {
-		if time.Since(began) > killDelay+signalTimeout {
-			return fmt.Errorf("a process of its run does not end, even after SIGKILL")
+		if time.Since(began) > p.node.StopTimeout+signalTimeout {
+			return errors.New("a process of its run does not end, even after SIGKILL")
 		}
-		if signal == syscall.SIGKILL || time.Since(began) > killDelay { // one may have forked meanwhile
+		if signal != syscall.SIGKILL && time.Since(began) > p.node.StopTimeout {
+			if log := p.node.log(); p.node.network.ctx.Err() == nil {
+				log.Warn().Msgf("run has not ended within %v (stop_timeout), and gets SIGKILL", p.node.StopTimeout)
+			}
+			signal = syscall.SIGKILL
+		}
+		if signal == syscall.SIGKILL { // one may have forked meanwhile
 			killed := p.signal(syscall.SIGKILL)
 			if signalled.HaveEnded() {
 				killed, signalled = signalled, killed
@@ -195,7 +200,7 @@ func (p *program) pause() error {
 			return nil
 		}
 	}
-	return fmt.Errorf("a process of its run does not stop")
+	return errors.New("a process of its run does not stop")
 }
 
 func (p *program) resume() { p.signal(syscall.SIGCONT).Close() }
