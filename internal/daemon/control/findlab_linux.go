@@ -69,8 +69,9 @@ func (t LabTarget) candidates() (labs []*Lab) {
 	return labs
 }
 
+// matches takes the stem of a lab's socket, which ends with its process ID if it is the outer one.
 func (t LabTarget) matches(name, stem string) bool {
-	return (t.Name == "" || t.Name == name) && (t.ConfigPath == "" || strings.HasPrefix(stem, socketStem(t.ConfigPath)))
+	return (t.Name == "" || t.Name == name || strings.HasSuffix(stem, "-"+t.Name)) && (t.ConfigPath == "" || strings.HasPrefix(stem, socketStem(t.ConfigPath)))
 }
 
 // FindLabs returns those that match and answer.
@@ -78,7 +79,7 @@ func FindLabs(t LabTarget) (labs []*Lab, err error) {
 	for _, lab := range t.candidates() {
 		if failure := lab.describe(context.Background()); failure != nil {
 			err = errors.Join(err, failure)
-		} else if t.matches(lab.Name, socketStem(lab.File)) {
+		} else if !lab.IsAround() || t.matches(lab.Name, socketStem(lab.File)) {
 			labs = append(labs, lab)
 		}
 	}
@@ -87,11 +88,11 @@ func FindLabs(t LabTarget) (labs []*Lab, err error) {
 		return labs, nil
 	}
 	what := ""
-	switch {
-	case t.Name != "":
+	if t.Name != "" {
 		what = " by the name " + t.Name
-	case t.ConfigPath != "":
-		what = " on " + t.ConfigPath
+	}
+	if t.ConfigPath != "" {
+		what += " on " + t.ConfigPath
 	}
 	return nil, errors.Join(fmt.Errorf("%w%s as this user: start one with `qrouter lab -c FILE`", ErrNoLab, what), err)
 }
@@ -118,9 +119,9 @@ func withNode(labs []*Lab, node string) []*Lab {
 func severalLabs(labs []*Lab, advice string) error {
 	var names []string
 	for _, lab := range labs {
-		names = append(names, fmt.Sprintf("%s on %s", lab.Name, lab.File))
+		names = append(names, fmt.Sprintf("%s on %s as process %s", lab.Name, lab.File, lab.socket[strings.LastIndex(lab.socket, "-")+1:]))
 	}
-	return fmt.Errorf("%d labs are running (%s): %s; `qrouter lab --name` gives a new lab its name", len(labs), strings.Join(names, ", "), advice)
+	return fmt.Errorf("%d labs are running (%s): %s; a process ID can stand for a name", len(labs), strings.Join(names, ", "), advice)
 }
 
 // inLab finds a node by NODE, by LAB/NODE, or as the only router of a lab. It returns ErrNoLab if no lab can be meant.

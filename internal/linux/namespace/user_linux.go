@@ -70,6 +70,8 @@ func ExecAs(name string, args []string, relays bool) error {
 		return err
 	case !a.isMapped:
 		return a.runInUserNamespace(args, relays)
+	case a.uid == 0 && name == callerName:
+		fmt.Fprintln(os.Stderr, "qrouter: warning: the caller is root, so the program runs as root: name another user, such as nobody")
 	case a.uid != 0:
 		if err := errors.Join(syscall.Setgroups(nil), syscall.Setgid(a.gid), syscall.Setuid(a.uid)); err != nil {
 			return fmt.Errorf("become user %s: %w", name, err)
