@@ -73,20 +73,53 @@ func TestAMistypedWordStartsNoLab(t *testing.T) {
 	rig.WantContains(t, p.Stderr.String(), `unknown command "exce"`, "did you mean `qrouter lab restart`")
 }
 
+func TestAPartitionOnOneLANCutsEveryAddress(t *testing.T) {
+	t.Parallel()
+	output := inLab(rig.NewSite(t, true), "[host.a]\n[host.b]", `qrouter lab -- sh -e <<'END'
+		ip -n a address add 192.0.2.1/24 dev eth0
+		ip -n b address add 192.0.2.2/24 dev eth0
+		ip -n b address add fe80::b/64 dev eth0 nodad
+		try() { for to in 192.0.2.2 fe80::b%eth0; do ip netns exec a ping -c 1 -W $1 $to >/dev/null && echo open || echo cut; done; }
+		qrouter lab partition a b
+		try 0.3
+		qrouter lab heal
+		try 20
+END`).Succeed()
+	if output != "cut\ncut\nopen\nopen\n" {
+		t.Errorf("got %q", output)
+	}
+}
+
+func TestAFaultThatDoesLessThanAskedSaysSo(t *testing.T) {
+	t.Parallel()
+	p := inLab(rig.NewSite(t, true), `
+		step = [{at = "1h", partition = "a"}]
+		host.a.run = "mkdir once || exit 3; sleep 100"
+		host.a.ready = "mkdir checked"
+		host.b = {run = "trap '' TERM; touch deaf; sleep 100", ready = "test -e deaf", stop_timeout = "100ms"}`, `
+		qrouter lab -- sleep 100 &
+		until qrouter lab stop b 2>/dev/null; do sleep 0.05; done
+		qrouter lab pause a b || qrouter lab status
+		qrouter lab restart a 2>&1 | sed 's/^/restart: /'
+		wait`)
+	rig.WantContains(t, p.Finished(), "within 100ms (stop_timeout)", "nothing was changed", "host  running", "before step 1",
+		"restart: qrouter: the lab has failed: a: run has ended unasked, with exit status 3")
+}
+
 func TestAHostHasItsOwnNameEnvironmentDirectoriesAndUser(t *testing.T) {
 	t.Parallel()
 	forBothUsers(t, func(t *testing.T, s *rig.Site) {
 		output := inLab(s, `
-			host.a = {run = "touch data/a; sleep 100", ready = "test -e data/a", private = "data", env = {ROLE = "leader"}, user = "nobody"}
+			host.a = {run = "touch new/data/a; sleep 100", ready = "test -e new/data/a", private = "new/data", env = {ROLE = "leader"}, user = "nobody"}
 			host.b = {}`, `qrouter lab -- sh -e <<'END'
-				show='echo "$(hostname) $ROLE $(id -u) [$(ls data)]"'
+				show='echo "$(hostname) $ROLE $(id -u) [$(ls new/data)]"'
 				qrouter lab restart a
 				qrouter lab exec a -- sh -c "$show"
 				qrouter lab exec b -- sh -c "$show"
-				qrouter lab exec --user 0 a -- qrouter lab exec b -- ls data
+				qrouter lab exec --user 0 a -- qrouter lab exec b -- ls new/data
 				qrouter lab exec --user caller b -- id -u
 END
-			test ! -e data`).Succeed()
+			test ! -e new`).Succeed()
 		caller := "0"
 		if strings.Contains(s.Prefix, rig.AsNobody) {
 			caller = "65534"
@@ -128,6 +161,7 @@ func TestASecondTerminalReachesALabAndAnotherUserDoesNot(t *testing.T) {
 		qrouter set -c net.toml link.delay=7ms
 		qrouter set net/home
 		echo input | VARIABLE=passed qrouter lab exec alice -- sh -c 'echo $(hostname) $(cat) $VARIABLE $(ls other.toml); exit 7' || echo code $?
+		qrouter lab --name $first exec alice -- grep SigIgn /proc/self/status
 		qrouter lab -c net.toml stop alice
 		qrouter lab --name net status | grep -o stopped
 		script -qec "qrouter lab exec bob -- sh -c 'exec </dev/tty && echo has a terminal'" /dev/null </dev/null
@@ -135,7 +169,7 @@ func TestASecondTerminalReachesALabAndAnotherUserDoesNot(t *testing.T) {
 		echo waiting for the other user; wait`)
 	defer p.Stop(syscall.SIGTERM)
 	p.Await("waiting for the other user")
-	rig.WantContains(t, p.Output(), "2 labs are running", "link.delay=7ms", "alice input passed other.toml\ncode 7\nstopped\n", "has a terminal", "ok\n")
+	rig.WantContains(t, p.Output(), "2 labs are running", "link.delay=7ms", "alice input passed other.toml\ncode 7\nSigIgn:\t0000000000000000\nstopped\n", "has a terminal", "ok\n")
 
 	socket := regexp.MustCompile(`@(qrouter-lab:\d+:net:\S+)`).FindStringSubmatch(s.Machine.Run("cat /proc/net/unix"))[1]
 	overSocket := "curl -sS --noproxy lab --abstract-unix-socket " + socket + " http://lab/lab"
