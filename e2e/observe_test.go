@@ -110,7 +110,7 @@ func TestReadersThatStopReadingHoldNothingUp(t *testing.T) {
 	l.Router.Finish()
 }
 
-func TestTsharkReadsACapture(t *testing.T) {
+func TestTsharkAndTcpdumpReadACapture(t *testing.T) {
 	t.Parallel()
 	l := rig.NewLab(t, "[[rule]]\nport = 9\ndscp = 'EF'\n[download]\nloss = '100%'")
 	path := filepath.Join(t.TempDir(), "capture.pcapng")
@@ -132,6 +132,8 @@ func TestTsharkReadsACapture(t *testing.T) {
 	}
 	rig.WantContains(t, read(path), "lan0\t10.0.0.2\t198.51.100.2\t0\t\n", "wan0\t198.51.100.1\t198.51.100.2\t46\t\n",
 		"dropped: link_loss, on the way to lan0", "dropped: unsolicited, from wan0")
+	// From standard input, since tcpdump may give up the right to open the file.
+	rig.WantContains(t, rig.Start(t, "sh", "-c", `tcpdump -n -r - <"$0"`, path).Succeed(), "10.0.0.2.4000 > 198.51.100.2.9", "198.51.100.1.4000 > 198.51.100.2.9")
 	rig.Must(t, os.WriteFile(path, []byte(dropped), 0o600))
 	rig.WantContains(t, l.Router.Ask("capture", "-w", path, "--count", "-1").Failure(), "--count") // and the file stays
 	rig.WantContains(t, l.Router.Ask("capture", "-w", path+"/below").Failure(), "not a directory")

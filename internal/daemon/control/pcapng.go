@@ -39,7 +39,10 @@ func newPcapng(w io.Writer) *pcapng {
 
 // addInterface gives it the next number, from 0.
 func (f *pcapng) addInterface(name string, snapLen int) {
-	const interfaceDescription, rawIP, nanoseconds = 1, 101, 9
+	const interfaceDescription, nanoseconds = 1, 9
+	// Raw IP is 101 in the registry of link types. But libpcap translates the first interface's type into its
+	// own number, 12, and then refuses any further interface that does not have that. Wireshark takes either.
+	const rawIP = 12
 	f.begin(interfaceDescription, rawIP, uint32(snapLen))
 	f.option(nameOption, []byte(name))
 	f.option(unitOption, []byte{nanoseconds})
