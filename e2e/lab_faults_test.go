@@ -22,7 +22,8 @@ func TestTheDistributedSystemsGuideWorksAsWritten(t *testing.T) {
 		for _, promise := range regexp.MustCompile("# → (.*)").FindAllStringSubmatch(commands, -1) {
 			rig.WantContains(t, output, promise[1])
 		}
-		rig.WantContains(t, inLab(s, network+manual.CodeBlocks(page, "toml")[1], "qrouter check -c net.toml --print").Succeed(), "phone")
+		rig.WantContains(t, inLab(s, network+manual.CodeBlocks(page, "toml")[1], "qrouter check -c net.toml --print").Succeed(),
+			"phone", "# The configuration of lte", `delay = "30ms"`)
 	})
 }
 

@@ -61,12 +61,14 @@ func check(path string) (report string, warnings []string, err error) {
 		}
 		return spec.TOML(), warnings, err
 	}
+	report = network.String()
 	for _, node := range network.Nodes {
 		if node.Config != nil {
+			report += fmt.Sprintf("\n# The configuration of %s\n\n%s", node.Name, node.Config.TOML())
 			for _, warning := range node.Config.WarningsOn(&node.Config.Router) {
 				warnings = append(warnings, node.Name+": "+warning)
 			}
 		}
 	}
-	return network.String(), warnings, nil
+	return report, warnings, nil
 }
