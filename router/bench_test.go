@@ -125,6 +125,18 @@ func BenchmarkWatching(b *testing.B) {
 	p := testpacket.Spec{Len: tapBytes / tapPackets}.Packet()
 	for name, second := range map[string]func(){
 		"status": func() { f.Stats(); f.Stats() },
+		// At 10 ms, with the flows listed as often as package record does for that many.
+		"record-of-10000": func() {
+			var sample Sample
+			for range 100 {
+				f.Sample(&sample)
+			}
+			for range 2 {
+				for record := range f.Flows() {
+					_ = record
+				}
+			}
+		},
 		"busiest-of-10000": func() {
 			for range 2 {
 				for record := range f.Flows() {

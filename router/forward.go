@@ -33,6 +33,11 @@ func (r *Router) countDrop(p *packet.Packet, cause packet.Cause) {
 		r.stats.Drops[cause] += uint64(p.Segments())
 	} else {
 		r.stats.Blocks[cause-packet.NumCauses] += uint64(p.Segments())
+		direction := packet.Download
+		if p.Egress == wan {
+			direction = packet.Upload
+		}
+		r.flowDrops.add(p, direction)
 	}
 }
 

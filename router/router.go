@@ -138,6 +138,7 @@ type Router struct {
 	links      [packet.NumDirections]link
 	splitter   packet.Splitter
 	gro        *packet.GRO
+	flowDrops  FlowDrops // nil unless a run is recorded
 	// coalesces is set if all devices take GSO packets. batching is set while more packets may be read at
 	// once, so that a write is worth holding back for GRO.
 	coalesces, batching bool
@@ -206,7 +207,10 @@ func New(cfg Config, devices []Device, rng *rand.Rand) *Router {
 		r.links[d].pipeline = qdisc.New(cfg.Pipelines[d], r.rng, func(class packet.Class) qdisc.FlowCounter {
 			return r.table.Activity(d, class)
 		})
-		r.links[d].pipeline.WatchDrops(func(p *packet.Packet, cause packet.Cause) { r.capture(p, p.Egress, true, cause) })
+		r.links[d].pipeline.WatchDrops(func(p *packet.Packet, cause packet.Cause) {
+			r.capture(p, p.Egress, true, cause)
+			r.flowDrops.add(p, d)
+		})
 	}
 	r.apply(prepare(cfg), 0)
 	return r

@@ -64,3 +64,6 @@ func (b *bucket) recolour(p *packet.Packet, o probabilities, env *qdisc.Env) {
 		env.Recorder.Recoloured(p)
 	}
 }
+
+// Inspect implements qdisc.Inspectable, for the markers with one bucket.
+func (b *bucket) Inspect(report func(string, float64)) { report(qdisc.Tokens, b.tokens) }

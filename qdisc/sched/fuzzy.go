@@ -98,6 +98,11 @@ func (s *fuzzy) Advance(queues *qdisc.Queues, now time.Duration) {
 	}
 }
 
+// Inspect implements qdisc.InspectableScheduler.
+func (s *fuzzy) Inspect(class packet.Class, report func(string, float64)) {
+	report(qdisc.FuzzyState, s.state[class])
+}
+
 func (s *fuzzy) observe(queues *qdisc.Queues) {
 	s.regulated = 0
 	for class, queue := range queues {
