@@ -44,7 +44,7 @@ func readClasses(t, root *table, l link, cfg *qdisc.Config, described *Direction
 		minWeights[class] = get(tables[class], "min_weight", intIn(1, weights[class]), 1)
 		totalWeight += weights[class]
 	}
-	cfg.Scheduler, described.Scheduler = readScheduler(scheduler, weights, minWeights)
+	cfg.Scheduler, described.Scheduler = readScheduler(scheduler, l, weights, minWeights)
 	cfg.HostShare = readHostShare(scheduler, t.has("scheduler") || root.has("scheduler"))
 
 	for class := range packet.NumClasses {

@@ -10,18 +10,20 @@ import (
 	"qrouter/qdisc/sched"
 )
 
-var schedulers = map[string]func(t *table, weights, minWeights sched.Weights) qdisc.SchedulerConfig{
-	"fuzzy":    readFuzzy,
-	"wrr":      func(_ *table, weights, _ sched.Weights) qdisc.SchedulerConfig { return sched.WRR{Weights: weights} },
+var schedulers = map[string]func(t *table, l link, weights, minWeights sched.Weights) qdisc.SchedulerConfig{
+	"fuzzy": readFuzzy,
+	"wrr": func(_ *table, _ link, weights, _ sched.Weights) qdisc.SchedulerConfig {
+		return sched.WRR{Weights: weights}
+	},
 	"priority": readPriority,
 }
 
-func readScheduler(t *table, weights, minWeights sched.Weights) (_ qdisc.SchedulerConfig, name string) {
+func readScheduler(t *table, l link, weights, minWeights sched.Weights) (_ qdisc.SchedulerConfig, name string) {
 	for _, read := range schedulers {
-		t.collectKeys(func(t *table) { read(t, weights, minWeights) })
+		t.collectKeys(func(t *table) { read(t, l, weights, minWeights) })
 	}
 	name = get(t, "type", keyOf(schedulers), "fuzzy")
-	return schedulers[name](t, weights, minWeights), name
+	return schedulers[name](t, l, weights, minWeights), name
 }
 
 // readHostShare sets no limit where the owner has said how the link is to be shared.
@@ -40,7 +42,7 @@ func readHostShare(t *table, hasTable bool) float64 {
 	return float64(share)
 }
 
-func readPriority(t *table, _, _ sched.Weights) qdisc.SchedulerConfig {
+func readPriority(t *table, _ link, _, _ sched.Weights) qdisc.SchedulerConfig {
 	var s sched.Priority
 	order := list(t, "order", oneOf(allClasses...), allClasses...)
 	copy(s.Order[:], order)
@@ -50,7 +52,7 @@ func readPriority(t *table, _, _ sched.Weights) qdisc.SchedulerConfig {
 	return s
 }
 
-func readFuzzy(t *table, weights, minWeights sched.Weights) qdisc.SchedulerConfig {
+func readFuzzy(t *table, _ link, weights, minWeights sched.Weights) qdisc.SchedulerConfig {
 	s := sched.Fuzzy{
 		Base:      weights,
 		Min:       minWeights,
