@@ -13,7 +13,7 @@ import (
 	"github.com/pion/rtp"
 
 	"qrouter/e2e/rig"
-	results "qrouter/internal/papers/report"
+	results "qrouter/internal/report"
 )
 
 func runExperiment(t *testing.T, args ...string) (dir string, found []results.Result) {

@@ -128,17 +128,9 @@ func TestTheBadNetworkTutorialSlowsAndCutsADownload(t *testing.T) {
 	}
 }
 
-func TestTheDiffServTutorialProtectsTCPAndThenThePhone(t *testing.T) {
+func TestTheQueuesTutorialComparesSixRuns(t *testing.T) {
 	t.Parallel()
-	const red, mfred, withEF = 0, 1, 2
-	output := followTutorial(t, "try-diffserv.md")
-	tcp := figuresIn(t, output, `TCP: ([\d.]+)`, 3)
-	udp := figuresIn(t, output, `UDP: ([\d.]+)`, 3)
-	if tcp[red] > udp[red] || tcp[mfred] < 2*tcp[red] {
-		t.Errorf("TCP gets %v Mbit/s, and UDP %v", tcp, udp)
-	}
-	loss := figuresIn(t, output, `([\d.]+)% packet loss`, 3)
-	if loss[mfred] == 0 || loss[withEF] != 0 {
-		t.Errorf("the phone loses %v%%", loss)
-	}
+	output := followTutorial(t, "compare-queues.md")
+	figuresIn(t, output, `(?m)queue=\w+ delay=\d+ms +(\d+\.\d\d) +\d+\.\d\d$`, 6)
+	rig.WantContains(t, strings.Join(strings.Fields(output), " "), "run bbr cubic", "edge class.*.min")
 }

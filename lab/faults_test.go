@@ -188,3 +188,20 @@ func TestLookupsCrossTheLinks(t *testing.T) {
 		t.Errorf("a program resolves %s without the DNS server", out)
 	}
 }
+
+func TestARecordIsFinishedWithItsTest(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	t.Run("recorded", func(t *testing.T) {
+		l := lab.Options{Record: dir}.New(t, "host = {a.link.delay = '1ms', b = {}}")
+		wantPaths(t, l, "a>b")
+		must(t, l.Partition("a"))
+	})
+	page, err := os.ReadFile(dir + "/report.html")
+	must(t, err)
+	for _, want := range []string{"recorded has passed", "partition a", "<td>a upload"} {
+		if !strings.Contains(string(page), want) {
+			t.Errorf("the report lacks %q", want)
+		}
+	}
+}

@@ -13,7 +13,9 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"testing"
+	"time"
 
 	"github.com/rs/zerolog"
 
@@ -21,6 +23,8 @@ import (
 	"qrouter/internal/config"
 	"qrouter/internal/linux/namespace"
 	"qrouter/internal/network"
+	"qrouter/internal/record"
+	"qrouter/internal/report"
 )
 
 // Lab is a running network. Its methods, and those of its nodes, may be called from any
@@ -67,25 +71,66 @@ func checkPrivilege() error {
 // New starts the network that a text describes, in the format of `qrouter lab`.
 func New(t testing.TB, toml string) *Lab {
 	t.Helper()
-	plan, err := config.ParseNetworkText("network", toml, namespace.HasIPv6())
-	return start(t, plan, err)
+	return Options{}.New(t, toml)
 }
 
 // Load starts the network of a file.
 func Load(t testing.TB, path string) *Lab {
 	t.Helper()
-	plan, err := config.LoadNetwork(path, namespace.HasIPv6())
-	return start(t, plan, err)
+	return Options{}.Load(t, path)
 }
 
 // Build starts a network from values.
 func Build(t testing.TB, n Network) *Lab {
 	t.Helper()
-	plan, err := config.BuildNetwork(n.specs(), n.Keys, namespace.HasIPv6())
-	return start(t, plan, err)
+	return Options{}.Build(t, n)
 }
 
-func start(t testing.TB, plan *config.Network, err error) *Lab {
+// Options are the flags of `qrouter lab`.
+type Options struct {
+	// Record, unless empty, is a directory for the run's events, samples and report. The report is made when the test ends.
+	Record string
+	// RecordInterval is the time between two samples, or 0 for 100 ms.
+	RecordInterval time.Duration
+}
+
+// New is the function of that name, with options.
+func (o Options) New(t testing.TB, toml string) *Lab {
+	t.Helper()
+	plan, err := config.ParseNetworkText("network", toml, namespace.HasIPv6())
+	return o.start(t, plan, err)
+}
+
+// Load is the function of that name, with options.
+func (o Options) Load(t testing.TB, path string) *Lab {
+	t.Helper()
+	plan, err := config.LoadNetwork(path, namespace.HasIPv6(), nil)
+	return o.start(t, plan, err)
+}
+
+// Build is the function of that name, with options.
+func (o Options) Build(t testing.TB, n Network) *Lab {
+	t.Helper()
+	plan, err := config.BuildNetwork(n.specs(), n.Keys, namespace.HasIPv6())
+	return o.start(t, plan, err)
+}
+
+// finishRecord only warns, as a full disk does.
+func finishRecord(t testing.TB, recorder *record.Recorder) {
+	if recorder == nil {
+		return
+	}
+	outcome := t.Name() + " has passed"
+	if t.Failed() {
+		outcome = t.Name() + " has failed"
+	}
+	recorder.Close(outcome)
+	if _, err := record.WriteReport(filepath.Join(recorder.Dir(), report.PageName), recorder.Dir()); err != nil {
+		t.Logf("lab: the record has no report: %v", err)
+	}
+}
+
+func (o Options) start(t testing.TB, plan *config.Network, err error) *Lab {
 	t.Helper()
 	must := func(err error) {
 		t.Helper()
@@ -96,8 +141,12 @@ func start(t testing.TB, plan *config.Network, err error) *Lab {
 	must(err)
 	must(checkPrivilege())
 	log := zerolog.New(zerolog.ConsoleWriter{Out: t.Output(), NoColor: true, PartsExclude: []string{zerolog.TimestampFieldName}})
+	recorder, err := record.Create(record.Options{Dir: o.Record, Interval: o.RecordInterval}, log)
+	must(err)
+	t.Cleanup(func() { finishRecord(t, recorder) })
 	n, err := network.Open(plan, network.Options{
-		Log: log.Level(zerolog.InfoLevel), Print: func(host, line string) { _, _ = fmt.Fprintf(t.Output(), "%s| %s\n", host, line) },
+		Recorder: recorder,
+		Log:      log.Level(zerolog.InfoLevel), Print: func(host, line string) { _, _ = fmt.Fprintf(t.Output(), "%s| %s\n", host, line) },
 	})
 	must(err)
 	t.Cleanup(func() {

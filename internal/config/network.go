@@ -94,13 +94,54 @@ func LoadEither(path string) (cfg *Spec, network *Network, err error) {
 	return cfg, network, err
 }
 
-// LoadNetwork reads a lab's file. hasIPv6 says whether the kernel has.
-func LoadNetwork(path string, hasIPv6 bool) (*Network, error) {
+// LoadNetwork reads a lab's file. hasIPv6 says whether the kernel has. The keys replace the file's. Those of a node may begin
+// with its name alone.
+func LoadNetwork(path string, hasIPv6 bool, keys Keys) (*Network, error) {
 	file, err := requiredFile(path)
 	if err != nil {
 		return nil, err
 	}
+	for _, key := range slices.Sorted(maps.Keys(keys)) {
+		if err := putIntoLab(file.values, strings.Split(key, "."), valueOf(keys[key])); err != nil {
+			return nil, fmt.Errorf("%s: %w", key, err)
+		}
+	}
 	return readNetwork(file, nil, hasIPv6)
+}
+
+// putIntoLab takes a number for the place of a table in an array, as in "home.rule.1.loss".
+func putIntoLab(root tree, names []string, value any) error {
+	isNode := func(kind, name string) bool {
+		nodes, _ := root[kind].(tree)
+		return nodes[name] != nil
+	}
+	switch first := names[0]; {
+	case (first == "router" || first == "host") && len(names) > 2 && isNode(first, names[1]):
+	case isNode("router", first):
+		names = append([]string{"router"}, names...)
+	case isNode("host", first):
+		names = append([]string{"host"}, names...)
+	case !slices.Contains([]string{"seed", "ipv6", "dns", "group", "latency", "step", "scenario"}, first):
+		return errors.New("is no key of the lab's, and begins with no node's name: write it like home.link.delay")
+	}
+	at := root
+	for len(names) > 1 {
+		items, isArray := asTrees(at[names[0]])
+		if !isArray {
+			if _, isTable := at[names[0]].(tree); !isTable {
+				at[names[0]] = tree{}
+			}
+			at, names = at[names[0]].(tree), names[1:]
+			continue
+		}
+		number, err := intIn(1, len(items))(names[1])
+		if err != nil || len(names) == 2 {
+			return fmt.Errorf("%s is followed by the number of one of its %d tables, and then by a key", names[0], len(items))
+		}
+		at, names = items[number-1], names[2:]
+	}
+	at[names[0]] = value
+	return nil
 }
 
 // ParseNetworkText is LoadNetwork for a file's contents.

@@ -61,6 +61,21 @@ func (c *Spec) TOML() string {
 	return strings.Join(blocks, "\n")
 }
 
+// Values returns what TOML has, by dotted keys such as "upload.class.be.min" and "rule[1].port".
+func (c *Spec) Values() Keys {
+	values := Keys{}
+	for _, s := range c.sections {
+		for _, line := range s.settings {
+			key, value, _ := strings.Cut(line, " = ")
+			if unquoted, err := strconv.Unquote(value); err == nil {
+				value = unquoted
+			}
+			values[s.path.String()+"."+key] = value
+		}
+	}
+	return values
+}
+
 func literal[T any](value T) string {
 	switch v := any(value).(type) {
 	case bool, int, float64:

@@ -1,8 +1,10 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"os"
 
 	"github.com/rs/zerolog"
@@ -12,6 +14,7 @@ import (
 	"qrouter/internal/config"
 	"qrouter/internal/daemon/control"
 	"qrouter/internal/logbuffer"
+	"qrouter/internal/record"
 	"qrouter/internal/service"
 	"qrouter/internal/service/hostcheck"
 	"qrouter/internal/service/sidecar"
@@ -20,7 +23,7 @@ import (
 )
 
 // Run is `qrouter run`: the router of a config file, until ctx is done. It reads the file again at each signal.
-func Run(ctx context.Context, path string, reloads <-chan os.Signal, logs *logbuffer.Buffer) error {
+func Run(ctx context.Context, path string, reloads <-chan os.Signal, logs *logbuffer.Buffer, recording record.Options) error {
 	o := standaloneOptions(control.Identity{ConfigPath: path}, logs)
 	spec, err := config.Load(path)
 	if err != nil {
@@ -48,13 +51,13 @@ func Run(ctx context.Context, path string, reloads <-chan os.Signal, logs *logbu
 		}
 		return []service.Service{watchdog.New(r)}
 	}
-	return serve(ctx, attached(spec), o, reloads, func() (*control.Servers, error) {
+	return serve(ctx, attached(spec), o, recording, reloads, func() (*control.Servers, error) {
 		return control.Listen(control.Identity{ConfigPath: path}, spec.Control, o.Log)
 	})
 }
 
 // Shape is `qrouter shape`: the queues and the link on an interface, with no NAT and no LAN, until ctx is done. path may be empty.
-func Shape(ctx context.Context, name, path string, flags config.Keys, logs *logbuffer.Buffer) error {
+func Shape(ctx context.Context, name, path string, flags config.Keys, logs *logbuffer.Buffer, recording record.Options) error {
 	id := control.Identity{ConfigPath: path, Name: name}
 	o := standaloneOptions(id, logs)
 	o.Source.Read = func() (*config.Spec, error) { return config.LoadShape(name, path, flags) }
@@ -69,7 +72,7 @@ func Shape(ctx context.Context, name, path string, flags config.Keys, logs *logb
 	if err != nil {
 		return err
 	}
-	return serve(ctx, spec, o, nil, func() (*control.Servers, error) {
+	return serve(ctx, spec, o, recording, nil, func() (*control.Servers, error) {
 		return control.ListenOrDoWithout(id, spec.Control, o.Log)
 	})
 }
@@ -80,12 +83,17 @@ func standaloneOptions(id control.Identity, logs *logbuffer.Buffer) Options {
 		Source:     Source{Path: id.ConfigPath},
 		Log:        zerolog.New(logs).With().Timestamp().Logger(),
 		LogBuffer:  logs,
+		Name:       cmp.Or(id.Name, "router"),
 		Dedicated:  true,
 		LeasesFile: func() string { return id.RunFile("leases") },
 	}
 }
 
-func serve(ctx context.Context, spec *config.Spec, o Options, reloads <-chan os.Signal, listen func() (*control.Servers, error)) (err error) {
+func serve(ctx context.Context, spec *config.Spec, o Options, recording record.Options, reloads <-chan os.Signal, listen func() (*control.Servers, error)) (err error) {
+	if o.Recorder, err = record.Create(recording, o.Log); err != nil {
+		return err
+	}
+	defer func() { o.Recorder.Close(fmt.Sprint(cmp.Or(err, errors.New("stopped")))) }()
 	d, err := Open(spec, o)
 	if err != nil {
 		return err

@@ -9,7 +9,7 @@
 //
 // Nothing waits for a disk or for the log's reader but the goroutine that asked for that I/O.
 //
-// It may import service, control, attach, config, linux and the core.
+// It may import record, service, control, attach, config, linux and the core.
 package daemon
 
 import (
@@ -27,6 +27,7 @@ import (
 	"qrouter/internal/config"
 	"qrouter/internal/daemon/control"
 	"qrouter/internal/logbuffer"
+	"qrouter/internal/record"
 	"qrouter/internal/service"
 	"qrouter/internal/service/autorate"
 	"qrouter/internal/service/portmap"
@@ -56,6 +57,9 @@ type Options struct {
 	// it in place of the log, once it is needed.
 	Seed         config.Seed
 	AnnounceSeed func()
+	// Recorder, unless nil, gets the router's samples and events under Name.
+	Recorder *record.Recorder
+	Name     string
 	// HoldsClock keeps the scenario at its beginning until StartClock.
 	HoldsClock bool
 	// Apply, unless nil, puts those parts of a Spec in force that are not the router's. It runs in the loop, at each change.
@@ -80,6 +84,7 @@ type Daemon struct {
 	autoRate     *autorate.Service
 	portMapping  *portmap.Service // or nil
 	announceSeed func()
+	recorded     *record.Node // or nil
 	// wait ends all that Start has begun.
 	wait func() error
 }
@@ -107,6 +112,7 @@ func Open(spec *config.Spec, o Options) (*Daemon, error) {
 	d.loop = newLoop(d.Router, attached, shared, d.logChanges)
 	d.loop.applyRest = o.Apply
 	d.host = &host{shared: shared, loop: d.loop, layers: newLayers(spec, d.loop)}
+	d.recorded = o.Recorder.Node(o.Name, d.Router, func() service.Names { return d.host.report().Names })
 	d.autoRate = autorate.New(d.Router)
 	if len(spec.PortMapping.Sides) > 0 {
 		d.portMapping = portmap.New(d.Router, d.leasesFile(spec))
@@ -247,6 +253,7 @@ func (d *Daemon) Reload(ctx context.Context) error {
 	}
 	debug.FreeOSMemory()
 	d.options.Log.Info().Msg("reloaded")
+	d.recorded.Add("reload", d.options.Source.Path)
 	return nil
 }
 

@@ -66,6 +66,7 @@ func (o *Options) seedAnnouncer() func() {
 }
 
 func (d *Daemon) logChanges(before, now *service.Snapshot) {
+	d.recorded.NoteChange(before, now)
 	log := &d.options.Log
 	wasSet := !maps.Equal(before.Set, now.Set)
 	for _, warning := range now.Warnings {

@@ -33,6 +33,9 @@ func (d *Daemon) services() []service.Service {
 	if d.portMapping != nil {
 		services = append(services, d.portMapping)
 	}
+	if d.recorded != nil {
+		services = append(services, d.recorded)
+	}
 	if d.options.Services != nil {
 		services = append(services, d.options.Services(d.Router)...)
 	}

@@ -2,6 +2,7 @@ package exec
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -21,6 +22,7 @@ import (
 	"qrouter/internal/daemon/control"
 	"qrouter/internal/linux/namespace"
 	"qrouter/internal/printable"
+	"qrouter/internal/record"
 )
 
 // A lab is three processes, each the child of the one before:
@@ -39,6 +41,9 @@ type LabOptions struct {
 	Name string
 	// Seed, unless nil, replaces the file's.
 	Seed *config.Seed
+	// Keys replace the file's.
+	Keys   config.Keys
+	Record record.Options
 }
 
 type labSetup struct {
@@ -74,7 +79,7 @@ func (o *LabOptions) chooseName() error {
 
 // Lab runs a command, or else a shell, beside the network of a file. It returns as Run does.
 func Lab(o LabOptions, args []string) (code int, err error) {
-	plan, err := config.LoadNetwork(o.Path, namespace.HasIPv6())
+	plan, err := config.LoadNetwork(o.Path, namespace.HasIPv6(), o.Keys)
 	if err == nil {
 		err = errors.Join(o.chooseName(), tun.Available())
 	}
@@ -98,7 +103,9 @@ func Lab(o LabOptions, args []string) (code int, err error) {
 	if _, err := unix.FcntlInt(pipe.Fd(), unix.F_SETFD, 0); err != nil {
 		return FailureCode, err
 	}
-	relayDashboards(plan, control.NewLab(address))
+	ended, end := context.WithCancel(context.Background())
+	defer end()
+	relayDashboards(ended, plan, control.NewLab(address))
 	cmd := labSetup{LabOptions: o, IsInit: true, Signals: pipe.Fd(), Socket: uintptr(socket)}.command(append([]string{"qrouter-lab", o.Path}, args...))
 	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: unix.CLONE_NEWNET | unix.CLONE_NEWNS | unix.CLONE_NEWPID}
 	if !namespace.Privileged() {

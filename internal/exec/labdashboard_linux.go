@@ -33,14 +33,15 @@ func dashboardsOf(plan *config.Network) (addresses []netip.AddrPort) {
 	return addresses
 }
 
-// relayDashboards runs in the outer process, until that ends.
-func relayDashboards(plan *config.Network, lab *control.Lab) {
+// relayDashboards runs in the outer process, until ctx is done.
+func relayDashboards(ctx context.Context, plan *config.Network, lab *control.Lab) {
 	for _, address := range dashboardsOf(plan) {
 		listener, err := control.ListenHTTP(address)
 		if err != nil {
 			fmt.Fprintf(os.Stderr, "qrouter: warning: a dashboard answers only inside the lab: on this machine, qrouter %v\n", err)
 			continue
 		}
+		context.AfterFunc(ctx, func() { _ = listener.Close() }) // holds no data to lose
 		go func() {
 			for conn, err := listener.AcceptTCP(); err == nil; conn, err = listener.AcceptTCP() {
 				if isOwnUsers(conn) {

@@ -17,11 +17,14 @@ import (
 	"qrouter/internal/config"
 	"qrouter/internal/linux/namespace"
 	"qrouter/internal/network"
+	"qrouter/internal/record"
 )
 
 const (
 	// insideVariable holds the path of the lab's file, for every process in the lab.
 	insideVariable = "QROUTER_LAB"
+	// recordVariable holds the directory of the record, into which a command may put its own results.
+	recordVariable = "QROUTER_RECORD"
 	// namesDir is where `ip netns` looks.
 	namesDir = "/run/netns"
 )
@@ -36,7 +39,7 @@ func hostLab(setup labSetup, args []string) (code int, err error) {
 	if !namespace.Privileged() {
 		return FailureCode, errors.New("a user namespace gives no privileges here: " + namespace.UserNamespaceAdvice)
 	}
-	plan, err := config.LoadNetwork(setup.Path, namespace.HasIPv6())
+	plan, err := config.LoadNetwork(setup.Path, namespace.HasIPv6(), setup.Keys)
 	if err == nil {
 		err = errors.Join(mountPrivateRun(), os.Setenv(insideVariable, path))
 	}
@@ -51,7 +54,16 @@ func hostLab(setup labSetup, args []string) (code int, err error) {
 	debug.SetGCPercent(10) // the routers' tables are large, and mostly never touched
 	log, logs := newLog()
 	defer logs.Flush()
+	recorder, err := record.Create(setup.Record, log)
+	if err == nil && recorder != nil {
+		err = os.Setenv(recordVariable, recorder.Dir())
+	}
+	if err != nil {
+		return FailureCode, err
+	}
+	defer func() { recorder.Close(record.Outcome(code, err)) }()
 	lab, err := network.Open(plan, network.Options{
+		Keys: setup.Keys, Recorder: recorder,
 		Log: log, Path: path, Switch: own, Contained: true, Print: func(host, line string) { fmt.Fprintf(os.Stderr, "%s| %s\n", host, line) },
 	})
 	if err != nil {

@@ -28,6 +28,7 @@ import (
 	"qrouter/internal/linux/namespace"
 	"qrouter/internal/linux/processes"
 	"qrouter/internal/logbuffer"
+	"qrouter/internal/record"
 	"qrouter/packet"
 	"qrouter/router"
 )
@@ -52,6 +53,7 @@ type Options struct {
 	Loopback bool
 	// Summary and Pcap are files to write, or empty.
 	Summary, Pcap string
+	Record        record.Options
 }
 
 // Run returns the command's exit code, or one of our own with the reason.
@@ -86,6 +88,15 @@ func Run(o Options, args []string) (code int, err error) {
 		setup.Env = append(setup.Env, control.SocketVariable+"="+sockets[0])
 	}
 
+	recorder, err := record.Create(o.Record, log)
+	if err != nil {
+		return FailureCode, err
+	}
+	defer func() { recorder.Close(record.Outcome(code, err)) }()
+	if recorder != nil {
+		setup.Env = append(setup.Env, recordVariable+"="+recorder.Dir())
+	}
+
 	signals := catchSignals()
 	child, err := startChild(setup, args)
 	if err != nil {
@@ -99,6 +110,7 @@ func Run(o Options, args []string) (code int, err error) {
 	defer child.stopResolvWatcher()
 	adopt := func(attach.Request) (attach.Attachment, error) { return newCommandAttachment(setup, child), nil }
 	r, err := daemon.Open(cfg, daemon.Options{
+		Recorder: recorder, Name: cmp.Or(o.Name, "exec"),
 		Source: source, Log: log, LogBuffer: logs, SharesTerminal: true, Openers: daemon.Openers{config.Netstack: gateway.Attach, config.TUN: adopt},
 	})
 	if err != nil {

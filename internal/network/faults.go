@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"qrouter/internal/config"
+	"qrouter/internal/record"
 )
 
 // Apply returns once the fault is in force. A warning says that it does more than it was asked to.
@@ -32,6 +33,9 @@ func (n *Network) Apply(ctx context.Context, f config.Fault) (warning string, er
 		if err := n.built(node).State().allows(f.Action); err != nil {
 			return "", fmt.Errorf("%s: %w; nothing was changed", node.Name, err)
 		}
+	}
+	for _, node := range nodes {
+		n.built(node).record(config.Fault{Action: f.Action, Signal: f.Signal}.String())
 	}
 	// All at once, since the members of a cluster may not be ready without each other.
 	failures := make([]error, len(nodes))
@@ -83,6 +87,9 @@ func (n *Network) startSteps(started time.Time) error {
 func (n *Network) takeStep(index int, round time.Time) error {
 	step := n.Plan.Steps[index]
 	late := time.Since(round) - step.At
+	if n.ctx.Err() == nil {
+		n.Recorder.Add(record.Event{Kind: "step", Text: step.String()})
+	}
 	warning, err := n.Apply(n.ctx, step.Fault)
 	if err != nil {
 		return n.unlessFailed(fmt.Errorf("step %d, %v: %w", index+1, step.Fault, err))

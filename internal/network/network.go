@@ -27,6 +27,7 @@ import (
 	"qrouter/internal/daemon"
 	"qrouter/internal/daemon/control"
 	"qrouter/internal/linux/namespace"
+	"qrouter/internal/record"
 )
 
 // Options say what a network has beside its nodes.
@@ -38,6 +39,10 @@ type Options struct {
 	Switch *namespace.Net
 	// Print gets the output of the hosts' run commands, from several goroutines.
 	Print func(host, line string)
+	// Keys replace those of the file at Path.
+	Keys config.Keys
+	// Recorder may be nil. It is the caller's to close.
+	Recorder *record.Recorder
 	// Contained says that the processes in the hosts end with this one by other means.
 	Contained bool
 }
@@ -109,6 +114,7 @@ func Open(plan *config.Network, o Options) (_ *Network, err error) {
 		return nil, err
 	}
 	n.seed, n.announceSeed = n.chooseSeed()
+	n.Recorder.Add(record.Event{Kind: "seed", Seed: fmt.Sprint(n.seed)})
 	for _, node := range n.Nodes {
 		if node.Config != nil {
 			if node.Daemon, err = node.openDaemon(node.Config, node.devices); err != nil {
@@ -126,6 +132,7 @@ func (node *Node) openDaemon(spec *config.Spec, devices attach.Attachment) (*dae
 		Source: daemon.Source{Path: n.Path, Read: node.reread}, Log: node.log(), SharesTerminal: n.Path != "",
 		Openers: daemon.Openers{config.TUN: opened}, KnownNames: namesOf(n.Plan, node.Node), Services: node.services,
 		Seed: n.seed.ForNode(node.Name), AnnounceSeed: n.announceSeed, HoldsClock: true, Apply: node.applyCarrier,
+		Recorder: n.Recorder, Name: node.Name,
 	})
 }
 
@@ -142,6 +149,10 @@ func (n *Network) chooseSeed() (seed config.Seed, announce func()) {
 
 func (node *Node) log() zerolog.Logger {
 	return node.network.Log.With().Str("node", node.Name).Logger()
+}
+
+func (node *Node) record(text string) {
+	node.network.Recorder.Add(record.Event{Kind: "node", Node: node.Name, Text: text})
 }
 
 // Start runs the routers, and then the hosts' run commands. Once those are ready, it begins the scenarios and returns.
@@ -164,6 +175,7 @@ func (n *Network) Start() error {
 		return err
 	}
 	started := time.Now()
+	n.Recorder.Add(record.Event{Kind: "ready", Text: "the lab is ready"})
 	for _, d := range scenarios {
 		if err := d.StartClock(n.ctx, started); err != nil {
 			return n.unlessFailed(err)
@@ -222,7 +234,7 @@ func (node *Node) listen() (*control.Servers, error) {
 }
 
 func (node *Node) reread() (*config.Spec, error) {
-	plan, err := config.LoadNetwork(node.network.Path, namespace.HasIPv6())
+	plan, err := config.LoadNetwork(node.network.Path, namespace.HasIPv6(), node.network.Keys)
 	if err != nil {
 		return nil, err
 	}

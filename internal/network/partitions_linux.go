@@ -10,6 +10,7 @@ import (
 
 	"qrouter/internal/config"
 	"qrouter/internal/linux/nftables"
+	"qrouter/internal/record"
 	"qrouter/packet"
 )
 
@@ -43,6 +44,7 @@ func (n *Network) partition(f config.Fault) (warning string, err error) {
 	if err := n.Switch.Do(nftables.ReplaceBridge(n.chainsFor(cut, filters)...).Commit); err != nil {
 		return "", errors.Join(fmt.Errorf("cannot filter in the switch: %w", err), errors.New("partitions need nftables for bridges: run `modprobe nf_tables`"))
 	}
+	n.Recorder.Add(record.Event{Kind: string(f.Action), Text: f.String()})
 	n.partitions.cut = cut
 	n.partitions.alsoCut = alsoCut
 	return warning, nil

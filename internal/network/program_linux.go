@@ -79,6 +79,7 @@ func (p *program) print(output *os.File) {
 		p.mu.Lock()
 		p.tail = append(p.tail[max(len(p.tail)-tailLines+1, 0):], string(line))
 		p.mu.Unlock()
+		p.node.network.Recorder.Print(p.node.Name, string(line))
 		p.node.network.Print(p.node.Name, string(line))
 	}
 }
@@ -112,6 +113,9 @@ func (p *program) watch() error {
 	select {
 	case <-p.printed:
 	case <-time.After(daemonPoll): // another process has the output open
+	}
+	if unasked {
+		p.node.record(fmt.Sprint("run has ended: ", p.cmd.ProcessState))
 	}
 	close(p.ended)
 	if unasked && !p.node.MayExit {

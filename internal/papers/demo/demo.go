@@ -77,7 +77,7 @@ func measure(ctx context.Context, layer config.Layer, progress func(done float64
 	finished := make(chan struct{})
 	go func() {
 		defer close(finished)
-		results, err = testbed.Run(ctx, schedule, sources(), router(layer))
+		results, err = testbed.Run(ctx, nil, schedule, sources(), router(layer))
 	}()
 	for start := time.Now(); ; {
 		select {

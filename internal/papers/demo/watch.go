@@ -22,7 +22,7 @@ var surge = traffic.UDP{Port: 5061, Rate: 12 * qdisc.Mbit, Size: 1200, Poisson: 
 // now and then, and serves the dashboard until ctx is done.
 func Watch(ctx context.Context, listener net.Listener) error {
 	pipeline := router(setups[len(setups)-1].layer, config.Tables("rule", markPort("5061", "EF")))
-	err := testbed.With(ctx, []testbed.Router{pipeline}, func(ctx context.Context, path traffic.Path, first *daemon.Daemon) error {
+	err := testbed.With(ctx, nil, []testbed.Router{pipeline}, func(ctx context.Context, path traffic.Path, first *daemon.Daemon) error {
 		group, ctx := errgroup.WithContext(ctx)
 		repeat := func(schedule traffic.Schedule, sources ...traffic.Source) {
 			group.Go(func() (err error) {

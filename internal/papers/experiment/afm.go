@@ -2,13 +2,12 @@ package experiment
 
 import (
 	"fmt"
-	"math"
 	"strings"
 	"time"
 
-	"qrouter/internal/papers/report"
 	"qrouter/internal/papers/testbed"
 	"qrouter/internal/papers/traffic"
+	"qrouter/internal/report"
 	"qrouter/qdisc"
 )
 
@@ -114,12 +113,12 @@ func assuredRules(shortest time.Duration) (rules []keys) {
 
 // jain returns Jain's fairness index of the rates, and their sum.
 func jain(results []traffic.Result) (index float64, sum qdisc.Rate) {
-	var squares float64
+	var rates []float64
 	for _, result := range results {
-		sum = sum + result.Rate
-		squares = squares + math.Pow(float64(result.Rate), 2)
+		sum += result.Rate
+		rates = append(rates, float64(result.Rate))
 	}
-	return math.Pow(float64(sum), 2) / max(float64(len(results))*squares, 1), sum
+	return report.Jain(rates), sum
 }
 
 // score returns Jain's index, and the goodput as a percentage of the bottleneck link.

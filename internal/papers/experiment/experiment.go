@@ -2,23 +2,30 @@
 // forwards packets. Traffic that does not react to loss runs seeded in virtual
 // time (virtual.go). TCP is the kernel's, through real routers in namespaces.
 //
-// It may import report, testbed, traffic, newpacket, and what testbed may.
+// It may import record, report, testbed, traffic, newpacket, and what testbed may.
 package experiment
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"runtime"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
+	"github.com/rs/zerolog"
 	"golang.org/x/sync/errgroup"
 
 	"qrouter/internal/config"
-	"qrouter/internal/papers/report"
 	"qrouter/internal/papers/testbed"
 	"qrouter/internal/papers/traffic"
+	"qrouter/internal/record"
+	"qrouter/internal/report"
 )
 
 // Experiment reproduces the evaluation of one paper.
@@ -62,7 +69,9 @@ type Options struct {
 	Short bool
 	// ConfigPath, unless empty, names a config that replaces the paper's algorithms.
 	ConfigPath string
-	Progress   func(done float64)
+	// RecordPrefix, unless empty, begins the directory of the record of each run with real traffic.
+	RecordPrefix string
+	Progress     func(done float64)
 }
 
 // Run needs an otherwise idle machine for its live figures to be valid.
@@ -118,6 +127,8 @@ func (s setting) router(v variant) testbed.Router { return testbed.NewRouter(s.l
 
 type runner struct {
 	Options
+	// setUps counts the calls of send.
+	setUps int
 	ctx    context.Context
 	custom config.Layer
 	jobs   []job
@@ -159,12 +170,30 @@ func (r *runner) simulate(s setting, v variant, measure func(cfg *config.Spec, s
 
 // send queues one live job for each run.
 func (r *runner) send(schedule traffic.Schedule, sources []traffic.Source, routers []testbed.Router, record func([]traffic.Result)) {
-	for range r.Runs {
+	r.setUps++
+	for run := range r.Runs {
+		name := fmt.Sprintf("%02d-%d", r.setUps, run+1)
 		r.jobs = append(r.jobs, func(ctx context.Context) (func(), error) {
-			results, err := testbed.Run(ctx, schedule, sources, routers...)
+			results, err := r.sendOnce(ctx, name, schedule, sources, routers)
 			return func() { record(results) }, err
 		})
 	}
+}
+
+// sendOnce leaves a record under that name, if the user wants any.
+func (r *runner) sendOnce(ctx context.Context, name string, schedule traffic.Schedule, sources []traffic.Source, routers []testbed.Router) ([]traffic.Result, error) {
+	if r.RecordPrefix == "" {
+		return testbed.Run(ctx, nil, schedule, sources, routers...)
+	}
+	setUp, _, _ := strings.Cut(name, "-")
+	dir := r.RecordPrefix + name
+	recorder, err := record.Create(record.Options{Dir: dir, Label: filepath.Base(r.RecordPrefix + setUp)}, zerolog.New(os.Stderr))
+	if err != nil {
+		return nil, err
+	}
+	results, err := testbed.Run(ctx, recorder, schedule, sources, routers...)
+	recorder.Close(fmt.Sprint(cmp.Or(err, errors.New("the traffic has been sent"))))
+	return results, err
 }
 
 // finishLive runs the queued jobs, which take about `each` apiece. labsPerProcessor should leave

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"qrouter/internal/config"
-	"qrouter/internal/papers/report"
+	"qrouter/internal/report"
 	"qrouter/packet"
 	"qrouter/qdisc"
 )

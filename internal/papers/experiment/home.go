@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"qrouter/internal/config"
-	"qrouter/internal/papers/report"
 	"qrouter/internal/papers/testbed"
 	"qrouter/internal/papers/traffic"
+	"qrouter/internal/report"
 	"qrouter/packet"
 	"qrouter/qdisc"
 )

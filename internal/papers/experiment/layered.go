@@ -13,7 +13,7 @@ import (
 	"qrouter/internal/config"
 	"qrouter/internal/linux/namespace"
 	"qrouter/internal/newpacket"
-	"qrouter/internal/papers/report"
+	"qrouter/internal/report"
 	"qrouter/packet"
 )
 

@@ -15,8 +15,8 @@ import (
 
 	"qrouter/internal/config"
 	"qrouter/internal/network"
-	"qrouter/internal/papers/report"
 	"qrouter/internal/papers/traffic"
+	"qrouter/internal/report"
 )
 
 const receiversEach = 3

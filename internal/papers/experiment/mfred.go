@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"time"
 
-	"qrouter/internal/papers/report"
 	"qrouter/internal/papers/testbed"
 	"qrouter/internal/papers/traffic"
+	"qrouter/internal/report"
 	"qrouter/qdisc"
 )
 

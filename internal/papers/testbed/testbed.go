@@ -17,6 +17,7 @@ import (
 	"qrouter/internal/daemon"
 	"qrouter/internal/network"
 	"qrouter/internal/papers/traffic"
+	"qrouter/internal/record"
 )
 
 // Router is one router on the path.
@@ -48,9 +49,9 @@ func plan(routers []Router) (*config.Network, error) {
 	return config.BuildNetwork(nodes, nil, false)
 }
 
-// Run needs namespace.Privileged. The traffic crosses the routers in order, as an upload.
-func Run(ctx context.Context, schedule traffic.Schedule, sources []traffic.Source, routers ...Router) (results []traffic.Result, err error) {
-	err = With(ctx, routers, func(ctx context.Context, path traffic.Path, _ *daemon.Daemon) (err error) {
+// Run needs namespace.Privileged. The traffic crosses the routers in order, as an upload. recorder may be nil.
+func Run(ctx context.Context, recorder *record.Recorder, schedule traffic.Schedule, sources []traffic.Source, routers ...Router) (results []traffic.Result, err error) {
+	err = With(ctx, recorder, routers, func(ctx context.Context, path traffic.Path, _ *daemon.Daemon) (err error) {
 		results, err = traffic.Run(ctx, path, schedule, sources)
 		return err
 	})
@@ -58,12 +59,12 @@ func Run(ctx context.Context, schedule traffic.Schedule, sources []traffic.Sourc
 }
 
 // With keeps the routers running while use does, which gets the first.
-func With(ctx context.Context, routers []Router, use func(context.Context, traffic.Path, *daemon.Daemon) error) (err error) {
+func With(ctx context.Context, recorder *record.Recorder, routers []Router, use func(context.Context, traffic.Path, *daemon.Daemon) error) (err error) {
 	nodes, err := plan(routers)
 	if err != nil {
 		return err
 	}
-	lab, err := network.Open(nodes, network.Options{Log: zerolog.Nop()})
+	lab, err := network.Open(nodes, network.Options{Log: zerolog.Nop(), Recorder: recorder})
 	if err != nil {
 		return err
 	}
