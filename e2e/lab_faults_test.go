@@ -162,7 +162,7 @@ func TestASecondTerminalReachesALabAndAnotherUserDoesNot(t *testing.T) {
 		qrouter set -c net.toml link.delay=7ms
 		qrouter set net/home
 		echo input | VARIABLE=passed qrouter lab exec alice -- sh -c 'echo $(hostname) $(cat) $VARIABLE $(ls other.toml); exit 7' || echo code $?
-		qrouter lab --name $first exec alice -- grep SigIgn /proc/self/status
+		qrouter lab --name $first exec alice -- sh -c 'kill -INT $$' || echo interrupted $?
 		qrouter lab -c net.toml stop alice
 		qrouter lab --name net status | grep -o stopped
 		script -qec "qrouter lab exec bob -- sh -c 'exec </dev/tty && echo has a terminal'" /dev/null </dev/null
@@ -170,7 +170,7 @@ func TestASecondTerminalReachesALabAndAnotherUserDoesNot(t *testing.T) {
 		echo waiting for the other user; wait`)
 	defer p.Stop(syscall.SIGTERM)
 	p.Await("waiting for the other user")
-	rig.WantContains(t, p.Output(), "2 labs are running", "link.delay=7ms", "alice input passed other.toml\ncode 7\nSigIgn:\t0000000000000000\nstopped\n", "has a terminal", "ok\n")
+	rig.WantContains(t, p.Output(), "2 labs are running", "link.delay=7ms", "alice input passed other.toml\ncode 7\ninterrupted 130\nstopped\n", "has a terminal", "ok\n")
 
 	socket := regexp.MustCompile(`@(qrouter-lab:\d+:net:\S+)`).FindStringSubmatch(s.Machine.Run("cat /proc/net/unix"))[1]
 	overSocket := "curl -sS --noproxy lab --abstract-unix-socket " + socket + " http://lab/lab"

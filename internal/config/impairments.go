@@ -64,7 +64,11 @@ func (r lineReader) readDelay(l *qdisc.Line) {
 		return jitter, err
 	}
 	l.Jitter = impairment(r, "jitter", parseJitter, 0, common)
-	if l.Jitter > l.Delay && (r.printsDefaults || r.has("delay")) && !r.isFromNetem("jitter") {
+	switch {
+	case l.Jitter <= l.Delay || r.isFromNetem("jitter"):
+	case r.printsDefaults && !r.has("distribution"):
+		r.errorf("jitter", "%v is more than the delay of %v, and no packet can arrive before it left: raise the delay, or give a distribution to have it cut off at 0", l.Jitter, l.Delay)
+	case r.printsDefaults || r.has("delay"):
 		r.warnf("jitter", "is more than the delay of %v: a delay that would be negative is 0, so the mean is higher", l.Delay)
 	}
 	l.Distribution = impairment(r, "distribution", parseDistribution, qdisc.Uniform, rare)

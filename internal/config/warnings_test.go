@@ -27,7 +27,7 @@ func TestAKeyWithNoEffectGetsAWarning(t *testing.T) {
 		"class.be.min_weight = 2;download.scheduler.type = 'wrr'":                 "",
 		"upload.class.be.min_weight = 2;upload.scheduler.type = 'wrr'":            "upload.class.be.min_weight has no effect",
 		"download = {profile = 'dsl', rate = 'unshaped'}":                         "",
-		"link = {delay = '1ms', jitter = '2ms'}":                                  "link.jitter is more than the delay of 1ms",
+		"link = {delay = '1ms', jitter = '2ms', distribution = 'normal'}":         "link.jitter is more than the delay of 1ms",
 		"link.distribution = 'normal'":                                            "link.distribution has no effect without jitter",
 		"link.burst_end = '5%'":                                                   "link.burst_end has no effect without burst_start",
 		"link.loss_ecn = true":                                                    "link.loss_ecn has no effect without loss",

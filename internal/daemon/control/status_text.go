@@ -115,15 +115,15 @@ func (d *Direction) write(b *strings.Builder, name string) {
 	for _, setting := range d.Settings {
 		limit += ", " + setting
 	}
-	if d.Seed != nil {
-		limit += fmt.Sprint(", seed ", *d.Seed)
-	}
 	if d.Down {
 		limit += ", link down"
 	}
 	queueing := d.Scheduler + " scheduler"
 	if d.SingleFIFO {
 		queueing = "single FIFO"
+	}
+	if d.Seed != nil {
+		queueing += fmt.Sprint(", seed ", *d.Seed)
 	}
 	fmt.Fprintf(b, "\n%s: %s, %s\n", name, limit, queueing)
 	lines := "class\tqueue\tweight\tMbit/s\tqueued\tlatency ms p50/p90/p99\tsent\tECN\tgreen/yellow/red\tpromoted/demoted\tdrops\n"
