@@ -46,8 +46,8 @@ func (s *sweep) add(text string) error {
 	}
 	switch {
 	case key == "" || slices.Contains(values, ""):
-		return errors.New("write it like home.link.delay=10ms,50ms")
-	case slices.Contains(s.keys, key):
+		return errors.New("write it like home.link.delay=10ms,50ms, with no empty value")
+	case slices.ContainsFunc(s.keys, func(other string) bool { return withoutKind(other) == withoutKind(key) }):
 		return fmt.Errorf("%s is swept twice: give all its values at once", key)
 	case len(slices.Compact(slices.Sorted(slices.Values(values)))) < len(values):
 		return errors.New("it has a value twice: use --repeat")
@@ -55,6 +55,10 @@ func (s *sweep) add(text string) error {
 	s.keys = append(s.keys, key)
 	s.values = append(s.values, values)
 	return nil
+}
+
+func withoutKind(key string) string {
+	return strings.TrimPrefix(strings.TrimPrefix(key, "router."), "host.")
 }
 
 // combinations returns them with the last key changing fastest.
@@ -150,7 +154,7 @@ func (s *sweep) run(cmd *cobra.Command, o exec.LabOptions, args []string) (code 
 			runCode, err = exec.Lab(run, args)
 			return err
 		})
-		if record.WasWrittenSince(run.Record.Dir, began) {
+		if record.WasWrittenSince(run.Record.Dir, began) && ctx.Err() == nil { // one that was cut short is no repetition
 			dirs = append(dirs, run.Record.Dir)
 		}
 		code = cmp.Or(code, runCode)

@@ -37,6 +37,7 @@ func (r *Router) countDrop(p *packet.Packet, cause packet.Cause) {
 		if p.Egress == wan {
 			direction = packet.Upload
 		}
+		r.blocks[direction][cause-packet.NumCauses] += uint64(p.Segments())
 		r.flowDrops.add(p, direction)
 	}
 }

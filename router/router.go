@@ -138,7 +138,8 @@ type Router struct {
 	links      [packet.NumDirections]link
 	splitter   packet.Splitter
 	gro        *packet.GRO
-	flowDrops  FlowDrops // nil unless a run is recorded
+	blocks     [packet.NumDirections]packet.Blocks // those of stats, by direction
+	flowDrops  FlowDrops                           // nil unless a run is recorded
 	// coalesces is set if all devices take GSO packets. batching is set while more packets may be read at
 	// once, so that a write is worth holding back for GRO.
 	coalesces, batching bool

@@ -9,6 +9,8 @@ import (
 // Sample is the counters and the algorithms' state at one moment.
 type Sample struct {
 	Stats
+	// BlocksOf has Blocks by direction. Traffic between LANs counts as a download.
+	BlocksOf  [packet.NumDirections]packet.Blocks
 	Variables []Variable
 }
 
@@ -31,6 +33,7 @@ func (r *Router) Sample(s *Sample) {
 	s.Variables = s.Variables[:0]
 	r.do(func(now time.Duration) {
 		s.Stats = r.collectStats(now)
+		s.BlocksOf = r.blocks
 		for at.Direction = range packet.NumDirections {
 			for at.Class = range packet.NumClasses {
 				r.links[at.Direction].pipeline.Inspect(at.Class, report)

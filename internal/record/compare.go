@@ -19,7 +19,7 @@ func WriteReport(path string, dirs ...string) (text string, err error) {
 	if err != nil {
 		return "", err
 	}
-	c := comparison{links: map[string]*linkComparison{}, configs: map[string]map[string]string{}}
+	c := comparison{repetitions: map[string]int{}, links: map[string]*linkComparison{}, configs: map[string]map[string]string{}}
 	for _, dir := range dirs {
 		r, err := readRun(dir)
 		if err != nil {
@@ -61,9 +61,10 @@ func recordsIn(dirs []string) (records []string, err error) {
 
 // comparison keeps little of each run, since there may be a thousand. Runs with one label are repetitions.
 type comparison struct {
-	labels []string
-	runs   report.List
-	links  map[string]*linkComparison
+	labels      []string
+	repetitions map[string]int
+	runs        report.List
+	links       map[string]*linkComparison
 	// configs has the values at the start, by label and then by node and key.
 	configs map[string]map[string]string
 }
@@ -81,7 +82,8 @@ type linkComparison struct {
 
 func (c *comparison) add(r *run) {
 	label := cmp.Or(r.events[0].Label, r.dir)
-	isFirst := c.configs[label] == nil
+	c.repetitions[label]++
+	isFirst := c.repetitions[label] == 1
 	if isFirst {
 		c.labels = append(c.labels, label)
 		c.configs[label] = r.firstConfigs()
@@ -122,13 +124,17 @@ func (c *linkComparison) add(label string, l *link, isFirst bool) {
 			c.Tables[0].Record(label, f.name, value)
 		}
 	}
-	goodputs := map[string]float64{}
-	for _, f := range l.bulkFlows() {
-		goodputs[f.host] += f.goodput()
+	flowsOf := map[string][]*flowTotal{}
+	if l.hasAllFlows() {
+		for _, f := range l.bulkFlows() {
+			flowsOf[f.host] = append(flowsOf[f.host], f)
+		}
+	} else {
+		c.Setup = tooManyFlows
 	}
-	for _, host := range slices.Sorted(maps.Keys(goodputs)) {
+	for _, host := range slices.Sorted(maps.Keys(flowsOf)) {
 		if len(c.byHost.Columns) < maxShownFlows || slices.Contains(c.byHost.Columns, host) {
-			c.byHost.Record(label, host, goodputs[host])
+			c.byHost.Record(label, host, sumOf(flowsOf[host]).goodput())
 		}
 	}
 	if c.sojourns[label] == nil {
@@ -162,6 +168,13 @@ func (c *comparison) page() *report.Page {
 			cdfChart(cdfs...),
 			{Title: "Median sojourn time of the busiest class, in the first repetition", XLabel: "time (s)", YLabel: "ms", Series: l.course[:min(len(l.course), maxPlottedLabels)]},
 		}
+		place := func(name string) int { return slices.IndexFunc(figures, func(f figure) bool { return f.name == name }) }
+		slices.SortFunc(l.Tables[0].Columns, func(a, b string) int { return place(a) - place(b) })
+		for _, label := range c.labels {
+			if cell := l.Tables[0].Cell(label, droppedFigure); cell == nil || len(cell.Samples) < c.repetitions[label] {
+				l.Setup += fmt.Sprintf(" Not every run of %s has had traffic here; the figures are of those that have.", label)
+			}
+		}
 		l.Tables = slices.DeleteFunc(l.Tables, func(t *report.Table) bool { return len(t.Cells) == 0 })
 		page.Results = append(page.Results, &l.Result)
 	}
@@ -194,7 +207,7 @@ func (c *comparison) differences() *report.Result {
 			changed = append(changed, key)
 		}
 	}
-	result := &report.Result{Name: "Configuration", Lists: []report.List{list}, Setup: "The routers and links have the same configuration in all runs."}
+	result := &report.Result{Name: "Configuration", Lists: []report.List{list}, Setup: "The routers and links have the same configuration at the start of all runs."}
 	if len(list.Rows) > 0 {
 		result.Setup = "Some runs have keys that others lack."
 	}

@@ -39,28 +39,43 @@ type figure struct {
 	of           func(*link) (value float64, ok bool)
 }
 
+const droppedFigure = "Dropped (%)"
+
 var figures = []figure{
 	{"Goodput (Mbit/s)", "%.2f", (*link).goodput},
 	{"Jain's index", "%.3f", (*link).fairness},
 	{"Median sojourn (ms)", "%.1f", func(l *link) (float64, bool) { return l.sojournAt(0.5) }},
 	{"p99 sojourn (ms)", "%.1f", func(l *link) (float64, bool) { return l.sojournAt(0.99) }},
-	{"Dropped (%)", "%.2f", func(l *link) (float64, bool) { return 100 * l.dropped / (l.sent + l.dropped), true }},
+	{droppedFigure, "%.2f", func(l *link) (float64, bool) { return 100 * l.dropped / (l.sent + l.dropped), true }},
 	{"ECN-marked (%)", "%.2f", func(l *link) (float64, bool) { return 100 * l.marked / (l.sent + l.dropped), l.marked > 0 }},
 }
 
-// goodput is that of all bulk flows, from the first packet of any to the last.
+// goodput is that of all bulk flows, and of those that the record has only a sum of.
 func (l *link) goodput() (float64, bool) {
 	flows := l.bulkFlows()
 	if len(flows) == 0 {
 		return 0, false
 	}
+	all := sumOf(flows)
+	all.bits += l.otherBits
+	return all.goodput(), true
+}
+
+// hasAllFlows reports whether the figures for single flows and hosts are right.
+func (l *link) hasAllFlows() bool {
+	const negligible = 0.02
+	return l.otherBits <= negligible*l.sentBits
+}
+
+// sumOf lasts from the first packet of any flow to the last.
+func sumOf(flows []*flowTotal) *flowTotal {
 	all := *flows[0]
 	for _, f := range flows[1:] {
 		all.bits += f.bits
 		all.first = min(all.first, f.first)
 		all.last = max(all.last, f.last)
 	}
-	return all.goodput(), true
+	return &all
 }
 
 func (l *link) fairness() (float64, bool) {
@@ -68,7 +83,7 @@ func (l *link) fairness() (float64, bool) {
 	for _, f := range l.bulkFlows() {
 		rates = append(rates, f.goodput())
 	}
-	if len(rates) == 0 || slices.Max(rates) == 0 {
+	if len(rates) == 0 || slices.Max(rates) == 0 || !l.hasAllFlows() {
 		return 0, false
 	}
 	return report.Jain(rates), true

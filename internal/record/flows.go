@@ -11,11 +11,13 @@ import (
 	"qrouter/router"
 )
 
-var flowColumns = []string{"time_s", "interval_s", "node", "direction", "host", "proto", "lan", "remote", "class", "rate_bps", "rtt_ms", "loss"}
+var flowColumns = []string{"time_s", "interval_s", "node", "direction", "host", "proto", "lan", "remote", "class", "rate_bps", "rtt_ms", "loss", "dropped_bytes"}
 
 const (
 	// busiestFlows is how many flows of each direction a sample has.
-	busiestFlows = 16
+	busiestFlows = 32
+	// otherFlows is the protocol of the row that sums all others.
+	otherFlows = "other"
 	// timePerFlow lengthens the interval between two listings of a large flow table, so that they take less than
 	// 1% of the forwarding thread.
 	timePerFlow = 50 * time.Microsecond
@@ -48,6 +50,10 @@ type flowSample struct {
 	offered, dropped uint64
 }
 
+func (f flowSample) line(p period, rtt string, names ...string) []byte {
+	return csvLine(append(p.cells(names...), p.rate(f.offered-f.dropped), rtt, fmt.Sprintf("%.5f", float64(f.dropped)/float64(f.offered)), count(f.dropped)))
+}
+
 // lines sets the period's length itself.
 func (m *flowMeter) lines(p period, now time.Time) (lines []byte) {
 	p.length = now.Sub(m.listedAt)
@@ -74,11 +80,18 @@ func (m *flowMeter) lines(p period, now time.Time) (lines []byte) {
 		slices.SortFunc(active[d], func(a, b flowSample) int { return cmp.Compare(b.offered, a.offered) })
 		for _, f := range active[d][:min(len(active[d]), busiestFlows)] {
 			rtt := ""
-			if f.rtt > 0 {
+			if f.rtt > 0 && f.flow.Proto == packet.TCP { // that of other flows is a guess, which serves only the AQM
 				rtt = milliseconds(f.rtt)
 			}
-			lines = append(lines, csvLine(p.cells(d.String(), textCell(m.nameOf(f.flow.LAN.Addr())), f.flow.Proto.String(), f.flow.LAN.String(), f.flow.Remote.String(), f.class.String(),
-				p.rate(f.offered-f.dropped), rtt, fmt.Sprintf("%.5f", float64(f.dropped)/float64(f.offered))))...)
+			lines = append(lines, f.line(p, rtt, d.String(), textCell(m.nameOf(f.flow.LAN.Addr())), f.flow.Proto.String(), f.flow.LAN.String(), f.flow.Remote.String(), f.class.String())...)
+		}
+		var rest flowSample
+		for _, f := range active[d][min(len(active[d]), busiestFlows):] {
+			rest.offered += f.offered
+			rest.dropped += f.dropped
+		}
+		if rest.offered > 0 {
+			lines = append(lines, rest.line(p, "", d.String(), "", otherFlows, "", "", "")...)
 		}
 	}
 	return lines

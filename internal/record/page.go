@@ -21,6 +21,8 @@ const (
 const method = "Goodput counts the IP packets that the link has not dropped, from the first packet of a flow to its last. " +
 	"It and Jain's index leave out flows of less than 20 kB, and ACKs. Sojourn is the time in the router's queue, without the link's delay."
 
+const tooManyFlows = "This link has had more flows than a record keeps. Single flows show too little, and there is no Jain's index."
+
 // page describes one run.
 func (r *run) page() *report.Page {
 	start := r.events[0]
@@ -101,6 +103,9 @@ func (r *run) eventsList() report.List {
 
 func (r *run) section(l *link) *report.Result {
 	section := &report.Result{Name: l.name}
+	if !l.hasAllFlows() {
+		section.Setup = tooManyFlows
+	}
 	var marks []float64
 	for _, e := range r.happenings() {
 		marks = append(marks, e.Seconds)
@@ -121,7 +126,7 @@ func (r *run) section(l *link) *report.Result {
 	overTime("The busiest flows", "Mbit/s", flowRates)
 	overTime("Sojourn time", "ms", unlessZero(l.sojourn))
 	overTime("Queue length", "packets", unlessZero(l.queue))
-	overTime("Drops and ECN marks", "packets a second", unlessZero(l.drops))
+	overTime("Drops and ECN marks", "packets a second", append(unlessZero(l.drops), unlessZero(l.blocked)...))
 	for _, name := range slices.Sorted(maps.Keys(l.state)) {
 		overTime("The algorithm's state: "+name, "", slices.DeleteFunc(unlessZero(l.state[name]), report.Series.IsConstant))
 	}

@@ -16,6 +16,7 @@ import (
 	"strings"
 
 	"qrouter/internal/report"
+	"qrouter/packet"
 )
 
 // run is a record that has been read.
@@ -34,7 +35,11 @@ type link struct {
 	// state has the series of each variable by its name.
 	state map[string]map[string]*report.Series
 	// sojourns counts packets by the ends of their buckets, in milliseconds.
-	sojourns                        map[float64]float64
+	sojourns map[float64]float64
+	// otherBits are those of the flows that have no rows of their own.
+	otherBits float64
+	// blocked has the drops by rules and outages, which have no class.
+	blocked                         map[string]*report.Series
 	sentBits, sent, dropped, marked float64
 	flows                           map[string]*flowTotal
 }
@@ -47,6 +52,9 @@ type flowTotal struct {
 	rttSum, rttWeight float64
 	reverse           *flowTotal
 }
+
+// handshakeBits is what a flow may send before it counts as begun. iperf3 opens all its connections before it uses any.
+const handshakeBits = 8 * 1000
 
 // maxReadFlows bounds the flows of a link that are read, for the sake of memory.
 const maxReadFlows = 10_000
@@ -157,7 +165,7 @@ func (r *run) link(node, direction string) *link {
 	if r.links[name] == nil {
 		series := func() map[string]*report.Series { return map[string]*report.Series{} }
 		r.links[name] = &link{
-			name: name, throughput: series(), sojourn: series(), queue: series(), drops: series(), flowRates: series(),
+			name: name, throughput: series(), sojourn: series(), queue: series(), drops: series(), flowRates: series(), blocked: series(),
 			state: map[string]map[string]*report.Series{}, sojourns: map[float64]float64{}, flows: map[string]*flowTotal{},
 		}
 	}
@@ -174,10 +182,19 @@ func addPoint(all map[string]*report.Series, name string, x, y float64) {
 func (r *run) addSample(s row) {
 	at, interval, class := s.number("time_s"), s.number("interval_s"), s.text("class")
 	r.length = max(r.length, at)
-	if class == "" || interval <= 0 {
+	if s.text("direction") == "" || interval <= 0 {
 		return
 	}
 	l := r.link(s.text("node"), s.text("direction"))
+	if class == "" {
+		l.addBlocked(s.pairs("other_drops"), at, interval)
+		return
+	}
+	if class == packet.BestEffort.String() { // each sample has this row, and then one for such drops only if there are any
+		for _, series := range l.blocked {
+			series.Add(at, 0)
+		}
+	}
 	l.sentBits += s.number("throughput_bps") * interval
 	l.sent += s.number("sent_packets")
 	l.marked += s.number("ecn_marks")
@@ -215,12 +232,25 @@ func (r *run) addSample(s row) {
 	}
 }
 
+func (l *link) addBlocked(drops map[string]float64, at, interval float64) {
+	for cause, n := range drops {
+		l.dropped += n
+		if l.blocked[cause] == nil {
+			addPoint(l.blocked, cause, at-interval, 0)
+			addPoint(l.blocked, cause, at, 0)
+		}
+		points := l.blocked[cause].Points
+		points[len(points)-1].Y = n / interval
+	}
+}
+
 func (r *run) addFlow(s row) {
-	at, interval, rate, loss := s.number("time_s"), s.number("interval_s"), s.number("rate_bps"), s.number("loss")
+	at, interval, rate := s.number("time_s"), s.number("interval_s"), s.number("rate_bps")
 	l := r.link(s.text("node"), s.text("direction"))
 	name := fmt.Sprint(s.text("proto"), " ", s.text("lan"), " – ", s.text("remote"))
 	f := l.flows[name]
-	if f == nil && len(l.flows) == maxReadFlows {
+	if s.text("proto") == otherFlows || f == nil && len(l.flows) == maxReadFlows {
+		l.otherBits += rate * interval
 		return
 	}
 	if f == nil {
@@ -236,11 +266,12 @@ func (r *run) addFlow(s row) {
 		addPoint(l.flowRates, name, at-interval, 0)
 	}
 	addPoint(l.flowRates, name, at, rate/1e6)
+	if f.bits < handshakeBits {
+		f.first = at - interval
+	}
 	f.last = at
 	f.bits += rate * interval
-	if loss < 1 {
-		f.droppedBits += rate * interval * loss / (1 - loss)
-	}
+	f.droppedBits += 8 * s.number("dropped_bytes")
 	if rtt := s.number("rtt_ms"); rtt > 0 {
 		f.rttSum += rtt * interval
 		f.rttWeight += interval

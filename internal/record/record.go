@@ -110,23 +110,16 @@ func create(o Options, log zerolog.Logger) (*Recorder, error) {
 	return r, nil
 }
 
-// keepPrevious moves only what a record has, and only if there is one.
+// keepPrevious moves the files that a record would overwrite.
 func keepPrevious(dir string) error {
-	if !isRecord(dir) {
-		return nil
-	}
-	previous := filepath.Join(dir, previousName)
-	if err := os.MkdirAll(previous, 0o755); err != nil {
-		return err
-	}
-	for _, name := range []string{samplesName, flowsName, report.PageName, eventsName} {
-		if err := os.Rename(filepath.Join(dir, name), filepath.Join(previous, name)); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return err
+	names := []string{samplesName, flowsName, report.PageName, eventsName}
+	logs, _ := fs.Glob(os.DirFS(dir), outputDir+"/*.log") // the pattern is valid
+	for _, name := range append(names, logs...) {
+		from, to := filepath.Join(dir, name), filepath.Join(dir, previousName, name)
+		if _, err := os.Lstat(from); err != nil {
+			continue
 		}
-	}
-	logs, _ := filepath.Glob(filepath.Join(dir, outputDir, "*.log")) // a directory with odd characters has its logs overwritten
-	for _, log := range logs {
-		if err := errors.Join(os.MkdirAll(filepath.Join(previous, outputDir), 0o755), os.Rename(log, filepath.Join(previous, outputDir, filepath.Base(log)))); err != nil {
+		if err := errors.Join(os.MkdirAll(filepath.Dir(to), 0o755), os.Rename(from, to)); err != nil {
 			return err
 		}
 	}

@@ -2,6 +2,7 @@ package record
 
 import (
 	"bytes"
+	"errors"
 	"math"
 	"os"
 	"path/filepath"
@@ -31,14 +32,14 @@ func writeRecord(t *testing.T, label string) string {
 	var before, now router.Sample
 	class := &now.Pipelines[packet.Upload][packet.BestEffort]
 	class.Sent = qdisc.Count{Packets: 90, Bytes: 500_000}
-	class.Drops[packet.Early] = 10
+	class.Drops[packet.Early] = 8
 	class.Waits.Add(10*time.Millisecond, 90)
-	now.Blocks[packet.LinkDown-packet.NumCauses] = 2
+	now.BlocksOf[packet.Upload][packet.LinkDown-packet.NumCauses] = 2
 	now.Variables = []router.Variable{{Class: packet.BestEffort, Name: qdisc.Tokens, Value: 5}, {Class: packet.BestEffort, Name: "=my state", Value: 6}}
 	second := period{node: "=edge", end: 1, length: time.Second}
 	r.samples.append(sampleLines(second, &before, &now))
 	for _, f := range [][]string{{"upload", "a", "3000000"}, {"upload", "b", "1000000"}, {"upload", "ping", "1000"}, {"download", "a", "200000"}} {
-		r.flows.append(csvLine(second.cells(f[0], f[1], "tcp", f[1], "server", "be", f[2], "20", "0")))
+		r.flows.append(csvLine(second.cells(f[0], f[1], "tcp", f[1], "server", "be", f[2], "20", "0", "0")))
 	}
 	r.Close("done")
 	return dir
@@ -91,5 +92,19 @@ func TestAFileStopsAtItsLimitWithOneWarning(t *testing.T) {
 	set.close()
 	if text, err := os.ReadFile(f.path); err != nil || string(text) != "one\ntwo\n" || strings.Count(log.String(), "its limit") != 1 {
 		t.Errorf("%q, %v; the log has %s", text, err, &log)
+	}
+}
+
+func TestFlowsWithoutRowsOfTheirOwnCountInTheGoodputAndTakeAwayJainsIndex(t *testing.T) {
+	dir := writeRecord(t, "")
+	flows, err := os.OpenFile(filepath.Join(dir, flowsName), os.O_APPEND|os.O_WRONLY, 0)
+	must(t, err)
+	_, err = flows.Write(flowSample{offered: 250_000, dropped: 125_000}.line(period{node: "=edge", end: 1, length: time.Second}, "", "upload", "", otherFlows, "", "", ""))
+	must(t, errors.Join(err, flows.Close()))
+	r, err := readRun(dir)
+	must(t, err)
+	goodput, _ := r.links["=edge upload"].goodput()
+	if _, hasIndex := r.links["=edge upload"].fairness(); goodput != 5 || hasIndex {
+		t.Errorf("goodput %v, Jain's index %v", goodput, hasIndex)
 	}
 }

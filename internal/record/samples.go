@@ -59,15 +59,9 @@ func sampleLines(p period, before, now *router.Sample) (lines []byte) {
 				lines = append(lines, csvLine(sampleRow(p, d, class, before, now))...)
 			}
 		}
+		lines = append(lines, dropsLine(p, d.String(), packet.NumCauses, before.BlocksOf[d][:], now.BlocksOf[d][:])...)
 	}
-	if drops := routerDrops(&before.Stats, &now.Stats); drops != "" {
-		columns := sampleColumns()
-		row := make([]string, len(columns))
-		copy(row, p.cells())
-		row[slices.Index(columns, "other_drops")] = drops
-		lines = append(lines, csvLine(row)...)
-	}
-	return lines
+	return append(lines, dropsLine(p, "", 0, before.Drops[:], now.Drops[:])...)
 }
 
 func sampleRow(p period, d packet.Direction, class packet.Class, earlier, sample *router.Sample) []string {
@@ -101,11 +95,18 @@ func sampleRow(p period, d packet.Direction, class packet.Class, earlier, sample
 func stateCells(variables []router.Variable, d packet.Direction, class packet.Class) []string {
 	cells := make([]string, len(stateColumns))
 	var others []string
+	seen := map[string]int{}
 	for _, v := range variables {
 		if v.Direction != d || v.Class != class || math.IsNaN(v.Value) || math.IsInf(v.Value, 0) {
 			continue
 		}
 		value := strconv.FormatFloat(v.Value, 'g', 6, 64)
+		if v.Value == math.Trunc(v.Value) { // a counter
+			value = strconv.FormatFloat(v.Value, 'g', 16, 64)
+		}
+		if seen[v.Name]++; seen[v.Name] > 1 {
+			v.Name = fmt.Sprint(v.Name, "_", seen[v.Name])
+		}
 		if i := slices.Index(stateColumns, v.Name); i >= 0 {
 			cells[i] = value
 		} else {
@@ -126,14 +127,20 @@ func histogramCell(h *qdisc.Histogram) string {
 	return strings.Join(buckets, " ")
 }
 
-// routerDrops lists those that belong to no class.
-func routerDrops(before, now *router.Stats) string {
+// dropsLine returns a row for the drops that belong to no class, if there are any. The counters begin with that cause.
+func dropsLine(p period, direction string, first packet.Cause, before, now []uint64) []byte {
 	var causes []string
-	earlier := slices.Concat(before.Drops[:], before.Blocks[:])
-	for cause, n := range slices.Concat(now.Drops[:], now.Blocks[:]) {
-		if n > earlier[cause] {
-			causes = append(causes, fmt.Sprint(packet.Cause(cause), "=", n-earlier[cause]))
+	for i, n := range now {
+		if n > before[i] {
+			causes = append(causes, fmt.Sprint(first+packet.Cause(i), "=", n-before[i]))
 		}
 	}
-	return strings.Join(causes, " ")
+	if len(causes) == 0 {
+		return nil
+	}
+	columns := sampleColumns()
+	row := make([]string, len(columns))
+	copy(row, p.cells(direction))
+	row[slices.Index(columns, "other_drops")] = strings.Join(causes, " ")
+	return csvLine(row)
 }
