@@ -119,6 +119,9 @@ func (l *link) sojournAt(share float64) (float64, bool) {
 }
 
 func (l *link) busiestClass() string {
+	if len(l.throughput) == 0 {
+		return ""
+	}
 	sum := func(class string) (total float64) {
 		for _, point := range l.throughput[class].Points {
 			total += point.Y
