@@ -113,6 +113,8 @@ func (node *Node) applyCarrier(spec *config.Spec) error {
 		}
 		if err == nil && !unplugged {
 			err = node.waitUntilPluggedIn(number)
+		} else if err == nil {
+			err = node.waitUntilUnplugged(number)
 		}
 		if err != nil {
 			return fmt.Errorf("carrier.%s: %w", node.Interfaces()[number].UplinkName(), err)
@@ -134,6 +136,16 @@ func (node *Node) setUnplugged(number int, unplugged bool) {
 		node.uplinks.unplugged = slices.Repeat([]bool{false}, len(node.Interfaces()))
 	}
 	node.uplinks.unplugged[number] = unplugged
+}
+
+// waitUntilUnplugged returns when `ip link` shows NO-CARRIER, which an older kernel may put off for a second.
+func (node *Node) waitUntilUnplugged(number int) error {
+	return node.Namespace.Do(func() error {
+		return waitFor(deviceName(number), func() (bool, error) {
+			link, err := netlink.LinkByName(deviceName(number))
+			return err != nil || link.Attrs().RawFlags&unix.IFF_RUNNING == 0, nil //nolint:nilerr // a program may have removed it
+		})
+	})
 }
 
 // waitUntilPluggedIn returns when both ends of a cable pass packets, which the kernel may put off for a second.
