@@ -175,17 +175,12 @@ func (in inputs) withSubnetsOfRouters(value any, isLANEnd bool) any {
 	return list
 }
 
-// subnetsInside returns a router's LAN, and the subnets that it reaches through the routers there.
+// subnetsInside returns a router's LAN, and the subnets beyond it.
 func (n *Node) subnetsInside(nodes []*Node) (subnets []netip.Prefix) {
 	for _, lan := range n.LAN {
 		subnets = append(subnets, lan.Masked())
 	}
-	for _, child := range nodes {
-		if child.Behind == n && child.IsRouter {
-			subnets = append(subnets, child.Reached(nodes)...)
-		}
-	}
-	return subnets
+	return append(subnets, n.subnetsBeyondLAN(nodes)...)
 }
 
 // replace returns a value that is no name as it is, for its parser to judge.

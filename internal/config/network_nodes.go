@@ -37,12 +37,8 @@ func (n *Node) buildSpec(nodes []*Node, names names, carrierOnly bool) (*Spec, e
 	r.layers = append(slices.Clone(n.layers), Values(side("wan", n.Addresses).Under("wan"), Keys{"wan.mtu": strconv.Itoa(n.MTU)}))
 	if n.IsRouter {
 		var routes []Keys
-		for _, child := range nodes {
-			if child.Behind == n && child.IsRouter {
-				for _, subnet := range child.Reached(nodes) {
-					routes = append(routes, Keys{"to": subnet.String(), "via": "lan"})
-				}
-			}
+		for _, subnet := range n.subnetsBeyondLAN(nodes) {
+			routes = append(routes, Keys{"to": subnet.String(), "via": "lan"})
 		}
 		r.layers = append(r.layers, Tables("lan", side("lan", n.LAN)), Tables("route", routes...))
 	} else {
@@ -64,4 +60,14 @@ func (n *Node) buildSpec(nodes []*Node, names names, carrierOnly bool) (*Spec, e
 		}
 		c.checkRulesAt(n, interfacesOf(nodes))
 	}), nil
+}
+
+// subnetsBeyondLAN returns those that a router reaches through the routers on its LAN.
+func (n *Node) subnetsBeyondLAN(nodes []*Node) (subnets []netip.Prefix) {
+	for _, child := range nodes {
+		if child.Behind == n && child.IsRouter {
+			subnets = append(subnets, child.Reached(nodes)...)
+		}
+	}
+	return subnets
 }
