@@ -80,7 +80,7 @@ func (m *flowMeter) lines(p period, now time.Time) (lines []byte) {
 		slices.SortFunc(active[d], func(a, b flowSample) int { return cmp.Compare(b.offered, a.offered) })
 		for _, f := range active[d][:min(len(active[d]), busiestFlows)] {
 			rtt := ""
-			if f.rtt > 0 && f.flow.Proto == packet.TCP { // that of other flows is a guess, which serves only the AQM
+			if f.rtt > 0 && f.flow.Proto == packet.TCP { // a UDP flow's measured RTT can be far from its path's
 				rtt = milliseconds(f.rtt)
 			}
 			lines = append(lines, f.line(p, rtt, d.String(), textCell(m.nameOf(f.flow.LAN.Addr())), f.flow.Proto.String(), f.flow.LAN.String(), f.flow.Remote.String(), f.class.String())...)

@@ -29,9 +29,9 @@ const (
 	previousName = "previous"
 )
 
-// The bounds of Options.Interval.
+// The default and the bounds of Options.Interval.
 const (
-	DefaultInterval = 100 * time.Millisecond
+	defaultInterval = 100 * time.Millisecond
 	minInterval     = 10 * time.Millisecond
 	maxInterval     = time.Hour
 )
@@ -93,7 +93,7 @@ func create(o Options, log zerolog.Logger) (*Recorder, error) {
 	}
 	r := &Recorder{interval: o.Interval, began: time.Now(), files: newFiles(dir, log), outputs: map[string]*file{}}
 	if r.interval == 0 {
-		r.interval = DefaultInterval
+		r.interval = defaultInterval
 	}
 	r.events = r.files.add(eventsName, maxEventBytes)
 	r.samples = r.files.add(samplesName, maxSampleBytes)
