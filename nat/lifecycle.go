@@ -69,7 +69,9 @@ func (t *Table) refresh(e *Entry, p *packet.Packet, d packet.Direction, now time
 		t.noteContact(e)
 	}
 	if e.needsTiming(now) {
-		e.time(p, d, now)
+		if rtt := e.time(p, d, now); rtt > 0 {
+			t.AddRemoteRTT(e.key.remote.Addr(), rtt)
+		}
 	}
 	size := uint64(p.Size())
 	t.accounts.count(e, t.usage.addressOf(e), d, size)

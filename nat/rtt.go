@@ -19,6 +19,7 @@ import (
 //
 //	for TCP with data, a SYN or a FIN   the ACK that covers it
 //	for a pure ACK with a timestamp     the segment that echoes that timestamp, or a later one (RFC 7323)
+//	for an ICMP query                   the reply with its sequence number
 //	for other protocols                 the next download, if the flow was new or silent before. The LAN's part is not measured.
 //
 // An answer may be late, because of a delayed ACK or a slow server, but not early. So a lower sample
@@ -110,24 +111,29 @@ func (e *Entry) needsTiming(now time.Duration) bool {
 	return e.timing&(queued|departed) != 0 || ticksOf(now)-e.rtt.since >= sampleInterval || e.rtt.beyond[packet.Upload] == 0
 }
 
-// time ends a sample with p, or starts one. It has to be called before the entry counts p.
-func (e *Entry) time(p *packet.Packet, d packet.Direction, now time.Duration) {
+// time ends a sample with p, or starts one. It has to be called before the entry counts p. It returns
+// the sample if that is one for RemoteRTTs, or else 0.
+func (e *Entry) time(p *packet.Packet, d packet.Direction, now time.Duration) (remoteRTT time.Duration) {
 	elapsed := ticksOf(now) - e.rtt.since
 	switch {
 	case e.timing&(queued|departed) == 0:
 	case elapsed >= sampleTimeout:
 	case d == e.timing.direction():
 		if !e.isRetransmission(p) { // an answer could be to either copy (Karn's algorithm)
-			return
+			return 0
 		}
 	case e.timing&departed == 0 || !e.isAnswer(p):
-		return
+		return 0
 	default:
-		e.addSample(d.Reverse(), uint16(max(elapsed, 1)), e.isPrompt(p, now))
+		isPrompt := e.isPrompt(p, now)
+		if d == packet.Download && e.showsPath(isPrompt) {
+			remoteRTT = time.Duration(max(elapsed, 1)) << tickBits
+		}
+		e.addSample(d.Reverse(), uint16(max(elapsed, 1)), isPrompt)
 		e.rtt.since = ticksOf(now)
 		e.timing = e.timing&^flags | timing(d)
 		if p.Proto() != packet.TCP || e.rtt.beyond[d] != 0 {
-			return
+			return remoteRTT
 		}
 	}
 	e.timing &^= queued | departed | byTimestamp
@@ -138,10 +144,15 @@ func (e *Entry) time(p *packet.Packet, d packet.Direction, now time.Duration) {
 		e.rtt.since = ticksOf(now)
 		p.Timer = uint32(e.self)
 	}
+	return remoteRTT
 }
 
 // start reports whether p's answer can be recognised, and notes how.
 func (e *Entry) start(p *packet.Packet, d packet.Direction, now time.Duration) bool {
+	if p.Proto() == packet.ICMP {
+		e.rtt.awaited = icmpSequence(p)
+		return d == packet.Upload && p.IsQuery()
+	}
 	if p.Proto() != packet.TCP {
 		isFirstExchange := e.bytes[packet.Download] == 0 || e.bytes[packet.Upload] == 0 && e.bytes[packet.Download] <= maxRequest
 		return d == packet.Upload && (isFirstExchange || now-e.touched >= max(minSilence, 4*e.RTT()))
@@ -165,6 +176,11 @@ func (e *Entry) start(p *packet.Packet, d packet.Direction, now time.Duration) b
 	return ok
 }
 
+// icmpSequence is at the same place in both IP versions.
+func icmpSequence(p *packet.Packet) seqnum.Value {
+	return seqnum.Value(header.ICMPv4(p.ICMP()).Sequence())
+}
+
 func takesSequenceSpace(p *packet.Packet) bool {
 	return len(p.Payload()) > 0 || p.TCP().Flags().Intersects(header.TCPFlagSyn|header.TCPFlagFin)
 }
@@ -175,6 +191,9 @@ func (e *Entry) isRetransmission(p *packet.Packet) bool {
 }
 
 func (e *Entry) isAnswer(p *packet.Packet) bool {
+	if p.Proto() == packet.ICMP {
+		return icmpSequence(p) == e.rtt.awaited
+	}
 	if p.Proto() != packet.TCP {
 		return true
 	}

@@ -61,6 +61,7 @@ type Table struct {
 	quote     packet.Packet
 	aliases   aliases
 	pending   pendingWork
+	rtts      RemoteRTTs  // or nil
 	spliced   SplicedHost // or nil
 	client    ClientHost  // or nil
 }

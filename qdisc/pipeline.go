@@ -22,6 +22,7 @@ type Pipeline struct {
 	counters   counters
 	hostShare  hostShare
 	usage      usage
+	linkBytes  uint64
 	gsoBytes   [packet.NumClasses]int // 0 for a class that takes only single segments
 	oneClass   bool
 	// These are the line's IsPerfect and IsRandom.
@@ -54,6 +55,10 @@ func (pl *Pipeline) SetRate(rate Rate, now time.Duration) {
 		pl.pacer.Rate = rate
 	}
 }
+
+// LinkBytes returns what the link has carried, as the shaper counts it: with overhead and framing, and with the
+// drops of Shaper.CountDrops.
+func (pl *Pipeline) LinkBytes() uint64 { return pl.linkBytes }
 
 // Rate returns the link's current rate, or 0 if it is unshaped.
 func (pl *Pipeline) Rate() Rate { return pl.pacer.MeanRate() }
@@ -196,7 +201,7 @@ func (pl *Pipeline) serve(now time.Duration) {
 			pl.usage.served(p, bytes)
 		}
 		pl.transmit(p, pl.pacer.send(bytes))
-		pl.pacer.chargeDrops(bytes)
+		pl.linkBytes += uint64(bytes + pl.pacer.chargeDrops(bytes))
 	}
 }
 

@@ -156,12 +156,13 @@ func (p *pacer) dropped(pkt *packet.Packet) {
 
 // chargeDrops takes link time for dropped bytes, after a packet of sent bytes. It takes at most half
 // as much as that packet, so no flood can slow the link to less than two thirds.
-func (p *pacer) chargeDrops(sent int) {
-	part := min(p.droppedBytes, sent/2)
-	if part > 0 {
-		p.droppedBytes -= part
-		p.send(part)
+func (p *pacer) chargeDrops(sent int) (charged int) {
+	charged = min(p.droppedBytes, sent/2)
+	if charged > 0 {
+		p.droppedBytes -= charged
+		p.send(charged)
 	}
+	return charged
 }
 
 // send takes the link for the bytes, and returns when they leave.

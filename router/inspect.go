@@ -38,6 +38,8 @@ type Stats struct {
 	Pipelines [packet.NumDirections]qdisc.Stats
 	// Rates are the links' current rates, or 0 where unshaped.
 	Rates [packet.NumDirections]qdisc.Rate
+	// LinkBytes is what each link has carried, with its overhead, and so compares with Rates.
+	LinkBytes [packet.NumDirections]uint64
 }
 
 // SideStats counts what was read from a device and written to it.
@@ -61,6 +63,7 @@ func (r *Router) collectStats(now time.Duration) Stats {
 	for d := range r.links {
 		stats.Pipelines[d] = r.links[d].pipeline.Stats(now)
 		stats.Rates[d] = r.links[d].pipeline.Rate()
+		stats.LinkBytes[d] = r.links[d].pipeline.LinkBytes()
 	}
 	stats.Held = r.limits.held() + r.lookups.held()
 	for _, reassembler := range r.reassemblers {
@@ -145,4 +148,10 @@ func (c *Config) SideOf(addr netip.Addr) (side int, routed, own bool) {
 	routes := c.routeTable()
 	to := routes.lookup(addr)
 	return int(to), to >= 0, to == self
+}
+
+// SwapRemoteRTTs is that of nat.Table. The answers to a Prober count too.
+func (r *Router) SwapRemoteRTTs(next nat.RemoteRTTs) (collected nat.RemoteRTTs) {
+	r.do(func(time.Duration) { collected = r.table.SwapRemoteRTTs(next) })
+	return collected
 }

@@ -136,6 +136,7 @@ func (r *Router) takeEcho(reply *packet.Packet, now time.Duration) bool {
 		probe := &p.open[uint8(a.number)]
 		if probe.From == reply.Src().Addr() && int(p.next-a.number) < len(p.open) {
 			probe.Received = now
+			r.table.AddRemoteRTT(probe.From, now-probe.Sent)
 			probe.Carried[packet.Download] = r.stats.Sides[wan].Received
 			probe.HasTimestamp = a.hasTimestamp
 			probe.Timestamp = a.timestamp
