@@ -11,6 +11,7 @@ import (
 type Status struct {
 	// AutoRate is nil while the rates are fixed.
 	AutoRate *AutoRate
+	Line     Line
 	// Steps are the latest that the scenario has taken.
 	Steps  []Step
 	Leases []Lease
