@@ -73,6 +73,7 @@ func (in inputs) read(root *table, base *Spec) (*Spec, [packet.NumDirections]lin
 		checkCarrierOnly(root, in.node)
 	}
 	spec.State = readState(root.table("state"))
+	spec.KeepsHistory = get(root.table("history"), "enabled", parseBool, true)
 	spec.ContainerGateways = readContainer(root.table("container"), sides)
 
 	spec.Router.Punctual = spec.delaysPackets()

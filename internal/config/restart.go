@@ -28,6 +28,7 @@ var restartSettings = []struct {
 	{[]string{"control", "state"}, "[control] or [state]", func(a, b *Spec) bool {
 		return reflect.DeepEqual(a.Control, b.Control) && a.State == b.State
 	}},
+	{[]string{"history"}, "[history]", func(a, b *Spec) bool { return a.KeepsHistory == b.KeepsHistory }},
 	{[]string{"container"}, "[container]", func(a, b *Spec) bool {
 		return slices.Equal(a.ContainerGateways, b.ContainerGateways)
 	}},

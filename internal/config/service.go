@@ -29,6 +29,14 @@ type State struct {
 	Interval time.Duration
 }
 
+// HistoryFile returns where the usage history is saved, or "".
+func (s State) HistoryFile() string {
+	if s.File == "" {
+		return ""
+	}
+	return s.File + ".history"
+}
+
 func readControl(t *table) (c Control) {
 	if socket, ok := optional(t, "socket", parseText); ok {
 		c.Socket = t.resolve("socket", socket)

@@ -39,6 +39,8 @@ type Spec struct {
 	Scenario    Scenario
 	AutoRate    AutoRate
 	PortMapping PortMapping
+	// KeepsHistory is the key history.enabled.
+	KeepsHistory bool
 	// Identify is the key hosts.identify.
 	Identify Identify
 	// LeaseFile is dnsmasq's, or empty.
