@@ -30,6 +30,7 @@ import (
 	"qrouter/internal/record"
 	"qrouter/internal/service"
 	"qrouter/internal/service/autorate"
+	"qrouter/internal/service/history"
 	"qrouter/internal/service/portmap"
 	"qrouter/qdisc"
 	"qrouter/router"
@@ -83,6 +84,7 @@ type Daemon struct {
 	host         *host
 	autoRate     *autorate.Service
 	portMapping  *portmap.Service // or nil
+	history      *history.Service // or nil
 	announceSeed func()
 	recorded     *record.Node // or nil
 	// wait ends all that Start has begun.
@@ -112,8 +114,11 @@ func Open(spec *config.Spec, o Options) (*Daemon, error) {
 	d.loop = newLoop(d.Router, attached, shared, d.logChanges)
 	d.loop.applyRest = o.Apply
 	d.host = &host{shared: shared, loop: d.loop, layers: newLayers(spec, d.loop)}
-	d.recorded = o.Recorder.Node(o.Name, d.Router, func() service.Names { return d.host.report().Names })
+	d.recorded = o.Recorder.Node(o.Name, d.Router, func() service.Names { return d.host.servicesStatus().Names })
 	d.autoRate = autorate.New(d.Router)
+	if spec.KeepsHistory {
+		d.history = history.New(spec.State.HistoryFile(), d.Router.Accounts, d.host.servicesStatus)
+	}
 	if len(spec.PortMapping.Sides) > 0 {
 		d.portMapping = portmap.New(d.Router, d.leasesFile(spec))
 	}
@@ -217,7 +222,9 @@ func (d *Daemon) Wait() error { return d.wait() }
 func (d *Daemon) Close() error { return d.attachments.close() }
 
 // Backend returns what the control server asks.
-func (d *Daemon) Backend() control.Backend { return control.Backend{Router: d.Router, Daemon: d} }
+func (d *Daemon) Backend() control.Backend {
+	return control.Backend{Router: d.Router, Daemon: d, History: d.history}
+}
 
 // Snapshot returns what is in force.
 func (d *Daemon) Snapshot() *service.Snapshot { return d.host.Snapshot() }

@@ -94,6 +94,12 @@ func (b *shared) SetFindings(source string, findings ...service.Finding) {
 
 func (b *shared) Log() *zerolog.Logger { return &b.log }
 
+func (b *shared) servicesStatus() service.Status {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.status
+}
+
 func (b *shared) report() control.Report {
 	b.mu.Lock()
 	defer b.mu.Unlock()

@@ -9,6 +9,7 @@ import (
 	"qrouter/internal/service/flowlimit"
 	"qrouter/internal/service/hostnames"
 	"qrouter/internal/service/hostnat"
+	"qrouter/internal/service/linecheck"
 	"qrouter/internal/service/neighbours"
 	"qrouter/internal/service/persist"
 	"qrouter/internal/service/scenario"
@@ -17,7 +18,8 @@ import (
 // services returns them in the order of their start. One that a reload can switch on is always there.
 func (d *Daemon) services() []service.Service {
 	spec := d.Snapshot().Spec
-	services := []service.Service{d.autoRate, hostnames.New(d.options.KnownNames), flowlimit.Service{Stats: d.Router.Stats, Traffic: d.Router.Traffic()}}
+	traffic := &trafficSignals{from: d.Router.Traffic()}
+	services := []service.Service{traffic, d.autoRate, hostnames.New(d.options.KnownNames), flowlimit.Service{Stats: d.Router.Stats, Traffic: traffic.subscribe()}}
 	if spec.State.File != "" {
 		services = append(services, persist.New(d.Router, spec.State.File))
 	}
@@ -39,6 +41,12 @@ func (d *Daemon) services() []service.Service {
 	if d.options.Services != nil {
 		services = append(services, d.options.Services(d.Router)...)
 	}
+	record := func(linecheck.Second) {}
+	if d.history != nil {
+		record = d.history.Add
+		services = append(services, d.history)
+	}
+	services = append(services, linecheck.New(d.Router, traffic.subscribe(), record))
 	return append(services, undoService{d.host.layers}, &scenario.Service{})
 }
 

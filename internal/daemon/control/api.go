@@ -46,6 +46,8 @@ func NewAPI(r Backend) *http.ServeMux {
 		_ = json.NewEncoder(w).Encode(append([]service.Finding{}, r.Report().Findings...)) // the client may have gone
 	})
 	mux.Handle("GET /flows", flowsHandler(r))
+	mux.Handle("GET /usage", withHistory(r, serveUsage))
+	mux.Handle("POST /usage/forget", withHistory(r, forgetDevice))
 	mux.HandleFunc("GET /leases", a.listLeases)
 	mux.Handle("POST /leases/remove", answer(a.removeLeases))
 	mux.Handle("POST /capture", captureHandler(r))
@@ -194,7 +196,7 @@ func withToken(token string, api *http.ServeMux, dashboard http.Handler) http.Ha
 		given, hasToken := strings.CutPrefix(request.Header.Get("Authorization"), "Bearer ")
 		_, route := api.Handler(request)
 		switch {
-		case token == "", route == "", route == "GET /status" && !hasToken:
+		case token == "", route == "", (route == "GET /status" || route == "GET /usage") && !hasToken:
 			dashboard.ServeHTTP(w, request)
 		case subtle.ConstantTimeCompare(digest(given), digest(token)) != 1:
 			w.Header().Set("WWW-Authenticate", "Bearer")

@@ -8,6 +8,7 @@ import (
 	"qrouter/internal/config"
 	"qrouter/internal/service"
 	"qrouter/internal/service/autorate"
+	"qrouter/internal/service/history"
 	"qrouter/nat"
 	"qrouter/packet"
 	"qrouter/qdisc"
@@ -18,6 +19,8 @@ import (
 type Backend struct {
 	Router
 	Daemon
+	// History is nil if none is kept.
+	History *history.Service
 }
 
 // Router is the part of router.Router that shows and changes flows. It leaves out the config, which only the daemon changes.

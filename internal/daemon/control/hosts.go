@@ -21,7 +21,9 @@ type Host struct {
 	// Addresses has those of IPv4 first.
 	Addresses []netip.Addr `json:"addresses"`
 	// MACs is empty for a host that counts by its address.
-	MACs          []string   `json:"macs,omitempty"`
+	MACs []string `json:"macs,omitempty"`
+	// LAN is a value for that key of a rule or a share, which covers the host.
+	LAN           string     `json:"lan"`
 	Flows         int        `json:"flows"`
 	UploadBits    qdisc.Rate `json:"upload_bits_per_second"`
 	DownloadBits  qdisc.Rate `json:"download_bits_per_second"`
@@ -30,27 +32,6 @@ type Host struct {
 }
 
 const maxHostsShown = 256
-
-// nameOf returns a host's name, or "". A device's is that of its MAC address, since one of its
-// addresses may have been leased to another by now.
-func nameOf(a nat.Account, known *service.Status) string {
-	if a.Device == nil {
-		return known.Names[a.Host]
-	}
-	name := known.DeviceNames[[6]byte(a.Device.MAC)]
-	for _, addr := range currentAddresses(a) {
-		name = cmp.Or(name, known.Names[addr])
-	}
-	return name
-}
-
-// currentAddresses returns those that count for a device now.
-func currentAddresses(a nat.Account) []netip.Addr {
-	if a.Device == nil || a.Device.Gone {
-		return nil
-	}
-	return a.Device.Addresses
-}
 
 // namesOf returns the name of each address, with a device's name on all of its addresses. It is nil if
 // the router has no source of names.
@@ -61,8 +42,8 @@ func namesOf(r Backend) service.Names {
 		return nil
 	}
 	for _, a := range r.Accounts() {
-		name := nameOf(a, &known)
-		for _, addr := range currentAddresses(a) {
+		name := known.NameOf(a)
+		for _, addr := range service.CurrentAddresses(a) {
 			names[addr] = cmp.Or(names[addr], name)
 		}
 	}
@@ -73,7 +54,7 @@ func namesOf(r Backend) service.Names {
 func firstAddresses(accounts []nat.Account) map[netip.Addr]netip.Addr {
 	first := map[netip.Addr]netip.Addr{}
 	for _, a := range accounts {
-		addresses := slices.SortedFunc(slices.Values(currentAddresses(a)), netip.Addr.Compare)
+		addresses := slices.SortedFunc(slices.Values(service.CurrentAddresses(a)), netip.Addr.Compare)
 		for _, addr := range addresses {
 			first[addr] = addresses[0]
 		}
@@ -83,20 +64,12 @@ func firstAddresses(accounts []nat.Account) map[netip.Addr]netip.Addr {
 
 // hostsOf returns the busiest first.
 func hostsOf(before, now []nat.Account, seconds float64, known *service.Status) []*Host {
-	earlier := map[netip.Addr][packet.NumDirections]uint64{}
-	for _, a := range before {
-		earlier[a.Host] = a.Bytes
-	}
+	earlier := service.BytesOf(before)
 	rows := map[string]*Host{}
 	for _, a := range now {
-		rate := func(d packet.Direction) qdisc.Rate {
-			bytes := earlier[a.Host][d]
-			for _, addr := range currentAddresses(a) { // an address brings its bytes along when it joins a device
-				bytes += earlier[addr][d]
-			}
-			return qdisc.Rate(8 * float64(a.Bytes[d]-min(bytes, a.Bytes[d])) / seconds)
-		}
-		name := nameOf(a, known)
+		growth := earlier.Growth(a)
+		rate := func(d packet.Direction) qdisc.Rate { return qdisc.Rate(8 * float64(growth[d]) / seconds) }
+		name := known.NameOf(a)
 		addresses := []netip.Addr{a.Host}
 		var macs []string
 		if a.Device != nil {
@@ -108,6 +81,7 @@ func hostsOf(before, now []nat.Account, seconds float64, known *service.Status) 
 		rows[key] = h
 		h.Addresses = append(h.Addresses, addresses...)
 		h.MACs = append(h.MACs, macs...)
+		h.LAN = strings.TrimPrefix(h.LAN+","+deviceID(a), ",")
 		h.Flows += a.Flows
 		h.UploadBits += rate(packet.Upload)
 		h.DownloadBits += rate(packet.Download)
@@ -138,4 +112,30 @@ func (h *Host) addressList() string {
 		shown = append(shown, fmt.Sprint("+", len(h.Addresses)-most))
 	}
 	return strings.Join(shown, ",")
+}
+
+// deviceID returns a host's MAC address, or its address if it counts by that.
+func deviceID(a nat.Account) string {
+	if a.Device != nil {
+		return a.Device.MAC.String()
+	}
+	return a.Host.String()
+}
+
+// collectDevices has series for the hosts that have carried the most.
+func collectDevices(e emitter, accounts []nat.Account, known *service.Status) {
+	total := func(a nat.Account) uint64 { return a.Bytes[packet.Upload] + a.Bytes[packet.Download] }
+	slices.SortFunc(accounts, func(a, b nat.Account) int { return cmp.Compare(total(b), total(a)) })
+	seen := map[string]bool{} // a MAC address may be on two LANs
+	for _, a := range accounts[:min(len(accounts), maxHostsShown)] {
+		if seen[deviceID(a)] {
+			continue
+		}
+		seen[deviceID(a)] = true
+		device := e.with("device", deviceID(a)).with("name", known.NameOf(a))
+		device.gauge("device_flows", "A LAN host's flows.", float64(a.Flows))
+		for d, bytes := range a.Bytes {
+			device.with("direction", packet.Direction(d).String()).counter("device_bytes", "IP bytes of a LAN host, before any drop.", bytes)
+		}
+	}
 }

@@ -34,6 +34,7 @@ func serveHTTP(ctx context.Context, listener net.Listener, r Backend, hosts []st
 	mux := http.NewServeMux()
 	mux.Handle("GET /", http.FileServerFS(dashboard))
 	mux.Handle("GET /status", statusHandler(r))
+	mux.Handle("GET /usage", withHistory(r, serveUsage))
 	mux.Handle("GET /busiest", busiestHandler(r))
 	mux.Handle("GET /metrics", metricsHandler(r))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {

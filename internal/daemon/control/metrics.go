@@ -19,7 +19,7 @@ func metricsHandler(r Backend) http.Handler {
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4})
 }
 
-// collector's labels are directions, classes, causes, colours and the sides: never a host or a flow.
+// collector's labels are directions, classes, causes, colours, the sides and a bounded number of hosts: never a flow.
 type collector struct{ router Backend }
 
 // Describe sends nothing, which tells the registry to go by what is collected.
@@ -93,9 +93,12 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		side.counter("sent_packets", "Packets written to a side.", s.Sent.Packets)
 		side.counter("sent_bytes", "IP bytes written to a side.", s.Sent.Bytes)
 	}
+	collectLine(all, report.Line)
+	collectDevices(all, c.router.Accounts(), &report.Status)
 	for d := range packet.NumDirections {
 		direction := all.with("direction", d.String())
 		direction.gauge("limit_bytes_per_second", "The shaped rate, or 0.", float64(stats.Rates[d])/8)
+		direction.counter("link_bytes", "Bytes that the link has carried, with their overhead.", stats.LinkBytes[d])
 		for class := range packet.NumClasses {
 			collectClass(direction.with("class", class.String()), class, &stats.Pipelines[d][class])
 		}

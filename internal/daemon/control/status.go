@@ -28,6 +28,7 @@ type Status struct {
 	Attach string `json:"attach,omitempty"`
 	// Host counts the host's own packets on a wire.
 	Host *Side `json:"host,omitempty"`
+	Line Line  `json:"line"`
 	// Findings are the problems that the router has now, each with its fix.
 	Findings []string `json:"findings,omitempty"`
 	// Warnings are about keys and rules that do not do what they say.
@@ -92,6 +93,8 @@ type Side struct {
 type Direction struct {
 	// LimitBits is 0 if it is unshaped, and a trace's mean.
 	LimitBits qdisc.Rate `json:"limit_bits_per_second"`
+	// LinkBits is how much of that is in use, with the overhead.
+	LinkBits qdisc.Rate `json:"link_bits_per_second"`
 	// With auto_rate, LimitBits moves between these two.
 	LeastBits qdisc.Rate `json:"min_bits_per_second,omitempty"`
 	MostBits  qdisc.Rate `json:"max_bits_per_second,omitempty"`
@@ -238,6 +241,7 @@ func (s *Status) addReport(snapshot *service.Snapshot, report Report) {
 	if a := report.AutoRate; a != nil {
 		s.AutoRate = &AutoRate{AddedMillis: milliseconds(a.Latency), ThresholdMillis: milliseconds(a.Threshold), OneWay: a.OneWay, Silent: a.Silent}
 	}
+	s.Line = lineOf(report.Line)
 	s.Leases = leasesOf(report, snapshot)
 	s.DroppedLogLines = report.DroppedLogLines
 	s.KernelDrops = maps.Clone(report.KernelDrops)
@@ -261,6 +265,7 @@ func directionOf(snapshot *service.Snapshot, d packet.Direction, before, now *co
 		out.MostBits = pipeline.Shaper.Rate
 	}
 	seconds := (now.Uptime - before.Uptime).Seconds()
+	out.LinkBits = qdisc.Rate(8 * float64(now.LinkBytes[d]-before.LinkBytes[d]) / seconds)
 	for class := range packet.NumClasses {
 		out.Classes = append(out.Classes, classOf(spec, d, class, &before.Pipelines[d][class], &now.Pipelines[d][class], seconds))
 	}

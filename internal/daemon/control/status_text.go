@@ -37,6 +37,9 @@ func (s *Status) Text() string {
 	if s.Attach != "" {
 		fmt.Fprintf(&b, "attached by %s\n", s.Attach)
 	}
+	if s.Line.Verdict != "" {
+		fmt.Fprintf(&b, "line: %s\n", s.Line.Verdict)
+	}
 	for _, finding := range s.Findings {
 		fmt.Fprintf(&b, "problem: %s\n", finding)
 	}
