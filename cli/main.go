@@ -53,7 +53,7 @@ func rootCommand() *cobra.Command {
 	}
 	addGroup("Run a gateway:", runCommand(), checkCommand(), doctorCommand(), tuneCommand(), reloadCommand(), downCommand())
 	addGroup("Test on a bad network:", execCommand(), shapeCommand(), labCommand(), defaultRouteCommand())
-	addGroup("Watch or change a router:", statusCommand(), flowsCommand(), leasesCommand(), captureCommand(), explainCommand(), setCommand(), ruleCommand())
+	addGroup("Watch or change a router:", statusCommand(), usageCommand(), flowsCommand(), leasesCommand(), captureCommand(), explainCommand(), setCommand(), ruleCommand())
 	addGroup("Try the algorithms:", demoCommand(), experimentCommand(), reportCommand())
 	root.AddCommand(versionCommand(), manCommand())
 	addHints(root)
