@@ -19,10 +19,14 @@ type Rule struct {
 	// Name tells apart rules that have the same conditions. It may be empty.
 	Name string
 
+	// Inactive makes the rule match nothing, as outside its hours.
+	Inactive bool
 	// Directions limits the rule to the packets that go one way.
 	Directions  []packet.Direction
 	Protos      []packet.Proto
 	LAN, Remote []netip.Prefix
+	// LANDevices and RemoteDevices are further entries of LAN and Remote.
+	LANDevices, RemoteDevices []Device
 	// Groups matches the group of a multicast packet, whichever way that goes.
 	Groups []netip.Prefix
 	// Ports matches at either end. Only TCP and UDP have ports.

@@ -19,6 +19,9 @@ type index struct {
 	eitherPort, lanPort, remotePort axis
 	lan, remote                     [2]axis  // for IPv4 and IPv6
 	group                           *[2]axis // nil unless a rule names one
+	// lanMAC and remoteMAC are nil unless a rule names a MAC address.
+	lanMAC, remoteMAC *axis
+	macOf             MACLookup
 }
 
 // indexedAtOnce bounds an index, whose memory grows with the square of its rules.
@@ -32,13 +35,17 @@ func newIndex(rules []Rule) *index {
 			})
 		})
 	}
-	networks := func(list func(*Rule) []netip.Prefix) (axes [2]axis) {
+	networks := func(endOf func(*Rule) end) (axes [2]axis) {
 		for version := range axes {
-			axes[version] = newAxis(rules, func(r *Rule) []span.Range {
-				return orAll(list(r), func(p netip.Prefix) (span.Range, bool) { return span.OfPrefix(p), versionOf(p.Addr()) == version })
-			})
+			axes[version] = newAxis(rules, func(r *Rule) []span.Range { return endOf(r).acceptedAddresses(version) })
 		}
 		return axes
+	}
+	macs := func(endOf func(*Rule) end) *axis {
+		if !slices.ContainsFunc(rules, func(r Rule) bool { return len(endOf(&r).acceptedMACs()) > 0 }) {
+			return nil
+		}
+		return new(newAxis(rules, func(r *Rule) []span.Range { return endOf(r).acceptedMACs() }))
 	}
 	x := &index{
 		proto:      newAxis(rules, acceptedProtos),
@@ -47,15 +54,22 @@ func newIndex(rules []Rule) *index {
 		eitherPort: ranges(func(r *Rule) []packet.Range { return r.Ports }),
 		lanPort:    ranges(func(r *Rule) []packet.Range { return r.LANPorts }),
 		remotePort: ranges(func(r *Rule) []packet.Range { return r.RemotePorts }),
-		lan:        networks(func(r *Rule) []netip.Prefix { return r.LAN }),
-		remote:     networks(func(r *Rule) []netip.Prefix { return r.Remote }),
+		lan:        networks(lanEnd),
+		remote:     networks(remoteEnd),
+		lanMAC:     macs(lanEnd),
+		remoteMAC:  macs(remoteEnd),
 	}
-	directions := newAxis(rules, func(r *Rule) []span.Range { return orAll(r.Directions, only) })
+	directions := newAxis(rules, func(r *Rule) []span.Range {
+		if r.Inactive {
+			return nil
+		}
+		return orAll(r.Directions, only)
+	})
 	for d := range packet.NumDirections {
 		x.direction[d] = directions.accepting(span.Of(d))
 	}
 	if slices.ContainsFunc(rules, func(r Rule) bool { return len(r.Groups) > 0 }) {
-		x.group = new(networks(func(r *Rule) []netip.Prefix { return r.Groups }))
+		x.group = new(networks(func(r *Rule) end { return end{networks: r.Groups} }))
 	}
 	return x
 }
@@ -115,6 +129,8 @@ func (x *index) first(q query, from int) int {
 	toPort := x.remotePort.accepting(remotePort)
 	lanHost := x.lan[version].accepting(span.OfAddr(flow.LAN.Addr()))
 	remoteHost := x.remote[version].accepting(span.OfAddr(flow.Remote.Addr()))
+	lanDevice := x.byMAC(x.lanMAC, flow.LAN.Addr(), lanHost)
+	remoteDevice := x.byMAC(x.remoteMAC, flow.Remote.Addr(), remoteHost)
 	group := proto // any bitmap that is in the AND already, if no rule names a group
 	if x.group != nil && flow.LAN.Addr().IsMulticast() {
 		group = x.group[version].accepting(span.OfAddr(flow.LAN.Addr()))
@@ -123,7 +139,8 @@ func (x *index) first(q query, from int) int {
 	}
 	allowed := ^uint64(0) << (from % 64)
 	for i := from / 64; i < len(proto); i++ {
-		set := allowed & proto[i] & direction[i] & group[i] & (atLAN[i] | atRemote[i]) & fromPort[i] & toPort[i] & lanHost[i] & remoteHost[i] & dscp[i] & size[i]
+		set := allowed & proto[i] & direction[i] & group[i] & (atLAN[i] | atRemote[i]) & fromPort[i] & toPort[i] &
+			(lanHost[i] | lanDevice[i]) & (remoteHost[i] | remoteDevice[i]) & dscp[i] & size[i]
 		if set != 0 {
 			return 64*i + bits.TrailingZeros64(set)
 		}

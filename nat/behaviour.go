@@ -1,6 +1,8 @@
 package nat
 
 import (
+	"bytes"
+	"net"
 	"net/netip"
 	"slices"
 
@@ -67,7 +69,8 @@ func (t *Table) forgetContact(e *Entry) {
 func (t *Table) admits(f packet.Flow, wanPort uint16) bool {
 	switch {
 	case wanPort == 0:
-		return slices.ContainsFunc(t.cfg.Pinholes, func(o Pinhole) bool { return o.Admits(f) })
+		mac, isKnown := t.MACOf(f.LAN.Addr())
+		return slices.ContainsFunc(t.cfg.Pinholes, func(o Pinhole) bool { return o.Admits(f) || isKnown && o.admitsTo(f, mac) })
 	case t.mappings.at(f.Proto, wanPort).forwarded:
 		forward := findForward(t.mappings.spaces[spaceOf(f.Proto)].forwards, f.Proto, wanPort, f.Remote.Addr())
 		return forward == nil || forward.Filters.Admit(f.Remote) // without a forward, the packet is a pinned flow's
@@ -144,7 +147,9 @@ type Pinhole struct {
 	// Ports holds 0 alone for a protocol without ports.
 	Ports packet.Range
 	To    netip.Prefix
-	From  Sources
+	// MACs opens it to all addresses of these devices too. See Table.SetNeighbour.
+	MACs []net.HardwareAddr
+	From Sources
 	// AnyPrefix compares To only with the last 64 bits of an address, so that the pinhole survives a
 	// change of prefix.
 	AnyPrefix bool
@@ -159,5 +164,20 @@ func (o *Pinhole) Admits(f packet.Flow) bool {
 		clear(suffix[:8])
 		host = netip.AddrFrom16(suffix)
 	}
-	return o.Proto == f.Proto && o.Ports.Contains(f.LAN.Port()) && o.To.Contains(host) && o.From.contain(f.Remote.Addr()) && o.Filters.Admit(f.Remote)
+	return o.To.Contains(host) && o.admitsButForHost(f)
+}
+
+func (o *Pinhole) admitsTo(f packet.Flow, mac [6]byte) bool {
+	return slices.ContainsFunc(o.MACs, func(own net.HardwareAddr) bool { return bytes.Equal(own, mac[:]) }) && o.admitsButForHost(f)
+}
+
+func (o *Pinhole) admitsButForHost(f packet.Flow) bool {
+	return o.Proto == f.Proto && o.Ports.Contains(f.LAN.Port()) && o.From.contain(f.Remote.Addr()) && o.Filters.Admit(f.Remote)
+}
+
+// MayAdmitByMAC reports whether a pinhole would let an inbound packet in if its destination were the right device's. It
+// sets p.Flow.
+func (t *Table) MayAdmitByMAC(p *packet.Packet) bool {
+	p.SetFlow(packet.Download)
+	return slices.ContainsFunc(t.cfg.Pinholes, func(o Pinhole) bool { return len(o.MACs) > 0 && o.admitsButForHost(p.Flow) })
 }

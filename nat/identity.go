@@ -73,3 +73,12 @@ func (t *Table) covers(s HostSet, owner *lanDevice) bool {
 	}
 	return slices.ContainsFunc(s.MACs, func(mac net.HardwareAddr) bool { return bytes.Equal(mac, owner.id.MAC[:]) })
 }
+
+// MACOf returns the MAC address of the device that SetNeighbour has given an address to.
+func (t *Table) MACOf(addr netip.Addr) (mac [6]byte, isKnown bool) {
+	owner := t.usage.find(span.OfAddr(addr)).device
+	if owner == nil {
+		return mac, false
+	}
+	return owner.id.MAC, true
+}
