@@ -19,12 +19,14 @@ func (r *Router) SetNeighbours(changes []nat.Neighbour) {
 			for _, n := range some {
 				r.table.SetNeighbour(n, now)
 			}
+			r.releaseUnresolved(some, now)
 		})
 	}
 }
 
 // ForgetDevices lets each address count as a host of its own again.
 func (r *Router) ForgetDevices() {
+	r.do(func(time.Duration) { r.unresolved.requests = nil })
 	for more := true; more; {
 		r.do(func(time.Duration) { more = r.table.ForgetDevices() })
 	}

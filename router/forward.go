@@ -1,6 +1,7 @@
 package router
 
 import (
+	"net/netip"
 	"time"
 
 	"qrouter/nat"
@@ -59,9 +60,17 @@ func (r *Router) accept(p *packet.Packet, from hop, now time.Duration) packet.Ca
 		src = p.Src()
 		dst = p.Dst()
 	}
-	cause = r.attachment.forward(p, path, now)
+	if (r.unresolved.forRules || r.unresolved.forPinholes) && r.holdUnresolved(p, path, now) {
+		return packet.Accepted
+	}
+	return r.forward(p, src, dst, path, now)
+}
+
+// forward takes a whole datagram, with its source and destination before any translation.
+func (r *Router) forward(p *packet.Packet, src, dst netip.AddrPort, path path, now time.Duration) packet.Cause {
+	cause := r.attachment.forward(p, path, now)
 	if cause != packet.Accepted && r.attachment.reportsDrop(path, cause) {
-		r.sendICMPError(p, cause, from, src, dst, now)
+		r.sendICMPError(p, cause, path.from, src, dst, now)
 	}
 	return cause
 }

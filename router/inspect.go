@@ -26,7 +26,7 @@ type Stats struct {
 	// packets for the router itself, and those that reassembly removes.
 	Created, Absorbed uint64
 	// Held counts the fragments that wait for the rest of their datagram, and the packets that wait in a rate
-	// limit, in a rule's delay line or for conntrack.
+	// limit, in a rule's delay line, for conntrack or for a MAC address.
 	Held uint64
 	// Drops are those outside the pipelines, most of them before a packet has a class. TableFull,
 	// HostLimit and NoPort count the packets for which the flow table refused a new flow. The first two
@@ -65,7 +65,7 @@ func (r *Router) collectStats(now time.Duration) Stats {
 		stats.Rates[d] = r.links[d].pipeline.Rate()
 		stats.LinkBytes[d] = r.links[d].pipeline.LinkBytes()
 	}
-	stats.Held = r.limits.held() + r.lookups.held()
+	stats.Held = r.limits.held() + r.lookups.held() + r.unresolved.held()
 	for _, reassembler := range r.reassemblers {
 		held, absorbed := reassembler.Counts()
 		stats.Held += held

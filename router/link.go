@@ -82,10 +82,13 @@ func (r *Router) transmit(now time.Duration) (next time.Duration) {
 	if r.lookups.due() <= now {
 		r.releaseUploads(now)
 	}
+	if r.unresolved.due() <= now {
+		r.releaseUnresolved(nil, now)
+	}
 	if r.limits.due <= now {
 		r.releaseLimited(now)
 	}
-	next = min(r.limits.due, r.lookups.due())
+	next = min(r.limits.due, r.lookups.due(), r.unresolved.due())
 	if r.table.Settle(now) {
 		next = now
 	}

@@ -43,7 +43,7 @@ type waitingUpload struct {
 }
 
 func (c *Config) namesLANHosts() bool {
-	return len(c.Ceilings) > 0 || slices.ContainsFunc(c.Rules, func(r classify.Rule) bool { return len(r.LAN) > 0 })
+	return len(c.Ceilings) > 0 || slices.ContainsFunc(c.Rules, func(r classify.Rule) bool { return len(r.LAN)+len(r.LANDevices) > 0 })
 }
 
 // FindOriginals serves a router with a Splice until ctx is done. find is called for each flow on the

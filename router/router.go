@@ -161,6 +161,7 @@ type Router struct {
 	probers     []*Prober
 	local       LocalStack
 	lookups     lookups
+	unresolved  unresolved
 
 	// hasEffects is set if any rule has an effect or a delay, or any host a rate limit.
 	hasEffects bool
@@ -230,12 +231,13 @@ func allCoalesce(devices []Device) bool {
 // goroutine, because that takes too long to do while packets wait.
 type prepared struct {
 	Config
-	routes     routeTable
-	exempt     span.PrefixSet
-	classifier *classify.Classifier
-	rules      ruleStates
-	hasEffects bool
-	namesHosts bool
+	routes        routeTable
+	exempt        span.PrefixSet
+	classifier    *classify.Classifier
+	rules         ruleStates
+	hasEffects    bool
+	namesHosts    bool
+	rulesNeedMACs bool
 }
 
 func prepare(cfg Config) prepared {
@@ -251,13 +253,14 @@ func prepare(cfg Config) prepared {
 	}
 	ruleHasEffect := slices.ContainsFunc(cfg.Rules, func(r classify.Rule) bool { return r.HasEffect() || r.Treatment.ExtraDelay > 0 })
 	return prepared{
-		Config:     cfg,
-		routes:     cfg.routeTable(),
-		exempt:     cfg.exemptSet(),
-		classifier: classify.New(cfg.Rules),
-		rules:      newRuleStates(cfg.Rules),
-		hasEffects: ruleHasEffect || len(cfg.Ceilings) > 0,
-		namesHosts: cfg.namesLANHosts(),
+		Config:        cfg,
+		routes:        cfg.routeTable(),
+		exempt:        cfg.exemptSet(),
+		classifier:    classify.New(cfg.Rules),
+		rules:         newRuleStates(cfg.Rules),
+		hasEffects:    ruleHasEffect || len(cfg.Ceilings) > 0,
+		namesHosts:    cfg.namesLANHosts(),
+		rulesNeedMACs: slices.ContainsFunc(cfg.Rules, func(r classify.Rule) bool { return r.NamesMACs() && !r.Inactive }),
 	}
 }
 
@@ -266,6 +269,9 @@ func (r *Router) apply(cfg prepared, now time.Duration) {
 	r.routes = cfg.routes
 	r.exempt = cfg.exempt
 	r.classifier = cfg.classifier
+	r.classifier.SetMACLookup(r.table.MACOf)
+	r.unresolved.forRules = cfg.rulesNeedMACs
+	r.unresolved.forPinholes = slices.ContainsFunc(cfg.NAT.Pinholes, func(p nat.Pinhole) bool { return len(p.MACs) > 0 })
 	r.hasEffects = cfg.hasEffects
 	r.lookups.holdsUploads = cfg.namesHosts
 	r.attachment = r.attachmentFor(&r.cfg)

@@ -45,6 +45,12 @@ func newRuleStates(rules []classify.Rule) ruleStates {
 		hash := fnv.New64a()
 		_, _ = fmt.Fprintf(hash, "%d %v %v %v %v %v %v %d %v %d", // never fails
 			r.Protos, r.LAN, r.Remote, r.Groups, r.Ports, r.LANPorts, r.RemotePorts, r.DSCPs, r.Lengths, r.Directions)
+		for _, device := range r.LANDevices {
+			_, _ = fmt.Fprintf(hash, " lan %q", device.Name) // likewise
+		}
+		for _, device := range r.RemoteDevices {
+			_, _ = fmt.Fprintf(hash, " remote %q", device.Name) // likewise
+		}
 		states.all[i].salt = hash.Sum64()
 		_, _ = fmt.Fprintf(hash, "%q", r.Name) // likewise
 		id := hash.Sum64()
