@@ -11,6 +11,7 @@ import (
 	osexec "os/exec"
 	"os/signal"
 	"syscall"
+	_ "time/tzdata" // schedules go by TZ, also in a container that has no zone files
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"

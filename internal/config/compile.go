@@ -41,7 +41,11 @@ func (in inputs) read(root *table, base *Spec) (*Spec, [packet.NumDirections]lin
 	}
 	spec.Attach = readAttach(sides)
 	spec.NextHops = readRoutes(root, sides)
+	hosts := root.table("hosts")
+	spec.readHosts(hosts)
+	spec.readDevices(root, sides)
 	spec.Router.NAT, spec.Router.Exempt = readNAT(root, sides, spec.Attach)
+	spec.readOpenPorts(root, sides)
 	translates := spec.Router.NAT.Address.IsValid()
 	readForwarding(root.table("forwarding"), &spec.Router)
 	for _, side := range sides {
@@ -52,12 +56,12 @@ func (in inputs) read(root *table, base *Spec) (*Spec, [packet.NumDirections]lin
 
 	directions, links := spec.readDirections(root, sides[0])
 	checkRuleQueues(rules, &spec.Router)
-	readShares(root, directions, &spec.Router)
+	spec.readShares(root, directions)
 	spec.AutoRate, spec.Warnings = readAutoRate(root, directions, &spec.Router.Pipelines)
 	spec.checkBackground()
 	spec.PortMapping = readPortMapping(root.table("port_mapping"), sides, translates)
 	spec.Router.Multicast, spec.wantsMulticast = readMulticast(root.table("multicast"), sides, spec.Attach)
-	spec.readHosts(root.table("hosts"))
+	spec.checkHosts(hosts)
 	if base == nil {
 		spec.Scenario = readScenario(root)
 		spec.Control = readControl(root.table("control"))
@@ -73,7 +77,8 @@ func (in inputs) read(root *table, base *Spec) (*Spec, [packet.NumDirections]lin
 		checkCarrierOnly(root, in.node)
 	}
 	spec.State = readState(root.table("state"))
-	spec.KeepsHistory = get(root.table("history"), "enabled", parseBool, true)
+	keepsHistory, isGiven := optional(root.table("history"), "enabled", parseBool)
+	spec.KeepsHistory = keepsHistory || !isGiven
 	spec.ContainerGateways = readContainer(root.table("container"), sides)
 
 	spec.Router.Punctual = spec.delaysPackets()
@@ -83,8 +88,12 @@ func (in inputs) read(root *table, base *Spec) (*Spec, [packet.NumDirections]lin
 func (c *Spec) readRules(root *table) []*table {
 	sessions := map[string]uint16{}
 	tables := root.tables("rule")
-	for _, t := range tables {
-		c.Router.Rules = append(c.Router.Rules, readRule(t, sessions, c.inputs.names))
+	for i, t := range tables {
+		rule, schedule := readRule(t, sessions, c.devices)
+		c.Router.Rules = append(c.Router.Rules, rule)
+		if !schedule.isAlways() || len(rule.LANDevices)+len(rule.RemoteDevices) > 0 {
+			c.variableRules = append(c.variableRules, variableRule{i, schedule})
+		}
 		c.RuleSettings = append(c.RuleSettings, t.out.settings)
 		c.ruleOrigins = append(c.ruleOrigins, ruleOrigin{t.sources[0].layer, t.sources[0].path, t.sources[0].values})
 	}

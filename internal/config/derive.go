@@ -15,7 +15,7 @@ import (
 type Rates = [packet.NumDirections]qdisc.Rate
 
 // Facts are what the services find out while the router runs. The zero value changes nothing.
-// Their slices are replaced, and never changed in place.
+// Their slices and maps are replaced, and never changed in place.
 type Facts struct {
 	// Seed, unless 0, is for the directions that are given none.
 	Seed Seed
@@ -28,9 +28,17 @@ type Facts struct {
 	// Forwards and Pinholes are the ports that LAN hosts have opened.
 	Forwards []nat.Forward
 	Pinholes []nat.Pinhole
+	// Leased and Neighbours are what the lease file and the neighbour cache say. NameOwners has the device
+	// of each of Spec.LeasedNames that has one.
+	Leased, Neighbours Assignments
+	NameOwners         map[string]MAC
+	// LANs is nil for those of the Spec, which lacks the networks of real interfaces.
+	LANs LANNetworks
+	// Now is the local time, for schedules. At the zero time they all hold.
+	Now time.Time
 }
 
-// OpenSamePorts reports whether two sets of facts differ at most in their rates.
+// OpenSamePorts reports whether LAN hosts have opened the same ports in two sets of facts.
 func (f Facts) OpenSamePorts(other Facts) bool {
 	return reflect.DeepEqual(f.Forwards, other.Forwards) && reflect.DeepEqual(f.Pinholes, other.Pinholes)
 }
@@ -42,9 +50,11 @@ func (f Facts) OpenSamePorts(other Facts) bool {
 // change too often to reconfigure the router each time.
 func Derive(spec *Spec, facts Facts) router.Config {
 	cfg := spec.Router
+	cfg.Rules = spec.rulesWith(facts)
+	spec.setShares(&cfg, facts)
 	// The first match wins, so no lease can take a port from the config.
-	cfg.NAT.Forwards = slices.Concat(cfg.NAT.Forwards, facts.Forwards)
-	cfg.NAT.Pinholes = slices.Concat(cfg.NAT.Pinholes, facts.Pinholes)
+	cfg.NAT.Forwards = slices.Concat(spec.forwardsWith(facts), facts.Forwards)
+	cfg.NAT.Pinholes = slices.Concat(cfg.NAT.Pinholes, spec.devicePinholesWith(facts), facts.Pinholes)
 	for d := range packet.NumDirections {
 		if cfg.Pipelines[d].Line.Seed == 0 && facts.Seed != 0 {
 			cfg.Pipelines[d].Line.Seed = facts.Seed.forLine(d)

@@ -15,6 +15,7 @@ forward = [{}]
 allow = [{}]
 rule = [{}]
 share = [{}]
+device = [{}]
 step = [{}]
 state.file = "state"
 `

@@ -42,16 +42,6 @@ func readNAT(root *table, sides []*side, attach Attach) (cfg nat.Config, exempt 
 		TCPEstablished: get(t, "tcp_established_timeout", parseDuration, usual.Timeouts.TCPEstablished),
 		TCPClosing:     get(t, "tcp_closing_timeout", parseDuration, usual.Timeouts.TCPClosing),
 	}
-
-	for _, forward := range root.tables("forward") {
-		if !enabled {
-			forward.errorf("port", "with NAT off qrouter forwards no ports: remove this forward, and if the host masquerades the LAN, forward the port in the host's firewall")
-		}
-		cfg.Forwards = append(cfg.Forwards, readForward(forward, sides, cfg.Forwards)...)
-	}
-	for _, allow := range root.tables("allow") {
-		cfg.Pinholes = append(cfg.Pinholes, readPinholes(allow, sides)...)
-	}
 	return cfg, exempt
 }
 

@@ -86,7 +86,7 @@ const maxOverrides = 4096
 // maxKeyParts is more than any key has.
 const maxKeyParts = 6
 
-var arrays = []string{"rule", "forward", "allow", "route", "share"}
+var arrays = []string{"rule", "forward", "allow", "route", "share", "device"}
 
 // With returns the overrides after a change that is made now. Files that it names are looked for beside the config file.
 func (o Overrides) With(c Change, configPath string, now time.Time) (Overrides, error) {

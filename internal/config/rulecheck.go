@@ -53,9 +53,13 @@ const maxComparedRules = 256
 func (c *Spec) checkRuleOrder() {
 	c.ruleProblems = map[int]string{}
 	rules := c.Router.Rules
+	isScheduled := map[int]bool{}
+	for _, r := range c.variableRules {
+		isScheduled[r.index] = !r.schedule.isAlways()
+	}
 	for i := range rules {
 		for earlier := range min(i, maxComparedRules) {
-			if rules[earlier].Name == "" && !rules[earlier].Continue && covers(&rules[earlier], &rules[i]) {
+			if rules[earlier].Name == "" && !rules[earlier].Continue && !isScheduled[earlier] && covers(&rules[earlier], &rules[i]) {
 				c.ruleProblems[i] = fmt.Sprintf("can never match: %v before it takes all of its packets; put this rule first, or add continue = true to that one",
 					c.ruleOrigins[earlier].path)
 				break
@@ -70,10 +74,21 @@ func (c *Spec) checkRuleOrder() {
 // covers reports whether one rule is sure to match each packet that another does.
 func covers(wide, narrow *classify.Rule) bool {
 	hasPort := coversAll(wide.Ports, narrow.Ports, spans) || coversAll(wide.Ports, narrow.LANPorts, spans) || coversAll(wide.Ports, narrow.RemotePorts, spans)
-	return coversAll(wide.LAN, narrow.LAN, contains) && coversAll(wide.Remote, narrow.Remote, contains) && coversAll(wide.Groups, narrow.Groups, contains) &&
+	return coversEnd(wide.LAN, narrow.LAN, wide.LANDevices, narrow.LANDevices) &&
+		coversEnd(wide.Remote, narrow.Remote, wide.RemoteDevices, narrow.RemoteDevices) && coversAll(wide.Groups, narrow.Groups, contains) &&
 		hasPort && coversAll(wide.LANPorts, narrow.LANPorts, spans) && coversAll(wide.RemotePorts, narrow.RemotePorts, spans) &&
 		coversAll(wide.Lengths, narrow.Lengths, spans) && coversAll(wide.Protos, narrow.Protos, equal) &&
 		coversAll(wide.DSCPs, narrow.DSCPs, equal) && coversAll(wide.Directions, narrow.Directions, equal)
+}
+
+// coversEnd compares the networks and the devices at one end of two rules.
+func coversEnd(wide, narrow []netip.Prefix, wideDevices, narrowDevices []classify.Device) bool {
+	if len(wideDevices)+len(narrowDevices) == 0 || len(wide)+len(wideDevices) == 0 {
+		return coversAll(wide, narrow, contains)
+	}
+	sameName := func(a, b classify.Device) bool { return a.Name == b.Name }
+	return len(narrow)+len(narrowDevices) > 0 && (len(narrow) == 0 || isWithin(narrow, wide)) &&
+		(len(narrowDevices) == 0 || len(wideDevices) > 0 && coversAll(wideDevices, narrowDevices, sameName))
 }
 
 // coversAll takes an empty list for one of every value.
@@ -176,6 +191,14 @@ func (v *routerView) whyNoMatch(r *classify.Rule) string {
 		return "port is neither lan_port nor remote_port; remove it"
 	case v.bypassesLinkControl && isForLinkControl(r):
 		return "DHCP, broadcasts and link-local multicast bypass the router here; to impair them, use a lab"
+	case len(r.RemoteDevices) > 0 && len(r.Remote) == 0 && len(r.LAN)+len(r.LANDevices) == 0 && !v.relays:
+		return fmt.Sprintf("%s is behind the router; write lan instead of remote", r.RemoteDevices[0].Name)
+	case len(r.RemoteDevices) > 0 && len(r.Remote) == 0 && !v.relays:
+		return "traffic between hosts on the LANs does not pass the router here; use the host's firewall"
+	case len(r.RemoteDevices) > 0, len(r.LANDevices) > 0 && (v.relays || !isWithin(r.Remote, v.inside)):
+		return ""
+	case len(r.LANDevices) > 0:
+		return "traffic between hosts on the LANs does not pass the router here; use the host's firewall"
 	case overlapAny(r.Remote, v.loopback) && isLANEnd:
 		return ""
 	case len(r.LAN) > 0 && len(r.Remote) > 0 && !shareFamily(r.LAN, r.Remote):

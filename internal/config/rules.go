@@ -13,27 +13,25 @@ import (
 	"qrouter/router"
 )
 
-func readRule(t *table, sessions map[string]uint16, names names) classify.Rule {
-	r := classify.Rule{
-		Name:        t.sources[0].layer.item,
-		Protos:      condition(t, "proto", ParseProto),
-		LAN:         condition(t, "lan", names.parseNetwork),
-		Remote:      condition(t, "remote", names.parseNetwork),
-		Groups:      condition(t, "group", parseGroups),
-		Ports:       condition(t, "port", parseRange),
-		LANPorts:    condition(t, "lan_port", parseRange),
-		RemotePorts: condition(t, "remote_port", parseRange),
-		DSCPs:       condition(t, "match_dscp", ParseDSCP),
-		Lengths:     condition(t, "length", parseRange),
-		Directions:  condition(t, "direction", oneOf(packet.Upload, packet.Download)),
-	}
+func readRule(t *table, sessions map[string]uint16, devices *deviceNames) (classify.Rule, schedule) {
+	r := classify.Rule{Name: t.sources[0].layer.item, Protos: condition(t, "proto", ParseProto)}
+	r.LAN, r.LANDevices = splitHosts(condition(t, "lan", devices.parseHost))
+	r.Remote, r.RemoteDevices = splitHosts(condition(t, "remote", devices.parseRemote))
+	r.Groups = condition(t, "group", parseGroups)
+	r.Ports = condition(t, "port", parseRange)
+	r.LANPorts = condition(t, "lan_port", parseRange)
+	r.RemotePorts = condition(t, "remote_port", parseRange)
+	r.DSCPs = condition(t, "match_dscp", ParseDSCP)
+	r.Lengths = condition(t, "length", parseRange)
+	r.Directions = condition(t, "direction", oneOf(packet.Upload, packet.Download))
+	schedule := readSchedule(t)
 	readRuleSettings(t, sessions, &r)
 
 	wantsPorts := len(r.Ports)+len(r.LANPorts)+len(r.RemotePorts) > 0
 	if wantsPorts && len(r.Protos) > 0 && !slices.Contains(r.Protos, packet.TCP) && !slices.Contains(r.Protos, packet.UDP) {
 		t.errorf("proto", "only tcp and udp have ports, so this rule would never match: remove the ports")
 	}
-	return r
+	return r, schedule
 }
 
 // checkRuleQueues finds the keys of rules that are meant for a queue which their packets never meet.

@@ -2,13 +2,13 @@ package config
 
 import (
 	"fmt"
-	"net"
 	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"qrouter/classify"
 	"qrouter/packet"
 	"qrouter/qdisc"
 	"qrouter/qdisc/queue"
@@ -18,32 +18,67 @@ import (
 // maxShares bounds the search that each packet makes.
 const maxShares = 64
 
+// share is a [[share]]. A weight or a rate of 0 is none.
+type share struct {
+	networks []netip.Prefix
+	devices  []classify.Device
+	schedule schedule
+	weight   float64
+	rates    Rates
+}
+
 // readShares comes after the classes.
-func readShares(root *table, directions [packet.NumDirections]*table, cfg *router.Config) {
+func (c *Spec) readShares(root *table, directions [packet.NumDirections]*table) {
 	tables := root.tables("share")
 	if len(tables) > maxShares {
 		root.errorf("share", "there are %d, and at most %d can be: join some into networks", len(tables), maxShares)
 	}
 	for _, t := range tables {
-		share := readShareHosts(t)
-		if len(share.Networks)+len(share.MACs) == 0 {
+		var s share
+		s.networks, s.devices = splitHosts(list(t, "lan", c.devices.parseHost))
+		if len(s.networks)+len(s.devices) == 0 {
 			t.errorf("lan", `is missing: add a line such as lan = "192.168.2.0/24"`)
 		}
-		share.Weight, _ = optional(t, "weight", parseWeight)
-		if share.Weight != 0 {
-			checkShareWeight(t, directions, &cfg.Pipelines)
+		s.schedule = readSchedule(t)
+		s.weight, _ = optional(t, "weight", parseWeight)
+		if s.weight != 0 {
+			checkShareWeight(t, directions, &c.Router.Pipelines)
 		}
 		for d := range packet.NumDirections {
-			if share.Weight != 0 {
-				cfg.Pipelines[d].Shares = append(cfg.Pipelines[d].Shares, share)
-			}
-			if rate, ok := optional(t, d.String(), parseRate); ok {
-				cfg.Ceilings = append(cfg.Ceilings, router.HostRateLimit{Networks: share.Networks, MACs: share.MACs, Direction: d, Rate: rate, Queue: rateLimitQueue(rate)})
-			}
+			s.rates[d], _ = optional(t, d.String(), parseRate)
 		}
 		if !slices.ContainsFunc([]string{"weight", "upload", "download"}, t.has) {
 			t.errorf("weight", `is missing, so the share does nothing: add a line such as weight = 0.5 or download = "10mbit"`)
 		}
+		c.shares = append(c.shares, s)
+	}
+	c.setShares(&c.Router, Facts{})
+}
+
+// setShares replaces the weights and the rate limits of hosts by those that hold.
+func (c *Spec) setShares(cfg *router.Config, facts Facts) {
+	var weights qdisc.Shares
+	cfg.Ceilings = nil
+	for _, s := range c.shares {
+		if !s.schedule.holdsAt(facts.Now) {
+			continue
+		}
+		hosts := qdisc.Share{Networks: slices.Clone(s.networks), Weight: s.weight}
+		for _, device := range c.locateAll(s.devices, facts) {
+			hosts.Networks = append(hosts.Networks, device.Networks...)
+			hosts.MACs = append(hosts.MACs, device.MACs...)
+		}
+		if s.weight != 0 {
+			weights = append(weights, hosts)
+		}
+		for d := range packet.NumDirections {
+			if rate := s.rates[d]; rate != 0 {
+				cfg.Ceilings = append(cfg.Ceilings, router.HostRateLimit{Networks: hosts.Networks, MACs: hosts.MACs, Direction: d, Rate: rate, Queue: rateLimitQueue(rate)})
+			}
+		}
+	}
+	for d := range cfg.Pipelines {
+		cfg.Pipelines[d].Shares = weights
 	}
 }
 
@@ -68,45 +103,6 @@ func checkShareWeight(t *table, directions [packet.NumDirections]*table, pipelin
 		}
 	}
 	t.warnUnless(len(unweighted) == 0, "weight", "in "+strings.Join(unweighted, " and ")+`: a weight needs isolate = "hosts"`)
-}
-
-// shareHost is a network or a MAC address.
-type shareHost struct {
-	network netip.Prefix
-	mac     net.HardwareAddr
-}
-
-func (h shareHost) String() string {
-	if h.mac != nil {
-		return h.mac.String()
-	}
-	return h.network.String()
-}
-
-func parseShareHost(text string) (shareHost, error) {
-	mac, _ := net.ParseMAC(text) // nil for anything else
-	if len(mac) == 6 {
-		if mac[0]&1 != 0 || [6]byte(mac) == [6]byte{} {
-			return shareHost{}, fmt.Errorf("%q is no device's MAC address: see `ip neighbour`", text)
-		}
-		return shareHost{mac: mac}, nil
-	}
-	network, err := ParseNetwork(text)
-	if err != nil && !strings.ContainsAny(text, "./") {
-		err = fmt.Errorf(`%w, or a MAC address like "02:00:00:00:00:01"`, err)
-	}
-	return shareHost{network: network}, err
-}
-
-func readShareHosts(t *table) (share qdisc.Share) {
-	for _, host := range list(t, "lan", parseShareHost) {
-		if host.mac != nil {
-			share.MACs = append(share.MACs, host.mac)
-		} else {
-			share.Networks = append(share.Networks, host.network)
-		}
-	}
-	return share
 }
 
 // isolates reports whether a direction has a queue, that isolates by one of those kinds.

@@ -45,6 +45,7 @@ type Spec struct {
 	Identify Identify
 	// LeaseFile is dnsmasq's, or empty.
 	LeaseFile string
+	Devices   []PinnedDevice
 	// ContainerGateways are addresses that the router adds to its LANs.
 	ContainerGateways []netip.Addr
 	// Unplugged says of each interface of a lab's host whether its cable is pulled.
@@ -57,8 +58,16 @@ type Spec struct {
 	ruleOrigins    []ruleOrigin
 	// ruleProblems says of some rules why they do not do what they say, by their index.
 	ruleProblems map[int]string
-	inputs       inputs
-	sections     []*section
+	// These are what Derive completes: the keys that name devices or have a schedule. forwardDevices goes by the
+	// index of the forward.
+	devices        *deviceNames
+	variableRules  []variableRule
+	shares         []share
+	forwardDevices map[int]string
+	devicePinholes []devicePinhole
+
+	inputs   inputs
+	sections []*section
 }
 
 // ruleOrigin is a rule as it was written.

@@ -98,7 +98,7 @@ func Open(spec *config.Spec, o Options) (*Daemon, error) {
 	if err != nil {
 		return nil, err
 	}
-	cfg, err := attached.sync(config.Derive(spec, config.Facts{Seed: o.Seed}))
+	cfg, err := attached.sync(config.Derive(spec, config.Facts{Seed: o.Seed, Now: time.Now()}))
 	if err != nil {
 		return nil, errors.Join(err, attached.close())
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"reflect"
+	"slices"
 	"time"
 
 	"qrouter/internal/config"
@@ -55,6 +56,11 @@ type state struct {
 	facts config.Facts
 }
 
+// differsFrom reports whether the host may have to be set up differently for two states.
+func (s *state) differsFrom(other *state) bool {
+	return s.Spec != other.Spec || !s.facts.OpenSamePorts(other.facts) || !s.Spec.LocatesAlike(s.facts, other.facts)
+}
+
 // request is work for the loop, with the channel for its result.
 type request struct {
 	work func() error
@@ -66,7 +72,7 @@ func newLoop(r forwarder, a *attachments, b *shared, logChanges func(before, now
 	return &loop{
 		requests: make(chan request), stopped: make(chan struct{}),
 		router: r, attachments: a, shared: b, logChanges: logChanges,
-		current: state{Snapshot: *first, facts: config.Facts{Seed: first.Seed}}, applied: first.Router,
+		current: state{Snapshot: *first, facts: config.Facts{Seed: first.Seed, Now: first.Created}}, applied: first.Router,
 	}
 }
 
@@ -92,6 +98,8 @@ func (l *loop) run(ctx context.Context) {
 			pauseEnd = time.After(l.followHost(ctx))
 		case <-pauseEnd:
 			changed = l.attachments.changed
+		case <-l.nextMinute():
+			l.followSchedules()
 		case <-guardDue:
 			before := received
 			received = l.router.Stats().Received.Packets
@@ -99,6 +107,26 @@ func (l *loop) run(ctx context.Context) {
 				service.Signal(l.attachments.changed)
 			}
 		}
+	}
+}
+
+// nextMinute is nil without a schedule. Looking at each minute also follows a clock that is set, and daylight saving time.
+func (l *loop) nextMinute() <-chan time.Time {
+	now := time.Now()
+	if l.current.Spec.SchedulesAt(now) == nil {
+		return nil
+	}
+	if !now.Truncate(time.Minute).Equal(l.current.facts.Now.Truncate(time.Minute)) { // the loop was busy when it began
+		return time.After(0)
+	}
+	return time.After(now.Truncate(time.Minute).Add(time.Minute).Sub(now))
+}
+
+func (l *loop) followSchedules() {
+	before := l.current.Spec.SchedulesAt(l.current.facts.Now)
+	l.current.facts.Now = time.Now()
+	if !slices.Equal(before, l.current.Spec.SchedulesAt(l.current.facts.Now)) {
+		service.Signal(l.attachments.changed)
 	}
 }
 
@@ -170,7 +198,7 @@ func (l *loop) updateFacts(ctx context.Context, change func(*config.Facts)) erro
 	return l.do(ctx, func() error {
 		next := l.current
 		change(&next.facts)
-		if !next.facts.OpenSamePorts(l.current.facts) {
+		if next.differsFrom(&l.current) {
 			return l.apply(ctx, next, time.Time{})
 		}
 		l.current = next
@@ -186,7 +214,8 @@ func (l *loop) updateFacts(ctx context.Context, change func(*config.Facts)) erro
 
 // apply puts a state in force, all or nothing. It prepares at once, and changes the router no sooner than at.
 func (l *loop) apply(ctx context.Context, next state, at time.Time) error {
-	cfg, err := l.attachments.sync(config.Derive(next.Spec, next.facts))
+	next.facts.Now = time.Now()
+	cfg, err := l.sync(&next)
 	if err == nil {
 		time.Sleep(time.Until(at))
 		if ctx.Err() != nil { // whoever asked has given up, and believes that nothing has changed
@@ -205,7 +234,7 @@ func (l *loop) apply(ctx context.Context, next state, at time.Time) error {
 
 	next.Router = cfg
 	next.Sides = l.attachments.sides()
-	next.Warnings = next.Spec.WarningsOn(&cfg)
+	next.Warnings = append(next.Spec.WarningsOn(&cfg), next.Spec.AbsenceWarnings(next.facts)...)
 	l.logChanges(&l.current.Snapshot, &next.Snapshot)
 	l.current = next
 	l.pace()
@@ -213,9 +242,23 @@ func (l *loop) apply(ctx context.Context, next state, at time.Time) error {
 	return nil
 }
 
+// sync sets the host up for a state. Only that shows which networks are behind an interface that a key names.
+func (l *loop) sync(s *state) (router.Config, error) {
+	cfg, err := l.attachments.sync(config.Derive(s.Spec, s.facts))
+	if err != nil {
+		return cfg, err
+	}
+	assumed := s.facts
+	s.facts.LANs = config.LANNetworksOf(&cfg)
+	if s.Spec.LocatesAlike(assumed, s.facts) {
+		return cfg, nil
+	}
+	return l.attachments.sync(config.Derive(s.Spec, s.facts))
+}
+
 // undoSync sets the host up for the current state again, after it was set up for one that has failed.
 func (l *loop) undoSync(failed state) error {
-	if failed.Spec == l.current.Spec && failed.facts.OpenSamePorts(l.current.facts) {
+	if !failed.differsFrom(&l.current) {
 		return nil
 	}
 	_, err := l.attachments.sync(config.Derive(l.current.Spec, l.current.facts))

@@ -19,7 +19,7 @@ import (
 func (d *Daemon) services() []service.Service {
 	spec := d.Snapshot().Spec
 	traffic := &trafficSignals{from: d.Router.Traffic()}
-	services := []service.Service{traffic, d.autoRate, hostnames.New(d.options.KnownNames), flowlimit.Service{Stats: d.Router.Stats, Traffic: traffic.subscribe()}}
+	services := []service.Service{traffic, d.autoRate, flowlimit.Service{Stats: d.Router.Stats, Traffic: traffic.subscribe()}}
 	if spec.State.File != "" {
 		services = append(services, persist.New(d.Router, spec.State.File))
 	}
@@ -41,6 +41,8 @@ func (d *Daemon) services() []service.Service {
 	if d.options.Services != nil {
 		services = append(services, d.options.Services(d.Router)...)
 	}
+	// After the neighbours, so that at the start a lease counts as newer than an entry in their cache.
+	services = append(services, hostnames.New(d.options.KnownNames))
 	record := func(linecheck.Second) {}
 	if d.history != nil {
 		record = d.history.Add

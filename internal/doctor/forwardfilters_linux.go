@@ -20,6 +20,9 @@ func (e *examination) checkForwardFilters(rules *firewall.Ruleset) {
 		return
 	}
 	for _, f := range e.cfg.Router.NAT.Forwards {
+		if !f.To.Addr().IsValid() { // only the running router knows a device's address
+			continue
+		}
 		rule, target, found := e.bypassedFilter(rules, f)
 		if !found {
 			continue

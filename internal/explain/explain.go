@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"time"
 
 	"qrouter/classify"
 	"qrouter/internal/config"
@@ -62,6 +63,11 @@ func (e *explanation) say(topic, format string, args ...any) {
 func Explain(cfg *config.Spec, p Packet) string {
 	e := &explanation{Spec: cfg, Packet: p, net: cfg.Router}
 	e.guessAddresses()
+	now := config.Derive(cfg, config.Facts{LANs: config.LANNetworksOf(&e.net), Now: time.Now()})
+	e.net.Rules = now.Rules
+	e.net.Ceilings = now.Ceilings
+	e.net.Pipelines = now.Pipelines
+	e.net.NAT.Pinholes = now.NAT.Pinholes
 	from, fromRouted, _ := e.net.SideOf(p.src.Addr())
 	to, toRouted, toOwn := e.net.SideOf(p.dst.Addr())
 	translated := e.net.NAT.Address.IsValid() && p.src.Addr().Is4()
@@ -164,6 +170,13 @@ func (e *explanation) toPublicAddress(from int) {
 	case !forwarded:
 		e.say("route", "%s → the WAN address", e.name(from))
 		e.say("nat", "no forward takes it, so it passes only as a reply, in its flow's class: explain the other direction")
+	case !lan.Addr().IsValid():
+		i := slices.IndexFunc(e.net.NAT.Forwards, func(f nat.Forward) bool {
+			_, takesIt := nat.Forwarded([]nat.Forward{f}, e.proto, e.dst.Port(), remote)
+			return takesIt
+		})
+		e.say("route", "%s → a LAN", e.name(from))
+		e.say("nat", "forwarded to port %d of %s: for the rest, explain a reply from that device's address", lan.Port(), e.ForwardedTo(i))
 	case from != 0:
 		e.say("route", "%s → back to a LAN, hairpinned and not shaped", e.name(from))
 		e.say("nat", "forwarded to %v, from %s", lan, e.public())
@@ -202,6 +215,11 @@ func (e *explanation) inbound(to int, translated bool) {
 	opened := slices.ContainsFunc(e.net.NAT.Pinholes, func(p nat.Pinhole) bool { return p.Admits(flow) })
 	if translated || e.dst.Addr().Is6() && e.net.NAT.FilterIPv6 && !opened {
 		e.say("filter", "it passes only as a reply; anything else is dropped as unsolicited")
+		for _, p := range e.net.NAT.Pinholes {
+			if p.To = netip.PrefixFrom(e.dst.Addr(), e.dst.Addr().BitLen()); len(p.MACs) > 0 && !translated && p.Admits(flow) {
+				e.say("filter", "but an [[allow]] lets it in if %v has a MAC address of %v", e.dst.Addr(), p.MACs)
+			}
+		}
 	}
 	e.classify(packet.Download, flow)
 }

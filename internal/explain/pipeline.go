@@ -26,6 +26,7 @@ func (e *explanation) classify(d packet.Direction, flow packet.Flow) {
 		e.say("rule", "none matches")
 	}
 	e.listRules(&verdict)
+	e.listPossibleRules(&verdict, &flow, d, dscp)
 	switch {
 	case rule.Action != classify.Pass:
 		e.say("dropped", "rule_%v", rule.Action)
@@ -74,6 +75,34 @@ func (e *explanation) ruleEffects(rule *classify.Rule) {
 	}
 }
 
+// listPossibleRules shows those that would come first for a certain device, or at another time.
+func (e *explanation) listPossibleRules(verdict *classify.Verdict, flow *packet.Flow, d packet.Direction, dscp packet.DSCP) {
+	for i, rule := range e.net.Rules {
+		if slices.Contains(verdict.Matched, i) && !rule.Continue {
+			return
+		}
+		var conditions []string
+		if rule.Inactive {
+			rule.Inactive = false
+			conditions = append(conditions, "at another time")
+		}
+		for _, device := range rule.LANDevices {
+			if len(device.Networks) == 0 {
+				rule.LAN = append(slices.Clone(rule.LAN), netip.PrefixFrom(flow.LAN.Addr(), flow.LAN.Addr().BitLen()))
+				conditions = append(conditions, fmt.Sprintf("if %v is %s", flow.LAN.Addr(), device.Name))
+			}
+		}
+		if len(conditions) == 0 || slices.Contains(verdict.Matched, i) {
+			continue
+		}
+		var possible classify.Verdict
+		classify.New([]classify.Rule{rule}).Evaluate(&possible, flow, d, dscp, e.length)
+		if len(possible.Matched) > 0 {
+			e.say("rule", "%d would apply %s: %v", i+1, strings.Join(conditions, ", "), e.RuleSettings[i])
+		}
+	}
+}
+
 func (e *explanation) shareLimit(d packet.Direction, host netip.Addr) {
 	for _, limit := range e.net.Ceilings {
 		if limit.Direction == d && e.share("limit", limit.Rate.String(), limit.Networks, limit.MACs, host) {
@@ -93,6 +122,9 @@ func (e *explanation) shareWeight(d packet.Direction, host netip.Addr) {
 // share shows a share that has the host, or may have it by a MAC address. It reports whether it is sure to.
 func (e *explanation) share(topic, what string, networks []netip.Prefix, macs []net.HardwareAddr, host netip.Addr) bool {
 	var members []string
+	if len(networks)+len(macs) == 0 {
+		e.say(topic, "only if %v is a device that a share names: %s", host, what)
+	}
 	for _, network := range networks {
 		members = append(members, network.String())
 	}

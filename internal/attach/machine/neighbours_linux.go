@@ -73,6 +73,21 @@ func neighbourOf(entry *netlink.Neigh) (n nat.Neighbour, ok bool) {
 	return n, isIP && entry.Flags&unix.NTF_PROXY == 0 && n.Addr.IsGlobalUnicast()
 }
 
+// ResolveNeighbour has the host ask for an address by ARP or neighbour discovery, as it would before sending to it.
+func ResolveNeighbour(link int, addr netip.Addr) error {
+	return netlink.NeighSet(&netlink.Neigh{LinkIndex: link, IP: addr.AsSlice(), Flags: unix.NTF_USE})
+}
+
+// LinksWithARP returns the indexes of the Ethernet interfaces that resolve addresses.
+func (s *Snapshot) LinksWithARP() (indexes []int) {
+	for _, link := range s.Links {
+		if link.Attrs().EncapType == "ether" && link.Attrs().RawFlags&unix.IFF_NOARP == 0 {
+			indexes = append(indexes, link.Attrs().Index)
+		}
+	}
+	return indexes
+}
+
 // LinkRoutes has the routes of each interface, by its index.
 type LinkRoutes map[int][]linkRoute
 

@@ -25,6 +25,8 @@ type Rule struct {
 	Bytes   uint64 `json:"bytes"`
 	// RemainingSeconds is the time until it is removed, if it was added for a time.
 	RemainingSeconds float64 `json:"remaining_seconds,omitempty"`
+	// Inactive is set outside the rule's time and days.
+	Inactive bool `json:"inactive,omitempty"`
 	// Warning says why it does not do what it says.
 	Warning string `json:"warning,omitempty"`
 }
@@ -37,6 +39,9 @@ func (r *Rule) Text() string {
 	}
 	if r.RemainingSeconds > 0 {
 		text += fmt.Sprintf("; %.1fs left", r.RemainingSeconds)
+	}
+	if r.Inactive {
+		text += "; outside its hours"
 	}
 	if r.Warning != "" {
 		text += "\n  warning: it " + printable.Lines(r.Warning)
@@ -57,6 +62,7 @@ func (a *api) listRules(w http.ResponseWriter, request *http.Request) {
 		rule := Rule{Name: snapshot.Spec.Router.Rules[i].Name, Origin: "step", Packets: count.Packets, Bytes: count.Bytes, Warning: problems[i]}
 		place, keys := snapshot.Spec.RuleAsWritten(i)
 		rule.Keys = keys
+		rule.Inactive = snapshot.Router.Rules[i].Inactive
 		switch {
 		case rule.Name == "":
 			rule.Name = place

@@ -43,6 +43,8 @@ type Status struct {
 	Leases   []Lease   `json:"leases,omitempty"`
 	AutoRate *AutoRate `json:"auto_rate,omitempty"`
 	Groups   []Group   `json:"groups,omitempty"`
+	// LocalTime is the router's, if a rule or a share goes by it.
+	LocalTime string `json:"local_time,omitempty"`
 	// DroppedLogLines counts those that the log's reader was too slow for.
 	DroppedLogLines uint64 `json:"dropped_log_lines,omitempty"`
 	// TakesToken is set if HTTP can change the config.
@@ -198,6 +200,9 @@ func statusOf(r Backend, before, now *counters) *Status {
 		if n > 0 {
 			s.Drops[(packet.NumCauses + packet.Cause(i)).String()] = n
 		}
+	}
+	if clock := time.Now(); snapshot.Spec.SchedulesAt(clock) != nil {
+		s.LocalTime = clock.Format("Mon 15:04 MST")
 	}
 	s.addSides(snapshot, now)
 	s.addReport(snapshot, report)

@@ -37,6 +37,9 @@ func (s *Status) Text() string {
 	if s.Attach != "" {
 		fmt.Fprintf(&b, "attached by %s\n", s.Attach)
 	}
+	if s.LocalTime != "" {
+		fmt.Fprintf(&b, "schedules go by the local time, %s\n", s.LocalTime)
+	}
 	if s.Line.Verdict != "" {
 		fmt.Fprintf(&b, "line: %s\n", s.Line.Verdict)
 	}

@@ -1,4 +1,4 @@
-// Package hostnames reads the names of LAN hosts from dnsmasq's lease file.
+// Package hostnames reads the names and addresses of LAN hosts from dnsmasq's lease file, and decides who has a name.
 package hostnames
 
 import (
@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net"
 	"net/netip"
 	"os"
@@ -14,6 +15,7 @@ import (
 	"syscall"
 	"time"
 
+	"qrouter/internal/config"
 	"qrouter/internal/service"
 )
 
@@ -33,6 +35,12 @@ type Service struct {
 	latest leaseFile
 	// pending is the read that has not returned, or nil. No second one is begun on the same path.
 	pending *pendingRead
+
+	owners owners
+	leased config.Assignments
+	// published and publishedSpec are what the daemon's names and facts were made from.
+	published     os.FileInfo
+	publishedSpec *config.Spec
 }
 
 // New takes the names to show where there is no lease file, as in a lab.
@@ -48,9 +56,15 @@ type pendingRead struct {
 
 // leaseFile is the contents of one at one moment.
 type leaseFile struct {
-	info        os.FileInfo
-	names       service.Names
-	deviceNames map[[6]byte]string
+	info   os.FileInfo
+	leases []lease
+}
+
+// lease has no MAC address in IPv6, and no name unless the client has given a plain one.
+type lease struct {
+	mac  config.MAC
+	addr netip.Addr
+	name string
 }
 
 // Start reads the file, so that the first status has names.
@@ -80,10 +94,7 @@ func (s *Service) Run(ctx context.Context, host service.Host) error {
 func (s *Service) refresh(ctx context.Context, host service.Host) {
 	path := host.Snapshot().Spec.LeaseFile
 	if path == "" {
-		host.Report(func(status *service.Status) {
-			status.Names = s.known
-			status.DeviceNames = nil
-		})
+		s.publish(ctx, host, leaseFile{})
 		host.SetFindings("names")
 		return
 	}
@@ -92,10 +103,7 @@ func (s *Service) refresh(ctx context.Context, host service.Host) {
 		return
 	}
 	s.latest = file
-	host.Report(func(status *service.Status) {
-		status.Names = file.names
-		status.DeviceNames = file.deviceNames
-	})
+	s.publish(ctx, host, file)
 	switch {
 	case err != nil:
 		host.SetFindings("names", service.Finding{Topic: "names", Text: "hosts.lease_file: " + err.Error(), Fix: "name dnsmasq's lease file, and let the router read it"})
@@ -105,6 +113,45 @@ func (s *Service) refresh(ctx context.Context, host service.Host) {
 	default:
 		host.SetFindings("names")
 	}
+}
+
+// publish gives the daemon the names and the leased addresses, if the file or the config has changed.
+func (s *Service) publish(ctx context.Context, host service.Host, file leaseFile) {
+	spec := host.Snapshot().Spec
+	if file.info == s.published && spec == s.publishedSpec {
+		return
+	}
+	owners := s.owners.updated(spec.LeasedNames(), file.leases)
+	names, deviceNames, findings := owners.names(spec.Devices, file.leases)
+	if spec.LeaseFile == "" && (s.known != nil || len(spec.Devices) == 0) {
+		names = s.known
+	}
+	host.Report(func(status *service.Status) {
+		status.Names = names
+		status.DeviceNames = deviceNames
+	})
+	host.SetFindings("taken names", findings...)
+
+	current := map[netip.Addr]config.MAC{}
+	for _, l := range file.leases {
+		if l.addr.Is4() && l.mac != (config.MAC{}) {
+			current[l.addr] = l.mac
+		}
+	}
+	leased := s.leased.Updated(current, time.Now())
+	if !maps.Equal(leased, s.leased) || !maps.Equal(owners, s.owners) {
+		err := host.Update(ctx, func(facts *config.Facts) {
+			facts.Leased = leased
+			facts.NameOwners = owners
+		})
+		if err != nil { // the daemon reports why, and the next look at the file tries again
+			return
+		}
+	}
+	s.owners = owners
+	s.leased = leased
+	s.published = file.info
+	s.publishedSpec = spec
 }
 
 func (s *Service) readInTime(ctx context.Context, path string) (leaseFile, error) {
@@ -152,8 +199,7 @@ func readFile(path string, earlier leaseFile) (leaseFile, error) {
 	if info.Size() > maxSize {
 		text = text[:strings.LastIndexByte(text, '\n')+1] // the limit may have cut a name short
 	}
-	names, deviceNames := parse(text)
-	return leaseFile{info, names, deviceNames}, nil
+	return leaseFile{info, parse(text)}, nil
 }
 
 // A host chooses its own name, so only a plain one is taken. "*" stands for none.
@@ -161,21 +207,25 @@ var plainName = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]{0,62}$`)
 
 // parse takes lines of the expiry, a client's identifier, the address and the name, in either version of IP.
 // In IPv4 the identifier is the MAC address.
-func parse(text string) (names service.Names, deviceNames map[[6]byte]string) {
-	names = service.Names{}
-	deviceNames = map[[6]byte]string{}
+func parse(text string) (leases []lease) {
 	for line := range strings.Lines(text) {
 		fields := strings.Fields(line)
-		if len(fields) < 4 || !plainName.MatchString(fields[3]) {
+		if len(fields) < 4 {
 			continue
 		}
-		if addr, err := netip.ParseAddr(fields[2]); err == nil {
-			names[addr] = fields[3]
+		var l lease
+		var err error
+		if l.addr, err = netip.ParseAddr(fields[2]); err != nil {
+			continue
+		}
+		if plainName.MatchString(fields[3]) {
+			l.name = fields[3]
 		}
 		mac, _ := net.ParseMAC(fields[1]) // nil for another identifier
-		if len(mac) == 6 {
-			deviceNames[[6]byte(mac)] = fields[3]
+		if len(mac) == len(l.mac) {
+			l.mac = config.MAC(mac)
 		}
+		leases = append(leases, l)
 	}
-	return names, deviceNames
+	return leases
 }

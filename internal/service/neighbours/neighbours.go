@@ -3,7 +3,9 @@ package neighbours
 
 import (
 	"context"
+	"maps"
 	"net/netip"
+	"slices"
 	"time"
 
 	"qrouter/internal/config"
@@ -16,6 +18,10 @@ const (
 	maxChanges = 1024
 	// listPause lies between two listings, since the changes that call for one come in bursts.
 	listPause = 100 * time.Millisecond
+	// maxRemembered is the number of IPv4 addresses up to which those that have left the cache are kept.
+	maxRemembered = 4096
+	// noLink is the index of no interface.
+	noLink = -1
 	// retryAfter is the pause after a failure.
 	retryAfter = 5 * time.Second
 )
@@ -24,6 +30,7 @@ const (
 type Router interface {
 	SetNeighbours([]nat.Neighbour)
 	ForgetDevices()
+	Unresolved() <-chan netip.Addr
 }
 
 // cache is where the neighbours come from.
@@ -34,6 +41,8 @@ type cache interface {
 	list(wan string) ([]nat.Neighbour, error)
 	// isOnLAN goes by the routes at the last listing.
 	isOnLAN(nat.Neighbour) bool
+	// resolve asks for an address by ARP or neighbour discovery. It reports false if no answer can come.
+	resolve(netip.Addr) bool
 }
 
 // Service follows a neighbour cache while hosts.identify is "device".
@@ -48,6 +57,10 @@ type Service struct {
 	settings settings
 	// listed has the entries that the router was given, and that are still in the cache.
 	listed map[entry][6]byte
+	// unresolved has the addresses for which the router's packets wait.
+	unresolved <-chan netip.Addr
+	// published has the IPv4 entries that the daemon has.
+	published config.Assignments
 }
 
 type entry struct {
@@ -82,6 +95,7 @@ type static []nat.Neighbour
 
 func (static) watch(context.Context, func(nat.Neighbour), func()) error { return nil }
 func (s static) list(string) ([]nat.Neighbour, error)                   { return s, nil }
+func (static) resolve(netip.Addr) bool                                  { return false }
 func (static) isOnLAN(nat.Neighbour) bool                               { return true }
 
 // Start lists the cache, so that shares hold from the first packet.
@@ -104,7 +118,15 @@ func (s *Service) Run(ctx context.Context, host service.Host) error {
 			return nil
 		case <-snapshots:
 		case n := <-s.changes:
-			s.router.SetNeighbours(s.take(n))
+			changes := s.take(n)
+			s.router.SetNeighbours(changes)
+			if slices.ContainsFunc(changes, s.isNewsInIPv4) {
+				s.publish(ctx, host)
+			}
+		case addr := <-s.unresolved:
+			if !s.cache.resolve(addr) {
+				s.router.SetNeighbours([]nat.Neighbour{{Addr: addr, Link: noLink}})
+			}
 		case <-outdated:
 			outdated = nil
 			pauseEnd = time.After(s.refresh(ctx, host))
@@ -150,6 +172,7 @@ func (s *Service) refresh(ctx context.Context, host service.Host) time.Duration 
 	} else {
 		err = s.list(ctx)
 	}
+	s.publish(ctx, host)
 	if err == nil {
 		host.SetFindings("neighbours")
 		return listPause
@@ -161,6 +184,36 @@ func (s *Service) refresh(ctx context.Context, host service.Host) time.Duration 
 	})
 	service.Signal(s.outdated)
 	return retryAfter
+}
+
+// isNewsInIPv4 is false for the many changes that only confirm an entry.
+func (s *Service) isNewsInIPv4(n nat.Neighbour) bool {
+	return n.Addr.Is4() && s.published[n.Addr].MAC != n.MAC
+}
+
+// publish gives the daemon the IPv4 addresses, for the forwards to devices.
+func (s *Service) publish(ctx context.Context, host service.Host) {
+	current := map[netip.Addr]config.MAC{}
+	hasAddress := map[config.MAC]bool{}
+	for key, mac := range s.listed {
+		if key.addr.Is4() {
+			current[key.addr] = mac
+			hasAddress[mac] = true
+		}
+	}
+	// Linux removes the entry of a server that is idle, and only a packet to it would bring that back.
+	for addr, last := range s.published {
+		if _, isTaken := current[addr]; !isTaken && !hasAddress[last.MAC] && s.listed != nil && len(current) < maxRemembered {
+			current[addr] = last.MAC
+		}
+	}
+	next := s.published.Updated(current, time.Now())
+	if maps.Equal(next, s.published) {
+		return
+	}
+	if host.Update(ctx, func(facts *config.Facts) { facts.Neighbours = next }) == nil { // else the next change tries again
+		s.published = next
+	}
 }
 
 func (s *Service) forget() {
@@ -223,5 +276,6 @@ func (s *Service) watch(ctx context.Context) error {
 		return err
 	}
 	s.stopWatching = stop
+	s.unresolved = s.router.Unresolved()
 	return nil
 }

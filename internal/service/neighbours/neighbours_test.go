@@ -63,6 +63,10 @@ func (f *fake) SetNeighbours(changes []nat.Neighbour) {
 	maps.DeleteFunc(f.known, func(_ netip.Addr, mac byte) bool { return mac == 0 })
 }
 
+func (f *fake) Unresolved() <-chan netip.Addr { return nil }
+
+func (f *fake) resolve(netip.Addr) bool { return false }
+
 func (f *fake) ForgetDevices() { clear(f.known) }
 
 func TestTheRouterFollowsTheCacheAndTheSetting(t *testing.T) {
