@@ -31,11 +31,13 @@ func (t *Table) AddRemoteRTT(remote netip.Addr, rtt time.Duration) {
 
 // showsPath reports whether a download that ends a sample is sure to be the answer to the packet that was timed, and
 // has not waited for the remote program. One sample that is too low would make all later ones look like a queue.
-func (e *Entry) showsPath(isPrompt bool) bool {
+func (e *Entry) showsPath(sample, now time.Duration) bool {
 	const dns, quic = 53, 443
+	const maxEchoWait = 5 * time.Millisecond
 	switch e.proto() {
 	case packet.TCP:
-		return isPrompt || e.timing&byTimestamp == 0
+		// A timestamp's echo waits for data to send, but no longer than the flow has been silent.
+		return e.timing&byTimestamp == 0 || now-e.touched < max(sample/4, maxEchoWait)
 	case packet.ICMP:
 		return true
 	}

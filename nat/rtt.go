@@ -125,11 +125,10 @@ func (e *Entry) time(p *packet.Packet, d packet.Direction, now time.Duration) (r
 	case e.timing&departed == 0 || !e.isAnswer(p):
 		return 0
 	default:
-		isPrompt := e.isPrompt(p, now)
-		if d == packet.Download && e.showsPath(isPrompt) {
-			remoteRTT = time.Duration(max(elapsed, 1)) << tickBits
+		if sample := time.Duration(max(elapsed, 1)) << tickBits; d == packet.Download && e.showsPath(sample, now) {
+			remoteRTT = sample
 		}
-		e.addSample(d.Reverse(), uint16(max(elapsed, 1)), isPrompt)
+		e.addSample(d.Reverse(), uint16(max(elapsed, 1)), e.isPrompt(p, now))
 		e.rtt.since = ticksOf(now)
 		e.timing = e.timing&^flags | timing(d)
 		if p.Proto() != packet.TCP || e.rtt.beyond[d] != 0 {

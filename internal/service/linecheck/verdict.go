@@ -95,7 +95,7 @@ func rounded(rate qdisc.Rate) qdisc.Rate {
 
 func inMillis(d time.Duration) string {
 	if d < 10*time.Millisecond {
-		return fmt.Sprintf("%.1f ms", d.Seconds()*1000)
+		return fmt.Sprintf("%.1f ms", max(d.Seconds()*1000, 0.1))
 	}
 	return fmt.Sprintf("%d ms", d.Milliseconds())
 }
