@@ -62,6 +62,7 @@ func (in inputs) read(root *table, base *Spec) (*Spec, [packet.NumDirections]lin
 	spec.PortMapping = readPortMapping(root.table("port_mapping"), sides, translates)
 	spec.Router.Multicast, spec.wantsMulticast = readMulticast(root.table("multicast"), sides, spec.Attach)
 	spec.checkHosts(hosts)
+	root.doc.printLast(hosts.out)
 	if base == nil {
 		spec.Scenario = readScenario(root)
 		spec.Control = readControl(root.table("control"))

@@ -26,6 +26,11 @@ func (d *document) newSection(at path) *section {
 	return s
 }
 
+// printLast moves a section that had to be read early behind all that have been read so far.
+func (d *document) printLast(s *section) {
+	d.sections = append(slices.DeleteFunc(d.sections, func(other *section) bool { return other == s }), s)
+}
+
 func (s *section) record(key, literal string) {
 	line := key + " = " + literal
 	if !slices.Contains(s.settings, line) { // two markers may read one key
