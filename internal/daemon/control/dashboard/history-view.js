@@ -1,0 +1,74 @@
+// Shows an answer of /usage: throughput and latency over time, and who sent the bytes.
+
+import { Chart } from "./chart.js";
+import { byId, showEach, showRows } from "./dom.js";
+import { count, deviceName, millis, rate, size } from "./format.js";
+
+const DIRECTIONS = { download: "↓ Download", upload: "↑ Upload" };
+
+const meanOf = (interval, direction) => 8 * interval[`${direction}_bytes`] / Math.max(interval.seconds, 1);
+const peakOf = (interval, direction) => interval[`${direction}_peak_bits_per_second`];
+const isLong = (interval) => interval.seconds > 2;
+
+const throughput = Object.entries(DIRECTIONS).map(([direction, title]) => [direction, new Chart(byId("charts"), {
+  title, className: direction, floor: 1e5, format: rate,
+  series: [["peak", (i) => isLong(i) ? peakOf(i, direction) : undefined], ["area", (i) => meanOf(i, direction)]],
+  describe: (i) => [
+    rate(meanOf(i, direction)), isLong(i) && `peak ${rate(peakOf(i, direction))}`, !isLong(i) && i[`${direction}_drops`] && count(i[`${direction}_drops`], "drop"),
+  ].filter(Boolean).join(", "),
+})]);
+
+const latency = new Chart(byId("charts"), {
+  title: "Latency", className: "latency", floor: 10, format: millis,
+  series: [["area", (i) => i.added_latency_ms], ["peak", (i) => isLong(i) ? i.peak_added_latency_ms : undefined], ["line", (i) => i.rtt_ms]],
+  describe: (i) => [
+    i.rtt_ms !== undefined && `RTT ${millis(i.rtt_ms)}`, i.added_latency_ms !== undefined && `+${millis(i.added_latency_ms)} under load`,
+  ].filter(Boolean).join(", ") || "not measured",
+});
+const legend = latency.element.appendChild(document.createElement("div"));
+legend.className = "legend faint";
+showEach(legend, "span", ["RTT", "added under load", "its peak"]);
+
+function latencySummary(intervals) {
+  const rtts = intervals.map((i) => i.rtt_ms).filter((ms) => ms !== undefined).sort((a, b) => a - b);
+  const added = intervals.map((i) => i.peak_added_latency_ms ?? i.added_latency_ms).filter((ms) => ms !== undefined);
+  return [rtts.length && `median RTT ${millis(rtts[rtts.length >> 1])}`, added.length && `up to +${millis(Math.max(...added))}`]
+    .filter(Boolean).join(", ") || "not measured";
+}
+
+function showDevices(usage) {
+  const bytesOf = (device) => device.download_bytes + device.upload_bytes;
+  const cellsOf = (name, device) => [name, size(device.download_bytes), size(device.upload_bytes)];
+  const devices = usage.devices ?? [];
+  const most = Math.max(1, ...devices.map(bytesOf));
+  byId("usage-table").hidden = devices.length === 0;
+  showRows(byId("usage-rows"), devices.map((device) => cellsOf(deviceName(device), device)));
+  devices.forEach((device, i) => {
+    const [cell] = byId("usage-rows").rows[i].cells;
+    cell.title = [deviceName(device), ...device.macs ?? [], ...device.addresses ?? []].join("\n");
+    cell.style.setProperty("--share", `${100 * bytesOf(device) / most}%`);
+  });
+  // By the second, the answer's own totals are over another span than its devices.
+  const total = (key) => devices.reduce((sum, device) => sum + device[key], 0);
+  showRows(byId("usage-total"), devices.length > 1 ? [cellsOf("Total", { download_bytes: total("download_bytes"), upload_bytes: total("upload_bytes") })] : []);
+}
+
+// showUsage takes the rate limits from status, which is missing at first. range has the two formats of a time.
+export function showUsage(usage, range, status) {
+  const intervals = (usage.intervals ?? []).map((interval) => {
+    const start = Date.parse(interval.time);
+    return { ...interval, start, end: start + 1000 * interval.seconds };
+  });
+  const writer = (format) => new Intl.DateTimeFormat(undefined, format).format;
+  const shared = {
+    since: Date.parse(usage.since), until: Date.parse(usage.until), intervals, axisTime: writer(range.axis), intervalTime: writer(range.interval),
+  };
+  for (const [direction, chart] of throughput) {
+    const bytes = intervals.reduce((sum, interval) => sum + interval[`${direction}_bytes`], 0);
+    const peak = Math.max(0, ...intervals.map((interval) => peakOf(interval, direction)));
+    chart.show({ ...shared, limit: status?.[direction].limit_bits_per_second, summary: bytes ? `${size(bytes)}, peak ${rate(peak)}` : "no traffic" });
+  }
+  latency.show({ ...shared, summary: latencySummary(intervals) });
+  legend.lastElementChild.hidden = !intervals.some(isLong);
+  showDevices(usage);
+}
