@@ -1,96 +1,13 @@
 package e2e
 
 import (
-	"bufio"
-	"encoding/json"
 	"fmt"
-	"os"
-	"os/exec"
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"qrouter/e2e/rig"
 )
-
-// browser is a headless Chromium with one page, driven over its DevTools pipe.
-type browser struct {
-	t        testing.TB
-	commands *os.File
-	answers  *bufio.Reader
-	session  string
-	calls    int
-}
-
-func browse(h *rig.Host, url string) *browser {
-	t := h.T
-	rig.Need(t, "chromium")
-	theirCommands, commands, err := os.Pipe()
-	rig.Must(t, err)
-	answers, theirAnswers, err := os.Pipe()
-	rig.Must(t, err)
-	rig.Must(t, answers.SetDeadline(time.Now().Add(2*rig.Timeout)))
-	profile, err := os.MkdirTemp("/run", "chromium")
-	rig.Must(t, err)
-	cmd := exec.Command("ip", "netns", "exec", h.Name, "chromium", "--headless", "--no-sandbox", "--disable-gpu", "--no-proxy-server",
-		"--disable-background-networking", "--remote-debugging-pipe", "--user-data-dir="+profile)
-	cmd.ExtraFiles = []*os.File{theirCommands, theirAnswers}
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	rig.Must(t, cmd.Start())
-	t.Cleanup(func() {
-		_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL)
-		_ = cmd.Wait()
-	})
-
-	b := &browser{t: t, commands: commands, answers: bufio.NewReader(answers)}
-	target := b.call("Target.createTarget", fmt.Sprintf(`{"url": %q}`, url)).TargetID
-	b.session = b.call("Target.attachToTarget", fmt.Sprintf(`{"targetId": %q, "flatten": true}`, target)).SessionID
-	return b
-}
-
-type devToolsResult struct {
-	TargetID, SessionID string
-	Result              struct{ Value string }
-}
-
-func (b *browser) call(method, params string) devToolsResult {
-	b.t.Helper()
-	b.calls++
-	_, err := fmt.Fprintf(b.commands, `{"id": %d, "method": %q, "sessionId": %q, "params": %s}`+"\x00", b.calls, method, b.session, params)
-	rig.Must(b.t, err)
-	for {
-		raw, err := b.answers.ReadBytes(0)
-		rig.Must(b.t, err)
-		var answer struct {
-			ID     int
-			Result devToolsResult
-		}
-		rig.Must(b.t, json.Unmarshal(raw[:len(raw)-1], &answer))
-		if answer.ID == b.calls {
-			return answer.Result
-		}
-	}
-}
-
-// evaluate returns "" while the page is not ready for the expression.
-func (b *browser) evaluate(expression string) string {
-	return b.call("Runtime.evaluate", fmt.Sprintf(`{"expression": %q}`, "String("+expression+")")).Result.Value
-}
-
-func (b *browser) text(selector string) string {
-	return b.evaluate(fmt.Sprintf("document.querySelector(%q).textContent", selector))
-}
-
-func (b *browser) awaitChange(selector string) {
-	b.t.Helper()
-	seen := map[string]bool{"": true}
-	rig.Eventually(b.t, selector+" to change", func() bool {
-		time.Sleep(50 * time.Millisecond)
-		seen[b.text(selector)] = true
-		return len(seen) > 2
-	})
-}
 
 func TestTheDashboardFollowsTrafficAndNoticesThatTheRouterStopped(t *testing.T) {
 	t.Parallel()

@@ -248,7 +248,7 @@ func TestTheDashboardReconfiguresWithTheTokenAndMarksSteps(t *testing.T) {
 	t.Parallel()
 	const token = "0123456789abcdef"
 	h := rig.StartHome(t, "[control]\nhttp = '127.0.0.1:9810'\ntoken = '"+token+"'\n[scenario]\nrepeat = '2s'\n[[step]]\nat = '1s'\ndownload.delay = '1ms'")
-	page := browse(h.Gateway, "http://127.0.0.1:9810/")
+	page := browse(h.Gateway, "http://127.0.0.1:9810/#tab=pipeline")
 	await := func(expression, want string) {
 		t.Helper()
 		rig.Eventually(t, expression+" to have "+want, func() bool { return strings.Contains(page.evaluate(expression), want) })

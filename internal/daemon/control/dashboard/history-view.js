@@ -6,15 +6,16 @@ import { count, deviceName, millis, rate, size } from "./format.js";
 
 const DIRECTIONS = { download: "↓ Download", upload: "↑ Upload" };
 
-const meanOf = (interval, direction) => 8 * interval[`${direction}_bytes`] / Math.max(interval.seconds, 1);
-const peakOf = (interval, direction) => interval[`${direction}_peak_bits_per_second`];
-const isLong = (interval) => interval.seconds > 2;
+const meanOf = (interval, direction) => 8 * interval[`${direction}_bytes`] / Math.max((interval.end - interval.from) / 1000, 1);
+const isLong = (interval) => interval.seconds > 3;
+// A second is its own peak, and the history of one device has none.
+const peakOf = (interval, direction) => isLong(interval) && interval[`${direction}_peak_bits_per_second`] || undefined;
 
 const throughput = Object.entries(DIRECTIONS).map(([direction, title]) => [direction, new Chart(byId("charts"), {
   title, className: direction, floor: 1e5, format: rate,
-  series: [["peak", (i) => isLong(i) ? peakOf(i, direction) : undefined], ["area", (i) => meanOf(i, direction)]],
+  series: [["peak", (i) => peakOf(i, direction)], ["area", (i) => meanOf(i, direction)]],
   describe: (i) => [
-    rate(meanOf(i, direction)), isLong(i) && `peak ${rate(peakOf(i, direction))}`, !isLong(i) && i[`${direction}_drops`] && count(i[`${direction}_drops`], "drop"),
+    rate(meanOf(i, direction)), peakOf(i, direction) && `peak ${rate(peakOf(i, direction))}`, !isLong(i) && i[`${direction}_drops`] && count(i[`${direction}_drops`], "drop"),
   ].filter(Boolean).join(", "),
 })]);
 
@@ -54,20 +55,22 @@ function showDevices(usage) {
 }
 
 // showUsage takes the rate limits from status, which is missing at first. range has the two formats of a time.
-export function showUsage(usage, range, status) {
+export function showUsage(usage, range, status, isOneDevice = false) {
+  const [since, until] = [Date.parse(usage.since), Date.parse(usage.until)];
   const intervals = (usage.intervals ?? []).map((interval) => {
     const start = Date.parse(interval.time);
-    return { ...interval, start, end: start + 1000 * interval.seconds };
+    // The first and the last reach beyond the range, and their means are over the part within it.
+    return { ...interval, start, from: Math.max(start, since), end: Math.max(start, Math.min(start + 1000 * interval.seconds, until)) };
   });
   const writer = (format) => new Intl.DateTimeFormat(undefined, format).format;
-  const shared = {
-    since: Date.parse(usage.since), until: Date.parse(usage.until), intervals, axisTime: writer(range.axis), intervalTime: writer(range.interval),
-  };
+  const shared = { since, until, intervals, axisTime: writer(range.axis), intervalTime: writer(range.interval) };
   for (const [direction, chart] of throughput) {
     const bytes = intervals.reduce((sum, interval) => sum + interval[`${direction}_bytes`], 0);
-    const peak = Math.max(0, ...intervals.map((interval) => peakOf(interval, direction)));
-    chart.show({ ...shared, limit: status?.[direction].limit_bits_per_second, summary: bytes ? `${size(bytes)}, peak ${rate(peak)}` : "no traffic" });
+    const peak = Math.max(0, ...intervals.map((interval) => interval[`${direction}_peak_bits_per_second`]));
+    const summary = bytes ? size(bytes) + (peak ? `, peak ${rate(peak)}` : "") : "no traffic";
+    chart.show({ ...shared, summary, limit: status?.[direction].limit_bits_per_second });
   }
+  latency.element.hidden = isOneDevice; // latency is kept for the whole line only
   latency.show({ ...shared, summary: latencySummary(intervals) });
   legend.lastElementChild.hidden = !intervals.some(isLong);
   showDevices(usage);

@@ -61,12 +61,14 @@ function noteOf({ error, body }) {
 async function load() {
   clearTimeout(timer);
   const request = ++requests;
-  const query = new URLSearchParams({ since: range.since, by: range.by, ...chooser.value && { device: chooser.value } });
+  const device = chooser.value;
+  const by = device && range.by === "second" ? "minute" : range.by; // seconds are kept for the whole line only
+  const query = new URLSearchParams({ since: range.since, by, ...device && { device } });
   const answer = await get(`usage?${query}`);
   if (request !== requests) {
     return; // the user has chosen something else meanwhile
   }
-  off = answer.code === 404 && !chooser.value || off && answer.code === 0;
+  off = answer.code === 404 || off && answer.code === 0;
   timer = setTimeout(load, 1000 * (off ? 30 : answer.error ? 2 : range.refreshSeconds));
   byId("ranges").hidden = chooser.hidden = off;
   byId("history").classList.toggle("stale", !off && Boolean(answer.error));
@@ -75,12 +77,13 @@ async function load() {
     showLive();
   } else if (!answer.error) {
     offerDevices(answer.body.devices);
-    showUsage(answer.body, range, status);
+    showUsage(answer.body, range, status, Boolean(device));
   }
 }
 
 // addStatus turns a status into an interval as /usage has them.
 export function addStatus(latest) {
+  const isFirst = !status;
   status = latest;
   const now = Date.now();
   const previous = live.at(-1)?.end;
@@ -98,6 +101,8 @@ export function addStatus(latest) {
   live = [...live.filter(({ end }) => now - end < MOST_LIVE_MS), interval];
   if (off) {
     showLive();
+  } else if (isFirst) {
+    load(); // the history came first, and was drawn without the rate limits
   }
 }
 

@@ -1,9 +1,9 @@
 // Whether the line is good, and the router's warnings.
 
 import { byId, setText, showEach } from "./dom.js";
-import { count, millis, rate } from "./format.js";
+import { count } from "./format.js";
 
-const HEADINGS = { good: "The line is good", bad: "The line has bufferbloat", uncertain: "No clear result yet", unknown: "Not measured yet", down: "The line is down" };
+const HEADINGS = { good: "The line is good", bad: "Bufferbloat", uncertain: "Latency is high", unknown: "No verdict yet", down: "The line is down" };
 
 const waitingOf = (side) => `${side.name} is waiting for ${side.waiting_for}`;
 
@@ -16,18 +16,9 @@ function outageOf(status) {
   return cut.length ? `The configuration in force cuts the ${cut.join(" and the ")}.` : "";
 }
 
-function fixOf(line, finding) {
-  const rates = ["download", "upload"].filter((direction) => line[`suggested_${direction}_bits_per_second`])
-    .map((direction) => `${direction} ${rate(line[`suggested_${direction}_bits_per_second`])}`);
-  return finding?.match(/\. Fix: (.*)/s)?.[1] ?? (rates.length ? `Suggested rate limits: ${rates.join(", ")}.` : "");
-}
-
-const sentence = (text) => text && text[0].toUpperCase() + text.slice(1) + (text.endsWith(".") ? "" : ".");
-
-function showFix(fix) {
-  setText(byId("fix"), fix);
-  byId("show-fix").hidden = !fix;
-  byId("fix").hidden = !fix || byId("show-fix").getAttribute("aria-expanded") === "false";
+// detailOf leaves out the verdict's first words if the heading has just said them.
+function detailOf(verdict, heading) {
+  return verdict.startsWith(`${heading}: `) ? verdict.slice(heading.length + 2).replace(/^./, (first) => first.toUpperCase()) : verdict;
 }
 
 // The warnings are below the devices, where they move no row as they come and go. The verdict links to them.
@@ -38,26 +29,18 @@ function showProblems(problems) {
 }
 
 export function showVerdict(status) {
-  const { line = { state: "unknown", verdict: "" }, findings = [], warnings = [] } = status;
+  const { line, findings = [], warnings = [] } = status;
   const outage = outageOf(status);
   const state = outage ? "down" : line.state;
-  // The figures in the two may differ, since a finding is renewed less often.
-  const opening = line.verdict.toLowerCase().split(/\d|\.$/)[0];
-  const repeated = state === "bad" && opening ? findings.find((finding) => finding.toLowerCase().startsWith(opening)) : undefined;
+  const heading = HEADINGS[state] ?? state;
+  // Only the first words are compared, since the finding keeps its figures while the verdict's change.
+  const repeatsVerdict = (finding) => state === "bad" && finding.startsWith(line.verdict.split(":")[0]);
 
   byId("verdict").dataset.state = state;
-  setText(byId("verdict").querySelector("h2"), HEADINGS[state] ?? state);
-  setText(byId("verdict-text"), outage || sentence(line.verdict));
-  setText(byId("latency"), [
-    line.idle_rtt_ms !== undefined && `Idle RTT ${millis(line.idle_rtt_ms)}`,
-    line.added_latency_ms !== undefined && `+${millis(line.added_latency_ms)} under load`,
-  ].filter(Boolean).join(" · "));
-  showFix(outage ? "" : fixOf(line, repeated));
-  showProblems([...status.sides.slice(1).filter((side) => side.waiting_for).map(waitingOf), ...findings.filter((f) => f !== repeated), ...warnings]);
+  setText(byId("verdict").querySelector("h2"), heading);
+  setText(byId("verdict-text"), outage || detailOf(line.verdict, heading));
+  const waiting = status.sides.slice(1).filter((side) => side.waiting_for).map(waitingOf);
+  showProblems([...waiting, ...findings.filter((finding) => !repeatsVerdict(finding)), ...warnings]);
 }
 
 byId("to-problems").onclick = () => byId("warnings").focus();
-byId("show-fix").onclick = () => {
-  byId("fix").hidden = !byId("fix").hidden;
-  byId("show-fix").setAttribute("aria-expanded", !byId("fix").hidden);
-};
