@@ -66,11 +66,11 @@ func TestTheDashboardOpensOnTheLineItsDevicesAndTheirHistory(t *testing.T) {
 	const download = "document.querySelector('.chart.download .area').getBBox().height > 0"
 	rig.Eventually(t, "the history", func() bool { return h.Router.Ask("usage", "--device", "laptop").Wait() == 0 })
 	page := browse(h.Gateway, dashboardURL)
-	page.editAnswers(`if (path == "status" && !window.live) await new Promise((resolve) => { window.goLive = resolve; });`)
+	page.editAnswers(`if (path == "status") await (window.held ??= new Promise((resolve) => { window.release = resolve; }));`)
 	page.await(download, "true") // without any status
 	page.awaitText("#usage-rows", "laptop")
 
-	page.await("(window.live = true, goLive(), 'done')", "done")
+	page.await("release() ?? 'released'", "released")
 	h.Client.Iperf(h.Server, rig.ServerIP, "-u -b 3M -l 200 -t 60") // a third of the link is overhead
 	page.await("document.querySelector('#upload-meter .bar').ariaValueNow >= 97", "true")
 	page.awaitText("#upload-meter", "% of 2 Mbit/s")
@@ -172,7 +172,7 @@ func TestTheKeyboardPausesAndResumesADevice(t *testing.T) {
 
 	page.editAnswers(`
 		if (path == "status" && window.gone) delete body.hosts;
-		else if (path == "status") body.hosts[0].lan += ",10.9.0.1";`)
+		else if (path == "status") body.hosts.forEach((host) => { host.lan += ",10.9.0.1"; });`)
 	page.awaitText("#hosts", "Paused in part")
 	page.reload("window.gone = true")
 	page.awaitText("#hosts", "laptop\nPaused, ")
@@ -210,7 +210,7 @@ func TestTheKeyboardLimitsADeviceAndRemovesTheLimit(t *testing.T) {
 	page.activate("[aria-label='Limit laptop']")
 	page.want("document.activeElement.value", "1.5")
 	page.activate("[name=unlimit]")
-	page.await("document.querySelector('#hosts .state').textContent == ''", "true")
+	page.await("document.querySelector('#hosts').textContent.includes('Limited')", "false")
 	if got := goodput(); got < 5e6 {
 		t.Errorf("%.0f bit/s without the limit", got)
 	}

@@ -51,8 +51,8 @@ export class Chart {
     const { since, until, intervals, limit = 0, axisTime } = data;
     const { series, floor, format } = this.#options;
     const most = Math.max(floor, ...series.flatMap(([, value]) => intervals.map((interval) => value(interval) ?? 0)));
-    // A rate limit far above the traffic would flatten the plot.
-    const top = limit >= most && limit <= 3 * most ? limit : roundUp(most);
+    // A rate limit far above the traffic would flatten the plot. A full link may measure slightly above it.
+    const top = 1.03 * limit >= most && limit <= 3 * most ? limit : roundUp(most);
     const y = (value) => (HEIGHT * (1 - value / top)).toFixed(1);
     const paths = series.map(([className, value]) => [className, runsOf(intervals, value).map((run) => {
       const steps = run.map((interval) => `V${y(value(interval))}H${this.#x(interval.end)}`).join("");
@@ -65,7 +65,7 @@ export class Chart {
       path.setAttribute("d", outline);
       return path;
     }));
-    setText(this.element.querySelector(".top"), format(top) + (top === limit ? " rate limit" : ""));
+    setText(this.element.querySelector(".top"), format(top) + (top === limit ? " rate limit" : limit && limit < top ? ` (dashed: rate limit of ${format(limit)})` : ""));
     showEach(this.element.querySelector(".axis"), "span", [axisTime(since), axisTime((since + until) / 2), "now"]);
     this.#showPicked();
   }

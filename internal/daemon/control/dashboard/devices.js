@@ -61,11 +61,13 @@ function stateOf(device) {
 function showRow({ element, device }, status, scales) {
   const part = (selector) => element.querySelector(selector);
   const name = deviceName(device);
+  // In tc/eBPF mode the gateway's own traffic is listed too. To pause it would stop DNS for every device.
+  const isOwn = status.sides.some((side) => [side.address, side.address6].some((prefix) => device.addresses.includes(prefix?.split("/")[0])));
   element.classList.toggle("paused", device.pause.length > 0);
   element.classList.toggle("restricted", device.pause.length + device.limit.length > 0);
   element.classList.toggle("absent", Boolean(device.absent));
   setText(part(".name"), name);
-  setText(part(".address"), device.absent ? "not active" : device.addresses.find((address) => address !== name) ?? "");
+  setText(part(".address"), isOwn ? "this router" : device.absent ? "not active" : device.addresses.find((address) => address !== name) ?? "");
   part(".who").title = [...new Set([name, ...addressesOf(device)])].join("\n");
   setText(part(".state"), stateOf(device));
   part(".state").title = stateOf(device);
@@ -78,7 +80,7 @@ function showRow({ element, device }, status, scales) {
   setText(part(".pause"), action);
   part(".pause").setAttribute("aria-label", `${action} ${name}`);
   part(".limit").setAttribute("aria-label", `Limit ${name}`);
-  part(".actions").hidden = !status.takes_token;
+  part(".actions").hidden = !status.takes_token || isOwn && !device.pause.length && !device.limit.length;
 }
 
 export function showDevices(status) {

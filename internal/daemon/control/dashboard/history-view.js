@@ -56,7 +56,10 @@ function showDevices(usage) {
 
 // showUsage takes the rate limits from status, which is missing at first. range has the two formats of a time.
 export function showUsage(usage, range, status, isOneDevice = false) {
-  const [since, until] = [Date.parse(usage.since), Date.parse(usage.until)];
+  const until = Date.parse(usage.until);
+  // Seconds do not outlast a restart, so a router that has just started would leave most of the plot empty.
+  const keptMillis = usage.by === "second" && status ? 1000 * Math.max(status.uptime_seconds + 2, 60) : Infinity;
+  const since = Math.max(Date.parse(usage.since), until - keptMillis);
   const intervals = (usage.intervals ?? []).map((interval) => {
     const start = Date.parse(interval.time);
     // The first and the last reach beyond the range, and their means are over the part within it.

@@ -7,11 +7,12 @@ import { readSetting, writeSetting } from "./fragment.js";
 import { showUsage } from "./history-view.js";
 
 const CLOCK = { hour: "numeric", minute: "2-digit" };
+const SECONDS = { ...CLOCK, second: "2-digit" };
 const WEEKDAY = { weekday: "short", ...CLOCK };
 const DATE = { day: "numeric", month: "short" };
 
 const RANGES = [
-  { since: "10m", label: "10 min", by: "second", refreshSeconds: 2, axis: CLOCK, interval: { ...CLOCK, second: "2-digit" } },
+  { since: "10m", label: "10 min", by: "second", refreshSeconds: 2, axis: SECONDS, interval: SECONDS },
   { since: "1h", label: "Hour", by: "minute", refreshSeconds: 10, axis: CLOCK, interval: CLOCK },
   { since: "24h", label: "Day", by: "hour", refreshSeconds: 30, axis: WEEKDAY, interval: WEEKDAY },
   { since: "7d", label: "Week", by: "hour", refreshSeconds: 60, axis: DATE, interval: WEEKDAY },

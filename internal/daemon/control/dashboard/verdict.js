@@ -3,7 +3,7 @@
 import { byId, setText, showEach } from "./dom.js";
 import { count } from "./format.js";
 
-const HEADINGS = { good: "The line is good", bad: "Bufferbloat", uncertain: "Latency is high", unknown: "No verdict yet", down: "The line is down" };
+const HEADINGS = { good: "The line is good", bad: "Bufferbloat", uncertain: "Possible problem", unknown: "No verdict yet", down: "The line is down" };
 
 const waitingOf = (side) => `${side.name} is waiting for ${side.waiting_for}`;
 
