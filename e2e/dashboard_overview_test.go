@@ -123,6 +123,7 @@ func TestTheDashboardShowsHostileNamesAsTextAndMovesNoRow(t *testing.T) {
 		if (body[list]?.length) {
 			body[list] = names.map((name, i) => ({...body[list][0], name, macs: [], addresses: ["10.9.0." + i], lan: "10.9.0." + i}));
 		}
+		if (path == "set") body.warnings = [names[0]];
 		if (path == "status" && window.changed) {
 			body.hosts.reverse().pop();
 			body.line = {state: "bad", verdict: 'The queue forms in the modem, not here: latency rises by 240 ms under upload and download load, ' +
@@ -144,6 +145,7 @@ func TestTheDashboardShowsHostileNamesAsTextAndMovesNoRow(t *testing.T) {
 	page.typeText("5")
 	page.press("Enter")
 	page.awaitText("#hosts li:nth-child(5)", "Limited ↓ 5 Mbit/s")
+	page.awaitText("#notice", "Warning: <img")
 	page.want(rows, before)
 	page.want("document.querySelectorAll('img, body script').length", "0")
 	page.wantItFits("hostile")

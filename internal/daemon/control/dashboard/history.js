@@ -51,7 +51,7 @@ function showLive() {
 
 function noteOf({ error, body }) {
   if (off) {
-    return "History is turned off. The plots show only the time since this page was opened.";
+    return "History is turned off. The plots begin when this page was opened, and latency is the idle RTT and what the latest load added.";
   }
   if (error) {
     return `The history could not be loaded: ${error}`;
@@ -90,10 +90,10 @@ export function addStatus(latest) {
   const previous = live.at(-1)?.end;
   // The answers' windows leave small gaps, which would show as drops to zero.
   const start = now - previous < 3000 * status.window_seconds ? previous : now - 1000 * status.window_seconds;
-  const interval = { time: new Date(start).toISOString(), end: now, seconds: (now - start) / 1000, added_latency_ms: status.line?.added_latency_ms };
-  if (status.line?.idle_rtt_ms !== undefined) {
-    interval.rtt_ms = status.line.idle_rtt_ms + (status.line.added_latency_ms ?? 0);
-  }
+  const interval = {
+    time: new Date(start).toISOString(), end: now, seconds: (now - start) / 1000,
+    rtt_ms: status.line.idle_rtt_ms, added_latency_ms: status.line.added_latency_ms,
+  };
   for (const direction of ["download", "upload"]) {
     const bits = status[direction].link_bits_per_second ?? 0;
     interval[`${direction}_bytes`] = bits / 8 * interval.seconds;
