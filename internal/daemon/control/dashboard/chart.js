@@ -24,32 +24,30 @@ function runsOf(intervals, value) {
 }
 
 export class Chart {
-  #options;
   #data;
   // The start of the picked interval, which outlasts an update as its index would not.
   #picked;
 
-  // options are {title, className, floor, format, series, describe}. Each of series is [className, value of an interval],
-  // and floor is the least value of the top of the scale.
-  constructor(parent, options) {
-    this.#options = options;
+  constructor(parent, title, className) {
     this.element = parent.appendChild(fromTemplate("chart"));
-    this.element.classList.add(options.className);
-    setText(this.element.querySelector("b"), options.title);
+    this.element.classList.add(className);
+    setText(this.element.querySelector("b"), title);
     const canvas = this.element.querySelector(".canvas");
-    canvas.setAttribute("aria-label", `${options.title} over time. The arrow keys step through the intervals.`);
+    canvas.setAttribute("aria-label", `${title} over time. The arrow keys step through the intervals.`);
     canvas.onpointermove = canvas.onpointerdown = (event) => this.#point(event, canvas.getBoundingClientRect());
     canvas.onpointerleave = (event) => event.pointerType === "touch" || this.#pick(undefined);
     canvas.onblur = () => this.#pick(undefined);
     canvas.onkeydown = (event) => this.#step(event);
   }
 
-  // show takes {since, until, intervals, summary, limit, axisTime, intervalTime}. Times are in milliseconds,
-  // each interval has its start and end, and the last two are functions that write a time.
+  // show takes:
+  //   since, until, and intervals with a start and an end, all in milliseconds;
+  //   series, each [className, value of an interval], and floor, the least value of the top of the scale;
+  //   summary, the caption while no interval is picked, and limit, an optional value to mark;
+  //   format, describe, axisTime and intervalTime, which write a value, an interval and a time.
   show(data) {
     this.#data = data;
-    const { since, until, intervals, limit = 0, axisTime } = data;
-    const { series, floor, format } = this.#options;
+    const { since, until, intervals, limit = 0, axisTime, series, floor, format } = data;
     const most = Math.max(floor, ...series.flatMap(([, value]) => intervals.map((interval) => value(interval) ?? 0)));
     // A rate limit far above the traffic would flatten the plot. A full link may measure slightly above it.
     const top = 1.03 * limit >= most && limit <= 3 * most ? limit : roundUp(most);
@@ -76,9 +74,9 @@ export class Chart {
   }
 
   #showPicked() {
-    const { intervals, summary, intervalTime } = this.#data;
+    const { intervals, summary, intervalTime, describe } = this.#data;
     const interval = intervals.find(({ start }) => start === this.#picked);
-    setText(this.element.querySelector("output"), interval ? `${intervalTime(interval.start)} · ${this.#options.describe(interval)}` : summary);
+    setText(this.element.querySelector("output"), interval ? `${intervalTime(interval.start)} · ${describe(interval)}` : summary);
     this.element.querySelector(".cursor").setAttribute("d", interval ? `M${this.#x((interval.start + interval.end) / 2)},0V${HEIGHT}` : "");
   }
 

@@ -11,24 +11,34 @@ const isLong = (interval) => interval.seconds > 3;
 // A second is its own peak, and the history of one device has none.
 const peakOf = (interval, direction) => isLong(interval) && interval[`${direction}_peak_bits_per_second`] || undefined;
 
-const throughput = Object.entries(DIRECTIONS).map(([direction, title]) => [direction, new Chart(byId("charts"), {
-  title, className: direction, floor: 1e5, format: rate,
-  series: [["peak", (i) => peakOf(i, direction)], ["area", (i) => meanOf(i, direction)]],
-  describe: (i) => [
-    rate(meanOf(i, direction)), peakOf(i, direction) && `peak ${rate(peakOf(i, direction))}`, !isLong(i) && i[`${direction}_drops`] && count(i[`${direction}_drops`], "drop"),
-  ].filter(Boolean).join(", "),
-})]);
-
-const latency = new Chart(byId("charts"), {
-  title: "Latency", className: "latency", floor: 10, format: millis,
-  series: [["area", (i) => i.added_latency_ms], ["peak", (i) => isLong(i) ? i.peak_added_latency_ms : undefined], ["line", (i) => i.rtt_ms]],
-  describe: (i) => [
-    i.rtt_ms !== undefined && `RTT ${millis(i.rtt_ms)}`, i.added_latency_ms !== undefined && `+${millis(i.added_latency_ms)} under load`,
-  ].filter(Boolean).join(", ") || "not measured",
-});
+const throughput = Object.entries(DIRECTIONS).map(([direction, title]) => [direction, new Chart(byId("charts"), title, direction)]);
+const latency = new Chart(byId("charts"), "Latency", "latency");
 const legend = latency.element.appendChild(document.createElement("div"));
 legend.className = "legend faint";
 showEach(legend, "span", ["RTT", "added under load", "its peak"]);
+
+const listed = (...parts) => parts.filter(Boolean).join(", ");
+const peakText = (interval, direction) => peakOf(interval, direction) && `peak ${rate(peakOf(interval, direction))}`;
+
+const ratePlot = (direction, limit) => ({
+  limit, floor: 1e5, format: rate,
+  series: [["peak", (i) => peakOf(i, direction)], ["area", (i) => meanOf(i, direction)]],
+  describe: (i) => listed(rate(meanOf(i, direction)), peakText(i, direction) ?? (i[`${direction}_drops`] && count(i[`${direction}_drops`], "drop"))),
+});
+
+// A household's mean rate over an hour or a day is too small to see beside its peak, so those show bytes.
+const bytesPlot = (direction, by) => ({
+  floor: 1e6, format: (bytes) => `${size(bytes)} per ${by}`,
+  series: [["area", (i) => i[`${direction}_bytes`]]],
+  describe: (i) => listed(size(i[`${direction}_bytes`]), peakText(i, direction)),
+});
+
+const LATENCY_PLOT = {
+  floor: 10, format: millis,
+  series: [["area", (i) => i.added_latency_ms], ["peak", (i) => isLong(i) ? i.peak_added_latency_ms : undefined], ["line", (i) => i.rtt_ms]],
+  describe: (i) => listed(
+    i.rtt_ms !== undefined && `RTT ${millis(i.rtt_ms)}`, i.added_latency_ms !== undefined && `+${millis(i.added_latency_ms)} under load`) || "not measured",
+};
 
 function latencySummary(intervals) {
   const rtts = intervals.map((i) => i.rtt_ms).filter((ms) => ms !== undefined).sort((a, b) => a - b);
@@ -71,10 +81,11 @@ export function showUsage(usage, range, status, isOneDevice = false) {
     const bytes = intervals.reduce((sum, interval) => sum + interval[`${direction}_bytes`], 0);
     const peak = Math.max(0, ...intervals.map((interval) => interval[`${direction}_peak_bits_per_second`]));
     const summary = bytes ? size(bytes) + (peak ? `, peak ${rate(peak)}` : "") : "no traffic";
-    chart.show({ ...shared, summary, limit: status?.[direction].limit_bits_per_second });
+    const plot = ["hour", "day"].includes(usage.by) ? bytesPlot(direction, usage.by) : ratePlot(direction, status?.[direction].limit_bits_per_second);
+    chart.show({ ...shared, ...plot, summary });
   }
   latency.element.hidden = isOneDevice; // latency is kept for the whole line only
-  latency.show({ ...shared, summary: latencySummary(intervals) });
+  latency.show({ ...shared, ...LATENCY_PLOT, summary: latencySummary(intervals) });
   legend.lastElementChild.hidden = !intervals.some(isLong);
   showDevices(usage);
 }
