@@ -84,7 +84,7 @@ func parseTime(text string, now time.Time) (time.Time, error) {
 	for suffix, unit := range map[string]time.Duration{"d": day, "w": 7 * day, "y": 365 * day} {
 		number, hasSuffix := strings.CutSuffix(text, suffix)
 		if n, parseErr := strconv.ParseUint(number, 10, 16); hasSuffix && parseErr == nil {
-			ago = min(time.Duration(n), 100*365*day/unit) * unit
+			ago = time.Duration(min(int64(n), int64(100*365*day/unit))) * unit
 			err = nil
 		}
 	}

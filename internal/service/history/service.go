@@ -43,7 +43,7 @@ type Service struct {
 	host    service.Host
 	unsaved unsaved
 	seconds []timed
-	// bytes are the accounts' at their last reading, and lastTraffic is the start of the latest second with traffic.
+	// bytes are the accounts' at their last reading, and lastTraffic is the middle of the latest second with traffic.
 	bytes       service.AccountBytes
 	lastTraffic time.Duration
 }
@@ -75,7 +75,7 @@ func (s *Service) Add(second linecheck.Second) {
 	defer s.mu.Unlock()
 	now := s.now()
 	r := recordOf(second)
-	s.lastTraffic = now.monotonic - second.Length
+	s.lastTraffic = now.monotonic - second.Length/2
 	s.seconds = append(s.seconds[max(len(s.seconds)-keptSeconds, 0):], timed{s.lastTraffic, r})
 	s.unsaved.minuteAt(s.lastTraffic, now).addLine(r)
 	service.Signal(s.started)

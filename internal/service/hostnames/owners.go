@@ -17,10 +17,10 @@ import (
 // owners has the device of each name that the config uses without pinning it, in lower case.
 type owners map[string]config.MAC
 
-func (earlier owners) updated(used []string, leases []lease) owners {
+func (o owners) updated(used []string, leases []lease) owners {
 	next := owners{}
 	for _, name := range used {
-		owner, hasOwner := earlier[name]
+		owner, hasOwner := o[name]
 		isPresent := hasOwner && slices.ContainsFunc(leases, func(l lease) bool { return l.mac == owner })
 		for _, l := range leases { // dnsmasq lists the oldest last
 			if !isPresent && l.mac != (config.MAC{}) && strings.EqualFold(l.name, name) {

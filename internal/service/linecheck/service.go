@@ -21,9 +21,8 @@ const (
 	maxSilence = 10
 )
 
-// Second is what the line has done in about a second.
+// Second is what the line has done in about a second, up to now.
 type Second struct {
-	Start  time.Time
 	Length time.Duration
 	// Bytes are IP bytes, and Drops the packets that the link's queues have dropped.
 	Bytes, Drops service.Bytes
@@ -71,12 +70,18 @@ func (s *Service) Run(ctx context.Context, host service.Host) error {
 		select {
 		case <-ctx.Done():
 			return nil
-		case <-time.After(time.Second):
+		case <-time.After(untilSecondEnds()):
 		}
 		if !s.measure(host) && !s.judge.isGathering() {
 			s.awaitTraffic(ctx, changes)
 		}
 	}
+}
+
+// untilSecondEnds goes by the wall clock, so that each of its seconds gets one record. It is at least half a second.
+func untilSecondEnds() time.Duration {
+	now := time.Now()
+	return now.Add(time.Second).Round(time.Second).Sub(now)
 }
 
 // awaitTraffic keeps an idle router from costing processor time.
@@ -131,7 +136,6 @@ func (s *Service) measure(host service.Host) (hadTraffic bool) {
 	s.spare = s.router.SwapRemoteRTTs(s.spare)
 	now := time.Now()
 	second := Second{Length: s.stats.Uptime - before.Uptime}
-	second.Start = now.Add(-second.Length)
 
 	spec := host.Snapshot().Spec
 	var loads [packet.NumDirections]load
