@@ -43,8 +43,8 @@ func experimentCommand() *cobra.Command {
 		if o.Short && !cmd.Flags().Changed("runs") {
 			o.Runs = 1
 		}
-		if o.Runs < 1 {
-			return errors.New("--runs must be at least 1")
+		if o.Runs < 1 || o.Runs > 1000 {
+			return errors.New("--runs must be at least 1, and at most 1000")
 		}
 		ctx, stop := untilStopped()
 		defer stop()

@@ -103,6 +103,9 @@ func (s *sweep) plan(o exec.LabOptions) (runs []exec.LabOptions, err error) {
 	if err != nil {
 		return nil, err
 	}
+	if o.Seed != nil && slices.Contains(s.keys, "seed") {
+		return nil, errors.New("--seed would replace each value of --sweep seed: give one of the two")
+	}
 	for _, values := range combinations {
 		run := o
 		run.Keys = config.Keys{}
