@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -88,6 +89,9 @@ func create(o Options, log zerolog.Logger) (*Recorder, error) {
 	if err != nil {
 		return nil, err
 	}
+	if isBeingWritten(filepath.Join(dir, eventsName)) {
+		return nil, errors.New("another run is recording there")
+	}
 	if err := errors.Join(os.MkdirAll(dir, 0o755), keepPrevious(dir)); err != nil {
 		return nil, err
 	}
@@ -104,10 +108,21 @@ func create(o Options, log zerolog.Logger) (*Recorder, error) {
 			return nil, err
 		}
 	}
+	_ = syscall.Flock(int(r.events.out.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) // for isBeingWritten; a file system may have no locks
 	r.samples.append(csvLine(sampleColumns()))
 	r.flows.append(csvLine(flowColumns))
 	r.Add(Event{Kind: "start", Version: Version, Label: o.Label, Interval: r.interval.Seconds()})
 	return r, nil
+}
+
+// isBeingWritten keeps a second start of a router, which is about to fail, from moving the first one's files.
+func isBeingWritten(events string) bool {
+	file, err := os.OpenFile(events, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	if err != nil {
+		return false
+	}
+	defer func() { _ = file.Close() }() // only opened
+	return errors.Is(syscall.Flock(int(file.Fd()), syscall.LOCK_SH|syscall.LOCK_NB), syscall.EWOULDBLOCK)
 }
 
 // keepPrevious moves the files that a record would overwrite.

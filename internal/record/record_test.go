@@ -108,3 +108,18 @@ func TestFlowsWithoutRowsOfTheirOwnCountInTheGoodputAndTakeAwayJainsIndex(t *tes
 		t.Errorf("goodput %v, Jain's index %v", goodput, hasIndex)
 	}
 }
+
+func TestASecondRunLeavesARunningRecordAlone(t *testing.T) {
+	t.Parallel()
+	options := Options{Dir: t.TempDir()}
+	for range 2 {
+		first, err := Create(options, zerolog.Nop())
+		if err != nil {
+			t.Fatal(err)
+		}
+		if _, err := Create(options, zerolog.Nop()); err == nil || !strings.Contains(err.Error(), "another run") {
+			t.Errorf("a second run: %v", err)
+		}
+		first.Close("stopped")
+	}
+}
