@@ -66,7 +66,8 @@ func (t *leaseTable) restore(saved []Lease) error {
 		case !l.Expires.After(t.now()):
 			t.log.ended(l, endExpired)
 		case !t.allowsPort(l.Port), !t.allowsPort(l.To.Port()), !isTCPOrUDP(l.Proto), isPCPsPort(l.Proto, l.Port),
-			!t.canFilter(l), len(l.Filters) > maxFilters, len(kept) == config.MaxLeases:
+			!t.canFilter(l), len(l.Filters) > maxFilters, len(kept) == config.MaxLeases,
+			count(kept, func(other Lease) bool { return other.To.Addr() == l.To.Addr() }) >= t.cfg.MaxHostLeases:
 			t.log.ended(l, endNotAllowed)
 		default:
 			kept = append(kept, l)
