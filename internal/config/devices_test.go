@@ -6,6 +6,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"qrouter/router"
 )
 
 const household = `
@@ -113,5 +115,23 @@ func TestSchedulesHoldByTheDayOnWhichTheyBegin(t *testing.T) {
 				t.Errorf("%s on %s: want %v, got inactive %v and %d limits", keys, when, want, cfg.Rules[0].Inactive, len(cfg.Ceilings))
 			}
 		}
+	}
+}
+
+func TestAGatewayWarnsOfWhatItsHostMakesIneffective(t *testing.T) {
+	t.Parallel()
+	spec, err := Parse("test.toml", []byte(household+"nat.ports = '1024-65535'\nforward = [{proto = ['tcp', 'udp'], port = 80, to = '10.9.9.9'}, {proto = 'tcp', port = 81, to = '10.0.1.2'}]"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	if warnings := spec.WarningsOn(&spec.Router); len(warnings) > 0 {
+		t.Errorf("before the host is known: %v", warnings)
+	}
+	spec = spec.AttachedBy(Routes)
+	running := spec.Router
+	running.Sides = []router.Side{{}, {Address: netip.MustParsePrefix("10.0.0.1/24")}, {Address: netip.MustParsePrefix("10.0.1.1/24")}}
+	warnings := spec.WarningsOn(&running)
+	if len(warnings) != 2 || !strings.Contains(warnings[0], "nat.ports is 49152-65534") || !strings.Contains(warnings[1], "10.9.9.9 is on no LAN") {
+		t.Errorf("%q", warnings)
 	}
 }

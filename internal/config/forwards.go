@@ -12,6 +12,7 @@ import (
 
 	"qrouter/nat"
 	"qrouter/packet"
+	"qrouter/router"
 )
 
 func parsePorts(text string) (packet.Range, error) {
@@ -165,4 +166,23 @@ func readSources(t *table, f family) nat.Sources {
 		}
 	}
 	return sources
+}
+
+// forwardWarnings finds the forwards to an address that is on none of a gateway's LANs, once those all have an address.
+func (c *Spec) forwardWarnings(running *router.Config) (warnings []string) {
+	lans := running.Sides[1:]
+	if running.Splice != nil {
+		lans = lans[:len(lans)-1]
+	}
+	if slices.ContainsFunc(lans, func(lan router.Side) bool { return !lan.Address.IsValid() }) {
+		return nil
+	}
+	networks := slices.Concat(LANNetworksOf(running)...)
+	for _, f := range c.Router.NAT.Forwards {
+		if to := f.To.Addr(); to.IsValid() && c.IsGateway() && !isWithin([]netip.Prefix{hostPrefix(to)}, networks) {
+			warnings = append(warnings, fmt.Sprintf("the forward of port %v has no effect, since %v is on no LAN: correct its address, or give the host a route to it", f.Ports, to))
+		}
+	}
+	warnings = slices.Compact(warnings) // one table makes a forward for each protocol
+	return warnings[:min(len(warnings), maxProblems)]
 }

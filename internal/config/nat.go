@@ -8,8 +8,7 @@ import (
 	"qrouter/nat"
 )
 
-func readNAT(root *table, sides []*side, attach Attach) (cfg nat.Config, exempt []netip.Prefix) {
-	t := root.table("nat")
+func readNAT(t *table, sides []*side, attach Attach) (cfg nat.Config, exempt []netip.Prefix) {
 	enabled := get(t, "enabled", parseBool, true)
 	if enabled {
 		cfg.Address = cmp.Or(sides[0].Address.Addr(), Placeholder)

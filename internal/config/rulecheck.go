@@ -15,9 +15,9 @@ import (
 // A rule that can never match makes a test pass that should fail. It gets a warning and not an error, because
 // released files have to load, and because a host's addresses can change.
 
-// WarningsOn returns Warnings, and one for each of RuleProblems.
+// WarningsOn returns Warnings, those about forwards that lead nowhere, and one for each of RuleProblems.
 func (c *Spec) WarningsOn(running *router.Config) []string {
-	warnings := slices.Clone(c.Warnings)
+	warnings := slices.Concat(c.Warnings, c.forwardWarnings(running))
 	problems := c.RuleProblems(running)
 	files := map[string]*positions{}
 	for n, i := range slices.Sorted(maps.Keys(problems)) {
