@@ -53,23 +53,22 @@ func newCrowdedFixture(b *testing.B, flows, rules int, rate qdisc.Rate, dscp pac
 
 // BenchmarkPerPacket sends 64-byte datagrams of flows in random order from read
 // to write, at the shaper's very rate. The time includes a copy of each.
+// e2e/bench compares it with the last release's, case by case.
 func BenchmarkPerPacket(b *testing.B) {
 	const rate = 8 * smallLen * qdisc.Mbit
-	nanoseconds := func(most float64) target.Target { return target.AtMost(most).Noise(most / 5) }
 	for _, c := range []struct {
 		name                  string
 		flows, rules, backlog int
 		dscp                  packet.DSCP
 		from                  hop
-		target                target.Target
 	}{
-		{name: "upload", flows: 1, from: lan0, target: nanoseconds(150)},
-		{name: "download", flows: 1, from: wan, target: nanoseconds(150).Missed()},
-		{name: "marked", flows: 1, dscp: 10, from: lan0, target: nanoseconds(150).Missed()},
-		{name: "backlogged", flows: 1, backlog: 20, from: lan0, target: nanoseconds(150).Missed()},
-		{name: "backlogged-8000-flows", flows: 8000, backlog: 90, from: lan0, target: nanoseconds(600)},
-		{name: "100000-flows", flows: 100_000, from: lan0, target: nanoseconds(300)},
-		{name: "1000-rules", flows: 1, rules: 1000, from: lan0, target: nanoseconds(300)},
+		{name: "upload", flows: 1, from: lan0},
+		{name: "download", flows: 1, from: wan},
+		{name: "marked", flows: 1, dscp: 10, from: lan0},
+		{name: "backlogged", flows: 1, backlog: 20, from: lan0},
+		{name: "backlogged-8000-flows", flows: 8000, backlog: 90, from: lan0},
+		{name: "100000-flows", flows: 100_000, from: lan0},
+		{name: "1000-rules", flows: 1, rules: 1000, from: lan0},
 	} {
 		b.Run(c.name, func(b *testing.B) {
 			f, packets := newCrowdedFixture(b, c.flows, c.rules, rate, c.dscp)
@@ -92,7 +91,6 @@ func BenchmarkPerPacket(b *testing.B) {
 			if s.Sent.Packets != s.Received.Packets || s.Flows != c.flows {
 				b.Errorf("%d of %d packets came out, in %d flows", s.Sent.Packets, s.Received.Packets, s.Flows)
 			}
-			c.target.Check(b, float64(b.Elapsed())/float64(b.N), "ns/op")
 		})
 	}
 }

@@ -2,7 +2,6 @@ package bench
 
 import (
 	"slices"
-	"strings"
 	"testing"
 
 	"qrouter/e2e/rig"
@@ -37,6 +36,6 @@ func BenchmarkTCAgainstRoutes(b *testing.B) {
 		for i, routes := range s.samples[[2]string{measure, "routes"}] {
 			ratios[i] /= routes
 		}
-		target.AtLeast(1).Noise(0.1).Check(b, rig.Median(ratios), strings.ReplaceAll(measure, " ", "-")+"-x-routes")
+		target.AtLeast(1).Noise(0.1).Check(b, rig.Median(ratios), asUnit(measure)+"-x-routes")
 	}
 }

@@ -1,95 +1,101 @@
 package bench
 
 import (
+	"fmt"
 	"testing"
-	"time"
 
 	"qrouter/e2e/rig"
 	"qrouter/internal/fortests/target"
 	"qrouter/qdisc"
 )
 
-// These give the README's figures: a gateway with two rates, beside HTB with masquerade.
+// These give the README's figures: a gateway with two rates, beside the last release and HTB with masquerade.
 
-const lineRounds = 5
+// Where a known miss leaves the release as the only check, more rounds narrow its margin.
+const lineRounds, knownMissRounds = target.MinRounds, 8
 
-// disableOffloads makes both ends send packets of one MTU, without GSO.
-func (p path) disableOffloads() {
-	for _, h := range []*rig.Host{p.client, p.server} {
-		h.Run("ethtool -K eth0 tso off gso off tx-udp-segmentation off")
-	}
+func linePaths(b *testing.B, rate qdisc.Rate) []path {
+	return []path{current().gatewayPath(b, rate), released().gatewayPath(b, rate), kernelPath(b, rate)}
 }
 
-// measure adds a transfer's rate, the processors that the machine has used, and those of the router.
-func (s *scores) measure(name string, p path, options string) {
-	var own time.Duration
-	if p.forwarder != nil {
-		own = busy(p.forwarder)
+// withoutOffloads makes both ends send packets of one MTU, without GSO.
+func withoutOffloads(paths []path) []path {
+	for _, p := range paths {
+		for _, h := range []*rig.Host{p.client, p.server} {
+			h.Run("ethtool -K eth0 tso off gso off tx-udp-segmentation off")
+		}
 	}
-	machine := machineBusy(p.client.T)
-	sum := p.iperf(options).Client.IperfReport().End.Received
-	s.add(name+" Mbit/s", p, sum.BitsPerSecond/1e6)
-	s.add(name+" machine cores", p, (machineBusy(p.client.T)-machine).Seconds()/sum.Seconds)
-	if p.forwarder != nil {
-		s.add(name+" router cores", p, (busy(p.forwarder)-own).Seconds()/sum.Seconds)
-	}
+	return paths
 }
 
-func (s *scores) ratioToKernel(measure string) float64 {
-	return s.median(measure, "gateway") / s.median(measure, "kernel")
+func (s *scores) ratioToKernel(measure string) float64 { return s.ratio(measure, "gateway", "kernel") }
+
+func (s *scores) checkBesideRelease(b *testing.B) {
+	s.rateBesideRelease("gateway").Check(b)
+	s.costBesideRelease("gateway").Check(b)
 }
 
 func BenchmarkLineOfSinglePackets(b *testing.B) {
-	paths := []path{gatewayPath(b, qdisc.Gbit), kernelPath(b, qdisc.Gbit)}
-	kinds := [][2]string{{"upload", "-C cubic"}, {"download", "-C cubic -R"}, {"download-16", "-C cubic -R -P 16"}, {"udp", "-u -l 1350 -b 1000M -w 4M -R"}}
-	var s scores
-	for _, p := range paths {
-		p.disableOffloads()
+	for _, kind := range []struct{ name, options string }{
+		{"upload", "-C cubic"}, {"download", "-C cubic -R"}, {"download-16", "-C cubic -R -P 16"}, {"udp", "-u -l 1350 -b 1000M -w 4M -R"},
+	} {
+		b.Run("1gbit-"+kind.name, func(b *testing.B) {
+			s := measureTransfers(b, lineRounds, "-t 2 "+kind.options, withoutOffloads(linePaths(b, qdisc.Gbit))...)
+			target.AtLeast(0.97).Noise(0.03).Check(b, s.ratioToKernel(delivered), "x-HTB")
+			s.checkBesideRelease(b)
+		})
 	}
-	for range lineRounds {
-		for _, kind := range kinds {
-			for _, p := range paths {
-				s.measure(kind[0], p, "-t 2 "+kind[1])
-			}
-		}
-	}
-	s.print(paths)
-	for _, kind := range kinds {
-		target.AtLeast(0.97).Noise(0.03).Check(b, s.ratioToKernel(kind[0]+" Mbit/s"), kind[0]+"-x-HTB")
-	}
+	const rate = 2500 * qdisc.Mbit
+	b.Run("2500mbit-download-16", func(b *testing.B) {
+		s := measureTransfers(b, knownMissRounds, "-t 2 -C cubic -R -P 16", withoutOffloads(linePaths(b, rate))...)
+		target.AtLeast(0.95).CheckKnownMiss(b, s.ratioToKernel(delivered), "x-HTB", s.rateBesideRelease("gateway"))
+		s.costBesideRelease("gateway").Check(b)
+	})
+	// Each datagram has a system call of its own, as with a QUIC server that does not use GSO.
+	b.Run("2500mbit-udp-16", func(b *testing.B) {
+		const flows, payload, headers = 16, 1350, 28
+		options := fmt.Sprintf("-t 2 -u -R -w 4M -P %d -l %d -b %d", flows, payload, int64(rate)/flows*payload/(payload+headers))
+		s := measureTransfers(b, knownMissRounds, options, withoutOffloads(linePaths(b, rate))...)
+		b.ReportMetric(s.ratioToKernel(delivered), "x-HTB")
+		s.checkBesideRelease(b)
+	})
 }
 
 func BenchmarkLineWithOffloads(b *testing.B) {
-	for _, rate := range []qdisc.Rate{qdisc.Gbit, 5 * qdisc.Gbit} {
-		b.Run(rate.String(), func(b *testing.B) {
-			paths := []path{gatewayPath(b, rate), kernelPath(b, rate)}
-			var s scores
-			for range lineRounds {
-				for _, d := range directions {
-					for _, p := range paths {
-						s.measure(d.name, p, "-C cubic -t 2 "+d.option)
-					}
-				}
-			}
-			s.print(paths)
-			for _, d := range directions {
-				target.Between(98, 102).Noise(1).Check(b, 1e8*s.median(d.name+" Mbit/s", "gateway")/possibleGoodput(rate), "%-"+d.name)
-				if rate == qdisc.Gbit {
-					target.AtMost(2).Noise(0.4).Check(b, s.ratioToKernel(d.name+" machine cores"), d.name+"-time-x-HTB")
-				}
-			}
+	wantRate := func(b *testing.B, s *scores, rate qdisc.Rate) {
+		target.Between(98, 102).Noise(1).Check(b, 1e8*s.median(delivered, "gateway")/possibleGoodput(rate), "%-of-possible")
+		s.rateBesideRelease("gateway").Check(b)
+	}
+	for _, d := range directions {
+		options := "-C cubic -t 2 " + d.option
+		b.Run("1gbit-"+d.name, func(b *testing.B) {
+			s := measureTransfers(b, knownMissRounds, options, linePaths(b, qdisc.Gbit)...)
+			wantRate(b, s, qdisc.Gbit)
+			target.AtMost(2).CheckKnownMiss(b, s.ratioToKernel(machineCores), "cores-x-HTB", s.costBesideRelease("gateway"))
+		})
+		b.Run("5gbit-"+d.name, func(b *testing.B) {
+			s := measureTransfers(b, lineRounds, options, linePaths(b, 5*qdisc.Gbit)...)
+			wantRate(b, s, 5*qdisc.Gbit)
+			s.costBesideRelease("gateway").Check(b)
 		})
 	}
 }
 
 func BenchmarkLineOfSmallDatagrams(b *testing.B) {
-	paths := []path{gatewayPath(b, 0), kernelPath(b, 0)}
-	var s scores
-	for range 2 * lineRounds {
-		for _, p := range paths {
-			s.measure("udp", p, "-u -b 0 -t 1 -l 64")
-		}
+	s := measureTransfers(b, 10, "-u -b 0 -t 1 -l 64", linePaths(b, 0)...)
+	target.AtLeast(0.7).Noise(0.14).Check(b, s.ratioToKernel(delivered), "x-kernel")
+	s.checkBesideRelease(b)
+}
+
+// The relay has TUN devices at both ends, so qrouter is measured between those too.
+func BenchmarkUnshaped32Streams(b *testing.B) {
+	for _, d := range directions {
+		b.Run(d.name, func(b *testing.B) {
+			paths := append(linePaths(b, 0), current().tunPath(b, 0), released().tunPath(b, 0), relayPath(b))
+			s := measureTransfers(b, knownMissRounds, "-C cubic -t 1 -P 32 "+d.option, paths...)
+			for _, name := range []string{"gateway", "tun"} {
+				target.AtLeast(0.95).CheckKnownMiss(b, s.ratio(delivered, name, "relay"), name+"-x-relay", s.rateBesideRelease(name))
+			}
+		})
 	}
-	s.print(paths)
-	target.AtLeast(0.7).Noise(0.14).Check(b, s.ratioToKernel("udp Mbit/s"), "x-kernel")
 }

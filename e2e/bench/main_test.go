@@ -14,5 +14,8 @@ func TestMain(m *testing.M) {
 	if len(os.Args) == 4 && os.Args[1] == relayArgument {
 		log.Fatal(relay(os.Args[2], os.Args[3]))
 	}
+	if err := chooseBuilds(); err != nil {
+		log.Fatal(err)
+	}
 	rig.Main(m)
 }

@@ -25,14 +25,17 @@ func rateSettings(rate qdisc.Rate) string {
 	return rig.BothWays(rate.String())
 }
 
-func tunPath(t testing.TB, rate qdisc.Rate) path {
-	l := rig.NewLab(t, rateSettings(rate))
-	return path{"qrouter", l.Client, l.Server, rig.ServerIP, l.Router.Process}
+func (q build) tunPath(t testing.TB, rate qdisc.Rate) path {
+	client, server := rig.NewHost(t), rig.NewHost(t)
+	config := rig.WriteConfig(t, rig.LabConfig(client, server, rateSettings(rate)))
+	router := rig.AwaitRouter(rig.Start(t, q.binary, "run", "-c", config), config)
+	return path{"tun" + q.suffix, client, server, rig.ServerIP, router.Process}
 }
 
-func gatewayPath(t testing.TB, rate qdisc.Rate) path {
-	h := rig.StartHome(t, rateSettings(rate))
-	return path{"gateway", h.Client, h.Server, rig.ServerIP, h.Router.Process}
+func (q build) gatewayPath(t testing.TB, rate qdisc.Rate) path {
+	h := rig.NewHome(t, rateSettings(rate))
+	h.StartBinary(q.binary)
+	return path{"gateway" + q.suffix, h.Client, h.Server, rig.ServerIP, h.Router.Process}
 }
 
 func kernelPath(t testing.TB, rate qdisc.Rate) path {

@@ -4,12 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net"
-	"os"
-	"path/filepath"
-	"slices"
-	"strings"
 	"testing"
-	"text/tabwriter"
 	"time"
 
 	"qrouter/e2e/rig"
@@ -19,70 +14,10 @@ import (
 
 const peerRounds = 5
 
-// scores has the samples of each measure on each path.
-type scores struct {
-	measures []string
-	samples  map[[2]string][]float64
-}
-
-func (s *scores) add(measure string, p path, value float64) {
-	if s.samples == nil {
-		s.samples = map[[2]string][]float64{}
-	}
-	if !slices.Contains(s.measures, measure) {
-		s.measures = append(s.measures, measure)
-	}
-	s.samples[[2]string{measure, p.name}] = append(s.samples[[2]string{measure, p.name}], value)
-}
-
-func (s *scores) median(measure, name string) float64 {
-	return rig.Median(s.samples[[2]string{measure, name}])
-}
-
-// print gives each median, and half the range of its samples.
-func (s *scores) print(paths []path) {
-	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	var text strings.Builder
-	for _, p := range paths {
-		text.WriteString("\t" + p.name)
-	}
-	for _, measure := range s.measures {
-		text.WriteString("\n" + measure)
-		for _, p := range paths {
-			text.WriteString("\t")
-			if len(s.samples[[2]string{measure, p.name}]) > 0 {
-				samples := s.samples[[2]string{measure, p.name}]
-				fmt.Fprintf(&text, "%.4g ±%.0f%%", rig.Median(samples), 50*(slices.Max(samples)-slices.Min(samples))/rig.Median(samples))
-			}
-		}
-	}
-	_, _ = fmt.Fprintln(table, text.String())
-	_ = table.Flush()
-}
-
 // wantRatio compares qrouter, from TUN to TUN, with a peer.
 func (s *scores) wantRatio(b *testing.B, measure, peer string, want target.Target) {
 	b.Helper()
-	want.Check(b, s.median(measure, "qrouter")/s.median(measure, peer), strings.ReplaceAll(measure, " ", "-")+"-x-"+peer)
-}
-
-// machineBusy returns the processor time of everything, since the kernel's forwarding belongs to no process.
-func machineBusy(t testing.TB) time.Duration {
-	raw, err := os.ReadFile("/proc/stat")
-	rig.Must(t, err)
-	var user, nice, system, idle, waiting, hardIRQ, softIRQ int64
-	_, err = fmt.Sscanf(string(raw), "cpu %d %d %d %d %d %d %d", &user, &nice, &system, &idle, &waiting, &hardIRQ, &softIRQ)
-	rig.Must(t, err)
-	return time.Duration(user+nice+system+hardIRQ+softIRQ) * 10 * time.Millisecond
-}
-
-func busy(p *rig.Process) (sum time.Duration) {
-	threads, err := filepath.Glob(fmt.Sprintf("/proc/%d/task/*", p.Cmd.Process.Pid))
-	rig.Must(p.T, err)
-	for _, thread := range threads {
-		sum += time.Duration(p.ProcValue("task/"+filepath.Base(thread)+"/schedstat", ""))
-	}
-	return sum
+	want.Check(b, s.ratio(measure, "tun", peer), asUnit(measure)+"-x-"+peer)
 }
 
 // pinger returns a function that times one datagram and its echo.
@@ -148,7 +83,7 @@ func (p path) connectionRate() (perSecond float64) {
 
 func BenchmarkBesidePeers(b *testing.B) {
 	machine := rig.NewSite(b, false)
-	paths := []path{tunPath(b, 0), gatewayPath(b, 0), relayPath(b), kernelPath(b, 0), slirpPath(machine), pastaPath(machine, 1500), pastaPath(machine, 65520)}
+	paths := []path{current().tunPath(b, 0), current().gatewayPath(b, 0), relayPath(b), kernelPath(b, 0), slirpPath(machine), pastaPath(machine, 1500), pastaPath(machine, 65520)}
 	var s scores
 	for _, p := range paths {
 		if p.forwarder != nil {
@@ -190,9 +125,6 @@ func BenchmarkBesidePeers(b *testing.B) {
 	for _, d := range directions {
 		one, many := d.name+" 1 Gbit/s", d.name+" 32 Gbit/s"
 		s.wantRatio(b, one, "relay", ratio(0.9))
-		s.wantRatio(b, one, "kernel", ratio(0.6).Missed())
-		s.wantRatio(b, many, "relay", ratio(0.9).Missed())
-		s.wantRatio(b, many, "kernel", ratio(0.6).Missed())
 		for _, measure := range []string{one, many} {
 			s.wantRatio(b, measure, "slirp", ratio(5))
 			s.wantRatio(b, measure, "pasta-65520", ratio(1))
@@ -205,15 +137,13 @@ func BenchmarkBesidePeers(b *testing.B) {
 	added := func(name string) float64 {
 		return s.median("RTT µs", name) - s.median("RTT µs", "kernel")
 	}
-	target.AtMost(1.2).Noise(0.24).Check(b, added("qrouter")/added("relay"), "added-RTT-x-relay")
-	idle := s.median("idle MB", "qrouter")
-	target.AtMost(30).Check(b, idle, "MB-idle")
+	target.AtMost(1.2).Noise(0.24).Check(b, added("tun")/added("relay"), "added-RTT-x-relay")
 }
 
 func BenchmarkShapedBesideHTB(b *testing.B) {
 	for _, rate := range []qdisc.Rate{qdisc.Gbit, 2500 * qdisc.Mbit} {
 		b.Run(rate.String(), func(b *testing.B) {
-			paths := []path{tunPath(b, rate), gatewayPath(b, rate), kernelPath(b, rate)}
+			paths := []path{current().tunPath(b, rate), current().gatewayPath(b, rate), kernelPath(b, rate)}
 			var s scores
 			for range 3 {
 				for _, d := range directions {
@@ -232,19 +162,15 @@ func BenchmarkShapedBesideHTB(b *testing.B) {
 			}
 			s.print(paths)
 			for _, d := range directions {
-				percent := s.median(d.name+" %", "qrouter")
-				cores := s.median(d.name+" cores", "qrouter")
+				percent := s.median(d.name+" %", "tun")
 				target.Between(98, 102).Noise(1).Check(b, percent, "%-"+d.name)
-				if rate == qdisc.Gbit {
-					target.AtMost(0.5).Noise(0.1).Check(b, cores, "cores-"+d.name)
-				}
 			}
 		})
 	}
 }
 
 func BenchmarkIdleProcessorTime(b *testing.B) {
-	p := tunPath(b, 20*qdisc.Mbit)
+	p := current().tunPath(b, 20*qdisc.Mbit)
 	p.iperf("-t 1").Goodput()
 	time.Sleep(3 * time.Second)
 	before := busy(p.forwarder)

@@ -25,8 +25,9 @@ func relayPath(t testing.TB) path {
 	self, err := os.Executable()
 	rig.Must(t, err)
 	// Its threads sleep where Go's scheduler does not see it, which makes it as quick as one in C.
-	rig.Start(t, "env", "GOMAXPROCS=4", "GOGC=off", "GODEBUG=asyncpreemptoff=1", self, relayArgument, client.Name, server.Name).Await("relaying")
-	return path{"relay", client, server, rig.ServerIP, nil}
+	process := rig.Start(t, "env", "GOMAXPROCS=4", "GOGC=off", "GODEBUG=asyncpreemptoff=1", self, relayArgument, client.Name, server.Name)
+	process.Await("relaying")
+	return path{"relay", client, server, rig.ServerIP, process}
 }
 
 // relay has a thread for each direction, which reads and writes whole GSO packets and never looks at them.

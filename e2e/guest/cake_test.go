@@ -41,13 +41,10 @@ var (
 		{goodput, timesCAKE, target.AtLeast(0.98).Noise(0.005)},
 		{added, beyondCAKE, target.AtMost(1).Noise(0.3)},
 	}
+	goodputOfCAKE   = check{goodput, timesCAKE, target.AtLeast(1).Noise(0.01)}
 	noWorseThanCAKE = []check{
-		{goodput, timesCAKE, target.AtLeast(1).Noise(0.01)},
+		goodputOfCAKE,
 		{added, beyondCAKE, target.AtMost(0).Noise(0.5)},
-	}
-	knownToWaitLongerThanCAKE = []check{
-		noWorseThanCAKE[0],
-		{added, beyondCAKE, target.AtMost(0).Missed()},
 	}
 )
 
@@ -80,21 +77,20 @@ func BenchmarkBesideCAKE(b *testing.B) {
 
 // These take so long that they run only if a pattern selects them.
 func BenchmarkBesideCAKEOnOtherPaths(b *testing.B) {
-	for _, path := range []struct {
-		rtt      time.Duration
-		schedule traffic.Schedule
-		bbr      []check
-	}{{5 * time.Millisecond, usual, noWorseThanCAKE}, {100 * time.Millisecond, long, knownToWaitLongerThanCAKE}} {
-		for _, d := range directions {
-			k := tenMbit(path.rtt)
-			for _, r := range []row{
-				{"bbr", k, alone(path.schedule, traffic.TCP{Port: port, Connections: 1, Via: d.via, Congestion: traffic.BBR}), path.bbr},
-				{"quic", k, overQUIC(path.schedule, d.via, true), knownToWaitLongerThanCAKE},
-				{"quic-no-ecn", k, overQUIC(path.schedule, d.via, false), knownToWaitLongerThanCAKE},
-			} {
-				r.name = fmt.Sprint(r.name, "-", path.rtt, d.suffix)
-				b.Run(r.name, r.run)
-			}
+	for _, d := range directions {
+		bbr := traffic.TCP{Port: port, Connections: 1, Via: d.via, Congestion: traffic.BBR}
+		near, far := tenMbit(5*time.Millisecond), tenMbit(100*time.Millisecond)
+		b.Run("bbr-5ms"+d.suffix, row{"bbr-5ms" + d.suffix, near, alone(usual, bbr), noWorseThanCAKE}.run)
+		for _, r := range []row{
+			{name: "quic-5ms", link: near, measure: overQUIC(usual, d.via, true)},
+			{name: "quic-no-ecn-5ms", link: near, measure: overQUIC(usual, d.via, false)},
+			{name: "bbr-100ms", link: far, measure: alone(long, bbr)},
+			{name: "quic-100ms", link: far, measure: overQUIC(long, d.via, true)},
+			{name: "quic-no-ecn-100ms", link: far, measure: overQUIC(long, d.via, false)},
+		} {
+			r.name += d.suffix
+			r.checks = []check{goodputOfCAKE}
+			b.Run(r.name, r.runKnownToWaitLonger)
 		}
 	}
 }

@@ -17,7 +17,11 @@ type shaper string
 const (
 	qrouter shaper = "qrouter"
 	cake    shaper = "cake"
+	release shaper = "release"
 )
+
+// releasedBinary is where e2e/guest/run installs the last release.
+const releasedBinary = "/usr/local/bin/qrouter-released"
 
 // link is a home's internet connection.
 type link struct {
@@ -49,12 +53,15 @@ func newLine(b *testing.B, k link, s shaper) *line {
 	if s == cake || k.masquerade {
 		l.Masquerade()
 	}
-	if s == cake {
+	switch s {
+	case cake:
 		// With "overhead 0" it counts IP bytes, as qrouter does.
 		const options = "cake bandwidth %dbit overhead 0 nat diffserv4 "
 		l.Gateway.Run("tc qdisc add dev eth0 root "+options+"dual-srchost", k.up)
 		queueIngress(l.Gateway, fmt.Sprintf(options+"dual-dsthost ingress", k.down))
-	} else {
+	case release:
+		l.StartBinary(releasedBinary)
+	case qrouter:
 		l.Start()
 	}
 	rig.Eventually(b, "the server", func() bool { return l.Client.Reaches(rig.ServerIP) })

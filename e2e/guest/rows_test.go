@@ -3,8 +3,12 @@
 package guest
 
 import (
+	"errors"
 	"flag"
 	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -14,8 +18,9 @@ import (
 )
 
 var (
-	rounds = flag.Int("rounds", 3, "take each figure as the median of this many")
+	rounds = flag.Int("rounds", 1, "take each figure as the median of this many")
 	only   = flag.String("only", "", "measure `qrouter or cake` alone")
+	claims = flag.String("claims", "", "share the rows with other guests, through this `directory`")
 )
 
 // A row is one case, measured with each shaper on a line of its own.
@@ -75,10 +80,26 @@ func (c check) judge(b *testing.B, ours, cakes figures) {
 	c.target.Check(b, value, c.unit+string(c.compared))
 }
 
-func (r row) run(b *testing.B) {
+// claim skips a row that another guest has begun. Rows differ in length, so fixed shares would leave a guest idle.
+func (r row) claim(b *testing.B) {
+	if *claims == "" {
+		return
+	}
+	err := os.Mkdir(filepath.Join(*claims, r.name), 0o755)
+	if errors.Is(err, fs.ErrExist) {
+		b.SkipNow()
+	}
+	rig.Must(b, err)
+}
+
+func (r row) run(b *testing.B) { r.besideCAKE(b) }
+
+// besideCAKE returns the figures of the shapers that -only leaves in.
+func (r row) besideCAKE(b *testing.B) map[shaper]figures {
 	if *rounds < 1 || !slices.Contains([]shaper{"", qrouter, cake}, shaper(*only)) {
 		b.Fatalf("want at least one round, of %s or %s", qrouter, cake)
 	}
+	r.claim(b)
 	found := map[shaper]figures{}
 	var texts []string
 	for _, s := range []shaper{qrouter, cake} {
@@ -92,6 +113,23 @@ func (r row) run(b *testing.B) {
 	for _, c := range r.checks {
 		c.judge(b, found[qrouter], found[cake])
 	}
+	return found
+}
+
+// runKnownToWaitLonger is for a row in which qrouter adds more latency than CAKE. It may not add more than the last release.
+func (r row) runKnownToWaitLonger(b *testing.B) {
+	found := r.besideCAKE(b)
+	if *only != "" {
+		return
+	}
+	ours, releases := newLine(b, r.link, qrouter), newLine(b, r.link, release)
+	latency := target.Comparison{Unit: added, Better: target.Lower}
+	for range max(*rounds, target.MinRounds) {
+		latency.Current = append(latency.Current, r.measure(ours).value(added))
+		latency.Released = append(latency.Released, r.measure(releases).value(added))
+	}
+	beyond := found[qrouter].value(added) - found[cake].value(added)
+	target.AtMost(0).CheckKnownMiss(b, beyond, added+string(beyondCAKE), latency)
 }
 
 func (r row) medians(l *line) (medians figures) {

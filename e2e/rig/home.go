@@ -85,7 +85,13 @@ func (h *Host) Reaches(address string) bool {
 
 func (h *Home) Start() {
 	h.Gateway.T.Helper()
-	h.Router = AwaitRouter(h.Gateway.Start("%s run -c %s", Binary, h.Config), h.Config)
+	h.StartBinary(Binary)
+}
+
+// StartBinary starts another build than the one under test, which Router.Ask still uses.
+func (h *Home) StartBinary(binary string) {
+	h.Gateway.T.Helper()
+	h.Router = AwaitRouter(h.Gateway.Start("%s run -c %s", binary, h.Config), h.Config)
 }
 
 func StartHome(t testing.TB, settings string) *Home {

@@ -7,13 +7,13 @@ package target
 import (
 	"fmt"
 	"math"
+	"strings"
 	"testing"
 )
 
 // Target is the range in which a figure should lie.
 type Target struct {
 	least, most, noise float64
-	missed             bool
 }
 
 // AtLeast returns a target with no upper end.
@@ -31,12 +31,6 @@ func (t Target) Noise(by float64) Target {
 	return t
 }
 
-// Missed is for a target that is known to be missed. It fails no run.
-func (t Target) Missed() Target {
-	t.missed = true
-	return t
-}
-
 func (t Target) String() string {
 	switch {
 	case math.IsInf(t.most, 1):
@@ -47,28 +41,52 @@ func (t Target) String() string {
 	return fmt.Sprint(t.least, " to ", t.most)
 }
 
-const regressed = "MISSED, and it used to be met"
+// A verdict is the last column of the table.
+type verdict string
 
-func (t Target) verdict(value float64) string {
+const (
+	met         verdict = "met"
+	withinNoise verdict = "MISSED, within the noise"
+	knownMiss   verdict = "MISSED, as is known"
+	missed      verdict = "MISSED: fails"
+)
+
+func (v verdict) fails() bool { return v == missed || v == worse || v == tooNoisy }
+
+func (t Target) verdict(value float64) verdict {
 	off := max(t.least-value, value-t.most)
 	switch {
 	case off <= 0:
-		return "met"
-	case t.missed && !math.IsNaN(value):
-		return "missed, as is known"
+		return met
 	case off <= t.noise:
-		return "missed, within the noise"
+		return withinNoise
 	}
-	return regressed
+	return missed
 }
 
-// Check reports a figure. It fails the benchmark if a target that is not marked as Missed is missed beyond the noise.
+// Check reports a figure, and fails the benchmark if it misses the target beyond the noise.
 func (t Target) Check(b *testing.B, value float64, unit string) {
 	b.Helper()
+	report(b, value, unit, t.String(), t.verdict(value))
+}
+
+// CheckKnownMiss reports a figure whose target the last release misses too. The comparison with that
+// release decides whether the benchmark fails, so that the figure cannot get worse unnoticed.
+func (t Target) CheckKnownMiss(b *testing.B, value float64, unit string, release Comparison) {
+	b.Helper()
+	v := t.verdict(value)
+	if v != met && !math.IsNaN(value) {
+		v = knownMiss
+	}
+	report(b, value, unit, t.String(), v)
+	release.Check(b)
+}
+
+func report(b *testing.B, value float64, unit, want string, v verdict) {
+	b.Helper()
 	b.ReportMetric(value, unit)
-	verdict := t.verdict(value)
-	fmt.Printf("\nTARGET\t%s\t%.4g %s\t%v\t%s\n", b.Name()[len("Benchmark"):], value, unit, t, verdict)
-	if verdict == regressed {
+	fmt.Printf("\nTARGET\t%s\t%.4g %s\t%s\t%s\n", strings.TrimPrefix(b.Name(), "Benchmark"), value, unit, want, v)
+	if v.fails() {
 		b.Fail()
 	}
 }

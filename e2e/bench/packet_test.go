@@ -1,0 +1,76 @@
+package bench
+
+import (
+	"fmt"
+	"maps"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"testing"
+	"time"
+
+	"qrouter/e2e/rig"
+	"qrouter/internal/fortests/target"
+)
+
+// A release whose case misses a target of its own gives the time only in that target's line.
+var timeOfCase = regexp.MustCompile(`(?m)^(?:Benchmark|TARGET\t)(\S+)\s+(?:\d+\s+)?([\d.e+]+) ns/op`)
+
+func parseTimes(b *testing.B, output string) (nanoseconds map[string]float64) {
+	nanoseconds = map[string]float64{}
+	for _, match := range timeOfCase.FindAllStringSubmatch(output, -1) {
+		value, err := strconv.ParseFloat(match[2], 64)
+		rig.Must(b, err)
+		nanoseconds[match[1]] = value
+	}
+	return nanoseconds
+}
+
+// BenchmarkTimePerPacket runs each build's own Go benchmarks, and compares the cases that both have.
+func BenchmarkTimePerPacket(b *testing.B) {
+	builds := []build{current(), released()}
+	if builds[0].source == "" || builds[1].source == "" {
+		b.Skipf("this needs the source of both builds: unset %s and %s", binaryVariable, baselineVariable)
+	}
+	const name = "ns"
+	for _, c := range []struct{ pkg, pattern string }{{"router", "PerPacket|FastLink"}, {"nat", "Lookup/^[^0]"}} {
+		b.Run(c.pkg, func(b *testing.B) {
+			var s scores
+			for round, q := range inTurns(knownMissRounds, builds) {
+				times := parseTimes(b, q.runGoBenchmarks(b, c.pkg, c.pattern, round))
+				for _, measure := range slices.Sorted(maps.Keys(times)) {
+					s.add(measure, path{name: name + q.suffix}, times[measure])
+				}
+			}
+			s.print([]path{{name: name}, {name: name + releasedSuffix}})
+			b.ReportMetric(0, "ns/op")
+			compared := 0
+			for _, measure := range s.measures {
+				times := s.besideRelease(measure, name, target.Lower)
+				if times.Released != nil { // a case that only the release has is a failure, and a new one is not
+					times.Check(b)
+					compared++
+				}
+			}
+			if compared == 0 {
+				b.Error("the release has none of these benchmarks")
+			}
+		})
+	}
+}
+
+// runGoBenchmarks links the code in another order for each round. The order alone moves a time by up to
+// a quarter, and would otherwise pass for a difference between the builds.
+func (q build) runGoBenchmarks(b *testing.B, pkg, pattern string, round int) (output string) {
+	binary := filepath.Join(b.TempDir(), pkg+".test")
+	compiler := rig.Start(b, "env", "CGO_ENABLED=0", "go", "test", "-C", q.source, "-c", "-o", binary, "-vet=off", "-trimpath",
+		"-pgo", "cmd/qrouter/default.pgo", fmt.Sprint("-ldflags=-s -w -randlayout=", round+1), "./"+pkg)
+	compiler.Timeout = 10 * time.Minute // with an empty cache
+	compiler.Succeed()
+	run := rig.Start(b, binary, "-test.run=^$", "-test.bench="+pattern, "-test.benchtime=200ms", "-test.cpu=1")
+	if q.suffix == releasedSuffix {
+		return run.Finished() // its own targets do not matter here
+	}
+	return run.Succeed()
+}
