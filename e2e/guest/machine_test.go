@@ -104,14 +104,15 @@ func status(t testing.TB) (s control.Status) {
 	return s
 }
 
+const configPath = "/etc/qrouter/config.toml"
+
 // reconfigure restarts the router with some words of its config replaced, until the test ends.
 func reconfigure(t testing.TB, oldAndNew ...string) {
-	const path = "/etc/qrouter/config.toml"
-	before := sh(t, "cat "+path)
+	before := sh(t, "cat "+configPath)
 	t.Cleanup(func() {
-		write(t, path, before)
+		write(t, configPath, before)
 		sh(t, "systemctl restart qrouter")
 	})
-	write(t, path, strings.NewReplacer(oldAndNew...).Replace(before))
+	write(t, configPath, strings.NewReplacer(oldAndNew...).Replace(before))
 	sh(t, "systemctl restart qrouter")
 }

@@ -20,6 +20,7 @@ import (
 var (
 	rounds = flag.Int("rounds", 1, "take each figure as the median of this many")
 	only   = flag.String("only", "", "measure `qrouter or cake` alone")
+	brief  = flag.Bool("brief", false, "leave CAKE out of the rows whose targets do not refer to it")
 	claims = flag.String("claims", "", "share the rows with other guests, through this `directory`")
 )
 
@@ -94,7 +95,14 @@ func (r row) claim(b *testing.B) {
 
 func (r row) run(b *testing.B) { r.besideCAKE(b) }
 
-// besideCAKE returns the figures of the shapers that -only leaves in.
+func (r row) measures(s shaper) bool {
+	if *only != "" {
+		return shaper(*only) == s
+	}
+	return s == qrouter || !*brief || slices.ContainsFunc(r.checks, func(c check) bool { return c.compared != asItIs })
+}
+
+// besideCAKE returns the figures of the shapers that the flags leave in.
 func (r row) besideCAKE(b *testing.B) map[shaper]figures {
 	if *rounds < 1 || !slices.Contains([]shaper{"", qrouter, cake}, shaper(*only)) {
 		b.Fatalf("want at least one round, of %s or %s", qrouter, cake)
@@ -103,7 +111,7 @@ func (r row) besideCAKE(b *testing.B) map[shaper]figures {
 	found := map[shaper]figures{}
 	var texts []string
 	for _, s := range []shaper{qrouter, cake} {
-		if *only == "" || shaper(*only) == s {
+		if r.measures(s) {
 			found[s] = r.medians(newLine(b, r.link, s))
 			texts = append(texts, fmt.Sprintf("%s: %v", s, found[s]))
 		}
