@@ -18,12 +18,12 @@ export GOFLAGS += -trimpath
 GOLANGCI_VERSION := v2.15.0
 GOLANGCI := bin/golangci-lint-$(GOLANGCI_VERSION)
 
-# The exported Go API of these commits has to keep working.
+# The exported Go API of these commits has to keep working. The benchmarks and the guest compare with the last one.
 RELEASED := 31e9f7b dee2792
 APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
 APIDIFF := bin/apidiff-$(APIDIFF_VERSION)
 
-.PHONY: build test test-short test-guest test-arm64 lint api bench bench-guest profile soak tools install dist lab
+.PHONY: build test test-short test-guest test-arm64 lint api bench bench-rest bench-guest profile soak tools install dist lab
 
 build:
 	$(BUILD) -o bin/qrouter ./cmd/qrouter
@@ -49,7 +49,7 @@ test-guest: build
 	e2e/guest/run tests
 
 bench-guest: build
-	e2e/guest/run bench | scripts/bench-table
+	{ e2e/guest/run bench || echo FAIL; } | scripts/bench-table
 
 lint: $(GOLANGCI)
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
@@ -60,13 +60,14 @@ lint: $(GOLANGCI)
 api: $(APIDIFF)
 	set -e; for commit in $(RELEASED); do scripts/check-api $(CURDIR)/$(APIDIFF) $$commit; done
 
-bench: tools
-	{ go test -v -pgo $(PROFILE) -p 1 -run '^$$' -bench . ./router ./nat || echo FAIL; \
-	  go test -v -run '^$$' -bench . -benchtime 1x -timeout 60m ./e2e/bench || echo FAIL; } 2>&1 | scripts/bench-table
+bench: build tools
+	{ scripts/bench || echo FAIL; } 2>&1 | scripts/bench-table
 
-# Without a profile the benchmark may miss its targets, which does not matter here.
+bench-rest: build tools
+	{ scripts/bench rest || echo FAIL; } 2>&1 | scripts/bench-table
+
 profile:
-	-go test -pgo $(PROFILE) -run '^$$' -bench 'PerPacket|FastLink' -benchtime 2s -cpuprofile $(PROFILE).new ./router
+	go test -pgo $(PROFILE) -run '^$$' -bench 'PerPacket|FastLink' -benchtime 2s -cpuprofile $(PROFILE).new ./router
 	mv $(PROFILE).new $(PROFILE)
 	rm router.test
 
