@@ -16,7 +16,7 @@ import (
 func Candidates() []string {
 	dirs := []string{"/run/qrouter"}
 	own := os.Getenv("XDG_RUNTIME_DIR")
-	if own != "" {
+	if own != "" && filepath.Clean(own) != "/run" { // or each socket would be found twice
 		dirs = append(dirs, filepath.Join(own, "qrouter"))
 	}
 	return append(dirs, filepath.Join(os.TempDir(), fmt.Sprint("qrouter-", os.Geteuid())))
