@@ -112,7 +112,10 @@ func New(rules []Rule) *Classifier {
 
 // Evaluate fills v for a packet of the flow. claimed is the DSCP that the rules match on.
 func (c *Classifier) Evaluate(v *Verdict, flow *packet.Flow, d packet.Direction, claimed packet.DSCP, length int) {
-	v.Matched = c.appendMatches(v.Matched[:0], query{flow, d, claimed, length})
+	v.Matched = v.Matched[:0]
+	if len(c.rules) > 0 {
+		v.Matched = c.appendMatches(v.Matched, query{flow, d, claimed, length})
+	}
 	c.decide(v)
 }
 
