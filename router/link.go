@@ -79,6 +79,8 @@ func (r *Router) emit(l *link, p *packet.Packet) {
 
 // transmit sends what is due in both directions, and returns when there is more to do.
 func (r *Router) transmit(now time.Duration) (next time.Duration) {
+	r.batch.isOpen = true
+	defer r.closeBatch()
 	if r.lookups.due() <= now {
 		r.releaseUploads(now)
 	}
@@ -124,7 +126,13 @@ func (r *Router) flush() {
 }
 
 func (r *Router) write(p *packet.Packet, device int) {
-	if err := r.devices[device].Write(p); err != nil {
+	if !r.batch.isOpen || !r.addToBatch(p, device) {
+		r.countWrite(p, r.devices[device].Write(p))
+	}
+}
+
+func (r *Router) countWrite(p *packet.Packet, err error) {
+	if err != nil {
 		r.stats.Drops[packet.WriteFailed] += uint64(p.Segments())
 		r.capture(p, p.Egress, true, packet.WriteFailed)
 		return

@@ -143,6 +143,7 @@ type Router struct {
 	// coalesces is set if all devices take GSO packets. batching is set while more packets may be read at
 	// once, so that a write is worth holding back for GRO.
 	coalesces, batching bool
+	batch               writeBatch
 	stats               Stats
 	mailbox             mailbox
 	traffic             chan struct{} // see Traffic
@@ -189,6 +190,7 @@ func New(cfg Config, devices []Device, rng *rand.Rand) *Router {
 	r := &Router{
 		devices:     devices,
 		coalesces:   allCoalesce(devices),
+		batch:       newWriteBatch(devices),
 		table:       table,
 		splitter:    packet.Splitter{Pool: packet.NewPool(0)},
 		gro:         packet.NewGRO(),

@@ -104,8 +104,10 @@ func (r *Router) readBatch(from hop, p *packet.Packet) (emptied bool, err error)
 		}
 		r.receive(p, n, offload, from, now)
 		r.batching = r.coalesces // the first packet is written at once, to keep latency low
+		r.batch.isOpen = true
 	}
 	r.batching = false
 	r.flush()
+	r.closeBatch()
 	return emptied, err
 }

@@ -20,6 +20,7 @@ type Device struct {
 	offload  bool            // the kernel accepts partial checksums and GSO packets
 	splitter packet.Splitter // for when it does not
 	transfer func(call uintptr, fd int, buf []byte) (int, unix.Errno)
+	batch    batchWriter
 }
 
 // Each packet is preceded by a struct virtio_net_hdr, in the packet's headroom.
@@ -91,6 +92,14 @@ func (d *Device) writeWithoutOffload(p *packet.Packet) error {
 }
 
 func (d *Device) writeAsIs(p *packet.Packet) error {
+	if _, errno := d.transfer(unix.SYS_WRITE, d.fd, frameOf(p)); errno != 0 {
+		return errno
+	}
+	return nil
+}
+
+// frameOf returns p with its virtio header.
+func frameOf(p *packet.Packet) []byte {
 	frame := p.Buffer()[:packet.Headroom+len(p.Bytes())]
 	clear(frame[:packet.Headroom])
 	offload, headerLen := p.Offload()
@@ -104,10 +113,7 @@ func (d *Device) writeAsIs(p *packet.Packet) error {
 		native.PutUint16(frame[headerLenAt:], uint16(headerLen))
 		native.PutUint16(frame[gsoSizeAt:], uint16(offload.SegmentSize))
 	}
-	if _, errno := d.transfer(unix.SYS_WRITE, d.fd, frame); errno != 0 {
-		return errno
-	}
-	return nil
+	return frame
 }
 
 func gsoType(p *packet.Packet) uint8 {
@@ -136,7 +142,10 @@ func (d *Device) Coalesces() bool { return d.offload }
 func (d *Device) Fd() int { return d.fd }
 
 // Close removes the device.
-func (d *Device) Close() { _ = unix.Close(d.fd) } // holds no data to lose
+func (d *Device) Close() {
+	d.batch.close()
+	_ = unix.Close(d.fd) // holds no data to lose
+}
 
 // SetCarrier has the kernel's end of the device report a carrier, or none. Any goroutine may call it until Close.
 func (d *Device) SetCarrier(on bool) error {

@@ -24,6 +24,13 @@ func (d *wanDevice) Write(p *packet.Packet) error {
 	return d.Device.Write(p)
 }
 
+// WriteBatch implements router.BatchWriter. It writes singly, since two flows can have the same entry in the map.
+func (d *wanDevice) WriteBatch(packets []*packet.Packet, errs []error) {
+	for i, p := range packets {
+		errs[i] = d.Write(p)
+	}
+}
+
 type origins []byte
 
 func newOrigins(m *ebpf.Map) (origins, error) {

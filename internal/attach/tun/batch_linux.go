@@ -1,0 +1,67 @@
+package tun
+
+import (
+	"slices"
+
+	"qrouter/internal/linux/uring"
+	"qrouter/packet"
+)
+
+// batchWriter opens its ring for the first batch, since most devices never get one.
+type batchWriter struct {
+	ring *uring.Ring
+	// isUnavailable is set once io_uring has failed: a container may forbid it, and before Linux 6.4 a TUN device does not
+	// take RWF_NOWAIT.
+	isUnavailable bool
+	frames        [uring.MaxWrites][]byte
+	written       [uring.MaxWrites]bool
+}
+
+// WriteBatch implements router.BatchWriter. What io_uring does not write is written singly.
+func (d *Device) WriteBatch(packets []*packet.Packet, errs []error) {
+	for some := range slices.Chunk(packets, uring.MaxWrites) {
+		written, wasTried := d.writeByRing(some)
+		for i, p := range some {
+			errs[i] = nil
+			if written[i] {
+				continue
+			}
+			errs[i] = d.Write(p)
+			if errs[i] == nil && wasTried { // so it is the ring that has failed, and not the device
+				d.batch.close()
+			}
+		}
+		errs = errs[len(some):]
+	}
+}
+
+func (d *Device) writeByRing(packets []*packet.Packet) (written []bool, wasTried bool) {
+	b := &d.batch
+	written = b.written[:len(packets)]
+	clear(written)
+	if b.isUnavailable || !d.offload || len(packets) == 1 {
+		return written, false
+	}
+	var err error
+	if b.ring == nil {
+		b.ring, err = uring.New()
+	}
+	if err == nil {
+		for i, p := range packets {
+			b.frames[i] = frameOf(p)
+		}
+		err = b.ring.Write(d.fd, b.frames[:len(packets)], written)
+	}
+	if err != nil {
+		b.close()
+	}
+	return written, true
+}
+
+func (b *batchWriter) close() {
+	if b.ring != nil {
+		b.ring.Close()
+		b.ring = nil
+	}
+	b.isUnavailable = true
+}
