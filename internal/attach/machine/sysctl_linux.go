@@ -24,6 +24,9 @@ const sysctlRoot = "/proc/sys/net/"
 
 // ReadSysctl reads a sysctl by its path below /proc/sys/net.
 func ReadSysctl(name string) (string, error) {
+	if device, isGRO := strings.CutPrefix(name, groPrefix); isGRO {
+		return readGRO(device)
+	}
 	value, err := os.ReadFile(sysctlRoot + name)
 	return strings.TrimSpace(string(value)), err
 }
@@ -46,6 +49,9 @@ var interfaceSettings = map[string]int{
 // WriteSysctl sets a sysctl. For an interface's IPv4 settings it falls back on netlink, because a
 // container's /proc/sys is read-only.
 func WriteSysctl(name, value string) error {
+	if device, isGRO := strings.CutPrefix(name, groPrefix); isGRO {
+		return writeGRO(device, value)
+	}
 	err := os.WriteFile(sysctlRoot+name, []byte(value+"\n"), 0)
 	device, isInterface := strings.CutPrefix(path.Dir(name), "ipv4/conf/")
 	if err == nil || !isInterface {
