@@ -10,6 +10,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"qrouter/classify"
 )
@@ -43,12 +44,20 @@ const maxDevices = 1024
 
 var (
 	// pinnedName leaves out what separates the items of a list, and a port from its host.
-	pinnedName = regexp.MustCompile(`^[\pL\pN][\pL\pN\pM _.'’-]{0,62}$`)
+	pinnedName = regexp.MustCompile(`^[\pL\pN][\pL\pN\pM _.'’-]*$`)
 	// leasedName is what a DHCP client can call itself.
-	leasedName = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]{0,62}$`)
+	leasedName = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]*$`)
 	// mistypedAddress is no name, though it may look like one.
 	mistypedAddress = regexp.MustCompile(`^[0-9.\- ]+$|^\d+\.\d+\.|^([0-9A-Fa-f]{2}-){3}`)
 )
+
+// maxNameLetters is that of a DNS label. As a repetition in the patterns above, it would cost megabytes.
+const maxNameLetters = 63
+
+// IsLeasedName reports whether a name that a device gives itself is plain enough to be taken.
+func IsLeasedName(text string) bool {
+	return len(text) <= maxNameLetters && leasedName.MatchString(text)
+}
 
 // deviceNames has what a key may name instead of a LAN address. All names are in lower case.
 type deviceNames struct {
@@ -126,7 +135,7 @@ func (c *Spec) readDevices(root *table, sides []*side) {
 }
 
 func parsePinnedName(text string) (string, error) {
-	if _, err := parseMAC(text); !pinnedName.MatchString(text) || mistypedAddress.MatchString(text) || !errors.Is(err, errNoMAC) {
+	if _, err := parseMAC(text); !pinnedName.MatchString(text) || utf8.RuneCountInString(text) > maxNameLetters || mistypedAddress.MatchString(text) || !errors.Is(err, errNoMAC) {
 		return "", fmt.Errorf("%q is not a name: use up to 63 letters, digits, spaces and _.'-, begin with a letter or a digit, and do not make it look like an address", text)
 	}
 	return text, nil
@@ -163,7 +172,7 @@ func (n *deviceNames) parseHost(text string) (lanHost, error) {
 	case isInterface || n.pinned[name] != nil:
 	case mistypedAddress.MatchString(text) && !strings.Contains(text, "-"), strings.Contains(text, "/"):
 		return lanHost{}, networkErr
-	case !leasedName.MatchString(text) || mistypedAddress.MatchString(text):
+	case !IsLeasedName(text) || mistypedAddress.MatchString(text):
 		return lanHost{}, fmt.Errorf(`%w, or a MAC address like "02:00:00:00:00:01"`, networkErr)
 	case !n.hasLeases:
 		return lanHost{}, n.unknownName(text, networkErr)

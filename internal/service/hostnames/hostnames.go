@@ -10,7 +10,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"regexp"
 	"strings"
 	"syscall"
 	"time"
@@ -202,9 +201,6 @@ func readFile(path string, earlier leaseFile) (leaseFile, error) {
 	return leaseFile{info, parse(text)}, nil
 }
 
-// A host chooses its own name, so only a plain one is taken. "*" stands for none.
-var plainName = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]{0,62}$`)
-
 // parse takes lines of the expiry, a client's identifier, the address and the name, in either version of IP.
 // In IPv4 the identifier is the MAC address.
 func parse(text string) (leases []lease) {
@@ -218,7 +214,7 @@ func parse(text string) (leases []lease) {
 		if l.addr, err = netip.ParseAddr(fields[2]); err != nil {
 			continue
 		}
-		if plainName.MatchString(fields[3]) {
+		if config.IsLeasedName(fields[3]) { // "*" stands for none
 			l.name = fields[3]
 		}
 		mac, _ := net.ParseMAC(fields[1]) // nil for another identifier
