@@ -1,0 +1,101 @@
+package e2e
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+
+	"qrouter/e2e/rig"
+	"qrouter/internal/linux/uring"
+)
+
+func TestAFastGatewayTurnsGROOnForItsWANAlone(t *testing.T) {
+	t.Parallel()
+	h := rig.Wire.NewHome(t, "[download]\nrate = '2500mbit'\n")
+	want := func(when string, onWAN bool) {
+		t.Helper()
+		hasGRO := func(device string) bool {
+			return strings.Contains(h.Gateway.Run("ethtool -k %s", device), "generic-receive-offload: on")
+		}
+		if hasGRO("eth0") != onWAN || hasGRO("eth1") {
+			t.Errorf("%s: GRO on the WAN is %v, and on the LAN %v", when, hasGRO("eth0"), hasGRO("eth1"))
+		}
+	}
+	h.Server.Run("ethtool -K eth0 tso off gso off")
+	h.Start()
+	want("at the start", true)
+	rig.EchoThrough(t, h.Client, h.Server, rig.ServerIP, 5_000_000)
+	h.Router.Ask("set", "download.rate=100mbit").Succeed()
+	want("at a low rate", false)
+	h.Router.Ask("set", "--reset").Succeed()
+	h.Router.Stop(syscall.SIGTERM)
+	want("after a stop", false)
+
+	h.Start()
+	h.Router.Stop(os.Kill)
+	rig.Eventually(t, "the devices' end", func() bool { return !strings.Contains(h.Gateway.Run("ip link"), "qr-") })
+	h.Gateway.Run("%s down", rig.Binary)
+	want("after a crash and down", false)
+
+	h.Config = rig.WriteConfig(t, rig.Wire.Sides()+"offload = false\n[download]\nrate = '2500mbit'\n")
+	h.Start()
+	want("without offloads", false)
+}
+
+// withoutIOUring runs a command under a seccomp filter that answers io_uring_setup with EPERM, as Docker's does.
+const withoutIOUring = `import ctypes, os, struct, sys
+load_number, if_equal, answer, io_uring_setup = 0x20, 0x15, 0x06, 425
+rules = [(load_number, 0, 0, 0), (if_equal, 0, 1, io_uring_setup), (answer, 0, 0, 0x50001), (answer, 0, 0, 0x7fff0000)]
+code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *rule) for rule in rules))
+assert ctypes.CDLL(None).prctl(22, ctypes.c_ulong(2), struct.pack("HP", len(rules), ctypes.addressof(code))) == 0
+os.execv(sys.argv[1], sys.argv[1:])
+`
+
+func TestDatagramsInBatchesArriveSinglyAndInOrder(t *testing.T) {
+	t.Parallel()
+	for name, wrapper := range map[string]string{"with io_uring": "", "where it is forbidden": "python3 " + rig.WriteConfig(t, withoutIOUring)} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			const count = 50
+			h := rig.NewHome(t, "")
+			h.Router = rig.AwaitRouter(h.Gateway.Start("%s %s run -c %s", wrapper, rig.Binary, h.Config), h.Config)
+			client, server := h.Client.UDP(rig.HomeIP+":0"), h.Server.UDP(rig.ServerIP+":4433")
+			client.Send(rig.ServerIP+":4433", []byte("hello"))
+			_, public := server.Receive()
+			h.Gateway.Nft("table ip seen { chain forward { type filter hook forward priority 0; udp sport 4433 counter; }; }")
+
+			// They wait in the device while the router is stopped, and then leave together.
+			rig.Must(t, h.Router.Cmd.Process.Signal(syscall.SIGSTOP))
+			for i := range count {
+				server.Send(public, fmt.Appendf(nil, "%1000d", i))
+			}
+			rig.Must(t, h.Router.Cmd.Process.Signal(syscall.SIGCONT))
+			for i := range count {
+				if payload, _ := client.Receive(); strings.TrimSpace(string(payload)) != fmt.Sprint(i) {
+					t.Fatalf("datagram %d is %q", i, strings.TrimSpace(string(payload)))
+				}
+			}
+			rig.WantContains(t, h.Gateway.Run("nft list table ip seen"), fmt.Sprint("packets ", count, " "))
+			if status := h.Router.Status(); status.SentPackets < count || status.Drops["write_failed"] > 0 {
+				t.Errorf("%d sent, and dropped: %v", status.SentPackets, status.Drops)
+			}
+			hasRing := strings.Contains(h.Gateway.Run("ls -l /proc/%d/fd", h.Router.Cmd.Process.Pid), "io_uring")
+			if hasRing != (wrapper == "" && tunTakesIOUring(h.Gateway)) {
+				t.Errorf("the router uses io_uring: %v", hasRing)
+			}
+		})
+	}
+}
+
+func tunTakesIOUring(h *rig.Host) bool {
+	var major, minor int
+	_, err := fmt.Sscanf(h.Run("uname -r"), "%d.%d", &major, &minor)
+	rig.Must(h.T, err)
+	ring, err := uring.New()
+	if err == nil {
+		ring.Close()
+	}
+	return err == nil && (major > 6 || major == 6 && minor >= 4)
+}
