@@ -98,6 +98,12 @@ func TestPortsFollowADeviceAndNotItsName(t *testing.T) {
 		rig.Eventually(t, "the forward to the new lease", reachedAt("192.168.1.77"))
 		rig.WantContains(t, h.Router.Ask("status").Succeed(), `02:00:00:00:00:66 calls itself "laptop"`)
 
+		// It gives its lease up for a static address, which the gateway has known for longer.
+		h.Client.Run("ping -c 1 -I %s %s", rig.HomeIP, rig.GatewayIP)
+		h.Client.Run("ip address delete 192.168.1.77/24 dev eth0")
+		h.Gateway.Run("ip neighbour flush to 192.168.1.77")
+		rig.Eventually(t, "the forward to the static address", reachedAt(rig.HomeIP))
+
 		// It has never sent from this address.
 		h.Client.Run("ip address add fd00::abc/64 dev eth0")
 		rig.Eventually(t, "the pinhole to a new address", func() bool { return connects(h.Server, "[fd00::abc]:80") })

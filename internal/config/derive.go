@@ -1,6 +1,7 @@
 package config
 
 import (
+	"net/netip"
 	"reflect"
 	"slices"
 	"time"
@@ -28,10 +29,12 @@ type Facts struct {
 	// Forwards and Pinholes are the ports that LAN hosts have opened.
 	Forwards []nat.Forward
 	Pinholes []nat.Pinhole
-	// Leased and Neighbours are what the lease file and the neighbour cache say. NameOwners has the device
-	// of each of Spec.LeasedNames that has one.
+	// Leased and Neighbours are what the lease file and the neighbour cache say.
 	Leased, Neighbours Assignments
-	NameOwners         map[string]MAC
+	// Unanswered has when each IPv4 address that is not in the cache last failed to resolve, or left it.
+	Unanswered map[netip.Addr]time.Time
+	// NameOwners has the device of each of Spec.LeasedNames that has one.
+	NameOwners map[string]MAC
 	// LANs is nil for those of the Spec, which lacks the networks of real interfaces.
 	LANs LANNetworks
 	// Now is the local time, for schedules. At the zero time they all hold.

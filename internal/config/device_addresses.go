@@ -94,12 +94,15 @@ func (f Facts) leasedTo(macs []MAC) (addresses []netip.Addr) {
 }
 
 // forwardAddress returns the IPv4 address that a device was last seen to get, or the zero value. A lease that the
-// neighbour cache confirms wins over any other address, since a server may have several.
+// neighbour cache confirms wins over any other address, since a server may have several. One that has not
+// answered since is the last resort.
 func (c *Spec) forwardAddress(name string, facts Facts) (best netip.Addr) {
 	macs := c.macsOf(name, facts)
 	leased := facts.leasedTo(macs)
 	since := map[netip.Addr]time.Time{}
-	hasConfirmedLease := slices.ContainsFunc(leased, func(addr netip.Addr) bool { return facts.Neighbours[addr].MAC == facts.Leased[addr].MAC })
+	hasConfirmedLease := slices.ContainsFunc(leased, func(addr netip.Addr) bool {
+		return facts.Neighbours[addr].MAC == facts.Leased[addr].MAC && facts.Unanswered[addr].IsZero()
+	})
 	for addr, cached := range facts.Neighbours {
 		isLeasedAway := facts.Leased[addr].Since.After(cached.Since) && facts.Leased[addr].MAC != cached.MAC
 		if slices.Contains(macs, cached.MAC) && !hasConfirmedLease && !isLeasedAway {
@@ -110,6 +113,9 @@ func (c *Spec) forwardAddress(name string, facts Facts) (best netip.Addr) {
 		since[addr] = facts.Leased[addr].Since
 	}
 	for _, addr := range slices.SortedFunc(maps.Keys(since), netip.Addr.Compare) {
+		if facts.Unanswered[addr].After(since[addr]) {
+			since[addr] = time.Time{}
+		}
 		if !best.IsValid() || since[addr].After(since[best]) {
 			best = addr
 		}

@@ -3,9 +3,7 @@ package neighbours
 
 import (
 	"context"
-	"maps"
 	"net/netip"
-	"slices"
 	"time"
 
 	"qrouter/internal/config"
@@ -18,8 +16,6 @@ const (
 	maxChanges = 1024
 	// listPause lies between two listings, since the changes that call for one come in bursts.
 	listPause = 100 * time.Millisecond
-	// maxRemembered is the number of IPv4 addresses up to which those that have left the cache are kept.
-	maxRemembered = 4096
 	// noLink is the index of no interface.
 	noLink = -1
 	// retryAfter is the pause after a failure.
@@ -59,8 +55,7 @@ type Service struct {
 	listed map[entry][6]byte
 	// unresolved has the addresses for which the router's packets wait.
 	unresolved <-chan netip.Addr
-	// published has the IPv4 entries that the daemon has.
-	published config.Assignments
+	ipv4       ipv4Addresses
 }
 
 type entry struct {
@@ -118,11 +113,8 @@ func (s *Service) Run(ctx context.Context, host service.Host) error {
 			return nil
 		case <-snapshots:
 		case n := <-s.changes:
-			changes := s.take(n)
-			s.router.SetNeighbours(changes)
-			if slices.ContainsFunc(changes, s.isNewsInIPv4) {
-				s.publish(ctx, host)
-			}
+			s.router.SetNeighbours(s.take(n))
+			s.ipv4.publish(ctx, host, s.listed)
 		case addr := <-s.unresolved:
 			if !s.cache.resolve(addr) {
 				s.router.SetNeighbours([]nat.Neighbour{{Addr: addr, Link: noLink}})
@@ -146,6 +138,9 @@ func (s *Service) take(first nat.Neighbour) (changes []nat.Neighbour) {
 		return nil
 	}
 	for _, n := range waiting {
+		if s.cache.isOnLAN(n) {
+			s.ipv4.note(n)
+		}
 		key := entry{n.Addr, n.Link}
 		_, isListed := s.listed[key]
 		switch {
@@ -172,7 +167,8 @@ func (s *Service) refresh(ctx context.Context, host service.Host) time.Duration 
 	} else {
 		err = s.list(ctx)
 	}
-	s.publish(ctx, host)
+	s.ipv4.hasNews = true
+	s.ipv4.publish(ctx, host, s.listed)
 	if err == nil {
 		host.SetFindings("neighbours")
 		return listPause
@@ -184,36 +180,6 @@ func (s *Service) refresh(ctx context.Context, host service.Host) time.Duration 
 	})
 	service.Signal(s.outdated)
 	return retryAfter
-}
-
-// isNewsInIPv4 is false for the many changes that only confirm an entry.
-func (s *Service) isNewsInIPv4(n nat.Neighbour) bool {
-	return n.Addr.Is4() && s.published[n.Addr].MAC != n.MAC
-}
-
-// publish gives the daemon the IPv4 addresses, for the forwards to devices.
-func (s *Service) publish(ctx context.Context, host service.Host) {
-	current := map[netip.Addr]config.MAC{}
-	hasAddress := map[config.MAC]bool{}
-	for key, mac := range s.listed {
-		if key.addr.Is4() {
-			current[key.addr] = mac
-			hasAddress[mac] = true
-		}
-	}
-	// Linux removes the entry of a server that is idle, and only a packet to it would bring that back.
-	for addr, last := range s.published {
-		if _, isTaken := current[addr]; !isTaken && !hasAddress[last.MAC] && s.listed != nil && len(current) < maxRemembered {
-			current[addr] = last.MAC
-		}
-	}
-	next := s.published.Updated(current, time.Now())
-	if maps.Equal(next, s.published) {
-		return
-	}
-	if host.Update(ctx, func(facts *config.Facts) { facts.Neighbours = next }) == nil { // else the next change tries again
-		s.published = next
-	}
 }
 
 func (s *Service) forget() {

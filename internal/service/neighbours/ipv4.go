@@ -1,0 +1,71 @@
+package neighbours
+
+import (
+	"context"
+	"maps"
+	"net/netip"
+	"time"
+
+	"qrouter/internal/config"
+	"qrouter/internal/service"
+	"qrouter/nat"
+)
+
+// maxRemembered bounds the addresses that are kept though they are not in the cache.
+const maxRemembered = 4096
+
+// ipv4Addresses tells the daemon where devices are, for the forwards to them.
+type ipv4Addresses struct {
+	published  config.Assignments
+	unanswered map[netip.Addr]time.Time
+	// hasNews stays false for the many changes that only confirm an entry.
+	hasNews bool
+}
+
+func (a *ipv4Addresses) note(n nat.Neighbour) {
+	_, wasUnanswered := a.unanswered[n.Addr]
+	switch {
+	case !n.Addr.Is4():
+	case n.MAC != [6]byte{}:
+		delete(a.unanswered, n.Addr)
+		a.hasNews = a.hasNews || wasUnanswered || a.published[n.Addr].MAC != n.MAC
+	default:
+		if a.unanswered == nil || len(a.unanswered) == maxRemembered { // those that matter fail again at once
+			a.unanswered = map[netip.Addr]time.Time{}
+		}
+		a.unanswered[n.Addr] = time.Now()
+		a.hasNews = true
+	}
+}
+
+// publish takes nil while the cache is not followed.
+func (a *ipv4Addresses) publish(ctx context.Context, host service.Host, listed map[entry][6]byte) {
+	if !a.hasNews {
+		return
+	}
+	current := map[netip.Addr]config.MAC{}
+	hasAddress := map[config.MAC]bool{}
+	for key, mac := range listed {
+		if key.addr.Is4() {
+			current[key.addr] = mac
+			hasAddress[mac] = true
+			delete(a.unanswered, key.addr)
+		}
+	}
+	// Linux removes the entry of a server that is idle, and only a packet to it would bring that back.
+	for addr, last := range a.published {
+		if _, isTaken := current[addr]; !isTaken && !hasAddress[last.MAC] && listed != nil && len(current) < maxRemembered {
+			current[addr] = last.MAC
+		}
+	}
+	next := a.published.Updated(current, time.Now())
+	unanswered := maps.Clone(a.unanswered)
+	err := host.Update(ctx, func(facts *config.Facts) {
+		facts.Neighbours = next
+		facts.Unanswered = unanswered
+	})
+	if err == nil { // else the next change tries again
+		a.published = next
+		a.hasNews = false
+	}
+}
