@@ -31,16 +31,22 @@ func (t *Table) AddRemoteRTT(remote netip.Addr, rtt time.Duration) {
 
 // showsPath reports whether a download that ends a sample is sure to be the answer to the packet that was timed, and
 // has not waited for the remote program. One sample that is too low would make all later ones look like a queue.
-func (e *Entry) showsPath(sample, now time.Duration) bool {
+func (e *Entry) showsPath(p *packet.Packet, sample, now time.Duration) bool {
 	const dns, quic = 53, 443
 	const maxEchoWait = 5 * time.Millisecond
 	switch e.proto() {
 	case packet.TCP:
-		// A timestamp's echo waits for data to send, but no longer than the flow has been silent.
-		return e.timing&byTimestamp == 0 || now-e.touched < max(sample/4, maxEchoWait)
+		return e.timing&byTimestamp == 0 || e.echoWait(p, now) < max(sample/4, maxEchoWait)
 	case packet.ICMP:
 		return true
 	}
 	port := uint16(e.key.rest)
 	return e.proto() == packet.UDP && e.bytes[packet.Download] == 0 && (port == dns || port == quic)
+}
+
+// echoWait estimates how long a timestamp has waited for data to carry its echo: for as long as the flow has been silent, or
+// until the later timestamp that is echoed in its place. Most clocks count milliseconds.
+func (e *Entry) echoWait(p *packet.Packet, now time.Duration) time.Duration {
+	_, echoed, _ := p.Timestamps()
+	return max(now-e.touched, time.Duration(echoed-uint32(e.rtt.awaited))*time.Millisecond)
 }

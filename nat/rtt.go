@@ -125,7 +125,7 @@ func (e *Entry) time(p *packet.Packet, d packet.Direction, now time.Duration) (r
 	case e.timing&departed == 0 || !e.isAnswer(p):
 		return 0
 	default:
-		if sample := time.Duration(max(elapsed, 1)) << tickBits; d == packet.Download && e.showsPath(sample, now) {
+		if sample := time.Duration(max(elapsed, 1)) << tickBits; d == packet.Download && e.showsPath(p, sample, now) {
 			remoteRTT = sample
 		}
 		e.addSample(d.Reverse(), uint16(max(elapsed, 1)), e.isPrompt(p, now))

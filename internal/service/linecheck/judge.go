@@ -18,9 +18,10 @@ const (
 	window = 12
 	quorum = 7
 	// proofLifetime is how long a rate that had a low latency counts as one that the line can carry.
-	proofLifetime = 10 * time.Minute
-	// bufferbloatLifetime is how long that conclusion stands without a load to confirm or refute it.
+	proofLifetime = 24 * time.Hour
+	// These say how long a conclusion stands without a load to confirm or refute it.
 	bufferbloatLifetime = 24 * time.Hour
+	unexplainedLifetime = 10 * time.Minute
 )
 
 // observation is one second of one direction.
@@ -30,6 +31,8 @@ type observation struct {
 	latency
 	// isQueued is set if the latency is high, and this direction is a suspect. isClear is set for a heavy load at a low latency.
 	isQueued, isClear bool
+	// isMixed is set if the other direction could fill a queue too.
+	isMixed bool
 }
 
 // conclusion is what a direction has shown under load. The zero value is none.
@@ -39,7 +42,8 @@ type conclusion struct {
 	carried qdisc.Rate
 	added   time.Duration
 	// isFull is set if the shaper was at its rate. A sender that does not slow down then hides what the line delivers.
-	isFull bool
+	isFull  bool
+	isMixed bool
 }
 
 type kind int
@@ -56,7 +60,7 @@ const (
 // direction gathers the evidence for one.
 type direction struct {
 	recent []observation
-	// settled is good or bufferbloat, and outlasts the load. passing is unexplained, and does not.
+	// settled is good or bufferbloat. passing is unexplained, and hides a good one for a short time.
 	settled, passing conclusion
 	proven           qdisc.Rate
 	provenAt         time.Time
@@ -90,12 +94,13 @@ func (j *judge) observe(now time.Time, loads [packet.NumDirections]load, rtts na
 		threshold += loads[d].rate.Time(2 * fullPacket)
 	}
 	isHigh := l.added > threshold
-	if !j.wasLoaded || !isHigh && l.hosts > 1 {
+	if !j.wasLoaded {
 		j.remotes.raiseBaselines(now)
 	}
 	for d := range packet.NumDirections {
 		j.directions[d].add(observation{
 			at: now, load: loads[d], latency: l,
+			isMixed:  loads[d.Reverse()].canFillQueue() && loads[d.Reverse()].use() < full,
 			isQueued: isHigh && slices.Contains(suspected, d),
 			isClear:  !isHigh && l.hosts > 0 && loads[d].canFillQueue() && (loads[d].use() >= heavy || loads[d].limit == 0),
 		})
@@ -105,7 +110,9 @@ func (j *judge) observe(now time.Time, loads [packet.NumDirections]load, rtts na
 
 func (d *direction) add(o observation) {
 	d.recent = slices.DeleteFunc(append(d.recent, o), func(old observation) bool { return o.at.Sub(old.at) >= window*time.Second })
-	d.passing = conclusion{}
+	if o.at.Sub(d.passing.at) > unexplainedLifetime {
+		d.passing = conclusion{}
+	}
 	if d.settled.kind == bufferbloat && o.at.Sub(d.settled.at) > bufferbloatLifetime {
 		d.settled = conclusion{}
 	}
@@ -121,6 +128,7 @@ func (d *direction) add(o observation) {
 		d.passing = conclude(unexplained, queued)
 	case len(cleared) >= quorum:
 		c := conclude(good, cleared)
+		d.passing = conclusion{}
 		// A lighter load than the one that filled the modem's queue proves nothing.
 		if d.settled.kind != bufferbloat || c.isFull || c.carried > d.settled.carried*11/10 {
 			d.settled = c
@@ -135,12 +143,12 @@ func (d *direction) add(o observation) {
 func (d *direction) blamesModem(queued []observation) bool {
 	rate := func(o observation) qdisc.Rate { return o.rate }
 	carried := quantileOf(queued, rate, 0.5)
+	use := quantileOf(queued, func(o observation) float64 { return o.use() }, 0.5)
 	if quantileOf(queued, func(o observation) int { return o.hosts }, 0.5) > 1 {
-		return carried > d.proven/4
+		return use >= loaded && carried > d.proven/4
 	}
 	// With one server, the queue may as well be at its end. It is taken for the modem's if the throughput stays
 	// just below the rate, and the line has not carried more.
-	use := quantileOf(queued, func(o observation) float64 { return o.use() }, 0.5)
 	isSteady := quantileOf(queued, rate, 0.75) <= quantileOf(queued, rate, 0.25)*115/100
 	return heavy <= use && use < full && isSteady && carried > d.proven*95/100
 }
@@ -152,6 +160,7 @@ func conclude(k kind, seconds []observation) conclusion {
 		carried: quantileOf(seconds, func(o observation) qdisc.Rate { return o.rate }, 0.5),
 		added:   quantileOf(seconds, func(o observation) time.Duration { return o.added }, 0.5),
 		isFull:  quantileOf(seconds, func(o observation) float64 { return o.use() }, 0.5) >= full,
+		isMixed: 2*len(slices.DeleteFunc(slices.Clone(seconds), func(o observation) bool { return !o.isMixed })) > len(seconds),
 	}
 }
 
@@ -169,9 +178,4 @@ func (d *direction) conclusion() conclusion {
 		return d.passing
 	}
 	return d.settled
-}
-
-// isGathering reports whether a conclusion may still change without new traffic.
-func (j *judge) isGathering() bool {
-	return slices.ContainsFunc(j.directions[:], func(d direction) bool { return d.passing.kind != untested })
 }

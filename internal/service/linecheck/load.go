@@ -14,7 +14,7 @@ const (
 	// maxAckSize is a mean packet size up to which a direction only acknowledges the other.
 	maxAckSize = 200
 
-	// These are parts of the configured rate. Below loaded, a load is too light to be the cause of a queue. From heavy on,
+	// These are parts of the configured rate. Below loaded, a load is too light to be sure that it causes a queue. From heavy on,
 	// a low latency proves the rate right. At full, the shaper is the bottleneck.
 	loaded = 0.05
 	heavy  = 0.7
@@ -54,7 +54,7 @@ func (l load) use() float64 {
 
 // canFillQueue reports whether the load could be the cause of a queue in the modem.
 func (l load) canFillQueue() bool {
-	return l.sent.Bytes > maxAckSize*l.sent.Packets && l.use() >= loaded && (l.rate >= minLoad || l.use() >= heavy)
+	return l.sent.Bytes > maxAckSize*l.sent.Packets && (l.rate >= minLoad || l.use() >= heavy)
 }
 
 // suspects returns the directions in which a queue beyond the router most likely is.

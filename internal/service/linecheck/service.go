@@ -5,6 +5,7 @@ package linecheck
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"qrouter/internal/config"
@@ -45,7 +46,8 @@ type Service struct {
 	silence int
 	prober  *router.Prober // nil unless reflectors are pinged
 	// warning is the finding in force. It is kept while the suggestion is about the same, since each new one is logged.
-	warning service.Line
+	warning  service.Line
+	wasMixed bool
 }
 
 // New returns the service. traffic signals that packets have arrived, and record gets each second in which some did.
@@ -72,7 +74,7 @@ func (s *Service) Run(ctx context.Context, host service.Host) error {
 			return nil
 		case <-time.After(untilSecondEnds()):
 		}
-		if !s.measure(host) && !s.judge.isGathering() {
+		if !s.measure(host) {
 			s.awaitTraffic(ctx, changes)
 		}
 	}
@@ -145,8 +147,7 @@ func (s *Service) measure(host service.Host) (hadTraffic bool) {
 		second.Drops[d] = l.drops
 		hadTraffic = hadTraffic || l.sent.Packets > 0
 
-		shaper, former := &spec.Router.Pipelines[d].Shaper, &s.spec.Router.Pipelines[d].Shaper
-		if shaper.Rate != former.Rate || shaper.Overhead != former.Overhead || shaper.Framing != former.Framing || spec.AutoRate.MinRates[d] != s.spec.AutoRate.MinRates[d] {
+		if outdatesConclusions(s.spec, spec, d) {
 			s.judge.directions[d] = direction{}
 		}
 		if isJudged(spec, d, l) {
@@ -171,6 +172,12 @@ func (s *Service) measure(host service.Host) (hadTraffic bool) {
 	return hadTraffic
 }
 
+func outdatesConclusions(before, now *config.Spec, d packet.Direction) bool {
+	was, is := &before.Router.Pipelines[d].Shaper, &now.Router.Pipelines[d].Shaper
+	return is.Rate != was.Rate || is.Overhead != was.Overhead || is.Framing != was.Framing ||
+		now.AutoRate.MinRates[d] != before.AutoRate.MinRates[d] || !slices.Equal(now.AutoRate.Reflectors, before.AutoRate.Reflectors)
+}
+
 // sideOf returns the WAN's counters, which the zero Stats lacks.
 func sideOf(stats *router.Stats) router.SideStats {
 	if len(stats.Sides) == 0 {
@@ -189,16 +196,17 @@ func (s *Service) report(host service.Host) {
 	snapshot := host.Snapshot()
 	s.leaveToAutoRate()
 	line := s.judge.verdict(s.spec)
-	if isAboutTheSame(line.SuggestedRates, s.warning.SuggestedRates) && line.HasBufferbloat() {
+	if line.HasBufferbloat() && isAboutTheSame(line.SuggestedRates, s.warning.SuggestedRates) && s.judge.isMixed() == s.wasMixed {
 		line = s.warning
 	}
 	s.warning = line
+	s.wasMixed = s.judge.isMixed()
 	// In a lab or under exec, an unshaped link before a slow one is meant to be so.
 	if line.HasBufferbloat() && (s.spec.IsGateway() || s.stats.Rates != config.Rates{}) {
 		host.SetFindings("line", service.Finding{
 			Topic: "line",
 			Text:  fmt.Sprintf("%s: latency rises by %s under load", bufferbloatText, inMillis(line.AddedLatency)),
-			Fix:   advice(line.SuggestedRates, s.spec),
+			Fix:   s.judge.advice(line.SuggestedRates, s.spec),
 		})
 	} else {
 		host.SetFindings("line")

@@ -3,6 +3,7 @@ package linecheck
 import (
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 	"time"
 
@@ -41,7 +42,7 @@ func (j *judge) verdict(spec *config.Spec) service.Line {
 			line.SuggestedRates[d] = suggestedRate(j.directions[d].settled, d)
 		}
 		line.State = service.LineBad
-		line.Verdict = fmt.Sprintf("%s: latency rises by %s under %s load, so %s.", bufferbloatText, inMillis(worst.added), where, advice(line.SuggestedRates, spec))
+		line.Verdict = fmt.Sprintf("%s: latency rises by %s under %s load, so %s.", bufferbloatText, inMillis(worst.added), where, j.advice(line.SuggestedRates, spec))
 	case worst.kind == unexplained:
 		line.State = service.LineUncertain
 		line.Verdict = fmt.Sprintf("Latency beyond the router is up by %s at %v of %s, from a slow server or a queue in the modem", inMillis(worst.added), rounded(worst.carried), where)
@@ -64,7 +65,12 @@ func (j *judge) verdict(spec *config.Spec) service.Line {
 
 const bufferbloatText = "The queue forms in the modem, not here"
 
-func advice(suggested config.Rates, spec *config.Spec) string {
+// isMixed reports whether a direction is blamed that was not the only one under load. The queue of either slows both.
+func (j *judge) isMixed() bool {
+	return slices.ContainsFunc(j.directions[:], func(d direction) bool { return d.settled.kind == bufferbloat && d.settled.isMixed })
+}
+
+func (j *judge) advice(suggested config.Rates, spec *config.Spec) string {
 	var settings []string
 	for d := range packet.NumDirections {
 		key := "rate"
@@ -75,13 +81,17 @@ func advice(suggested config.Rates, spec *config.Spec) string {
 			settings = append(settings, fmt.Sprintf("%v.%s = %q", d, key, suggested[d]))
 		}
 	}
+	if j.isMixed() {
+		return "test each direction alone, since both were busy and either may be the cause; the likely fix is " + strings.Join(settings, " and ")
+	}
 	return "set " + strings.Join(settings, " and ")
 }
 
-// suggestedRate leaves more room in a download, which is shaped behind the bottleneck.
+// suggestedRate leaves room in a download, which is shaped behind the bottleneck. An upload's throughput includes what the
+// modem drops, which is much on a slow line.
 func suggestedRate(c conclusion, d packet.Direction) qdisc.Rate {
-	percent := [...]qdisc.Rate{packet.Upload: 95, packet.Download: 90}[d]
-	if c.isFull {
+	var percent qdisc.Rate = 90
+	if c.isFull || d == packet.Upload && c.carried < qdisc.Mbit {
 		percent = 80
 	}
 	return rounded(c.carried * percent / 100)
