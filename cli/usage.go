@@ -71,8 +71,11 @@ func usageCommand() *cobra.Command {
 			}
 		}
 		err := askRouter(cmd, args)
-		if len(args) > 0 || !errors.Is(err, control.ErrNotRunning) {
+		switch {
+		case !errors.Is(err, control.ErrNotRunning):
 			return err
+		case len(args) > 0:
+			return fmt.Errorf("%w: to ask for a device, write --device %s", err, printable.Word(args[0]))
 		}
 		file, err := savedHistory(flags.Lookup("config").Value.String(), err)
 		if err != nil {

@@ -47,9 +47,9 @@ func BenchmarkLineOfSinglePackets(b *testing.B) {
 	}
 	const rate = 2500 * qdisc.Mbit
 	b.Run("2500mbit-download-16", func(b *testing.B) {
-		s := measureTransfers(b, knownMissRounds, "-t 2 -C cubic -R -P 16", withoutOffloads(linePaths(b, rate))...)
-		target.AtLeast(0.95).CheckKnownMiss(b, s.ratioToKernel(delivered), "x-HTB", s.rateBesideRelease("gateway"))
-		s.costBesideRelease("gateway").Check(b)
+		s := measureTransfers(b, lineRounds, "-t 2 -C cubic -R -P 16", withoutOffloads(linePaths(b, rate))...)
+		target.AtLeast(0.95).Check(b, s.ratioToKernel(delivered), "x-HTB")
+		s.checkBesideRelease(b)
 	})
 	// Each datagram has a system call of its own, as with a QUIC server that does not use GSO.
 	b.Run("2500mbit-udp-16", func(b *testing.B) {
