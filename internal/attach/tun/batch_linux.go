@@ -10,7 +10,7 @@ import (
 // batchWriter opens its ring for the first batch, since most devices never get one.
 type batchWriter struct {
 	ring *uring.Ring
-	// isUnavailable is set once io_uring has failed: a container may forbid it, and before Linux 6.4 a TUN device does not
+	// isUnavailable is set once io_uring has failed: a container may forbid it, and an older kernel's TUN device does not
 	// take RWF_NOWAIT.
 	isUnavailable bool
 	frames        [uring.MaxWrites][]byte
