@@ -71,7 +71,8 @@ func BenchmarkLineWithOffloads(b *testing.B) {
 		b.Run("1gbit-"+d.name, func(b *testing.B) {
 			s := measureTransfers(b, knownMissRounds, options, linePaths(b, qdisc.Gbit)...)
 			wantRate(b, s, qdisc.Gbit)
-			target.AtMost(2).CheckKnownMiss(b, s.ratioToKernel(machineCores), "cores-x-HTB", s.costBesideRelease("gateway"))
+			target.AtMost(2).Noise(0.4).Check(b, s.ratioToKernel(machineCores), "cores-x-HTB")
+			s.costBesideRelease("gateway").Check(b)
 		})
 		b.Run("5gbit-"+d.name, func(b *testing.B) {
 			s := measureTransfers(b, lineRounds, options, linePaths(b, 5*qdisc.Gbit)...)

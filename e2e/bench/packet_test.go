@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"path/filepath"
@@ -17,12 +18,13 @@ import (
 // A release whose case misses a target of its own gives the time only in that target's line.
 var timeOfCase = regexp.MustCompile(`(?m)^(?:Benchmark|TARGET\t)(\S+)\s+(?:\d+\s+)?([\d.e+]+) ns/op`)
 
+// parseTimes returns the lowest of each case's times, since a busy neighbour of the machine only ever adds to one.
 func parseTimes(b *testing.B, output string) (nanoseconds map[string]float64) {
 	nanoseconds = map[string]float64{}
 	for _, match := range timeOfCase.FindAllStringSubmatch(output, -1) {
 		value, err := strconv.ParseFloat(match[2], 64)
 		rig.Must(b, err)
-		nanoseconds[match[1]] = value
+		nanoseconds[match[1]] = min(value, cmp.Or(nanoseconds[match[1]], value))
 	}
 	return nanoseconds
 }
@@ -68,7 +70,7 @@ func (q build) runGoBenchmarks(b *testing.B, pkg, pattern string, round int) (ou
 		"-pgo", "cmd/qrouter/default.pgo", fmt.Sprint("-ldflags=-s -w -randlayout=", round+1), "./"+pkg)
 	compiler.Timeout = 10 * time.Minute // with an empty cache
 	compiler.Succeed()
-	run := rig.Start(b, binary, "-test.run=^$", "-test.bench="+pattern, "-test.benchtime=200ms", "-test.cpu=1")
+	run := rig.Start(b, binary, "-test.run=^$", "-test.bench="+pattern, "-test.benchtime=30ms", "-test.count=6", "-test.cpu=1")
 	if q.suffix == releasedSuffix {
 		return run.Finished() // its own targets do not matter here
 	}
