@@ -106,7 +106,7 @@ func (c *Spec) attachBy(mode AttachMode) {
 		c.Router.Sides = append(slices.Clone(c.Router.Sides), router.Side{Kernel: true, MTU: defaultMTU})
 	case c.Router.Sides[0].Kernel && table.Ports == wirePorts:
 		table.Ports = SharedPorts
-		if c.namesPorts {
+		if newDocument(append([]Layer{{}}, c.inputs.layers...)...).table("nat").has("ports") {
 			c.Warnings = append(c.Warnings, fmt.Sprintf("nat.ports is %v instead, since under policy routing the host needs the lower ports for its own connections", SharedPorts))
 		}
 		if table.Limits.HostPorts == (nat.Config{Ports: wirePorts}).WithDefaults().Limits.HostPorts {

@@ -55,9 +55,7 @@ type Spec struct {
 
 	// wantsMulticast is the key multicast.enabled, which Router does not have on a gateway.
 	wantsMulticast bool
-	// namesPorts is set if nat.ports is given.
-	namesPorts  bool
-	ruleOrigins []ruleOrigin
+	ruleOrigins    []ruleOrigin
 	// ruleProblems says of some rules why they do not do what they say, by their index.
 	ruleProblems map[int]string
 	// These are what Derive completes: the keys that name devices or have a schedule. forwardDevices goes by the
