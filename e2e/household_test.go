@@ -4,12 +4,14 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
 	"qrouter/e2e/rig"
+	"qrouter/internal/daemon/control"
 	"qrouter/internal/service/history"
 )
 
@@ -150,13 +152,20 @@ func TestUsageOutlastsARestartAndIsCountedOnce(t *testing.T) {
 			t.Fatalf("%s: want %d bytes up: %s", when, times*size, h.Router.Ask("usage").Succeed())
 		}
 	}
+	awaitAddresses := func(count int) {
+		rig.Eventually(t, "the laptop's addresses", func() bool {
+			return slices.ContainsFunc(h.Router.Status().Hosts, func(host *control.Host) bool { return host.Name == "laptop" && len(host.Addresses) >= count })
+		})
+	}
 	conn := h.Client.Dial(0, h.Server.Serve(rig.ServerIP+":0", rig.Echo))
 	rig.WantEcho(t, conn, size)
+	awaitAddresses(1)
 	wantUsed("at once", 1)
 	h.Router.Stop(syscall.SIGTERM)
 	wantUsed("while the router is stopped", 1)
 	h.Start()
 	rig.EchoThrough(t, h.Client, h.Server, rig.ServerIP6, size)
+	awaitAddresses(2)
 	wantUsed("after a restart, with the first flow restored", 2)
 	rig.WantContains(t, h.Router.Ask("usage", "--csv").Succeed(), "name,addresses,macs,upload_bytes,download_bytes\nlaptop,"+rig.HomeIP+","+laptopMAC)
 	rig.WantContains(t, h.Router.Ask("usage", "--since", "3d", "--by", "minute").Failure(), "minutes are kept for 48h")

@@ -21,14 +21,14 @@ type Host struct {
 	// Addresses has those of IPv4 first.
 	Addresses []netip.Addr `json:"addresses"`
 	// MACs is empty for a host that counts by its address.
-	MACs []string `json:"macs,omitempty"`
-	// LAN is a value for that key of a rule or a share, which covers the host.
-	LAN           string     `json:"lan"`
+	MACs          []string   `json:"macs,omitempty"`
 	Flows         int        `json:"flows"`
 	UploadBits    qdisc.Rate `json:"upload_bits_per_second"`
 	DownloadBits  qdisc.Rate `json:"download_bits_per_second"`
 	UploadBytes   uint64     `json:"upload_bytes"`
 	DownloadBytes uint64     `json:"download_bytes"`
+	// LAN is a value for that key of a rule or a share, which covers the host.
+	LAN string `json:"lan"`
 }
 
 const maxHostsShown = 256

@@ -261,6 +261,25 @@ func TestManyDevicesLoseTheirNamesButNoBytes(t *testing.T) {
 	})
 }
 
+func TestAnAddressBringsItsBytesToItsDeviceOnce(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		h := newHome(t, "", 1)
+		device := h.accounts[0]
+		h.accounts[0] = nat.Account{Host: device.Device.Addresses[1]}
+		h.host.Start(h.Service)
+		h.carry(1)
+		h.mu.Lock()
+		device.Bytes = h.accounts[0].Bytes
+		h.accounts[0] = device
+		h.mu.Unlock()
+		h.carry(1)
+		if devices := h.usage("").Devices; len(devices) != 1 || devices[0].Name != "device-0" || devices[0].DownloadBytes != 2000 {
+			t.Errorf("%d devices, and the first is %+v", len(devices), devices[0])
+		}
+	})
+}
+
 // BenchmarkFiftyDevices fills a file with more than a year, and then measures a day as the service writes it.
 func BenchmarkFiftyDevices(b *testing.B) {
 	path := b.TempDir() + "/history"

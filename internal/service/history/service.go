@@ -36,8 +36,8 @@ type Service struct {
 	// started has a signal when there is traffic in a minute whose devices have not been read.
 	started chan struct{}
 	// file has a token while nothing uses the file. Unlike with a mutex, the wait for it can time out. It is taken before mu.
-	file       chan struct{}
-	isVerified bool // guarded by file
+	file                   chan struct{}
+	hasStarted, isVerified bool // guarded by file
 
 	mu      sync.Mutex // for all below
 	host    service.Host
@@ -126,6 +126,11 @@ func (s *Service) readDevices() {
 	known := s.status()
 	growth := &record{}
 	for _, a := range accounts {
+		for _, addr := range service.CurrentAddresses(a) {
+			if _, wasByItself := s.bytes[addr]; wasByItself {
+				s.unsaved.move(deviceKey(addr.AsSlice()), keyOf(a))
+			}
+		}
 		if bytes := s.bytes.Growth(a); total(bytes) > 0 {
 			growth.addDevice(keyOf(a), bytes)
 		}
@@ -164,7 +169,10 @@ func firstAddress(a nat.Account) netip.Addr {
 func (s *Service) save() error {
 	<-s.file
 	defer func() { s.file <- struct{}{} }()
-	s.readDevices()
+	if s.hasStarted { // the first call comes at the start, when the neighbour cache may lack addresses
+		s.readDevices()
+	}
+	s.hasStarted = true
 	if !s.isVerified {
 		if err := s.despiteDamage(func() error { return verify(s.path) }); err != nil {
 			return err

@@ -59,6 +59,16 @@ func (u *unsaved) minuteAt(at time.Duration, now moment) *record {
 	return r
 }
 
+// move gives a device what its address has carried in the last two minutes, before the neighbour cache had it.
+func (u *unsaved) move(address, device deviceKey) {
+	for _, r := range u.minutes[max(len(u.minutes)-2, 0):] {
+		if bytes, has := r.devices[address]; has {
+			delete(r.devices, address)
+			r.addDevice(device, bytes)
+		}
+	}
+}
+
 // putBack takes older records again, which could not be saved.
 func (u *unsaved) putBack(older unsaved) {
 	u.minutes = append(older.minutes, u.minutes...)

@@ -20,6 +20,29 @@ type ipv4Addresses struct {
 	unanswered map[netip.Addr]time.Time
 	// hasNews stays false for the many changes that only confirm an entry.
 	hasNews bool
+	// latest holds the change of the facts that the daemon does not have yet.
+	latest chan func(*config.Facts)
+}
+
+// retryUpdateAfter is the pause after the daemon has refused a change.
+const retryUpdateAfter = time.Second
+
+// deliver waits for the daemon in a goroutine of its own, since the router's packets may be waiting for the next neighbour.
+func (a *ipv4Addresses) deliver(ctx context.Context, host service.Host) {
+	var change func(*config.Facts)
+	var retry <-chan time.Time
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case change = <-a.latest:
+		case <-retry:
+		}
+		retry = nil
+		if host.Update(ctx, change) != nil { // the daemon reports why
+			retry = time.After(retryUpdateAfter)
+		}
+	}
 }
 
 func (a *ipv4Addresses) note(n nat.Neighbour) {
@@ -39,7 +62,7 @@ func (a *ipv4Addresses) note(n nat.Neighbour) {
 }
 
 // publish takes nil while the cache is not followed.
-func (a *ipv4Addresses) publish(ctx context.Context, host service.Host, listed map[entry][6]byte) {
+func (a *ipv4Addresses) publish(listed map[entry][6]byte) {
 	if !a.hasNews {
 		return
 	}
@@ -60,12 +83,10 @@ func (a *ipv4Addresses) publish(ctx context.Context, host service.Host, listed m
 	}
 	next := a.published.Updated(current, time.Now())
 	unanswered := maps.Clone(a.unanswered)
-	err := host.Update(ctx, func(facts *config.Facts) {
+	service.Replace(a.latest, func(facts *config.Facts) {
 		facts.Neighbours = next
 		facts.Unanswered = unanswered
 	})
-	if err == nil { // else the next change tries again
-		a.published = next
-		a.hasNews = false
-	}
+	a.published = next
+	a.hasNews = false
 }

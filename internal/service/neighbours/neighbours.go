@@ -4,6 +4,7 @@ package neighbours
 import (
 	"context"
 	"net/netip"
+	"sync"
 	"time"
 
 	"qrouter/internal/config"
@@ -83,7 +84,10 @@ func New(r Router) *Service { return newService(r, &kernel{}) }
 func NewStatic(r Router, all []nat.Neighbour) *Service { return newService(r, static(all)) }
 
 func newService(r Router, c cache) *Service {
-	return &Service{router: r, cache: c, changes: make(chan nat.Neighbour, maxChanges), outdated: make(chan struct{}, 1)}
+	return &Service{
+		router: r, cache: c, changes: make(chan nat.Neighbour, maxChanges), outdated: make(chan struct{}, 1),
+		ipv4: ipv4Addresses{latest: make(chan func(*config.Facts), 1)},
+	}
 }
 
 type static []nat.Neighbour
@@ -93,14 +97,20 @@ func (s static) list(string) ([]nat.Neighbour, error)                   { return
 func (static) resolve(netip.Addr) bool                                  { return false }
 func (static) isOnLAN(nat.Neighbour) bool                               { return true }
 
-// Start lists the cache, so that shares hold from the first packet.
+// Start lists the cache, so that shares and forwards hold from the first packet.
 func (s *Service) Start(ctx context.Context, host service.Host) error {
 	s.refresh(ctx, host)
+	if first := <-s.ipv4.latest; host.Update(ctx, first) != nil {
+		s.ipv4.latest <- first // Run tries again
+	}
 	return nil
 }
 
 // Run implements service.Service.
 func (s *Service) Run(ctx context.Context, host service.Host) error {
+	var delivery sync.WaitGroup
+	defer delivery.Wait()
+	delivery.Go(func() { s.ipv4.deliver(ctx, host) })
 	snapshots := host.Watch()
 	outdated := s.outdated // nil during a pause
 	var pauseEnd <-chan time.Time
@@ -114,7 +124,7 @@ func (s *Service) Run(ctx context.Context, host service.Host) error {
 		case <-snapshots:
 		case n := <-s.changes:
 			s.router.SetNeighbours(s.take(n))
-			s.ipv4.publish(ctx, host, s.listed)
+			s.ipv4.publish(s.listed)
 		case addr := <-s.unresolved:
 			if !s.cache.resolve(addr) {
 				s.router.SetNeighbours([]nat.Neighbour{{Addr: addr, Link: noLink}})
@@ -168,7 +178,7 @@ func (s *Service) refresh(ctx context.Context, host service.Host) time.Duration 
 		err = s.list(ctx)
 	}
 	s.ipv4.hasNews = true
-	s.ipv4.publish(ctx, host, s.listed)
+	s.ipv4.publish(s.listed)
 	if err == nil {
 		host.SetFindings("neighbours")
 		return listPause
