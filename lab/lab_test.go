@@ -244,3 +244,23 @@ func TestCommandsEndWithTheLabHoweverThatEnds(t *testing.T) {
 		eventually(t, "the daemon's end", func() bool { return !isLocked(t, lock) })
 	}
 }
+
+// With a slot, the router writes them all at once, which on a TUN device it does in batches.
+func TestDatagramsThatLeaveTogetherArrive(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t, "router.home.link.netem = 'slot 100ms'\nhost.alice.behind = 'home'\n[host.server]")
+	server, err := l.Host("server").ListenPacket("udp", ":53")
+	must(t, err)
+	must(t, server.SetDeadline(time.Now().Add(timeout)))
+	conn, err := l.Host("alice").DialContext(t.Context(), "udp4", "server:53")
+	must(t, err)
+	const burst = 20
+	for range burst {
+		_, err = conn.Write([]byte("x"))
+		must(t, err)
+	}
+	for range burst {
+		_, _, err = server.ReadFrom(make([]byte, 1))
+		must(t, err)
+	}
+}

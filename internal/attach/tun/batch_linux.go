@@ -10,11 +10,11 @@ import (
 // batchWriter opens its ring for the first batch, since most devices never get one.
 type batchWriter struct {
 	ring *uring.Ring
-	// isUnavailable is set once io_uring has failed: a container may forbid it, and an older kernel's TUN device does not
-	// take RWF_NOWAIT.
-	isUnavailable bool
-	frames        [uring.MaxWrites][]byte
-	written       [uring.MaxWrites]bool
+	// isUsable is for a device whose frames need no more than a virtio header, and so not for a TAP device. It ends when
+	// io_uring fails: a container may forbid it, and an older kernel's TUN device does not take RWF_NOWAIT.
+	isUsable bool
+	frames   [uring.MaxWrites][]byte
+	written  [uring.MaxWrites]bool
 }
 
 // WriteBatch implements router.BatchWriter. What io_uring does not write is written singly.
@@ -39,7 +39,7 @@ func (d *Device) writeByRing(packets []*packet.Packet) (written []bool, wasTried
 	b := &d.batch
 	written = b.written[:len(packets)]
 	clear(written)
-	if b.isUnavailable || !d.offload || len(packets) == 1 {
+	if !b.isUsable || len(packets) == 1 {
 		return written, false
 	}
 	var err error
@@ -63,5 +63,5 @@ func (b *batchWriter) close() {
 		b.ring.Close()
 		b.ring = nil
 	}
-	b.isUnavailable = true
+	b.isUsable = false
 }

@@ -58,7 +58,7 @@ func Open(cfg config.Device) (*Device, error) {
 
 // Adopt takes over the descriptor of a device that another process has opened.
 func Adopt(cfg config.Device, fd int) *Device {
-	return &Device{cfg: cfg, fd: fd, offload: cfg.Offload, transfer: systemTransfer}
+	return &Device{cfg: cfg, fd: fd, offload: cfg.Offload, transfer: systemTransfer, batch: batchWriter{isUsable: cfg.Offload}}
 }
 
 // create lets wireguard-go create the device and negotiate offloads, and then keeps only a copy of
