@@ -252,7 +252,7 @@ func TestDatagramsThatLeaveTogetherArrive(t *testing.T) {
 	server, err := l.Host("server").ListenPacket("udp", ":53")
 	must(t, err)
 	must(t, server.SetDeadline(time.Now().Add(timeout)))
-	conn, err := l.Host("alice").DialContext(t.Context(), "udp4", "server:53")
+	conn, err := l.Host("alice").DialContext(t.Context(), "udp6", "server:53")
 	must(t, err)
 	const burst = 20
 	for range burst {
