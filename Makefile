@@ -72,7 +72,7 @@ profile:
 	rm router.test
 
 soak: tools
-	go test -count=1 -v -timeout $$((2 * $(SOAK_MINUTES) + 10))m ./e2e -run TestSoak -soak $(SOAK_MINUTES)m
+	go test -count=1 -v -timeout $$((3 * $(SOAK_MINUTES) + 10))m ./e2e -run TestSoak -soak $(SOAK_MINUTES)m
 
 tools:
 	@scripts/install-tools
