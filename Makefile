@@ -42,7 +42,7 @@ test-short:
 # The emulator cannot start a program again, as package lab does, and has no race detector.
 test-arm64:
 	@command -v qemu-aarch64 >/dev/null || { echo "please install qemu-user"; exit 1; }
-	GOARCH=arm64 go test -vet=off -exec qemu-aarch64 $$(go list ./... | grep -v -e /e2e -e /lab)
+	GOARCH=arm64 go test -vet=off -timeout 40m -exec qemu-aarch64 $$(go list ./... | grep -v -e /e2e -e /lab)
 
 # These two boot Debian under qemu, as root. The first run builds its image.
 test-guest: build
