@@ -167,11 +167,15 @@ func TestARoutersControls(t *testing.T) {
 // No datagram is lost while ARP and neighbour discovery are under way.
 func TestTheFirstDatagramsArrive(t *testing.T) {
 	t.Parallel()
-	l := homeAndServer(t, lab.Node{})
+	wantBurstsArrive(t, homeAndServer(t, lab.Node{}), "udp4", "udp6")
+}
+
+// wantBurstsArrive sends a burst of datagrams from alice to the server in each network.
+func wantBurstsArrive(t *testing.T, l *lab.Lab, networks ...string) {
 	server, err := l.Host("server").ListenPacket("udp", ":53")
 	must(t, err)
 	must(t, server.SetDeadline(time.Now().Add(timeout)))
-	for _, network := range []string{"udp4", "udp6"} {
+	for _, network := range networks {
 		conn, err := l.Host("alice").DialContext(t.Context(), network, "server:53")
 		must(t, err)
 		const burst = 20
@@ -249,18 +253,5 @@ func TestCommandsEndWithTheLabHoweverThatEnds(t *testing.T) {
 func TestDatagramsThatLeaveTogetherArrive(t *testing.T) {
 	t.Parallel()
 	l := lab.New(t, "router.home.link.netem = 'slot 100ms'\nhost.alice.behind = 'home'\n[host.server]")
-	server, err := l.Host("server").ListenPacket("udp", ":53")
-	must(t, err)
-	must(t, server.SetDeadline(time.Now().Add(timeout)))
-	conn, err := l.Host("alice").DialContext(t.Context(), "udp6", "server:53")
-	must(t, err)
-	const burst = 20
-	for range burst {
-		_, err = conn.Write([]byte("x"))
-		must(t, err)
-	}
-	for range burst {
-		_, _, err = server.ReadFrom(make([]byte, 1))
-		must(t, err)
-	}
+	wantBurstsArrive(t, l, "udp6")
 }
