@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"qrouter/classify"
-	"qrouter/internal/linux/poll"
 	"qrouter/nat"
 	"qrouter/packet"
 )
@@ -32,14 +31,7 @@ const (
 type lookups struct {
 	requests     chan packet.Flow // nil unless FindOriginals runs
 	holdsUploads bool
-	waiting      []waitingUpload // the oldest first
-	waitingBytes int
-}
-
-type waitingUpload struct {
-	*packet.Packet
-	from     hop
-	deadline time.Duration
+	holdQueue
 }
 
 func (c *Config) namesLANHosts() bool {
@@ -87,29 +79,26 @@ func (r *Router) requestLookup(p *packet.Packet, entry *nat.Entry) {
 }
 
 // holdUpload reports whether it has kept a copy of p, to send when the flow's lookup has ended.
-func (r *Router) holdUpload(p *packet.Packet, entry *nat.Entry, from hop, now time.Duration) bool {
+func (r *Router) holdUpload(p *packet.Packet, entry *nat.Entry, path path, now time.Duration) bool {
 	l := &r.lookups
-	if !l.holdsUploads || !entry.AwaitsLookup() || len(l.waiting) == maxWaiting || l.waitingBytes+p.Size() > maxWaitingBytes {
+	if !l.holdsUploads || !entry.AwaitsLookup() || len(l.packets) == maxWaiting || l.bytes+p.Size() > maxWaitingBytes {
 		return false
 	}
-	l.waiting = append(l.waiting, waitingUpload{p.Clone(), from, now + maxWait})
-	l.waitingBytes += p.Size()
+	l.add(p, path, now+maxWait)
 	return true
 }
 
 // releaseUploads sends the packets whose lookup has ended or has taken too long.
 func (r *Router) releaseUploads(now time.Duration) {
-	l := &r.lookups
-	l.waiting = slices.DeleteFunc(l.waiting, func(w waitingUpload) bool {
+	r.lookups.release(func(w heldPacket) bool {
 		entry := r.table.Find(w.Flow)
 		if entry.AwaitsLookup() && now < w.deadline {
 			return false
 		}
-		l.waitingBytes -= w.Size()
 		if cause := r.sendForHost(w.Packet, entry, packet.Upload, w.DSCP(), now); cause != packet.Accepted {
-			r.sendICMPError(w.Packet, cause, w.from, w.Src(), w.Dst(), now)
+			r.sendICMPError(w.Packet, cause, w.path.from, w.Src(), w.Dst(), now)
 			r.countDrop(w.Packet, cause)
-			r.capture(w.Packet, int(w.from), false, cause)
+			r.capture(w.Packet, int(w.path.from), false, cause)
 		}
 		return true
 	})
@@ -121,19 +110,4 @@ func (r *Router) sendForHost(p *packet.Packet, entry *nat.Entry, d packet.Direct
 		p.Flow.LAN = original
 	}
 	return r.sendOverLink(p, entry, d, claimed, now)
-}
-
-// due returns when a waiting packet has to go on.
-func (l *lookups) due() time.Duration {
-	if len(l.waiting) == 0 {
-		return poll.Never
-	}
-	return l.waiting[0].deadline
-}
-
-func (l *lookups) held() (packets uint64) {
-	for _, w := range l.waiting {
-		packets += uint64(w.Segments())
-	}
-	return packets
 }

@@ -159,7 +159,7 @@ func (a spliceAttachment) uploadFromHost(p *packet.Packet, path path, now time.D
 		return cause
 	}
 	r.requestLookup(p, entry)
-	if r.holdUpload(p, entry, path.from, now) {
+	if r.holdUpload(p, entry, path, now) {
 		return packet.Accepted
 	}
 	return r.sendForHost(p, entry, packet.Upload, p.DSCP(), now)

@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"qrouter/internal/linux/poll"
 	"qrouter/nat"
 	"qrouter/packet"
 )
@@ -31,16 +30,17 @@ type unresolved struct {
 	requests chan netip.Addr // nil unless somebody resolves
 	// forRules and forPinholes are set if those name MAC addresses.
 	forRules, forPinholes bool
-	waiting               []unresolvedPacket // the oldest first
+	holdQueue
 	// unresolvable has when each address may be asked for again.
 	unresolvable map[netip.Addr]time.Duration
 }
 
-type unresolvedPacket struct {
-	*packet.Packet
-	addr     netip.Addr
-	path     path
-	deadline time.Duration
+// lanAddress returns the address for whose MAC address a packet waits.
+func lanAddress(p *packet.Packet, path path) netip.Addr {
+	if path.from == wan {
+		return p.Dst().Addr()
+	}
+	return p.Src().Addr()
 }
 
 // Unresolved returns a channel of the LAN addresses for whose MAC address packets wait, until ForgetDevices is called.
@@ -57,26 +57,21 @@ func (r *Router) Unresolved() <-chan netip.Addr {
 // holdUnresolved reports whether it has kept a copy of p.
 func (r *Router) holdUnresolved(p *packet.Packet, path path, now time.Duration) bool {
 	u := &r.unresolved
-	var addr netip.Addr
-	switch {
-	case u.requests == nil:
-		return false
-	case u.forRules && path.from.isLAN() && path.home.isLAN():
-		addr = p.Src().Addr()
-	case u.forPinholes && path.from == wan && path.to.isLAN() && p.IsIPv6() && r.table.MayAdmitByMAC(p):
-		addr = p.Dst().Addr()
-	default:
+	forRule := u.forRules && path.from.isLAN() && path.home.isLAN()
+	forPinhole := u.forPinholes && path.from == wan && path.to.isLAN() && p.IsIPv6() && r.table.MayAdmitByMAC(p)
+	if u.requests == nil || !forRule && !forPinhole {
 		return false
 	}
+	addr := lanAddress(p, path)
 	if _, isKnown := r.table.MACOf(addr); isKnown || now < u.unresolvable[addr] {
 		return false
 	}
 	var ofSide, ofAddress int
-	for _, w := range u.waiting {
+	for _, w := range u.packets {
 		if w.path.from == path.from {
 			ofSide++
 		}
-		if w.addr == addr {
+		if lanAddress(w.Packet, w.path) == addr {
 			ofAddress++
 		}
 	}
@@ -86,43 +81,28 @@ func (r *Router) holdUnresolved(p *packet.Packet, path path, now time.Duration) 
 	if ofAddress == 0 {
 		u.requests <- addr
 	}
-	u.waiting = append(u.waiting, unresolvedPacket{p.Clone(), addr, path, now + resolveTimeout})
+	u.add(p, path, now+resolveTimeout)
 	return true
 }
 
 // releaseUnresolved forwards the packets whose address has an answer, or has had none in time.
 func (r *Router) releaseUnresolved(answers []nat.Neighbour, now time.Duration) {
 	u := &r.unresolved
-	u.waiting = slices.DeleteFunc(u.waiting, func(w unresolvedPacket) bool {
-		if now < w.deadline && !slices.ContainsFunc(answers, func(n nat.Neighbour) bool { return n.Addr == w.addr }) {
+	u.release(func(w heldPacket) bool {
+		addr := lanAddress(w.Packet, w.path)
+		if now < w.deadline && !slices.ContainsFunc(answers, func(n nat.Neighbour) bool { return n.Addr == addr }) {
 			return false
 		}
-		if _, isKnown := r.table.MACOf(w.addr); !isKnown {
+		if _, isKnown := r.table.MACOf(addr); !isKnown {
 			if len(u.unresolvable) == maxUnresolvable {
 				clear(u.unresolvable)
 			}
-			u.unresolvable[w.addr] = now + unresolvableTime
+			u.unresolvable[addr] = now + unresolvableTime
 		}
 		if cause := r.forward(w.Packet, w.Src(), w.Dst(), w.path, now); cause != packet.Accepted {
 			r.countDrop(w.Packet, cause)
 			r.capture(w.Packet, int(w.path.from), false, cause)
 		}
-		w.Release()
 		return true
 	})
-}
-
-// due returns when a waiting packet has to go on.
-func (u *unresolved) due() time.Duration {
-	if len(u.waiting) == 0 {
-		return poll.Never
-	}
-	return u.waiting[0].deadline
-}
-
-func (u *unresolved) held() (packets uint64) {
-	for _, w := range u.waiting {
-		packets += uint64(w.Segments())
-	}
-	return packets
 }
