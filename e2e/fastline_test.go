@@ -85,6 +85,10 @@ func TestDatagramsInBatchesArriveSinglyAndInOrder(t *testing.T) {
 			if hasRing != (wrapper == "" && tunTakesIOUring(h.Gateway)) {
 				t.Errorf("the router uses io_uring: %v", hasRing)
 			}
+			h.Router.Stop(syscall.SIGTERM)
+			if log := h.Router.Output(); strings.Contains(log, "cannot use io_uring") == hasRing {
+				t.Errorf("the router uses io_uring: %v, and has logged:\n%s", hasRing, log)
+			}
 		})
 	}
 }

@@ -20,6 +20,7 @@ func OpenAll(r attach.Request) (Devices, error) {
 			_ = devices.Close(false) // never fails
 			return nil, err
 		}
+		device.batch.warn = r.Warn
 		devices[side] = device
 	}
 	return devices, nil

@@ -1,6 +1,8 @@
 package tun
 
 import (
+	"errors"
+	"fmt"
 	"slices"
 
 	"qrouter/internal/linux/uring"
@@ -13,8 +15,10 @@ type batchWriter struct {
 	// isUsable is for a device whose frames need no more than a virtio header, and so not for a TAP device. It ends when
 	// io_uring fails: a container may forbid it, and an older kernel's TUN device does not take RWF_NOWAIT.
 	isUsable bool
-	frames   [uring.MaxWrites][]byte
-	written  [uring.MaxWrites]bool
+	// warn is told of that. It may be nil.
+	warn    func(warning string)
+	frames  [uring.MaxWrites][]byte
+	written [uring.MaxWrites]bool
 }
 
 // WriteBatch implements router.BatchWriter. What io_uring does not write is written singly.
@@ -28,7 +32,7 @@ func (d *Device) WriteBatch(packets []*packet.Packet, errs []error) {
 			}
 			errs[i] = d.Write(p)
 			if errs[i] == nil && wasTried { // so it is the ring that has failed, and not the device
-				d.batch.close()
+				d.batch.fail(errors.New("the TUN device refuses its writes, as it does before Linux 6.4"))
 			}
 		}
 		errs = errs[len(some):]
@@ -53,9 +57,16 @@ func (d *Device) writeByRing(packets []*packet.Packet) (written []bool, wasTried
 		err = b.ring.Write(d.fd, b.frames[:len(packets)], written)
 	}
 	if err != nil {
-		b.close()
+		b.fail(err)
 	}
 	return written, true
+}
+
+func (b *batchWriter) fail(cause error) {
+	if b.isUsable && b.warn != nil {
+		b.warn(fmt.Sprintf("cannot use io_uring, so UDP at several hundred Mbit/s takes more CPU time; nothing else changes: %v", cause))
+	}
+	b.close()
 }
 
 func (b *batchWriter) close() {
