@@ -110,6 +110,12 @@ func parseDayRange(text string) (dayRange, error) {
 	return dayRange{first, last}, nil
 }
 
+// HasSchedules reports whether any rule or share holds only at some times.
+func (c *Spec) HasSchedules() bool {
+	return slices.ContainsFunc(c.variableRules, func(r variableRule) bool { return !r.schedule.isAlways() }) ||
+		slices.ContainsFunc(c.shares, func(s share) bool { return !s.schedule.isAlways() })
+}
+
 // SchedulesAt says of each rule and share that has a schedule whether it holds at a time.
 func (c *Spec) SchedulesAt(t time.Time) (holds []bool) {
 	for _, r := range c.variableRules {

@@ -112,10 +112,10 @@ func (l *loop) run(ctx context.Context) {
 
 // nextMinute is nil without a schedule. Looking at each minute also follows a clock that is set, and daylight saving time.
 func (l *loop) nextMinute() <-chan time.Time {
-	now := time.Now()
-	if l.current.Spec.SchedulesAt(now) == nil {
+	if !l.current.Spec.HasSchedules() {
 		return nil
 	}
+	now := time.Now()
 	if !now.Truncate(time.Minute).Equal(l.current.facts.Now.Truncate(time.Minute)) { // the loop was busy when it began
 		return time.After(0)
 	}

@@ -201,8 +201,8 @@ func statusOf(r Backend, before, now *counters) *Status {
 			s.Drops[(packet.NumCauses + packet.Cause(i)).String()] = n
 		}
 	}
-	if clock := time.Now(); snapshot.Spec.SchedulesAt(clock) != nil {
-		s.LocalTime = clock.Format("Mon 15:04 MST")
+	if snapshot.Spec.HasSchedules() {
+		s.LocalTime = time.Now().Format("Mon 15:04 MST")
 	}
 	s.addSides(snapshot, now)
 	s.addReport(snapshot, report)
