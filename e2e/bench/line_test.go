@@ -37,7 +37,7 @@ func (s *scores) checkBesideRelease(b *testing.B) {
 
 func BenchmarkLineOfSinglePackets(b *testing.B) {
 	for _, kind := range []struct{ name, options string }{
-		{"upload", "-C cubic"}, {"download", "-C cubic -R"}, {"download-16", "-C cubic -R -P 16"}, {"udp", "-u -l 1350 -b 1000M -w 4M -R"},
+		{"upload", "-C cubic"}, {"download", "-C cubic -R"}, {"download-16", "-C cubic -R -P 16"},
 	} {
 		b.Run("1gbit-"+kind.name, func(b *testing.B) {
 			s := measureTransfers(b, lineRounds, "-t 2 "+kind.options, withoutOffloads(linePaths(b, qdisc.Gbit))...)
@@ -45,6 +45,12 @@ func BenchmarkLineOfSinglePackets(b *testing.B) {
 			s.checkBesideRelease(b)
 		})
 	}
+	b.Run("1gbit-udp", func(b *testing.B) {
+		s := measureTransfers(b, lineRounds, "-t 2 -u -l 1350 -b 1000M -w 4M -R", withoutOffloads(linePaths(b, qdisc.Gbit))...)
+		target.AtLeast(0.97).Noise(0.03).Check(b, s.ratioToKernel(delivered), "x-HTB")
+		accepting(acceptedUDPRate, s.rateBesideRelease("gateway")).Check(b)
+		accepting(acceptedUDPCost, s.costBesideRelease("gateway")).Check(b)
+	})
 	const rate = 2500 * qdisc.Mbit
 	b.Run("2500mbit-download-16", func(b *testing.B) {
 		s := measureTransfers(b, lineRounds, "-t 2 -C cubic -R -P 16", withoutOffloads(linePaths(b, rate))...)

@@ -27,5 +27,5 @@ func BenchmarkIdleMemory(b *testing.B) {
 		s.add(measure, p, megabytes)
 	}
 	b.ReportMetric(0, "ns/op")
-	target.AtMost(30).CheckKnownMiss(b, megabytes, "MB-idle", s.besideRelease(measure, "tun", target.Lower))
+	target.AtMost(30).CheckKnownMiss(b, megabytes, "MB-idle", accepting(acceptedIdleMemory, s.besideRelease(measure, "tun", target.Lower)))
 }

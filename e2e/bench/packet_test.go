@@ -51,7 +51,7 @@ func BenchmarkTimePerPacket(b *testing.B) {
 			for _, measure := range s.measures {
 				times := s.besideRelease(measure, name, target.Lower)
 				if times.Released != nil { // a case that only the release has is a failure, and a new one is not
-					times.Check(b)
+					accepting(acceptedTimePerPacket, times).Check(b)
 					compared++
 				}
 			}

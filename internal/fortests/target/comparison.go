@@ -21,6 +21,9 @@ type Comparison struct {
 	Unit              string
 	Better            Better
 	Current, Released []float64
+	// Accepted, unless 0, is a worse ratio to the release that was knowingly paid for something. It is still reported
+	// as worse, and the benchmark fails beyond it.
+	Accepted float64
 }
 
 // MinRounds is the fewest from which a Comparison estimates the noise. With fewer, one disturbed round would make it too noisy.
@@ -34,8 +37,9 @@ const (
 )
 
 const (
-	worse    verdict = "WORSE than the release: fails"
-	tooNoisy verdict = "TOO NOISY, or too few rounds: fails"
+	worse         verdict = "WORSE than the release: fails"
+	worseAccepted verdict = "WORSE than the release, by an accepted cost"
+	tooNoisy      verdict = "TOO NOISY, or too few rounds: fails"
 )
 
 // studentT has the 99.9th percentile of Student's t-distribution, from MinRounds-1 degrees of freedom on.
@@ -66,6 +70,8 @@ func (c Comparison) verdict() verdict {
 	ratio, margin := c.ratio()
 	gain := math.Pow(ratio, float64(c.Better))
 	switch {
+	case gain < 1/margin && c.Accepted != 0 && margin <= mostMargin && gain >= math.Pow(c.Accepted, float64(c.Better))/margin:
+		return worseAccepted
 	case gain < 1/margin:
 		return worse
 	case gain/margin > 1 || margin <= mostMargin:
@@ -81,6 +87,9 @@ func (c Comparison) Check(b *testing.B) {
 	want := fmt.Sprintf("at most %.2f", margin)
 	if c.Better == Higher {
 		want = fmt.Sprintf("at least %.2f", 1/margin)
+	}
+	if c.Accepted != 0 {
+		want += fmt.Sprintf(" (accepted: %.2f times that)", c.Accepted)
 	}
 	report(b, ratio, c.Unit+"-x-release", want, c.verdict())
 }

@@ -38,6 +38,23 @@ func TestAComparisonFailsOnlyBeyondTheNoiseOfItsRounds(t *testing.T) {
 	}
 }
 
+func TestAnAcceptedCostIsReportedAndBounded(t *testing.T) {
+	steady := func(value float64) []float64 { return slices.Repeat([]float64{value}, MinRounds) }
+	for _, c := range []struct {
+		better            Better
+		accepted, current float64
+		want              verdict
+	}{
+		{Lower, 1.3, 100, met}, {Lower, 1.3, 130, worseAccepted}, {Lower, 1.3, 140, worse},
+		{Higher, 0.75, 100, met}, {Higher, 0.75, 75, worseAccepted}, {Higher, 0.75, 70, worse},
+	} {
+		got := Comparison{Better: c.better, Accepted: c.accepted, Current: steady(c.current), Released: steady(100)}.verdict()
+		if got != c.want || got.fails() != (c.want == worse) {
+			t.Errorf("%v against 100, with %v accepted: %s, want %s", c.current, c.accepted, got, c.want)
+		}
+	}
+}
+
 func TestHowOftenAComparisonFailsOnANoisyMachine(t *testing.T) {
 	const runs, rounds = 2000, 8
 	rng := rand.New(rand.NewPCG(1, 1))
