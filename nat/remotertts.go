@@ -10,8 +10,8 @@ import (
 // MaxRemoteRTTs is how many remote hosts RemoteRTTs holds.
 const MaxRemoteRTTs = 256
 
-// RemoteRTTs has the lowest RTT that was measured from the WAN side to each remote host. The router's own queues are
-// no part of it, so it shows a queue in the modem.
+// RemoteRTTs has the lowest RTT that was measured from the WAN side to each remote host. The router's own queues and
+// emulated delays are no part of it, so it shows a queue in the modem.
 type RemoteRTTs map[netip.Addr]time.Duration
 
 // SwapRemoteRTTs has the table collect in next, or with nil not at all, and returns what it has collected until now.

@@ -88,16 +88,17 @@ func (e *Entry) RTT() time.Duration {
 	return (time.Duration(e.rtt.beyond[packet.Upload]) + time.Duration(e.rtt.beyond[packet.Download])) << tickBits
 }
 
-// Departed has to be called for a packet with a Timer, with the time at which it left the queue.
-// Without these calls, the table measures no RTT.
-func (t *Table) Departed(p *packet.Packet, d packet.Direction, at time.Duration) {
+// Departed has to be called when a packet with a Timer leaves the router, with the emulated delay that it has had.
+// That counts for the flow's RTT, but not for RemoteRTTs. Without these calls, the table measures no RTT.
+func (t *Table) Departed(p *packet.Packet, d packet.Direction, emulated, now time.Duration) {
 	if p.Timer == 0 || ref(p.Timer) > t.flows.used { // the table has been rebuilt
 		return
 	}
 	e := t.flows.at(ref(p.Timer))
 	// A GSO packet may leave in several parts, of which the last counts.
 	if e.timing&(queued|departed) != 0 && e.timing.direction() == d {
-		left := ticksOf(max(at, 0))
+		left := ticksOf(max(now-emulated, 0))
+		e.emulated = uint16(min(ticksOf(now)-left, sampleTimeout))
 		if int32(left-e.rtt.since) < int32(longWait) {
 			e.timing &^= queued
 		}
@@ -125,8 +126,9 @@ func (e *Entry) time(p *packet.Packet, d packet.Direction, now time.Duration) (r
 	case e.timing&departed == 0 || !e.isAnswer(p):
 		return 0
 	default:
-		if sample := time.Duration(max(elapsed, 1)) << tickBits; d == packet.Download && e.showsPath(p, sample, now) {
-			remoteRTT = sample
+		beyondRouter := time.Duration(max(int32(elapsed)-int32(e.emulated), 1)) << tickBits
+		if d == packet.Download && e.showsPath(p, beyondRouter, now) {
+			remoteRTT = beyondRouter
 		}
 		e.addSample(d.Reverse(), uint16(max(elapsed, 1)), e.isPrompt(p, now))
 		e.rtt.since = ticksOf(now)

@@ -66,6 +66,8 @@ type Entry struct {
 	inContacts bool
 	lookup     lookupState
 	ofHost     bool // FromHost or ToHost opened it, so the filter has not admitted it to a LAN
+	// emulated is the part of the present RTT sample that the router itself has added, in ticks. It would grow rttState by its padding.
+	emulated uint16
 }
 
 func (e *Entry) proto() packet.Proto { return packet.Proto(e.key.rest >> 32) }

@@ -146,7 +146,7 @@ func (r *Router) afterEffects(p *packet.Packet, d packet.Direction, betweenLANs 
 func (r *Router) enqueue(p *packet.Packet, d packet.Direction, now time.Duration) {
 	link := &r.links[d]
 	if p.Bypass {
-		r.table.Departed(p, d, now-p.EarlierDelay)
+		r.table.Departed(p, d, p.EarlierDelay, now)
 		r.emit(link, p)
 		return
 	}

@@ -53,8 +53,8 @@ func (r *Router) drain(l *link, now time.Duration) {
 	sent := false
 	for p := l.pipeline.Dequeue(now); p != nil; p = l.pipeline.Dequeue(now) {
 		sent = true
-		if p.Timer != 0 { // an emulated delay is part of the RTT
-			r.table.Departed(p, l.direction, now-r.cfg.Pipelines[l.direction].Line.Delay-p.ExtraDelay-p.EarlierDelay)
+		if p.Timer != 0 {
+			r.table.Departed(p, l.direction, r.cfg.Pipelines[l.direction].Line.Delay+p.ExtraDelay+p.EarlierDelay, now)
 		}
 		if l.down {
 			r.discard(p, packet.LinkDown)

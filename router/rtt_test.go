@@ -3,12 +3,14 @@ package router
 import (
 	"cmp"
 	"encoding/binary"
+	"net/netip"
 	"slices"
 	"testing"
 	"time"
 
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 
+	"qrouter/classify"
 	"qrouter/internal/fortests/testpacket"
 	"qrouter/nat"
 	"qrouter/packet"
@@ -82,6 +84,22 @@ func TestAnRTTLeavesOutTheRoutersQueue(t *testing.T) {
 		t.Fatalf("the SYN has not waited: %v", c.now)
 	}
 	c.wantRTT("with an emulated delay", 30*ms)
+}
+
+// Otherwise a delay that is set under load would pass for a queue in the modem.
+func TestARemoteHostsRTTLeavesOutEmulatedDelays(t *testing.T) {
+	c := newConversation(t, packet.TCP, func(c *Config) {
+		c.Pipelines[packet.Upload].Line.Delay = 50 * ms
+		c.Pipelines[packet.Download].Line.Delay = 7 * ms
+		c.Rules = []classify.Rule{{Treatment: packet.Treatment{ExtraDelay: 10 * ms}}}
+	})
+	c.table.SwapRemoteRTTs(nat.RemoteRTTs{})
+	c.handshake(20*ms, 3*ms)
+	c.wantRTT("with emulated delays", 100*ms)
+	rtt := c.table.SwapRemoteRTTs(nil)[netip.MustParseAddrPort(server).Addr()]
+	if (rtt - 20*ms).Abs() > ms {
+		t.Errorf("the RTT beyond the router is %v, want 20ms", rtt)
+	}
 }
 
 func TestAnRTTFollowsThePath(t *testing.T) {
