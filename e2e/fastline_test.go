@@ -65,18 +65,7 @@ func TestDatagramsInBatchesArriveSinglyAndInOrder(t *testing.T) {
 			client.Send(rig.ServerIP+":4433", []byte("hello"))
 			_, public := server.Receive()
 			h.Gateway.Nft("table ip seen { chain forward { type filter hook forward priority 0; udp sport 4433 counter; }; }")
-
-			// They wait in the device while the router is stopped, and then leave together.
-			rig.Must(t, h.Router.Cmd.Process.Signal(syscall.SIGSTOP))
-			for i := range count {
-				server.Send(public, fmt.Appendf(nil, "%1000d", i))
-			}
-			rig.Must(t, h.Router.Cmd.Process.Signal(syscall.SIGCONT))
-			for i := range count {
-				if payload, _ := client.Receive(); strings.TrimSpace(string(payload)) != fmt.Sprint(i) {
-					t.Fatalf("datagram %d is %q", i, strings.TrimSpace(string(payload)))
-				}
-			}
+			sendTogether(t, h.Router.Process, server, public, client, count)
 			rig.WantContains(t, h.Gateway.Run("nft list table ip seen"), fmt.Sprint("packets ", count, " "))
 			if status := h.Router.Status(); status.SentPackets < count || status.Drops["write_failed"] > 0 {
 				t.Errorf("%d sent, and dropped: %v", status.SentPackets, status.Drops)
@@ -102,4 +91,33 @@ func tunTakesIOUring(h *rig.Host) bool {
 		ring.Close()
 	}
 	return err == nil && (major > 6 || major == 6 && minor >= 4)
+}
+
+func TestAFirewallUnderTheWANSeesEachDatagram(t *testing.T) {
+	t.Parallel()
+	const count = 50
+	h := rig.Wire.NewHome(t, "")
+	bridgeTheWAN(t, h)
+	h.Start()
+	client, server := h.Client.UDP(rig.HomeIP+":0"), h.Server.UDP(rig.ServerIP+":4433")
+	client.Send(rig.ServerIP+":4433", []byte("hello"))
+	server.Receive()
+	h.Gateway.Nft("table bridge seen { chain out { type filter hook postrouting priority 0; udp dport 4433 counter; }; }")
+	sendTogether(t, h.Router.Process, client, rig.ServerIP+":4433", server, count)
+	rig.WantContains(t, h.Gateway.Run("nft list table bridge seen"), fmt.Sprint("packets ", count, " "))
+}
+
+// sendTogether lets datagrams wait in the device while the router is stopped, and checks that they then arrive in order.
+func sendTogether(t *testing.T, router *rig.Process, from rig.UDPSocket, address string, to rig.UDPSocket, count int) {
+	t.Helper()
+	rig.Must(t, router.Cmd.Process.Signal(syscall.SIGSTOP))
+	for i := range count {
+		from.Send(address, fmt.Appendf(nil, "%1000d", i))
+	}
+	rig.Must(t, router.Cmd.Process.Signal(syscall.SIGCONT))
+	for i := range count {
+		if payload, _ := to.Receive(); strings.TrimSpace(string(payload)) != fmt.Sprint(i) {
+			t.Fatalf("datagram %d is %q", i, strings.TrimSpace(string(payload)))
+		}
+	}
 }

@@ -90,6 +90,10 @@ func TestDatagramsAreMergedOnlyWhereNoFirewallFollows(t *testing.T) {
 		c.NAT.Address = netip.Addr{}
 		c.Splice = &Splice{}
 	}
+	onACable := func(c *Config) {
+		spliced(c)
+		c.Splice.MergesUDP = true
+	}
 	for name, c := range map[string]struct {
 		change   func(*Config)
 		from     hop
@@ -98,9 +102,10 @@ func TestDatagramsAreMergedOnlyWhereNoFirewallFollows(t *testing.T) {
 	}{
 		"a hop's upload":       {nil, lan0, client, server, false},
 		"a hop's download":     {nil, wan, server, forwarded, false},
-		"a gateway's upload":   {spliced, lan0, client, server, true},
-		"a gateway's download": {spliced, wan, server, forwarded, false},
-		"to the gateway":       {spliced, wan, server, hostsOwn, false},
+		"a gateway's upload":   {onACable, lan0, client, server, true},
+		"one to a bridge":      {spliced, lan0, client, server, false},
+		"a gateway's download": {onACable, wan, server, forwarded, false},
+		"to the gateway":       {onACable, wan, server, hostsOwn, false},
 		"a shaper's upload":    {shaper, 1, hostsOwn, server, false},
 	} {
 		for _, rate := range []qdisc.Rate{0, 100 * qdisc.Mbit} {

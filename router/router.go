@@ -281,9 +281,7 @@ func (r *Router) apply(cfg prepared, now time.Duration) {
 		r.links[d].down = cfg.Down[d]
 		r.links[d].batchInterval = batchIntervalOf(&cfg.Pipelines[d])
 	}
-	// A gateway's splice writes uploads straight to the cable. A splice without a LAN may be in a
-	// container, whose host has a firewall too.
-	r.links[packet.Upload].mergesUDP = cfg.Splice != nil && len(cfg.Sides) > 2
+	r.links[packet.Upload].mergesUDP = cfg.Splice != nil && cfg.Splice.MergesUDP
 	r.configureLimits(cfg.rules, cfg.Ceilings, now)
 	r.table.SetShares(r.shares())
 	r.configureMulticast()

@@ -27,6 +27,9 @@ type Splice struct {
 	TranslatesOthers bool
 	// Bridged also carries link-local multicast, for a host that has no way past the router.
 	Bridged bool
+	// MergesUDP lets a flow's UDP uploads be written as one GSO packet. A firewall would take that for one long
+	// datagram, so none may come after the WAN's device.
+	MergesUDP bool
 }
 
 // spliceAttachment is the attachment of a router with a Splice.

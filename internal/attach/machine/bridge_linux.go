@@ -45,6 +45,14 @@ func (s *Snapshot) DevicesUnder(name string) []string {
 	return found[1:]
 }
 
+// IsLastDevice reports whether what an interface sends leaves this network namespace at once. What a bridge, a VLAN
+// or a tunnel sends passes the firewall's hooks again.
+func (s *Snapshot) IsLastDevice(name string) bool {
+	return slices.ContainsFunc(s.Links, func(l netlink.Link) bool {
+		return l.Attrs().Name == name && (l.Type() == "device" || l.Type() == "veth" && l.Attrs().NetNsID >= 0)
+	})
+}
+
 // BridgeNetfilter reports whether br_netfilter passes a bridge's IP packets through conntrack and
 // NAT before the bridge's own interface receives them, and whether it does so for tagged frames too.
 func BridgeNetfilter() (untagged, tagged bool) {
