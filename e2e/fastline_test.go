@@ -16,11 +16,8 @@ func TestAFastGatewayTurnsGROOnForItsWANAlone(t *testing.T) {
 	h := rig.Wire.NewHome(t, "[download]\nrate = '2500mbit'\n")
 	want := func(when string, onWAN bool) {
 		t.Helper()
-		hasGRO := func(device string) bool {
-			return strings.Contains(h.Gateway.Run("ethtool -k %s", device), "generic-receive-offload: on")
-		}
-		if hasGRO("eth0") != onWAN || hasGRO("eth1") {
-			t.Errorf("%s: GRO on the WAN is %v, and on the LAN %v", when, hasGRO("eth0"), hasGRO("eth1"))
+		if wan, lan := hasGRO(h.Gateway, "eth0"), hasGRO(h.Gateway, "eth1"); wan != onWAN || lan {
+			t.Errorf("%s: GRO on the WAN is %v, and on the LAN %v", when, wan, lan)
 		}
 	}
 	h.Server.Run("ethtool -K eth0 tso off gso off")
@@ -42,6 +39,36 @@ func TestAFastGatewayTurnsGROOnForItsWANAlone(t *testing.T) {
 	h.Config = rig.WriteConfig(t, rig.Wire.Sides()+"offload = false\n[download]\nrate = '2500mbit'\n")
 	h.Start()
 	want("without offloads", false)
+}
+
+func TestGROIsRestoredOnTheInterfaceThatWasChanged(t *testing.T) {
+	t.Parallel()
+	h := rig.Wire.StartHome(t, "[download]\nrate = '2500mbit'\n")
+	h.Router.Stop(os.Kill)
+	h.Gateway.Run("ip link set eth0 down")
+	h.Gateway.Run("ip link set eth0 name former")
+	h.Gateway.Run("ip link add eth0 type veth peer name other")
+	h.Gateway.Run("ethtool -K eth0 gro on")
+	rig.Eventually(t, "the devices' end", func() bool { return !strings.Contains(h.Gateway.Run("ip link"), "qr-") })
+	h.Gateway.Run("%s down", rig.Binary)
+	if hasGRO(h.Gateway, "former") || !hasGRO(h.Gateway, "eth0") {
+		t.Errorf("GRO on the former WAN is %v, and on the new one %v", hasGRO(h.Gateway, "former"), hasGRO(h.Gateway, "eth0"))
+	}
+}
+
+func TestAPortWithoutGROUnderAFastWANIsNamed(t *testing.T) {
+	t.Parallel()
+	h := rig.Wire.NewHome(t, "[download]\nrate = '2500mbit'\n")
+	bridgeTheWAN(t, h)
+	h.Start()
+	h.Router.Await("ethtool -K port0 gro on")
+	if hasGRO(h.Gateway, "port0") {
+		t.Error("the port's GRO was turned on")
+	}
+}
+
+func hasGRO(h *rig.Host, device string) bool {
+	return strings.Contains(h.Run("ethtool -k %s", device), "generic-receive-offload: on")
 }
 
 // withoutIOUring runs a command under a seccomp filter that answers io_uring_setup with EPERM, as Docker's does.

@@ -139,15 +139,15 @@ func (j *Journal) save() {
 }
 
 func readSetting(name string) (string, error) {
-	if device, isGRO := strings.CutPrefix(name, groPrefix); isGRO {
-		return readGRO(device)
+	if index, isGRO := strings.CutPrefix(name, groPrefix); isGRO {
+		return readGRO(index)
 	}
 	return ReadSysctl(name)
 }
 
 func writeSetting(name, value string) error {
-	if device, isGRO := strings.CutPrefix(name, groPrefix); isGRO {
-		return writeGRO(device, value)
+	if index, isGRO := strings.CutPrefix(name, groPrefix); isGRO {
+		return writeGRO(index, value)
 	}
 	return WriteSysctl(name, value)
 }

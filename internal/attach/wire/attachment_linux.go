@@ -140,7 +140,7 @@ func (a *Attachment) Sync(cfg router.Config) (router.Config, error) {
 	if err := a.installHooks(s, cfg); err != nil || a.journal == nil {
 		return cfg, err
 	}
-	a.syncGRO(&cfg)
+	a.syncGRO(s, &cfg)
 	uplinks := a.guard.Sync(s, a.Names, cfg, config.Wire)
 	forwarding := slices.Concat(a.Names, s.LANMacvlans(a.Names, a.Names[1:]...))
 	return cfg, a.journal.Forward(s, forwarding, uplinks, cfg, a.warn) // only once the hooks protect the LANs
