@@ -71,18 +71,37 @@ func hasGRO(h *rig.Host, device string) bool {
 	return strings.Contains(h.Run("ethtool -k %s", device), "generic-receive-offload: on")
 }
 
-// withoutIOUring runs a command under a seccomp filter that answers io_uring_setup with EPERM, as Docker's does.
-const withoutIOUring = `import ctypes, os, struct, sys
+// These are verdicts of a seccomp filter. Docker's answers io_uring_setup with EPERM, and systemd's kill by default.
+const (
+	seccompEPERM = "0x50001"
+	seccompKill  = "0x80000000"
+)
+
+// withoutIOUring returns the start of a command line that gives io_uring_setup that verdict.
+func withoutIOUring(t *testing.T, verdict string) string {
+	return "python3 " + rig.WriteConfig(t, seccompWrapper) + " " + verdict
+}
+
+const seccompWrapper = `import ctypes, os, struct, sys
 load_number, if_equal, answer, io_uring_setup = 0x20, 0x15, 0x06, 425
-rules = [(load_number, 0, 0, 0), (if_equal, 0, 1, io_uring_setup), (answer, 0, 0, 0x50001), (answer, 0, 0, 0x7fff0000)]
+rules = [(load_number, 0, 0, 0), (if_equal, 0, 1, io_uring_setup), (answer, 0, 0, int(sys.argv[1], 16)), (answer, 0, 0, 0x7fff0000)]
 code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *rule) for rule in rules))
 assert ctypes.CDLL(None).prctl(22, ctypes.c_ulong(2), struct.pack("HP", len(rules), ctypes.addressof(code))) == 0
-os.execv(sys.argv[1], sys.argv[1:])
+os.execv(sys.argv[2], sys.argv[2:])
 `
+
+func TestAFilterThatKillsForIOUringDoesSoAtTheStart(t *testing.T) {
+	t.Parallel()
+	h := rig.NewHome(t, "")
+	router := h.Gateway.Start("%s %s run -c %s", withoutIOUring(t, seccompKill), rig.Binary, h.Config)
+	if log := router.Finished(); strings.Contains(log, "running") || !strings.Contains(router.Cmd.ProcessState.String(), "bad system call") {
+		t.Errorf("%v:\n%s", router.Cmd.ProcessState, log)
+	}
+}
 
 func TestDatagramsInBatchesArriveSinglyAndInOrder(t *testing.T) {
 	t.Parallel()
-	for name, wrapper := range map[string]string{"with io_uring": "", "where it is forbidden": "python3 " + rig.WriteConfig(t, withoutIOUring)} {
+	for name, wrapper := range map[string]string{"with io_uring": "", "where it is forbidden": withoutIOUring(t, seccompEPERM)} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			const count = 50

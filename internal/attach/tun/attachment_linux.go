@@ -21,6 +21,7 @@ func OpenAll(r attach.Request) (Devices, error) {
 			return nil, err
 		}
 		device.batch.warn = r.Warn
+		device.batch.probe()
 		devices[side] = device
 	}
 	return devices, nil

@@ -62,6 +62,16 @@ func (d *Device) writeByRing(packets []*packet.Packet) (written []bool, wasTried
 	return written, true
 }
 
+// probe makes a seccomp filter that kills for io_uring do so at the start, and not when a remote host sends a burst.
+func (b *batchWriter) probe() {
+	if !b.isUsable {
+		return
+	}
+	if ring, err := uring.New(); err == nil { // an error is reported with the first batch, if one ever comes
+		ring.Close()
+	}
+}
+
 func (b *batchWriter) fail(cause error) {
 	if b.isUsable && b.warn != nil {
 		b.warn(fmt.Sprintf("cannot use io_uring, so UDP at several hundred Mbit/s takes more CPU time; nothing else changes: %v", cause))
