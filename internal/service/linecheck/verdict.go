@@ -55,7 +55,7 @@ func (j *judge) verdict(spec *config.Spec) service.Line {
 		line.Verdict = fmt.Sprintf("The line is good: under %s load, latency beyond the router rises by %s from an idle RTT of %s.", where, inMillis(worst.added), inMillis(j.idleRTT))
 	case j.idleRTT > 0:
 		line.State = service.LineUnknown
-		line.Verdict = fmt.Sprintf("The idle RTT beyond the router is %s, and the line has not been measured under load: run a speed test.", inMillis(j.idleRTT))
+		line.Verdict = fmt.Sprintf("The idle RTT beyond the router is %s, and the line has not been measured under load: run a speed test of 15 s.", inMillis(j.idleRTT))
 	default:
 		line.State = service.LineUnknown
 		line.Verdict = "The line has not been measured yet: that takes TCP or ping traffic, or auto_rate.reflectors."
