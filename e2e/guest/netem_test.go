@@ -114,14 +114,22 @@ func crossLine(t *testing.T, impair func(*rig.Host)) []received {
 	payload := make([]byte, streamPayload)
 	start := time.Now()
 	for number := range streamPackets {
-		wait := unix.NsecToTimespec(max(int64(time.Until(start.Add(time.Duration(number)*streamInterval))), 0))
-		_ = unix.Nanosleep(&wait, nil) // Go's timers are only good to a millisecond; a packet that is early does no harm
+		sleepUntil(start.Add(time.Duration(number) * streamInterval))
 		binary.BigEndian.PutUint64(payload, uint64(number))
 		binary.BigEndian.PutUint64(payload[8:], uint64(time.Now().UnixNano()))
 		_, err := from.WriteToUDPAddrPort(payload, netip.MustParseAddrPort("192.0.2.2:9"))
 		rig.Must(t, err)
 	}
 	return readStream(t, to)
+}
+
+// sleepUntil is exact, where Go's timers are only good to a millisecond. At a line's limit, one packet that is early
+// by that much takes another's place, and so changes the loss bursts for the rest of the stream.
+func sleepUntil(at time.Time) {
+	for time.Now().Before(at) {
+		wait := unix.NsecToTimespec(max(int64(time.Until(at)), 0))
+		_ = unix.Nanosleep(&wait, nil) // a signal may end it early
+	}
 }
 
 // readStream reads until the socket has been empty for longer than any line's delay.
