@@ -15,9 +15,10 @@ const (
 	// The release merged a download's UDP datagrams, so that the host's firewall saw fewer than had arrived. The
 	// kernel does not, and the row's target is the kernel's rate.
 	acceptedUDPRate = 0.75
-	acceptedUDPCost = 1.6
+	acceptedUDPCost = 1.4
 	// Each flow's RTT is measured, and each packet's device is looked up.
 	acceptedTimePerPacket = 1.3
+	acceptedTimePerLookup = 1.2
 	// The executable is larger, by the usage history, conntrack and the other services.
 	acceptedIdleMemory = 1.18
 )

@@ -36,13 +36,18 @@ func BenchmarkTimePerPacket(b *testing.B) {
 		b.Skipf("this needs the source of both builds: unset %s and %s", binaryVariable, baselineVariable)
 	}
 	const name = "ns"
-	for _, c := range []struct{ pkg, pattern string }{{"router", "PerPacket|FastLink"}, {"nat", "Lookup/^[^0]"}} {
+	for _, c := range []struct {
+		pkg, pattern string
+		accepted     float64
+	}{{"router", "PerPacket|FastLink", acceptedTimePerPacket}, {"nat", "Lookup/^[^0]", acceptedTimePerLookup}} {
 		b.Run(c.pkg, func(b *testing.B) {
 			var s scores
-			for round, q := range inTurns(knownMissRounds, builds) {
-				times := parseTimes(b, q.runGoBenchmarks(b, c.pkg, c.pattern, round))
-				for _, measure := range slices.Sorted(maps.Keys(times)) {
-					s.add(measure, path{name: name + q.suffix}, times[measure])
+			for round := range cmp.Or(*givenRounds, knownMissRounds) {
+				for i, output := range runInTurns(b, builds, c.pkg, c.pattern, round) {
+					times := parseTimes(b, output)
+					for _, measure := range slices.Sorted(maps.Keys(times)) {
+						s.add(measure, path{name: name + builds[i].suffix}, times[measure])
+					}
 				}
 			}
 			s.print([]path{{name: name}, {name: name + releasedSuffix}})
@@ -51,7 +56,7 @@ func BenchmarkTimePerPacket(b *testing.B) {
 			for _, measure := range s.measures {
 				times := s.besideRelease(measure, name, target.Lower)
 				if times.Released != nil { // a case that only the release has is a failure, and a new one is not
-					accepting(acceptedTimePerPacket, times).Check(b)
+					accepting(c.accepted, times).Check(b)
 					compared++
 				}
 			}
@@ -62,17 +67,35 @@ func BenchmarkTimePerPacket(b *testing.B) {
 	}
 }
 
-// runGoBenchmarks links the code in another order for each round. The order alone moves a time by up to
+// runInTurns returns each build's output of one round. The machine's speed halves and recovers within seconds, so
+// the builds take many short turns, and both meet its fastest moments.
+func runInTurns(b *testing.B, builds []build, pkg, pattern string, round int) (outputs []string) {
+	const turns = 8
+	var binaries []string
+	for _, q := range builds {
+		binaries = append(binaries, q.compileTests(b, pkg, round))
+	}
+	outputs = make([]string, len(builds))
+	for range turns {
+		for i, q := range builds {
+			run := rig.Start(b, binaries[i], "-test.run=^$", "-test.bench="+pattern, "-test.benchtime=10ms", "-test.count=1", "-test.cpu=1")
+			if q.suffix == releasedSuffix {
+				outputs[i] += run.Finished() // its own targets do not matter here
+			} else {
+				outputs[i] += run.Succeed()
+			}
+		}
+	}
+	return outputs
+}
+
+// compileTests links the code in another order for each round. The order alone moves a time by up to
 // a quarter, and would otherwise pass for a difference between the builds.
-func (q build) runGoBenchmarks(b *testing.B, pkg, pattern string, round int) (output string) {
-	binary := filepath.Join(b.TempDir(), pkg+".test")
+func (q build) compileTests(b *testing.B, pkg string, round int) (binary string) {
+	binary = filepath.Join(b.TempDir(), pkg+".test")
 	compiler := rig.Start(b, "env", "CGO_ENABLED=0", "go", "test", "-C", q.source, "-c", "-o", binary, "-vet=off", "-trimpath",
 		"-pgo", "cmd/qrouter/default.pgo", fmt.Sprint("-ldflags=-s -w -randlayout=", round+1), "./"+pkg)
 	compiler.Timeout = 10 * time.Minute // with an empty cache
 	compiler.Succeed()
-	run := rig.Start(b, binary, "-test.run=^$", "-test.bench="+pattern, "-test.benchtime=30ms", "-test.count=6", "-test.cpu=1")
-	if q.suffix == releasedSuffix {
-		return run.Finished() // its own targets do not matter here
-	}
-	return run.Succeed()
+	return binary
 }
