@@ -112,7 +112,8 @@ func crossLine(t *testing.T, impair func(*rig.Host)) []received {
 		to.Set(func(fd int) error { return unix.SetsockoptInt(fd, option[0], option[1], option[2]) })
 	}
 	payload := make([]byte, streamPayload)
-	start := time.Now()
+	// The kernel turns timestamps on in a work queue. A packet that came before that would get the time of its read.
+	start := time.Now().Add(100 * time.Millisecond)
 	for number := range streamPackets {
 		sleepUntil(start.Add(time.Duration(number) * streamInterval))
 		binary.BigEndian.PutUint64(payload, uint64(number))
