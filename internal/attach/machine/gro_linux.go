@@ -3,7 +3,6 @@ package machine
 import (
 	"errors"
 	"io/fs"
-	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -23,7 +22,7 @@ const groFeature = "rx-gro"
 // back what it had before any run. It reports whether it has turned GRO on just now.
 func (j *Journal) SetGRO(index int) (turnedOn bool, err error) {
 	wanted := groPrefix + strconv.Itoa(index)
-	for _, name := range slices.Collect(maps.Keys(j.originals)) {
+	for name := range j.originals {
 		if strings.HasPrefix(name, groPrefix) && name != wanted {
 			err = errors.Join(err, j.Undo(name))
 		}
@@ -31,34 +30,50 @@ func (j *Journal) SetGRO(index int) (turnedOn bool, err error) {
 	if index == 0 || err != nil {
 		return false, err
 	}
-	before, err := readSetting(wanted)
-	if err != nil || before == "1" {
-		return false, err
-	}
-	err = j.Set(wanted, "1")
-	return err == nil, err
+	return j.change(wanted, "1")
 }
 
-// PortsWithoutGRO returns the physical ports and veths under an interface that have GRO off.
-func (s *Snapshot) PortsWithoutGRO(name string) (ports []string) {
-	under := s.DevicesUnder(name)
+// PortsWithoutGRO returns the physical ports and veths among those interfaces that have GRO off.
+func (s *Snapshot) PortsWithoutGRO(names []string) (ports []string) {
 	for _, link := range s.Links {
-		if slices.Contains(under, link.Attrs().Name) && (link.Type() == "device" || link.Type() == "veth") {
-			if value, err := readGRO(strconv.Itoa(link.Attrs().Index)); err == nil && value == "0" {
-				ports = append(ports, link.Attrs().Name)
-			}
+		name := link.Attrs().Name
+		isPort := link.Type() == "device" || link.Type() == "veth"
+		if !isPort || !slices.Contains(names, name) {
+			continue
+		}
+		on, err := hasGRO(name)
+		if err == nil && !on {
+			ports = append(ports, name)
 		}
 	}
 	return ports
 }
 
-// withEthtool returns fs.ErrNotExist for an interface that is gone, as its sysctls do.
-func withEthtool(index string, use func(tool *ethtool.Ethtool, name string) error) error {
-	number, _ := strconv.Atoi(index) // no interface has 0
-	link, err := netlink.LinkByIndex(number)
-	if number <= 0 || errors.As(err, new(netlink.LinkNotFoundError)) {
-		return fs.ErrNotExist
+func hasGRO(name string) (bool, error) {
+	tool, err := ethtool.NewEthtool()
+	if err != nil {
+		return false, err
 	}
+	defer tool.Close()
+	features, err := tool.Features(name)
+	return features[groFeature], notExistIfGone(err)
+}
+
+// readGRO and writeGRO give a Journal an interface's GRO as if it were a sysctl, with the value "0" or "1".
+func readGRO(index string) (value string, err error) {
+	name, err := interfaceName(index)
+	if err != nil {
+		return "", err
+	}
+	on, err := hasGRO(name)
+	if on {
+		return "1", err
+	}
+	return "0", err
+}
+
+func writeGRO(index, value string) error {
+	name, err := interfaceName(index)
 	if err != nil {
 		return err
 	}
@@ -67,26 +82,25 @@ func withEthtool(index string, use func(tool *ethtool.Ethtool, name string) erro
 		return err
 	}
 	defer tool.Close()
-	if err = use(tool, link.Attrs().Name); errors.Is(err, unix.ENODEV) {
+	return notExistIfGone(tool.Change(name, map[string]bool{groFeature: value == "1"}))
+}
+
+func interfaceName(index string) (string, error) {
+	number, err := strconv.Atoi(index)
+	if err != nil || number <= 0 {
+		return "", fs.ErrNotExist
+	}
+	link, err := netlink.LinkByIndex(number)
+	if err != nil {
+		return "", notExistIfGone(err)
+	}
+	return link.Attrs().Name, nil
+}
+
+// notExistIfGone returns fs.ErrNotExist for an interface that is gone, as its sysctls do.
+func notExistIfGone(err error) error {
+	if errors.Is(err, unix.ENODEV) || errors.As(err, new(netlink.LinkNotFoundError)) {
 		return fs.ErrNotExist
 	}
 	return err
-}
-
-func readGRO(index string) (value string, err error) {
-	value = "0"
-	err = withEthtool(index, func(tool *ethtool.Ethtool, name string) error {
-		features, err := tool.Features(name)
-		if features[groFeature] {
-			value = "1"
-		}
-		return err
-	})
-	return value, err
-}
-
-func writeGRO(index, value string) error {
-	return withEthtool(index, func(tool *ethtool.Ethtool, name string) error {
-		return tool.Change(name, map[string]bool{groFeature: value == "1"})
-	})
 }

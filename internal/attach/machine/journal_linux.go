@@ -81,9 +81,14 @@ func (j *Journal) record(name string) { j.originals[name] = j.Original(name) }
 
 // Set changes a sysctl, unless it already has that value.
 func (j *Journal) Set(name, value string) error {
+	_, err := j.change(name, value)
+	return err
+}
+
+func (j *Journal) change(name, value string) (changed bool, err error) {
 	current, err := readSetting(name)
 	if err != nil || current == value {
-		return err
+		return false, err
 	}
 	_, known := j.originals[name]
 	if !known {
@@ -94,7 +99,7 @@ func (j *Journal) Set(name, value string) error {
 		delete(j.originals, name)
 		j.save()
 	}
-	return err
+	return err == nil, err
 }
 
 // Restore restores all sysctls except the kept ones.

@@ -21,13 +21,13 @@ const groRate = 900 * qdisc.Mbit
 // the WAN, which may carry a LAN or a VM too.
 func (a *Attachment) syncGRO(s *machine.Snapshot, cfg *router.Config) {
 	wan := a.Names[0]
-	wanted := a.devices[0].Coalesces() && cfg.Pipelines[packet.Download].Shaper.Rate >= groRate
 	index := 0
-	if wanted && len(s.DevicesUnder(wan)) == 0 {
-		index = ifaceOf(s.Link(wan)).index
-	}
-	if wanted {
-		for _, port := range s.PortsWithoutGRO(wan) {
+	if a.devices[0].Coalesces() && cfg.Pipelines[packet.Download].Shaper.Rate >= groRate {
+		under := s.DevicesUnder(wan)
+		if len(under) == 0 {
+			index = ifaceOf(s.Link(wan)).index
+		}
+		for _, port := range s.PortsWithoutGRO(under) {
 			a.warn(fmt.Sprintf("GRO is off on %[1]s, under %[2]s, so a download through it may not reach its rate: run `ethtool -K %[1]s gro on`", port, wan))
 		}
 	}
