@@ -45,9 +45,9 @@ func (s *Snapshot) DevicesUnder(name string) []string {
 	return found[1:]
 }
 
-// IsLastDevice reports whether what an interface sends leaves this network namespace at once. What a bridge, a VLAN
-// or a tunnel sends passes the firewall's hooks again.
-func (s *Snapshot) IsLastDevice(name string) bool {
+// SendsOutOfNamespace reports whether what an interface sends leaves this network namespace at once. What a bridge,
+// a VLAN or a tunnel sends passes the firewall's hooks again.
+func (s *Snapshot) SendsOutOfNamespace(name string) bool {
 	return slices.ContainsFunc(s.Links, func(l netlink.Link) bool {
 		return l.Attrs().Name == name && (l.Type() == "device" || l.Type() == "veth" && l.Attrs().NetNsID >= 0)
 	})

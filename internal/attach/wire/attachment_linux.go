@@ -125,7 +125,7 @@ func (a *Attachment) Sync(cfg router.Config) (router.Config, error) {
 		cfg.Splice.Forwards4, cfg.Splice.Forwards6 = a.journal.HostForwards(a.Names[0])
 		cfg.Splice.TranslatesOthers = guard.TranslatesOthers(cfg.NAT.Address)
 		// Not for a shaper, which may be in a container whose host has a firewall too.
-		cfg.Splice.MergesUDP = s.IsLastDevice(a.Names[0])
+		cfg.Splice.MergesUDP = s.SendsOutOfNamespace(a.Names[0])
 		cfg.Exempt = slices.Concat(cfg.Exempt, guard.KeptByHost(a.Names, cfg))
 	} else {
 		cfg.Splice.Local = nil // a shaper may be on a bridge's port, which carries any address
