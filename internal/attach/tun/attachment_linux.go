@@ -21,7 +21,9 @@ func OpenAll(r attach.Request) (Devices, error) {
 			return nil, err
 		}
 		device.batch.warn = r.Warn
-		device.batch.probe()
+		if device.batch.isUsable {
+			probeIOUring()
+		}
 		devices[side] = device
 	}
 	return devices, nil

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 
 	"qrouter/internal/linux/uring"
 	"qrouter/packet"
@@ -62,15 +63,13 @@ func (d *Device) writeByRing(packets []*packet.Packet) (written []bool, wasTried
 	return written, true
 }
 
-// probe makes a seccomp filter that kills for io_uring do so at the start, and not when a remote host sends a burst.
-func (b *batchWriter) probe() {
-	if !b.isUsable {
-		return
-	}
-	if ring, err := uring.New(); err == nil { // an error is reported with the first batch, if one ever comes
+// probeIOUring makes a seccomp filter that kills for io_uring do so at the start, and not when a remote host sends a burst.
+var probeIOUring = sync.OnceFunc(func() {
+	ring, err := uring.New()
+	if err == nil { // an error is reported with the first batch, if one ever comes
 		ring.Close()
 	}
-}
+})
 
 func (b *batchWriter) fail(cause error) {
 	if b.isUsable && b.warn != nil {
