@@ -66,7 +66,8 @@ type Entry struct {
 	inContacts bool
 	lookup     lookupState
 	ofHost     bool // FromHost or ToHost opened it, so the filter has not admitted it to a LAN
-	// emulated is the part of the present RTT sample that the router itself has added, in ticks. It would grow rttState by its padding.
+	// emulated is the emulated delay within the current RTT sample, in ticks. It is here and not in rttState, where
+	// padding would make each entry larger.
 	emulated uint16
 }
 
