@@ -7,8 +7,8 @@ import (
 	"qrouter/internal/fortests/target"
 )
 
-// These are the ratios by which this build is knowingly worse than that release, each with what it pays for. They
-// lapse with the next release, which has paid them too.
+// These are the ratios by which this build may be worse than that release, each with its reason. They do not apply
+// against a later release, which has the same costs.
 const (
 	acceptedAgainst = "dee2792"
 
@@ -17,8 +17,9 @@ const (
 	acceptedUDPRate = 0.75
 	acceptedUDPCost = 1.4
 	// Each flow's RTT is measured, and each packet's device is looked up.
-	acceptedTimePerPacket = 1.3
-	acceptedTimePerLookup = 1.2
+	acceptedTimePerPacket     = 1.3
+	acceptedTimePerGSOSegment = 1.1
+	acceptedTimePerLookup     = 1.2
 	// The executable is larger, by the usage history, conntrack and the other services.
 	acceptedIdleMemory = 1.18
 )

@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -36,10 +37,7 @@ func BenchmarkTimePerPacket(b *testing.B) {
 		b.Skipf("this needs the source of both builds: unset %s and %s", binaryVariable, baselineVariable)
 	}
 	const name = "ns"
-	for _, c := range []struct {
-		pkg, pattern string
-		accepted     float64
-	}{{"router", "PerPacket|FastLink", acceptedTimePerPacket}, {"nat", "Lookup/^[^0]", acceptedTimePerLookup}} {
+	for _, c := range []struct{ pkg, pattern string }{{"router", "PerPacket|FastLink"}, {"nat", "Lookup/^[^0]"}} {
 		b.Run(c.pkg, func(b *testing.B) {
 			var s scores
 			for round := range cmp.Or(*givenRounds, knownMissRounds) {
@@ -56,7 +54,7 @@ func BenchmarkTimePerPacket(b *testing.B) {
 			for _, measure := range s.measures {
 				times := s.besideRelease(measure, name, target.Lower)
 				if times.Released != nil { // a case that only the release has is a failure, and a new one is not
-					accepting(c.accepted, times).Check(b)
+					accepting(acceptedTime(measure), times).Check(b)
 					compared++
 				}
 			}
@@ -65,6 +63,16 @@ func BenchmarkTimePerPacket(b *testing.B) {
 			}
 		})
 	}
+}
+
+func acceptedTime(benchmark string) (ratio float64) {
+	switch {
+	case benchmark == "FastLink/offloaded":
+		return acceptedTimePerGSOSegment
+	case strings.HasPrefix(benchmark, "Lookup/"):
+		return acceptedTimePerLookup
+	}
+	return acceptedTimePerPacket
 }
 
 // runInTurns returns each build's output of one round. The machine's speed halves and recovers within seconds, so

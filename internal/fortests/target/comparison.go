@@ -21,8 +21,8 @@ type Comparison struct {
 	Unit              string
 	Better            Better
 	Current, Released []float64
-	// Accepted, unless 0, is a worse ratio to the release that was knowingly paid for something. It is still reported
-	// as worse, and the benchmark fails beyond it.
+	// Accepted, unless 0, is a worse ratio to the release that is the known cost of a feature or a fix. A figure within
+	// it is reported as worse, but fails the benchmark only beyond it.
 	Accepted float64
 }
 
@@ -70,9 +70,11 @@ func (c Comparison) verdict() verdict {
 	ratio, margin := c.ratio()
 	gain := math.Pow(ratio, float64(c.Better))
 	switch {
-	case gain < 1/margin && c.Accepted != 0 && margin <= mostMargin && gain >= math.Pow(c.Accepted, float64(c.Better))/margin:
-		return worseAccepted
 	case gain < 1/margin:
+		acceptedGain := math.Pow(c.Accepted, float64(c.Better))
+		if c.Accepted != 0 && margin <= mostMargin && gain >= acceptedGain/margin {
+			return worseAccepted
+		}
 		return worse
 	case gain/margin > 1 || margin <= mostMargin:
 		return met
