@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -112,10 +113,16 @@ func crossLine(t *testing.T, impair func(*rig.Host)) []received {
 		to.Set(func(fd int) error { return unix.SetsockoptInt(fd, option[0], option[1], option[2]) })
 	}
 	payload := make([]byte, streamPayload)
+	runtime.GC() // so that no collection delays the stream
 	// The kernel turns timestamps on in a work queue. A packet that came before that would get the time of its read.
 	start := time.Now().Add(100 * time.Millisecond)
 	for number := range streamPackets {
-		sleepUntil(start.Add(time.Duration(number) * streamInterval))
+		due := start.Add(time.Duration(number) * streamInterval)
+		sleepUntil(due)
+		late := time.Since(due)
+		if late > streamInterval/4 {
+			t.Logf("packet %d is sent %v late", number, late)
+		}
 		binary.BigEndian.PutUint64(payload, uint64(number))
 		binary.BigEndian.PutUint64(payload[8:], uint64(time.Now().UnixNano()))
 		_, err := from.WriteToUDPAddrPort(payload, netip.MustParseAddrPort("192.0.2.2:9"))
@@ -125,7 +132,7 @@ func crossLine(t *testing.T, impair func(*rig.Host)) []received {
 }
 
 // sleepUntil is exact, where Go's timers are only good to a millisecond. At a line's limit, one packet that is early
-// by that much takes another's place, and so changes the loss bursts for the rest of the stream.
+// or late by that much takes another's place, and so changes the loss bursts for the rest of the stream.
 func sleepUntil(at time.Time) {
 	for time.Now().Before(at) {
 		wait := unix.NsecToTimespec(max(int64(time.Until(at)), 0))
