@@ -67,6 +67,40 @@ func TestAPortWithoutGROUnderAFastWANIsNamed(t *testing.T) {
 	}
 }
 
+func TestGROStaysOffWhereItWouldMergeUDPBeforeTheFirewall(t *testing.T) {
+	t.Parallel()
+	for _, feature := range []string{"rx-udp-gro-forwarding", "rx-gro-list"} {
+		t.Run(feature, func(t *testing.T) {
+			t.Parallel()
+			h := rig.Wire.NewHome(t, "[download]\nrate = '2500mbit'\n")
+			h.Gateway.Run("ethtool -K eth0 %s on", feature)
+			h.Start()
+			h.Router.Await("ethtool -K eth0 gro on " + feature + " off")
+			if hasGRO(h.Gateway, "eth0") {
+				t.Error("GRO was turned on")
+			}
+			h.Gateway.Run("ethtool -K eth0 %s off", feature)
+			rig.Eventually(t, "GRO on", func() bool { return hasGRO(h.Gateway, "eth0") })
+			h.Gateway.Run("ethtool -K eth0 %s on", feature)
+			rig.Eventually(t, "GRO off again", func() bool { return !hasGRO(h.Gateway, "eth0") })
+		})
+	}
+}
+
+func TestPolicyRoutingRestoresGROAfterACrashAndNamesTheWAN(t *testing.T) {
+	t.Parallel()
+	const settings = "[download]\nrate = '2500mbit'\n"
+	h := rig.Wire.StartHome(t, settings)
+	h.Router.Stop(os.Kill)
+	rig.Eventually(t, "the devices' end", func() bool { return !strings.Contains(h.Gateway.Run("ip link"), "qr-") })
+	h.Config = rig.WriteConfig(t, rig.Routes.Sides()+settings)
+	h.Start()
+	h.Router.Await("ethtool -K eth0 gro on")
+	if hasGRO(h.Gateway, "eth0") {
+		t.Error("GRO is still on")
+	}
+}
+
 func hasGRO(h *rig.Host, device string) bool {
 	return strings.Contains(h.Run("ethtool -k %s", device), "generic-receive-offload: on")
 }

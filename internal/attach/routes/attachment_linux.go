@@ -24,6 +24,7 @@ func Attach(r attach.Request, s *machine.Snapshot, journal *machine.Journal) (*A
 	ctx, stop := context.WithCancel(context.Background())
 	g := &gateway{kernelSides: r.Sides, guarded: r.Config.State.File != "", journal: journal, bound: newPortSockets(), warn: r.Warn}
 	g.guard = guard.New(ctx, journal, r.Warn, r.Changed)
+	g.gro = machine.GRO{Journal: journal, Warn: r.Warn, Offload: r.Config.Sides[0].Device.Offload}
 	a := &Attachment{gateway: g, stopWatching: stop}
 	err := machine.Watch(ctx, r.Changed)
 	if err == nil {

@@ -26,6 +26,7 @@ type gateway struct {
 	guarded     bool  // there is a state file, whose connections need guard rules
 	inherited   bool  // an earlier run has left rules
 	journal     *machine.Journal
+	gro         machine.GRO
 	guard       *guard.Guard
 	bound       *portSockets
 	ports       packet.Range
@@ -71,6 +72,7 @@ func (g *gateway) sync(cfg router.Config) (router.Config, error) {
 		}
 		routeIPv6Into(s, i, cfg.Sides[i].MTU)
 	}
+	g.gro.Sync(s, g.Names[0], &cfg)
 	uplinks := g.guard.Sync(s, g.Names, cfg, config.Routes)
 	return cfg, g.journal.Forward(s, g.Names, uplinks, cfg, g.warn)
 }

@@ -140,7 +140,8 @@ func (a *Attachment) Sync(cfg router.Config) (router.Config, error) {
 	if err := a.installHooks(s, cfg); err != nil || a.journal == nil {
 		return cfg, err
 	}
-	a.syncGRO(s, &cfg)
+	gro := machine.GRO{Journal: a.journal, Warn: a.warn, Offload: a.devices[0].Coalesces(), MayTurnOn: true}
+	gro.Sync(s, a.Names[0], &cfg)
 	uplinks := a.guard.Sync(s, a.Names, cfg, config.Wire)
 	forwarding := slices.Concat(a.Names, s.LANMacvlans(a.Names, a.Names[1:]...))
 	return cfg, a.journal.Forward(s, forwarding, uplinks, cfg, a.warn) // only once the hooks protect the LANs
